@@ -1,0 +1,38 @@
+"""The nonnegative orthant."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsdp._cones.jordan import JordanCone, PairWeight
+from jaxsdp._cones.protocol import Frame, Metric, Spectrum
+
+
+class Nonnegative(JordanCone):
+    is_separable = True
+
+    @property
+    def degree(self) -> int:
+        return self.count * self.size
+
+    def identity(self, dtype: DTypeLike) -> Array:
+        return jnp.ones(self.shape, dtype)
+
+    def product(self, u: Array, v: Array) -> Array:
+        return u * v
+
+    def decompose(self, w: Array) -> Spectrum:
+        return Spectrum(w, None)
+
+    def compose(self, spectrum: Spectrum) -> Array:
+        return spectrum.values
+
+    def reweigh(self, spectrum: Spectrum, weight: PairWeight, z: Array) -> Array:
+        return weight(spectrum.values, spectrum.values) * z
+
+    def frame(self, x: Array, s: Array, tau: Array) -> Frame:
+        # Separate roots, so that a point outside the cone gives NaN.
+        return Frame(Spectrum(jnp.sqrt(x) / jnp.sqrt(s), None), Spectrum(jnp.sqrt(x) * jnp.sqrt(s), None))
+
+    def metric(self, scaling: Spectrum) -> Metric:
+        return Metric(scaling.values**2)

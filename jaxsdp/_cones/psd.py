@@ -1,0 +1,92 @@
+"""The semidefinite cone. A basis holds eigenvectors as rows, and a scaling is Rᵀ, where X = RΛRᵀ and RᵀSR = Λ."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsdp._cones.jordan import JordanCone, PairWeight
+from jaxsdp._cones.protocol import Frame, Metric, Spectrum
+from jaxsdp._lanczos import spectrum_ends
+from jaxsdp._linalg import cholesky, eigh, matmul, symmetric
+from jaxsdp._tracing import when
+
+# Enough for a step length to about 1%. A step that is too long all the same is rejected by the loop.
+_LANCZOS_STEPS = 20
+
+
+class Semidefinite(JordanCone):
+    is_matrix = True
+
+    @property
+    def degree(self) -> int:
+        return self.count * self.size
+
+    def symmetrize(self, x: Array) -> Array:
+        return symmetric(x)
+
+    def equilibrate(self, squares: Array) -> Array:
+        rows = squares.sum(-1)
+        root = jnp.sqrt(jnp.where(rows > 0, rows, 1))
+        return root[:, :, None] * root[:, None, :]
+
+    def identity(self, dtype: DTypeLike) -> Array:
+        return jnp.broadcast_to(jnp.eye(self.size, dtype=dtype), self.shape)
+
+    def violation(self, x: Array, dual: bool) -> Array:
+        # A Cholesky factor proves the usual case at a tenth of the cost. The tiny shift lets it pass zero padding.
+        factor = cholesky(x + float(jnp.finfo(x.dtype).tiny) ** 0.5 * self.identity(x.dtype))
+        inside = jnp.isfinite(factor[:, -1, -1]).all()
+        return when(~inside, lambda: JordanCone.violation(self, x, dual), jnp.zeros((), x.dtype))
+
+    def product(self, u: Array, v: Array) -> Array:
+        return symmetric(matmul(u, v))
+
+    def decompose(self, w: Array) -> Spectrum:
+        return Spectrum(*eigh(w))
+
+    def compose(self, spectrum: Spectrum) -> Array:
+        values, basis = spectrum
+        if basis is None:
+            return values[..., None] * self.identity(values.dtype)
+        return symmetric(matmul(basis.mT, values[..., None] * basis))
+
+    def reweigh(self, spectrum: Spectrum, weight: PairWeight, z: Array) -> Array:
+        values, basis = spectrum
+        weights = weight(values[:, :, None], values[:, None, :])
+        return weights * z if basis is None else self.out(basis, weights * _congruence(basis, z))
+
+    def frame(self, x: Array, s: Array, tau: Array) -> Frame:
+        upper = cholesky(x)
+        squares, basis = eigh(_congruence(upper, s))
+        center = jnp.sqrt(squares)
+        return Frame(matmul(basis, upper) / jnp.sqrt(center)[..., None], Spectrum(center, None))
+
+    def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
+        values, basis = self.scaling_point(w, tau)
+        assert basis is not None
+        return Frame(jnp.sqrt(values)[..., None] * basis, Spectrum(jnp.full_like(values, tau), None))
+
+    def out(self, scaling: Array, u: Array) -> Array:
+        return symmetric(matmul(scaling.mT, matmul(u, scaling)))
+
+    def into(self, scaling: Array, v: Array) -> Array:
+        return symmetric(_congruence(scaling, v))
+
+    def metric(self, scaling: Array) -> Metric:
+        return Metric(matmul(scaling.mT, scaling))
+
+    def weigh(self, metric: Metric, v: Array) -> Array:
+        return self.into(metric.weights, v)
+
+    def relative_range(self, center: Spectrum, steps: Array) -> tuple[Array, Array]:
+        # Lanczos is bound by memory traffic, and a step length needs few digits.
+        relative = jax.vmap(lambda step: self.relative(center, step))(steps).astype(jnp.float32)
+        lowest, highest = spectrum_ends(
+            lambda vector: matmul(relative, vector[..., None])[..., 0], relative[..., 0], min(self.size, _LANCZOS_STEPS)
+        )
+        return lowest.min(1).astype(steps.dtype), highest.max(1).astype(steps.dtype)
+
+
+def _congruence(rows: Array, z: Array) -> Array:
+    return matmul(matmul(rows, z), rows.mT)

@@ -1,0 +1,31 @@
+"""The filter of Definitions 3.5 to 3.7, as a fixed array with a mask."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+_ALPHA = 1e-3  # the margin α of (3.14)
+_CAPACITY = 16  # more than any SDPLIB problem keeps alive
+
+
+class Filter(NamedTuple):
+    entries: Array  # (capacity, 4)
+    live: Array
+
+    @staticmethod
+    def empty(dtype: DTypeLike, capacity: int = _CAPACITY) -> "Filter":
+        return Filter(jnp.zeros((capacity, 4), dtype), jnp.zeros(capacity, bool))
+
+    def accepts(self, h: Array) -> Array:
+        """Equation (3.14): against every entry, h is better by a margin in some component."""
+        margin = _ALPHA * jnp.linalg.norm(self.entries, axis=1, keepdims=True)
+        return (~self.live | (h <= self.entries - margin).any(1)).all()
+
+    def add(self, h: Array) -> "Filter":
+        """Drop the entries that h dominates. If no slot is free, the entry of largest norm goes."""
+        kept = self.live & ~(h <= self.entries).all(1)
+        slot = jnp.argmax(jnp.where(kept, jnp.linalg.norm(self.entries, axis=1), jnp.inf))
+        chosen = jnp.arange(len(kept)) == slot
+        return Filter(jnp.where(chosen[:, None], h, self.entries), kept | chosen)

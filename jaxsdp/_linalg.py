@@ -1,0 +1,109 @@
+"""Dense linear algebra: full-precision products, and factorisations that cannot hang."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._tracing import iterate
+
+# Accelerators lower the precision of products unless asked not to.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+# The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
+_SHIFT_FLOOR = 1e-3
+_SHIFT_GROWTH = 30.0
+
+
+def dot(a: Array, b: Array) -> Array:
+    return matmul(a.ravel(), b.ravel())
+
+
+def norm(a: Array) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
+
+
+def divide(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
+    """The quotient where the denominator is positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def take(values: Array, index: Array, axis: int = 0) -> Array:
+    """Index along an axis with indices known to be in range."""
+    return values.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(target: Array, index: Any, values: Array) -> Array:
+    """Add at indices known to be in range."""
+    return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a routine on stacks of matrices, and on the CPU never hand LAPACK a batch.
+
+    In jaxlib 0.10 a batched call waits for the thread pool it runs on, so two at once can deadlock.
+    """
+    serial = jax.custom_batching.sequential_vmap(routine)
+
+    @jax.jit
+    def run(*matrices: Array) -> Any:
+        if matrices[0].ndim == 2:
+            return lax.platform_dependent(*matrices, cpu=serial, default=routine)
+        if len(matrices[0]) == 1:
+            return jax.tree.map(lambda result: result[None], run(*(stack[0] for stack in matrices)))
+        return jax.vmap(run)(*matrices)
+
+    return run
+
+
+# LAPACK stores by columns. The transposes below are free, and they spare a copy on the way in and out.
+
+
+@_one_at_a_time
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors as rows."""
+    vectors, values = lax.linalg.eigh(matrix.T, symmetrize_input=False)
+    return values, vectors.T
+
+
+@_one_at_a_time
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular U with UᵀU = matrix, or NaN."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+@_one_at_a_time
+def cholesky_solve(upper: Array, rows: Array) -> Array:
+    """Solve UᵀU x = r for each row r."""
+    solve = partial(lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
+    return solve(solve(rows.T), transpose_a=True).T
+
+
+def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
+    """Factor a matrix that round-off may have made indefinite. Return the factor and the relative shift it took."""
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    used = diagonal > 0
+    typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=matrix.dtype)))
+    weights = diagonal + _SHIFT_FLOOR * typical
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift = state[1] * _SHIFT_GROWTH
+        factor = cholesky(matrix + jnp.where(on_diagonal, shift * weights, 0))
+        return factor, shift, ~jnp.isfinite(factor[-1, -1]) & (shift < 1)
+
+    start = jnp.zeros_like(matrix), shift / _SHIFT_GROWTH, jnp.array(True)
+    return iterate(lambda state: state[2], attempt, start)[:2]

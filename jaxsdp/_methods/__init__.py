@@ -1,0 +1,1 @@
+"""The methods. Each implements `protocol.Method`, and `choice` lists them."""

@@ -1,0 +1,66 @@
+"""Lifted points. One decomposition of W gives the X and S with X − S = W and XS = τ²I, where H_τ's last part is zero."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones import Space, Spectra
+from jaxsdp._linalg import dot, epsilon
+from jaxsdp._methods.protocol import Task
+from jaxsdp._residual import Variables, feasibility
+from jaxsdp._structure import Data
+
+# The gap of a finished point takes at most this share of the tolerance.
+_GAP_SHARE = 0.2
+
+
+def slope_tau(like: Array) -> float:
+    """The τ of derivatives. The bias grows as τ² and the round-off of the Schur matrix as ε/τ²; 1.3e-6 in float64."""
+    return epsilon(like) ** (3 / 8)
+
+
+def final_tau(task: Task, Z: Variables) -> Array:
+    """The τ of the answer: the caller's, or one small enough for the gap to meet the tolerance."""
+    data, goal, _ = task
+    objective = 1 / goal.scaling.primal / goal.scaling.dual + 2 * jnp.abs(dot(data.b, Z.y))
+    allowed = jnp.sqrt(_GAP_SHARE * goal.tol * objective / max(data.space.degree, 1))
+    return jnp.where(goal.tau > 0, goal.tau, jnp.minimum(allowed, slope_tau(Z.y)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def lift(space: Space, W: Array, spectra: Spectra, tau: Array) -> Array:
+    """X as a function of W, whose spectra are given. Its first derivative holds τ fixed."""
+    return space.lift(spectra, tau)
+
+
+@lift.defjvp
+def _lift_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, spectra, tau = primals
+    return lift(space, *primals), space.lift_slope(spectra, tau, tangents[0])
+
+
+def split(data: Data, z: Array) -> tuple[Array, Array]:
+    """A lifted point is one vector, W and then y. So is its residual, dual part first."""
+    return z[: data.space.size], z[data.space.size :]
+
+
+def residual(data: Data, z: Array, spectra: Spectra, tau: Array) -> Array:
+    W, y = split(data, z)
+    X = lift(data.space, W, spectra, tau)
+    primal, dual = feasibility(data, Variables(X, y, X - W))
+    return jnp.concatenate([dual, primal])
+
+
+def jacobian(data: Data, spectra: Spectra, tau: Array) -> Callable[[Array], Array]:
+    """Products with the Jacobian of `residual`, by autodiff. They depend on the point through its spectra alone."""
+    z = jnp.concatenate([data.C, data.b])
+    return lambda dz: jax.jvp(lambda z: residual(data, z, spectra, tau), (z,), (dz,))[1]
+
+
+def tangent(data: Data, spectra: Spectra, tau: Array, dz: Array) -> Variables:
+    dW, dy = split(data, dz)
+    dX = data.space.lift_slope(spectra, tau, dW)
+    return Variables(dX, dy, dX - dW)

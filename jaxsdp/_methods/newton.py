@@ -1,0 +1,82 @@
+"""Newton directions for H_τ in a Nesterov–Todd frame, where X and S are both Λ.
+
+There the last row of the Jacobian only fixes U + V, the sum of the primal and the dual direction. Eliminating it leaves
+the normal equations, whose matrix is the Schur matrix.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones import Frames, Metric
+from jaxsdp._linalg import divide, dot, norm
+from jaxsdp._methods.protocol import Task
+from jaxsdp._operators.normal import NormalEquations, factor_normal
+from jaxsdp._operators.schur import schur_matrix
+from jaxsdp._residual import Variables, feasibility
+from jaxsdp._structure import Data
+from jaxsdp._tracing import iterate, select
+
+
+class System(NamedTuple):
+    data: Data
+    frames: Frames
+    metrics: tuple[Metric, ...]
+    normal: NormalEquations
+
+    def with_free(self, dX: Array, z: Array) -> Array:
+        return dX.at[self.data.space.free].add(z) if len(z) else dX
+
+
+def factor(task: Task, frames: Frames, shift: Array | float = 0.0) -> System:
+    data, _, terms = task
+    metrics, free = data.space.metric(frames), data.space.free
+    schur = schur_matrix(terms, data.space, frames, metrics, data.b)
+    return System(data, frames, metrics, factor_normal(schur, data.A.columns(free) if free.stop else None, shift))
+
+
+class Direction(NamedTuple):
+    dX: Array
+    dy: Array
+    U: Array  # dX in the frame
+
+
+class _Search(NamedTuple):
+    count: Array
+    direction: Direction
+    residual: Array
+    best: Direction
+    least: Array
+    previous: tuple[Array, Array]  # the last search direction in (dy, z), and below its image
+    image: Array
+
+
+def refine(system: System, start: Direction, primal: Array, free: Array, floor: Array, limit: int) -> tuple[Direction, Array]:
+    """Add the move along A* that makes A dX = primal and the free part of A*dy = free. Count the iterations.
+
+    This is CG on the normal equations, preconditioned by their factor. Its first iterate is the direct solution. Later
+    ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
+    """
+    data, frames, _, normal = system
+    _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
+
+    def step(old: _Search) -> _Search:
+        first = old.count == 0
+        dy, z = (rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None]))
+        beta = jnp.where(old.count > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
+        dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
+        U = data.space.into(frames, jvp(start.dX, dy)[1])
+        dX = system.with_free(data.space.out(frames, U), z)
+        image = jvp(dX, dy)[0]
+        length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
+        direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
+        residual = old.residual - length * image
+        best = select(first | (norm(residual) < old.least), (direction, norm(residual)), (old.best, old.least))
+        return _Search(old.count + 1, direction, residual, *best, (dy, z), image)
+
+    residual = primal - data.A.apply(start.dX)
+    search = _Search(jnp.int32(0), start, residual, start, jnp.full_like(floor, jnp.inf), (start.dy, free), residual)
+    search = iterate(lambda s: (s.count <= limit) & (s.least > floor), step, search)
+    return search.best, search.count

@@ -1,0 +1,101 @@
+"""Algorithm 3.8 of Huang and Xu, with their constants, on unscaled data. The loop does Steps 3, 4 and 6."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxsdp._krylov import steihaug
+from jaxsdp._linalg import dot, norm
+from jaxsdp._loop import ETA_1
+from jaxsdp._methods.douglas_rachford import matrix_free_tangent_solver, prepare_projector
+from jaxsdp._methods.protocol import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine
+from jaxsdp._residual import H, Variables
+from jaxsdp._structure import Data, Structure
+from jaxsdp._tracing import select
+
+# Section 5 of the paper.
+ETA_2, ETA_3 = 0.5, 0.8
+GAMMA, GAMMA_1, GAMMA_2 = 0.2, 0.5, 2.0
+EPSILON = 1e-8
+# The paper leaves the accuracy of Step 2 open.
+_CG_FORCING = 0.01
+_CG_LIMIT = 200
+
+
+class _Candidate(NamedTuple):
+    tau: Array
+    Z: Variables
+    is_stationary: Array
+
+
+@dataclass(frozen=True)
+class Paper:
+    is_scaled: ClassVar[bool] = False
+    patience: ClassVar[int] = 0  # unused: only Steps 1 and 2 end this method early
+    uses_filter: bool = True
+
+    def plan(self, structure: Structure) -> Any:
+        return structure.tables
+
+    def prepare(self, data: Data, plan: Any) -> Any:
+        return prepare_projector(data, plan)  # for derivatives alone
+
+    def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
+        """Step 0."""
+        identity = task.goal.layout.unpadded(task.data.space.identity(warm.X.dtype))
+        Z = select(is_warm, warm, Variables(identity, jnp.zeros_like(warm.y), identity))
+        tau = jnp.abs(dot(Z.X, Z.S)) / (2 * jnp.maximum(identity.sum(), 1))
+        gradient = jax.grad(lambda Z: (_residual(task, tau, Z) ** 2).sum() / 2)(Z)
+        no = jnp.array(False)
+        radius = 0.5 * norm(ravel_pytree(gradient)[0])
+        return self.measure(task, _Candidate(tau, Z, no)), Control(radius, no, no, no, detail=tau)
+
+    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
+        """Steps 1 and 2: minimise the Gauss–Newton model (3.17) within the radius."""
+        tau = control.detail
+        z, unravel = ravel_pytree(point.Z)
+        residual, jvp = jax.linearize(lambda z: _residual(task, tau, unravel(z)), z)
+        vjp = jax.linear_transpose(jvp, z)
+        (gradient,) = vjp(residual)
+        step, _, iterations = steihaug(lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT)
+        candidate = _Candidate(tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON))
+        before, predicted = (_norms(task, tau, r) for r in (residual, residual + jvp(step)))
+        return Proposal(candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True))
+
+    def measure(self, task: Task, candidate: _Candidate) -> Point:
+        tau, Z, _ = candidate
+        primal, dual, distances = examine(task, Z)
+        # These iterates leave the cones, and that counts against them both as solutions and as certificates.
+        space, goal = task.data.space, task.goal
+        outside = jnp.maximum(space.violation(Z.X, False) / goal.b_size, space.violation(Z.S, True) / goal.C_size)
+        distances = jax.tree.map(lambda distance: jnp.maximum(distance, outside), distances)
+        return Point(Z, primal, dual, distances, _norms(task, tau, _residual(task, tau, Z)), jnp.array(False), None)
+
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
+        """Step 5: equations (3.19) and (3.20)."""
+        tau, r = control.detail, outcome.ratio
+        factor = jnp.where(r >= ETA_3, GAMMA_2, jnp.where(r > ETA_2, 1.0, jnp.where(r >= ETA_1, GAMMA_1, GAMMA)))
+        return control._replace(
+            radius=factor * control.radius,
+            gave_up=proposal.candidate.is_stationary,
+            detail=jnp.where(outcome.verdict == Verdict.REJECTED, tau, GAMMA * tau),
+        )
+
+    def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
+        return matrix_free_tangent_solver(task, Z, tau)
+
+
+def _residual(task: Task, tau: Array, Z: Variables) -> Array:
+    """H_τ as one vector, without τ, which no step moves, and without the padding, which the paper does not have."""
+    _, primal, dual, complementarity = H(task.data, tau, Z)
+    return jnp.concatenate([primal, *map(task.goal.layout.unpadded, (dual, complementarity))])
+
+
+def _norms(task: Task, tau: Array, residual: Array) -> Array:
+    """Equation (3.6)."""
+    m = len(task.data.b)
+    return jnp.stack([*map(norm, jnp.split(residual, [m, m + task.data.space.size])), tau])

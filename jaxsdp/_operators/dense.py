@@ -1,0 +1,29 @@
+"""A dense map A, held as one matrix with a row for each constraint."""
+
+from jax import Array
+
+from jaxsdp._linalg import matmul
+from jaxsdp._tracing import pytree
+
+
+@pytree
+class DenseOperator:
+    values: Array
+
+    def apply(self, x: Array) -> Array:
+        return matmul(self.values, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return matmul(y, self.values)
+
+    def gram(self, y: Array) -> Array:
+        return self.apply(self.adjoint(y))
+
+    def scaled(self, rows: Array, columns: Array) -> "DenseOperator":
+        return DenseOperator(rows[:, None] * self.values * columns)
+
+    def squared(self) -> "DenseOperator":
+        return DenseOperator(self.values**2)
+
+    def columns(self, span: slice) -> Array:
+        return self.values[:, span]

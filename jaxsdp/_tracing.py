@@ -1,0 +1,69 @@
+"""Control flow and pytree helpers that behave under `vmap` and `shard_map`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `pytree` class as part of the compiled program."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def blank(function: Callable[..., T], *arguments: Any) -> T:
+    """Zeros in the shape of `function(*arguments)`, which is not run."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments))
+
+
+def _mesh_axes(leaf: Any) -> frozenset[str]:
+    kind: Any = jax.typeof(leaf)
+    return kind.manual_axis_type.varying
+
+
+def vary_together(tree: T, like: Any = None) -> T:
+    """Under `shard_map`, make each leaf vary over every mesh axis that a leaf of `tree` or `like` varies over."""
+    axes = frozenset().union(*map(_mesh_axes, jax.tree.leaves((tree, like))))
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - _mesh_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def iterate(proceed: Callable[[T], Any], step: Callable[[T], T], state: T, like: Any = None) -> T:
+    """`lax.while_loop`, for a state that may start from constants and come to depend on `like`."""
+    return lax.while_loop(proceed, lambda old: vary_together(step(old), old), vary_together(state, like))
+
+
+def repeat(count: ArrayLike, step: Callable[[Any, T], T], state: T, like: Any = None) -> T:
+    """`lax.fori_loop` from zero, in the manner of `iterate`."""
+    return lax.fori_loop(0, count, lambda k, old: vary_together(step(k, old), old), vary_together(state, like))
+
+
+def when(condition: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds.
+
+    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn runs only if some member needs it.
+    """
+    return iterate(lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]

@@ -1,0 +1,1 @@
+"""Reading and writing files. The public functions are exported by `jaxsdp` itself."""

@@ -1,0 +1,139 @@
+"""Open files as people save them, write them whole or not at all, and state the limits on size."""
+
+import codecs
+import gzip
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+
+from jaxsdp._errors import InputError
+from jaxsdp._layout import Block
+from jaxsdp._problem import Problem, assemble, join_values
+from jaxsdp._structure import Entries, Structure
+
+PathLike = str | os.PathLike[str]
+
+# The largest SDPLIB problem has 4.9e7 entries in its blocks and 7000 constraints, in a file of 5 MB.
+MAX_BYTES = 2**30  # after decompression
+MAX_ENTRIES = 400_000_000  # in all blocks together, which allows one block of 20,000 × 20,000
+MAX_BLOCKS = 1_000_000
+MAX_CONSTRAINTS = 50_000_000
+
+_CHUNK_BYTES = 2**24
+_GZIP_MAGIC = b"\x1f\x8b"
+_OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+# UTF-32 comes first, because one of its marks begins with one of UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Turn what goes wrong with a file into an `InputError` that begins with its name."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a string or a path, got {type(path).__name__}")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{os.fspath(path)}: the compressed data is damaged or cut short ({error})") from None
+    except OSError as error:
+        raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from None
+
+
+def read_bytes(path: PathLike) -> bytes:
+    too_large = InputError(f"the file holds more than the limit of {MAX_BYTES:,} bytes")
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > MAX_BYTES:
+            raise too_large
+        chunks, size = [], 0
+        while chunk := file.read(_CHUNK_BYTES):  # a pipe has no size
+            chunks.append(chunk)
+            if (size := size + len(chunk)) > MAX_BYTES:
+                raise too_large
+    content = b"".join(chunks)
+    for magic, kind in _OTHER_ARCHIVES.items():
+        if content.startswith(magic):
+            raise InputError(f"this is a {kind} archive; unpack it, or compress the file with gzip")
+    if not content.startswith(_GZIP_MAGIC):
+        return content
+    with gzip.GzipFile(fileobj=BytesIO(content)) as unpacked:
+        # Seeking decompresses without keeping anything, so a bomb is refused before it takes any memory.
+        if unpacked.seek(MAX_BYTES + 1) > MAX_BYTES:
+            raise too_large
+    return gzip.decompress(content)
+
+
+def decode(content: bytes) -> str:
+    """Text with plain line ends. Only comments can depend on a code page, so what does not decode is replaced."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None:  # without a mark, the zero bytes of digits tell the width and the order
+        zeros = [b"\0" in content[k:400:4] for k in range(4)]
+        patterns = {(0, 1, 1, 1): "utf-32-le", (1, 1, 1, 0): "utf-32-be", (0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
+        encoding = patterns.get(tuple(zeros), "utf-8-sig")  # type: ignore[arg-type]
+    text = content.decode(encoding, errors="replace")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def check_size(blocks: tuple[Block, ...]) -> None:
+    entries = sum(block.length for block in blocks)
+    if entries > MAX_ENTRIES:
+        largest = max(blocks, key=lambda block: block.length).size
+        raise InputError(f"the blocks, the largest of size {largest}, are past the size limit of {MAX_ENTRIES:,} entries")
+
+
+def sparse_problem(blocks: tuple[Block, ...], C: np.ndarray, row: np.ndarray, column: np.ndarray, values: np.ndarray, b: np.ndarray) -> Problem:
+    """A problem from flat arrays in the caller's order. It spares a file with many blocks a matrix for each."""
+    block = np.searchsorted(np.cumsum([block.length for block in blocks]), column, side="right")
+    order = np.lexsort((column, row, block))
+    counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
+    structure = Structure(blocks, len(b), False, Entries(row[order], column[order], counts, (True,) * len(blocks)))
+    return assemble(structure, join_values([C], [values[order]], b))
+
+
+def check_writable(path: PathLike) -> None:
+    with naming(path):
+        target = Path(path)
+        if target.is_dir():
+            raise InputError("this is a folder, not a file")
+        if not target.exists() or target.is_file():
+            folder = target.resolve().parent
+            if not folder.is_dir():
+                raise InputError("its folder does not exist")
+            if not os.access(folder, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+                raise InputError("permission to write is denied")
+
+
+def write_whole(path: PathLike, pieces: Iterable[str]) -> None:
+    """Write beside the target and rename, so that a failure leaves the old file or none. `.gz` compresses."""
+    check_writable(path)
+    opener = gzip.open if os.fspath(path).endswith(".gz") else open
+
+    def write(destination: PathLike) -> None:
+        with opener(destination, "wt", encoding="ascii", newline="\n") as file:
+            file.writelines(pieces)
+
+    with naming(path):
+        if Path(path).exists() and not Path(path).is_file():  # a device or a pipe must not be replaced
+            return write(path)
+        target = Path(path).resolve()
+        draft = target.with_name(f".jaxsdp-{secrets.token_hex(8)}")
+        try:
+            write(draft)
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,184 @@
+"""Read SDPA files, sparse or dense."""
+
+import os
+from collections.abc import Callable
+from itertools import islice, takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsdp._errors import InputError
+from jaxsdp._layout import Block, offsets
+from jaxsdp._problem import Problem
+from jaxsdp.formats import files
+from jaxsdp.formats.sdpa_text import Lines, clean, number, numbers
+
+_FIELDS = 5  # matrix, block, row, column, value
+
+
+class _Entries(NamedTuple):
+    table: np.ndarray  # one row of five fields for each entry
+    line_of: Callable[[int], int]  # only errors need line numbers, so they are found on demand
+
+
+def read_sdpa(path: files.PathLike) -> Problem:
+    """Read an SDPA file, sparse or dense, and gzipped or not.
+
+    The file maximises F₀•X and the problem minimises C•X with C = −F₀, so the objective is minus the published one.
+    `C` and `A` are tuples in the order of the file's blocks.
+
+    Raises:
+        InputError: If the file cannot be read. The message names the file, the line and the cause.
+    """
+    with files.naming(path):
+        lines = Lines(clean(files.decode(files.read_bytes(path))))
+        m, blocks, b = _read_header(lines)
+        try:
+            return _build(blocks, b, _read_sparse(lines.rest()))
+        except InputError:
+            if not _is_dense(lines.rest(), m, blocks, ".dat-s" in os.fspath(path).lower()):
+                raise
+        return _build(blocks, b, _read_dense(lines.rest(), m, blocks))
+
+
+def _is_dense(lines: Lines, m: int, blocks: tuple[Block, ...], named_sparse: bool) -> bool:
+    """Whether what failed as sparse entries is meant as dense matrices. A count alone could be a coincidence."""
+    widths = np.array([len(words) for _, words in lines])
+    fits, like_entries = widths.sum() == (m + 1) * offsets(blocks)[-1], 2 * (widths == _FIELDS).sum() >= len(widths)
+    rows_of_five = any(block.size == _FIELDS for block in blocks)
+    if named_sparse:
+        return fits and not like_entries
+    return len(widths) > 0 and (not like_entries or (fits and rows_of_five))
+
+
+def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
+    pending: list[str] = []
+
+    def take(count: int, what: str, is_vector: bool = True) -> tuple[int, list[float]]:
+        """The next `count` numbers. They may be wrapped over lines, and a label may follow them."""
+        words, first, width = pending.copy(), lines.line, len(pending)
+        while len(words) < count:
+            line, found = next(lines, (0, []))
+            if not line:
+                raise InputError(f"the file ends before {what} is complete" if lines.text.strip() else "the file is empty")
+            leading = list(takewhile(lambda word: number(word) is not None, found))
+            if not leading and not words:
+                continue  # a title or a label on a line of its own
+            if words and (len(words) + len(leading) > count or _is_entry(leading, words, width)):
+                raise InputError(f"line {first}: {what} has {len(words)} values, but {count} are needed; line {line} does not complete it")
+            if len(words) + len(leading) < count:
+                numbers(line, found)  # a word in the middle is no label
+            if not words:
+                first, width = line, len(leading)
+            words += leading
+        if is_vector and len(words) > count:
+            raise InputError(f"line {first}: {what} has {len(words)} values, but {count} are needed; a comma separates numbers, so decimals need a point")
+        pending[:] = words[count:]
+        return first, numbers(first, words[:count])
+
+    def count(what: str, least: int, most: int) -> int:
+        line, (value,) = take(1, what, is_vector=False)
+        if not (value.is_integer() and least <= value <= most):
+            raise InputError(f"line {line}: {what} must be a whole number from {least} to the limit of {most:,}, got {value:g}")
+        return int(value)
+
+    m = count("the number of constraints", 0, files.MAX_CONSTRAINTS)
+    line, sizes = take(count("the number of blocks", 1, files.MAX_BLOCKS), "the list of block sizes")
+    if not all(size.is_integer() and size for size in sizes):
+        raise InputError(f"line {line}: block sizes must be whole numbers other than 0")
+    blocks = tuple(Block("psd" if size > 0 else "nonneg", int(abs(size))) for size in sizes)
+    try:
+        files.check_size(blocks)
+    except InputError as error:
+        raise InputError(f"line {line}: {error}") from None
+    line, b = take(m, "the vector of the constraints")
+    if not np.isfinite(b).all():
+        raise InputError(f"line {line}: the vector of the constraints has a value that is not finite")
+    return m, blocks, np.array(b, float)
+
+
+def _is_entry(words: list[str], before: list[str], width: int) -> bool:
+    """Whether a line that would continue a wrapped vector is more likely the first entry after a short one."""
+    if len(words) != _FIELDS or not all(word.isdigit() for word in words[:-1]) or "0" in words[1:-1]:
+        return False
+    return width < _FIELDS or not any(word.lstrip("+-").isdigit() for word in before)
+
+
+def _read_sparse(lines: Lines) -> _Entries:
+    table = lines.table()
+    if table is not None and table.shape[1] == _FIELDS:
+        return _Entries(table, lambda k: next(islice(lines.rest(), k, None))[0])
+    values: list[float] = []
+    places: list[int] = []
+    for line, words in lines:
+        if len(words) > _FIELDS and number(words[_FIELDS]) is None and not words[_FIELDS][0].isdigit():
+            words = words[:_FIELDS]  # a remark
+        values += numbers(line, words)
+        if len(words) % _FIELDS:
+            raise InputError(f"line {line}: an entry has five fields (matrix, block, row, column, value), but this line has {len(words)}")
+        places += [line] * (len(words) // _FIELDS)
+    return _Entries(np.reshape(values, (-1, _FIELDS)), places.__getitem__)
+
+
+def _read_dense(lines: Lines, m: int, blocks: tuple[Block, ...]) -> _Entries:
+    rows = [(line, numbers(line, words)) for line, words in lines]
+    values = np.array([value for _, row in rows for value in row])
+    starts = offsets(blocks)
+    if len(values) != (m + 1) * starts[-1]:
+        raise InputError(
+            f"line {rows[0][0]}: these are not entries of five fields, and as {m + 1} dense matrices they would be "
+            f"{(m + 1) * starts[-1]} numbers, not {len(values)}"
+        )
+    matrix, place = np.divmod(np.arange(len(values)), starts[-1])
+    block = np.searchsorted(starts, place, side="right") - 1
+    sizes, is_matrix = _describe(blocks)
+    i, j = np.divmod(place - starts[block], sizes[block])
+    table = np.stack([matrix, block + 1, np.where(is_matrix[block], i, j) + 1, j + 1, values], 1)
+    line_of = np.repeat([line for line, _ in rows], [len(row) for _, row in rows])
+    return _Entries(table, lambda k: int(line_of[k]))
+
+
+def _describe(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([block.size for block in blocks]), np.array([block.cone == "psd" for block in blocks])
+
+
+def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Problem:
+    table, line_of = entries
+    sizes, is_matrix = _describe(blocks)
+
+    def refuse(faulty: np.ndarray, cause: Callable[[int], str]) -> None:
+        if faulty.any():
+            first = int(faulty.argmax())
+            raise InputError(f"line {line_of(first)}: {cause(first)}")
+
+    index, values = table[:, :-1], table[:, -1]
+    refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
+    refuse((index != np.floor(index)).any(1), lambda _: "matrix, block, row and column must be whole numbers")
+    refuse((index[:, 0] < 0) | (index[:, 0] > len(b)), lambda k: f"there is no matrix {index[k, 0]:g}; they go from 0 to {len(b)}")
+    refuse((index[:, 1:] < 1).any(1), lambda _: "block, row and column indices start at 1")
+    refuse(index[:, 1] > len(blocks), lambda k: f"there is no block {index[k, 1]:g}; the file has {len(blocks)}")
+    block = index[:, 1].astype(int) - 1
+    size = sizes[block]
+    refuse(index[:, 2:].max(1) > size, lambda k: f"the entry is outside block {block[k] + 1}, which is {size[k]} x {size[k]}")
+    matrix, i, j = index[:, 0].astype(int), index[:, 2].astype(int) - 1, index[:, 3].astype(int) - 1
+    refuse(~is_matrix[block] & (i != j), lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal")
+
+    starts, stride = offsets(blocks), size * is_matrix[block]
+    low, high = np.minimum(i, j), np.maximum(i, j)
+    upper, lower = starts[block] + low * stride + high, starts[block] + high * stride + np.where(stride, low, high)
+    keys = 2 * (matrix * starts[-1] + upper) + (i > j)
+    order = np.argsort(keys, kind="stable")
+    before = np.arange(len(keys))  # the entry that precedes each one at its place or the mirrored one, or itself
+    same = np.flatnonzero(np.diff(keys[order] // 2) == 0)
+    before[order[same + 1]] = order[same]
+    twice = before != np.arange(len(keys))
+    refuse(twice & (keys == keys[before]), lambda k: f"line {line_of(before[k])} gives this entry too; solvers disagree on whether to add the two or keep one")
+    refuse(values != values[before], lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be symmetric")
+
+    once = np.flatnonzero(~twice & (values != 0))
+    mirrored = once[upper[once] != lower[once]]
+    both, column = np.concatenate([once, mirrored]), np.concatenate([upper[once], lower[mirrored]])
+    matrix, values, is_cost = matrix[both], values[both], matrix[both] == 0
+    C = np.zeros(starts[-1])
+    C[column[is_cost]] = -values[is_cost]
+    return files.sparse_problem(blocks, C, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b)

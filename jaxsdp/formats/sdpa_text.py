@@ -1,0 +1,73 @@
+"""The spelling of SDPA files: comments, separators, labels and numbers."""
+
+import io
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsdp._errors import InputError
+
+_COMMENT = re.compile(r"""(["*#%!]|//).*""")
+_INTEGER_SECTION = re.compile(r"^\*INTEGER\s*$", re.MULTILINE)
+_SEPARATORS = str.maketrans(dict.fromkeys(",;(){}[]=\t\v\f", " "))
+# What word processors and web pages make of spaces, minus signs and quotes.
+_TYPOGRAPHY = str.maketrans({**dict.fromkeys("\xa0\u2009\u202f\u3000\ufeff\u200b", " "), "−": "-", "–": "-", "“": '"', "”": '"'})
+# Fortran writes D or Q for E, and drops the letter before a three-digit exponent.
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE | re.ASCII)
+_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
+_SHOWN = 30  # characters of a bad word in a message
+
+
+def clean(text: str) -> str:
+    """The same lines, with no comments and with spaces as the only separator."""
+    if "*INTEGER" in text and _INTEGER_SECTION.search(text):
+        raise InputError("the *INTEGER section asks for integer variables; delete it to solve the relaxation")
+    if not text.isascii():
+        text = text.translate(_TYPOGRAPHY)
+    return _COMMENT.sub("", text).translate(_SEPARATORS)
+
+
+def number(word: str) -> float | None:
+    if match := _NUMBER.fullmatch(word):
+        return float(f"{match[1]}e{match[2] or match[3] or 0}")
+    return float(word) if _NOT_FINITE.fullmatch(word) else None
+
+
+def numbers(line: int, words: list[str]) -> list[float]:
+    values = list(map(number, words))
+    if None in values:
+        raise InputError(f"line {line}: {words[values.index(None)][:_SHOWN]!r} is not a number")
+    return values  # type: ignore[return-value]
+
+
+class Lines:
+    """A cursor over cleaned text. It yields the number and the words of each line that has any."""
+
+    def __init__(self, text: str, line: int = 0) -> None:
+        self.text, self.position, self.line = text, 0, line
+
+    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+        return self
+
+    def __next__(self) -> tuple[int, list[str]]:
+        while self.position < len(self.text):
+            end = self.text.find("\n", self.position) + 1 or len(self.text)
+            words = self.text[self.position : end].split()
+            self.position, self.line = end, self.line + 1
+            if words:
+                return self.line, words
+        raise StopIteration
+
+    def rest(self) -> "Lines":
+        return Lines(self.text[self.position :], self.line)
+
+    def table(self) -> np.ndarray | None:
+        """The remaining lines as a matrix, if NumPy's fast reader can make one of them."""
+        text = self.text[self.position :]
+        if not text.isascii() or not text.strip():
+            return None
+        try:
+            return np.loadtxt(io.BytesIO(text.encode().translate(bytes.maketrans(b"dD", b"ee"))), ndmin=2, comments=None)
+        except ValueError:
+            return None

@@ -1,0 +1,67 @@
+"""Write problems in the sparse SDPA format, and solutions in CSDP's. Python's `repr` of a number loses no digit."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import scipy.sparse
+
+from jaxsdp._errors import InputError
+from jaxsdp._layout import Block, offsets
+from jaxsdp._problem import Problem, require_problem
+from jaxsdp._solution import Solution
+from jaxsdp._tracing import is_traced
+from jaxsdp.formats import files
+
+
+def write_sdpa(problem: Problem, path: files.PathLike) -> None:
+    """Write a sparse SDPA file with F₀ = −C, which `read_sdpa` and CSDP read. A name that ends in `.gz` compresses it.
+
+    Raises:
+        InputError: If the problem has a "free" or "soc" block, which the format lacks, or the file cannot be written.
+    """
+    structure, values = require_problem(problem)
+    for block in structure.blocks:
+        if block.cone not in ("psd", "nonneg"):
+            raise InputError(f"problem has a {block.cone!r} block, but SDPA files hold only 'psd' and 'nonneg' blocks")
+    if is_traced(values) or not all(np.isfinite(part).all() for part in values):
+        raise InputError("problem must have known, finite values to be written")
+    C, A, b = (np.asarray(part, float) for part in values)
+    entries = A if structure.entries is None else (A, structure.entries[:2])
+    matrices = scipy.sparse.vstack([scipy.sparse.coo_array(-C[None]), scipy.sparse.coo_array(entries, shape=(len(b), len(C)))])
+    sizes = [block.size if block.cone == "psd" else -block.size for block in structure.blocks]
+    header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
+    files.write_whole(path, chain(header, _entry_lines(structure.blocks, matrices, first=0)))
+
+
+def write_solution(solution: Solution, path: files.PathLike) -> None:
+    """Write −y on one line, then S as matrix 1 and X as matrix 2. A vector block is written as a diagonal."""
+    X, y, S = (np.asarray(part, float) for part in solution._Z)
+    entries = _entry_lines(solution._blocks, scipy.sparse.coo_array(np.stack([S, X])), first=1)
+    files.write_whole(path, chain([_line((-y).tolist())], entries))
+
+
+def _line(values: list) -> str:
+    return " ".join(map(repr, values)) + "\n"
+
+
+def _entry_lines(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, first: int) -> Iterator[str]:
+    """The upper triangle of the symmetric part of each row of `matrices`, numbered from `first`."""
+    starts, sizes = offsets(blocks), np.array([block.size for block in blocks])
+    is_matrix = np.array([len(block.shape) == 2 for block in blocks])
+
+    def locate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        block = np.searchsorted(starts, column, side="right") - 1
+        i, j = np.divmod(column - starts[block], sizes[block])
+        return block, np.where(is_matrix[block], i, j), j
+
+    given = matrices.tocsr().tocoo()  # adds repeated entries
+    block, i, j = locate(given.col)
+    mirror = given.col + (j - i) * (sizes[block] - 1)
+    transposed = scipy.sparse.csr_array((given.data, (given.row, mirror)), shape=given.shape)
+    # Written this way, a symmetric matrix keeps every bit, even at the ends of the range.
+    symmetric = (given.tocsr() + (transposed / 2 - given.tocsr() / 2)).tocoo()
+    block, i, j = locate(symmetric.col)
+    fields = symmetric.row + first, block + 1, i + 1, j + 1, symmetric.data
+    for matrix, *place, value in zip(*(field[i <= j].tolist() for field in fields), strict=True):
+        yield f"{matrix} {place[0]} {place[1]} {place[2]} {value!r}\n"
