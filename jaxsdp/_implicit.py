@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxsdp._linalg import dot
 from jaxsdp._methods.protocol import Method, TangentSolver, Task
@@ -23,22 +24,23 @@ def root(method: Method, data: Data, tau: Array, task: Task, Z: Variables) -> Va
 def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
     data, tau, task, known = primals
     Z = root(method, *primals)  # not `known`, so that this rule can be differentiated in turn
+    z, unravel = ravel_pytree(Z)
 
-    def equations(data: Data, tau: Array, Z: Variables) -> Variables:
-        """The rows of H_τ in the shape of its variables, which a linear solve needs."""
-        _, primal, dual, complementarity = H(data, tau, Z)
-        return Variables(dual, primal, complementarity)
+    def equations(data: Data, tau: Array, z: Array) -> Array:
+        """The rows of H_τ in the order of its variables, since a linear solve needs one shape for both."""
+        _, primal, dual, complementarity = H(data, tau, unravel(z))
+        return jnp.concatenate([dual, primal, complementarity])
 
-    _, change = jax.jvp(lambda data, tau: equations(data, tau, Z), (data, tau), tangents[:2])
+    _, change = jax.jvp(lambda data, tau: equations(data, tau, z), (data, tau), tangents[:2])
     task, known, fixed_tau = lax.stop_gradient((task, known, tau))
     solver = method.tangent_solver(task, known, fixed_tau)
-    dZ = lax.custom_linear_solve(
-        lambda dZ: jax.jvp(partial(equations, data, tau), (Z,), (dZ,))[1],
-        jax.tree.map(jnp.negative, change),
-        lambda _, right: _solve(task.data, solver, right),
-        lambda _, right: _solve_transposed(task.data, solver, right),
+    dz = lax.custom_linear_solve(
+        lambda dz: jax.jvp(partial(equations, data, tau), (z,), (dz,))[1],
+        -change,
+        lambda _, right: jnp.concatenate(_solve(task.data, solver, unravel(right))),
+        lambda _, right: jnp.concatenate(_solve_transposed(task.data, solver, unravel(right))),
     )
-    return Z, dZ
+    return Z, unravel(dz)
 
 
 def _solve(data: Data, solver: TangentSolver, right: Variables) -> Variables:

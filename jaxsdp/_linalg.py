@@ -92,12 +92,25 @@ def cholesky_solve(upper: Array, rows: Array) -> Array:
     return solve(solve(rows.T), transpose_a=True).T
 
 
+@_one_at_a_time
+def _gram_factor(rows: Array) -> Array:
+    return jnp.linalg.qr(rows.T, mode="r")
+
+
+def _shift_weights(diagonal: Array) -> Array:
+    used = diagonal > 0
+    typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=diagonal.dtype)))
+    return diagonal + _SHIFT_FLOOR * typical
+
+
+def shifted_gram_factor(rows: Array, shift: float) -> Array:
+    """The Cholesky factor of rows·rowsᵀ, by QR. It does not square the condition number, so it can take a tiny shift."""
+    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * _shift_weights((rows**2).sum(1))))]))
+
+
 def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
     """Factor a matrix that round-off may have made indefinite. Return the factor and the relative shift it took."""
-    diagonal = jnp.abs(jnp.diagonal(matrix))
-    used = diagonal > 0
-    typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=matrix.dtype)))
-    weights = diagonal + _SHIFT_FLOOR * typical
+    weights = _shift_weights(jnp.abs(jnp.diagonal(matrix)))
     on_diagonal = jnp.eye(len(matrix), dtype=bool)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -55,7 +55,7 @@ def start(method: Method, task: Task, warm: Variables, is_warm: Array, max_steps
     history = History(jnp.zeros((max_steps, 4), dtype), reals, reals, counts, counts, reals)
     best = Best(point.Z, Distances(worst, worst, worst, worst), jnp.array(False), worst)
     zero = jnp.int32(0)
-    return vary_together(State(point, control, Filter.empty(dtype), best, history, zero, zero, jnp.full(3, worst)), task)
+    return vary_together(State(point, control, Filter.empty(dtype), best, history, zero, zero, jnp.full(5, worst)), task)
 
 
 def run(method: Method, task: Task, state: State, until: Array) -> State:
@@ -77,10 +77,10 @@ def _step(method: Method, task: Task, state: State) -> State:
     candidate = _as_best(task, trial)
     best = select(accepted & (candidate.score < state.best.score), candidate, state.best)
 
-    measures = jnp.stack([candidate.score, trial.distances.scaled_error, trial.h.max()])
+    measures = jnp.stack([candidate.score, *trial.distances[1:], trial.h.max()])
     progress = accepted & (measures < _PROGRESS * state.records)
     idle = jnp.where(progress.any(), 0, state.idle + 1)
-    control = method.respond(task, point, state.control, proposal, Outcome(verdict, ratio, idle >= method.patience))
+    control = method.respond(task, point, state.control, proposal, Outcome(verdict, ratio, idle, best.distances.error))
 
     filter = select(verdict == Verdict.FILTER, state.filter.add(trial.h), state.filter)
     row = History(trial.h, state.control.radius, ratio, verdict, proposal.products, point.distances.error)

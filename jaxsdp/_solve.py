@@ -16,8 +16,8 @@ from jaxsdp._methods.choice import METHODS, choose_method
 from jaxsdp._methods.protocol import Method
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._residual import Variables
-from jaxsdp._solution import Solution
-from jaxsdp._structure import Structure
+from jaxsdp._solution import Solution, Status
+from jaxsdp._structure import Structure, Values
 from jaxsdp._tracing import is_traced
 
 # For each precision, the default tolerance and the least one that round-off allows.
@@ -86,11 +86,11 @@ class Run:
             if method == "paper":
                 raise InputError("smoothing does not work with method 'paper', whose Step 5 always lowers tau")
             smoothing = _positive("smoothing", smoothing, dtype)
-        warm = _warm_start(warm_start, self._structure, dtype)
-        self._request = _stages.Request(values, _tolerance(tol, dtype), smoothing, *warm)
+        warm = _warm_start(warm_start, self._structure, values)
+        self._request = _stages.Request(values, _tolerance(tol, dtype), smoothing)
         plan = self._method.plan(self._structure)
-        constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, self._request)
-        self._task, self.state = _stages.begin(self._method, int(max_steps), self._structure.geometry, plan, constants)
+        constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (self._request, *warm))
+        self._task, self.state = _stages.begin(self._method, int(max_steps), self._structure.geometry, plan, *constants)
 
     def advance(self, until: int) -> Any:
         """Run until so many steps are done in all. Return whether there is more to do."""
@@ -133,11 +133,11 @@ def _tolerance(tol: Any, dtype: np.dtype) -> Any:
     return checked
 
 
-def _warm_start(solution: Solution | None, structure: Structure, dtype: np.dtype) -> tuple[Variables | None, Any]:
-    if solution is None:
-        return None, None
+def _warm_start(solution: Solution | None, structure: Structure, values: Values) -> tuple[Variables, Any]:
+    if solution is None:  # a failed start is ignored, so cold and warm solves can share one compiled program
+        return Variables(values.C, values.b, values.C), np.int32(Status.INVALID_INPUT)
     if not isinstance(solution, Solution):
         raise InputError(f"warm_start must be the result of an earlier solve, got {type(solution).__name__}")
     if solution._blocks != structure.blocks or solution.y.shape != (structure.m,):
         raise InputError(f"warm_start comes from a problem of other shapes, or from a batch; this one has {structure}")
-    return jax.tree.map(lambda part: part.astype(dtype), solution._Z), solution._status
+    return jax.tree.map(lambda part: jnp.asarray(part, values.C.dtype), solution._Z), solution._status

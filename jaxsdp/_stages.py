@@ -1,6 +1,5 @@
 """The three compiled stages of a solve: `begin` scales and starts, `advance` runs the loop, `conclude` answers."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,8 @@ from jax import Array, lax
 
 from jaxsdp import _implicit, _loop
 from jaxsdp._accuracy import Goal, certificate_tolerance, data_sizes, dimacs_errors
+from jaxsdp._compile import quick_jit
+from jaxsdp._consistency import prefer_contradiction
 from jaxsdp._linalg import divide, dot
 from jaxsdp._loop import State
 from jaxsdp._methods.lifted import slope_tau
@@ -17,7 +18,7 @@ from jaxsdp._residual import Variables, pack
 from jaxsdp._scaling import equilibrate, no_scaling
 from jaxsdp._solution import Status, is_solved
 from jaxsdp._structure import Data, Geometry, Values
-from jaxsdp._tracing import select, vary_together
+from jaxsdp._tracing import select, vary_together, when
 
 
 class Request(NamedTuple):
@@ -26,8 +27,6 @@ class Request(NamedTuple):
     values: Values
     tol: Array
     smoothing: Array | None
-    warm: Variables | None  # in the caller's order
-    warm_status: Array | None
 
 
 class Answer(NamedTuple):
@@ -39,19 +38,23 @@ class Answer(NamedTuple):
     Z: Variables
 
 
+def _all_finite(*arrays: Array) -> Array:
+    return jnp.isfinite(jnp.concatenate([array.ravel() for array in arrays])).all()
+
+
 def _screen(request: Request) -> tuple[Values, Array, Array]:
     """The values and the smoothing, both zero unless all input is valid, and whether it is."""
     smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing
     values, tol, smoothing = vary_together((request.values, request.tol, smoothing), request)
-    finite = jnp.stack([jnp.isfinite(part).all() for part in (*values, tol, smoothing)]).all()
-    valid = finite & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
+    valid = _all_finite(*values, tol, smoothing) & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
     return *jax.tree.map(lambda part: jnp.where(valid, part, 0), (values, smoothing)), valid
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def begin(method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request) -> tuple[Task, State]:
+@quick_jit(0, 1)
+def begin(method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Variables, warm_status: Array) -> tuple[Task, State]:
     # Inside a caller's jit the index arrays are constants. The barrier keeps XLA from folding them, which is slow.
     geometry, plan, request = lax.optimization_barrier((geometry, plan, request))
+    request, warm, warm_status = vary_together((request, warm, warm_status))
     values, smoothing, valid = _screen(request)
     data, layout = geometry.bind(values), geometry.layout
     scaling = equilibrate(data) if method.is_scaled else no_scaling(data)
@@ -59,23 +62,21 @@ def begin(method: Method, max_steps: int, geometry: Geometry, plan: Any, request
     goal = Goal(request.tol, scaling.tau_from_caller(smoothing), layout, scaling, *data_sizes(data))
     task = Task(scaled, goal, method.prepare(scaled, plan))
 
-    warm, is_warm = Variables(scaled.C, scaled.b, scaled.C), jnp.array(False)
-    if request.warm is not None:
-        warm = scaling.from_caller(pack(geometry, request.warm))
-        warm = warm._replace(S=warm.S + scaled.C - layout.unpadded(scaled.C))
-        is_warm = is_solved(request.warm_status) & jnp.stack([jnp.isfinite(part).all() for part in warm]).all()
+    warm = scaling.from_caller(pack(geometry, warm))
+    warm = warm._replace(S=warm.S + scaled.C - layout.unpadded(scaled.C))
+    is_warm = is_solved(warm_status) & _all_finite(*warm)
     state = _loop.start(method, task, warm, is_warm, max_steps)
     return task, state._replace(control=state.control._replace(gave_up=~valid))
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def advance(method: Method, task: Task, state: State, until: Array) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
     state = _loop.run(method, task, state, until)
     return state, _loop.is_running(state)
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def conclude(method: Method, geometry: Geometry, request: Request, task: Task, best: _loop.Best, gave_up: Array) -> Answer:
     geometry, request = lax.optimization_barrier(geometry), vary_together(request, task)
     values, smoothing, valid = _screen(request)
@@ -86,6 +87,7 @@ def conclude(method: Method, geometry: Geometry, request: Request, task: Task, b
         X, y, S = scaling.to_caller(Z)
         return Variables(layout.unpadded(X), y, layout.unpadded(S))
 
+    best = when(valid & (best.score > 1), lambda: prefer_contradiction(task, best), best)
     proves = jnp.stack(best.distances[2:]) <= certificate_tolerance(tol.dtype)
     proves = proves & jnp.stack([valid, valid & ~proves[0]])
     Z = _certificate_or_point(known, to_caller(best.Z), *proves)

@@ -98,6 +98,15 @@ class Structure:
         return None if self.geometry.pattern is None else plan_tables(self.geometry.pattern)
 
 
+def sparse_structure(blocks: tuple[Block, ...], m: int, row: np.ndarray, column: np.ndarray) -> tuple[Structure, np.ndarray]:
+    """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
+    block = np.searchsorted(offsets(blocks), column, side="right") - 1
+    order = np.lexsort((column, row, block))
+    counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
+    row, column = (index[order].astype(np.int64) for index in (row, column))
+    return Structure(blocks, m, False, Entries(row, column, counts, (True,) * len(blocks))), order
+
+
 def describe(blocks: tuple[Block, ...]) -> str:
     """For example "psd 5 (×6), nonneg 3"."""
     kinds = list(dict.fromkeys(blocks))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -96,6 +97,10 @@ class Cone(ABC):
     @abstractmethod
     def into(self, scaling: Any, v: Array) -> Array:
         """Take a dual vector into the frame. This is the adjoint of `out`."""
+
+    def rows_into(self, scaling: Any, rows: Array) -> Array:
+        """Take a matrix of flattened dual vectors into the frame, in any form that keeps their inner products."""
+        return jax.vmap(lambda row: self.into(scaling, row.reshape(self.shape)).ravel())(rows)
 
     @abstractmethod
     def metric(self, scaling: Any) -> Metric: ...

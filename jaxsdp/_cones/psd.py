@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsdp._cones.jordan import JordanCone, PairWeight
 from jaxsdp._cones.protocol import Frame, Metric, Spectrum
 from jaxsdp._lanczos import spectrum_ends
-from jaxsdp._linalg import cholesky, eigh, matmul, symmetric
+from jaxsdp._linalg import cholesky, eigh, einsum, matmul, symmetric, take
 from jaxsdp._tracing import when
 
 # Enough for a step length to about 1%. A step that is too long all the same is rejected by the loop.
@@ -72,6 +73,14 @@ class Semidefinite(JordanCone):
 
     def into(self, scaling: Array, v: Array) -> Array:
         return symmetric(_congruence(scaling, v))
+
+    def rows_into(self, scaling: Array, rows: Array) -> Array:
+        # Two large products for each block are faster than two small ones for each row, and one triangle is enough.
+        half = einsum("mkab,kjb->kmaj", rows.reshape(len(rows), *self.shape), scaling)
+        framed = einsum("kmaj,kia->kmji", half, scaling).reshape(self.count, len(rows), -1)
+        i, j = np.triu_indices(self.size)
+        triangle = take(framed, (i * self.size + j).astype(np.int32), 2) * np.where(i == j, 1, 2**0.5).astype(rows.dtype)
+        return triangle.swapaxes(0, 1).reshape(len(rows), -1)
 
     def metric(self, scaling: Array) -> Metric:
         return Metric(matmul(scaling.mT, scaling))

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._krylov import chebyshev, conjugate_residuals
+from jaxsdp._cones import Spectra
+from jaxsdp._krylov import Solved, chebyshev, conjugate_residuals
 from jaxsdp._lanczos import spectrum_ends
 from jaxsdp._linalg import divide, epsilon, norm
 from jaxsdp._methods import lifted
@@ -18,15 +19,13 @@ from jaxsdp._residual import Variables
 from jaxsdp._structure import Data
 from jaxsdp._tracing import pytree
 
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
 _LANCZOS_STEPS = 30
 _HIGH_MARGIN = 1.03  # Lanczos underestimates the top of the spectrum, and the polynomial must not overshoot there
-_MAX_CONDITION = _E("COND", 1000.0)  # what lies further down is left to the outer iteration
-_DEGREE_PER_ROOT = _E("DEG", 1.2)  # a degree of 1.2·√condition leaves an error of a fifth
+_MAX_CONDITION = 100.0  # what lies further down is cheaper to leave to the outer iteration
+_DEGREE_PER_ROOT = 1.2  # a degree of 1.2·√condition leaves an error of a fifth
 
-_TANGENT_PRODUCTS = 3000
-_MEMORY_ENTRIES = 2**22  # past this, remembered Krylov directions cost more than the products that they save
+_TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
+_MEMORY_ENTRIES = 2**20  # past this, remembered Krylov directions cost more than the products that they save
 _DEPTHS = 10, 60
 
 
@@ -54,19 +53,19 @@ def prepare_projector(data: Data, tables: TabledOperator | None) -> Projector:
     low, high = spectrum_ends(A.gram, data.b, min(len(data.b), _LANCZOS_STEPS))
     high = jnp.where(high > 0, high, 1)
     low = jnp.clip(low, high / _MAX_CONDITION, high)
-    degree = jnp.where(low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low)) + 1)
+    degree = jnp.where(low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low)))
     return Projector(A, low, _HIGH_MARGIN * high, degree.astype(jnp.int32))
 
 
 def krylov_depth(data: Data) -> int:
-    return min(max(_MEMORY_ENTRIES // 4 // (data.space.size + len(data.b)), _DEPTHS[0]), _DEPTHS[1])
+    return min(max(_MEMORY_ENTRIES // (data.space.size + len(data.b)), _DEPTHS[0]), _DEPTHS[1])
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
 
-def solve_newton(data: Data, projector: Projector, spectra: Any, tau: Array, right: Array, forcing: Any, limit: Any, radius: Array | None = None) -> Any:
+def solve_newton(data: Data, projector: Projector, spectra: Spectra, tau: Array, right: Array, forcing: Array | float, limit: int, radius: Array | None = None) -> Solved:
     """Solve J dz = right, preconditioned from the left by one step."""
     jacobian = lifted.jacobian(replace(data, A=projector.A), spectra, tau)
     return conjugate_residuals(

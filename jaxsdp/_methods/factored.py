@@ -22,8 +22,7 @@ from jaxsdp._residual import Variables
 from jaxsdp._structure import Data, Structure
 from jaxsdp._tracing import blank, select, when
 
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
+from jaxsdp._knob import _E, _K
 _START = _E("START", 100.0)  # X = S = 100·I dominates the solution of most scaled problems
 _CG_FORCING = 0.1
 _FINISH_STEPS = int(_E("FS", 5))
@@ -58,12 +57,12 @@ class Plan(NamedTuple):
     finish_steps: Array  # taken in this attempt
     finish_below: Array  # the scaled error that starts the next attempt; zero if there is none
     shift: Array
+    careful: Array
 
 
 @dataclass(frozen=True)
 class Factored:
     is_scaled: ClassVar[bool] = True
-    patience: ClassVar[int] = int(_E("PAT", 6))
     uses_filter: bool = True
     cg_limit: int = int(_E("CG", 5))
     restores: bool = True
@@ -80,8 +79,8 @@ class Factored:
         frames = blank(task.data.space.frame, Z.X, Z.S, zero)
         unmeasured = Distances(worst, worst, worst, worst), jnp.zeros(4, zero.dtype), no
         point = Point(Z, Z.y, Z.S, *unmeasured, Detail(frames, zero, zero, zero, no))
-        finish_below = jnp.maximum(_E("FIN", epsilon(zero) ** 0.35), task.goal.tol)
-        plan = Plan(Z, ~no, is_warm, no, jnp.where(is_warm, -1, 0).astype(jnp.int32), finish_below, zero)
+        finish_below = jnp.maximum(_K("FIN", epsilon(zero) ** 0.35), task.goal.tol)
+        plan = Plan(Z, ~no, is_warm, no, jnp.where(is_warm, -1, 0).astype(jnp.int32), finish_below, zero, no)
         return point, Control(zero + 1, no, no, no, plan)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
@@ -97,19 +96,23 @@ class Factored:
         plan: Plan = control.detail
         embedded = plan.embedded & ~finishing
 
-        system = newton.factor(task, frames, plan.shift / _E("DECAY", 30))
+        system = newton.factor(task, frames, plan.shift / _K("DECAY", 10), plan.careful)
         pulled = pull(system, point)
+        owed = _K("OWE", 0.1) * jnp.abs(dot(y, point.primal) - dot(X, point.dual))
+        enough = _K("ENO", 0.05) * jnp.minimum(goal.tol, 1e-6) * jnp.minimum(1, 1 / goal.scaling.primal / goal.scaling.dual + 2 * jnp.abs(dot(data.b, y)))
+        least_mu = jnp.maximum(goal.tau**2, jnp.minimum(jnp.maximum(owed * ~embedded, enough), dot(X, S)) / max(data.space.degree, 1))
         aim = when(
             ~finishing,
-            lambda: mehrotra_aim(system, point, pulled, kappa, embedded, radius, goal.tau**2),
+            lambda: mehrotra_aim(system, point, pulled, kappa, embedded, radius, least_mu),
             full_newton_aim(X),
         )
         primal, dual = -aim.removed * point.primal, -aim.removed * pulled.residual
         # CG stops once its residual is small beside the one it is to remove, or beside the tolerance.
         negligible = divide(goal.tol * norm(point.primal), norm(point.primal / goal.scaling.rows) * goal.scaling.primal / goal.b_size, 1.0)
-        floor = jnp.where(finishing, 1e-3 * jnp.hypot(point.h[0], point.h[1]), _CG_FORCING * jnp.maximum(norm(point.primal), _E("NEG", 0.1) * jnp.minimum(negligible, goal.tol)))
+        floor = jnp.where(finishing, 1e-3 * jnp.hypot(point.h[0], point.h[1]), _CG_FORCING * jnp.maximum(norm(point.primal), _K("NEG", 0.1) * jnp.minimum(negligible, goal.tol)))
         start = particular_direction(system, aim, pulled)
-        (dX, dy, U), products = newton.refine(system, start, primal, dual[data.space.free], floor, self.cg_limit)
+        (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[data.space.free], floor, _K("CGL", 15))
+        harm = missed / (_K("HARM", 2) * jnp.maximum(norm(point.primal), 10 * floor))
         dS = data.space.without_free(dual - data.A.adjoint(dy))
 
         def reach() -> Array:
@@ -118,6 +121,7 @@ class Factored:
             return lengths(lowest, aim.delta, aim.d_kappa / kappa, embedded, aim.ball)
 
         length = radius * when(~finishing, reach, jnp.ones(2, X.dtype))
+        length = length * jnp.where(finishing, 1, jnp.minimum(1, _K("LIM", 1.5) / harm))
         growth = 1 + length[0] * aim.delta
         trial = Variables(X + length[0] / growth * dX, y + length[1] / growth * dy, S + length[1] / growth * dS)
 
@@ -130,7 +134,7 @@ class Factored:
         shrink = jnp.maximum(left.max(), left_mu) / growth
         near = jnp.where(goal.tau > 0, ~embedded & (shortest >= 1) & (jnp.abs(aim.sigma - 1) < 0.5) & (point.h[3] < 2 * goal.tau), shrink * point.distances.scaled_error <= plan.finish_below)
         last_residual = jnp.where(finishing, jnp.hypot(point.h[0], point.h[1]), jnp.inf)
-        candidate = Candidate(trial, (kappa + length[1] * aim.d_kappa) / growth, t * growth, embedded, finishing | near, last_residual, system.normal.shift)
+        candidate = Candidate(trial, (kappa + length[1] * aim.d_kappa) / growth, t * growth, embedded, finishing | near, last_residual, jnp.minimum(system.normal.shift * jnp.where(harm > 1, _K("UP", 3e3), 1), 1e-10))
         return Proposal(candidate, before, predicted, products, finishing | ~near, jnp.array(True))
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
@@ -164,36 +168,38 @@ class Factored:
         goal, plan, candidate = task.goal, control.detail, proposal.candidate
         rejected, smoothing = outcome.verdict == Verdict.REJECTED, goal.tau > 0
         is_lifted, residual = point.detail.lifted, jnp.hypot(point.h[0], point.h[1])
+        close = outcome.best_error <= _K("CLOSE", 30) * goal.tol
+        stalled = outcome.idle >= jnp.where(close, 3, _K("PAT", 6))
         began = is_lifted & ~proposal.tested & ~rejected
         finish_steps = jnp.where(is_lifted & ~began, plan.finish_steps + 1, 0)
         accurate = point.distances.error <= TOLERANCE_MARGIN * goal.tol
         finished = point.centered & accurate
 
-        slow = rejected | ((finish_steps > _E("FREE", 1)) & (residual > _E("RATE", 0.3) * candidate.last_residual)) | (finish_steps >= _FINISH_STEPS)
+        slow = rejected | ((finish_steps > 0) & (residual > _K("BLOW", 10) * candidate.last_residual)) | ((finish_steps > _K("FREE", 1)) & (residual > _K("RATE", 0.3) * candidate.last_residual)) | (finish_steps >= _FINISH_STEPS)
         too_far = began & plan.entering & (residual > 0.1)
-        abandoned = is_lifted & ~finished & ~smoothing & (slow | point.centered)
-        blocked = outcome.stalled | (rejected & (control.radius < 1) & ~is_lifted)
-        cold = too_far | (plan.entering & rejected) | (plan.warm & blocked)
-        restore = self.restores & blocked & ~plan.embedded & ~is_lifted & ~cold & ~accurate
+        abandoned = is_lifted & ~finished & ~smoothing & (slow | point.centered) & ~(plan.entering & rejected)
+        blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
+        cold = too_far | (plan.warm & (blocked | (plan.entering & rejected)))
+        restore = self.restores & blocked & ~plan.embedded & ~is_lifted & ~cold & ~close
 
-        push = _E("PUSH", 1.0) * jnp.where(plan.entering, residual, 0) * task.data.space.identity(residual.dtype)
-        X, y, S = select(plan.entering, point.Z, candidate.Z)
-        anchor = select(cold, _cold_start(task), select(began, Variables(X + push, y, S + push), plan.anchor))
-        next_finish = jnp.where(plan.finish_below > goal.tol, goal.tol * _E("SECOND", 1.0), 0)
+        push = _K("PUSH", 1.0) * jnp.where(plan.entering, jnp.where(rejected, 1e-6 / control.radius**6, residual), 0) * task.data.space.identity(residual.dtype)
+        X, y, S = select(plan.entering & ~rejected, point.Z, candidate.Z)
+        anchor = select(cold, _cold_start(task), select(began | (plan.entering & rejected), Variables(X + push, y, S + push), plan.anchor))
+        next_finish = jnp.where(plan.finish_below > goal.tol, goal.tol * _K("SECOND", 1.0), 0)
         finish_below = jnp.where(began & ~plan.entering, next_finish, plan.finish_below)
         embedded = (plan.embedded | restore) & ~cold & ~(smoothing & (point.h[3] < 2 * goal.tau * point.detail.t))
         return Control(
             radius=jnp.where(rejected & ~restore & ~abandoned & ~cold, control.radius / 2, 1),
             restarted=began | abandoned | restore | cold,
-            insists=accurate & ~finished & (is_lifted | (finish_below > 0)) & ~outcome.stalled,
-            gave_up=outcome.stalled & ~restore & ~cold & ~abandoned | (plan.entering & rejected & ~plan.warm & (plan.shift == 0)),
-            detail=Plan(anchor, abandoned | cold, plan.warm & ~cold, embedded, finish_steps, finish_below, jnp.where(is_lifted | cold, plan.shift, candidate.shift)),
+            insists=accurate & ~finished & (is_lifted | (finish_below > 0)) & ~stalled,
+            gave_up=stalled & ~restore & ~cold & ~abandoned,
+            detail=Plan(anchor, abandoned | cold | (plan.entering & rejected), plan.warm & ~cold, embedded, finish_steps, finish_below, jnp.where(is_lifted | cold, plan.shift, candidate.shift), plan.careful | (proposal.products > _K("CARE", 3))),
         )
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
         data, space = task.data, task.data.space
         spectra = space.decompose(Z.X - Z.S)
-        system = newton.factor(task, space.lifted_frame(spectra, jnp.maximum(tau, lifted.slope_tau(tau))))
+        system = newton.factor(task, space.lifted_frame(spectra, jnp.maximum(tau, lifted.slope_tau(tau))), jnp.zeros_like(tau), jnp.array(False))
         jacobian = lifted.jacobian(data, spectra, tau)
 
         def product(residual: Array) -> tuple[Array, Array]:
@@ -214,5 +220,5 @@ class Factored:
 
 
 def _cold_start(task: Task) -> Variables:
-    far = jnp.maximum(_START, 10 * task.goal.tau) * task.data.space.identity(task.data.b.dtype)
+    far = jnp.maximum(_K("START", 100), 10 * task.goal.tau) * task.data.space.identity(task.data.b.dtype)
     return Variables(far, jnp.zeros_like(task.data.b), far)

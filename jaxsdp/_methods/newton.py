@@ -14,7 +14,6 @@ from jaxsdp._cones import Frames, Metric
 from jaxsdp._linalg import divide, dot, norm
 from jaxsdp._methods.protocol import Task
 from jaxsdp._operators.normal import NormalEquations, factor_normal
-from jaxsdp._operators.schur import schur_matrix
 from jaxsdp._residual import Variables, feasibility
 from jaxsdp._structure import Data
 from jaxsdp._tracing import iterate, select
@@ -30,11 +29,10 @@ class System(NamedTuple):
         return dX.at[self.data.space.free].add(z) if len(z) else dX
 
 
-def factor(task: Task, frames: Frames, shift: Array | float = 0.0) -> System:
+def factor(task: Task, frames: Frames, shift: Array, careful: Array) -> System:
     data, _, terms = task
-    metrics, free = data.space.metric(frames), data.space.free
-    schur = schur_matrix(terms, data.space, frames, metrics, data.b)
-    return System(data, frames, metrics, factor_normal(schur, data.A.columns(free) if free.stop else None, shift))
+    metrics = data.space.metric(frames)
+    return System(data, frames, metrics, factor_normal(data.space, data.A, terms, frames, metrics, len(data.b), shift, careful))
 
 
 class Direction(NamedTuple):
@@ -60,17 +58,20 @@ def refine(system: System, start: Direction, primal: Array, free: Array, floor: 
     ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
     """
     data, frames, _, normal = system
+    from jaxsdp._knob import _K
+    mode = _K("MODE", 0)
     _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
 
     def step(old: _Search) -> _Search:
         first = old.count == 0
         dy, z = (rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None]))
-        beta = jnp.where(old.count > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
+        beta = jnp.where((old.count > 1) & ((mode == 0) | (mode == 3)), divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
         dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
         U = data.space.into(frames, jvp(start.dX, dy)[1])
         dX = system.with_free(data.space.out(frames, U), z)
         image = jvp(dX, dy)[0]
         length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
+        length = jnp.where(mode == 1, 1, jnp.where((mode >= 2) & ~first, divide(dot(image, old.residual), dot(image, image)), length))
         direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
         residual = old.residual - length * image
         best = select(first | (norm(residual) < old.least), (direction, norm(residual)), (old.best, old.least))
@@ -79,4 +80,4 @@ def refine(system: System, start: Direction, primal: Array, free: Array, floor: 
     residual = primal - data.A.apply(start.dX)
     search = _Search(jnp.int32(0), start, residual, start, jnp.full_like(floor, jnp.inf), (start.dy, free), residual)
     search = iterate(lambda s: (s.count <= limit) & (s.least > floor), step, search)
-    return search.best, search.count
+    return search.best, search.count, search.least

@@ -35,7 +35,6 @@ class _Candidate(NamedTuple):
 @dataclass(frozen=True)
 class Paper:
     is_scaled: ClassVar[bool] = False
-    patience: ClassVar[int] = 0  # unused: only Steps 1 and 2 end this method early
     uses_filter: bool = True
 
     def plan(self, structure: Structure) -> Any:

@@ -30,7 +30,7 @@ class Pull(NamedTuple):
 def pull(system: System, point: Point) -> Pull:
     """A residual that is only round-off counts as zero, which spares two products."""
     space, zero = system.data.space, jnp.zeros_like(point.dual)
-    matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S))
+    matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
     return when(matters, lambda: Pull(point.dual, space.weigh(system.metrics, point.dual)), Pull(zero, zero))
 
 
@@ -101,7 +101,7 @@ def mehrotra_aim(system: System, point: Point, pulled: Pull, kappa: Array, embed
     sigma = jnp.clip(divide(left, count * mu), 0, 1) ** jnp.where(embedded, 3, jnp.maximum(1, 3 * shortest**2))
     sigma = jnp.where(radius < 1, jnp.maximum(sigma, _CENTERING_AFTER_REJECTION), sigma)
     held = sigma * mu < least_mu
-    sigma, second_order = jnp.where(held, divide(least_mu, mu), sigma), jnp.where(held, 0, radius**2)
+    sigma, second_order = jnp.where(held, divide(least_mu, mu), sigma), jnp.where(held & (least_mu > 0.5 * mu), 0, radius**2)
     target = space.target(frames, sigma * mu, second_order * space.product(U, V))
     target_out = space.out(frames, target)
     eta = 1 - weight * jnp.minimum(sigma, 1)

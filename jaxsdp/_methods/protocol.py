@@ -4,6 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._accuracy import Distances, Goal, distances
@@ -35,6 +36,10 @@ class Point(NamedTuple):
     centered: Array  # whether derivatives taken here are exact
     detail: Any  # the method's own
 
+    @property
+    def infeasibility(self) -> Array:
+        return jnp.hypot(self.h[0], self.h[1])
+
 
 class Proposal(NamedTuple):
     candidate: Any
@@ -56,7 +61,8 @@ class Control(NamedTuple):
 class Outcome(NamedTuple):
     verdict: Array
     ratio: Array
-    stalled: Array  # the method has used up its patience
+    idle: Array  # steps since the last progress
+    best_error: Array
 
 
 # Maps (p, d) to the (dX, dy, dS) with A dX = p and A*dy + dS = d that keeps XS = τ²I to first order.
@@ -67,7 +73,6 @@ class Method(Protocol):
     """A method is hashable and holds no arrays, since it is part of the compiled program."""
 
     is_scaled: ClassVar[bool]
-    patience: ClassVar[int]  # steps without progress that make a stall
     uses_filter: bool
 
     def plan(self, structure: Structure) -> Any:
@@ -85,6 +90,12 @@ class Method(Protocol):
         """Answer the verdict with the next radius and τ. `point` is the current one after the verdict."""
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver: ...
+
+
+def unmeasured(Z: Variables, detail: Any) -> Point:
+    """A placeholder for a method that enters through the loop, which spares a second compiled copy of `measure`."""
+    worst = jnp.full((), jnp.inf, Z.y.dtype)
+    return Point(Z, Z.y, Z.S, Distances(worst, worst, worst, worst), jnp.ones(4, Z.y.dtype), jnp.array(False), detail)
 
 
 def examine(task: Task, Z: Variables) -> tuple[Array, Array, Distances]:

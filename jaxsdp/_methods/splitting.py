@@ -12,11 +12,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsdp._accuracy import Distances
-from jaxsdp._cones import Spectra
+from jaxsdp._cones import Space, Spectra
 from jaxsdp._krylov import anderson
-from jaxsdp._linalg import divide, epsilon, norm
+from jaxsdp._linalg import divide, dot, epsilon, norm
 from jaxsdp._loop import TOLERANCE_MARGIN
 from jaxsdp._methods import lifted
 from jaxsdp._methods.douglas_rachford import (
@@ -27,22 +28,39 @@ from jaxsdp._methods.douglas_rachford import (
     prepare_projector,
     solve_newton,
 )
-from jaxsdp._methods.protocol import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine
+from jaxsdp._methods.protocol import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine, unmeasured
 from jaxsdp._residual import Variables
 from jaxsdp._structure import Data, Structure
 from jaxsdp._tracing import blank, when
 
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
-_NEWTON_BELOW = _E("SW", 3e-3)
-_FORCING = _E("FORCE", 0.03)
-_FLOAT32_FLOOR = 1e-4  # splitting steps in float32 stall not far below this residual
-_FIRST_BURST, _LONGEST_BURST = int(_E("B0", 4)), 200
-_PRODUCTS = int(_E("NP", 100))
+# Residuals are those of the balanced point, whose sides have a length near 1.
+_NEWTON_BELOW = 3e-3
+_FLOAT32_FLOOR = 1e-4  # splitting steps in float32 stall not far below this
+_PATIENCE = 12
+
+# A step of the loop is a burst of splitting steps. Early bursts are short, because the balance still changes.
+_FIRST_BURST, _LONGEST_BURST = 4, 200
+_MIXING_DEPTH = 20
+_BURST_GAIN = 0.7  # a burst ends at this share of the residual, if Newton steps can go on from there
+_SETBACK, _SETBACK_BURST = 0.8, 25  # a burst this long that leaves this share shows that mixing does not help
+_DRIFT = 0.7  # plain steps go on while each burst leaves at most this share of a certificate's error
+
+# The share of the residual that a Newton system may keep is its root, within these bounds.
+_FORCING = 3e-3, 3e-2
+_LAST_FORCING = 0.3
+_NEWTON_PRODUCTS = 100
+_NEWTON_GAIN = 0.9  # a Newton step that leaves more than this share gives way to splitting steps
+_POOR_RATIO, _GOOD_RATIO = 0.25, 0.5
+_LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more cheaply
+_SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
+
+_MAX_WEIGHT = 100.0  # a side may be zero at the optimum; also the most that a weight changes at once
+# The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
+_RANK_POWER = 0.3
 
 
 class Move(enum.IntEnum):
-    ENTER = 0
+    ENTER = 0  # measure a warm start
     MIXED = 1
     PLAIN = 2
     NEWTON = 3
@@ -61,15 +79,14 @@ class Detail(NamedTuple):
 
 class Plan(NamedTuple):
     move: Array
-    burst: Array  # how many splitting steps make the next step
-    newton_below: Array
-    failures: Array
+    burst: Array
+    had_setback: Array  # from then on bursts run in the working precision
+    certificate_error: Array
 
 
 @dataclass(frozen=True)
 class Splitting:
     is_scaled: ClassVar[bool] = True
-    patience: ClassVar[int] = 12
     uses_filter: bool = True
 
     def plan(self, structure: Structure) -> Any:
@@ -79,25 +96,23 @@ class Splitting:
         return prepare_projector(data, plan)
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
-        X, y, S = (jnp.where(is_warm, part, 0) for part in warm)
-        zero, no = jnp.zeros_like(task.goal.tol), jnp.array(False)
-        weights = _balance(jnp.ones(2, zero.dtype), X, S)
-        at = Candidate(_lifted(Variables(X, y, S), weights), weights, zero)
-        unmeasured = Distances(*[zero + jnp.inf] * 4), jnp.array([1, 1, 0, 0], zero.dtype), no
-        point = Point(Variables(X, y, S), y, S, *unmeasured, Detail(at, blank(task.data.space.decompose, X)))
+        Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))
+        one, no = jnp.ones_like(task.goal.tol), jnp.array(False)
+        at = _balanced(task, Z, jnp.ones(2, one.dtype))
         move = jnp.where(is_warm, Move.ENTER.value, Move.MIXED.value).astype(jnp.int32)
-        return point, Control(zero + 1, no, no, no, Plan(move, jnp.int32(_FIRST_BURST), zero + _NEWTON_BELOW, jnp.int32(0)))
+        plan = Plan(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf)
+        return unmeasured(Z, Detail(at, blank(task.data.space.decompose, Z.X))), Control(one, no, no, no, plan)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         plan: Plan = control.detail
-        no, yes, residual = jnp.array(False), jnp.array(True), _residual(point)
+        no, dtype = jnp.array(False), point.h.dtype
         proposal = Proposal(point.detail.at, point.h, point.h, jnp.int32(0), no, no)
         splits = (plan.move == Move.MIXED.value) | (plan.move == Move.PLAIN.value)
-        rough = (plan.move == Move.MIXED.value) & (residual > _FLOAT32_FLOOR) & (plan.failures == 0)
-        if residual.dtype != jnp.float32:
+        if dtype != jnp.float32:
+            rough = splits & ~plan.had_setback & (point.infeasibility > _FLOAT32_FLOOR)
             proposal = when(rough, lambda: _burst(task, point, plan, jnp.float32), proposal)
             splits &= ~rough
-        proposal = when(splits, lambda: _burst(task, point, plan, residual.dtype), proposal)
+        proposal = when(splits, lambda: _burst(task, point, plan, dtype), proposal)
         return when(plan.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal)
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
@@ -107,86 +122,80 @@ class Splitting:
         X = space.lift(spectra, tau)
         Z = Variables(X / weights[0], y / weights[1], space.without_free(X - W) / weights[1])
         primal, dual, distances = examine(task, Z)
-        h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), 0, tau])
-        wanted = task.goal.tau * jnp.sqrt(weights.prod())
-        off_path = (wanted > 0) & (jnp.abs(tau - wanted) > 100 * epsilon(tau) * wanted)
-        distances = distances._replace(error=distances.error + off_path)
-        centered = (distances.error <= task.goal.tol) & (distances.scaled_error <= task.goal.tol)
+        h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau])
+        centered = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
         return Point(Z, primal, dual, distances, h, centered, Detail(candidate, spectra))
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
         plan: Plan = control.detail
-        residual, before = _residual(point), jnp.hypot(*proposal.before[:2])
-        was_newton = plan.move == Move.NEWTON.value
-        failed = was_newton & ((outcome.verdict == Verdict.REJECTED) | (residual > _E("SLOW", 0.9) * before))
-        newton_below = jnp.where(failed, _E("BACK", 0.5) * jnp.minimum(residual, plan.newton_below), jnp.where(was_newton, jnp.maximum(residual, plan.newton_below), plan.newton_below))
-        setback = (plan.move == Move.MIXED.value) & ((outcome.verdict == Verdict.REJECTED) | (residual > before)) & (plan.burst > 50)
-        move = jnp.where(residual <= newton_below, Move.NEWTON.value, jnp.where(setback, Move.PLAIN.value, Move.MIXED.value))
-        burst = jnp.where(proposal.counted & ~was_newton, jnp.minimum(plan.burst + plan.burst * int(_E("GROW", 2)) // 4, _LONGEST_BURST), plan.burst)
-        radius = jnp.where(was_newton, control.radius * jnp.where(outcome.ratio < 0.25, 0.5, jnp.where(outcome.ratio > 0.75, 2, 1)), control.radius)
-        accurate = point.distances.error <= TOLERANCE_MARGIN * task.goal.tol
+        rejected, residual = outcome.verdict == Verdict.REJECTED.value, point.infeasibility
+        left = residual / jnp.hypot(proposal.before[0], proposal.before[1])
+        was_newton, certificate_error = plan.move == Move.NEWTON.value, jnp.minimum(*point.distances[2:])
+
+        # Only plain steps are sure to converge, or to drift along a certificate.
+        setback = (plan.move == Move.MIXED.value) & (rejected | ((left > _SETBACK) & (plan.burst > _SETBACK_BURST)))
+        drifting = (plan.move == Move.PLAIN.value) & (certificate_error < _DRIFT * plan.certificate_error)
+        newton = (residual <= _NEWTON_BELOW) & ~(was_newton & (left > _NEWTON_GAIN))
+        move = jnp.where(setback | drifting, Move.PLAIN.value, jnp.where(newton, Move.NEWTON.value, Move.MIXED.value))
+        burst = jnp.where(proposal.counted & ~was_newton, jnp.minimum(plan.burst * 3 // 2, _LONGEST_BURST), plan.burst)
+
+        factor = jnp.where(outcome.ratio < _POOR_RATIO, 0.5, jnp.where(outcome.ratio > _GOOD_RATIO, 2, 1))
+        radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
+        radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
         return Control(
-            jnp.minimum(radius, 1),
-            restarted=failed,
-            insists=accurate & ~point.centered & ~outcome.stalled,
-            gave_up=outcome.stalled,
-            detail=Plan(move.astype(jnp.int32), burst, newton_below, plan.failures + failed),
+            radius,
+            restarted=jnp.array(False),
+            insists=(point.distances.error <= task.goal.tol) & ~point.centered,
+            gave_up=outcome.idle >= _PATIENCE,
+            detail=Plan(move.astype(jnp.int32), burst, plan.had_setback | setback, certificate_error),
         )
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
         return matrix_free_tangent_solver(task, Z, tau)
 
 
-def _residual(point: Point) -> Array:
-    return jnp.hypot(point.h[0], point.h[1])
+def _balanced(task: Task, Z: Variables, old_weights: Array) -> Candidate:
+    identity = task.data.space.identity(Z.X.dtype)
+    sizes = jnp.stack([norm(Z.X), norm(Z.S)])
+    ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
+    weights = jnp.minimum(divide(1.0, sizes, 1.0), _MAX_WEIGHT) * (ranks / ranks[0]) ** _RANK_POWER
+    weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
+    z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * Z.y])
+    return Candidate(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
 
 
-def _balance(weights: Array, X: Array, S: Array) -> Array:
-    """New weights. A side may be zero at the optimum, so no weight grows without bound."""
-    sizes = jnp.stack([norm(X), norm(S)])
-    wanted = jnp.minimum(divide(1.0, sizes, 1.0), 100)
-    return jnp.clip(wanted, weights / 100, weights * 100)
-
-
-def _lifted(Z: Variables, weights: Array) -> Array:
-    return jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * Z.y])
-
-
-def _weighted(data: Data, projector: Projector, weights: Array) -> Data:
-    return replace(data, A=projector.A, b=weights[0] * data.b, C=weights[1] * data.C)
-
-
-def _burst(task: Task, point: Point, plan: Plan, dtype: Any) -> Proposal:
+def _burst(task: Task, point: Point, plan: Plan, dtype: DTypeLike) -> Proposal:
     """Balance the point, and take some splitting steps in the given precision."""
-    weights = _balance(point.detail.at.weights, point.Z.X, point.Z.S)
-    tau = task.goal.tau * jnp.sqrt(weights.prod())
-    data, projector, z, low_tau = in_precision(
-        (_weighted(task.data, task.workspace, weights), task.workspace, _lifted(point.Z, weights), tau), dtype
-    )
+    at = _balanced(task, point.Z, point.detail.at.weights)
+    weighted = replace(task.data, A=task.workspace.A, b=at.weights[0] * task.data.b, C=at.weights[1] * task.data.C)
+    mixes = plan.move == Move.MIXED.value
+    stop = _BURST_GAIN * jnp.minimum(point.infeasibility, _NEWTON_BELOW)
+    data, projector, (z, _, tau), stop = in_precision((weighted, task.workspace, at, stop), dtype)
 
     def move(z: Array) -> Array:
         spectra = data.space.decompose(lifted.split(data, z)[0])
-        return projector.correction(data, lifted.residual(data, z, spectra, low_tau))
+        return projector.correction(data, lifted.residual(data, z, spectra, tau))
 
-    stop = jnp.maximum(_E("STOP", 0.7) * plan.newton_below, epsilon(z))
-    z, _, count = anderson(move, z, stop.astype(dtype), plan.burst, min(krylov_depth(data), 20), plan.move == Move.MIXED.value)
-    return Proposal(Candidate(z.astype(tau.dtype), weights, tau), point.h, point.h, count, jnp.array(False), jnp.array(True))
+    z, _, count = anderson(move, z, stop, plan.burst, min(krylov_depth(data), _MIXING_DEPTH), mixes)
+    return Proposal(at._replace(z=z.astype(at.z.dtype)), point.h, point.h, count, jnp.array(False), jnp.array(True))
 
 
 def _newton(task: Task, point: Point, radius: Array) -> Proposal:
     """A Newton step, solved roughly and in float32. The next residual is exact, so no accuracy is lost."""
-    (z, weights, tau), spectra = point.detail
-    residual, unit = _residual(point), jnp.sqrt(weights.prod())
-    right = -jnp.concatenate([weights[1] * point.dual, weights[0] * point.primal]) / residual
-    smooth = jnp.maximum(tau, _E("TAU", 0.1) * residual / max(task.data.space.degree, 1))
-    data, projector, spectra, smooth, right, reach = in_precision(
-        (task.data, task.workspace, spectra, smooth, right, radius / residual), jnp.float32
+    (at, spectra), residual = point.detail, point.infeasibility
+    right = -jnp.concatenate([at.weights[1] * point.dual, at.weights[0] * point.primal]) / residual
+    tau = jnp.maximum(at.tau, _SLOPE_SMOOTHING * residual)
+    # If one step can reach the tolerance, it is made just exact enough for that.
+    needed = _LAST_FORCING * task.goal.tol / jnp.maximum(point.distances.error, point.distances.scaled_error)
+    forcing = jnp.clip(jnp.sqrt(residual), *_FORCING)
+    forcing = jnp.where(needed > forcing / 4, jnp.minimum(needed, _LAST_FORCING), forcing)
+    data, projector, spectra, tau, right, forcing, reach = in_precision(
+        (replace(task.data, A=task.workspace.A), task.workspace, spectra, tau, right, forcing, radius / residual),
+        jnp.float32,
     )
-    # The last step need not be more exact than the tolerance asks.
-    needed = 0.3 * task.goal.tol / jnp.maximum(point.distances.error, point.distances.scaled_error)
-    forcing = jnp.where(needed > _FORCING / 4, jnp.minimum(needed, 0.3), _FORCING).astype(jnp.float32)
-    step, _, count = solve_newton(data, projector, spectra, smooth, right, forcing, _PRODUCTS, reach)
+    step, _, count = solve_newton(data, projector, spectra, tau, right, forcing, _NEWTON_PRODUCTS, reach)
     step *= jnp.minimum(1, divide(reach, norm(step)))
-    dual, primal = lifted.split(data, right - lifted.jacobian(replace(data, A=projector.A), spectra, smooth)(step))
+    dual, primal = lifted.split(data, right - lifted.jacobian(data, spectra, tau)(step))
     predicted = point.h.at[:2].set(residual * jnp.stack([norm(primal), norm(dual)]))
-    return Proposal(Candidate(z + residual * step, weights, tau), point.h, predicted, count + 1, jnp.array(True), jnp.array(True))
+    yes = jnp.array(True)
+    return Proposal(at._replace(z=at.z + residual * step), point.h, predicted, count + 1, yes, yes)

@@ -3,8 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._linalg import cholesky_solve, epsilon, matmul, shifted_cholesky
-from jaxsdp._tracing import pytree
+from jaxsdp._cones import Frames, Metric, Space
+from jaxsdp._linalg import cholesky_solve, epsilon, matmul, shifted_cholesky, shifted_gram_factor
+from jaxsdp._operators.protocol import Operator
+from jaxsdp._operators.schur import DenseTerm, Term
+from jaxsdp._tracing import pytree, when
+import os
+_QR_SHIFT_POWER = float(os.environ.get("QS", 1.6))  # of ε. Smaller shifts let round-off through where constraints are dependent.
 
 
 @pytree
@@ -25,10 +30,23 @@ class NormalEquations:
         return dy - matmul(z, self.solved_border), z
 
 
-def factor_normal(schur: Array, border: Array | None, shift: Array | float = 0.0) -> NormalEquations:
-    least = jnp.asarray(epsilon(schur), schur.dtype)
-    factor, shift = shifted_cholesky(schur, jnp.maximum(shift, least))
-    if border is None:
+def factor_normal(
+    space: Space, A: Operator, terms: tuple[Term, ...], frames: Frames, metrics: tuple[Metric, ...], m: int, shift: Array, careful: Array
+) -> NormalEquations:
+    """Start from the given shift. If `careful` is set and every term is dense, take the slower way by QR."""
+    least = jnp.full_like(shift, epsilon(shift))
+    fine, shift, schur = jnp.maximum(shift, epsilon(shift) ** _QR_SHIFT_POWER), jnp.maximum(shift, least), jnp.zeros((m, m), shift.dtype)
+    dense = [term for term in terms if isinstance(term, DenseTerm)]
+    if terms and len(dense) == len(terms):
+        rows = jnp.hstack([term.framed(space.cones[term.stack], frames[term.stack]) for term in dense])
+        factor, shift = when(~careful, lambda: shifted_cholesky(matmul(rows, rows.T), shift), (schur, shift))
+        factor, shift = when(careful, lambda: (shifted_gram_factor(rows, fine), fine), (factor, shift))
+    else:
+        for term in terms:
+            schur = term.add_to(schur, space.cones[term.stack], frames[term.stack], metrics[term.stack])
+        factor, shift = shifted_cholesky(schur, shift)
+    if not space.free.stop:
         return NormalEquations(factor, shift, None, None)
+    border = A.columns(space.free)
     solved = cholesky_solve(factor, border.T)
     return NormalEquations(factor, shift, solved, shifted_cholesky(matmul(solved, border), least)[0])

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones import Cone, Frame, Frames, Metric, Space
+from jaxsdp._cones import Cone, Frame, Metric
 from jaxsdp._linalg import add_at, einsum, matmul, take
 from jaxsdp._operators.protocol import Operator
 from jaxsdp._operators.sparse import SparseOperator, SparsePattern
@@ -27,13 +27,6 @@ class Term(Protocol):
     def bind(self, A: Operator) -> Self: ...
 
     def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array: ...
-
-
-def schur_matrix(terms: tuple[Term, ...], space: Space, frames: Frames, metrics: tuple[Metric, ...], y: Array) -> Array:
-    schur = jnp.zeros((len(y), len(y)), y.dtype)
-    for term in terms:
-        schur = term.add_to(schur, space.cones[term.stack], frames[term.stack], metrics[term.stack])
-    return schur
 
 
 @pytree
@@ -60,8 +53,12 @@ class DenseTerm:
     def bind(self, A: Operator) -> "DenseTerm":
         return replace(self, rows=A.columns(slice(*self.span)))
 
+    def framed(self, cone: Cone, frame: Frame) -> Array:
+        assert self.rows is not None
+        return cone.rows_into(frame.scaling, self.rows)
+
     def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
-        framed = jax.vmap(lambda row: cone.into(frame.scaling, row.reshape(cone.shape)).ravel())(self.rows)
+        framed = self.framed(cone, frame)
         return schur + matmul(framed, framed.T)
 
 

@@ -19,6 +19,7 @@ _PASS = 3.0  # one entry of an array that is written, transposed and read
 _LONG_ROW = 2e4  # the overhead of one turn of a loop
 # Below this cost the dense way is taken regardless, for its accuracy and its short compile time.
 _NEGLIGIBLE = 1e6
+_DENSE_PREFERENCE = 1.5  # for the same reasons it may cost this many times the other ways
 
 _MAX_DENSE = 2**25  # entries of a dense copy of sparse rows
 _MAX_CHUNK = 2**23  # entries of the local matrices, or pairs of vector entries, held at once
@@ -57,7 +58,11 @@ def plan_schur(space: Space, pattern: SparsePattern | None) -> tuple[Term, ...]:
         else:
             is_long, cost = _choose_long_rows(cone, m, entries)
             fits = m * math.prod(cone.shape) <= max(_MAX_DENSE, 8 * len(number))
-            terms += [dense] if fits and dense_cost < cost else _matrix_terms(stack, cone, entries, is_long)
+            terms += [dense] if fits and dense_cost < _DENSE_PREFERENCE * cost else _matrix_terms(stack, cone, entries, is_long)
+    # If most of the work is dense, do it all that way: then the factor can come from QR when it has to.
+    dense_size = sum(term.span[1] - term.span[0] for term in terms if isinstance(term, DenseTerm))
+    if pattern is not None and 2 * dense_size >= space.size:
+        return plan_schur(space, None)
     return tuple(terms)
 
 
@@ -66,7 +71,7 @@ def _congruence_cost(cone: Cone) -> float:
 
 
 def _dense_cost(cone: Cone, m: int) -> float:
-    return m * (_congruence_cost(cone) + 2 * m * math.prod(cone.shape) * _FLOP)
+    return m * (_congruence_cost(cone) + m * math.prod(cone.shape) * _FLOP * (1 if cone.is_matrix else 2))
 
 
 def _supports(cone: Cone, entries: _Entries) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

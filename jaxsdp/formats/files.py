@@ -16,7 +16,7 @@ import numpy as np
 from jaxsdp._errors import InputError
 from jaxsdp._layout import Block
 from jaxsdp._problem import Problem, assemble, join_values
-from jaxsdp._structure import Entries, Structure
+from jaxsdp._structure import sparse_structure
 
 PathLike = str | os.PathLike[str]
 
@@ -95,11 +95,8 @@ def check_size(blocks: tuple[Block, ...]) -> None:
 
 
 def sparse_problem(blocks: tuple[Block, ...], C: np.ndarray, row: np.ndarray, column: np.ndarray, values: np.ndarray, b: np.ndarray) -> Problem:
-    """A problem from flat arrays in the caller's order. It spares a file with many blocks a matrix for each."""
-    block = np.searchsorted(np.cumsum([block.length for block in blocks]), column, side="right")
-    order = np.lexsort((column, row, block))
-    counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
-    structure = Structure(blocks, len(b), False, Entries(row[order], column[order], counts, (True,) * len(blocks)))
+    """A problem from flat arrays in the caller's order."""
+    structure, order = sparse_structure(blocks, len(b), row, column)
     return assemble(structure, join_values([C], [values[order]], b))
 
 

@@ -49,7 +49,7 @@ def read_sedumi(path: files.PathLike) -> Problem:
         if len(rotated):
             rotation = _rotation(offsets(blocks)[rotated], len(c))
             A, c = (A @ rotation).tocoo(), rotation @ c
-        return files.sparse_problem(blocks, c, A.row.astype(np.int64), A.col.astype(np.int64), A.data, b)
+        return files.sparse_problem(blocks, c, A.row, A.col, A.data, b)
 
 
 def _load(content: bytes) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Benchmarks and examples. Run one from the checkout as `python -m experiments.NAME`."""

@@ -1,0 +1,61 @@
+"""Seeded families of problems, as the (C, A, b) that `jaxsdp.Problem` takes."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+Triple = tuple[np.ndarray, Any, np.ndarray]
+
+
+def random_symmetric(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    matrices = rng.standard_normal((*shape, shape[-1]))
+    return (matrices + matrices.mT) / 2
+
+
+def dense(n: int, m: int, seed: int = 0) -> Triple:
+    """Well scaled, and strictly feasible on both sides."""
+    rng = np.random.default_rng(seed)
+    A = random_symmetric(rng, m, n)
+    X, S = (np.eye(n) + root @ root.T / n for root in rng.standard_normal((2, n, n)))
+    return S + np.tensordot(rng.standard_normal(m), A, 1), A, np.tensordot(A, X, 2)
+
+
+def _symmetric_rows(m: int, n: int, row: np.ndarray, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> Any:
+    places = np.concatenate([i * n + j, j * n + i])
+    return scipy.sparse.csr_array((np.tile(values, 2), (np.tile(row, 2), places)), shape=(m, n * n))
+
+
+def table1(n: int, m: int, seed: int = 0, p: int = 3) -> Triple:
+    """Our reading of the family of Malick, Povh, Rendl and Wiegele, which the paper's Table 1 uses.
+
+    Each A_i has integers up to 100 off the diagonal of a random p × p submatrix. Both sides are strictly feasible.
+    """
+    rng = np.random.default_rng(seed)
+    support = rng.integers(n, size=(m, p))
+    while (repeated := (np.diff(np.sort(support), axis=1) == 0).any(1)).any():
+        support[repeated] = rng.integers(n, size=(repeated.sum(), p))
+    i, j = (support[:, side].ravel() for side in np.triu_indices(p, 1))
+    values = rng.integers(1, 101, len(i)) * rng.choice([-1.0, 1.0], len(i))
+    A = _symmetric_rows(m, n, np.arange(len(i)) // (len(i) // m), i, j, values)
+    X, S = (np.diag(rng.uniform(1, 11, n)) + root @ root.T / n for root in rng.standard_normal((2, n, (n + 3) // 4)))
+    return S + (rng.standard_normal(m) @ A).reshape(n, n), A, A @ X.ravel()
+
+
+def random_graph(n: int, density: float, seed: int = 0) -> np.ndarray:
+    upper = np.triu(np.random.default_rng(seed).random((n, n)) < density, 1)
+    return (upper | upper.T).astype(float)
+
+
+def max_cut(graph: np.ndarray) -> Triple:
+    """The objective is minus the bound on the cut."""
+    n, nodes = len(graph), np.arange(len(graph))
+    return (graph - np.diag(graph.sum(1))) / 4, _symmetric_rows(n, n, nodes, nodes, nodes, np.full(n, 0.5)), np.ones(n)
+
+
+def lovasz_theta(graph: np.ndarray) -> Triple:
+    """The objective is minus the graph's theta."""
+    n, (i, j) = len(graph), np.nonzero(np.triu(graph))
+    edges = _symmetric_rows(len(i), n, np.arange(len(i)), i, j, np.ones(len(i)))
+    A = scipy.sparse.vstack([scipy.sparse.eye_array(n).reshape(1, -1), edges], "csr")
+    return -np.ones((n, n)), A, np.eye(1, len(i) + 1)[0]

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation_cache(tmp_path_factory):
+    """Workers and child processes share compiled programs, in a folder that is new for each run."""
+    root = tmp_path_factory.getbasetemp()
+    folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+    # Two workers may meet in one entry of the cache. That only costs a compilation.
+    jax.config.update("jax_raise_persistent_cache_errors", False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_programs():
+    """Every kernel is a memory mapping, and the operating system limits their number."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def sdplib():
+    if "SDPLIB" not in os.environ:
+        pytest.skip("set SDPLIB to a folder with the SDPLIB problems")
+    return Path(os.environ["SDPLIB"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an item whenever JAX compiles a program or loads one from its cache."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

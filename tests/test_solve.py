@@ -1,0 +1,156 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from experiments import families, judge
+from jaxsdp import InputError, Problem, Status, solve
+from tests.problems import METHODS, M, N, assert_optimal, dense, every_cone, planted
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("strict", [True, False])
+def test_planted_optimum_is_found_and_the_status_is_true(method, strict):
+    for seed in range(8):
+        for problem, objective in planted(seed, strict=strict), every_cone(seed, strict):
+            solution = solve(problem, method=method)
+            errors = judge.dimacs(judge.to_numpy(problem), solution.X, solution.y, solution.S, problem.cones)
+            np.testing.assert_allclose(solution.errors, errors, rtol=1e-3, atol=1e-13)
+            assert solution.status in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
+            assert errors.max() <= (1e-8 if solution.status == Status.OPTIMAL else 1e-6)
+            assert solution.primal_objective == pytest.approx(objective, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_theta_of_the_pentagon_is_the_root_of_five(method):
+    cycle = np.roll(np.eye(5), 1, axis=0)
+    problem = Problem(*families.lovasz_theta(cycle + cycle.T))
+    assert_optimal(problem, solve(problem, method=method), -(5**0.5))
+
+
+def test_the_papers_method_solves_easy_problems():
+    for seed in range(5):
+        problem = Problem(*families.dense(7, 7, seed))
+        solution = solve(problem, method="paper", tol=1e-6)
+        assert_optimal(problem, solution, tol=1e-6)
+    # Step 0 starts at τ = 1/2, and Step 5 divides it by five after each accepted step.
+    accepted = np.cumsum(solution.history.verdict[: solution.steps - 1] > 0)
+    np.testing.assert_allclose(solution.history.h[1 : solution.steps, 3], 0.5 * 0.2**accepted)
+
+
+def test_auto_solves_a_large_problem_with_no_square_matrix():
+    problem = Problem(*families.table1(150, 8000, p=4))
+    assert_optimal(problem, solve(problem))
+    gradient = jax.make_jaxpr(jax.grad(lambda b: solve(problem.with_values(b=b)).X[0, 0]))(problem.b)
+    assert "8000,8000" not in str(gradient)
+
+
+def test_factored_is_refused_where_its_matrix_cannot_fit():
+    m = 2_000_000
+    problem = Problem(np.ones(m), scipy.sparse.eye_array(m), np.ones(m))
+    with pytest.raises(InputError, match=r"GB of memory.*'splitting'"):
+        solve(problem, method="factored")
+
+
+def test_new_values_another_tol_and_a_warm_start_compile_nothing(compilations):
+    first = solve(every_cone(0)[0])
+    problem, objective = every_cone(1)
+    compilations.clear()
+    loose = solve(problem, tol=1e-4)
+    warm = solve(problem.with_values(b=problem.b), warm_start=first)
+    assert not compilations
+    assert_optimal(problem, loose, objective, tol=1e-4)
+    assert_optimal(problem, warm, objective)
+    jax.jit(lambda x: x + 1)(0.0)
+    assert compilations  # the listener does hear
+
+
+def test_jit_and_vmap_of_building_and_solving():
+    data = [np.stack(part) for part in zip(*(families.dense(N, M, seed) for seed in range(3)), strict=True)]
+
+    def run(C, A, b):
+        solution = solve(Problem(C, A, b))
+        return solution, solution.status == Status.OPTIMAL
+
+    assert "callback" not in str(jax.make_jaxpr(jax.vmap(run))(*data))
+    batch, optimal = jax.jit(jax.vmap(run))(*data)
+    chex.assert_shape(batch.X, (3, N, N))
+    assert optimal.all() and "3 OPTIMAL" in repr(batch)
+    for seed in range(3):
+        assert_optimal(dense(seed), jax.tree.map(lambda leaf, seed=seed: leaf[seed], batch))
+
+
+def test_history_and_the_step_limit():
+    problem = dense()
+    full, cut = solve(problem), solve(problem, max_steps=4)
+    assert cut.status == Status.MAX_STEPS and cut.steps == 4 and "max_steps" in cut.message
+    assert cut.errors.max() == pytest.approx(float(cut.history.error.min()), rel=1e-6)
+    chex.assert_shape([full.history.radius, full.history.ratio, full.history.verdict, full.history.products], (200,))
+    np.testing.assert_allclose(full.history.h[:4], cut.history.h, rtol=1e-6, atol=1e-10)
+    assert (full.history.products[: full.steps] > 0).all() and not full.history.products[full.steps :].any()
+
+
+def test_verbose_prints_each_step_and_changes_nothing(capsys):
+    loud, quiet = solve(dense(), verbose=True), solve(dense())
+    lines = capsys.readouterr().out.splitlines()
+    assert [int(line.split()[0]) for line in lines[1:-1]] == list(range(1, loud.steps + 1))
+    assert lines[-1] == loud.message
+    chex.assert_trees_all_equal(loud, quiet)
+    with pytest.raises(InputError, match="verbose"):
+        jax.make_jaxpr(lambda problem: solve(problem, verbose=True))(dense())
+
+
+@pytest.mark.parametrize(("method", "share"), [("factored", 1 / 2), ("splitting", 2 / 3)])
+def test_a_near_warm_start_saves_steps(method, share):
+    rng = np.random.default_rng(0)
+    for seed in range(6):
+        problem = dense(seed)
+        C, A, b = (part * (1 + 1e-3 * rng.standard_normal(part.shape)) for part in (problem.C, problem.A, problem.b))
+        moved = problem.with_values(C=C, A=A, b=b)
+        warm = solve(moved, method=method, warm_start=solve(problem, method=method))
+        assert_optimal(moved, warm)
+        assert warm.steps <= share * solve(moved, method=method).steps
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_poor_or_failed_warm_start_still_gives_the_answer(method):
+    problem, objective = planted(0)
+    failed = solve(problem.with_values(A=0 * problem.A), method=method)
+    assert failed.status != Status.OPTIMAL
+    far = solve(dense(1).with_values(C=1e6 * dense(1).C), method=method)
+    for start in failed, far, solve(dense(2), method=method):
+        assert_optimal(problem, solve(problem, method=method, warm_start=start), objective)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"method": "simplex"}, "method must be one of"),
+        ({"tol": 0}, "tol must be positive"),
+        ({"tol": np.nan}, "tol contains NaN"),
+        ({"tol": "small"}, "tol must hold real numbers"),
+        ({"tol": 1e-20}, "cannot be reached in float64"),
+        ({"max_steps": 0}, "max_steps"),
+        ({"max_steps": 2.5}, "max_steps"),
+        ({"smoothing": -1.0}, "smoothing must be positive"),
+        ({"smoothing": 0.1, "method": "paper"}, "smoothing does not work"),
+        ({"warm_start": (1, 2, 3)}, "warm_start"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(InputError, match=cause):
+        solve(dense(), **options)
+
+
+def test_a_warm_start_of_other_shapes_is_refused():
+    with pytest.raises(InputError, match="other shapes"):
+        solve(every_cone()[0], warm_start=solve(dense()))
+
+
+def test_values_that_were_traced_give_invalid_input():
+    spoiled = jax.tree.map(lambda leaf: leaf * jnp.inf, dense())
+    solution = solve(spoiled)
+    assert solution.status == Status.INVALID_INPUT and solution.steps == 0
+    assert np.isnan(solution.primal_objective) and "NaN" in solution.message
