@@ -43,6 +43,17 @@ def data_sizes(data: Data) -> tuple[Array, Array]:
     return 1 + jnp.abs(data.b).max(), 1 + jnp.abs(data.C).max()
 
 
+def allowed_gap(data: Data, goal: Goal, y: Array) -> Array:
+    """The scaled gap that meets the tolerance, near the optimum."""
+    return goal.tol * (1 / goal.scaling.primal / goal.scaling.dual + 2 * jnp.abs(dot(data.b, y)))
+
+
+def allowed_primal_residual(goal: Goal, residual: Array) -> Array:
+    """The size at which a scaled residual of this direction meets the tolerance, in both systems of units."""
+    magnified = norm(residual / goal.scaling.rows) * goal.scaling.primal / goal.b_size
+    return goal.tol * jnp.minimum(divide(norm(residual), magnified, 1.0), 1)
+
+
 def _gaps(data: Data, tau: Array, Z: Variables) -> tuple[Array, Array, Array]:
     primal, dual = dot(data.C, Z.X), dot(data.b, Z.y)
     expected = data.space.degree * tau**2

@@ -112,7 +112,9 @@ def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array
         mixed = accepted & mix
         weights = jnp.where(mixed, cholesky_solve(factor, right[None])[0], 0)
         next_z = z + move - matmul(weights, image_changes)
-        return _Mixing(old.count + 1, z, move, next_z, jnp.fmin(old.best, size), ~mixed, move_changes, image_changes, gram)
+        return _Mixing(
+            old.count + 1, z, move, next_z, jnp.fmin(old.best, size), ~mixed, move_changes, image_changes, gram
+        )
 
     memory, gram = jnp.zeros((depth, len(z)), z.dtype), jnp.zeros((depth, depth), z.dtype)
     start = _Mixing(jnp.int32(0), z, z, z, jnp.array(jnp.inf, z.dtype), jnp.array(True), memory, memory, gram)

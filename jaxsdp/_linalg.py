@@ -103,7 +103,7 @@ def _shift_weights(diagonal: Array) -> Array:
     return diagonal + _SHIFT_FLOOR * typical
 
 
-def shifted_gram_factor(rows: Array, shift: float) -> Array:
+def shifted_gram_factor(rows: Array, shift: Array) -> Array:
     """The Cholesky factor of rows·rowsᵀ, by QR. It does not square the condition number, so it can take a tiny shift."""
     return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * _shift_weights((rows**2).sum(1))))]))
 

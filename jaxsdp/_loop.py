@@ -55,7 +55,9 @@ def start(method: Method, task: Task, warm: Variables, is_warm: Array, max_steps
     history = History(jnp.zeros((max_steps, 4), dtype), reals, reals, counts, counts, reals)
     best = Best(point.Z, Distances(worst, worst, worst, worst), jnp.array(False), worst)
     zero = jnp.int32(0)
-    return vary_together(State(point, control, Filter.empty(dtype), best, history, zero, zero, jnp.full(5, worst)), task)
+    return vary_together(
+        State(point, control, Filter.empty(dtype), best, history, zero, zero, jnp.full(5, worst)), task
+    )
 
 
 def run(method: Method, task: Task, state: State, until: Array) -> State:
@@ -102,7 +104,9 @@ def _judge(method: Method, filter: Filter, proposal: Proposal, h: Array) -> tupl
     before = dot(proposal.before, proposal.before)
     ratio = divide(before - dot(h, h), before - dot(proposal.predicted, proposal.predicted))
     verdict = jnp.where(method.uses_filter & filter.accepts(h), Verdict.FILTER.value, Verdict.REJECTED.value)
-    verdict = jnp.where(proposal.tested, jnp.where(ratio >= ETA_1, Verdict.RATIO.value, verdict), Verdict.UNTESTED.value)
+    verdict = jnp.where(
+        proposal.tested, jnp.where(ratio >= ETA_1, Verdict.RATIO.value, verdict), Verdict.UNTESTED.value
+    )
     finite = jnp.isfinite(h).all()
     return jnp.where(finite, ratio, -jnp.inf), jnp.where(finite, verdict, Verdict.REJECTED.value).astype(jnp.int32)
 

@@ -153,7 +153,9 @@ def _block_patterns(structure: Structure) -> Iterator[tuple[Block, slice, tuple[
     entries = structure.entries
     assert entries is not None
     spans = (slice(*ends) for ends in pairwise(accumulate(entries.counts, initial=0)))
-    for block, start, span, sparse in zip(structure.blocks, offsets(structure.blocks), spans, entries.is_sparse, strict=False):
+    for block, start, span, sparse in zip(
+        structure.blocks, offsets(structure.blocks), spans, entries.is_sparse, strict=False
+    ):
         yield block, span, (entries.row[span], entries.column[span] - start) if sparse else None
 
 

@@ -80,8 +80,14 @@ class Run:
             raise InputError(f"problem is {dtype}, but 64-bit mode is off; {ENABLE_X64}")
         self.method_name = choose_method(method, self._structure, dtype.itemsize)
         self._method = variant or METHODS[self.method_name]
-        if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral) or not 0 < max_steps <= _MOST_STEPS:
-            raise InputError(f"max_steps must be an integer from 1 to {_MOST_STEPS:,} and not traced, got {max_steps!r}")
+        if (
+            isinstance(max_steps, bool)
+            or not isinstance(max_steps, numbers.Integral)
+            or not 0 < max_steps <= _MOST_STEPS
+        ):
+            raise InputError(
+                f"max_steps must be an integer from 1 to {_MOST_STEPS:,} and not traced, got {max_steps!r}"
+            )
         if smoothing is not None:
             if method == "paper":
                 raise InputError("smoothing does not work with method 'paper', whose Step 5 always lowers tau")
@@ -89,7 +95,9 @@ class Run:
         warm = _warm_start(warm_start, self._structure, values)
         self._request = _stages.Request(values, _tolerance(tol, dtype), smoothing)
         plan = self._method.plan(self._structure)
-        constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (self._request, *warm))
+        constants = jax.tree.map(
+            lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (self._request, *warm)
+        )
         self._task, self.state = _stages.begin(self._method, int(max_steps), self._structure.geometry, plan, *constants)
 
     def advance(self, until: int) -> Any:

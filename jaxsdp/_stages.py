@@ -51,7 +51,9 @@ def _screen(request: Request) -> tuple[Values, Array, Array]:
 
 
 @quick_jit(0, 1)
-def begin(method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Variables, warm_status: Array) -> tuple[Task, State]:
+def begin(
+    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Variables, warm_status: Array
+) -> tuple[Task, State]:
     # Inside a caller's jit the index arrays are constants. The barrier keeps XLA from folding them, which is slow.
     geometry, plan, request = lax.optimization_barrier((geometry, plan, request))
     request, warm, warm_status = vary_together((request, warm, warm_status))
@@ -77,7 +79,9 @@ def advance(method: Method, task: Task, state: State, until: Array) -> tuple[Sta
 
 
 @quick_jit(0)
-def conclude(method: Method, geometry: Geometry, request: Request, task: Task, best: _loop.Best, gave_up: Array) -> Answer:
+def conclude(
+    method: Method, geometry: Geometry, request: Request, task: Task, best: _loop.Best, gave_up: Array
+) -> Answer:
     geometry, request = lax.optimization_barrier(geometry), vary_together(request, task)
     values, smoothing, valid = _screen(request)
     data, layout, scaling = geometry.bind(values), geometry.layout, task.goal.scaling

@@ -48,7 +48,9 @@ class Geometry(NamedTuple):
         if not len(b):  # one empty constraint spares every later step a special case
             A, b = (jnp.zeros((1, len(C)), C.dtype) if self.pattern is None else A), jnp.zeros(1, C.dtype)
         operator: Operator
-        operator = DenseOperator(space.symmetrize(self.layout.pack(A))) if self.pattern is None else self.pattern.bind(A)
+        operator = (
+            DenseOperator(space.symmetrize(self.layout.pack(A))) if self.pattern is None else self.pattern.bind(A)
+        )
         return Data(space, space.symmetrize(self.layout.pack(C)), operator, b)
 
 
@@ -98,7 +100,9 @@ class Structure:
         return None if self.geometry.pattern is None else plan_tables(self.geometry.pattern)
 
 
-def sparse_structure(blocks: tuple[Block, ...], m: int, row: np.ndarray, column: np.ndarray) -> tuple[Structure, np.ndarray]:
+def sparse_structure(
+    blocks: tuple[Block, ...], m: int, row: np.ndarray, column: np.ndarray
+) -> tuple[Structure, np.ndarray]:
     """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
     block = np.searchsorted(offsets(blocks), column, side="right") - 1
     order = np.lexsort((column, row, block))

@@ -121,7 +121,12 @@ def _run(options: argparse.Namespace) -> int:
         problem, sign = read_sedumi(options.file), 1
     else:
         problem, sign = read_sdpa(options.file), -1
-    if graph is None and options.output and os.path.exists(options.output) and os.path.samefile(options.file, options.output):
+    if (
+        graph is None
+        and options.output
+        and os.path.exists(options.output)
+        and os.path.samefile(options.file, options.output)
+    ):
         raise InputError(f"{options.output}: the solution would overwrite the problem")
 
     started = time.perf_counter()

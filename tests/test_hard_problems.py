@@ -80,7 +80,13 @@ def assert_dual_infeasible(problem, method):
 def test_primal_infeasible(method):
     for seed in SEEDS:
         C, (_, A, b) = np.diag(np.arange(1.0, N + 1)), families.dense(N, M, seed)
-        for row, value in (A[1], b[1] + 1), (A[1], b[1] + 1e-3), (A[1] + A[2], b[1] + b[2] + 1), (np.eye(N), -1), (0 * A[0], 1):
+        for row, value in (
+            (A[1], b[1] + 1),
+            (A[1], b[1] + 1e-3),
+            (A[1] + A[2], b[1] + b[2] + 1),
+            (np.eye(N), -1),
+            (0 * A[0], 1),
+        ):
             A[0], b[0] = row, value
             assert_primal_infeasible(Problem(C, A, b), method)
 

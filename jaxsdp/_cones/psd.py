@@ -79,7 +79,9 @@ class Semidefinite(JordanCone):
         half = einsum("mkab,kjb->kmaj", rows.reshape(len(rows), *self.shape), scaling)
         framed = einsum("kmaj,kia->kmji", half, scaling).reshape(self.count, len(rows), -1)
         i, j = np.triu_indices(self.size)
-        triangle = take(framed, (i * self.size + j).astype(np.int32), 2) * np.where(i == j, 1, 2**0.5).astype(rows.dtype)
+        triangle = take(framed, (i * self.size + j).astype(np.int32), 2) * np.where(i == j, 1, 2**0.5).astype(
+            rows.dtype
+        )
         return triangle.swapaxes(0, 1).reshape(len(rows), -1)
 
     def metric(self, scaling: Array) -> Metric:

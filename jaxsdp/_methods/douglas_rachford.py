@@ -65,7 +65,16 @@ def in_precision(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
 
-def solve_newton(data: Data, projector: Projector, spectra: Spectra, tau: Array, right: Array, forcing: Array | float, limit: int, radius: Array | None = None) -> Solved:
+def solve_newton(
+    data: Data,
+    projector: Projector,
+    spectra: Spectra,
+    tau: Array,
+    right: Array,
+    forcing: Array | float,
+    limit: int,
+    radius: Array | None = None,
+) -> Solved:
     """Solve J dz = right, preconditioned from the left by one step."""
     jacobian = lifted.jacobian(replace(data, A=projector.A), spectra, tau)
     return conjugate_residuals(

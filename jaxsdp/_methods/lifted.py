@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._accuracy import allowed_gap
 from jaxsdp._cones import Space, Spectra
-from jaxsdp._linalg import dot, epsilon
+from jaxsdp._linalg import epsilon
 from jaxsdp._methods.protocol import Task
 from jaxsdp._residual import Variables, feasibility
 from jaxsdp._structure import Data
@@ -25,8 +26,7 @@ def slope_tau(like: Array) -> float:
 def final_tau(task: Task, Z: Variables) -> Array:
     """The τ of the answer: the caller's, or one small enough for the gap to meet the tolerance."""
     data, goal, _ = task
-    objective = 1 / goal.scaling.primal / goal.scaling.dual + 2 * jnp.abs(dot(data.b, Z.y))
-    allowed = jnp.sqrt(_GAP_SHARE * goal.tol * objective / max(data.space.degree, 1))
+    allowed = jnp.sqrt(_GAP_SHARE * allowed_gap(data, goal, Z.y) / max(data.space.degree, 1))
     return jnp.where(goal.tau > 0, goal.tau, jnp.minimum(allowed, slope_tau(Z.y)))
 
 

@@ -52,7 +52,7 @@ def full_newton_aim(like: Array) -> Aim:
     return Aim(jnp.zeros_like(like), jnp.zeros_like(like), one, zero, zero, one, one)
 
 
-def lengths(lowest: Array, delta: Array, kappa_change: Array, embedded: Array, ball: Array | float) -> Array:
+def _lengths(lowest: Array, delta: Array, kappa_change: Array, embedded: Array, ball: Array | float) -> Array:
     """The primal and dual lengths that stay within `ball` of the way to the boundary.
 
     `lowest` has the lowest relative eigenvalues of U and V without δΛ. The embedding needs one length for both sides.
@@ -62,7 +62,9 @@ def lengths(lowest: Array, delta: Array, kappa_change: Array, embedded: Array, b
     return ball / jnp.maximum(-lowest, ball)
 
 
-def mehrotra_aim(system: System, point: Point, pulled: Pull, kappa: Array, embedded: Array, radius: Array, least_mu: Array) -> Aim:
+def mehrotra_aim(
+    system: System, point: Point, pulled: Pull, kappa: Array, embedded: Array, radius: Array, least_mu: Array
+) -> Aim:
     data, frames, _, normal = system
     space, (X, _, S), primal, dual = data.space, point.Z, point.primal, pulled.residual
     X, center, dual_free = space.without_free(X), space.center(frames), pulled.residual[space.free]
@@ -90,7 +92,7 @@ def mehrotra_aim(system: System, point: Point, pulled: Pull, kappa: Array, embed
     dy = (1 + delta) * y_residual + (1 + 2 * delta) * y_center
     V = space.into(frames, space.without_free(-(1 + delta) * dual - data.A.adjoint(dy)))
     (low,), (high,) = space.relative_range(frames, V[None])
-    reach = lengths(jnp.stack([-1 - 2 * delta - high, low]), delta, d_kappa / kappa, embedded, 1.0)
+    reach = _lengths(jnp.stack([-1 - 2 * delta - high, low]), delta, d_kappa / kappa, embedded, 1.0)
     V += delta * center
     U = -center - V
     left = dot(center + reach[0] * U, center + reach[1] * V)
@@ -100,8 +102,8 @@ def mehrotra_aim(system: System, point: Point, pulled: Pull, kappa: Array, embed
     shortest = reach.min()
     sigma = jnp.clip(divide(left, count * mu), 0, 1) ** jnp.where(embedded, 3, jnp.maximum(1, 3 * shortest**2))
     sigma = jnp.where(radius < 1, jnp.maximum(sigma, _CENTERING_AFTER_REJECTION), sigma)
-    held = sigma * mu < least_mu
-    sigma, second_order = jnp.where(held, divide(least_mu, mu), sigma), jnp.where(held & (least_mu > 0.5 * mu), 0, radius**2)
+    sigma = jnp.maximum(sigma, divide(least_mu, mu))
+    second_order = jnp.where(2 * least_mu > mu, 0, radius**2)  # the predictor says nothing about a step that holds μ
     target = space.target(frames, sigma * mu, second_order * space.product(U, V))
     target_out = space.out(frames, target)
     eta = 1 - weight * jnp.minimum(sigma, 1)
@@ -114,3 +116,11 @@ def mehrotra_aim(system: System, point: Point, pulled: Pull, kappa: Array, embed
 def particular_direction(system: System, aim: Aim, pulled: Pull) -> Direction:
     """The direction with dy = 0 that meets the dual row and the target."""
     return Direction(aim.target_out + aim.removed * pulled.weighed, jnp.zeros_like(system.data.b), aim.target)
+
+
+def step_lengths(system: System, aim: Aim, U: Array, dual: Array, kappa: Array, embedded: Array) -> Array:
+    """The lengths of the corrector. `U` lacks the dual residual's part, which only V needs in the frame."""
+    space, frames = system.data.space, system.frames
+    V = aim.target - U + when(norm(dual) > 0, lambda: space.into(frames, dual), dual)
+    lowest, _ = space.relative_range(frames, jnp.stack([aim.target - V, V]))
+    return _lengths(lowest, aim.delta, aim.d_kappa / kappa, embedded, aim.ball)

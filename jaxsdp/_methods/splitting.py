@@ -14,11 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsdp._accuracy import Distances
-from jaxsdp._cones import Space, Spectra
+from jaxsdp._cones import Spectra
 from jaxsdp._krylov import anderson
-from jaxsdp._linalg import divide, dot, epsilon, norm
-from jaxsdp._loop import TOLERANCE_MARGIN
+from jaxsdp._linalg import divide, dot, norm
 from jaxsdp._methods import lifted
 from jaxsdp._methods.douglas_rachford import (
     Projector,
@@ -28,7 +26,17 @@ from jaxsdp._methods.douglas_rachford import (
     prepare_projector,
     solve_newton,
 )
-from jaxsdp._methods.protocol import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine, unmeasured
+from jaxsdp._methods.protocol import (
+    Control,
+    Outcome,
+    Point,
+    Proposal,
+    TangentSolver,
+    Task,
+    Verdict,
+    examine,
+    unmeasured,
+)
 from jaxsdp._residual import Variables
 from jaxsdp._structure import Data, Structure
 from jaxsdp._tracing import blank, when

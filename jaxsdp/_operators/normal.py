@@ -8,8 +8,8 @@ from jaxsdp._linalg import cholesky_solve, epsilon, matmul, shifted_cholesky, sh
 from jaxsdp._operators.protocol import Operator
 from jaxsdp._operators.schur import DenseTerm, Term
 from jaxsdp._tracing import pytree, when
-import os
-_QR_SHIFT_POWER = float(os.environ.get("QS", 1.6))  # of ε. Smaller shifts let round-off through where constraints are dependent.
+
+_QR_SHIFT_POWER = 1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
 
 
 @pytree
@@ -31,11 +31,22 @@ class NormalEquations:
 
 
 def factor_normal(
-    space: Space, A: Operator, terms: tuple[Term, ...], frames: Frames, metrics: tuple[Metric, ...], m: int, shift: Array, careful: Array
+    space: Space,
+    A: Operator,
+    terms: tuple[Term, ...],
+    frames: Frames,
+    metrics: tuple[Metric, ...],
+    m: int,
+    shift: Array,
+    careful: Array,
 ) -> NormalEquations:
     """Start from the given shift. If `careful` is set and every term is dense, take the slower way by QR."""
     least = jnp.full_like(shift, epsilon(shift))
-    fine, shift, schur = jnp.maximum(shift, epsilon(shift) ** _QR_SHIFT_POWER), jnp.maximum(shift, least), jnp.zeros((m, m), shift.dtype)
+    fine, shift, schur = (
+        jnp.maximum(shift, epsilon(shift) ** _QR_SHIFT_POWER),
+        jnp.maximum(shift, least),
+        jnp.zeros((m, m), shift.dtype),
+    )
     dense = [term for term in terms if isinstance(term, DenseTerm)]
     if terms and len(dense) == len(terms):
         rows = jnp.hstack([term.framed(space.cones[term.stack], frames[term.stack]) for term in dense])

@@ -88,7 +88,9 @@ class PatchTerm:
 
         def add_chunk(k: Array, schur: Array) -> Array:
             local = jax.vmap(_patch_products)(take(metric.weights, self.blocks[k]), self.support[k], patches[k])
-            return add_at(schur.ravel(), rows[k][:, :, None] * len(schur) + rows[k][:, None, :], local).reshape(schur.shape)
+            return add_at(schur.ravel(), rows[k][:, :, None] * len(schur) + rows[k][:, None, :], local).reshape(
+                schur.shape
+            )
 
         return repeat(len(rows), add_chunk, schur, like=metric)
 

@@ -58,7 +58,11 @@ def plan_schur(space: Space, pattern: SparsePattern | None) -> tuple[Term, ...]:
         else:
             is_long, cost = _choose_long_rows(cone, m, entries)
             fits = m * math.prod(cone.shape) <= max(_MAX_DENSE, 8 * len(number))
-            terms += [dense] if fits and dense_cost < _DENSE_PREFERENCE * cost else _matrix_terms(stack, cone, entries, is_long)
+            terms += (
+                [dense]
+                if fits and dense_cost < _DENSE_PREFERENCE * cost
+                else _matrix_terms(stack, cone, entries, is_long)
+            )
     # If most of the work is dense, do it all that way: then the factor can come from QR when it has to.
     dense_size = sum(term.span[1] - term.span[0] for term in terms if isinstance(term, DenseTerm))
     if pattern is not None and 2 * dense_size >= space.size:

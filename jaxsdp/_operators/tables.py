@@ -88,4 +88,6 @@ def plan_tables(pattern: SparsePattern) -> TabledOperator:
     slot[used] = np.arange(len(used))
     column = slot[place]
     slot[pattern.mirror] = column
-    return TabledOperator(indices(used), indices(slot), _plan_table(m, row, column), _plan_table(len(used) + 1, column, row))
+    return TabledOperator(
+        indices(used), indices(slot), _plan_table(m, row, column), _plan_table(len(used) + 1, column, row)
+    )

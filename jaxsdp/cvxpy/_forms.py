@@ -87,7 +87,9 @@ class PrimalForm:
             np.concatenate([x_place[self._column], place[slack]]),
         )
         slack_values = _map(len(slack), width, np.arange(len(slack)), np.full(len(slack), width - 1), -weight[slack])
-        A = scipy.sparse.vstack([scipy.sparse.diags_array(factor[self._column]) @ program.G[entry], slack_values], "csr")
+        A = scipy.sparse.vstack(
+            [scipy.sparse.diags_array(factor[self._column]) @ program.G[entry], slack_values], "csr"
+        )
         self._maps = [m.tocoo() for m in (self._x.T @ program.c, A[order], program.h[kept], program.G[entry])]
         self._row_sums = _map(len(kept), len(entry), constraint, np.arange(len(entry)), 1.0)
         self._cone_rows, self._equalities = _map(len(place), size, np.arange(len(place)), place, weight), equalities

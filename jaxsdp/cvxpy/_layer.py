@@ -38,7 +38,13 @@ class CvxpyLayer:
         cvxpy.SolverError: If the model needs a cone that jaxsdp lacks.
     """
 
-    def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], solver_args: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver_args: dict[str, Any] | None = None,
+    ) -> None:
         self._parameters, self._options = list(parameters), dict(solver_args or {})
         _check_model(problem, self._parameters, list(variables))
         check_options(self._options)
@@ -64,7 +70,9 @@ class CvxpyLayer:
             raise cvxpy.SolverError(f"The layer's solve ended as {name}{member}. with_status returns without an error.")
         return variables
 
-    def with_status(self, *parameters: Any, solver_args: dict[str, Any] | None = None) -> tuple[tuple[Array, ...], Array]:
+    def with_status(
+        self, *parameters: Any, solver_args: dict[str, Any] | None = None
+    ) -> tuple[tuple[Array, ...], Array]:
         """The variables and the status. PRIMAL_INFEASIBLE is an infeasible model and DUAL_INFEASIBLE an unbounded one.
 
         In those cases and for invalid input the variables are NaN. Derivatives of a failed solve are zero.
@@ -107,7 +115,9 @@ class CvxpyLayer:
         x = self._form.variables(vector, Z)
         infeasible, unbounded = status == self._form.infeasible.value, status == self._form.unbounded.value
         x = jnp.where(is_solved(status), x, jnp.where(infeasible | unbounded, jnp.nan, lax.stop_gradient(x)))
-        status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE.value, jnp.where(unbounded, Status.DUAL_INFEASIBLE.value, status))
+        status = jnp.where(
+            infeasible, Status.PRIMAL_INFEASIBLE.value, jnp.where(unbounded, Status.DUAL_INFEASIBLE.value, status)
+        )
 
         def read(numbers: np.ndarray) -> Array:
             if np.iscomplexobj(numbers):

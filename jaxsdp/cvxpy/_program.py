@@ -50,7 +50,9 @@ def read_program(parametric: Any, unbounded: np.ndarray) -> Program:
     ones = np.ones(len(unbounded))
     h = gather(row[in_h], in_h, rows)
     h += scipy.sparse.csr_array((ones, (unbounded, np.full(len(ones), width - 1))), shape=h.shape)
-    return Program(objective[:n], objective[n:], gather(entry, in_G, len(keys)), *np.divmod(keys, n), h, dims.zero, tuple(blocks))
+    return Program(
+        objective[:n], objective[n:], gather(entry, in_G, len(keys)), *np.divmod(keys, n), h, dims.zero, tuple(blocks)
+    )
 
 
 def place_rows(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:

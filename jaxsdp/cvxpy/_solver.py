@@ -84,7 +84,9 @@ class JaxSDP(ConicSolver):
     def cite(self, data: Any) -> str:
         return "@misc{jaxsdp,\n  title = {jaxsdp: a differentiable semidefinite programming solver in JAX}\n}"
 
-    def solve_via_data(self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None) -> _Result:
+    def solve_via_data(
+        self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None
+    ) -> _Result:
         options = {"method" if key == _METHOD_OPTION else key: value for key, value in solver_opts.items()}
         options.pop("use_quad_obj", None)  # CVXPY's own
         check_options(options)
@@ -113,7 +115,9 @@ class JaxSDP(ConicSolver):
     def invert(self, result: _Result, inverse_data: Any) -> CvxpySolution:
         equalities, duals = inverse_data[self.DIMS].zero, {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
-            for part, key in zip(np.split(result.multipliers, [equalities]), (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True):
+            for part, key in zip(
+                np.split(result.multipliers, [equalities]), (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True
+            ):
                 duals |= utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[key])
         if result.status not in settings.SOLUTION_PRESENT:
             return failure_solution(result.status, result.statistics, duals)
@@ -125,7 +129,9 @@ def _kept(cache: dict, data: dict) -> _Kept:
     parametric, dims, h = data[settings.PARAM_PROB], data[ConicSolver.DIMS], data[settings.B]
     unbounded = np.flatnonzero(np.isinf(h))
     if (h[unbounded] < 0).any() or ((unbounded < dims.zero) | (unbounded >= dims.zero + dims.nonneg)).any():
-        raise InputError("the model has an infinite constant that no point can meet; only a slack bound may be infinite")
+        raise InputError(
+            "the model has an infinite constant that no point can meet; only a slack bound may be infinite"
+        )
     kept = cache.get(_NAME)
     if kept is None or kept.parametric is not parametric or not np.array_equal(kept.unbounded, unbounded):
         form = smaller_form(read_program(parametric, unbounded))

@@ -81,7 +81,12 @@ def decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None:  # without a mark, the zero bytes of digits tell the width and the order
         zeros = [b"\0" in content[k:400:4] for k in range(4)]
-        patterns = {(0, 1, 1, 1): "utf-32-le", (1, 1, 1, 0): "utf-32-be", (0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
+        patterns = {
+            (0, 1, 1, 1): "utf-32-le",
+            (1, 1, 1, 0): "utf-32-be",
+            (0, 1, 0, 1): "utf-16-le",
+            (1, 0, 1, 0): "utf-16-be",
+        }
         encoding = patterns.get(tuple(zeros), "utf-8-sig")  # type: ignore[arg-type]
     text = content.decode(encoding, errors="replace")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
@@ -91,10 +96,14 @@ def check_size(blocks: tuple[Block, ...]) -> None:
     entries = sum(block.length for block in blocks)
     if entries > MAX_ENTRIES:
         largest = max(blocks, key=lambda block: block.length).size
-        raise InputError(f"the blocks, the largest of size {largest}, are past the size limit of {MAX_ENTRIES:,} entries")
+        raise InputError(
+            f"the blocks, the largest of size {largest}, are past the size limit of {MAX_ENTRIES:,} entries"
+        )
 
 
-def sparse_problem(blocks: tuple[Block, ...], C: np.ndarray, row: np.ndarray, column: np.ndarray, values: np.ndarray, b: np.ndarray) -> Problem:
+def sparse_problem(
+    blocks: tuple[Block, ...], C: np.ndarray, row: np.ndarray, column: np.ndarray, values: np.ndarray, b: np.ndarray
+) -> Problem:
     """A problem from flat arrays in the caller's order."""
     structure, order = sparse_structure(blocks, len(b), row, column)
     return assemble(structure, join_values([C], [values[order]], b))

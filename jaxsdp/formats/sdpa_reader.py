@@ -60,26 +60,34 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
         while len(words) < count:
             line, found = next(lines, (0, []))
             if not line:
-                raise InputError(f"the file ends before {what} is complete" if lines.text.strip() else "the file is empty")
+                raise InputError(
+                    f"the file ends before {what} is complete" if lines.text.strip() else "the file is empty"
+                )
             leading = list(takewhile(lambda word: number(word) is not None, found))
             if not leading and not words:
                 continue  # a title or a label on a line of its own
             if words and (len(words) + len(leading) > count or _is_entry(leading, words, width)):
-                raise InputError(f"line {first}: {what} has {len(words)} values, but {count} are needed; line {line} does not complete it")
+                raise InputError(
+                    f"line {first}: {what} has {len(words)} values, but {count} are needed; line {line} does not complete it"
+                )
             if len(words) + len(leading) < count:
                 numbers(line, found)  # a word in the middle is no label
             if not words:
                 first, width = line, len(leading)
             words += leading
         if is_vector and len(words) > count:
-            raise InputError(f"line {first}: {what} has {len(words)} values, but {count} are needed; a comma separates numbers, so decimals need a point")
+            raise InputError(
+                f"line {first}: {what} has {len(words)} values, but {count} are needed; a comma separates numbers, so decimals need a point"
+            )
         pending[:] = words[count:]
         return first, numbers(first, words[:count])
 
     def count(what: str, least: int, most: int) -> int:
         line, (value,) = take(1, what, is_vector=False)
         if not (value.is_integer() and least <= value <= most):
-            raise InputError(f"line {line}: {what} must be a whole number from {least} to the limit of {most:,}, got {value:g}")
+            raise InputError(
+                f"line {line}: {what} must be a whole number from {least} to the limit of {most:,}, got {value:g}"
+            )
         return int(value)
 
     m = count("the number of constraints", 0, files.MAX_CONSTRAINTS)
@@ -115,7 +123,9 @@ def _read_sparse(lines: Lines) -> _Entries:
             words = words[:_FIELDS]  # a remark
         values += numbers(line, words)
         if len(words) % _FIELDS:
-            raise InputError(f"line {line}: an entry has five fields (matrix, block, row, column, value), but this line has {len(words)}")
+            raise InputError(
+                f"line {line}: an entry has five fields (matrix, block, row, column, value), but this line has {len(words)}"
+            )
         places += [line] * (len(words) // _FIELDS)
     return _Entries(np.reshape(values, (-1, _FIELDS)), places.__getitem__)
 
@@ -154,14 +164,22 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     index, values = table[:, :-1], table[:, -1]
     refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
     refuse((index != np.floor(index)).any(1), lambda _: "matrix, block, row and column must be whole numbers")
-    refuse((index[:, 0] < 0) | (index[:, 0] > len(b)), lambda k: f"there is no matrix {index[k, 0]:g}; they go from 0 to {len(b)}")
+    refuse(
+        (index[:, 0] < 0) | (index[:, 0] > len(b)),
+        lambda k: f"there is no matrix {index[k, 0]:g}; they go from 0 to {len(b)}",
+    )
     refuse((index[:, 1:] < 1).any(1), lambda _: "block, row and column indices start at 1")
     refuse(index[:, 1] > len(blocks), lambda k: f"there is no block {index[k, 1]:g}; the file has {len(blocks)}")
     block = index[:, 1].astype(int) - 1
     size = sizes[block]
-    refuse(index[:, 2:].max(1) > size, lambda k: f"the entry is outside block {block[k] + 1}, which is {size[k]} x {size[k]}")
+    refuse(
+        index[:, 2:].max(1) > size,
+        lambda k: f"the entry is outside block {block[k] + 1}, which is {size[k]} x {size[k]}",
+    )
     matrix, i, j = index[:, 0].astype(int), index[:, 2].astype(int) - 1, index[:, 3].astype(int) - 1
-    refuse(~is_matrix[block] & (i != j), lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal")
+    refuse(
+        ~is_matrix[block] & (i != j), lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal"
+    )
 
     starts, stride = offsets(blocks), size * is_matrix[block]
     low, high = np.minimum(i, j), np.maximum(i, j)
@@ -172,8 +190,16 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     same = np.flatnonzero(np.diff(keys[order] // 2) == 0)
     before[order[same + 1]] = order[same]
     twice = before != np.arange(len(keys))
-    refuse(twice & (keys == keys[before]), lambda k: f"line {line_of(before[k])} gives this entry too; solvers disagree on whether to add the two or keep one")
-    refuse(values != values[before], lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be symmetric")
+    refuse(
+        twice & (keys == keys[before]),
+        lambda k: (
+            f"line {line_of(before[k])} gives this entry too; solvers disagree on whether to add the two or keep one"
+        ),
+    )
+    refuse(
+        values != values[before],
+        lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be symmetric",
+    )
 
     once = np.flatnonzero(~twice & (values != 0))
     mirrored = once[upper[once] != lower[once]]

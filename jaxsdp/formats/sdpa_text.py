@@ -12,7 +12,9 @@ _COMMENT = re.compile(r"""(["*#%!]|//).*""")
 _INTEGER_SECTION = re.compile(r"^\*INTEGER\s*$", re.MULTILINE)
 _SEPARATORS = str.maketrans(dict.fromkeys(",;(){}[]=\t\v\f", " "))
 # What word processors and web pages make of spaces, minus signs and quotes.
-_TYPOGRAPHY = str.maketrans({**dict.fromkeys("\xa0\u2009\u202f\u3000\ufeff\u200b", " "), "−": "-", "–": "-", "“": '"', "”": '"'})
+_TYPOGRAPHY = str.maketrans(
+    {**dict.fromkeys("\xa0\u2009\u202f\u3000\ufeff\u200b", " "), "−": "-", "–": "-", "“": '"', "”": '"'}
+)
 # Fortran writes D or Q for E, and drops the letter before a three-digit exponent.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE | re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
@@ -68,6 +70,8 @@ class Lines:
         if not text.isascii() or not text.strip():
             return None
         try:
-            return np.loadtxt(io.BytesIO(text.encode().translate(bytes.maketrans(b"dD", b"ee"))), ndmin=2, comments=None)
+            return np.loadtxt(
+                io.BytesIO(text.encode().translate(bytes.maketrans(b"dD", b"ee"))), ndmin=2, comments=None
+            )
         except ValueError:
             return None

@@ -28,7 +28,9 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
         raise InputError("problem must have known, finite values to be written")
     C, A, b = (np.asarray(part, float) for part in values)
     entries = A if structure.entries is None else (A, structure.entries[:2])
-    matrices = scipy.sparse.vstack([scipy.sparse.coo_array(-C[None]), scipy.sparse.coo_array(entries, shape=(len(b), len(C)))])
+    matrices = scipy.sparse.vstack(
+        [scipy.sparse.coo_array(-C[None]), scipy.sparse.coo_array(entries, shape=(len(b), len(C)))]
+    )
     sizes = [block.size if block.cone == "psd" else -block.size for block in structure.blocks]
     header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
     files.write_whole(path, chain(header, _entry_lines(structure.blocks, matrices, first=0)))

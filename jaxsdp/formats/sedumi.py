@@ -45,7 +45,9 @@ def read_sedumi(path: files.PathLike) -> Problem:
         elif A.shape != (len(b), len(c)) or ("A" not in variables and len(b) == len(c)):
             A = A.T
         if A.shape != (len(b), len(c)):
-            raise InputError(f"A has shape {A.T.shape}, which does not fit b of length {len(b)} and c of length {len(c)}")
+            raise InputError(
+                f"A has shape {A.T.shape}, which does not fit b of length {len(b)} and c of length {len(c)}"
+            )
         if len(rotated):
             rotation = _rotation(offsets(blocks)[rotated], len(c))
             A, c = (A @ rotation).tocoo(), rotation @ c
@@ -118,7 +120,9 @@ def _blocks(K: Any, length: int) -> tuple[tuple[Block, ...], list[int]]:
     blocks = tuple(Block(words[name], size) for name, size in listed)
     files.check_size(blocks)
     if not blocks or offsets(blocks)[-1] != length:
-        raise InputError(f"the fields f, l, q, r and s of K describe {offsets(blocks)[-1]} variables, but c has {length}")
+        raise InputError(
+            f"the fields f, l, q, r and s of K describe {offsets(blocks)[-1]} variables, but c has {length}"
+        )
     return blocks, [k for k, (name, _) in enumerate(listed) if name == "r"]
 
 
