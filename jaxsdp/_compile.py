@@ -12,18 +12,23 @@ from jaxsdp._tracing import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The loop has hundreds of tiny kernels. XLA's plain emitter compiles them in 60% of the time, and they run as fast.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# The loop has hundreds of tiny kernels. With XLA's plain emitter, and with one kernel for each sum, they compile in
+# half the time and run as fast.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 @cache
-def _quick_options() -> dict[str, Any] | None:
-    """The options, if this jaxlib has them."""
-    try:
-        jax.jit(lambda x: x, compiler_options=_QUICK_OPTIONS).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _QUICK_OPTIONS
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that this jaxlib has."""
+
+    def is_known(option: tuple[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return dict(filter(is_known, _QUICK_OPTIONS.items()))
 
 
 def quick_jit(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:

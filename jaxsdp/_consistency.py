@@ -26,7 +26,7 @@ def prefer_contradiction(task: Task, best: Best) -> Best:
     def is_large(y: Array) -> Array:
         return norm(y) > _LEAST_CONTRADICTION * tolerance * norm(b)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         count, y, direction, last_square, _ = state
         gradient = A.adjoint(y)
         square = dot(gradient, gradient)

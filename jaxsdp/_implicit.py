@@ -74,6 +74,6 @@ def _optimal_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def stand_in(data: Data, solved: Array, Z: Variables) -> Variables:
-    """The point to differentiate at. For a failed solve it is a harmless one, so that its zero derivatives stay zero."""
+    """The point to differentiate at. A failed solve gets a harmless one, so that its zero derivatives stay zero."""
     identity = data.space.identity(Z.X.dtype)
     return select(solved, Z, Variables(identity, jnp.zeros_like(Z.y), identity))

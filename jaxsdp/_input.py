@@ -97,11 +97,12 @@ def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
         listed = value.tocoo()
         coordinates, values = [axis.astype(np.int64) for axis in listed.coords], listed.data
     elif isinstance(value, sparse.BCOO) and not value.n_batch and not value.n_dense:
-        traced = is_traced(value.indices)
-        coordinates, values = list((value.indices if traced else np.asarray(value.indices, np.int64)).T), value.data
-        inside = slice(None) if traced else (np.transpose(coordinates) < value.shape).all(1)
-        if not traced and not np.all(inside):  # BCOO pads with indices that are out of range
-            coordinates, values = [axis[inside] for axis in coordinates], values[inside]
+        if is_traced(value.indices):
+            coordinates, values = list(value.indices.T), value.data
+        else:
+            index = np.asarray(value.indices, np.int64)
+            inside = np.flatnonzero((index < value.shape).all(1))  # BCOO pads with indices that are out of range
+            coordinates, values = list(index[inside].T), value.data if len(inside) == len(index) else value.data[inside]
     else:
         raise InputError(f"{name} must be a SciPy sparse matrix or a BCOO matrix with no batch or dense dimensions")
     column = coordinates[1] if len(coordinates) == 2 else coordinates[1] * block.size + coordinates[2]

@@ -80,7 +80,7 @@ def conjugate_residuals(
 
 
 class _Mixing(NamedTuple):
-    count: Array
+    turn: Array
     z: Array
     move: Array  # f(z)
     next_z: Array
@@ -99,10 +99,10 @@ def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array
         size = norm(move)
         accepted = old.trusted | (size <= _ANDERSON_SETBACK * old.best)
         # The first step has no predecessor, and a step that is undone still teaches a secant.
-        learnt = (old.count > 0) & jnp.isfinite(size)
+        learnt = (old.turn > 0) & jnp.isfinite(size)
         change = jnp.where(learnt, move - old.move, 0)
         scale = divide(1.0, norm(change))
-        slot = old.count % depth
+        slot = old.turn % depth
         move_changes = old.move_changes.at[slot].set(scale * change)
         image_changes = old.image_changes.at[slot].set(jnp.where(learnt, scale * (old.next_z - old.z + change), 0))
         z, move = select(accepted, (old.next_z, move), (old.z, old.move))
@@ -113,20 +113,20 @@ def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array
         weights = jnp.where(mixed, cholesky_solve(factor, right[None])[0], 0)
         next_z = z + move - matmul(weights, image_changes)
         return _Mixing(
-            old.count + 1, z, move, next_z, jnp.fmin(old.best, size), ~mixed, move_changes, image_changes, gram
+            old.turn + 1, z, move, next_z, jnp.fmin(old.best, size), ~mixed, move_changes, image_changes, gram
         )
 
     memory, gram = jnp.zeros((depth, len(z)), z.dtype), jnp.zeros((depth, depth), z.dtype)
     start = _Mixing(jnp.int32(0), z, z, z, jnp.array(jnp.inf, z.dtype), jnp.array(True), memory, memory, gram)
-    end = iterate(lambda state: (state.count < limit) & (state.best > stop), step, start)
-    return Solved(end.z + end.move, end.move, end.count)
+    end = iterate(lambda state: (state.turn < limit) & (state.best > stop), step, start)
+    return Solved(end.z + end.move, end.move, end.turn)
 
 
 def chebyshev(product: Map, right: Array, low: Array, high: Array, degree: Array) -> Array:
     """p(B)·right for a polynomial p near 1/x on [low, high], with 0 < x·p(x) ≤ 1 on (0, high]."""
     middle, half = (high + low) / 2, (high - low) / 2
 
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(_: Array, state: tuple) -> tuple:
         x, residual, direction, rho, error = state
         residual -= product(direction)
         new = half / (2 * middle - half * rho)

@@ -19,7 +19,7 @@ def spectrum_ends(product: Callable[[Array], Array], like: Array, steps: int) ->
     The estimates lie inside the spectrum. If the Krylov space runs out, zero counts as an eigenvalue.
     """
 
-    def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(k: Array, state: tuple) -> tuple:
         vector, previous, beta, alphas, betas = state
         image = product(vector) - beta * previous
         alpha = (image * vector).sum(-1, keepdims=True)

@@ -79,7 +79,7 @@ def plan_layout(blocks: tuple[Block, ...]) -> Layout:
 
 def indices(array: np.ndarray) -> Array:
     """Indices for a compiled program. They stay in NumPy, so that a plan made while tracing outlives the trace."""
-    return np.ascontiguousarray(array, np.int32)  # type: ignore[return-value]
+    return np.asarray(array, np.int32, order="C")  # type: ignore[return-value]
 
 
 def _stacks(blocks: tuple[Block, ...]) -> dict[Block, list[int]]:

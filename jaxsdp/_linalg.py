@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsdp._tracing import iterate
 
@@ -41,7 +42,7 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def take(values: Array, index: Array, axis: int = 0) -> Array:
+def take(values: Array, index: ArrayLike, axis: int = 0) -> Array:
     """Index along an axis with indices known to be in range."""
     return values.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -104,19 +105,21 @@ def _shift_weights(diagonal: Array) -> Array:
 
 
 def shifted_gram_factor(rows: Array, shift: Array) -> Array:
-    """The Cholesky factor of rows·rowsᵀ, by QR. It does not square the condition number, so it can take a tiny shift."""
+    """The Cholesky factor of rows·rowsᵀ, by QR. That keeps the condition number, so the shift can be tiny."""
     return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * _shift_weights((rows**2).sum(1))))]))
 
 
 def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
     """Factor a matrix that round-off may have made indefinite. Return the factor and the relative shift it took."""
     weights = _shift_weights(jnp.abs(jnp.diagonal(matrix)))
-    on_diagonal = jnp.eye(len(matrix), dtype=bool)
 
+    # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift = state[1] * _SHIFT_GROWTH
-        factor = cholesky(matrix + jnp.where(on_diagonal, shift * weights, 0))
-        return factor, shift, ~jnp.isfinite(factor[-1, -1]) & (shift < 1)
+        factor = cholesky(add_at(flat, diagonal, shift * weights).reshape(matrix.shape)).ravel()
+        return factor, shift, ~jnp.isfinite(factor[-1]) & (shift < 1)
 
-    start = jnp.zeros_like(matrix), shift / _SHIFT_GROWTH, jnp.array(True)
-    return iterate(lambda state: state[2], attempt, start)[:2]
+    flat, diagonal = matrix.ravel(), jnp.arange(len(matrix)) * (len(matrix) + 1)
+    start = jnp.zeros_like(flat), shift / _SHIFT_GROWTH, jnp.array(True)
+    factor, shift, _ = iterate(lambda state: state[2], attempt, start)
+    return factor.reshape(matrix.shape), shift

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsdp._accuracy import Distances, certificate_tolerance
 from jaxsdp._filter import Filter
@@ -60,7 +61,7 @@ def start(method: Method, task: Task, warm: Variables, is_warm: Array, max_steps
     )
 
 
-def run(method: Method, task: Task, state: State, until: Array) -> State:
+def run(method: Method, task: Task, state: State, until: ArrayLike) -> State:
     """Step until the solve ends or `until` steps are done. The state can be resumed."""
     return iterate(lambda s: is_running(s) & (s.steps < until), lambda s: _step(method, task, s), state)
 

@@ -12,8 +12,9 @@ from jax import lax
 from jaxsdp import _progress, _stages
 from jaxsdp._errors import InputError
 from jaxsdp._input import ENABLE_X64, real_array
+from jaxsdp._loop import State
 from jaxsdp._methods.choice import METHODS, choose_method
-from jaxsdp._methods.protocol import Method
+from jaxsdp._methods.protocol import Method, Task
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._residual import Variables
 from jaxsdp._solution import Solution, Status
@@ -62,6 +63,10 @@ def solve(
 
 class Run:
     """A solve that can be advanced a few steps at a time."""
+
+    state: State
+    _task: Task
+    _request: _stages.Request
 
     def __init__(
         self,
@@ -116,9 +121,13 @@ class Run:
                 steps += 1
 
     def solution(self) -> Solution:
-        structure, state = self._structure, self.state
+        structure, state, best = self._structure, self.state, self.state.best
+        if (
+            is_traced(best) or not best.score.is_fully_addressable or np.asarray(best.score) > 1
+        ):  # most solves need not compile this stage
+            best = _stages.explain_failure(self._task, best)
         answer = _stages.conclude(
-            self._method, structure.geometry, self._request, self._task, state.best, state.control.gave_up
+            self._method, structure.geometry, self._request, self._task, best, state.control.gave_up
         )
         return Solution(*answer[:3], state.steps, state.history, *answer[3:], structure.blocks, structure.is_single)
 

@@ -1,10 +1,12 @@
-"""The three compiled stages of a solve: `begin` scales and starts, `advance` runs the loop, `conclude` answers."""
+"""The compiled stages of a solve: `begin` scales and starts, `advance` runs the loop, `conclude` answers."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsdp import _implicit, _loop
 from jaxsdp._accuracy import Goal, certificate_tolerance, data_sizes, dimacs_errors
@@ -39,7 +41,7 @@ class Answer(NamedTuple):
 
 
 def _all_finite(*arrays: Array) -> Array:
-    return jnp.isfinite(jnp.concatenate([array.ravel() for array in arrays])).all()
+    return reduce(jnp.logical_and, (jnp.isfinite(array).all() for array in arrays))
 
 
 def _screen(request: Request) -> tuple[Values, Array, Array]:
@@ -47,7 +49,7 @@ def _screen(request: Request) -> tuple[Values, Array, Array]:
     smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing
     values, tol, smoothing = vary_together((request.values, request.tol, smoothing), request)
     valid = _all_finite(*values, tol, smoothing) & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
-    return *jax.tree.map(lambda part: jnp.where(valid, part, 0), (values, smoothing)), valid
+    return jax.tree.map(lambda part: jnp.where(valid, part, 0), values), jnp.where(valid, smoothing, 0), valid
 
 
 @quick_jit(0, 1)
@@ -72,10 +74,15 @@ def begin(
 
 
 @quick_jit(0)
-def advance(method: Method, task: Task, state: State, until: Array) -> tuple[State, Array]:
+def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
     state = _loop.run(method, task, state, until)
     return state, _loop.is_running(state)
+
+
+@quick_jit()
+def explain_failure(task: Task, best: _loop.Best) -> _loop.Best:
+    return when(best.score > 1, lambda: prefer_contradiction(task, best), best)
 
 
 @quick_jit(0)
@@ -91,7 +98,6 @@ def conclude(
         X, y, S = scaling.to_caller(Z)
         return Variables(layout.unpadded(X), y, layout.unpadded(S))
 
-    best = when(valid & (best.score > 1), lambda: prefer_contradiction(task, best), best)
     proves = jnp.stack(best.distances[2:]) <= certificate_tolerance(tol.dtype)
     proves = proves & jnp.stack([valid, valid & ~proves[0]])
     Z = _certificate_or_point(known, to_caller(best.Z), *proves)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -61,9 +61,36 @@ def repeat(count: ArrayLike, step: Callable[[Any, T], T], state: T, like: Any = 
     return lax.fori_loop(0, count, lambda k, old: vary_together(step(k, old), old), vary_together(state, like))
 
 
-def when(condition: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
+@jax.custom_batching.custom_vmap
+def _for_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_for_any_member.def_vmap
+def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _for_any_member(condition.any(0)), False
+
+
+@jax.custom_batching.custom_vmap
+def _select_members(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return chosen
+
+
+@_select_members.def_vmap
+def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+    selected = jax.vmap(select, axes)(*arguments)
+    return selected, jax.tree.map(lambda _: True, selected)
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn runs only if some member needs it.
+    Under `vmap`, `lax.cond` always runs both branches. This runs `compute` only if some member of the batch needs it.
     """
-    return iterate(lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]
+    otherwise = vary_together(otherwise, condition)
+    return lax.cond(
+        _for_any_member(condition),
+        lambda: _select_members(condition, vary_together(compute(), otherwise), otherwise),
+        lambda: otherwise,
+    )

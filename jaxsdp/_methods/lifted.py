@@ -1,4 +1,4 @@
-"""Lifted points. One decomposition of W gives the X and S with X − S = W and XS = τ²I, where H_τ's last part is zero."""
+"""Lifted points. One decomposition of W gives the X and S with X − S = W and XS = τ²I, which zero H_τ's last part."""
 
 from collections.abc import Callable
 from functools import partial

@@ -50,7 +50,7 @@ class Direction(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    turn: Array
     direction: Direction
     residual: Array
     best: Direction
@@ -73,9 +73,9 @@ def refine(
     _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
 
     def step(old: _Search) -> _Search:
-        first = old.count == 0
+        first = old.turn == 0
         dy, z = (rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None]))
-        beta = jnp.where(old.count > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
+        beta = jnp.where(old.turn > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
         dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
         U = data.space.into(frames, jvp(start.dX, dy)[1])
         dX = system.with_free(data.space.out(frames, U), z)
@@ -84,12 +84,12 @@ def refine(
         direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
         residual = old.residual - length * image
         best = select(first | (norm(residual) < old.least), (direction, norm(residual)), (old.best, old.least))
-        return _Search(old.count + 1, direction, residual, *best, (dy, z), image)
+        return _Search(old.turn + 1, direction, residual, *best, (dy, z), image)
 
     residual = primal - data.A.apply(start.dX)
     search = _Search(jnp.int32(0), start, residual, start, jnp.full_like(floor, jnp.inf), (start.dy, free), residual)
-    search = iterate(lambda s: (s.count <= limit) & (s.least > floor), step, search)
-    return search.best, search.count, search.least
+    search = iterate(lambda s: (s.turn <= limit) & (s.least > floor), step, search)
+    return search.best, search.turn, search.least
 
 
 def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:

@@ -24,7 +24,7 @@ _WARM_RESIDUAL = 0.1  # a warm start with a larger residual is no better than a 
 _WARM_PUSH = 0.01  # how far a warm start that Newton's method cannot use is moved inside the cones, in residuals
 _RETRY_PUSH, _RETRY_POWER = 1e-6, 6  # the same for a point that has no frame; it grows 64-fold with each try
 
-_FINISH_POWER = 0.35  # the first finish begins at a scaled error of ε^0.35, 3e-6 in float64, and a second at tol
+_FINISH_POWER = 0.375  # the first finish begins at a scaled error of ε^(3/8), 1.3e-6 in float64, and a second at tol
 _FINISH_STEPS = 8
 _FINISH_BLOW_UP = 10.0  # Newton's first step may raise the residual this much
 _FINISH_RATE = 0.4  # and each later one must leave at most this share

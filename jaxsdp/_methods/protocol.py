@@ -73,7 +73,9 @@ class Method(Protocol):
     """A method is hashable and holds no arrays, since it is part of the compiled program."""
 
     is_scaled: ClassVar[bool]
-    uses_filter: bool
+
+    @property
+    def uses_filter(self) -> bool: ...
 
     def plan(self, structure: Structure) -> Any:
         """What the method needs to know of the pattern. This alone runs outside the compiled program."""

@@ -6,7 +6,7 @@ from jax import Array
 from jaxsdp._cones import Frames, Metric, Space
 from jaxsdp._linalg import cholesky_solve, epsilon, matmul, shifted_cholesky, shifted_gram_factor
 from jaxsdp._operators.protocol import Operator
-from jaxsdp._operators.schur import DenseTerm, Term
+from jaxsdp._operators.schur import DenseTerm, Term, schur_matrix
 from jaxsdp._tracing import pytree, when
 
 _QR_SHIFT_POWER = 1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
@@ -53,9 +53,7 @@ def factor_normal(
         factor, shift = when(~careful, lambda: shifted_cholesky(matmul(rows, rows.T), shift), (schur, shift))
         factor, shift = when(careful, lambda: (shifted_gram_factor(rows, fine), fine), (factor, shift))
     else:
-        for term in terms:
-            schur = term.add_to(schur, space.cones[term.stack], frames[term.stack], metrics[term.stack])
-        factor, shift = shifted_cholesky(schur, shift)
+        factor, shift = shifted_cholesky(schur_matrix(terms, space, frames, metrics, schur), shift)
     if not space.free.stop:
         return NormalEquations(factor, shift, None, None)
     border = A.columns(space.free)

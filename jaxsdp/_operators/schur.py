@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones import Cone, Frame, Metric
+from jaxsdp._cones import Cone, Frame, Frames, Metric, Space
 from jaxsdp._linalg import add_at, einsum, matmul, take
 from jaxsdp._operators.protocol import Operator
 from jaxsdp._operators.sparse import SparseOperator, SparsePattern
@@ -27,6 +27,15 @@ class Term(Protocol):
     def bind(self, A: Operator) -> Self: ...
 
     def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array: ...
+
+
+def schur_matrix(
+    terms: tuple[Term, ...], space: Space, frames: Frames, metrics: tuple[Metric, ...], zeros: Array
+) -> Array:
+    schur = zeros
+    for term in terms:
+        schur = term.add_to(schur, space.cones[term.stack], frames[term.stack], metrics[term.stack])
+    return schur
 
 
 @pytree
@@ -115,6 +124,41 @@ def _patch_products(G: Array, support: Array, patches: Array) -> Array:
 
 
 @pytree
+class SweepTerm:
+    """Rows with a few entries, each in a tiny patch. One entry of every row meets all the G A_s G at once.
+
+    It moves whole rows of memory and scatters nothing, so it is the fastest way if the rows are of even length.
+    """
+
+    stack: int = static()
+    support: Array  # (p, blocks, m), as rows of the stacked blocks
+    fill: Fill
+    ends: Array  # (entries of a row, 2, m), in the same numbering
+    fill_values: Fill
+    width: Array  # not static, because XLA fuses the gathers only inside a loop, and would unroll one of a single turn
+    patches: Array | None = None  # (p, p, blocks, m)
+    values: Array | None = None
+
+    def bind(self, A: Operator) -> "SweepTerm":
+        upper = self.fill(A.values)
+        return replace(self, patches=(upper + upper.swapaxes(0, 1)) / 2, values=self.fill_values(A.values))
+
+    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
+        patches, values = self.patches, self.values
+        assert patches is not None and values is not None
+        # G A_s G is the sum over a of the outer products of left[a] and right[a], whose last axis is s.
+        left = [take(metric.weights.reshape(-1, cone.size), support).mT for support in self.support]
+        right = [sum(weights[:, None] * part for weights, part in zip(row, left, strict=True)) for row in patches]
+        left, right = lax.optimization_barrier(jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right)))
+
+        def add_entry(k: Array, schur: Array) -> Array:
+            i, j = self.ends[k]
+            return schur + values[k][:, None] * sum(take(a, i) * take(b, j) for a, b in zip(left, right, strict=True))
+
+        return repeat(self.width, add_entry, schur, like=metric)
+
+
+@pytree
 class LongRowTerm:
     """A few long rows among short ones. Each gives its row and column of the matrix as A(G A_i G)."""
 
@@ -132,7 +176,7 @@ class LongRowTerm:
 
         def column(row: Array) -> Array:
             matrix = part.adjoint((jnp.arange(len(schur)) == row).astype(schur.dtype)).reshape(cone.shape)
-            return part.apply(cone.out(frame.scaling, cone.into(frame.scaling, matrix)).ravel())
+            return part.apply(cone.weigh(metric, matrix).ravel())
 
         # A pair of long rows is met twice, once from each side.
         columns = lax.map(column, self.rows).at[:, self.rows].multiply(0.5)

@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxsdp._cones import Cone, Space
 from jaxsdp._layout import indices
-from jaxsdp._operators.schur import DenseTerm, Fill, Gram, LongRowTerm, PatchTerm, Term, VectorTerm
+from jaxsdp._operators.schur import DenseTerm, Fill, Gram, LongRowTerm, PatchTerm, SweepTerm, Term, VectorTerm
 from jaxsdp._operators.sparse import SparsePattern
 from jaxsdp._operators.tables import rank_within
 
 # Costs in nanoseconds, measured on one CPU. Only their ratios matter.
 _FLOP = 0.015
 _GATHER = 1.5
+_STREAM = 0.5  # a product of entries that lie in rows of memory
 _SCATTER = 2.5
 _PASS = 3.0  # one entry of an array that is written, transposed and read
 _LONG_ROW = 2e4  # the overhead of one turn of a loop
@@ -23,6 +24,7 @@ _DENSE_PREFERENCE = 1.5  # for the same reasons it may cost this many times the 
 
 _MAX_DENSE = 2**25  # entries of a dense copy of sparse rows
 _MAX_CHUNK = 2**23  # entries of the local matrices, or pairs of vector entries, held at once
+_MAX_SWEPT = 3  # the size of patch up to which a sweep is compiled as one kernel
 _BUCKET_RATIO = 4  # blocks whose numbers of rows are within this factor are padded to one shape
 
 
@@ -96,7 +98,7 @@ def _choose_long_rows(cone: Cone, m: int, entries: _Entries) -> tuple[np.ndarray
     piece_row, piece_block = np.divmod(keys, cone.count)
     size = np.zeros(m, int)
     np.maximum.at(size, piece_row[piece], rank.max(0) + 1)
-    per_long_row = _LONG_ROW + 2 * _congruence_cost(cone) + 3 * _SCATTER * len(entries.row)
+    per_long_row = _LONG_ROW + _congruence_cost(cone) + 3 * _SCATTER * len(entries.row)
 
     def cost(p: int) -> float:
         patches = np.bincount(piece_block[size[piece_row] <= p]).astype(float)
@@ -115,14 +117,41 @@ def _choose_long_rows(cone: Cone, m: int, entries: _Entries) -> tuple[np.ndarray
 def _matrix_terms(stack: int, cone: Cone, entries: _Entries, is_long: np.ndarray) -> list[Term]:
     m, n = len(is_long), cone.size
     short = entries.only(~is_long[entries.row])
-    load = np.bincount(np.unique(short.row * cone.count + short.block) % cone.count)
-    bucket = (np.log(load.max(initial=1) / load[short.block]) / math.log(_BUCKET_RATIO)).astype(int)
-    terms: list[Term] = [_patch_term(stack, cone, m, short.only(bucket == b)) for b in np.unique(bucket)]
+    terms: list[Term] = []
+    if len(short.row) and (sweep := _sweep_term(stack, cone, m, short)):
+        terms.append(sweep)
+    elif len(short.row):
+        load = np.bincount(np.unique(short.row * cone.count + short.block) % cone.count)
+        bucket = (np.log(load.max() / load[short.block]) / math.log(_BUCKET_RATIO)).astype(int)
+        terms += [_patch_term(stack, cone, m, short.only(bucket == b)) for b in np.unique(bucket)]
     if is_long.any():
         place, mirror = ((entries.block * n + i) * n + j for i, j in ((entries.i, entries.j), (entries.j, entries.i)))
         pattern = SparsePattern((m, math.prod(cone.shape)), *map(indices, (entries.row, place, mirror, entries.number)))
         terms.append(LongRowTerm(stack, indices(np.flatnonzero(is_long)), pattern))
     return terms
+
+
+def _sweep_term(stack: int, cone: Cone, m: int, entries: _Entries) -> SweepTerm | None:
+    """The term, if it is cheaper than patches."""
+    keys, _, ends, rank = _supports(cone, entries)
+    p, slot = int(rank.max()) + 1, rank_within(entries.row)
+    width, held = int(slot.max()) + 1, p * cone.count * cone.size * m
+    patches = np.bincount(keys % cone.count).astype(float)
+    patch_cost = (patches**2).sum() * (p * p * _GATHER + _SCATTER * (cone.count > 1))
+    if (
+        p > _MAX_SWEPT
+        or held > _MAX_DENSE
+        or width * m * m * p * _STREAM + held * _PASS > patch_cost + held * _PASS / cone.count
+    ):
+        return None
+    ends = ends + entries.block * cone.size
+    support, table = np.zeros((p, cone.count, m), int), np.zeros((width, 2, m), int)
+    support[rank, entries.block, entries.row] = ends
+    table[slot, :, entries.row] = ends.T
+    shape, number = (p, p, cone.count, m), indices(entries.number)
+    fill = Fill(shape, indices(np.ravel_multi_index((*rank, entries.block, entries.row), shape)), number)
+    fill_values = Fill((width, m), indices(slot * m + entries.row), number)
+    return SweepTerm(stack, indices(support), fill, indices(table), fill_values, indices(np.array(width)))
 
 
 def _patch_term(stack: int, cone: Cone, m: int, entries: _Entries) -> PatchTerm:

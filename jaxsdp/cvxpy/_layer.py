@@ -89,7 +89,7 @@ class CvxpyLayer:
             raise InputError(f"the parameters' batch shapes {batches} do not broadcast") from None
         function = partial(self._solve_one, options)
         for _ in batch:
-            function = jax.vmap(function)  # type: ignore[assignment]
+            function = jax.vmap(function)
         return function([jnp.broadcast_to(a, batch + p.shape) for a, p in zip(arrays, self._parameters, strict=True)])
 
     def _solve_one(self, options: dict[str, Any], arrays: list[Array]) -> tuple[tuple[Array, ...], Array]:

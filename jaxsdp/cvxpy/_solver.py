@@ -113,7 +113,8 @@ class JaxSDP(ConicSolver):
         return _Result(status, x, form.multipliers(solution._Z), data[settings.C] @ x, statistics)
 
     def invert(self, result: _Result, inverse_data: Any) -> CvxpySolution:
-        equalities, duals = inverse_data[self.DIMS].zero, {}
+        equalities = inverse_data[self.DIMS].zero
+        duals: dict[int, Any] = {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
             for part, key in zip(
                 np.split(result.multipliers, [equalities]), (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True

@@ -68,7 +68,8 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
                 continue  # a title or a label on a line of its own
             if words and (len(words) + len(leading) > count or _is_entry(leading, words, width)):
                 raise InputError(
-                    f"line {first}: {what} has {len(words)} values, but {count} are needed; line {line} does not complete it"
+                    f"line {first}: {what} has {len(words)} values, but {count} are needed; "
+                    f"line {line} does not complete it"
                 )
             if len(words) + len(leading) < count:
                 numbers(line, found)  # a word in the middle is no label
@@ -77,7 +78,8 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
             words += leading
         if is_vector and len(words) > count:
             raise InputError(
-                f"line {first}: {what} has {len(words)} values, but {count} are needed; a comma separates numbers, so decimals need a point"
+                f"line {first}: {what} has {len(words)} values, but {count} are needed; "
+                "a comma separates numbers, so decimals need a point"
             )
         pending[:] = words[count:]
         return first, numbers(first, words[:count])
@@ -124,7 +126,8 @@ def _read_sparse(lines: Lines) -> _Entries:
         values += numbers(line, words)
         if len(words) % _FIELDS:
             raise InputError(
-                f"line {line}: an entry has five fields (matrix, block, row, column, value), but this line has {len(words)}"
+                f"line {line}: an entry has five fields (matrix, block, row, column, value), "
+                f"but this line has {len(words)}"
             )
         places += [line] * (len(words) // _FIELDS)
     return _Entries(np.reshape(values, (-1, _FIELDS)), places.__getitem__)
@@ -156,7 +159,7 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     table, line_of = entries
     sizes, is_matrix = _describe(blocks)
 
-    def refuse(faulty: np.ndarray, cause: Callable[[int], str]) -> None:
+    def refuse(faulty: np.ndarray | np.bool, cause: Callable[[int], str]) -> None:
         if faulty.any():
             first = int(faulty.argmax())
             raise InputError(f"line {line_of(first)}: {cause(first)}")

@@ -1,0 +1,75 @@
+"""Timing and tables for the benchmarks."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_REPEAT_SECONDS = 2.0  # short runs are repeated for this long, because their times are noisy
+_MOST_REPEATS = 7
+
+
+class Timed(NamedTuple):
+    result: Any
+    first: float
+    warm: float
+
+    @property
+    def compile(self) -> float:
+        return max(self.first - self.warm, 0.0)
+
+
+def once(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def fastest(function: Callable[[], Any]) -> tuple[Any, float]:
+    result, seconds = once(function)
+    times = [seconds]
+    while sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS:
+        times.append(once(function)[1])
+    return result, min(times)
+
+
+def first_and_warm(function: Callable[[], Any]) -> Timed:
+    result, first = once(function)
+    return Timed(result, first, fastest(function)[1])
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any, limit: float | None = None) -> Any:
+    """So that nothing is compiled yet and the peak memory is this call's. None means that the time ran out."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def machine() -> str:
+    return f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, JAX {jax.__version__}"
+
+
+def row(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))

@@ -1,0 +1,31 @@
+"""Run Python in a process of its own, for what one process cannot show."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+TIMEOUT = 300
+
+
+def start(*arguments, cwd=ROOT, **environment):
+    variables = {name: value for name, value in (os.environ | environment).items() if value is not None}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=cwd, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def finish(process):
+    """The exit status, the output and the errors."""
+    try:
+        output, errors = process.communicate(timeout=TIMEOUT)
+    finally:
+        process.kill()
+    return process.returncode, output, errors
+
+
+def run(*arguments, **environment):
+    """The output of a process that must succeed."""
+    status, output, errors = finish(start(*arguments, **environment))
+    assert status == 0, errors
+    return output

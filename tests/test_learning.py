@@ -1,0 +1,11 @@
+from experiments import correlation_network, recover_parameters
+
+
+def test_parameters_are_recovered_from_solutions():
+    losses, error = recover_parameters.run()
+    assert losses[-1] < 1e-3 * losses[0] and error < 0.02
+
+
+def test_a_network_learns_through_its_last_layer():
+    losses, unseen = correlation_network.run(steps=100)
+    assert losses[-1] < 0.1 * losses[0] and unseen < 0.2 * losses[0]

@@ -1,0 +1,62 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from jaxsdp import InputError, cli, read_sedumi
+
+# The variables are f | l | q₀ q₁ q₂ | u v w | a 2 × 2 matrix. With f = −1, l = 2, q₁ = 3, q₂ = 4, v = 1, w = 2 and
+# the matrix's corner 1, the least f + l + q₀ + u + trace is −1 + 2 + 5 + 2 + 2.
+A = np.eye(12)[[0, 1, 3, 4, 6, 7, 9]]
+GOOD = {
+    "A": A,
+    "b": np.array([-1, 2, 3, 4, 1, 2, 1]),
+    "c": np.eye(12)[[0, 1, 2, 5, 8, 11]].sum(0),
+    "K": {"f": 1, "l": 1, "q": [3], "r": [3], "s": [2]},
+}
+
+
+def save(tmp_path, **changes):
+    variables = {name: value for name, value in (GOOD | changes).items() if value is not None}
+    scipy.io.savemat(tmp_path / "problem.mat", variables, do_compression=True)
+    return tmp_path / "problem.mat"
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"A": A.T}, {"A": None, "At": scipy.sparse.csc_array(A.T), "b": GOOD["b"][:, None]}]
+)
+def test_the_command_solves_every_kind_of_cone(tmp_path, capsys, changes):
+    assert cli.main(["solve", str(save(tmp_path, **changes)), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["primal_objective"] == pytest.approx(10, abs=1e-7)
+
+
+def test_empty_and_zero_fields_are_no_blocks(tmp_path):
+    assert read_sedumi(save(tmp_path, K={"f": [], "l": 12, "q": 0, "scomplex": []})).cones == ("nonneg",)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"c": 1j * GOOD["c"]}, "c is complex"),
+        ({"K": GOOD["K"] | {"scomplex": 1}}, "K.scomplex asks for complex"),
+        ({"b": None}, "no variable b"),
+        ({"K": {"l": 5}}, "describe 5 variables, but c has 12"),
+        ({"K": {"s": 1e6}}, "size limit"),
+        ({"K": {"l": -12}}, "K.l must hold whole numbers"),
+        ({"K": 3}, "K must be a struct"),
+        ({"A": A[1:]}, "does not fit b"),
+        ({"A": A * np.nan}, "A contains NaN"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=f"problem.mat: .*{cause}"):
+        read_sedumi(save(tmp_path, **changes))
+
+
+@pytest.mark.parametrize(("content", "cause"), [(b"MATLAB 7.3 MAT-file", r"7\.3.*-v7"), (b"text", "not a readable")])
+def test_other_formats_say_what_to_do(tmp_path, content, cause):
+    (tmp_path / "a.mat").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_sedumi(tmp_path / "a.mat")
