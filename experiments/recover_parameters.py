@@ -8,10 +8,10 @@ import jaxsdp
 from experiments import families
 from experiments.training import train
 
-_N, _M, _PARAMETERS, _OBSERVATIONS = 5, 6, 4, 8
+_N, _M, _PARAMETERS, _OBSERVATIONS = 6, 3, 4, 8
 
 
-def run(steps: int = 150, seed: int = 0) -> tuple[jax.Array, float]:
+def run(steps: int = 400, seed: int = 0) -> tuple[jax.Array, float]:
     """Return the losses, and the relative error of the parameters found."""
     rng = np.random.default_rng(seed)
     _, A, _ = families.dense(_N, _M, seed)

@@ -107,7 +107,7 @@ def main() -> None:
     if ratios := [ours.seconds / peer.seconds for ours, peer in results if peer.seconds > _SLOW]:
         mean = measure.geometric_mean(ratios)
         print(
-            f"On the {len(ratios)} that take CSDP over {_SLOW} s: ratio {mean:.2f} in the mean, {max(ratios):.2f} at worst."
+            f"On the {len(ratios)} over {_SLOW} s in CSDP: ratio {mean:.2f} in the mean, {max(ratios):.2f} at worst."
         )
     if options.plot:
         plot_profile(results, options.plot)

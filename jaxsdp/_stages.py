@@ -14,7 +14,7 @@ from jaxsdp._compile import quick_jit
 from jaxsdp._consistency import prefer_contradiction
 from jaxsdp._linalg import divide, dot
 from jaxsdp._loop import State
-from jaxsdp._methods.lifted import slope_tau
+from jaxsdp._methods.lifted import point_tau
 from jaxsdp._methods.protocol import Method, Task
 from jaxsdp._residual import Variables, pack
 from jaxsdp._scaling import equilibrate, no_scaling
@@ -115,7 +115,7 @@ def conclude(
         status = jnp.where(holds, verdict.value, status)
 
     solved = is_solved(status)
-    tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), slope_tau(tol))
+    tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), point_tau(tol))
     at = _implicit.stand_in(task.data, solved, best.Z)
     moving = to_caller(_implicit.root(method, scaling.apply(layout, data), tau, task, at))
     objectives = jnp.stack([dot(data.C, moving.X), dot(data.b, moving.y)])

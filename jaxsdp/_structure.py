@@ -105,7 +105,8 @@ def sparse_structure(
 ) -> tuple[Structure, np.ndarray]:
     """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
     block = np.searchsorted(offsets(blocks), column, side="right") - 1
-    order = np.lexsort((column, row, block))
+    starts = offsets(blocks)
+    order = np.argsort(m * starts[block] + row * np.diff(starts)[block] + column - starts[block], kind="stable")
     counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
     row, column = (index[order].astype(np.int64) for index in (row, column))
     return Structure(blocks, m, False, Entries(row, column, counts, (True,) * len(blocks))), order

@@ -102,7 +102,7 @@ def test_float32_gradients_are_near_the_float64_ones():
     exact, _ = jax.jit(batches.gradient_function(weights))(*data)
     with jax.enable_x64(False):
         rough, _ = jax.device_get(jax.jit(batches.gradient_function(weights))(*data))
-    assert max(relative(*pair) for parts in zip(rough, exact, strict=True) for pair in zip(*parts, strict=True)) < 2e-2
+    assert max(map(relative, zip(*rough, strict=True), zip(*exact, strict=True))) < 2e-2
 
 
 @pytest.mark.parametrize("method", METHODS)

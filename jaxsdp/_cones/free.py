@@ -41,7 +41,7 @@ class Free(Cone):
         return dw
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        return Frame(jnp.sqrt(1 + x**2) / tau, Spectrum(jnp.zeros_like(x), None))
+        return Frame(jnp.ones_like(x) / tau, Spectrum(jnp.zeros_like(x), None))
 
     def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
         return self.frame(w.values, w.values, tau)

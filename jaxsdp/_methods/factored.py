@@ -29,7 +29,7 @@ _SHIFT_RISE, _SHIFT_DECAY, _MAX_SHIFT_POWER = 3e3, 10.0, 0.64  # the shift stays
 
 # X•S is not lowered below these shares of the residuals' part in the gap, and of the gap that the tolerance allows.
 # Beyond that the frame loses digits and the error gains none.
-_RESIDUAL_GAP_SHARE, _ALLOWED_GAP_SHARE = 0.1, 0.05
+_RESIDUAL_GAP_SHARE, _ALLOWED_GAP_SHARE = 0.1, 0.02
 
 # Newton's method has converged once the residual is this many round-offs, or once it stops falling tenfold while
 # it is within ε^(-1/4) round-offs.
@@ -131,7 +131,7 @@ class Factored:
             W = X - S
             spectra = space.decompose(W)
             new = space.lift(spectra, tau)
-            return new, space.without_free(new - W), space.lifted_frame(spectra, jnp.maximum(tau, lifted.slope_tau(W)))
+            return new, space.without_free(new - W), space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(W)))
 
         frames = when(~is_lifted, lambda: space.frame(X, S, tau), blank(space.frame, X, S, tau))
         X, S, frames = when(is_lifted, lift, (X, S, frames))

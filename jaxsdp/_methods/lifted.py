@@ -16,18 +16,25 @@ from jaxsdp._structure import Data
 
 # The gap of a finished point takes at most this share of the tolerance.
 _GAP_SHARE = 0.2
+# These bind in float32, where τ = ε^(3/8) for both would bias gradients by 2%.
+_MOST_FACTOR_TAU, _MOST_POINT_TAU = 1e-3, 1e-4
 
 
-def slope_tau(like: Array) -> float:
-    """The τ of derivatives. The bias grows as τ² and the round-off of the Schur matrix as ε/τ²; 1.3e-6 in float64."""
-    return epsilon(like) ** (3 / 8)
+def factor_tau(like: Array) -> float:
+    """The least τ at which a lifted point's Schur matrix, whose round-off is ε/τ², can be factored."""
+    return min(epsilon(like) ** (3 / 8), _MOST_FACTOR_TAU)
+
+
+def point_tau(like: Array) -> float:
+    """The τ of answers and derivatives, whose bias grows as τ². It is 1.3e-6 in float64."""
+    return min(factor_tau(like), _MOST_POINT_TAU)
 
 
 def final_tau(task: Task, Z: Variables) -> Array:
     """The τ of the answer: the caller's, or one small enough for the gap to meet the tolerance."""
     data, goal, _ = task
     allowed = jnp.sqrt(_GAP_SHARE * allowed_gap(data, goal, Z.y) / max(data.space.degree, 1))
-    return jnp.where(goal.tau > 0, goal.tau, jnp.minimum(allowed, slope_tau(Z.y)))
+    return jnp.where(goal.tau > 0, goal.tau, jnp.minimum(allowed, point_tau(Z.y)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

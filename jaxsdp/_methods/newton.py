@@ -98,7 +98,7 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
     spectra = space.decompose(Z.X - Z.S)
     system = factor(
         task,
-        space.lifted_frame(spectra, jnp.maximum(tau, lifted.slope_tau(tau))),
+        space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(tau))),
         jnp.zeros_like(tau),
         jnp.array(False),
     )

@@ -24,7 +24,9 @@ _WARM_RESIDUAL = 0.1  # a warm start with a larger residual is no better than a 
 _WARM_PUSH = 0.01  # how far a warm start that Newton's method cannot use is moved inside the cones, in residuals
 _RETRY_PUSH, _RETRY_POWER = 1e-6, 6  # the same for a point that has no frame; it grows 64-fold with each try
 
-_FINISH_POWER = 0.375  # the first finish begins at a scaled error of ε^(3/8), 1.3e-6 in float64, and a second at tol
+# The first finish begins at a scaled error of ε^(3/8), 1.3e-6 in float64, within this bound and `tol`. A second one
+# begins at `tol`, but no sooner than after this gain.
+_FINISH_POWER, _FINISH_BOUND, _FINISH_GAIN = 3 / 8, 3e-4, 0.03
 _FINISH_STEPS = 8
 _FINISH_BLOW_UP = 10.0  # Newton's first step may raise the residual this much
 _FINISH_RATE = 0.4  # and each later one must leave at most this share
@@ -69,9 +71,13 @@ def cold_start(task: Task) -> Variables:
     return Variables(far, jnp.zeros_like(task.data.b), far)
 
 
+def _first_finish(tol: Array) -> Array:
+    return jnp.maximum(min(epsilon(tol) ** _FINISH_POWER, _FINISH_BOUND), tol)
+
+
 def first_plan(task: Task, warm: Variables, is_warm: Array) -> Plan:
     no, zero = jnp.array(False), jnp.zeros_like(task.goal.tol)
-    finish_below = jnp.maximum(epsilon(zero) ** _FINISH_POWER, task.goal.tol)
+    finish_below = _first_finish(task.goal.tol)
     return Plan(
         select(is_warm, warm, cold_start(task)), ~no, is_warm, is_warm, no, jnp.int32(0), finish_below, zero, no
     )
@@ -96,7 +102,8 @@ def next_control(
     failing = rejected | point.centered | (residual > allowed) | (finish_steps >= _FINISH_STEPS)
     finished = point.centered & accurate
     abandoned = is_lifted & failing & ~finished & ~smoothing & ~not_entered
-    second_attempt = jnp.where(plan.finish_below > goal.tol, goal.tol, 0)
+    first = _first_finish(goal.tol)
+    second_attempt = jnp.where(plan.finish_below >= first, jnp.minimum(goal.tol, _FINISH_GAIN * first), 0)
     finish_below = jnp.where(began & ~plan.entering, second_attempt, plan.finish_below)
 
     cold = plan.warm & (blocked | not_entered | (plan.enters_lifted & (residual > _WARM_RESIDUAL)))
@@ -112,7 +119,7 @@ def next_control(
     return Control(
         radius=jnp.where(rejected & ~switched, control.radius / 2, 1),
         restarted=began | switched,
-        insists=accurate & ~finished & (is_lifted | (finish_below > 0)),
+        insists=~finished & ((is_lifted & ~abandoned) | ((outcome.best_error <= goal.tol) & (finish_below > 0))),
         gave_up=stalled & ~switched,
         detail=Plan(
             anchor,

@@ -10,6 +10,7 @@ from jaxsdp._operators.schur import DenseTerm, Term, schur_matrix
 from jaxsdp._tracing import pytree, when
 
 _QR_SHIFT_POWER = 1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
+_BORDER_SHIFT_POWER = 0.64  # the same where free variables are dependent; the next step removes its error
 
 
 @pytree
@@ -58,4 +59,4 @@ def factor_normal(
         return NormalEquations(factor, shift, None, None)
     border = A.columns(space.free)
     solved = cholesky_solve(factor, border.T)
-    return NormalEquations(factor, shift, solved, shifted_cholesky(matmul(solved, border), least)[0])
+    return NormalEquations(factor, shift, solved, shifted_cholesky(matmul(solved, border), least**_BORDER_SHIFT_POWER)[0])

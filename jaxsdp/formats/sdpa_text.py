@@ -8,16 +8,15 @@ import numpy as np
 
 from jaxsdp._errors import InputError
 
-_COMMENT = re.compile(r"""(["*#%!]|//).*""")
+_COMMENT_MARKS = '"', "*", "#", "%", "!", "//"
 _INTEGER_SECTION = re.compile(r"^\*INTEGER\s*$", re.MULTILINE)
-_SEPARATORS = str.maketrans(dict.fromkeys(",;(){}[]=\t\v\f", " "))
+_SEPARATORS = bytes.maketrans(b",;(){}[]=\t\v\f", b" " * 12)
 # What word processors and web pages make of spaces, minus signs and quotes.
 _TYPOGRAPHY = str.maketrans(
     {**dict.fromkeys("\xa0\u2009\u202f\u3000\ufeff\u200b", " "), "−": "-", "–": "-", "“": '"', "”": '"'}
 )
 # Fortran writes D or Q for E, and drops the letter before a three-digit exponent.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE | re.ASCII)
-_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
+_FORTRAN = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[dq]([+-]?\d+)|([+-]\d{3}))", re.IGNORECASE)
 _SHOWN = 30  # characters of a bad word in a message
 
 
@@ -27,13 +26,18 @@ def clean(text: str) -> str:
         raise InputError("the *INTEGER section asks for integer variables; delete it to solve the relaxation")
     if not text.isascii():
         text = text.translate(_TYPOGRAPHY)
-    return _COMMENT.sub("", text).translate(_SEPARATORS)
+    for mark in _COMMENT_MARKS:  # one at a time, since a search for a fixed string is many times as fast
+        if mark in text:
+            text = re.sub(re.escape(mark) + ".*", "", text)
+    return text.encode("ascii", "replace").translate(_SEPARATORS).decode()
 
 
 def number(word: str) -> float | None:
-    if match := _NUMBER.fullmatch(word):
-        return float(f"{match[1]}e{match[2] or match[3] or 0}")
-    return float(word) if _NOT_FINITE.fullmatch(word) else None
+    try:
+        return None if "_" in word else float(word)
+    except ValueError:
+        match = _FORTRAN.fullmatch(word)
+        return float(f"{match[1]}e{match[2] or match[3]}") if match else None
 
 
 def numbers(line: int, words: list[str]) -> list[float]:
@@ -67,7 +71,7 @@ class Lines:
     def table(self) -> np.ndarray | None:
         """The remaining lines as a matrix, if NumPy's fast reader can make one of them."""
         text = self.text[self.position :]
-        if not text.isascii() or not text.strip():
+        if not text or text.isspace():
             return None
         try:
             return np.loadtxt(
