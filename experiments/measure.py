@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_REPEAT_SECONDS = 2.0  # short runs are repeated for this long, because their times are noisy
+_REPEAT_SECONDS = 1.0  # short runs are repeated for this long, because their times are noisy
 _MOST_REPEATS = 7
 
 

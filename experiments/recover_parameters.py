@@ -11,7 +11,7 @@ from experiments.training import train
 _N, _M, _PARAMETERS, _OBSERVATIONS = 6, 3, 4, 8
 
 
-def run(steps: int = 400, seed: int = 0) -> tuple[jax.Array, float]:
+def run(steps: int = 200, seed: int = 1) -> tuple[jax.Array, float]:
     """Return the losses, and the relative error of the parameters found."""
     rng = np.random.default_rng(seed)
     _, A, _ = families.dense(_N, _M, seed)

@@ -106,9 +106,7 @@ def main() -> None:
     print(f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: jaxsdp {solved[0]}, CSDP {solved[1]}.")
     if ratios := [ours.seconds / peer.seconds for ours, peer in results if peer.seconds > _SLOW]:
         mean = measure.geometric_mean(ratios)
-        print(
-            f"On the {len(ratios)} over {_SLOW} s in CSDP: ratio {mean:.2f} in the mean, {max(ratios):.2f} at worst."
-        )
+        print(f"On the {len(ratios)} over {_SLOW} s in CSDP: ratio {mean:.2f} in the mean, {max(ratios):.2f} at worst.")
     if options.plot:
         plot_profile(results, options.plot)
 

@@ -24,7 +24,7 @@ from jaxsdp._tracing import blank, when
 _CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
 # A solve that leaves more than twice the residual it was to remove has amplified round-off. The step is shortened to
 # bound the harm, and the next factor is regularised more.
-_HARMLESS, _HARM_LIMIT = 2.0, 1.5
+_HARMLESS, _HARM_LIMIT = 2.0, 3.0
 _SHIFT_RISE, _SHIFT_DECAY, _MAX_SHIFT_POWER = 3e3, 10.0, 0.64  # the shift stays below ε^0.64, 1e-10 in float64
 
 # X•S is not lowered below these shares of the residuals' part in the gap, and of the gap that the tolerance allows.
@@ -40,7 +40,7 @@ _SETTLED_ROUND_OFFS, _SETTLED_POWER, _NEWTON_RATE = 100.0, -0.25, 0.1
 class Factored:
     is_scaled: ClassVar[bool] = True
     uses_filter: bool = True
-    cg_limit: int = 15  # CG runs this long only on ill-posed problems, where it gains a digit over 5
+    cg_limit: int = 25  # CG runs this long only on ill-posed problems, where it gains a digit over 5
     restores: bool = True
 
     def plan(self, structure: Structure) -> Any:

@@ -59,4 +59,6 @@ def factor_normal(
         return NormalEquations(factor, shift, None, None)
     border = A.columns(space.free)
     solved = cholesky_solve(factor, border.T)
-    return NormalEquations(factor, shift, solved, shifted_cholesky(matmul(solved, border), least**_BORDER_SHIFT_POWER)[0])
+    return NormalEquations(
+        factor, shift, solved, shifted_cholesky(matmul(solved, border), least**_BORDER_SHIFT_POWER)[0]
+    )
