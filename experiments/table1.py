@@ -92,7 +92,7 @@ def run_boundary_point(data: families.Triple) -> Result:
         )
         steps += 1
         if steps % _BALANCE_EVERY == 0:
-            sigma = np.linalg.norm(X) / np.linalg.norm(S)
+            sigma = np.clip(np.linalg.norm(X) / np.linalg.norm(S), sigma / 10, sigma * 10)
     return Result(X, y / lengths, S, steps, time.perf_counter() - start)
 
 

@@ -21,11 +21,11 @@ from jaxsdp._tracing import pytree
 
 _LANCZOS_STEPS = 30
 _HIGH_MARGIN = 1.03  # Lanczos underestimates the top of the spectrum, and the polynomial must not overshoot there
-_MAX_CONDITION = 100.0  # what lies further down is cheaper to leave to the outer iteration
+_MAX_CONDITION = 1000.0  # what lies further down is cheaper to leave to the outer iteration
 _DEGREE_PER_ROOT = 1.2  # a degree of 1.2·√condition leaves an error of a fifth
 
 _TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
-_MEMORY_ENTRIES = 2**20  # past this, remembered Krylov directions cost more than the products that they save
+_MEMORY_ENTRIES = 3 * 2**20  # past this, remembered Krylov directions cost more than the products that they save
 _DEPTHS = 10, 60
 
 
