@@ -176,7 +176,8 @@ class LongRowTerm:
 
         def column(row: Array) -> Array:
             matrix = part.adjoint((jnp.arange(len(schur)) == row).astype(schur.dtype)).reshape(cone.shape)
-            return part.apply(cone.weigh(metric, matrix).ravel())
+            # Through the frame, since G·A_i·G loses its digits where X must be singular along A_i.
+            return part.apply(cone.out(frame.scaling, cone.into(frame.scaling, matrix)).ravel())
 
         # A pair of long rows is met twice, once from each side.
         columns = lax.map(column, self.rows).at[:, self.rows].multiply(0.5)

@@ -98,7 +98,7 @@ def _choose_long_rows(cone: Cone, m: int, entries: _Entries) -> tuple[np.ndarray
     piece_row, piece_block = np.divmod(keys, cone.count)
     size = np.zeros(m, int)
     np.maximum.at(size, piece_row[piece], rank.max(0) + 1)
-    per_long_row = _LONG_ROW + _congruence_cost(cone) + 3 * _SCATTER * len(entries.row)
+    per_long_row = _LONG_ROW + 2 * _congruence_cost(cone) + 3 * _SCATTER * len(entries.row)
 
     def cost(p: int) -> float:
         patches = np.bincount(piece_block[size[piece_row] <= p]).astype(float)
