@@ -40,7 +40,7 @@ SPELLINGS = {
     "DOS": PLAIN.replace("\n", "\r\n") + "\x1a",
     **{code: PLAIN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be")},
     "code page": ('"Träger 3\n' + PLAIN).encode("cp1252"),
-    "gzip": gzip.compress(PLAIN.encode("utf-16")),
+    "gzip": gzip.compress(PLAIN.encode("utf-16"), mtime=0),
     "comments": "* 1 2\n# note\nA title\n" + PLAIN.replace("\n", " % why\n\n", 6),
     "remarks": HEADER + ENTRIES.replace("\n", " objective\n", 1),
     "labels": "3=mDIM\n2 blocks\n(2, -2) = bLOCKsTRUCT\n{+1.5,-2,4.} = c\n" + ENTRIES,
@@ -89,7 +89,7 @@ def test_every_spelling_is_the_same_problem(tmp_path, spelling, name):
         (PLAIN.replace("2 -2", "0 -2"), "line 3: block sizes"),
         ("1e12\n" + PLAIN[2:], "line 1: the number of constraints"),
         (HEADER + DENSE.replace("{3,0}", "{4,0}"), "line 5: .* mirrored entry"),
-        (gzip.compress(PLAIN.encode())[:-9], "cut short"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "cut short"),
         (b"PK\x03\x04", "zip archive"),
     ],
 )
