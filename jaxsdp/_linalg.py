@@ -115,11 +115,11 @@ def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
 
     # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift = state[1] * _SHIFT_GROWTH
-        factor = cholesky(add_at(flat, diagonal, shift * weights).reshape(matrix.shape)).ravel()
+        shift, on_diagonal = state[1] * _SHIFT_GROWTH, jnp.eye(len(matrix), dtype=bool)
+        factor = cholesky(flat.reshape(matrix.shape) + jnp.where(on_diagonal, shift * weights, 0)).ravel()
         return factor, shift, ~jnp.isfinite(factor[-1]) & (shift < 1)
 
-    flat, diagonal = matrix.ravel(), jnp.arange(len(matrix)) * (len(matrix) + 1)
+    flat = matrix.ravel()
     start = jnp.zeros_like(flat), shift / _SHIFT_GROWTH, jnp.array(True)
     factor, shift, _ = iterate(lambda state: state[2], attempt, start)
     return factor.reshape(matrix.shape), shift

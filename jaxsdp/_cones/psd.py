@@ -14,6 +14,8 @@ from jaxsdp._tracing import when
 
 # Enough for a step length to about 1%. A step that is too long all the same is rejected by the loop.
 _LANCZOS_STEPS = 20
+# From this size on, a frame's eigendecomposition in float32 saves a third of its time.
+_ROUGH_FRAME_SIZE = 64
 
 
 class Semidefinite(JordanCone):
@@ -59,8 +61,10 @@ class Semidefinite(JordanCone):
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
         upper = cholesky(x)
-        squares, basis = eigh(_congruence(upper, s))
-        center = jnp.sqrt(squares)
+        # These eigenvalues lie near 1 however ill-conditioned x and s are, and a frame needs few digits.
+        relative = _congruence(upper, s) / tau**2
+        squares, basis = eigh(relative.astype(jnp.float32) if self.size >= _ROUGH_FRAME_SIZE else relative)
+        center, basis = tau * jnp.sqrt(squares.astype(x.dtype)), basis.astype(x.dtype)
         return Frame(matmul(basis, upper) / jnp.sqrt(center)[..., None], Spectrum(center, None))
 
     def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:

@@ -22,6 +22,7 @@ from jaxsdp._tracing import blank, when
 
 # The share of the residual that CG may leave, in an interior step and in the finish.
 _CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
+_FINISH_CG_LIMIT = 5  # a finish that needs more is at a degenerate point, where it fails all the same
 # A solve that leaves more than twice the residual it was to remove has amplified round-off. The step is shortened to
 # bound the harm, and the next factor is regularised more.
 _HARMLESS, _HARM_LIMIT = 2.0, 3.0
@@ -79,9 +80,8 @@ class Factored:
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
         primal, dual = -aim.removed * point.primal, -aim.removed * pulled.residual
         start = predictor_corrector.particular_direction(system, aim, pulled)
-        (dX, dy, U), products, missed = newton.refine(
-            system, start, primal, dual[data.space.free], floor, self.cg_limit
-        )
+        limit = jnp.where(finishing & (goal.tau == 0), min(self.cg_limit, _FINISH_CG_LIMIT), self.cg_limit)
+        (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[data.space.free], floor, limit)
         dS = data.space.without_free(dual - data.A.adjoint(dy))
 
         harm = missed / (_HARMLESS * worth_removing)
