@@ -19,6 +19,7 @@ from jaxsdp._problem import Problem, require_problem
 from jaxsdp._residual import Variables
 from jaxsdp._solution import Solution, Status
 from jaxsdp._structure import Structure, Values
+from jaxsdp._threads import LARGE_ORDER, fewer_blas_threads
 from jaxsdp._tracing import is_traced
 
 # For each precision, the default tolerance and the least one that round-off allows.
@@ -99,6 +100,9 @@ class Run:
             smoothing = _positive("smoothing", smoothing, dtype)
         warm = _warm_start(warm_start, self._structure, values)
         self._request = _stages.Request(values, _tolerance(tol, dtype), smoothing)
+        orders = [cone.size for cone in self._structure.space.cones if cone.is_matrix]
+        orders.append(self._structure.m if self.method_name == "factored" else 0)
+        self._shares_cores = jax.default_backend() == "cpu" and max(orders) < LARGE_ORDER
         plan = self._method.plan(self._structure)
         constants = jax.tree.map(
             lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (self._request, *warm)
@@ -107,7 +111,12 @@ class Run:
 
     def advance(self, until: int) -> Any:
         """Run until so many steps are done in all. Return whether there is more to do."""
-        self.state, running = _stages.advance(self._method, self._task, self.state, np.int32(until))
+        arguments = self._method, self._task, self.state, np.int32(until)
+        if self._shares_cores and not is_traced(arguments):
+            with fewer_blas_threads():
+                self.state, running = jax.block_until_ready(_stages.advance(*arguments))
+        else:
+            self.state, running = _stages.advance(*arguments)
         return running
 
     def follow(self, write: Callable[[str], Any], interrupted: Callable[[], bool] = lambda: False) -> None:
