@@ -1,8 +1,10 @@
 """`jax.jit`, with a shorter compile time for calls that no other transformation encloses."""
 
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, cached_property, partial
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -31,17 +33,40 @@ def _quick_options() -> dict[str, Any]:
     return dict(filter(is_known, _QUICK_OPTIONS.items()))
 
 
-def quick_jit(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        nested = jax.jit(function, static_argnums=static)
-        outermost = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_quick_options()))
+def is_enclosed(arguments: Any) -> bool:
+    """Whether a call is inside a transformation. Inside `jit`, even a fresh array is traced."""
+    return is_traced((arguments, jax.device_put(np.float32(0))))
 
-        @wraps(function)
-        def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-            # Only an outermost jit takes options. Inside another, even a fresh array is traced.
-            is_nested = is_traced((arguments, jax.device_put(np.float32(0))))
-            return (nested if is_nested else outermost())(*arguments, **keywords)
 
-        return call
+class QuickJit(Generic[P, T]):
+    def __init__(self, function: Callable[P, T], static: tuple[int, ...]) -> None:
+        self._jit = partial(jax.jit, function, static_argnums=static)
+        self._enclosed = self._jit()
 
-    return decorate
+    @cached_property
+    def outermost(self) -> Any:
+        """Only an outermost jit takes options."""
+        return self._jit(compiler_options=_quick_options())
+
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return (self._enclosed if is_enclosed(arguments) else self.outermost)(*arguments, **keywords)
+
+
+def quick_jit(*static: int) -> Callable[[Callable[P, T]], QuickJit[P, T]]:
+    return lambda function: QuickJit(function, static)
+
+
+@contextmanager
+def compiling_aside() -> Iterator[Callable[..., None]]:
+    """Gives a function that compiles a call in another thread, so that the call itself finds it in JAX's cache.
+
+    If that fails, the call compiles again and raises the error where it belongs.
+    """
+    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def compile_call(function: QuickJit, *arguments: Any) -> None:
+        with jax.enable_x64(x64):  # a thread does not inherit it
+            function.outermost.lower(*arguments).compile()
+
+    with ThreadPoolExecutor(1) as helper:
+        yield partial(helper.submit, compile_call)  # type: ignore[misc]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxsdp import _progress, _stages
+from jaxsdp._compile import is_enclosed
 from jaxsdp._errors import InputError
 from jaxsdp._input import ENABLE_X64, real_array
 from jaxsdp._loop import State
@@ -25,6 +26,9 @@ from jaxsdp._tracing import is_traced
 # For each precision, the default tolerance and the least one that round-off allows.
 _TOLERANCES = {"float64": (1e-8, 1e-15), "float32": (1e-4, 1e-6)}
 _MOST_STEPS = 1_000_000  # the history has a row for each
+
+# Only a hint, since JAX's own cache decides what compiles. It holds hashes, which keep no problem alive.
+_compiled_kinds: set[int] = set()
 
 
 def solve(
@@ -107,7 +111,12 @@ class Run:
         constants = jax.tree.map(
             lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (self._request, *warm)
         )
-        self._task, self.state = _stages.begin(self._method, int(max_steps), self._structure.geometry, plan, *constants)
+        arguments = self._method, int(max_steps), self._structure.geometry, plan, *constants
+        kind = hash((*arguments[:2], self._structure, dtype, smoothing is None))
+        if kind not in _compiled_kinds and not is_enclosed(arguments):
+            _stages.compile_together(*arguments)
+            _compiled_kinds.add(kind)
+        self._task, self.state = _stages.begin(*arguments)
 
     def advance(self, until: int) -> Any:
         """Run until so many steps are done in all. Return whether there is more to do."""

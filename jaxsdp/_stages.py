@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsdp import _implicit, _loop
 from jaxsdp._accuracy import Goal, certificate_tolerance, data_sizes, dimacs_errors
-from jaxsdp._compile import quick_jit
+from jaxsdp._compile import compiling_aside, quick_jit
 from jaxsdp._consistency import prefer_contradiction
 from jaxsdp._linalg import divide, dot
 from jaxsdp._loop import State
@@ -127,6 +128,19 @@ def conclude(
     objectives, (X, y, S) = select(solved, (objectives, moving), (fixed, Z))
     Z = Variables(layout.unpack(X), y[: len(values.b)], layout.unpack(S))
     return Answer(objectives[0], objectives[1], errors, best.centered & solved, status.astype(jnp.int32), Z)
+
+
+def compile_together(
+    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, *warm: Any
+) -> None:
+    """Given the arguments of `begin`, compile it and `conclude` while this thread compiles the loop."""
+    arguments = method, max_steps, geometry, plan, request, *warm
+    task, state = begin.outermost.eval_shape(*arguments)
+    with compiling_aside() as compile_aside:
+        compile_aside(begin, *arguments)
+        loop = advance.outermost.lower(method, task, state, np.int32(0))
+        compile_aside(conclude, method, geometry, request, task, state.best, state.control.gave_up)
+        loop.compile()
 
 
 def _certificate_or_point(data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array) -> Variables:
