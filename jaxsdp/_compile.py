@@ -14,14 +14,18 @@ from jaxsdp._tracing import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The loop has hundreds of tiny kernels. With XLA's plain emitter, and with one kernel for each sum, they compile in
-# half the time and run as fast.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# The loop has hundreds of tiny kernels. With XLA's plain emitter, one kernel for each sum and fewer LLVM passes, they
+# compile in less than half the time and run as fast.
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_backend_optimization_level": 1,
+}
 
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    """Those of the options that this jaxlib has."""
+    """Those of the options that this jaxlib has. They were measured on the CPU alone."""
 
     def is_known(option: tuple[str, Any]) -> bool:
         try:
@@ -30,7 +34,7 @@ def _quick_options() -> dict[str, Any]:
             return False
         return True
 
-    return dict(filter(is_known, _QUICK_OPTIONS.items()))
+    return dict(filter(is_known, _QUICK_OPTIONS.items())) if jax.default_backend() == "cpu" else {}
 
 
 def is_enclosed(arguments: Any) -> bool:
