@@ -1,5 +1,6 @@
 """Check the caller's arrays and flatten them. Known values stay in NumPy, which compiles nothing."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental import sparse
 
 from jaxsdp._cones import CONES
 from jaxsdp._errors import InputError
@@ -24,8 +24,13 @@ class Sparse(NamedTuple):
     values: Any
 
 
+def _is_jax_sparse(value: Any, kind: str) -> bool:
+    # The module is slow to import, and whoever holds one of its matrices has imported it.
+    return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))
+
+
 def is_sparse(value: Any) -> bool:
-    return scipy.sparse.issparse(value) or isinstance(value, sparse.JAXSparse)
+    return scipy.sparse.issparse(value) or _is_jax_sparse(value, "JAXSparse")
 
 
 def is_block_list(value: Any) -> bool:
@@ -96,7 +101,7 @@ def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
     if scipy.sparse.issparse(value):
         listed = value.tocoo()
         coordinates, values = [axis.astype(np.int64) for axis in listed.coords], listed.data
-    elif isinstance(value, sparse.BCOO) and not value.n_batch and not value.n_dense:
+    elif _is_jax_sparse(value, "BCOO") and not value.n_batch and not value.n_dense:
         if is_traced(value.indices):
             coordinates, values = list(value.indices.T), value.data
         else:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO
 
 from jaxsdp import _input
 from jaxsdp._errors import InputError
@@ -69,6 +68,8 @@ class Problem:
     @property
     def A(self) -> Any:
         """Dense blocks as arrays, and sparse ones as BCOO matrices."""
+        from jax.experimental.sparse import BCOO  # slow to import, and a solve does not need it
+
         structure, values = self._structure, self._values.A
         if structure.entries is None:
             return as_blocks(structure.blocks, structure.is_single, values)

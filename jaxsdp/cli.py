@@ -1,6 +1,7 @@
 """The `jaxsdp` command."""
 
 import argparse
+import gc
 import json
 import math
 import os
@@ -61,6 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
         _keep_compiled_programs()
+        _trace_quickly()
         return _run(options)
     except InputError as error:
         return _fail(str(error), _BAD_INPUT)
@@ -90,6 +92,12 @@ def _keep_compiled_programs() -> None:
     except OSError:
         return
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+def _trace_quickly() -> None:
+    """Once its programs are cached, the command waits mostly for JAX to trace them."""
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.freeze()  # or each full collection walks through all that the imports made
 
 
 @contextmanager
