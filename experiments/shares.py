@@ -1,38 +1,44 @@
 """The share of a factored solve that its floor takes: one eigendecomposition, Schur matrix and factor for each step.
 
-Each of the three is timed alone in a loop, at a point from the middle of the solve. The rest is everything else.
+Each of the three is timed alone in a loop, at a point from early in the solve. The rest is everything else.
 """
 
 import argparse
+import re
+from collections import defaultdict
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 import jaxsdp
 from experiments import measure, sdplib
 from jaxsdp._compile import quick_jit
+from jaxsdp._cones.psd import rough_eigh
 from jaxsdp._linalg import cholesky
 from jaxsdp._operators.schur import schur_matrix
 from jaxsdp._solve import Run
+from jaxsdp._threads import fewer_blas_threads
 
-_TURNS = 4
+_TURNS = 8
+_NUDGE = 1e-6  # each turn gets another argument, or XLA would move the work out of the loop
 
 
-def seconds_each(function: Callable[..., Any], *arguments: Any) -> float:
+def seconds_each(function: Callable[..., Any], argument: Any, *constants: Any) -> float:
     @quick_jit()
-    def loop(arguments: Any) -> Any:
-        def turn(_: Any, state: Any) -> Any:
-            # The barrier ties the arguments to the last result, so that no turn is dropped.
-            return function(*lax.optimization_barrier((state, arguments))[1])
+    def loop(argument: Any, constants: Any) -> Any:
+        def turn(k: Any, _: Any) -> Any:
+            return function(jax.tree.map(lambda part: part * (1 + _NUDGE * k), argument), *constants)
 
-        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, argument, *constants))
         return lax.fori_loop(0, _TURNS, turn, start)
 
-    return measure.first_and_warm(lambda: loop(arguments)).warm / _TURNS
+    return measure.first_and_warm(lambda: loop(argument, constants)).warm / _TURNS
 
 
 def shares(path: Path) -> list[float]:
@@ -43,16 +49,20 @@ def shares(path: Path) -> list[float]:
     run = Run(problem, method="factored")
     run.advance(steps // 3)
     (data, _, terms), point = run._task, run.state.point
+    space, frames = data.space, point.detail.frames
 
-    def schur(terms: Any, frames: Any) -> Any:
-        return schur_matrix(terms, data.space, frames, data.space.metric(frames), jnp.zeros((len(data.b),) * 2))
+    def schur(frames: Any, terms: Any) -> Any:
+        return schur_matrix(terms, space, frames, space.metric(frames), jnp.zeros((len(data.b),) * 2))
 
-    frames = point.detail.frames
-    parts = [
-        seconds_each(data.space.decompose, point.Z.X - point.Z.S),
-        seconds_each(schur, terms, frames),
-        seconds_each(cholesky, jax.jit(schur)(terms, frames)),
+    products = [
+        frame.scaling @ frame.scaling.mT for cone, frame in zip(space.cones, frames, strict=True) if cone.is_matrix
     ]
+    with fewer_blas_threads() if run._shares_cores else nullcontext():
+        parts = [
+            seconds_each(lambda stacks: [rough_eigh(stack) for stack in stacks], products),
+            seconds_each(schur, frames, terms),
+            seconds_each(cholesky, jax.jit(schur)(frames, terms)),
+        ]
     return [steps * part / whole.warm for part in parts]
 
 
@@ -61,10 +71,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*")
     options = parser.parse_args()
-    measure.header("Problem", "Eigendecomposition", "Schur matrix", "Cholesky factor", "Everything else")
+    families = defaultdict(list)
     for path in sdplib.files(options.folder, options.names):
-        parts = measure.in_fresh_process(shares, path)
-        measure.row(path.stem, *(f"{share:.0%}" for share in (*parts, 1 - sum(parts))))
+        families[re.split(r"\d", path.stem)[0]].append(path)
+    measure.header("Family", "Problems", "Eigendecomposition", "Schur matrix", "Cholesky factor", "Everything else")
+    for family, paths in families.items():
+        parts = np.mean([measure.in_fresh_process(shares, path) for path in paths], axis=0)
+        measure.row(family, len(paths), *(f"{share:.0%}" for share in (*parts, 1 - parts.sum())))
 
 
 if __name__ == "__main__":

@@ -62,8 +62,7 @@ class Semidefinite(JordanCone):
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
         upper = cholesky(x)
         # These eigenvalues lie near 1 however ill-conditioned x and s are, and a frame needs few digits.
-        relative = _congruence(upper, s) / tau**2
-        squares, basis = eigh(relative.astype(jnp.float32) if self.size >= _ROUGH_FRAME_SIZE else relative)
+        squares, basis = rough_eigh(_congruence(upper, s) / tau**2)
         center, basis = tau * jnp.sqrt(squares.astype(x.dtype)), basis.astype(x.dtype)
         return Frame(matmul(basis, upper) / jnp.sqrt(center)[..., None], Spectrum(center, None))
 
@@ -101,6 +100,10 @@ class Semidefinite(JordanCone):
             lambda vector: matmul(relative, vector[..., None])[..., 0], relative[..., 0], min(self.size, _LANCZOS_STEPS)
         )
         return lowest.min(1).astype(steps.dtype), highest.max(1).astype(steps.dtype)
+
+
+def rough_eigh(matrices: Array) -> tuple[Array, Array]:
+    return eigh(matrices.astype(jnp.float32) if matrices.shape[-1] >= _ROUGH_FRAME_SIZE else matrices)
 
 
 def _congruence(rows: Array, z: Array) -> Array:
