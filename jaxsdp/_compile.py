@@ -61,7 +61,7 @@ def quick_jit(*static: int) -> Callable[[Callable[P, T]], QuickJit[P, T]]:
 
 
 @contextmanager
-def compiling_aside() -> Iterator[Callable[..., None]]:
+def compiling_aside() -> Iterator[Callable[..., object]]:
     """Gives a function that compiles a call in another thread, so that the call itself finds it in JAX's cache.
 
     If that fails, the call compiles again and raises the error where it belongs.
@@ -73,4 +73,4 @@ def compiling_aside() -> Iterator[Callable[..., None]]:
             function.outermost.lower(*arguments).compile()
 
     with ThreadPoolExecutor(1) as helper:
-        yield partial(helper.submit, compile_call)  # type: ignore[misc]
+        yield lambda function, *arguments: helper.submit(compile_call, function, *arguments)

@@ -72,6 +72,7 @@ class Run:
     state: State
     _task: Task
     _request: _stages.Request
+    _shares_cores: bool
 
     def __init__(
         self,
@@ -140,9 +141,8 @@ class Run:
 
     def solution(self) -> Solution:
         structure, state, best = self._structure, self.state, self.state.best
-        if (
-            is_traced(best) or not best.score.is_fully_addressable or np.asarray(best.score) > 1
-        ):  # most solves need not compile this stage
+        # Most solves need not compile this stage.
+        if is_traced(best) or not best.score.is_fully_addressable or np.asarray(best.score) > 1:
             best = _stages.explain_failure(self._task, best)
         answer = _stages.conclude(
             self._method, structure.geometry, self._request, self._task, best, state.control.gave_up

@@ -34,12 +34,12 @@ def sdplib():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an item whenever JAX compiles a program or loads one from its cache."""
+    """A list that gains a name whenever JAX compiles a program or loads one from its cache."""
     events = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            events.append(duration)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events

@@ -67,6 +67,12 @@ def test_new_values_another_tol_and_a_warm_start_compile_nothing(compilations):
     assert compilations  # the listener does hear
 
 
+def test_a_first_call_compiles_each_stage_once(compilations):
+    solve(dense(), max_steps=37)  # no other test has this limit
+    assert [compilations.count(f"jit({stage})") for stage in ("begin", "advance")] == [1, 1]
+    assert compilations.count("jit(conclude)") <= 1
+
+
 def test_jit_and_vmap_of_building_and_solving():
     data = [np.stack(part) for part in zip(*(families.dense(N, M, seed) for seed in range(3)), strict=True)]
 
