@@ -18,9 +18,14 @@ LARGE_ORDER = 1200
 
 
 @cache
-def _openblas() -> Any:
+def _openblas() -> list[Any]:
     import_module("scipy.linalg")  # jaxlib takes its LAPACK from here, and only a loaded library can be found
-    return ThreadpoolController().select(internal_api="openblas")
+    return ThreadpoolController().select(internal_api="openblas").lib_controllers
+
+
+def _set_threads(counts: list[int]) -> None:
+    for library, count in zip(_openblas(), counts, strict=True):
+        library.set_num_threads(count)
 
 
 class _Limit:
@@ -29,15 +34,15 @@ class _Limit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._solves = 0
-        self._limiter: Any = None
+        self._before: list[int] = []
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._solves:
                 half = max((os.cpu_count() or 1) // 2, 1)
-                allowed = [library.num_threads for library in _openblas().lib_controllers]
-                self._limiter = _openblas().limit(limits=min([half, *allowed]))
+                self._before = [library.num_threads for library in _openblas()]
+                _set_threads([min(half, count) for count in self._before])
             self._solves += 1
         try:
             yield
@@ -45,7 +50,7 @@ class _Limit:
             with self._lock:
                 self._solves -= 1
                 if not self._solves:
-                    self._limiter.restore_original_limits()
+                    _set_threads(self._before)
 
 
 fewer_blas_threads = _Limit()

@@ -13,7 +13,9 @@ CORES = 8
 
 
 def threads():
-    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["internal_api"] == "openblas"}
+    """Of the copies of OpenBLAS that jaxlib may use. SCS brings one that has no threads."""
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["prefix"] == "libscipy_openblas"}
 
 
 @pytest.fixture(autouse=True)
