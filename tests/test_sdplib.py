@@ -1,5 +1,6 @@
 """Published optima of SDPLIB 1.2 (B. Borchers, 1999), one problem or two of each family."""
 
+import numpy as np
 import pytest
 
 from experiments import judge
@@ -29,6 +30,13 @@ def test_the_published_optimum(sdplib, name, method):
     assert judge.error(problem, solution) <= (1e-8 if solution.status == Status.OPTIMAL else 1e-6)
     digits, exponent = PUBLISHED[name].split(".")[1].split("e")
     assert abs(solution.primal_objective + float(PUBLISHED[name])) <= 10.0 ** (int(exponent) - len(digits))
+
+
+def test_splitting_crosses_a_plateau_whatever_the_round_off(sdplib):
+    problem, random = read_sdpa(sdplib / "truss3.dat-s"), np.random.default_rng(0)
+    for _ in range(40):
+        nudged = problem.with_values(b=problem.b * (1 + 1e-9 * random.standard_normal(len(problem.b))))
+        assert judge.error(nudged, solve(nudged, method="splitting")) <= 1e-6
 
 
 @pytest.mark.parametrize("method", ["factored", "splitting"])

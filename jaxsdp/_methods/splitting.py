@@ -44,7 +44,7 @@ from jaxsdp._tracing import blank, when
 # Residuals are those of the balanced point, whose sides have a length near 1.
 _NEWTON_BELOW = 3e-3
 _FLOAT32_FLOOR = 1e-4  # splitting steps in float32 stall not far below this
-_PATIENCE = 12
+_PATIENCE, _NEAR_PATIENCE = 12, 20  # near an optimum, a tilt needs some steps to take effect
 
 # A step of the loop is a burst of splitting steps. Early bursts are short, because the balance still changes.
 _FIRST_BURST, _LONGEST_BURST = 4, 200
@@ -65,6 +65,11 @@ _SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kin
 _MAX_WEIGHT = 100.0  # a side may be zero at the optimum; also the most that a weight changes at once
 # The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
 _RANK_POWER = 0.3
+
+# Where one residual dominates and stays level, the point crawls along a face. More weight on that side speeds it up.
+_NEAR = 2e-3  # at a larger error the sides still grow, and the weights already follow them
+_DOMINANCE, _LEVEL_STEPS = 10, 2
+_TILT_STEP, _MAX_TILT = 3.0, 30.0
 
 
 class Move(enum.IntEnum):
@@ -90,6 +95,7 @@ class Plan(NamedTuple):
     burst: Array
     had_setback: Array  # from then on bursts run in the working precision
     certificate_error: Array
+    tilt: Array  # a factor on the ratio of the primal weight to the dual one
 
 
 @dataclass(frozen=True)
@@ -106,9 +112,9 @@ class Splitting:
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))
         one, no = jnp.ones_like(task.goal.tol), jnp.array(False)
-        at = _balanced(task, Z, jnp.ones(2, one.dtype))
+        at = _balanced(task, Z, jnp.ones(2, one.dtype), one)
         move = jnp.where(is_warm, Move.ENTER.value, Move.MIXED.value).astype(jnp.int32)
-        plan = Plan(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf)
+        plan = Plan(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one)
         return unmeasured(Z, Detail(at, blank(task.data.space.decompose, Z.X))), Control(one, no, no, no, plan)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
@@ -150,23 +156,32 @@ class Splitting:
         factor = jnp.where(outcome.ratio < _POOR_RATIO, 0.5, jnp.where(outcome.ratio > _GOOD_RATIO, 2, 1))
         radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
+        near = outcome.best_error <= _NEAR
+        tilt = jnp.where(near & ~was_newton & (outcome.idle >= _LEVEL_STEPS), _tilted(plan.tilt, point), plan.tilt)
         return Control(
             radius,
             restarted=jnp.array(False),
             insists=(point.distances.error <= task.goal.tol) & ~point.centered,
-            gave_up=outcome.idle >= _PATIENCE,
-            detail=Plan(move.astype(jnp.int32), burst, plan.had_setback | setback, certificate_error),
+            gave_up=outcome.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE),
+            detail=Plan(move.astype(jnp.int32), burst, plan.had_setback | setback, certificate_error, tilt),
         )
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
         return matrix_free_tangent_solver(task, Z, tau)
 
 
-def _balanced(task: Task, Z: Variables, old_weights: Array) -> Candidate:
+def _tilted(tilt: Array, point: Point) -> Array:
+    primal, dual = point.h[:2]
+    factor = jnp.where(primal > _DOMINANCE * dual, _TILT_STEP, jnp.where(dual > _DOMINANCE * primal, 1 / _TILT_STEP, 1))
+    return jnp.clip(factor * tilt, 1 / _MAX_TILT, _MAX_TILT)
+
+
+def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Candidate:
     identity = task.data.space.identity(Z.X.dtype)
     sizes = jnp.stack([norm(Z.X), norm(Z.S)])
     ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
     weights = jnp.minimum(divide(1.0, sizes, 1.0), _MAX_WEIGHT) * (ranks / ranks[0]) ** _RANK_POWER
+    weights *= jnp.sqrt(jnp.stack([tilt, 1 / tilt]))
     weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
     z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * Z.y])
     return Candidate(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
@@ -174,7 +189,7 @@ def _balanced(task: Task, Z: Variables, old_weights: Array) -> Candidate:
 
 def _burst(task: Task, point: Point, plan: Plan, dtype: DTypeLike) -> Proposal:
     """Balance the point, and take some splitting steps in the given precision."""
-    at = _balanced(task, point.Z, point.detail.at.weights)
+    at = _balanced(task, point.Z, point.detail.at.weights, plan.tilt)
     weighted = replace(task.data, A=task.workspace.A, b=at.weights[0] * task.data.b, C=at.weights[1] * task.data.C)
     mixes = plan.move == Move.MIXED.value
     stop = _BURST_GAIN * jnp.minimum(point.infeasibility, _NEWTON_BELOW)
