@@ -83,6 +83,14 @@ def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
     return selected, jax.tree.map(lambda _: True, selected)
 
 
+def if_needed(needed: Array, argument: T, cheap: T) -> T:
+    """`argument`, but under `vmap`, `cheap` for the members whose result will be dropped.
+
+    Those members are computed all the same, and LAPACK is done with a diagonal matrix at once.
+    """
+    return _select_members(needed, *vary_together((argument, cheap), needed))
+
+
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds.
 

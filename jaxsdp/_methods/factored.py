@@ -18,7 +18,7 @@ from jaxsdp._methods.phases import Candidate, Detail, Plan
 from jaxsdp._methods.protocol import Control, Outcome, Point, Proposal, TangentSolver, Task, examine, unmeasured
 from jaxsdp._residual import Variables
 from jaxsdp._structure import Data, Structure
-from jaxsdp._tracing import blank, when
+from jaxsdp._tracing import blank, if_needed, when
 
 # The share of the residual that CG may leave, in an interior step and in the finish.
 _CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
@@ -118,7 +118,7 @@ class Factored:
         # Lifting moves the point in a way that the model does not see.
         return Proposal(candidate, before, predicted, products, tested=finishing | ~lifts, counted=jnp.array(True))
 
-    def measure(self, task: Task, candidate: Candidate) -> Point:
+    def measure(self, task: Task, candidate: Candidate, needed: Array) -> Point:
         (data, goal, _), (X, y, S), is_lifted = task, candidate.Z, candidate.lifted
         space, embedded = data.space, candidate.embedded & ~is_lifted
         # Outside the embedding κ follows the mean complementarity. Free variables alone have none.
@@ -127,14 +127,19 @@ class Factored:
         tau = jnp.sqrt((space.degree * mean + kappa) / (space.degree + 1))
         tau = jnp.where(is_lifted, lifted.final_tau(task, candidate.Z), tau)
 
+        identity = space.identity(X.dtype)
+
         def lift() -> tuple[Array, Array, Frames]:
             W = X - S
-            spectra = space.decompose(W)
+            spectra = space.decompose(if_needed(is_lifted & needed, W, identity))
             new = space.lift(spectra, tau)
             return new, space.without_free(new - W), space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(W)))
 
-        frames = when(~is_lifted, lambda: space.frame(X, S, tau), blank(space.frame, X, S, tau))
-        X, S, frames = when(is_lifted, lift, (X, S, frames))
+        def frame() -> Frames:
+            return space.frame(*if_needed(~is_lifted & needed, (X, S), (identity, identity)), tau)
+
+        frames = when(~is_lifted & needed, frame, blank(space.frame, X, S, tau))
+        X, S, frames = when(is_lifted & needed, lift, (X, S, frames))
         Z = Variables(X, y, S)
         primal, dual, distances = examine(task, Z)
         gap_residual = kappa + dot(data.C, X) - dot(data.b, y)

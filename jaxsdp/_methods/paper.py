@@ -51,7 +51,7 @@ class Paper:
         gradient = jax.grad(lambda Z: (_residual(task, tau, Z) ** 2).sum() / 2)(Z)
         no = jnp.array(False)
         radius = 0.5 * norm(ravel_pytree(gradient)[0])
-        return self.measure(task, _Candidate(tau, Z, no)), Control(radius, no, no, no, detail=tau)
+        return self.measure(task, _Candidate(tau, Z, no), ~no), Control(radius, no, no, no, detail=tau)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         """Steps 1 and 2: minimise the Gauss–Newton model (3.17) within the radius."""
@@ -65,7 +65,7 @@ class Paper:
         before, predicted = (_norms(task, tau, r) for r in (residual, residual + jvp(step)))
         return Proposal(candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True))
 
-    def measure(self, task: Task, candidate: _Candidate) -> Point:
+    def measure(self, task: Task, candidate: _Candidate, needed: Array) -> Point:
         tau, Z, _ = candidate
         primal, dual, distances = examine(task, Z)
         # These iterates leave the cones, and that counts against them both as solutions and as certificates.

@@ -86,7 +86,8 @@ class Method(Protocol):
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal: ...
 
-    def measure(self, task: Task, candidate: Any) -> Point: ...
+    def measure(self, task: Task, candidate: Any, needed: Array) -> Point:
+        """`needed` is false for the members of a batch that have ended. Their points are dropped."""
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
         """Answer the verdict with the next radius and τ. `point` is the current one after the verdict."""

@@ -129,7 +129,7 @@ class Splitting:
         proposal = when(splits, lambda: _burst(task, point, plan, dtype), proposal)
         return when(plan.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal)
 
-    def measure(self, task: Task, candidate: Candidate) -> Point:
+    def measure(self, task: Task, candidate: Candidate, needed: Array) -> Point:
         space, (z, weights, tau) = task.data.space, candidate
         W, y = lifted.split(task.data, z)
         spectra = space.decompose(W)
