@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -21,6 +21,8 @@ _QUICK_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_backend_optimization_level": 1,
 }
+
+_tracers: list[Callable[..., Any]] = []
 
 
 @cache
@@ -43,21 +45,48 @@ def is_enclosed(arguments: Any) -> bool:
 
 
 class QuickJit(Generic[P, T]):
-    def __init__(self, function: Callable[P, T], static: tuple[int, ...]) -> None:
-        self._jit = partial(jax.jit, function, static_argnums=static)
-        self._enclosed = self._jit()
+    def __init__(self, function: Callable[P, T], static_count: int) -> None:
+        self._function, self._static_count = function, static_count
+        self._enclosed = jax.jit(function, static_argnums=range(static_count))
 
     @cached_property
     def outermost(self) -> Any:
         """Only an outermost jit takes options."""
-        return self._jit(compiler_options=_quick_options())
+        function: Any = self._function
+        count = self._static_count
+
+        @wraps(function)
+        def trace(*arguments: Any) -> Any:
+            return _tracers[-1](function, arguments[:count], arguments[count:]) if _tracers else function(*arguments)
+
+        return jax.jit(trace, static_argnums=range(count), compiler_options=_quick_options())
+
+    def outline(self, *arguments: Any) -> T:
+        """Stand-ins for an outermost call's results, with which later calls can be compiled ahead."""
+        shapes = self.outermost.eval_shape(*arguments)
+        if not _tracers:
+            return shapes
+        # An exported program commits its results to the device, and that is part of the next program's key.
+        sharding = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes)
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
         return (self._enclosed if is_enclosed(arguments) else self.outermost)(*arguments, **keywords)
 
 
-def quick_jit(*static: int) -> Callable[[Callable[P, T]], QuickJit[P, T]]:
-    return lambda function: QuickJit(function, static)
+def quick_jit(static_count: int = 0) -> Callable[[Callable[P, T]], QuickJit[P, T]]:
+    """So many of the first arguments are static."""
+    return lambda function: QuickJit(function, static_count)
+
+
+@contextmanager
+def tracing_with(tracer: Callable[..., Any]) -> Iterator[None]:
+    """Meanwhile, in every thread, outermost calls trace `tracer(function, static arguments, other arguments)`."""
+    _tracers.append(tracer)
+    try:
+        yield
+    finally:
+        _tracers.pop()
 
 
 @contextmanager

@@ -53,7 +53,7 @@ def _screen(request: Request) -> tuple[Values, Array, Array]:
     return jax.tree.map(lambda part: jnp.where(valid, part, 0), values), jnp.where(valid, smoothing, 0), valid
 
 
-@quick_jit(0, 1)
+@quick_jit(static_count=2)
 def begin(
     method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Variables, warm_status: Array
 ) -> tuple[Task, State]:
@@ -74,7 +74,7 @@ def begin(
     return task, state._replace(control=state.control._replace(gave_up=~valid))
 
 
-@quick_jit(0)
+@quick_jit(static_count=1)
 def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
     state = _loop.run(method, task, state, until)
@@ -86,7 +86,7 @@ def explain_failure(task: Task, best: _loop.Best) -> _loop.Best:
     return when(best.score > 1, lambda: prefer_contradiction(task, best), best)
 
 
-@quick_jit(0)
+@quick_jit(static_count=1)
 def conclude(
     method: Method, geometry: Geometry, request: Request, task: Task, best: _loop.Best, gave_up: Array
 ) -> Answer:
@@ -135,7 +135,7 @@ def compile_together(
 ) -> None:
     """Given the arguments of `begin`, compile it and `conclude` while this thread compiles the loop."""
     arguments = method, max_steps, geometry, plan, request, *warm
-    task, state = begin.outermost.eval_shape(*arguments)
+    task, state = begin.outline(*arguments)
     with compiling_aside() as compile_aside:
         compile_aside(begin, *arguments)
         loop = advance.outermost.lower(method, task, state, np.int32(0))

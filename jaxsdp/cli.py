@@ -11,8 +11,10 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
@@ -21,9 +23,11 @@ import platformdirs
 import scipy.sparse
 
 from jaxsdp import InputError, Problem, Status, read_sdpa, read_sedumi
+from jaxsdp._compile import tracing_with
 from jaxsdp._methods.choice import METHODS
 from jaxsdp._solution import Solution, is_solved
 from jaxsdp._solve import Run
+from jaxsdp._trace_cache import through_cache
 from jaxsdp.formats.files import check_writable
 from jaxsdp.formats.sdpa_writer import write_solution
 
@@ -61,9 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
-        _keep_compiled_programs()
         _trace_quickly()
-        return _run(options)
+        with _keeping_programs():
+            return _run(options)
     except InputError as error:
         return _fail(str(error), _BAD_INPUT)
     except KeyboardInterrupt:
@@ -80,22 +84,22 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
-def _keep_compiled_programs() -> None:
+def _keeping_programs() -> AbstractContextManager[None]:
     """Use the user's cache folder, unless JAX has one already. A cache that fails only costs time."""
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    try:
-        folder = platformdirs.user_cache_dir("jaxsdp", appauthor=False, ensure_exists=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", folder)
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if not folder:
+        try:
+            folder = platformdirs.user_cache_dir("jaxsdp", appauthor=False, ensure_exists=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            return nullcontext()
+        jax.config.update("jax_compilation_cache_dir", folder)
+    return tracing_with(partial(through_cache, Path(folder)))
 
 
 def _trace_quickly() -> None:
-    """Once its programs are cached, the command waits mostly for JAX to trace them."""
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.freeze()  # or each full collection walks through all that the imports made
 
