@@ -67,7 +67,7 @@ class QuickJit(Generic[P, T]):
         if not _tracers:
             return shapes
         # An exported program commits its results to the device, and that is part of the next program's key.
-        sharding = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+        sharding = jax.device_put(np.float32(0)).sharding
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes)
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:

@@ -90,7 +90,7 @@ def explain_failure(task: Task, best: _loop.Best) -> _loop.Best:
 def conclude(
     method: Method, geometry: Geometry, request: Request, task: Task, best: _loop.Best, gave_up: Array
 ) -> Answer:
-    geometry, request = lax.optimization_barrier(geometry), vary_together(request, task)
+    geometry, request, task = vary_together((lax.optimization_barrier(geometry), request, task))
     values, smoothing, valid = _screen(request)
     data, layout, scaling = geometry.bind(values), geometry.layout, task.goal.scaling
     known, known_smoothing, tol = lax.stop_gradient((data, smoothing, request.tol))

@@ -59,7 +59,7 @@ def _load(content: bytes) -> dict[str, Any]:
         raise InputError("MATLAB version 7.3 (HDF5) files are not supported; save it again with save(name, '-v7')")
     _check_inflated_size(content)
     try:
-        return scipy.io.loadmat(BytesIO(content), variable_names=("A", "At", "b", "c", "C", "K"))
+        return scipy.io.loadmat(BytesIO(content), variable_names=("A", "At", "b", "c", "C", "K"), spmatrix=False)
     except Exception as error:  # SciPy raises a dozen kinds on damaged files
         raise InputError(f"this is not a readable MATLAB file ({error}); save it with save(name, '-v7')") from None
 
