@@ -8,6 +8,7 @@ import scipy.sparse
 
 from experiments import families
 from jaxsdp import Problem
+from jaxsdp._cones.psd import Semidefinite
 from jaxsdp._filter import Filter
 from jaxsdp._krylov import chebyshev, conjugate_residuals, steihaug
 from jaxsdp._lanczos import spectrum_ends
@@ -88,3 +89,12 @@ def test_each_way_gives_the_schur_matrix(C, A, cones, ways, monkeypatch):
     noise = np.random.default_rng(1).standard_normal(problem._structure.space.size)
     found, expected = both(problem._structure.geometry, problem._values, plan, noise)
     np.testing.assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
+
+
+def test_a_large_block_has_a_frame_far_from_the_central_path():
+    n, random = 64, np.random.default_rng(0)
+    rotation = np.linalg.qr(random.standard_normal((n, n)))[0]
+    spectrum = np.geomspace(1e-10, 1, n)
+    S = rotation * spectrum @ rotation.T
+    frame = Semidefinite(1, n).frame(np.eye(n)[None], S[None], np.float64(1))
+    np.testing.assert_allclose(frame.center.values[0], np.sqrt(spectrum), rtol=1e-4)

@@ -16,6 +16,7 @@ from jaxsdp._tracing import when
 _LANCZOS_STEPS = 20
 # From this size on, a frame's eigendecomposition in float32 saves a third of its time.
 _ROUGH_FRAME_SIZE = 64
+_ROUGH_SPREAD = 1e-5  # float32 keeps under two digits of an eigenvalue this far below the largest
 
 
 class Semidefinite(JordanCone):
@@ -61,9 +62,9 @@ class Semidefinite(JordanCone):
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
         upper = cholesky(x)
-        # These eigenvalues lie near 1 however ill-conditioned x and s are, and a frame needs few digits.
-        squares, basis = rough_eigh(_congruence(upper, s) / tau**2)
-        center, basis = tau * jnp.sqrt(squares.astype(x.dtype)), basis.astype(x.dtype)
+        # Near the central path these eigenvalues lie near 1, however ill-conditioned x and s are.
+        squares, basis = _eigh_to_few_digits(_congruence(upper, s) / tau**2)
+        center = tau * jnp.sqrt(squares)
         return Frame(matmul(basis, upper) / jnp.sqrt(center)[..., None], Spectrum(center, None))
 
     def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
@@ -104,6 +105,14 @@ class Semidefinite(JordanCone):
 
 def rough_eigh(matrices: Array) -> tuple[Array, Array]:
     return eigh(matrices.astype(jnp.float32) if matrices.shape[-1] >= _ROUGH_FRAME_SIZE else matrices)
+
+
+def _eigh_to_few_digits(matrices: Array) -> tuple[Array, Array]:
+    values, basis = rough_eigh(matrices)
+    if values.dtype == matrices.dtype:
+        return values, basis
+    lost = (jnp.abs(values[:, 0]) < _ROUGH_SPREAD * values[:, -1]).any()
+    return when(lost, lambda: eigh(matrices), (values.astype(matrices.dtype), basis.astype(matrices.dtype)))
 
 
 def _congruence(rows: Array, z: Array) -> Array:
