@@ -40,7 +40,8 @@ def main() -> None:
                 values.append(timed.result)
             else:
                 cells.append(f"over {limit:g}")
-        measure.row(model, *cells, f"{(max(values) - min(values)) / (1 + abs(values[0])):.0e}")
+        difference = f"{(max(values) - min(values)) / (1 + abs(values[0])):.0e}" if len(values) > 1 else "–"
+        measure.row(model, *cells, difference)
 
 
 if __name__ == "__main__":
