@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp import _input
+from jaxsdp._backend.tracing import is_traced
+from jaxsdp._data import checks
+from jaxsdp._data.checks import Sparse
+from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.structure import Entries, Structure, Values, split_blocks
 from jaxsdp._errors import InputError
-from jaxsdp._input import Sparse
-from jaxsdp._layout import Block, offsets
-from jaxsdp._structure import Entries, Structure, Values, split_blocks
-from jaxsdp._tracing import is_traced
 
 _split_blocks = jax.jit(split_blocks, static_argnums=0)
 
@@ -46,15 +46,15 @@ class Problem:
     _values: Values
 
     def __init__(self, C: Any, A: Any, b: Any, cones: str | Sequence[str] | None = None) -> None:
-        is_single = not _input.is_block_list(C)
+        is_single = not checks.is_block_list(C)
         count = 1 if is_single else len(C)
-        costs = [(name, _input.real_array(name, cost)) for name, cost in _input.named_blocks("C", C, is_single, count)]
-        blocks = _input.read_blocks(costs, cones)
-        b = _input.real_array("b", b)
+        costs = [(name, checks.real_array(name, cost)) for name, cost in checks.named_blocks("C", C, is_single, count)]
+        blocks = checks.read_blocks(costs, cones)
+        b = checks.real_array("b", b)
         if b.ndim != 1:
             raise InputError(f"b must be a vector, got shape {b.shape}")
-        named = _input.named_blocks("A", A, is_single, count)
-        parts = [_input.read_constraints(*item, len(b), block) for item, block in zip(named, blocks, strict=True)]
+        named = checks.named_blocks("A", A, is_single, count)
+        parts = [checks.read_constraints(*item, len(b), block) for item, block in zip(named, blocks, strict=True)]
         entries = _list_entries(blocks, parts)
         if entries is not None:
             parts = [part.values if isinstance(part, Sparse) else part.ravel() for part in parts]
@@ -98,9 +98,9 @@ class Problem:
         A sparse block of A takes a sparse matrix within its pattern, or a vector in the order of `problem.A.data`.
         """
         structure, old = self._structure, self._values
-        costs = [old.C] if C is None else _input.flatten("C", C, structure.blocks, structure.is_single)
+        costs = [old.C] if C is None else checks.flatten("C", C, structure.blocks, structure.is_single)
         parts = [old.A] if A is None else list(_fit_constraints(structure, A))
-        b = old.b if b is None else _input.real_array("b", b, (structure.m,))
+        b = old.b if b is None else checks.real_array("b", b, (structure.m,))
         return assemble(structure, join_values(costs, parts, b))
 
     def __repr__(self) -> str:
@@ -130,8 +130,8 @@ def require_problem(problem: Any) -> tuple[Structure, Values]:
 
 
 def join_values(costs: list[Any], constraints: list[Any], b: Any) -> Values:
-    dtype = _input.working_type([*costs, *constraints, b])
-    return Values(_input.join("C", costs, dtype), _input.join("A", constraints, dtype), _input.join("b", [b], dtype))
+    dtype = checks.working_type([*costs, *constraints, b])
+    return Values(checks.join("C", costs, dtype), checks.join("A", constraints, dtype), checks.join("b", [b], dtype))
 
 
 def _list_entries(blocks: tuple[Block, ...], parts: list[Any]) -> Entries | None:
@@ -161,16 +161,16 @@ def _block_patterns(structure: Structure) -> Iterator[tuple[Block, slice, tuple[
 
 
 def _fit_constraints(structure: Structure, A: Any) -> Iterator[Any]:
-    named = _input.named_blocks("A", A, structure.is_single, len(structure.blocks))
+    named = checks.named_blocks("A", A, structure.is_single, len(structure.blocks))
     patterns = [None] * len(named) if structure.entries is None else [p for *_, p in _block_patterns(structure)]
     for (name, value), block, pattern in zip(named, structure.blocks, patterns, strict=True):
         if pattern is None:
-            dense = _input.read_constraints(name, _input.real_array(name, value), structure.m, block)
+            dense = checks.read_constraints(name, checks.real_array(name, value), structure.m, block)
             yield dense if structure.entries is None else dense.ravel()
-        elif _input.is_sparse(value):
-            yield _fit_sparse(name, _input.read_constraints(name, value, structure.m, block), block, *pattern)
+        elif checks.is_sparse(value):
+            yield _fit_sparse(name, checks.read_constraints(name, value, structure.m, block), block, *pattern)
         else:
-            yield _input.real_array(f"{name}, as the values of a sparse block,", value, pattern[0].shape)
+            yield checks.real_array(f"{name}, as the values of a sparse block,", value, pattern[0].shape)
 
 
 def _fit_sparse(name: str, new: Sparse, block: Block, row: np.ndarray, column: np.ndarray) -> Any:

@@ -1,37 +1,14 @@
-"""The smoothed Fischer–Burmeister residual H_τ, equation (3.1) of the paper."""
+"""`residual`: H_τ on the caller's data."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp import _input
+from jaxsdp._data import checks
+from jaxsdp._data.residual import H, Residual, Variables, pack
+from jaxsdp._data.structure import Geometry, Values
 from jaxsdp._problem import Problem, as_blocks, require_problem
-from jaxsdp._structure import Data, Geometry, Values
-
-
-class Variables(NamedTuple):
-    X: Array
-    y: Array
-    S: Array
-
-
-class Residual(NamedTuple):
-    tau: Array
-    primal: Array
-    dual: Any
-    complementarity: Any
-
-
-def feasibility(data: Data, Z: Variables) -> tuple[Array, Array]:
-    """The two linear parts of H_τ."""
-    return data.A.apply(Z.X) - data.b, data.A.adjoint(Z.y) + Z.S - data.C
-
-
-def H(data: Data, tau: Array, Z: Variables) -> Residual:
-    X, S = data.space.symmetrize(Z.X), data.space.symmetrize(Z.S)
-    return Residual(tau, *feasibility(data, Variables(X, Z.y, S)), data.space.fischer_burmeister(tau, X, S))
 
 
 def residual(problem: Problem, tau: Any, X: Any, y: Any, S: Any) -> Residual:
@@ -43,12 +20,12 @@ def residual(problem: Problem, tau: Any, X: Any, y: Any, S: Any) -> Residual:
     structure, values = require_problem(problem)
     form = structure.blocks, structure.is_single
     parts = {
-        "tau": [_input.real_array("tau", tau, ()).reshape(1)],
-        "X": _input.flatten("X", X, *form),
-        "y": [_input.real_array("y", y, (structure.m,))],
-        "S": _input.flatten("S", S, *form),
+        "tau": [checks.real_array("tau", tau, ()).reshape(1)],
+        "X": checks.flatten("X", X, *form),
+        "y": [checks.real_array("y", y, (structure.m,))],
+        "S": checks.flatten("S", S, *form),
     }
-    tau, *Z = (_input.join(name, part, values.C.dtype) for name, part in parts.items())
+    tau, *Z = (checks.join(name, part, values.C.dtype) for name, part in parts.items())
     tau, primal, dual, complementarity = _in_callers_order(structure.geometry, values, tau[0], Variables(*Z))
     return Residual(tau, primal, as_blocks(*form, dual), as_blocks(*form, complementarity))
 
@@ -58,9 +35,3 @@ def _in_callers_order(geometry: Geometry, values: Values, tau: Array, Z: Variabl
     unpack = geometry.layout.unpack
     tau, primal, dual, complementarity = H(geometry.bind(values), tau, pack(geometry, Z))
     return Residual(tau, primal[: len(Z.y)], unpack(dual), unpack(complementarity))
-
-
-def pack(geometry: Geometry, Z: Variables) -> Variables:
-    """Take variables from the caller's order to the solver's."""
-    y = Z.y if len(Z.y) else jnp.zeros(1, Z.y.dtype)
-    return Variables(geometry.layout.pack(Z.X), y, geometry.layout.pack(Z.S))

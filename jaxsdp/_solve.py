@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsdp import _progress, _stages
-from jaxsdp._compile import is_enclosed
+from jaxsdp._backend.compile import is_enclosed
+from jaxsdp._backend.threads import LARGE_ORDER, fewer_blas_threads
+from jaxsdp._backend.tracing import is_traced
+from jaxsdp._core.loop import State
+from jaxsdp._core.method import Method, Task
+from jaxsdp._data.checks import ENABLE_X64, real_array
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import Status
+from jaxsdp._data.structure import Structure, Values
 from jaxsdp._errors import InputError
-from jaxsdp._input import ENABLE_X64, real_array
-from jaxsdp._loop import State
 from jaxsdp._methods.choice import METHODS, choose_method
-from jaxsdp._methods.protocol import Method, Task
 from jaxsdp._problem import Problem, require_problem
-from jaxsdp._residual import Variables
-from jaxsdp._solution import Solution, Status
-from jaxsdp._structure import Structure, Values
-from jaxsdp._threads import LARGE_ORDER, fewer_blas_threads
-from jaxsdp._tracing import is_traced
+from jaxsdp._run import progress, stages
+from jaxsdp._solution import Solution
 
 # For each precision, the default tolerance and the least one that round-off allows.
 _TOLERANCES = {"float64": (1e-8, 1e-15), "float32": (1e-4, 1e-6)}
@@ -71,7 +72,7 @@ class Run:
 
     state: State
     _task: Task
-    _request: _stages.Request
+    _request: stages.Request
     _shares_cores: bool
 
     def __init__(
@@ -104,47 +105,47 @@ class Run:
                 raise InputError("smoothing does not work with method 'paper', whose Step 5 always lowers tau")
             smoothing = _positive("smoothing", smoothing, dtype)
         warm = _warm_start(warm_start, self._structure, values)
-        self._request = _stages.Request(values, _tolerance(tol, dtype), smoothing)
+        self._request = stages.Request(values, _tolerance(tol, dtype), smoothing)
         orders = [cone.size for cone in self._structure.space.cones if cone.is_matrix]
         orders.append(self._structure.m if self.method_name == "factored" else 0)
         self._shares_cores = jax.default_backend() == "cpu" and max(orders) < LARGE_ORDER
-        plan = self._method.plan(self._structure)
+        plan = self._structure.planned(self._method.plan)
         constants = jax.tree.map(
             lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (self._request, *warm)
         )
         arguments = self._method, int(max_steps), self._structure.geometry, plan, *constants
         kind = hash((*arguments[:2], self._structure, dtype, smoothing is None))
         if kind not in _compiled_kinds and not is_enclosed(arguments):
-            _stages.compile_together(*arguments)
+            stages.compile_together(*arguments)
             _compiled_kinds.add(kind)
-        self._task, self.state = _stages.begin(*arguments)
+        self._task, self.state = stages.begin(*arguments)
 
     def advance(self, until: int) -> Any:
         """Run until so many steps are done in all. Return whether there is more to do."""
         arguments = self._method, self._task, self.state, np.int32(until)
         if self._shares_cores and not is_traced(arguments):
             with fewer_blas_threads():
-                self.state, running = jax.block_until_ready(_stages.advance(*arguments))
+                self.state, running = jax.block_until_ready(stages.advance(*arguments))
         else:
-            self.state, running = _stages.advance(*arguments)
+            self.state, running = stages.advance(*arguments)
         return running
 
     def follow(self, write: Callable[[str], Any], interrupted: Callable[[], bool] = lambda: False) -> None:
         """Run to the end a step at a time, and write a line for each."""
-        write(_progress.HEADER)
+        write(progress.HEADER)
         steps, running = int(self.state.steps), True
         while running and not interrupted():
             running = bool(self.advance(steps + 1))
             if int(self.state.steps) > steps:
-                write(_progress.format_step(jax.device_get(self.state.history), steps))
+                write(progress.format_step(jax.device_get(self.state.history), steps))
                 steps += 1
 
     def solution(self) -> Solution:
         structure, state, best = self._structure, self.state, self.state.best
         # Most solves need not compile this stage.
         if is_traced(best) or not best.score.is_fully_addressable or np.asarray(best.score) > 1:
-            best = _stages.explain_failure(self._task, best)
-        answer = _stages.conclude(
+            best = stages.explain_failure(self._task, best)
+        answer = stages.conclude(
             self._method, structure.geometry, self._request, self._task, best, state.control.gave_up
         )
         return Solution(*answer[:3], state.steps, state.history, *answer[3:], structure.blocks, structure.is_single)

@@ -1,4 +1,4 @@
-from experiments import correlation_network, recover_parameters
+from experiments.examples import correlation_network, recover_parameters
 
 
 def test_parameters_are_recovered_from_solutions():

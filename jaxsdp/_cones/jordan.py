@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._backend.linalg import divide
 from jaxsdp._cones.protocol import Cone, Frame, Metric, Spectrum
-from jaxsdp._linalg import divide
 
 PairWeight = Callable[[Array, Array], Array]
 

@@ -6,11 +6,12 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsdp._backend.indexing import take
+from jaxsdp._backend.lanczos import spectrum_ends
+from jaxsdp._backend.linalg import cholesky, eigh, einsum, matmul, symmetric
+from jaxsdp._backend.tracing import when
 from jaxsdp._cones.jordan import JordanCone, PairWeight
 from jaxsdp._cones.protocol import Frame, Metric, Spectrum
-from jaxsdp._lanczos import spectrum_ends
-from jaxsdp._linalg import cholesky, eigh, einsum, matmul, symmetric, take
-from jaxsdp._tracing import when
 
 # Enough for a step length to about 1%. A step that is too long all the same is rejected by the loop.
 _LANCZOS_STEPS = 20

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsdp._backend.linalg import divide
 from jaxsdp._cones.jordan import JordanCone, PairWeight
 from jaxsdp._cones.protocol import Frame, Metric, Spectrum
-from jaxsdp._linalg import divide
 
 
 class SecondOrder(JordanCone):

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import jax
 
+from jaxsdp._core.method import Method
+from jaxsdp._data.structure import Structure
 from jaxsdp._errors import InputError
 from jaxsdp._methods.factored import Factored
 from jaxsdp._methods.paper import Paper
-from jaxsdp._methods.protocol import Method
 from jaxsdp._methods.splitting import Splitting
-from jaxsdp._structure import Structure
 
 METHODS: dict[str, Method] = {"factored": Factored(), "splitting": Splitting(), "paper": Paper()}
 

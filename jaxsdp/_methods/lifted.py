@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._accuracy import allowed_gap
+from jaxsdp._backend.linalg import epsilon
 from jaxsdp._cones import Space, Spectra
-from jaxsdp._linalg import epsilon
-from jaxsdp._methods.protocol import Task
-from jaxsdp._residual import Variables, feasibility
-from jaxsdp._structure import Data
+from jaxsdp._core.method import Task
+from jaxsdp._data.accuracy import allowed_gap
+from jaxsdp._data.residual import Variables, feasibility
+from jaxsdp._data.structure import Data
 
 # The gap of a finished point takes at most this share of the tolerance.
 _GAP_SHARE = 0.2

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsdp._krylov import steihaug
-from jaxsdp._linalg import dot, norm
-from jaxsdp._loop import ETA_1
-from jaxsdp._methods.douglas_rachford import matrix_free_tangent_solver, prepare_projector
-from jaxsdp._methods.protocol import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine
-from jaxsdp._residual import H, Variables
-from jaxsdp._structure import Data, Structure
-from jaxsdp._tracing import select
+from jaxsdp._backend.linalg import dot, norm
+from jaxsdp._backend.tracing import select
+from jaxsdp._core.krylov import steihaug
+from jaxsdp._core.loop import ETA_1
+from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine
+from jaxsdp._data.residual import H, Variables
+from jaxsdp._data.structure import Data, Structure
+from jaxsdp._methods.splitting.douglas_rachford import matrix_free_tangent_solver, prepare_projector
+from jaxsdp._operators.tables import plan_tables
 
 # Section 5 of the paper.
 ETA_2, ETA_3 = 0.5, 0.8
@@ -38,7 +39,7 @@ class Paper:
     uses_filter: bool = True
 
     def plan(self, structure: Structure) -> Any:
-        return structure.tables
+        return plan_tables(structure.geometry.pattern)
 
     def prepare(self, data: Data, plan: Any) -> Any:
         return prepare_projector(data, plan)  # for derivatives alone

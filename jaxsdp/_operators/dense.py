@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxsdp._linalg import matmul
-from jaxsdp._tracing import pytree
+from jaxsdp._backend.linalg import matmul
+from jaxsdp._backend.tracing import pytree
 
 
 @pytree

@@ -4,10 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.indexing import add_at, indices, take
+from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._cones import Space
-from jaxsdp._layout import indices
-from jaxsdp._linalg import add_at, take
-from jaxsdp._tracing import pytree, static
 
 
 @pytree

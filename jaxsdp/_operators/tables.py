@@ -10,22 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._layout import indices
-from jaxsdp._linalg import add_at, take
+from jaxsdp._backend.indexing import add_at, indices, rank_within, take
+from jaxsdp._backend.tracing import pytree
 from jaxsdp._operators.sparse import SparsePattern
-from jaxsdp._tracing import pytree
 
 _SCATTER_COST = 3.5  # in gathers
 _MAX_WIDTH = 8  # each column of a table is compiled separately
-
-
-def rank_within(group: np.ndarray) -> np.ndarray:
-    """For each item, how many earlier items are in its group."""
-    order = np.argsort(group, kind="stable")
-    counts = np.bincount(group)
-    rank = np.empty(len(group), int)
-    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return rank
 
 
 @pytree
@@ -81,7 +71,9 @@ class TabledOperator:
         return self.rows.times(self.transposed.times(y))
 
 
-def plan_tables(pattern: SparsePattern) -> TabledOperator:
+def plan_tables(pattern: SparsePattern | None) -> TabledOperator | None:
+    if pattern is None:
+        return None
     (m, size), row, place = pattern.shape, np.asarray(pattern.row), np.asarray(pattern.place)
     used = np.flatnonzero(np.bincount(place, minlength=size))
     slot = np.full(size, len(used))

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._layout import Block, offsets
-from jaxsdp._residual import Variables
-from jaxsdp._solution import Status
-from jaxsdp._structure import Values, sparse_structure
+from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import Status
+from jaxsdp._data.structure import Values, sparse_structure
 from jaxsdp.cvxpy._program import Program, place_rows, times
 
 

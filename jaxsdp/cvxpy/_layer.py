@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from jaxsdp._backend.tracing import is_traced
+from jaxsdp._data.checks import real_array, working_type
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import Status, is_solved
+from jaxsdp._data.structure import Values
 from jaxsdp._errors import InputError
-from jaxsdp._input import real_array, working_type
 from jaxsdp._problem import assemble
-from jaxsdp._residual import Variables
-from jaxsdp._solution import Status, is_solved
 from jaxsdp._solve import solve
-from jaxsdp._structure import Values
-from jaxsdp._tracing import is_traced
 from jaxsdp.cvxpy._forms import smaller_form
 from jaxsdp.cvxpy._program import read_program
 from jaxsdp.cvxpy._solver import JaxSDP, check_options

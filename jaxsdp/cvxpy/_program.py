@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._layout import Block, offsets
+from jaxsdp._data.layout import Block, offsets
 
 
 def times(matrix: scipy.sparse.coo_array, vector: Any) -> Any:

@@ -17,10 +17,11 @@ from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxsdp._data.status import Status
 from jaxsdp._errors import InputError
 from jaxsdp._methods.choice import METHODS
 from jaxsdp._problem import assemble, join_values
-from jaxsdp._solution import Solution, Status
+from jaxsdp._solution import Solution
 from jaxsdp._solve import solve
 from jaxsdp.cvxpy._forms import Form, smaller_form
 from jaxsdp.cvxpy._program import read_program

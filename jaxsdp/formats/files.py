@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxsdp._data.layout import Block
+from jaxsdp._data.structure import sparse_structure
 from jaxsdp._errors import InputError
-from jaxsdp._layout import Block
 from jaxsdp._problem import Problem, assemble, join_values
-from jaxsdp._structure import sparse_structure
 
 PathLike = str | os.PathLike[str]
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsdp._data.layout import Block, offsets
 from jaxsdp._errors import InputError
-from jaxsdp._layout import Block, offsets
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files
 from jaxsdp.formats.sdpa_text import Lines, clean, number, numbers

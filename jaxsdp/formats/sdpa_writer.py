@@ -6,11 +6,11 @@ from itertools import chain
 import numpy as np
 import scipy.sparse
 
+from jaxsdp._backend.tracing import is_traced
+from jaxsdp._data.layout import Block, offsets
 from jaxsdp._errors import InputError
-from jaxsdp._layout import Block, offsets
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._solution import Solution
-from jaxsdp._tracing import is_traced
 from jaxsdp.formats import files
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from jaxsdp._data.layout import Block, offsets
 from jaxsdp._errors import InputError
-from jaxsdp._layout import Block, offsets
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files
 

@@ -1,0 +1,116 @@
+"""jaxsdp beside CSDP on a folder of SDPLIB files: error, steps, compile time, warm time and memory."""
+
+import argparse
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxsdp
+from experiments import judge
+from experiments.benchmarks import measure
+
+_SLOW = 0.1  # seconds of CSDP, below which its start-up and reading hide its solve
+_ACCURATE = 1e-6
+
+
+class Result(NamedTuple):
+    status: str
+    error: float
+    steps: int
+    seconds: float
+    compile: float = 0.0
+    gigabytes: float = 0.0
+
+    @property
+    def succeeded(self) -> bool:
+        return self.error <= _ACCURATE or "infeasible" in self.status
+
+
+def files(folder: Path, names: list[str]) -> list[Path]:
+    return [folder / f"{name}.dat-s" for name in names] or sorted(folder.glob("*.dat-s"))
+
+
+def run_jaxsdp(path: Path) -> Result:
+    jax.config.update("jax_enable_x64", True)
+    problem = jaxsdp.read_sdpa(path)
+    timed = measure.first_and_warm(lambda: jaxsdp.solve(problem))
+    solution, memory = timed.result, measure.peak_gigabytes()
+    error = judge.error(problem, solution)
+    return Result(solution.status.name.lower(), error, int(solution.steps), timed.warm, timed.compile, memory)
+
+
+def run_csdp(path: Path) -> Result:
+    """The time is that of the whole process, and the error is the largest DIMACS error that CSDP prints."""
+    output, seconds = measure.fastest(lambda: subprocess.run(["csdp", path], capture_output=True, text=True).stdout)
+    errors = re.search(r"DIMACS error measures:(.*)", output)
+    error = max(abs(float(word)) for word in errors[1].split()) if errors else np.inf
+    status = "infeasible" if re.search(r"Success: SDP is \w+ infeasible", output) else "ended"
+    return Result(status, error, int(re.findall(r"Iter:\s*(\d+)", output)[-1]), seconds)
+
+
+def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
+    """Dolan and Moré's profile: the share of problems solved within each multiple of the better time."""
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    times = np.array([[r.seconds if r.succeeded else np.inf for r in pair] for pair in results])
+    best = np.where(np.isfinite(times.min(1)), times.min(1), 1)
+    first = times[:, 0] + [ours.compile for ours, _ in results]
+    multiples = np.geomspace(1, 1024, 400)
+    for label, seconds, style in (
+        ("jaxsdp, warm", times[:, 0], "-"),
+        ("CSDP", times[:, 1], "-"),
+        ("jaxsdp, first call", first, ":"),
+    ):
+        axes.plot(multiples, (seconds[:, None] <= multiples * best[:, None]).mean(0), style, label=label)
+    axes.set_xscale("log", base=2)
+    axes.set(
+        xlabel="time, as a multiple of the better warm time", ylabel="share solved to 1e-6 or certified", ylim=(0, 1.02)
+    )
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--plot", type=Path, help="where to save a performance profile")
+    options = parser.parse_args()
+    if not shutil.which("csdp"):
+        parser.error("csdp is not installed; on Debian, install coinor-csdp and libopenblas0-pthread")
+    print(measure.machine())
+    measure.header(
+        "Problem", "Status", "Error", "Steps", "Compile s", "Warm s", "GB", "CSDP error", "Steps", "s", "Ratio"
+    )
+    results = []
+    for path in files(options.folder, options.names):
+        ours, peer = measure.in_fresh_process(run_jaxsdp, path), run_csdp(path)
+        results.append((ours, peer))
+        errors = ["–" if "infeasible" in result.status else f"{result.error:.0e}" for result in (ours, peer)]
+        measure.row(
+            *(path.stem, ours.status, errors[0], ours.steps, f"{ours.compile:.1f}", f"{ours.seconds:.3f}"),
+            *(
+                f"{ours.gigabytes:.1f}",
+                errors[1],
+                peer.steps,
+                f"{peer.seconds:.3f}",
+                f"{ours.seconds / peer.seconds:.2f}",
+            ),
+        )
+    solved = np.sum([[result.succeeded for result in pair] for pair in results], axis=0)
+    print(f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: jaxsdp {solved[0]}, CSDP {solved[1]}.")
+    if ratios := [ours.seconds / peer.seconds for ours, peer in results if peer.seconds > _SLOW]:
+        mean = measure.geometric_mean(ratios)
+        print(f"On the {len(ratios)} over {_SLOW} s in CSDP: ratio {mean:.2f} in the mean, {max(ratios):.2f} at worst.")
+    if options.plot:
+        plot_profile(results, options.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Programs to learn from. Each runs as `python -m experiments.examples.NAME`."""

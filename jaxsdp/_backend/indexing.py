@@ -1,0 +1,31 @@
+"""Index arrays: planned in NumPy, and used by gathers and scatters that skip the range checks."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def indices(array: np.ndarray) -> Array:
+    """Indices for a compiled program. They stay in NumPy, so that a plan made while tracing outlives the trace."""
+    return np.asarray(array, np.int32, order="C")  # type: ignore[return-value]
+
+
+def rank_within(group: np.ndarray) -> np.ndarray:
+    """For each item, how many earlier items are in its group."""
+    order = np.argsort(group, kind="stable")
+    counts = np.bincount(group)
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return rank
+
+
+def take(values: Array, index: ArrayLike, axis: int = 0) -> Array:
+    """Index along an axis with indices known to be in range."""
+    return values.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(target: Array, index: Any, values: Array) -> Array:
+    """Add at indices known to be in range."""
+    return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

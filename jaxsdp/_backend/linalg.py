@@ -1,0 +1,114 @@
+"""Dense linear algebra: full-precision products, and factorisations that cannot hang."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.tracing import iterate
+
+# Accelerators lower the precision of products unless asked not to.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+# The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
+_SHIFT_FLOOR = 1e-3
+_SHIFT_GROWTH = 30.0
+
+
+def dot(a: Array, b: Array) -> Array:
+    return matmul(a.ravel(), b.ravel())
+
+
+def norm(a: Array) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
+
+
+def divide(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
+    """The quotient where the denominator is positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a routine on stacks of matrices, and on the CPU never hand LAPACK a batch.
+
+    In jaxlib 0.10 a batched call waits for the thread pool it runs on, so two at once can deadlock.
+    """
+    serial = jax.custom_batching.sequential_vmap(routine)
+
+    @jax.jit
+    def run(*matrices: Array) -> Any:
+        if matrices[0].ndim == 2:
+            return lax.platform_dependent(*matrices, cpu=serial, default=routine)
+        if len(matrices[0]) == 1:
+            return jax.tree.map(lambda result: result[None], run(*(stack[0] for stack in matrices)))
+        return jax.vmap(run)(*matrices)
+
+    return run
+
+
+# LAPACK stores by columns. The transposes below are free, and they spare a copy on the way in and out.
+
+
+@_one_at_a_time
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors as rows."""
+    vectors, values = lax.linalg.eigh(matrix.T, symmetrize_input=False)
+    return values, vectors.T
+
+
+@_one_at_a_time
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular U with UᵀU = matrix, or NaN."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+@_one_at_a_time
+def cholesky_solve(upper: Array, rows: Array) -> Array:
+    """Solve UᵀU x = r for each row r."""
+    solve = partial(lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
+    return solve(solve(rows.T), transpose_a=True).T
+
+
+@_one_at_a_time
+def _gram_factor(rows: Array) -> Array:
+    return jnp.linalg.qr(rows.T, mode="r")
+
+
+def _shift_weights(diagonal: Array) -> Array:
+    used = diagonal > 0
+    typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=diagonal.dtype)))
+    return diagonal + _SHIFT_FLOOR * typical
+
+
+def shifted_gram_factor(rows: Array, shift: Array) -> Array:
+    """The Cholesky factor of rows·rowsᵀ, by QR. That keeps the condition number, so the shift can be tiny."""
+    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * _shift_weights((rows**2).sum(1))))]))
+
+
+def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
+    """Factor a matrix that round-off may have made indefinite. Return the factor and the relative shift it took."""
+    weights = _shift_weights(jnp.abs(jnp.diagonal(matrix)))
+
+    # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, on_diagonal = state[1] * _SHIFT_GROWTH, jnp.eye(len(matrix), dtype=bool)
+        factor = cholesky(flat.reshape(matrix.shape) + jnp.where(on_diagonal, shift * weights, 0)).ravel()
+        return factor, shift, ~jnp.isfinite(factor[-1]) & (shift < 1)
+
+    flat = matrix.ravel()
+    start = jnp.zeros_like(flat), shift / _SHIFT_GROWTH, jnp.array(True)
+    factor, shift, _ = iterate(lambda state: state[2], attempt, start)
+    return factor.reshape(matrix.shape), shift

@@ -1,0 +1,138 @@
+"""Iterations on flat vectors: trust-region CG, conjugate residuals, Anderson mixing and Chebyshev."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import cholesky_solve, divide, dot, epsilon, matmul, norm, shifted_cholesky
+from jaxsdp._backend.tracing import iterate, repeat, select
+
+Map = Callable[[Array], Array]
+
+# A mixed step whose residual is this many times the best one is undone.
+_ANDERSON_SETBACK = 2.0
+
+
+class Solved(NamedTuple):
+    x: Array
+    residual: Array
+    iterations: Array
+
+
+def _to_boundary(x: Array, direction: Array, radius: Array) -> Array:
+    """The t ≥ 0 with ‖x + t·direction‖ = radius."""
+    along, square = dot(x, direction), dot(direction, direction)
+    return divide(jnp.sqrt(along**2 + square * jnp.maximum(radius**2 - dot(x, x), 0)) - along, square)
+
+
+def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: float, limit: int) -> Solved:
+    """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG."""
+
+    def step(state: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
+        (x, residual, count), direction, _ = state
+        image = curvature(direction)
+        free = divide(dot(residual, residual), dot(direction, image), jnp.inf)
+        edge = _to_boundary(x, direction, radius)
+        length = jnp.minimum(free, edge)
+        new = residual - length * image
+        going = (free < edge) & (norm(new) >= forcing * norm(gradient)) & (count + 1 < limit)
+        conjugate = new + divide(dot(new, new), dot(residual, residual)) * direction
+        return Solved(x + length * direction, new, count + 1), conjugate, going
+
+    start = Solved(jnp.zeros_like(gradient), -gradient, jnp.int32(0)), -gradient, jnp.array(True)
+    return iterate(lambda state: state[2], step, start)[0]
+
+
+def conjugate_residuals(
+    product: Callable[[Array], tuple[Array, Array]],
+    right: Array,
+    forcing: Array | float,
+    limit: Array | int,
+    depth: int,
+    radius: Array | None = None,
+) -> Solved:
+    """Minimise ‖right − Jx‖ for a J that need not be symmetric, keeping the last `depth` directions.
+
+    `product` maps a residual to a direction and J times that direction. The iteration ends once x leaves the radius.
+    """
+    stop = forcing * norm(right)
+
+    def step(state: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
+        (x, residual, count), directions, images, _ = state
+        direction, image = product(residual)
+        overlap = matmul(images, image)
+        direction, image = direction - matmul(overlap, directions), image - matmul(overlap, images)
+        size = norm(image)
+        usable = jnp.isfinite(size) & (size > epsilon(right) * norm(overlap))
+        direction, image = jnp.where(usable, direction / size, 0), jnp.where(usable, image / size, 0)
+        length = dot(image, residual)
+        new = Solved(x + length * direction, residual - length * image, count + 1)
+        going = usable & (norm(new.residual) > stop) & (count + 1 < limit)
+        if radius is not None:
+            going &= norm(new.x) < radius
+        return new, directions.at[count % depth].set(direction), images.at[count % depth].set(image), going
+
+    memory = jnp.zeros((depth, len(right)), right.dtype)
+    start = Solved(jnp.zeros_like(right), right, jnp.int32(0)), memory, memory, stop > 0
+    return iterate(lambda state: state[3], step, start)[0]
+
+
+class _Mixing(NamedTuple):
+    turn: Array
+    z: Array
+    move: Array  # f(z)
+    next_z: Array
+    best: Array  # the least ‖f‖ so far
+    trusted: Array  # whether next_z is a plain step, which needs no check
+    move_changes: Array
+    image_changes: Array
+    gram: Array
+
+
+def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array | bool = True) -> Solved:
+    """Solve f(z) = 0 by z ← z + f(z), mixed over the last `depth` steps."""
+
+    def step(old: _Mixing) -> _Mixing:
+        move = f(old.next_z)
+        size = norm(move)
+        accepted = old.trusted | (size <= _ANDERSON_SETBACK * old.best)
+        # The first step has no predecessor, and a step that is undone still teaches a secant.
+        learnt = (old.turn > 0) & jnp.isfinite(size)
+        change = jnp.where(learnt, move - old.move, 0)
+        scale = divide(1.0, norm(change))
+        slot = old.turn % depth
+        move_changes = old.move_changes.at[slot].set(scale * change)
+        image_changes = old.image_changes.at[slot].set(jnp.where(learnt, scale * (old.next_z - old.z + change), 0))
+        z, move = select(accepted, (old.next_z, move), (old.z, old.move))
+        column, right = matmul(move_changes, move_changes[slot]), matmul(move_changes, move)
+        gram = old.gram.at[slot].set(column).at[:, slot].set(column)
+        factor, _ = shifted_cholesky(gram, jnp.asarray(epsilon(z) ** 0.7, z.dtype))
+        mixed = accepted & mix
+        weights = jnp.where(mixed, cholesky_solve(factor, right[None])[0], 0)
+        next_z = z + move - matmul(weights, image_changes)
+        return _Mixing(
+            old.turn + 1, z, move, next_z, jnp.fmin(old.best, size), ~mixed, move_changes, image_changes, gram
+        )
+
+    memory, gram = jnp.zeros((depth, len(z)), z.dtype), jnp.zeros((depth, depth), z.dtype)
+    start = _Mixing(jnp.int32(0), z, z, z, jnp.array(jnp.inf, z.dtype), jnp.array(True), memory, memory, gram)
+    end = iterate(lambda state: (state.turn < limit) & (state.best > stop), step, start)
+    return Solved(end.z + end.move, end.move, end.turn)
+
+
+def chebyshev(product: Map, right: Array, low: Array, high: Array, degree: Array) -> Array:
+    """p(B)·right for a polynomial p near 1/x on [low, high], with 0 < x·p(x) ≤ 1 on (0, high]."""
+    middle, half = (high + low) / 2, (high - low) / 2
+
+    def step(_: Array, state: tuple) -> tuple:
+        x, residual, direction, rho, error = state
+        residual -= product(direction)
+        new = half / (2 * middle - half * rho)
+        direction = new * rho * direction + 2 * new / half * residual
+        return x + direction, residual, direction, new, error * new
+
+    first = right / middle
+    x, *_, error = repeat(degree - 1, step, (first, right, first, half / middle, half / middle))
+    return x / (1 + error)

@@ -1,0 +1,56 @@
+"""How a solve can end, and what to tell the caller."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxsdp._data.checks import ENABLE_X64
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. The members are integers, so they compare with a traced status too."""
+
+    __module__ = "jaxsdp"
+
+    OPTIMAL = 0
+    NEAR_OPTIMAL = 1
+    PRIMAL_INFEASIBLE = 2
+    DUAL_INFEASIBLE = 3
+    MAX_STEPS = 4
+    STALLED = 5
+    INVALID_INPUT = 6
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "Solved to an error of {error:.1e} in {steps} steps.",
+    Status.NEAR_OPTIMAL: (
+        "Progress ended at an error of {error:.1e}, short of the tolerance. The point is usable if that is accurate "
+        "enough. If not, look for constraints that leave no strictly feasible point."
+    ),
+    Status.PRIMAL_INFEASIBLE: (
+        "No X meets the constraints. y is the proof: b'y = 1 and S = -A*(y) is in the dual cone. Its large entries "
+        "point to the constraints that conflict."
+    ),
+    Status.DUAL_INFEASIBLE: (
+        "The dual has no feasible point, so the primal is unbounded if it is feasible. X is the proof: it is in the "
+        "cone, A(X) = 0 and <C, X> = -1. Look for a missing constraint or a wrong sign."
+    ),
+    Status.MAX_STEPS: "Stopped after {steps} steps at an error of {error:.1e}. Raise max_steps to go on.",
+    Status.STALLED: (
+        "Progress ended at an error of {error:.1e}. The problem may be ill-posed or on the edge of infeasibility. "
+        "Rescale it, remove nearly dependent constraints, or try another method."
+    ),
+    Status.INVALID_INPUT: "C, A or b holds NaN or infinity, or tol or smoothing is out of range. Nothing was solved.",
+}
+
+
+def is_solved(status: Any) -> Any:
+    return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
+
+
+def explain(status: Status, error: float, steps: int, dtype: Any) -> str:
+    text = _MESSAGES[status].format(error=error, steps=steps)
+    if dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):
+        text += f" This solve ran in float32; for more digits, {ENABLE_X64}."
+    return text

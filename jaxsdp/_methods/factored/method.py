@@ -1,0 +1,173 @@
+"""The factored method: interior steps in a Nesterov–Todd frame, restoration in the embedding, and the finish.
+
+The finish lifts the point and takes full Newton steps at a fixed τ. It shares the Schur matrix, and so most of the
+compiled program, with the interior steps. `phases` says when each kind of step is taken.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import dot, epsilon, norm
+from jaxsdp._backend.tracing import blank, if_needed, when
+from jaxsdp._cones import Frames
+from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver, Task, examine, unmeasured
+from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.structure import Data, Structure
+from jaxsdp._methods import lifted
+from jaxsdp._methods.factored import newton, phases, predictor_corrector
+from jaxsdp._methods.factored.phases import Candidate, Detail, Plan
+from jaxsdp._schur.plan import plan_schur
+
+# The share of the residual that CG may leave, in an interior step and in the finish.
+_CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
+_FINISH_CG_LIMIT = 5  # a finish that needs more is at a degenerate point, where it fails all the same
+# A solve that leaves more than twice the residual it was to remove has amplified round-off. The step is shortened to
+# bound the harm, and the next factor is regularised more.
+_HARMLESS, _HARM_LIMIT = 2.0, 3.0
+_SHIFT_RISE, _SHIFT_DECAY, _MAX_SHIFT_POWER = 3e3, 10.0, 0.64  # the shift stays below ε^0.64, 1e-10 in float64
+
+# X•S is not lowered below these shares of the residuals' part in the gap, and of the gap that the tolerance allows.
+# Beyond that the frame loses digits and the error gains none.
+_RESIDUAL_GAP_SHARE, _ALLOWED_GAP_SHARE = 0.1, 0.02
+
+# Newton's method has converged once the residual is this many round-offs, or once it stops falling tenfold while
+# it is within ε^(-1/4) round-offs.
+_SETTLED_ROUND_OFFS, _SETTLED_POWER, _NEWTON_RATE = 100.0, -0.25, 0.1
+
+
+@dataclass(frozen=True)
+class Factored:
+    is_scaled: ClassVar[bool] = True
+    uses_filter: bool = True
+    cg_limit: int = 25  # CG runs this long only on ill-posed problems, where it gains a digit over 5
+    restores: bool = True
+
+    def plan(self, structure: Structure) -> Any:
+        return plan_schur(structure.space, structure.geometry.pattern)
+
+    def prepare(self, data: Data, plan: Any) -> Any:
+        return tuple(term.bind(data.A) for term in plan)
+
+    def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
+        no, one = jnp.array(False), jnp.ones_like(task.goal.tol)
+        detail = Detail(blank(task.data.space.frame, warm.X, warm.S, one), one, one, one, no)
+        plan = phases.first_plan(task, warm, is_warm)
+        return unmeasured(plan.anchor, detail), Control(one, no, no, no, plan)
+
+    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
+        plan: Plan = control.detail
+        no, one = jnp.array(False), jnp.ones_like(control.radius)
+        entry = Candidate(plan.anchor, one, one, no, plan.enters_lifted, one * jnp.inf, plan.shift)
+        enter = Proposal(entry, point.h, point.h, jnp.int32(0), no, no)
+        return when(~plan.entering, lambda: self._step(task, point, plan, control.radius), enter)
+
+    def _step(self, task: Task, point: Point, plan: Plan, radius: Array) -> Proposal:
+        (data, goal, _), (X, y, S) = task, point.Z
+        frames, kappa, t, gap_residual, finishing = point.detail
+        embedded = plan.embedded & ~finishing
+
+        system = newton.factor(task, frames, plan.shift / _SHIFT_DECAY, plan.careful)
+        pulled = predictor_corrector.pull(system, point)
+        least_mu = _least_mu(task, point, embedded)
+        aim = when(
+            ~finishing,
+            lambda: predictor_corrector.mehrotra_aim(system, point, pulled, kappa, embedded, radius, least_mu),
+            predictor_corrector.full_newton_aim(X),
+        )
+        worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed_primal_residual(goal, point.primal))
+        floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
+        primal, dual = -aim.removed * point.primal, -aim.removed * pulled.residual
+        start = predictor_corrector.particular_direction(system, aim, pulled)
+        limit = jnp.where(finishing & (goal.tau == 0), min(self.cg_limit, _FINISH_CG_LIMIT), self.cg_limit)
+        (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[data.space.free], floor, limit)
+        dS = data.space.without_free(dual - data.A.adjoint(dy))
+
+        harm = missed / (_HARMLESS * worth_removing)
+        length = radius * when(
+            ~finishing,
+            lambda: (
+                predictor_corrector.step_lengths(system, aim, U, dual, kappa, embedded)
+                * jnp.minimum(1, _HARM_LIMIT / harm)
+            ),
+            jnp.ones(2, X.dtype),
+        )
+        growth = 1 + length[0] * aim.delta
+        trial = Variables(X + length[0] / growth * dX, y + length[1] / growth * dy, S + length[1] / growth * dS)
+
+        before = point.h.at[1].set(t * jnp.hypot(norm(point.dual), embedded * gap_residual))
+        shortest = length.min()
+        left, left_mu = 1 - (aim.removed - aim.delta) * length, 1 - shortest * (1 - aim.sigma)
+        predicted = before * jnp.stack([*left, 1 - shortest, jnp.sqrt(left_mu)])
+
+        nearly_solved = jnp.maximum(left.max(), left_mu) / growth * point.distances.scaled_error <= plan.finish_below
+        nearly_smoothed = ~embedded & (shortest >= 1) & (aim.sigma > 0.5) & (point.h[3] < 2 * goal.tau)
+        lifts = jnp.where(goal.tau > 0, nearly_smoothed, nearly_solved)
+        candidate = Candidate(
+            trial,
+            kappa=(kappa + length[1] * aim.d_kappa) / growth,
+            t=t * growth,
+            embedded=embedded,
+            lifted=finishing | lifts,
+            last_residual=jnp.where(finishing, point.infeasibility, jnp.inf),
+            shift=jnp.minimum(
+                system.normal.shift * jnp.where(harm > 1, _SHIFT_RISE, 1), epsilon(X) ** _MAX_SHIFT_POWER
+            ),
+        )
+        # Lifting moves the point in a way that the model does not see.
+        return Proposal(candidate, before, predicted, products, tested=finishing | ~lifts, counted=jnp.array(True))
+
+    def measure(self, task: Task, candidate: Candidate, needed: Array) -> Point:
+        (data, goal, _), (X, y, S), is_lifted = task, candidate.Z, candidate.lifted
+        space, embedded = data.space, candidate.embedded & ~is_lifted
+        # Outside the embedding κ follows the mean complementarity. Free variables alone have none.
+        mean = dot(X, S) / space.degree if space.degree else jnp.ones_like(candidate.t)
+        kappa, t = jnp.where(embedded, candidate.kappa, mean), jnp.where(embedded, candidate.t, 1)
+        tau = jnp.sqrt((space.degree * mean + kappa) / (space.degree + 1))
+        tau = jnp.where(is_lifted, lifted.final_tau(task, candidate.Z), tau)
+
+        identity = space.identity(X.dtype)
+
+        def lift() -> tuple[Array, Array, Frames]:
+            W = X - S
+            spectra = space.decompose(if_needed(is_lifted & needed, W, identity))
+            new = space.lift(spectra, tau)
+            return new, space.without_free(new - W), space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(W)))
+
+        def frame() -> Frames:
+            return space.frame(*if_needed(~is_lifted & needed, (X, S), (identity, identity)), tau)
+
+        frames = when(~is_lifted & needed, frame, blank(space.frame, X, S, tau))
+        X, S, frames = when(is_lifted & needed, lift, (X, S, frames))
+        Z = Variables(X, y, S)
+        primal, dual, distances = examine(task, Z)
+        gap_residual = kappa + dot(data.C, X) - dot(data.b, y)
+        off_center = jnp.where(is_lifted, 0, space.off_center(frames, tau))
+        h = t * jnp.stack([norm(primal), jnp.hypot(norm(dual), embedded * gap_residual), off_center, tau])
+
+        residual, round_off = jnp.hypot(h[0], h[1]), epsilon(X) * (norm(X) + norm(S) + norm(y))
+        slowed = residual > _NEWTON_RATE * candidate.last_residual
+        settled = residual <= round_off * jnp.where(
+            slowed, max(epsilon(X) ** _SETTLED_POWER, _SETTLED_ROUND_OFFS), _SETTLED_ROUND_OFFS
+        )
+        # A smoothed answer must be on the central path, which only a lifted point is known to be.
+        distances = distances._replace(error=distances.error + ((goal.tau > 0) & ~is_lifted))
+        detail = Detail(frames, kappa, t, gap_residual, is_lifted)
+        return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
+
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
+        return phases.next_control(task, point, control, proposal, outcome, self.restores)
+
+    def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
+        return newton.factored_tangent_solver(task, Z, tau)
+
+
+def _least_mu(task: Task, point: Point, embedded: Array) -> Array:
+    (data, goal, _), (X, y, S) = task, point.Z
+    from_residuals = jnp.where(embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
+    allowed = jnp.minimum(allowed_gap(data, goal, y), goal.tol)
+    least = jnp.maximum(_RESIDUAL_GAP_SHARE * from_residuals, _ALLOWED_GAP_SHARE * allowed)
+    return jnp.where(goal.tau > 0, goal.tau**2, jnp.minimum(least, dot(X, S)) / max(data.space.degree, 1))

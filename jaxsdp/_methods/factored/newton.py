@@ -1,0 +1,123 @@
+"""Newton directions for H_τ in a Nesterov–Todd frame, where X and S are both Λ.
+
+There the last row of the Jacobian only fixes U + V, the sum of the primal and the dual direction. Eliminating it leaves
+the normal equations, whose matrix is the Schur matrix.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import divide, dot, epsilon, norm
+from jaxsdp._backend.tracing import iterate, select
+from jaxsdp._cones import Frames, Metric
+from jaxsdp._core.krylov import conjugate_residuals
+from jaxsdp._core.method import TangentSolver, Task
+from jaxsdp._data.residual import Variables, feasibility
+from jaxsdp._data.structure import Data
+from jaxsdp._methods import lifted
+from jaxsdp._schur.normal import NormalEquations, factor_normal
+
+# A derivative is solved to ε^0.8, 3e-13 in float64. Each iteration gains about four digits.
+_TANGENT_POWER = 0.8
+_TANGENT_STEPS = 8
+
+
+class System(NamedTuple):
+    data: Data
+    frames: Frames
+    metrics: tuple[Metric, ...]
+    normal: NormalEquations
+
+    def with_free(self, dX: Array, z: Array) -> Array:
+        return dX.at[self.data.space.free].add(z) if len(z) else dX
+
+
+def factor(task: Task, frames: Frames, shift: Array, careful: Array) -> System:
+    data, _, terms = task
+    metrics = data.space.metric(frames)
+    return System(
+        data, frames, metrics, factor_normal(data.space, data.A, terms, frames, metrics, len(data.b), shift, careful)
+    )
+
+
+class Direction(NamedTuple):
+    dX: Array
+    dy: Array
+    U: Array  # dX in the frame, without the dual residual's part
+
+
+class _Search(NamedTuple):
+    turn: Array
+    direction: Direction
+    residual: Array
+    best: Direction
+    least: Array
+    previous: tuple[Array, Array]  # the last search direction in (dy, z), and below its image
+    image: Array
+
+
+def refine(
+    system: System, start: Direction, primal: Array, free: Array, floor: Array, limit: Array
+) -> tuple[Direction, Array, Array]:
+    """Add the move along A* that makes A dX = primal and the free part of A*dy = free.
+
+    Return the best iterate, the count of iterations and the size of its residual.
+
+    This is CG on the normal equations, preconditioned by their factor. Its first iterate is the direct solution. Later
+    ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
+    """
+    data, frames, _, normal = system
+    _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
+
+    def step(old: _Search) -> _Search:
+        first = old.turn == 0
+        dy, z = (rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None]))
+        beta = jnp.where(old.turn > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
+        dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
+        U = data.space.into(frames, jvp(start.dX, dy)[1])
+        dX = system.with_free(data.space.out(frames, U), z)
+        image = jvp(dX, dy)[0]
+        length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
+        direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
+        residual = old.residual - length * image
+        best = select(first | (norm(residual) < old.least), (direction, norm(residual)), (old.best, old.least))
+        return _Search(old.turn + 1, direction, residual, *best, (dy, z), image)
+
+    residual = primal - data.A.apply(start.dX)
+    search = _Search(jnp.int32(0), start, residual, start, jnp.full_like(floor, jnp.inf), (start.dy, free), residual)
+    search = iterate(lambda s: (s.turn <= limit) & (s.least > floor), step, search)
+    return search.best, search.turn, search.least
+
+
+def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:
+    """The factor has a condition of 1/τ², but the lifted Jacobian does not. So the factor only preconditions it."""
+    data, space = task.data, task.data.space
+    spectra = space.decompose(Z.X - Z.S)
+    system = factor(
+        task,
+        space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(tau))),
+        jnp.zeros_like(tau),
+        jnp.array(False),
+    )
+    jacobian = lifted.jacobian(data, spectra, tau)
+
+    def product(residual: Array) -> tuple[Array, Array]:
+        dual, primal = lifted.split(data, residual)
+        right = primal + data.A.apply(space.weigh(system.metrics, dual))
+        dy, z = (rows[0] for rows in system.normal.solve(right[None], dual[None, space.free]))
+        dS = dual - data.A.adjoint(dy)
+        dX = system.with_free(-space.out(system.frames, space.into(system.frames, dS)), z)
+        direction = jnp.concatenate([dX - space.without_free(dS), dy])
+        return direction, jacobian(direction)
+
+    def solve(primal: Array, dual: Array) -> Variables:
+        right = jnp.concatenate([dual, primal])
+        solved = conjugate_residuals(
+            product, right, epsilon(tau) ** _TANGENT_POWER, _TANGENT_STEPS, _TANGENT_STEPS // 2
+        )
+        return lifted.tangent(data, spectra, tau, solved.x)
+
+    return solve

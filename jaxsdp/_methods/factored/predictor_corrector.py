@@ -1,0 +1,126 @@
+"""One interior step of the factored method: Mehrotra's target, the Newton direction and its lengths.
+
+In the self-dual embedding b and C are multiplied by a variable t, and κ + C•X − bᵀy = 0 is one more equation. The point
+is kept divided by t. A relative change δ of t then only rescales the point and shifts the right-hand side:
+the direction is δ·Z plus the ordinary direction that removes the share η + δ of the residuals, with U + V less 2δΛ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import divide, dot, epsilon, norm
+from jaxsdp._backend.tracing import when
+from jaxsdp._core.method import Point
+from jaxsdp._methods.factored.newton import Direction, System
+
+# The share of the way to the boundary that a step may go, after a short and after a full predictor step.
+_BALL_SHORT, _BALL_FULL = 0.9, 0.99
+_CENTERING_AFTER_REJECTION = 0.5
+
+
+class Pull(NamedTuple):
+    """The dual residual as the normal equations see it."""
+
+    residual: Array
+    weighed: Array  # G·residual·G
+
+
+def pull(system: System, point: Point) -> Pull:
+    """A residual that is only round-off counts as zero, which spares two products."""
+    space, zero = system.data.space, jnp.zeros_like(point.dual)
+    matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
+    return when(matters, lambda: Pull(point.dual, space.weigh(system.metrics, point.dual)), Pull(zero, zero))
+
+
+class Aim(NamedTuple):
+    """The right-hand side of a step."""
+
+    target: Array  # U + V, and below the same out of the frame
+    target_out: Array
+    removed: Array  # the share of the residuals that a full step removes
+    delta: Array
+    d_kappa: Array
+    sigma: Array  # the share of μ that a full step leaves
+    ball: Array
+
+
+def full_newton_aim(like: Array) -> Aim:
+    """Remove the residuals and keep XS as it is."""
+    zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
+    return Aim(jnp.zeros_like(like), jnp.zeros_like(like), one, zero, zero, one, one)
+
+
+def _lengths(lowest: Array, delta: Array, kappa_change: Array, embedded: Array, ball: Array | float) -> Array:
+    """The primal and dual lengths that stay within `ball` of the way to the boundary.
+
+    `lowest` has the lowest relative eigenvalues of U and V without δΛ. The embedding needs one length for both sides.
+    """
+    lowest = lowest + delta
+    lowest = jnp.where(embedded, jnp.minimum(lowest.min(), jnp.minimum(delta, kappa_change)), lowest)
+    return ball / jnp.maximum(-lowest, ball)
+
+
+def mehrotra_aim(
+    system: System, point: Point, pulled: Pull, kappa: Array, embedded: Array, radius: Array, least_mu: Array
+) -> Aim:
+    data, frames, _, normal = system
+    space, (X, _, S), primal, dual = data.space, point.Z, point.primal, pulled.residual
+    X, center, dual_free = space.without_free(X), space.center(frames), pulled.residual[space.free]
+    gap, weight = dot(X, S), embedded.astype(X.dtype)
+    count = jnp.maximum(space.degree + weight, 1)
+    mu = (gap + weight * kappa) / count
+
+    # Three solutions of the normal equations: for the residuals, for U + V = −Λ, and for the gap equation.
+    pulled_rows, X_rows = data.A.apply(pulled.weighed), data.A.apply(X)
+    right = jnp.stack([-primal - pulled_rows, X_rows, primal - pulled_rows])
+    (y_residual, y_center, y_gap), (*_, z_gap) = normal.solve(right, jnp.stack([-dual_free, 0 * dual_free, -dual_free]))
+
+    # The change of C•X − bᵀy is linear in the right-hand side, so the gap equation gives δ from inner products.
+    residual_gap = dot(y_gap, right[0]) - dot(z_gap, dual_free) - dot(pulled.weighed, dual)
+    center_gap = gap - dot(y_gap, X_rows) - dot(dual, X)
+
+    def embedding(eta: Array | float, complement: Array, target_gap: Array) -> tuple[Array, Array]:
+        """δ and dκ, given the right-hand side of κδ + dκ."""
+        slope = kappa - gap - residual_gap + 2 * center_gap
+        delta = jnp.where(embedded, divide(complement + eta * (kappa + gap + residual_gap) + target_gap, slope), 0)
+        return delta, weight * (complement - kappa * delta)
+
+    # The predictor aims at μ = 0. There U + V = −Λ, so one spectrum gives both lengths.
+    delta, d_kappa = embedding(1.0, -kappa, -center_gap)
+    dy = (1 + delta) * y_residual + (1 + 2 * delta) * y_center
+    V = space.into(frames, space.without_free(-(1 + delta) * dual - data.A.adjoint(dy)))
+    (low,), (high,) = space.relative_range(frames, V[None])
+    reach = _lengths(jnp.stack([-1 - 2 * delta - high, low]), delta, d_kappa / kappa, embedded, 1.0)
+    V += delta * center
+    U = -center - V
+    left = dot(center + reach[0] * U, center + reach[1] * V)
+    left += weight * (1 + reach[0] * delta) * (kappa + reach[1] * d_kappa)
+
+    # The corrector centers in proportion to what the predictor would leave.
+    shortest = reach.min()
+    sigma = jnp.clip(divide(left, count * mu), 0, 1) ** jnp.where(embedded, 3, jnp.maximum(1, 3 * shortest**2))
+    sigma = jnp.where(radius < 1, jnp.maximum(sigma, _CENTERING_AFTER_REJECTION), sigma)
+    sigma = jnp.maximum(sigma, divide(least_mu, mu))
+    second_order = jnp.where(2 * least_mu > mu, 0, radius**2)  # the predictor says nothing about a step that holds μ
+    target = space.target(frames, sigma * mu, second_order * space.product(U, V))
+    target_out = space.out(frames, target)
+    eta = 1 - weight * jnp.minimum(sigma, 1)
+    target_gap = dot(center, target) - dot(y_gap, data.A.apply(target_out)) - dot(dual, target_out)
+    delta, d_kappa = embedding(eta, sigma * mu - kappa - second_order * delta * d_kappa, target_gap)
+    ball = _BALL_SHORT + (_BALL_FULL - _BALL_SHORT) * shortest
+    return Aim(target - 2 * delta * center, target_out - 2 * delta * X, eta + delta, delta, d_kappa, sigma, ball)
+
+
+def particular_direction(system: System, aim: Aim, pulled: Pull) -> Direction:
+    """The direction with dy = 0 that meets the dual row and the target."""
+    return Direction(aim.target_out + aim.removed * pulled.weighed, jnp.zeros_like(system.data.b), aim.target)
+
+
+def step_lengths(system: System, aim: Aim, U: Array, dual: Array, kappa: Array, embedded: Array) -> Array:
+    """The lengths of the corrector. `U` lacks the dual residual's part, which only V needs in the frame."""
+    space, frames = system.data.space, system.frames
+    V = aim.target - U + when(norm(dual) > 0, lambda: space.into(frames, dual), dual)
+    lowest, _ = space.relative_range(frames, jnp.stack([aim.target - V, V]))
+    return _lengths(lowest, aim.delta, aim.d_kappa / kappa, embedded, aim.ball)

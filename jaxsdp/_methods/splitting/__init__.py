@@ -1,0 +1,5 @@
+"""The splitting method."""
+
+from jaxsdp._methods.splitting.method import Splitting
+
+__all__ = ["Splitting"]

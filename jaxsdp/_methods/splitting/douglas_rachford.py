@@ -1,0 +1,102 @@
+"""The Douglas–Rachford step on lifted points. It is the splitting method's start, safeguard and preconditioner."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.lanczos import spectrum_ends
+from jaxsdp._backend.linalg import divide, epsilon, norm
+from jaxsdp._backend.tracing import pytree
+from jaxsdp._cones import Spectra
+from jaxsdp._core.krylov import Solved, chebyshev, conjugate_residuals
+from jaxsdp._core.method import TangentSolver, Task
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.structure import Data
+from jaxsdp._methods import lifted
+from jaxsdp._operators import SparseOperator
+from jaxsdp._operators.tables import TabledOperator
+
+_LANCZOS_STEPS = 30
+_HIGH_MARGIN = 1.03  # Lanczos underestimates the top of the spectrum, and the polynomial must not overshoot there
+_MAX_CONDITION = 1000.0  # what lies further down is cheaper to leave to the outer iteration
+_DEGREE_PER_ROOT = 1.2  # a degree of 1.2·√condition leaves an error of a fifth
+
+_TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
+_MEMORY_ENTRIES = 3 * 2**20  # past this, remembered Krylov directions cost more than the products that they save
+_DEPTHS = 10, 60
+
+
+@pytree
+class Projector:
+    """A laid out for many products, with a polynomial in AAᵀ that stands in for its inverse."""
+
+    A: Any
+    low: Array
+    high: Array
+    degree: Array
+
+    def correction(self, data: Data, residual: Array) -> Array:
+        """The move of one step. The polynomial never overshoots, which makes this a convergent proximal ADMM."""
+        dual, primal = lifted.split(data, residual)
+        dy = -chebyshev(self.A.gram, primal + self.A.apply(dual), self.low, self.high, self.degree)
+        return jnp.concatenate([dual + self.A.adjoint(dy), dy])
+
+
+def prepare_projector(data: Data, tables: TabledOperator | None) -> Projector:
+    A: Any = data.A
+    if tables is not None:
+        assert isinstance(A, SparseOperator)
+        A = tables.bind(A.pattern, A.values)
+    low, high = spectrum_ends(A.gram, data.b, min(len(data.b), _LANCZOS_STEPS))
+    high = jnp.where(high > 0, high, 1)
+    low = jnp.clip(low, high / _MAX_CONDITION, high)
+    degree = jnp.where(low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low)))
+    return Projector(A, low, _HIGH_MARGIN * high, degree.astype(jnp.int32))
+
+
+def krylov_depth(data: Data) -> int:
+    return min(max(_MEMORY_ENTRIES // (data.space.size + len(data.b)), _DEPTHS[0]), _DEPTHS[1])
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+def solve_newton(
+    data: Data,
+    projector: Projector,
+    spectra: Spectra,
+    tau: Array,
+    right: Array,
+    forcing: Array | float,
+    limit: int,
+    radius: Array | None = None,
+) -> Solved:
+    """Solve J dz = right, preconditioned from the left by one step."""
+    jacobian = lifted.jacobian(replace(data, A=projector.A), spectra, tau)
+    return conjugate_residuals(
+        lambda dz: (dz, -projector.correction(data, jacobian(dz))),
+        -projector.correction(data, right),
+        forcing,
+        limit,
+        krylov_depth(data),
+        radius,
+    )
+
+
+def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:
+    data, _, projector = task
+    # The step preconditions well only if both sides are of one size.
+    balance = jnp.clip(divide(norm(Z.X), norm(Z.S), 1.0), 1e-3, 1e3)
+    spectra, tau = data.space.decompose(Z.X - balance * Z.S), tau * jnp.sqrt(balance)
+
+    def solve(primal: Array, dual: Array) -> Variables:
+        right = jnp.concatenate([balance * dual, primal])
+        solved = solve_newton(data, projector, spectra, tau, right, epsilon(tau) ** 0.65, _TANGENT_PRODUCTS)
+        dX, dy, dS = lifted.tangent(data, spectra, tau, solved.x)
+        return Variables(dX, dy / balance, dS / balance)
+
+    return solve

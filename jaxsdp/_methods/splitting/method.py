@@ -1,0 +1,225 @@
+"""The splitting method: Douglas–Rachford steps to get close, then Newton–Krylov steps. It forms no m × m matrix.
+
+Every point is lifted. Its two sides are balanced to unit length by weights: the lifted variables are
+(primal·X − dual·S, dual·y), and they solve the problem with primal·b and dual·C. If one side is infeasible, the
+iterates of the other drift by a constant difference. Balancing then takes that side's weight to zero, so the point
+itself turns into the sum of these differences, which is the certificate.
+"""
+
+import enum
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsdp._backend.linalg import divide, dot, norm
+from jaxsdp._backend.tracing import blank, when
+from jaxsdp._cones import Spectra
+from jaxsdp._core.krylov import anderson
+from jaxsdp._core.method import (
+    Control,
+    Outcome,
+    Point,
+    Proposal,
+    TangentSolver,
+    Task,
+    Verdict,
+    examine,
+    unmeasured,
+)
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.structure import Data, Structure
+from jaxsdp._methods import lifted
+from jaxsdp._methods.splitting.douglas_rachford import (
+    Projector,
+    in_precision,
+    krylov_depth,
+    matrix_free_tangent_solver,
+    prepare_projector,
+    solve_newton,
+)
+from jaxsdp._operators.tables import plan_tables
+
+# Residuals are those of the balanced point, whose sides have a length near 1.
+_NEWTON_BELOW = 3e-3
+_FLOAT32_FLOOR = 1e-4  # splitting steps in float32 stall not far below this
+_PATIENCE, _NEAR_PATIENCE = 12, 20  # near an optimum, a tilt needs some steps to take effect
+
+# A step of the loop is a burst of splitting steps. Early bursts are short, because the balance still changes.
+_FIRST_BURST, _LONGEST_BURST = 4, 200
+_MIXING_DEPTH = 20
+_BURST_GAIN = 0.7  # a burst ends at this share of the residual, if Newton steps can go on from there
+_SETBACK, _SETBACK_BURST = 0.8, 25  # a burst this long that leaves this share shows that mixing does not help
+_DRIFT = 0.7  # plain steps go on while each burst leaves at most this share of a certificate's error
+
+# The share of the residual that a Newton system may keep is its root, within these bounds.
+_FORCING = 3e-3, 3e-2
+_LAST_FORCING = 0.3
+_NEWTON_PRODUCTS = 100
+_NEWTON_GAIN = 0.9  # a Newton step that leaves more than this share gives way to splitting steps
+_POOR_RATIO, _GOOD_RATIO = 0.25, 0.5
+_LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more cheaply
+_SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
+
+_MAX_WEIGHT = 100.0  # a side may be zero at the optimum; also the most that a weight changes at once
+# The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
+_RANK_POWER = 0.3
+
+# Where one residual dominates and stays level, the point crawls along a face. More weight on that side speeds it up.
+_NEAR = 2e-3  # at a larger error the sides still grow, and the weights already follow them
+_DOMINANCE, _LEVEL_STEPS = 10, 2
+_TILT_STEP, _MAX_TILT = 3.0, 30.0
+
+
+class Move(enum.IntEnum):
+    ENTER = 0  # measure a warm start
+    MIXED = 1
+    PLAIN = 2
+    NEWTON = 3
+
+
+class Candidate(NamedTuple):
+    z: Array
+    weights: Array  # primal and dual
+    tau: Array
+
+
+class Detail(NamedTuple):
+    at: Candidate
+    spectra: Spectra
+
+
+class Plan(NamedTuple):
+    move: Array
+    burst: Array
+    had_setback: Array  # from then on bursts run in the working precision
+    certificate_error: Array
+    tilt: Array  # a factor on the ratio of the primal weight to the dual one
+
+
+@dataclass(frozen=True)
+class Splitting:
+    is_scaled: ClassVar[bool] = True
+    uses_filter: bool = True
+
+    def plan(self, structure: Structure) -> Any:
+        return plan_tables(structure.geometry.pattern)
+
+    def prepare(self, data: Data, plan: Any) -> Projector:
+        return prepare_projector(data, plan)
+
+    def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
+        Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))
+        one, no = jnp.ones_like(task.goal.tol), jnp.array(False)
+        at = _balanced(task, Z, jnp.ones(2, one.dtype), one)
+        move = jnp.where(is_warm, Move.ENTER.value, Move.MIXED.value).astype(jnp.int32)
+        plan = Plan(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one)
+        return unmeasured(Z, Detail(at, blank(task.data.space.decompose, Z.X))), Control(one, no, no, no, plan)
+
+    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
+        plan: Plan = control.detail
+        no, dtype = jnp.array(False), point.h.dtype
+        proposal = Proposal(point.detail.at, point.h, point.h, jnp.int32(0), no, no)
+        splits = (plan.move == Move.MIXED.value) | (plan.move == Move.PLAIN.value)
+        if dtype != jnp.float32:
+            rough = splits & ~plan.had_setback & (point.infeasibility > _FLOAT32_FLOOR)
+            proposal = when(rough, lambda: _burst(task, point, plan, jnp.float32), proposal)
+            splits &= ~rough
+        proposal = when(splits, lambda: _burst(task, point, plan, dtype), proposal)
+        return when(plan.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal)
+
+    def measure(self, task: Task, candidate: Candidate, needed: Array) -> Point:
+        space, (z, weights, tau) = task.data.space, candidate
+        W, y = lifted.split(task.data, z)
+        spectra = space.decompose(W)
+        X = space.lift(spectra, tau)
+        Z = Variables(X / weights[0], y / weights[1], space.without_free(X - W) / weights[1])
+        primal, dual, distances = examine(task, Z)
+        h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau])
+        centered = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
+        return Point(Z, primal, dual, distances, h, centered, Detail(candidate, spectra))
+
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
+        plan: Plan = control.detail
+        rejected, residual = outcome.verdict == Verdict.REJECTED.value, point.infeasibility
+        left = residual / jnp.hypot(proposal.before[0], proposal.before[1])
+        was_newton, certificate_error = plan.move == Move.NEWTON.value, jnp.minimum(*point.distances[2:])
+
+        # Only plain steps are sure to converge, or to drift along a certificate.
+        setback = (plan.move == Move.MIXED.value) & (rejected | ((left > _SETBACK) & (plan.burst > _SETBACK_BURST)))
+        drifting = (plan.move == Move.PLAIN.value) & (certificate_error < _DRIFT * plan.certificate_error)
+        newton = (residual <= _NEWTON_BELOW) & ~(was_newton & (left > _NEWTON_GAIN))
+        move = jnp.where(setback | drifting, Move.PLAIN.value, jnp.where(newton, Move.NEWTON.value, Move.MIXED.value))
+        burst = jnp.where(proposal.counted & ~was_newton, jnp.minimum(plan.burst * 3 // 2, _LONGEST_BURST), plan.burst)
+
+        factor = jnp.where(outcome.ratio < _POOR_RATIO, 0.5, jnp.where(outcome.ratio > _GOOD_RATIO, 2, 1))
+        radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
+        radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
+        near = outcome.best_error <= _NEAR
+        tilt = jnp.where(near & ~was_newton & (outcome.idle >= _LEVEL_STEPS), _tilted(plan.tilt, point), plan.tilt)
+        return Control(
+            radius,
+            restarted=jnp.array(False),
+            insists=(point.distances.error <= task.goal.tol) & ~point.centered,
+            gave_up=outcome.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE),
+            detail=Plan(move.astype(jnp.int32), burst, plan.had_setback | setback, certificate_error, tilt),
+        )
+
+    def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
+        return matrix_free_tangent_solver(task, Z, tau)
+
+
+def _tilted(tilt: Array, point: Point) -> Array:
+    primal, dual = point.h[:2]
+    factor = jnp.where(primal > _DOMINANCE * dual, _TILT_STEP, jnp.where(dual > _DOMINANCE * primal, 1 / _TILT_STEP, 1))
+    return jnp.clip(factor * tilt, 1 / _MAX_TILT, _MAX_TILT)
+
+
+def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Candidate:
+    identity = task.data.space.identity(Z.X.dtype)
+    sizes = jnp.stack([norm(Z.X), norm(Z.S)])
+    ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
+    weights = jnp.minimum(divide(1.0, sizes, 1.0), _MAX_WEIGHT) * (ranks / ranks[0]) ** _RANK_POWER
+    weights *= jnp.sqrt(jnp.stack([tilt, 1 / tilt]))
+    weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
+    z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * Z.y])
+    return Candidate(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
+
+
+def _burst(task: Task, point: Point, plan: Plan, dtype: DTypeLike) -> Proposal:
+    """Balance the point, and take some splitting steps in the given precision."""
+    at = _balanced(task, point.Z, point.detail.at.weights, plan.tilt)
+    weighted = replace(task.data, A=task.workspace.A, b=at.weights[0] * task.data.b, C=at.weights[1] * task.data.C)
+    mixes = plan.move == Move.MIXED.value
+    stop = _BURST_GAIN * jnp.minimum(point.infeasibility, _NEWTON_BELOW)
+    data, projector, (z, _, tau), stop = in_precision((weighted, task.workspace, at, stop), dtype)
+
+    def move(z: Array) -> Array:
+        spectra = data.space.decompose(lifted.split(data, z)[0])
+        return projector.correction(data, lifted.residual(data, z, spectra, tau))
+
+    z, _, count = anderson(move, z, stop, plan.burst, min(krylov_depth(data), _MIXING_DEPTH), mixes)
+    return Proposal(at._replace(z=z.astype(at.z.dtype)), point.h, point.h, count, jnp.array(False), jnp.array(True))
+
+
+def _newton(task: Task, point: Point, radius: Array) -> Proposal:
+    """A Newton step, solved roughly and in float32. The next residual is exact, so no accuracy is lost."""
+    (at, spectra), residual = point.detail, point.infeasibility
+    right = -jnp.concatenate([at.weights[1] * point.dual, at.weights[0] * point.primal]) / residual
+    tau = jnp.maximum(at.tau, _SLOPE_SMOOTHING * residual)
+    # If one step can reach the tolerance, it is made just exact enough for that.
+    needed = _LAST_FORCING * task.goal.tol / jnp.maximum(point.distances.error, point.distances.scaled_error)
+    forcing = jnp.clip(jnp.sqrt(residual), *_FORCING)
+    forcing = jnp.where(needed > forcing / 4, jnp.minimum(needed, _LAST_FORCING), forcing)
+    data, projector, spectra, tau, right, forcing, reach = in_precision(
+        (replace(task.data, A=task.workspace.A), task.workspace, spectra, tau, right, forcing, radius / residual),
+        jnp.float32,
+    )
+    step, _, count = solve_newton(data, projector, spectra, tau, right, forcing, _NEWTON_PRODUCTS, reach)
+    step *= jnp.minimum(1, divide(reach, norm(step)))
+    dual, primal = lifted.split(data, right - lifted.jacobian(data, spectra, tau)(step))
+    predicted = point.h.at[:2].set(residual * jnp.stack([norm(primal), norm(dual)]))
+    yes = jnp.array(True)
+    return Proposal(at._replace(z=at.z + residual * step), point.h, predicted, count + 1, yes, yes)

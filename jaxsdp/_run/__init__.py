@@ -1,0 +1,1 @@
+"""One solve: its compiled stages, the driving of them, and its derivatives."""

@@ -1,0 +1,1 @@
+"""Assembling and factoring the normal equations."""

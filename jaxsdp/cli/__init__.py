@@ -1,0 +1,5 @@
+"""The `jaxsdp` command."""
+
+from jaxsdp.cli.command import main
+
+__all__ = ["main"]

@@ -1,0 +1,50 @@
+"""A solve holds OpenBLAS to fewer threads, and must give them back."""
+
+import os
+
+import pytest
+import threadpoolctl
+
+from jaxsdp import solve
+from jaxsdp._backend.threads import fewer_blas_threads
+from tests.problems import dense
+
+CORES = 8
+
+
+def threads():
+    """Of the copies of OpenBLAS that jaxlib may use. SCS brings one that has no threads."""
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["prefix"] == "libscipy_openblas"}
+
+
+@pytest.fixture(autouse=True)
+def one_thread_for_each_core(monkeypatch):
+    if not threads():
+        pytest.skip("NumPy and SciPy do not use OpenBLAS here")
+    monkeypatch.setattr(os, "cpu_count", lambda: CORES)
+    with threadpoolctl.threadpool_limits(CORES):
+        yield
+
+
+def test_the_last_of_overlapping_solves_lifts_the_limit():
+    first, second = fewer_blas_threads(), fewer_blas_threads()
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        assert threads() == {CORES // 2}
+    assert threads() == {CORES}
+
+
+def test_an_interrupt_lifts_the_limit():
+    with pytest.raises(KeyboardInterrupt), fewer_blas_threads():
+        raise KeyboardInterrupt
+    assert threads() == {CORES}
+
+
+def test_a_lower_limit_of_the_caller_holds_during_and_after_a_solve():
+    with threadpoolctl.threadpool_limits(1):
+        with fewer_blas_threads():
+            assert threads() == {1}
+        solve(dense())
+        assert threads() == {1}

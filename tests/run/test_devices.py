@@ -1,0 +1,157 @@
+"""What a CPU can prove about other devices."""
+
+import json
+import re
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+from experiments import families, judge
+from experiments.benchmarks import batches
+from experiments.examples import distributed
+from jaxsdp import InputError, Problem, Status, read_sdpa, solve
+from tests import children
+from tests.problems import METHODS, every_cone, relative
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def value_and_gradient(problem, method):
+    """A function of the problem's plain arrays."""
+
+    def loss(*leaves):
+        solution = solve(jax.tree.unflatten(jax.tree.structure(problem), leaves), method=method)
+        return sum((block**2).sum() for block in judge.as_list(solution.X))
+
+    return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
+
+
+@pytest.mark.parametrize("method", [*METHODS, "paper"])
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_solve_and_gradient_lower_for_accelerators(platform, method):
+    with jax.enable_x64(platform == "cuda"):
+        for problem in every_cone()[0], Problem(*families.lovasz_theta(families.random_graph(60, 0.2))):
+            export = jax.export.export(value_and_gradient(problem, method), platforms=[platform])
+            text = export(*jax.tree.leaves(problem)).mlir_module()
+            assert not re.search(r"custom_call @\S*(lapack|callback)", text)
+            assert ("f64" in text) == (platform == "cuda")
+            products = re.findall(r"stablehlo\.dot_general.*", text)
+            assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_an_exported_solver_runs_without_jaxsdp(tmp_path):
+    problem, _ = every_cone()
+    function, leaves = value_and_gradient(problem, "factored"), jax.tree.leaves(problem)
+    exported = jax.export.export(function)(*leaves)
+    (tmp_path / "solver").write_bytes(exported.serialize())
+    np.savez(tmp_path / "data.npz", *leaves)
+    script = """
+import sys, pathlib, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.numpy.linalg.eigh(np.eye(2))  # JAX loads LAPACK on first use, but not for an exported program
+value, gradients = jax.export.deserialize(pathlib.Path("solver").read_bytes()).call(*np.load("data.npz").values())
+assert "jaxsdp" not in sys.modules
+np.savez("answer.npz", value, *gradients)
+"""
+    children.run("-c", script, cwd=tmp_path)
+    value, gradients = function(*leaves)
+    assert relative(list(np.load(tmp_path / "answer.npz").values()), [value, *gradients]) < 1e-10
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("n", "m"), [(10, 10), (50, 100)])
+def test_float32_is_optimal_when_judged_in_float64(float32, n, m):
+    for seed in range(8):
+        C, A, b = families.dense(n, m, seed)
+        solution = solve(Problem(C, A, b))
+        assert solution.status == Status.OPTIMAL and solution.X.dtype == np.float32
+        assert judge.dimacs(([C], [A.reshape(m, -1)], b), solution.X, solution.y, solution.S).max() <= 1e-4
+
+
+@pytest.mark.parametrize("name", ["mcp100", "theta1"])
+def test_float32_solves_real_problems(float32, sdplib, name):
+    problem = read_sdpa(sdplib / f"{name}.dat-s")
+    solution = solve(problem)
+    assert solution.status == Status.OPTIMAL and judge.error(problem, solution) <= 1e-4
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_float32_with_every_cone(float32, method):
+    for seed in range(4):
+        problem, objective = every_cone(seed)
+        solution = solve(problem, method=method)
+        assert solution.status == Status.OPTIMAL
+        assert float(solution.primal_objective) == pytest.approx(objective, abs=1e-2)
+
+
+def test_float32_says_how_to_get_more_digits(float32):
+    problem = Problem(*families.dense(10, 10))
+    with pytest.raises(InputError, match="jax_enable_x64"):
+        solve(problem, tol=1e-8)
+    assert "jax_enable_x64" in solve(problem, max_steps=2).message
+    with pytest.raises(InputError, match="too large for float32"):
+        problem.with_values(b=np.full(10, 1e60))
+
+
+def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
+    data, weights = batches.make_batch(32, 10)
+
+    def loss(C, A, b):
+        solution = solve(Problem(C, A, b))
+        return (solution.X * weights.astype(C.dtype)).sum(), solution.centered
+
+    gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True)))
+    exact, _ = jax.device_get(gradients(*data))
+    with jax.enable_x64(False):
+        rough, centered = jax.device_get(gradients(*data))
+    errors = np.array(list(map(relative, zip(*rough, strict=True), zip(*exact, strict=True))))
+    # Nearly degenerate members cannot be finished in float32. They must say so, and they must be few.
+    assert errors[centered].max() < 2e-2 and centered.mean() >= 0.75
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_shard_map_over_four_devices_equals_one_device(method):
+    script = f"""
+import jax, numpy as np
+from jax.sharding import Mesh, PartitionSpec as P
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+from jaxsdp import solve
+from tests.problems import every_cone, relative
+
+problem, _ = every_cone()
+sides = problem.b + 0.01 * np.random.default_rng(0).standard_normal((8, len(problem.b)))
+losses = jax.vmap(lambda C, b: solve(problem.with_values(C=C, b=b), method="{method}").X[0][0].sum(), (None, 0))
+spread = jax.shard_map(losses, mesh=Mesh(np.array(jax.devices()), "i"), in_specs=(P(), P("i")), out_specs=P("i"))
+found, expected = (
+    jax.jit(jax.value_and_grad(lambda C, b: (f(C, b) ** 2).sum(), (0, 1)))(problem.C, sides) for f in (spread, losses)
+)
+print(len(found[1][1].devices()), relative(jax.tree.leaves(found), jax.tree.leaves(expected)))
+"""
+    devices, difference = children.run("-W", "error::DeprecationWarning", "-c", script).split()
+    assert int(devices) == 4 and float(difference) < (1e-9 if method == "factored" else 1e-6)
+
+
+def test_two_processes_share_a_batch():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    common = "-m", "experiments.examples.distributed", "--coordinator", address, "--processes", 2, "--rank"
+    processes = [children.start(*common, rank, JAX_PLATFORMS="cpu") for rank in range(2)]
+    try:
+        results = list(map(children.finish, processes))
+    finally:
+        for process in processes:
+            process.kill()
+    assert [status for status, *_ in results] == [0, 0], results
+    report = json.loads(results[0][1].splitlines()[-1])
+    data, weights = batches.make_batch(2 * distributed.MEMBERS_PER_DEVICE, distributed.N)
+    (*_, expected), status = jax.jit(batches.gradient_function(weights))(*data)
+    assert report["processes"] == 2 and report["status"] == status.tolist() == [Status.OPTIMAL] * 4
+    assert relative(report["b"], expected) < 1e-9
