@@ -10,45 +10,42 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.tracing import is_traced
+from jaxsdp._cones import Quadratic
 from jaxsdp._data import checks
+from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.checks import Sparse
 from jaxsdp._data.layout import Block, offsets
-from jaxsdp._data.structure import Entries, Structure, Values, split_blocks
+from jaxsdp._data.structure import Entries, Structure, Values
 from jaxsdp._errors import InputError
-
-_split_blocks = jax.jit(split_blocks, static_argnums=0)
-
-
-def as_blocks(blocks: tuple[Block, ...], is_single: bool, flat: Array) -> Any:
-    """A flat vector in the form in which the caller gave C."""
-    parts = _split_blocks(blocks, flat)
-    return parts[0] if is_single else parts
 
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
-    """Minimise C•X subject to A(X) = b, with X in a product of cones.
+    """Minimise C•X + ½ Σ Q_ij |X_ij|² subject to A(X) = b, with X in a product of cones.
 
     Args:
         C: An (n, n) matrix or an (n,) vector, or a sequence of such arrays for several blocks.
         A: For each block, a dense (m, n, n) or (m, n) array, or a SciPy sparse or BCOO matrix whose m rows are the
-            flattened A_i. Only the symmetric parts of C and of each A_i count.
+            flattened A_i. A matrix block is Hermitian if its C or A is complex. Only the Hermitian parts count.
         b: An (m,) vector.
-        cones: A word for each block: "psd", "nonneg", "free" or "soc". By default a matrix is "psd" and a vector
-            is "nonneg".
+        cones: For each block "psd", "nonneg", "free", "soc", "exp" or ("pow", α). By default a matrix is "psd" and a
+            vector is "nonneg".
+        Q: For each block None, a number, or an array of the block's shape. No entry is negative.
 
     Raises:
-        InputError: If the shapes disagree, or a known value is complex or not finite.
+        InputError: If the shapes disagree, or a known value is not finite or of the wrong kind.
     """
 
     __module__ = "jaxsdp"
     _structure: Structure
     _values: Values
 
-    def __init__(self, C: Any, A: Any, b: Any, cones: str | Sequence[str] | None = None) -> None:
+    def __init__(self, C: Any, A: Any, b: Any, cones: Any = None, Q: Any = None) -> None:
         is_single = not checks.is_block_list(C)
         count = 1 if is_single else len(C)
-        costs = [(name, checks.real_array(name, cost)) for name, cost in checks.named_blocks("C", C, is_single, count)]
+        costs = [
+            (name, checks.number_array(name, cost)) for name, cost in checks.named_blocks("C", C, is_single, count)
+        ]
         blocks = checks.read_blocks(costs, cones)
         b = checks.real_array("b", b)
         if b.ndim != 1:
@@ -58,8 +55,12 @@ class Problem:
         entries = _list_entries(blocks, parts)
         if entries is not None:
             parts = [part.values if isinstance(part, Sparse) else part.ravel() for part in parts]
-        self._structure = Structure(blocks, len(b), is_single, entries)
-        self._values = join_values([cost.ravel() for _, cost in costs], parts, b)
+        flat = [cost.ravel() for _, cost in costs]
+        blocks = tuple(map(_real_unless_complex, blocks, flat, parts))
+        forms, weights = _fit_weights(blocks, (Quadratic.NONE,) * count, checks.read_weights(Q, blocks, is_single))
+        is_complex = any(block.cone == "hermitian" for block in blocks)
+        self._structure = Structure(blocks, len(b), is_single, entries, forms, is_complex)
+        self._values = join_values(flat, parts, b, weights)
 
     @property
     def C(self) -> Any:
@@ -75,10 +76,10 @@ class Problem:
             return as_blocks(structure.blocks, structure.is_single, values)
         parts: list[Any] = []
         for block, span, pattern in _block_patterns(structure):
+            data = values[..., span] if block.cone == "hermitian" else values[..., span].real
             if pattern is None:
-                parts.append(values[..., span].reshape(*values.shape[:-1], structure.m, *block.shape))
+                parts.append(data.reshape(*values.shape[:-1], structure.m, *block.shape))
                 continue
-            data = values[..., span]
             with jax.ensure_compile_time_eval():  # keep the indices known under jit
                 index = jnp.broadcast_to(np.stack(pattern, 1).astype(np.int32), (*data.shape, 2))
                 parts.append(BCOO((data, index), shape=(*data.shape[:-1], structure.m, block.length)))
@@ -89,22 +90,42 @@ class Problem:
         return self._values.b
 
     @property
-    def cones(self) -> tuple[str, ...]:
-        return tuple(block.cone for block in self._structure.blocks)
+    def Q(self) -> Any:
+        """None if no block has one."""
+        structure, Q = self._structure, self._values.Q
+        if Q is None:
+            return None
+        ends = pairwise(accumulate(structure.weight_lengths, initial=0))
+        parts = tuple(
+            Q[..., slice(*span)].reshape(Q.shape[:-1] + block.shape * (form == Quadratic.ARRAY)) if form else None
+            for block, form, span in zip(structure.blocks, structure.quadratics, ends, strict=True)
+        )
+        return parts[0] if structure.is_single else parts
 
-    def with_values(self, *, C: Any = None, A: Any = None, b: Any = None) -> "Problem":
+    @property
+    def cones(self) -> tuple[Any, ...]:
+        return tuple(map(_public_word, self._structure.blocks))
+
+    def with_values(self, *, C: Any = None, A: Any = None, b: Any = None, Q: Any = None) -> "Problem":
         """The same structure with other values. Nothing is analysed or compiled again.
 
         A sparse block of A takes a sparse matrix within its pattern, or a vector in the order of `problem.A.data`.
+        Q alone may outgrow the structure, from None to a number or an array, and that does compile again.
         """
         structure, old = self._structure, self._values
-        costs = [old.C] if C is None else checks.flatten("C", C, structure.blocks, structure.is_single)
+        blocks, m, is_single = structure.blocks, structure.m, structure.is_single
+        costs = [old.C] if C is None else checks.flatten("C", C, blocks, is_single)
         parts = [old.A] if A is None else list(_fit_constraints(structure, A))
-        b = old.b if b is None else checks.real_array("b", b, (structure.m,))
-        return assemble(structure, join_values(costs, parts, b))
+        b = old.b if b is None else checks.real_array("b", b, (m,))
+        weights = [] if old.Q is None else [old.Q]
+        if Q is not None:
+            forms, weights = _fit_weights(blocks, structure.quadratics, checks.read_weights(Q, blocks, is_single))
+            if forms != structure.quadratics:
+                structure = Structure(blocks, m, is_single, structure.entries, forms, structure.is_complex)
+        return assemble(structure, join_values(costs, parts, b, weights, structure.is_complex))
 
     def __repr__(self) -> str:
-        return f"Problem({self._structure}, {getattr(self._values.C, 'dtype', 'no values')})"
+        return f"Problem({self._structure}, {getattr(self._values.b, 'dtype', 'no values')})"
 
     def tree_flatten(self) -> tuple[Values, Structure]:
         return self._values, self._structure
@@ -129,9 +150,37 @@ def require_problem(problem: Any) -> tuple[Structure, Values]:
     return problem._structure, problem._values
 
 
-def join_values(costs: list[Any], constraints: list[Any], b: Any) -> Values:
+def join_values(
+    costs: list[Any], constraints: list[Any], b: Any, weights: Sequence[Any] = (), is_complex: bool = False
+) -> Values:
+    """Q does not decide the precision, since it is often a plain number."""
     dtype = checks.working_type([*costs, *constraints, b])
-    return Values(checks.join("C", costs, dtype), checks.join("A", constraints, dtype), checks.join("b", [b], dtype))
+    wide = checks.block_type(dtype, is_complex or any(map(jnp.iscomplexobj, [*costs, *constraints])))
+    Q = checks.join("Q", list(weights), dtype) if weights else None
+    return Values(checks.join("C", costs, wide), checks.join("A", constraints, wide), checks.join("b", [b], dtype), Q)
+
+
+def _real_unless_complex(block: Block, *data: Any) -> Block:
+    return block._replace(cone="psd") if block.cone == "hermitian" and not any(map(jnp.iscomplexobj, data)) else block
+
+
+def _public_word(block: Block) -> Any:
+    if block.cone == "pow":
+        return "pow", block.powers[0] if len(set(block.powers)) == 1 else block.powers
+    return "psd" if block.cone == "hermitian" else block.cone
+
+
+def _fit_weights(
+    blocks: tuple[Block, ...], least: tuple[Quadratic, ...], given: list[Any]
+) -> tuple[tuple[Quadratic, ...], list[Any]]:
+    """The form of each block's Q, no smaller than `least`, and the flat values in that form."""
+    forms, parts = [], []
+    for block, form, weight in zip(blocks, least, given, strict=True):
+        forms.append(max(form, Quadratic(0 if weight is None else 1 + weight.ndim)))
+        if forms[-1]:
+            length = block.length if forms[-1] == Quadratic.ARRAY else 1
+            parts.append((jnp if is_traced(weight) else np).broadcast_to(0.0 if weight is None else weight, (length,)))
+    return tuple(forms), parts
 
 
 def _list_entries(blocks: tuple[Block, ...], parts: list[Any]) -> Entries | None:
@@ -165,12 +214,12 @@ def _fit_constraints(structure: Structure, A: Any) -> Iterator[Any]:
     patterns = [None] * len(named) if structure.entries is None else [p for *_, p in _block_patterns(structure)]
     for (name, value), block, pattern in zip(named, structure.blocks, patterns, strict=True):
         if pattern is None:
-            dense = checks.read_constraints(name, checks.real_array(name, value), structure.m, block)
+            dense = checks.read_constraints(name, checks.block_array(name, value, block), structure.m, block)
             yield dense if structure.entries is None else dense.ravel()
         elif checks.is_sparse(value):
             yield _fit_sparse(name, checks.read_constraints(name, value, structure.m, block), block, *pattern)
         else:
-            yield checks.real_array(f"{name}, as the values of a sparse block,", value, pattern[0].shape)
+            yield checks.block_array(f"{name}, as the values of a sparse block,", value, block, pattern[0].shape)
 
 
 def _fit_sparse(name: str, new: Sparse, block: Block, row: np.ndarray, column: np.ndarray) -> Any:

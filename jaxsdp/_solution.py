@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxsdp._backend.tracing import is_traced, pytree, static
 from jaxsdp._core.loop import History
+from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.layout import Block
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, explain
 from jaxsdp._data.structure import describe
-from jaxsdp._problem import as_blocks
 
 
 @pytree
@@ -27,9 +27,11 @@ class Solution:
     history: History
     centered: Array  # false warns that derivatives are rough
     _status: Array
+    _error: Array  # the one that the status was judged by
     _Z: Variables  # in the caller's order
     _blocks: tuple[Block, ...] = static()
     _is_single: bool = static()
+    _time_limit: float | None = static(default=None)  # if it ended the solve
 
     @property
     def X(self) -> Any:
@@ -53,8 +55,10 @@ class Solution:
         """What happened, and what to do next. A batch has one line for each member."""
         if not self._is_known:
             return "The status is traced. Return the solution from the transformed function to read its message."
-        members = zip(*map(np.ravel, (self._status, np.max(np.asarray(self.errors), -1), self.steps)), strict=True)
-        return "\n".join(explain(Status(code), error, steps, self.errors.dtype) for code, error, steps in members)
+        members = zip(*map(np.ravel, (self._status, self._error, self.steps)), strict=True)
+        return "\n".join(
+            explain(Status(code), error, steps, self.errors.dtype, self._time_limit) for code, error, steps in members
+        )
 
     @property
     def _is_known(self) -> bool:

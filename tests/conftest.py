@@ -5,6 +5,9 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Users turn these on, and jaxsdp must work under them.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -20,9 +23,16 @@ def shared_compilation_cache(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def release_compiled_programs():
-    """Every kernel is a memory mapping, and the operating system limits their number."""
+    """The tests' own jitted functions hold memory mappings, whose number the operating system limits."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def dimacs():
+    if "DIMACS" not in os.environ:
+        pytest.skip("set DIMACS to a folder with problems of the DIMACS library")
+    return Path(os.environ["DIMACS"])
 
 
 @pytest.fixture

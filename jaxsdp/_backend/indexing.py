@@ -29,3 +29,10 @@ def take(values: Array, index: ArrayLike, axis: int = 0) -> Array:
 def add_at(target: Array, index: Any, values: Array) -> Array:
     """Add at indices known to be in range."""
     return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pairs_within(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All ordered pairs of items that are in the same group."""
+    order, counts = np.argsort(group, kind="stable"), np.bincount(group)
+    first = np.repeat(order, counts[group[order]])
+    return first, order[(np.cumsum(counts) - counts)[group[first]] + rank_within(first)]

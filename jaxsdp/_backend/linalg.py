@@ -7,16 +7,40 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxlib.version import __version_info__ as jaxlib_version
 
 from jaxsdp._backend.tracing import iterate
 
 # Accelerators lower the precision of products unless asked not to.
-matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+_matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+_einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+# Before this version a batched LAPACK call waits for the thread pool it runs on, so two at once can deadlock.
+_BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
 
 # The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
 _SHIFT_FLOOR = 1e-3
 _SHIFT_GROWTH = 30.0
+
+
+def _in_real_parts(product: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
+    """XLA's complex product takes as long as seven real ones. Gauss's way takes three."""
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+        return product(a, b)
+    real, imaginary = product(a.real, b.real), product(a.imag, b.imag)
+    return lax.complex(real - imaginary, product(a.real + a.imag, b.real + b.imag) - real - imaginary)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return _in_real_parts(_matmul, a, b)
+
+
+def einsum(subscripts: str, a: Array, b: Array) -> Array:
+    return _in_real_parts(partial(_einsum, subscripts), a, b)
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.mT.conj()
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -42,14 +66,13 @@ def epsilon(like: Array) -> float:
 
 
 def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
-    """Run a routine on stacks of matrices, and on the CPU never hand LAPACK a batch.
-
-    In jaxlib 0.10 a batched call waits for the thread pool it runs on, so two at once can deadlock.
-    """
+    """Run a routine on stacks of matrices, and on the CPU hand LAPACK no batch where that can hang."""
     serial = jax.custom_batching.sequential_vmap(routine)
 
     @jax.jit
     def run(*matrices: Array) -> Any:
+        if matrices[0].ndim == 2 and _BATCHES_ARE_SAFE:
+            return routine(*matrices)
         if matrices[0].ndim == 2:
             return lax.platform_dependent(*matrices, cpu=serial, default=routine)
         if len(matrices[0]) == 1:
@@ -64,14 +87,14 @@ def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
 
 @_one_at_a_time
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a symmetric matrix, and its eigenvectors as rows."""
+    """The eigenvalues of a Hermitian matrix, and the rows that take it to a diagonal by congruence."""
     vectors, values = lax.linalg.eigh(matrix.T, symmetrize_input=False)
     return values, vectors.T
 
 
 @_one_at_a_time
 def cholesky(matrix: Array) -> Array:
-    """The upper triangular U with UᵀU = matrix, or NaN."""
+    """The upper triangular U with UᴴU = matrix, or NaN."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
@@ -83,11 +106,22 @@ def cholesky_solve(upper: Array, rows: Array) -> Array:
 
 
 @_one_at_a_time
+def half_solve(upper: Array, rows: Array) -> Array:
+    """Solve Uᵀx = r for each row r."""
+    return lax.linalg.triangular_solve(upper.T, rows.T, left_side=True, lower=True).T
+
+
+@_one_at_a_time
+def inverse(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
+@_one_at_a_time
 def _gram_factor(rows: Array) -> Array:
     return jnp.linalg.qr(rows.T, mode="r")
 
 
-def _shift_weights(diagonal: Array) -> Array:
+def shift_weights(diagonal: Array) -> Array:
     used = diagonal > 0
     typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=diagonal.dtype)))
     return diagonal + _SHIFT_FLOOR * typical
@@ -95,12 +129,12 @@ def _shift_weights(diagonal: Array) -> Array:
 
 def shifted_gram_factor(rows: Array, shift: Array) -> Array:
     """The Cholesky factor of rows·rowsᵀ, by QR. That keeps the condition number, so the shift can be tiny."""
-    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * _shift_weights((rows**2).sum(1))))]))
+    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1))))]))
 
 
 def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
     """Factor a matrix that round-off may have made indefinite. Return the factor and the relative shift it took."""
-    weights = _shift_weights(jnp.abs(jnp.diagonal(matrix)))
+    weights = shift_weights(jnp.abs(jnp.diagonal(matrix)))
 
     # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

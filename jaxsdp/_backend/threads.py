@@ -3,7 +3,6 @@
 After each LAPACK call they spin for about a tenth of a second, which halves the speed of the products that follow.
 """
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,19 +12,27 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from jaxsdp._backend.machine import usable_cores
+
 # From this order on, a factorisation gains more from every core than the products lose.
 LARGE_ORDER = 1200
 
 
 @cache
 def _openblas() -> list[Any]:
+    """The copies that have one pool for the whole process. OpenMP's threads do not spin that long."""
     import_module("scipy.linalg")  # jaxlib takes its LAPACK from here, and only a loaded library can be found
-    return ThreadpoolController().select(internal_api="openblas").lib_controllers
+    found = ThreadpoolController().select(internal_api="openblas").lib_controllers
+    return [library for library in found if library.threading_layer == "pthreads"]
 
 
-def _set_threads(counts: list[int]) -> None:
-    for library, count in zip(_openblas(), counts, strict=True):
-        library.set_num_threads(count)
+def _set_threads(library: Any, count: int) -> None:
+    # Not through threadpoolctl's setter, which makes the calling thread the owner and then ignores all others.
+    names = (f"{prefix}openblas_set_num_threads{suffix}" for prefix in ("", "scipy_") for suffix in ("", "64_", "_64"))
+    for name in names:
+        if hasattr(library.dynlib, name):
+            getattr(library.dynlib, name)(count)
+            return
 
 
 class _Limit:
@@ -34,23 +41,25 @@ class _Limit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._solves = 0
-        self._before: list[int] = []
+        self._lowered: list[tuple[Any, int, int]] = []  # a library, its own count and ours
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._solves:
-                half = max((os.cpu_count() or 1) // 2, 1)
-                self._before = [library.num_threads for library in _openblas()]
-                _set_threads([min(half, count) for count in self._before])
+                half = max(usable_cores() // 2, 1)
+                self._lowered = [(lib, count, half) for lib in _openblas() if (count := lib.num_threads) > half]
+                for library, _, ours in self._lowered:
+                    _set_threads(library, ours)
             self._solves += 1
         try:
             yield
         finally:
             with self._lock:
                 self._solves -= 1
-                if not self._solves:
-                    _set_threads(self._before)
+                for library, before, ours in () if self._solves else self._lowered:
+                    if library.num_threads == ours:  # otherwise the user has chosen a count meanwhile
+                        _set_threads(library, before)
 
 
 fewer_blas_threads = _Limit()

@@ -1,7 +1,8 @@
 """Control flow and pytree helpers that behave under `vmap` and `shard_map`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -20,6 +21,16 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing ranks and types, whatever the caller has set. It also serves as a decorator.
+
+    JAX traces a rule for a derivative or for `vmap` later than its function, so each rule needs this for itself.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def is_traced(tree: Any) -> bool:
@@ -62,13 +73,14 @@ def repeat(count: ArrayLike, step: Callable[[Any, T], T], state: T, like: Any = 
 
 
 @jax.custom_batching.custom_vmap
-def _for_any_member(condition: Array) -> Array:
+def for_any_member(condition: Array) -> Array:
+    """The condition, but under `vmap` one for the whole batch, so that `lax.cond` on it stays a branch."""
     return condition
 
 
-@_for_any_member.def_vmap
+@for_any_member.def_vmap
 def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _for_any_member(condition.any(0)), False
+    return for_any_member(condition.any(0)), False
 
 
 @jax.custom_batching.custom_vmap
@@ -98,7 +110,7 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """
     otherwise = vary_together(otherwise, condition)
     return lax.cond(
-        _for_any_member(condition),
+        for_any_member(condition),
         lambda: _select_members(condition, vary_together(compute(), otherwise), otherwise),
         lambda: otherwise,
     )

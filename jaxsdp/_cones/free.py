@@ -1,19 +1,22 @@
 """Free variables. Their dual cone is {0}, so s stays zero and no step is ever blocked.
 
-In a frame they get the weight of a variable far inside its cone. That weight only keeps the Schur matrix definite:
-`NormalEquations` borders the matrix with their columns, so it does not change the step.
+In a frame they get the weight of a variable far inside its cone, which keeps the Schur matrix definite. Where their
+columns border the matrix, that weight does not change the step. Elsewhere it is a proximal term.
 """
+
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsdp._cones.protocol import Cone, Frame, Metric, Spectrum
+from jaxsdp._cones.protocol import Cone, Frame, Weights
 
 
 class Free(Cone):
     is_separable = True
     is_free = True
+    depth: ClassVar[float] = 1.0  # how far inside its cone a variable of this weight would be
 
     @property
     def degree(self) -> int:
@@ -25,26 +28,29 @@ class Free(Cone):
     def violation(self, x: Array, dual: bool) -> Array:
         return jnp.abs(x).max() if dual else jnp.zeros((), x.dtype)
 
-    def fischer_burmeister(self, tau: Array, x: Array, s: Array) -> Array:
+    def complementarity(self, tau: Array, x: Array, s: Array) -> Array:
         return s
 
-    def decompose(self, w: Array) -> Spectrum:
-        return Spectrum(w, None)
+    def resolve(self, w: Array, tau: Array) -> Array:
+        return w
 
-    def compose(self, spectrum: Spectrum) -> Array:
-        return spectrum.values
+    def lift(self, w: Array, tau: Array) -> Array:
+        return w
 
-    def lift(self, w: Spectrum, tau: Array) -> Array:
-        return w.values
-
-    def lift_slope(self, w: Spectrum, tau: Array, dw: Array) -> Array:
+    def lift_slope(self, w: Array, tau: Array, dw: Array) -> Array:
         return dw
 
-    def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        return Frame(jnp.ones_like(x) / tau, Spectrum(jnp.zeros_like(x), None))
+    def lifted_frame(self, w: Array, tau: Array) -> Frame:
+        return self.frame(w, w, tau)
 
-    def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
-        return self.frame(w.values, w.values, tau)
+    def frame(self, x: Array, s: Array, tau: Array) -> Frame:
+        return Frame(jnp.full_like(x, self.depth) / tau, None)
+
+    def center(self, frame: Frame) -> Array:
+        return jnp.zeros_like(frame.scaling)
+
+    def center_values(self, frame: Frame) -> Array:
+        return jnp.zeros(1, frame.scaling.dtype)
 
     def out(self, scaling: Array, u: Array) -> Array:
         return scaling * u
@@ -52,18 +58,17 @@ class Free(Cone):
     def into(self, scaling: Array, v: Array) -> Array:
         return scaling * v
 
-    def metric(self, scaling: Array) -> Metric:
-        return Metric(scaling**2)
+    def weights(self, scaling: Array) -> Weights:
+        return Weights(scaling**2)
 
-    def weigh(self, metric: Metric, v: Array) -> Array:
-        return metric.weights * v
-
-    def target(self, center: Spectrum, mu: Array, second_order: Array) -> Array:
-        return jnp.zeros_like(second_order)
-
-    def product(self, u: Array, v: Array) -> Array:
+    def target(self, frame: Frame, mu: Array, u: Array, v: Array, trust: Array) -> Array:
         return jnp.zeros_like(u)
 
-    def relative_range(self, center: Spectrum, steps: Array) -> tuple[Array, Array]:
-        zero = jnp.zeros(len(steps), steps.dtype)
-        return zero, zero
+    def lowest(self, frame: Frame, u: Array, v: Array) -> Array:
+        return jnp.zeros(2, u.dtype)
+
+
+class Squared(Free):
+    """Free variables whose Q is known to be positive. That bounds their weight, so they need no border."""
+
+    depth = 1e3  # at the start, the proximal term is then a hundredth of a typical Q

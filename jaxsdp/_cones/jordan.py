@@ -3,19 +3,37 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide
-from jaxsdp._cones.protocol import Cone, Frame, Metric, Spectrum
+from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._cones.protocol import Cone, Frame, smoothed_plus
 
 PairWeight = Callable[[Array, Array], Array]
 
 
+class Spectrum(NamedTuple):
+    values: Array
+    basis: Array | None  # None stands for the coordinate basis
+
+
 class JordanCone(Cone):
+    """Its frames are those of Nesterov and Todd, and their centers are spectra."""
+
+    @abstractmethod
+    def product(self, u: Array, v: Array) -> Array:
+        """The Jordan product u∘v."""
+
+    @abstractmethod
+    def decompose(self, w: Array) -> Spectrum: ...
+
+    @abstractmethod
+    def compose(self, spectrum: Spectrum) -> Array: ...
+
     @abstractmethod
     def reweigh(self, spectrum: Spectrum, weight: PairWeight, z: Array) -> Array:
         """Multiply the (i, j) part of z, in the spectrum's basis, by weight(value i, value j)."""
@@ -23,14 +41,18 @@ class JordanCone(Cone):
     def violation(self, x: Array, dual: bool) -> Array:
         return jnp.maximum(-self.decompose(x).values.min(), 0)
 
-    def fischer_burmeister(self, tau: Array, x: Array, s: Array) -> Array:
+    def complementarity(self, tau: Array, x: Array, s: Array) -> Array:
+        """The smoothed Fischer–Burmeister function."""
         square = self.product(x, x) + self.product(s, s) + 2 * tau**2 * self.identity(x.dtype)
         values, basis = self.decompose(lax.stop_gradient(square))
         roots = jnp.sqrt(jnp.maximum(values, 2 * lax.stop_gradient(tau) ** 2))
         return x + s - _square_root(self, square, Spectrum(roots, basis))
 
+    def resolve(self, w: Array, tau: Array) -> Spectrum:
+        return self.decompose(w)
+
     def lift(self, w: Spectrum, tau: Array) -> Array:
-        return self.compose(Spectrum(_smoothed_plus(w.values, tau), w.basis))
+        return self.compose(Spectrum(smoothed_plus(w.values, tau), w.basis))
 
     def lift_slope(self, w: Spectrum, tau: Array, dw: Array) -> Array:
         def slope(a: Array, b: Array) -> Array:
@@ -40,7 +62,7 @@ class JordanCone(Cone):
 
     def scaling_point(self, w: Spectrum, tau: Array) -> Spectrum:
         """The Nesterov–Todd point of a lifted pair, x/τ."""
-        return Spectrum(_smoothed_plus(w.values, tau) / tau, w.basis)
+        return Spectrum(smoothed_plus(w.values, tau) / tau, w.basis)
 
     # Unless a cone says otherwise, its scaling is the spectrum of its Nesterov–Todd point.
 
@@ -53,27 +75,32 @@ class JordanCone(Cone):
     def into(self, scaling: Any, v: Array) -> Array:
         return self.out(scaling, v)
 
-    def weigh(self, metric: Metric, v: Array) -> Array:
-        weights, w = metric
-        return weights * v if w is None else weights * v + w * (w * v).sum(-1, keepdims=True)
+    def center(self, frame: Frame) -> Array:
+        return self.compose(frame.center)
 
-    def target(self, center: Spectrum, mu: Array, second_order: Array) -> Array:
+    def center_values(self, frame: Frame) -> Array:
+        return frame.center.values
+
+    def target(self, frame: Frame, mu: Array, u: Array, v: Array, trust: Array) -> Array:
+        center = frame.center
         centering = self.compose(Spectrum(mu / center.values - center.values, center.basis))
-        return centering - self.reweigh(center, _inverse_mean, second_order)
+        return centering - self.reweigh(center, _inverse_mean, trust * self.product(u, v))
+
+    def lowest(self, frame: Frame, u: Array, v: Array) -> Array:
+        return self.relative_range(frame.center, jnp.stack([u, v]))[0]
+
+    def lowest_of_predictor(self, frame: Frame, v: Array) -> Array:
+        (low,), (high,) = self.relative_range(frame.center, v[None])  # one spectrum serves both sides
+        return jnp.stack([-1 - high, low])
 
     def relative(self, center: Spectrum, step: Array) -> Array:
         """The step under the congruence that takes the center to the identity."""
         return self.reweigh(Spectrum(lax.rsqrt(center.values), center.basis), jnp.multiply, step)
 
     def relative_range(self, center: Spectrum, steps: Array) -> tuple[Array, Array]:
+        """For each step along the first axis, its lowest and highest eigenvalue relative to the center."""
         values = jax.vmap(lambda step: self.decompose(self.relative(center, step)).values)(steps)
         return values.min((1, 2)), values.max((1, 2))
-
-
-def _smoothed_plus(w: Array, tau: Array) -> Array:
-    """(w + √(w² + 4τ²))/2, without cancellation."""
-    larger = (jnp.abs(w) + jnp.sqrt(w**2 + 4 * tau**2)) / 2
-    return jnp.where(w > 0, larger, divide(tau**2, larger))
 
 
 def _inverse_mean(a: Array, b: Array) -> Array:
@@ -87,6 +114,7 @@ def _square_root(cone: JordanCone, square: Array, root: Spectrum) -> Array:
 
 
 @_square_root.defjvp
+@usual_promotion()
 def _square_root_jvp(cone: JordanCone, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The derivative of eigh divides by differences of eigenvalues, which vanish. Solving 2E∘dE = d(E²) divides by sums.
     square, spectrum = primals

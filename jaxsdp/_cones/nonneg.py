@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsdp._cones.jordan import JordanCone, PairWeight
-from jaxsdp._cones.protocol import Frame, Metric, Spectrum
+from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
+from jaxsdp._cones.protocol import Frame, Weights
 
 
 class Nonnegative(JordanCone):
@@ -14,6 +14,9 @@ class Nonnegative(JordanCone):
     @property
     def degree(self) -> int:
         return self.count * self.size
+
+    def stretch(self, factors: Array) -> Array:
+        return factors
 
     def identity(self, dtype: DTypeLike) -> Array:
         return jnp.ones(self.shape, dtype)
@@ -34,5 +37,5 @@ class Nonnegative(JordanCone):
         # Separate roots, so that a point outside the cone gives NaN.
         return Frame(Spectrum(jnp.sqrt(x) / jnp.sqrt(s), None), Spectrum(jnp.sqrt(x) * jnp.sqrt(s), None))
 
-    def metric(self, scaling: Spectrum) -> Metric:
-        return Metric(scaling.values**2)
+    def weights(self, scaling: Spectrum) -> Weights:
+        return Weights(scaling.values**2)

@@ -1,30 +1,26 @@
-"""What the solver asks of a cone."""
+"""What the methods ask of every cone. What only a symmetric cone has is in `jordan`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 
-class Spectrum(NamedTuple):
-    values: Array
-    basis: Array | None  # None stands for the coordinate basis
-
-
 class Frame(NamedTuple):
-    """A change of variables under which x and s become the same point, `center`."""
+    """A change of variables under which x and s become the same point. Both fields are the cone's own."""
 
     scaling: Any
-    center: Spectrum
+    center: Any
 
 
-class Metric(NamedTuple):
-    """The map v ↦ out(into(v)) of a frame: GvG for matrices, or diag(weights) + ww' on each vector block."""
+class Weights(NamedTuple):
+    """The map v ↦ out(into(v)) of a frame: GvG for matrices, or diag(main) + ww' on each vector block."""
 
-    weights: Array
+    main: Array
     rank_one: Array | None = None
 
 
@@ -36,9 +32,10 @@ class Cone(ABC):
     size: int
 
     is_matrix: ClassVar[bool] = False
+    has_mirror: ClassVar[bool] = False  # a point holds each entry off the diagonal twice
     is_separable: ClassVar[bool] = False  # a block is a product of one-dimensional cones
     is_free: ClassVar[bool] = False
-    has_rank_one: ClassVar[bool] = False
+    is_symmetric: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,48 +44,70 @@ class Cone(ABC):
     @property
     @abstractmethod
     def degree(self) -> int:
-        """x•s/τ² where x∘s = τ²e."""
+        """x•s/τ² on the central path."""
 
     def symmetrize(self, x: Array) -> Array:
+        return x
+
+    def compact(self, x: Array) -> Array:
+        """Each block as a vector that keeps inner products and holds nothing twice. It takes leading axes."""
+        return x
+
+    def expand(self, x: Array) -> Array:
+        """The inverse of `compact`."""
         return x
 
     def equilibrate(self, squares: Array) -> Array:
         """From the squared weight of each entry in A, the squared weight of a scaling that keeps the cone."""
         return squares
 
+    def stretch(self, factors: Array) -> Array:
+        """A scaling that keeps the cone, and has these factors where a block can hold the slack of a bound."""
+        return jnp.ones_like(factors)
+
     @abstractmethod
     def identity(self, dtype: DTypeLike) -> Array:
-        """The point e."""
+        """The point e that is its own partner on the central path at τ = 1."""
 
     @abstractmethod
     def violation(self, x: Array, dual: bool) -> Array:
         """How far x is outside the cone, or outside its dual."""
 
     @abstractmethod
-    def fischer_burmeister(self, tau: Array, x: Array, s: Array) -> Array:
+    def complementarity(self, tau: Array, x: Array, s: Array) -> Array:
         """The last part of H_τ, differentiable to any order."""
 
-    @abstractmethod
-    def decompose(self, w: Array) -> Spectrum: ...
+    # A lift takes any w to the pair on the central path with x − s = w.
 
     @abstractmethod
-    def compose(self, spectrum: Spectrum) -> Array: ...
+    def resolve(self, w: Array, tau: Array) -> Any:
+        """The costly part of a lift. The next three methods take its result, with this τ or a larger one."""
 
     @abstractmethod
-    def lift(self, w: Spectrum, tau: Array) -> Array:
-        """The x for which s = x − w gives x∘s = τ²e."""
+    def lift(self, resolved: Any, tau: Array) -> Array:
+        """The x of the pair."""
 
     @abstractmethod
-    def lift_slope(self, w: Spectrum, tau: Array, dw: Array) -> Array:
+    def lift_slope(self, resolved: Any, tau: Array, dw: Array) -> Array:
         """The derivative of `lift` along dw."""
 
     @abstractmethod
-    def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        """The Nesterov–Todd frame of an interior pair whose mean complementarity is τ²."""
+    def lifted_frame(self, resolved: Any, tau: Array) -> Frame:
+        """The frame of the pair. Its weights span no more than τ² to 1/τ², for a w of length 1."""
+
+    # Interior steps are taken in a frame.
 
     @abstractmethod
-    def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
-        """The frame of the pair that `lift` gives."""
+    def frame(self, x: Array, s: Array, tau: Array) -> Frame:
+        """The frame of an interior pair whose mean complementarity is τ², and NaN for a pair that is outside."""
+
+    @abstractmethod
+    def center(self, frame: Frame) -> Array:
+        """The point Λ that x and s both become."""
+
+    @abstractmethod
+    def center_values(self, frame: Frame) -> Array:
+        """Numbers that all equal τ exactly where the pair is on the central path."""
 
     @abstractmethod
     def out(self, scaling: Any, u: Array) -> Array:
@@ -99,24 +118,34 @@ class Cone(ABC):
         """Take a dual vector into the frame. This is the adjoint of `out`."""
 
     def rows_into(self, scaling: Any, rows: Array) -> Array:
-        """Take a matrix of flattened dual vectors into the frame, in any form that keeps their inner products."""
-        return jax.vmap(lambda row: self.into(scaling, row.reshape(self.shape)).ravel())(rows)
+        """Take dual vectors of shape (rows, *shape) into the frame, as (count, rows, compact length)."""
+        return jax.vmap(lambda row: self.into(scaling, row), out_axes=1)(rows)
+
+    def weights(self, scaling: Any) -> Weights | None:
+        """None if the map has no such form."""
+        return None
+
+    def weigh(self, weights: Weights, v: Array) -> Array:
+        main, w = weights
+        return main * v if w is None else main * v + w * (w * v).sum(-1, keepdims=True)
 
     @abstractmethod
-    def metric(self, scaling: Any) -> Metric: ...
+    def target(self, frame: Frame, mu: Array, u: Array, v: Array, trust: Array) -> Array:
+        """The sum of the two steps that leads to the central path at μ.
+
+        The predictor's steps u and v give a correction of second order, of which the share `trust` is taken.
+        """
 
     @abstractmethod
-    def weigh(self, metric: Metric, v: Array) -> Array:
-        """Apply the metric."""
+    def lowest(self, frame: Frame, u: Array, v: Array) -> Array:
+        """For each of the primal and dual steps, −1 over the length at which it leaves the cone, if that is below 1."""
 
-    @abstractmethod
-    def target(self, center: Spectrum, mu: Array, second_order: Array) -> Array:
-        """The u + v that solves center∘(center + u + v) = μe − second_order."""
+    def lowest_of_predictor(self, frame: Frame, v: Array) -> Array:
+        """`lowest` for steps that add up to −Λ."""
+        return self.lowest(frame, -self.center(frame) - v, v)
 
-    @abstractmethod
-    def product(self, u: Array, v: Array) -> Array:
-        """The Jordan product u∘v."""
 
-    @abstractmethod
-    def relative_range(self, center: Spectrum, steps: Array) -> tuple[Array, Array]:
-        """For each step along the first axis, its lowest and highest eigenvalue relative to the center."""
+def smoothed_plus(w: Array, tau: Array) -> Array:
+    """(w + √(w² + 4τ²))/2, without cancellation."""
+    larger = (jnp.where(w > 0, w, -w) + jnp.sqrt(w**2 + 4 * tau**2)) / 2
+    return jnp.where(w > 0, larger, tau**2 / jnp.where(larger > 0, larger, 1))

@@ -5,13 +5,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsdp._backend.linalg import divide
-from jaxsdp._cones.jordan import JordanCone, PairWeight
-from jaxsdp._cones.protocol import Frame, Metric, Spectrum
+from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
+from jaxsdp._cones.protocol import Frame, Weights
 
 
 class SecondOrder(JordanCone):
-    has_rank_one = True
-
     @property
     def degree(self) -> int:
         return self.count
@@ -19,6 +17,9 @@ class SecondOrder(JordanCone):
     def equilibrate(self, squares: Array) -> Array:
         mean = divide(squares.sum(-1, keepdims=True), (squares > 0).sum(-1, keepdims=True, dtype=squares.dtype))
         return jnp.broadcast_to(mean, self.shape)
+
+    def stretch(self, factors: Array) -> Array:
+        return jnp.broadcast_to(factors[:, :1], self.shape)
 
     def identity(self, dtype: DTypeLike) -> Array:
         return jnp.broadcast_to(jnp.eye(1, self.size, dtype=dtype), self.shape)
@@ -53,9 +54,18 @@ class SecondOrder(JordanCone):
         high, _, direction = _unpack(self.decompose(self.into(scaling, s)))
         return Frame(scaling, Spectrum(jnp.hstack([high, x_size * s_size / high]), direction))
 
-    def metric(self, scaling: Spectrum) -> Metric:
+    def weights(self, scaling: Spectrum) -> Weights:
         determinant = scaling.values.prod(-1, keepdims=True)
-        return Metric(-determinant * self._reflection(determinant.dtype), 2**0.5 * self.compose(scaling))
+        return Weights(-determinant * self._reflection(determinant.dtype), 2**0.5 * self.compose(scaling))
+
+    def spectral_weights(self, scaling: Spectrum) -> tuple[Array, Array]:
+        """The same map as diag(main) + uuᵀ − vvᵀ with a positive diagonal. Return main, and u and v stacked."""
+        high, low, direction = _unpack(scaling)
+        sides = [
+            jnp.sqrt(value * (high - low) / 2) * jnp.hstack([jnp.ones_like(high), sign * direction])
+            for value, sign in ((high, 1), (low, -1))
+        ]
+        return jnp.broadcast_to(high * low, self.shape), jnp.stack(sides)
 
     def _reflection(self, dtype: DTypeLike) -> Array:
         return 2 * self.identity(dtype) - 1

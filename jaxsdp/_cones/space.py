@@ -11,9 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsdp._cones.protocol import Cone, Frame, Metric, Spectrum
+from jaxsdp._cones.free import Free
+from jaxsdp._cones.metric import Metric, Quadratic, make_metric
+from jaxsdp._cones.protocol import Cone, Frame
 
-Spectra = tuple[Spectrum, ...]
+Resolved = tuple[Any, ...]
+Metrics = tuple[Metric, ...]
 Frames = tuple[Frame, ...]
 
 
@@ -22,6 +25,7 @@ class Space:
     """Unless it says otherwise, a method applies the `Cone` method of its name to every stack."""
 
     cones: tuple[Cone, ...]
+    quadratics: tuple[Quadratic, ...]  # the form of each stack's Q
 
     @property
     def spans(self) -> list[slice]:
@@ -38,8 +42,13 @@ class Space:
 
     @property
     def free(self) -> slice:
-        """Where the free variables lie. They are all in one stack."""
-        return next((span for cone, span in self._zip(tuple(self.spans)) if cone.is_free), slice(0, 0))
+        """Where the free variables lie whose Q may be zero. They are all in one stack."""
+        return next((span for cone, span in self._zip(tuple(self.spans)) if type(cone) is Free), slice(0, 0))
+
+    @property
+    def needs_one_length(self) -> bool:
+        """Whether the primal and the dual step must have the same length."""
+        return any(self.quadratics) or not all(cone.is_symmetric for cone in self.cones)
 
     def split(self, x: Array) -> tuple[Array, ...]:
         return tuple(x[..., span].reshape(*x.shape[:-1], *cone.shape) for cone, span in self._zip(tuple(self.spans)))
@@ -63,38 +72,38 @@ class Space:
     def equilibrate(self, squares: Array) -> Array:
         return _join(cone.equilibrate(part) for cone, part in self._zip(squares))
 
+    def stretch(self, factors: Array) -> Array:
+        return _join(cone.stretch(part) for cone, part in self._zip(factors))
+
     def violation(self, x: Array, dual: bool) -> Array:
         return reduce(jnp.maximum, (cone.violation(part, dual) for cone, part in self._zip(x)))
 
-    def fischer_burmeister(self, tau: Array, x: Array, s: Array) -> Array:
-        return _join(cone.fischer_burmeister(tau, *parts) for cone, *parts in self._zip(x, s))
+    def complementarity(self, tau: Array, x: Array, s: Array) -> Array:
+        return _join(cone.complementarity(tau, *parts) for cone, *parts in self._zip(x, s))
 
-    def decompose(self, w: Array) -> Spectra:
-        return tuple(cone.decompose(part) for cone, part in self._zip(w))
+    def resolve(self, w: Array, tau: Array) -> Resolved:
+        return tuple(cone.resolve(part, tau) for cone, part in self._zip(w))
 
-    def lift(self, w: Spectra, tau: Array) -> Array:
+    def lift(self, w: Resolved, tau: Array) -> Array:
         return _join(cone.lift(part, tau) for cone, part in self._zip(w))
 
-    def lift_slope(self, w: Spectra, tau: Array, dw: Array) -> Array:
-        return _join(cone.lift_slope(spectrum, tau, part) for cone, spectrum, part in self._zip(w, dw))
+    def lift_slope(self, w: Resolved, tau: Array, dw: Array) -> Array:
+        return _join(cone.lift_slope(resolved, tau, part) for cone, resolved, part in self._zip(w, dw))
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frames:
         return tuple(cone.frame(*parts, tau) for cone, *parts in self._zip(x, s))
 
-    def lifted_frame(self, w: Spectra, tau: Array) -> Frames:
+    def lifted_frame(self, w: Resolved, tau: Array) -> Frames:
         return tuple(cone.lifted_frame(part, tau) for cone, part in self._zip(w))
 
     def center(self, frames: Frames) -> Array:
-        """The point Λ that x and s both become."""
-        return _join(cone.compose(frame.center) for cone, frame in self._zip(frames))
+        return _join(cone.center(frame) for cone, frame in self._zip(frames))
 
     def off_center(self, frames: Frames, tau: Array) -> Array:
-        """The norm of the Fischer–Burmeister part of H_τ at (Λ, Λ), from the eigenvalues alone."""
-        squares = (
-            cone.degree * ((2 * frame.center.values - jnp.sqrt(2 * frame.center.values**2 + 2 * tau**2)) ** 2).mean()
-            for cone, frame in self._zip(frames)
-        )
-        return jnp.sqrt(sum(squares))
+        """The norm of the Fischer–Burmeister part of H_τ at (Λ, Λ), from the centers' values alone."""
+        stacks = [(cone.degree, cone.center_values(frame)) for cone, frame in self._zip(frames) if cone.degree]
+        squares = (degree * ((2 * v - jnp.sqrt(2 * v**2 + 2 * tau**2)) ** 2).mean() for degree, v in stacks)
+        return jnp.sqrt(sum(squares, jnp.zeros_like(tau)))
 
     def out(self, frames: Frames, u: Array) -> Array:
         return _join(cone.out(frame.scaling, part) for cone, frame, part in self._zip(frames, u))
@@ -102,21 +111,24 @@ class Space:
     def into(self, frames: Frames, v: Array) -> Array:
         return _join(cone.into(frame.scaling, part) for cone, frame, part in self._zip(frames, v))
 
-    def metric(self, frames: Frames) -> tuple[Metric, ...]:
-        return tuple(cone.metric(frame.scaling) for cone, frame in self._zip(frames))
+    def metrics(self, frames: Frames, Q: Array | None) -> Metrics:
+        stacks = self._zip(frames, self.quadratics, (None,) * len(frames) if Q is None else Q)
+        return tuple(make_metric(cone, frame.scaling, form, part) for cone, frame, form, part in stacks)
 
-    def weigh(self, metrics: tuple[Metric, ...], v: Array) -> Array:
-        return _join(cone.weigh(metric, part) for cone, metric, part in self._zip(metrics, v))
+    def weigh(self, metrics: Metrics, v: Array) -> Array:
+        return _join(metric.weigh(part) for _, metric, part in self._zip(metrics, v))
 
-    def target(self, frames: Frames, mu: Array, second_order: Array) -> Array:
-        return _join(cone.target(frame.center, mu, part) for cone, frame, part in self._zip(frames, second_order))
+    def damp(self, metrics: Metrics, u: Array) -> Array:
+        return _join(metric.damp(part) for _, metric, part in self._zip(metrics, u)) if any(self.quadratics) else u
 
-    def product(self, u: Array, v: Array) -> Array:
-        return _join(cone.product(*parts) for cone, *parts in self._zip(u, v))
+    def target(self, frames: Frames, mu: Array, u: Array, v: Array, trust: Array) -> Array:
+        return _join(cone.target(frame, mu, *steps, trust) for cone, frame, *steps in self._zip(frames, u, v))
 
-    def relative_range(self, frames: Frames, steps: Array) -> tuple[Array, Array]:
-        ranges = [cone.relative_range(frame.center, part) for cone, frame, part in self._zip(frames, steps)]
-        return reduce(jnp.minimum, (low for low, _ in ranges)), reduce(jnp.maximum, (high for _, high in ranges))
+    def lowest(self, frames: Frames, u: Array, v: Array) -> Array:
+        return reduce(jnp.minimum, (cone.lowest(*parts) for cone, *parts in self._zip(frames, u, v)))
+
+    def lowest_of_predictor(self, frames: Frames, v: Array) -> Array:
+        return reduce(jnp.minimum, (cone.lowest_of_predictor(*parts) for cone, *parts in self._zip(frames, v)))
 
 
 def _join(stacks: Iterable[Array]) -> Array:

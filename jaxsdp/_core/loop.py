@@ -72,8 +72,8 @@ def is_running(state: State) -> Array:
 
 
 def _step(method: Method, task: Task, state: State) -> State:
-    proposal = method.propose(task, state.point, state.control)
-    trial = method.measure(task, proposal.candidate, is_running(state))
+    proposal = method.propose(task, state.point, state.control._replace(gave_up=~is_running(state)))
+    trial = method.measure(task, proposal.candidate)
     ratio, verdict = _judge(method, state.filter, proposal, trial.h)
     accepted = verdict != Verdict.REJECTED
     point = select(accepted, trial, state.point)

@@ -65,7 +65,7 @@ class Outcome(NamedTuple):
     best_error: Array
 
 
-# Maps (p, d) to the (dX, dy, dS) with A dX = p and A*dy + dS = d that keeps XS = τ²I to first order.
+# Maps (p, d) to the (dX, dy, dS) with A dX = p and A*dy + dS − Q∘dX = d that keeps XS = τ²I to first order.
 TangentSolver = Callable[[Array, Array], Variables]
 
 
@@ -80,14 +80,17 @@ class Method(Protocol):
     def plan(self, structure: Structure) -> Any:
         """What the method needs to know of the pattern. This alone runs outside the compiled program."""
 
+    def step_cost(self, structure: Structure) -> float:
+        """A guess of the nanoseconds that a step takes at most."""
+
     def prepare(self, data: Data, plan: Any) -> Any: ...
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]: ...
 
-    def propose(self, task: Task, point: Point, control: Control) -> Proposal: ...
+    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
+        """The members of a batch that have ended go on as having given up. Their proposals are dropped."""
 
-    def measure(self, task: Task, candidate: Any, needed: Array) -> Point:
-        """`needed` is false for the members of a batch that have ended. Their points are dropped."""
+    def measure(self, task: Task, candidate: Any) -> Point: ...
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
         """Answer the verdict with the next radius and τ. `point` is the current one after the verdict."""

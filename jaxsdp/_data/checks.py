@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._backend.tracing import is_traced
-from jaxsdp._cones import CONES
+from jaxsdp._backend.tracing import is_traced, usual_promotion
+from jaxsdp._cones import CONES, PUBLIC_WORDS
 from jaxsdp._data.layout import Block
 from jaxsdp._errors import InputError
 
@@ -48,14 +48,27 @@ def named_blocks(name: str, value: Any, is_single: bool, count: int) -> list[tup
 
 
 def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None, finite: bool = True) -> Any:
+    array = number_array(name, value, shape, finite)
+    if jnp.iscomplexobj(array):
+        raise InputError(f"{name} is complex, but only the C and A of a matrix block may be")
+    return array
+
+
+def block_array(name: str, value: Any, block: Block, shape: tuple[int, ...] | None = None) -> Any:
+    """Values that belong to a block, complex only if it is Hermitian."""
+    array = number_array(name, value, shape)
+    if jnp.iscomplexobj(array) and block.cone == "psd":
+        raise InputError(f"{name} is complex, but its block is real; make a Problem with complex data for that block")
+    return array if block.cone == "hermitian" else real_array(name, array, finite=False)
+
+
+def number_array(name: str, value: Any, shape: tuple[int, ...] | None = None, finite: bool = True) -> Any:
     if is_sparse(value):
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers") from error
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise InputError(f"{name} is complex; write a Hermitian matrix P + iQ as the real matrix [[P, -Q], [Q, P]]")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise InputError(f"{name} must hold real numbers, got {type(value).__name__} of type {array.dtype}")
     if shape is not None and array.shape != shape:
@@ -65,22 +78,62 @@ def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None, fini
     return array
 
 
+def _is_power(word: Any) -> bool:
+    return (
+        isinstance(word, tuple | list)
+        and len(word) == 2
+        and isinstance(word[0], str)
+        and word[0] == "pow"
+        and not isinstance(word[1], str)
+    )
+
+
 def read_blocks(costs: list[tuple[str, Any]], cones: Any) -> tuple[Block, ...]:
-    words = [cones] if isinstance(cones, str) else [None] * len(costs) if cones is None else cones
+    """A matrix block counts as Hermitian here, until its data shows that it is real."""
+    words = [cones] if isinstance(cones, str) or _is_power(cones) else [None] * len(costs) if cones is None else cones
     if not isinstance(words, Sequence) or len(words) != len(costs):
         raise InputError(f"cones must have one word for each of the {len(costs)} blocks, got {cones!r}")
-    blocks = []
-    for (name, cost), given in zip(costs, words, strict=True):
-        if cost.ndim not in (1, 2) or len(set(cost.shape)) != 1 or not cost.size:
-            raise InputError(f"{name} must be a square matrix or a vector, and not empty, got shape {cost.shape}")
-        word = ("psd" if cost.ndim == 2 else "nonneg") if given is None else given
-        if not isinstance(word, str) or word not in CONES:
-            raise InputError(f"cones has the unknown word {word!r}; choose from {', '.join(map(repr, CONES))}")
-        blocks.append(Block(word, len(cost)))
-        if blocks[-1].shape != cost.shape:
-            needed = "a matrix" if CONES[word].is_matrix else "a vector"
-            raise InputError(f"cones says {word!r}, so {name} must be {needed}, got shape {cost.shape}")
-    return tuple(blocks)
+    return tuple(_read_block(*cost, word) for cost, word in zip(costs, words, strict=True))
+
+
+def _read_block(name: str, cost: Any, given: Any) -> Block:
+    if cost.ndim not in (1, 2) or len(set(cost.shape)) != 1 or not cost.size:
+        raise InputError(f"{name} must be a square matrix or a vector, and not empty, got shape {cost.shape}")
+    word = ("psd" if cost.ndim == 2 else "nonneg") if given is None else "pow" if _is_power(given) else given
+    if not isinstance(word, str) or word not in PUBLIC_WORDS:
+        raise InputError(f"cones has the unknown word {word!r}; choose from {', '.join(map(repr, PUBLIC_WORDS))}")
+    if Block(word, len(cost)).shape != cost.shape:
+        needed = "a matrix" if CONES[word].is_matrix else "a vector"
+        raise InputError(f"cones says {word!r}, so {name} must be {needed}, got shape {cost.shape}")
+    if not CONES[word].is_symmetric and len(cost) % 3:
+        raise InputError(f"cones says {word!r}, so {name} must hold triples, got length {len(cost)}")
+    if word != "psd":
+        real_array(name, cost, finite=False)
+    if word != "pow":
+        return Block("hermitian" if word == "psd" else word, len(cost))
+    if not _is_power(given) or is_traced(given[1]):
+        raise InputError("a power cone needs an exponent that is not traced, as in cones=[('pow', 0.5)]")
+    alpha, count = real_array("the exponent of 'pow'", given[1]), len(cost) // 3
+    if alpha.shape not in ((), (1,), (count,)) or not ((alpha > 0) & (alpha < 1)).all():
+        raise InputError(f"the exponent of 'pow' must be one number or {count}, each strictly between 0 and 1")
+    return Block(word, len(cost), tuple(np.broadcast_to(alpha, count).astype(float).tolist()))
+
+
+def read_weights(Q: Any, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
+    """For each block None, a number as an array with no axis, or a flattened array."""
+    if Q is None:
+        return [None] * len(blocks)
+    weights = []
+    for (name, value), block in zip(named_blocks("Q", Q, is_single, len(blocks)), blocks, strict=True):
+        array = None if value is None else real_array(name, value)
+        if array is not None and array.shape not in ((), block.shape):
+            raise InputError(
+                f"{name} must be None, a number or an array of shape {block.shape}, got shape {array.shape}"
+            )
+        if array is not None and not is_traced(array) and (array < 0).any():
+            raise InputError(f"{name} has a negative entry, so the objective would not be convex")
+        weights.append(array.ravel() if array is not None and array.ndim else array)
+    return weights
 
 
 def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
@@ -90,7 +143,7 @@ def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
             raise InputError(f"{name} must be one array or sparse matrix, or a list of SciPy matrices of {block.shape}")
         value = scipy.sparse.vstack([row.reshape(1, -1) for row in value])
     if not is_sparse(value):
-        value = real_array(name, value)
+        value = block_array(name, value, block)
         if not m and not value.size:
             return value.reshape(0, block.length)
     if value.shape not in ((m, *block.shape), (m, block.length)):
@@ -111,13 +164,18 @@ def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
     else:
         raise InputError(f"{name} must be a SciPy sparse matrix or a BCOO matrix with no batch or dense dimensions")
     column = coordinates[1] if len(coordinates) == 2 else coordinates[1] * block.size + coordinates[2]
-    return Sparse(coordinates[0], column, real_array(name, values))
+    return Sparse(coordinates[0], column, block_array(name, values, block))
 
 
+@usual_promotion()
 def working_type(arrays: list[Any]) -> np.dtype:
-    """The common type as JAX sees it, but at least float32."""
+    """The common real type as JAX sees it, but at least float32."""
     common = jnp.result_type(float, *{jax.dtypes.canonicalize_dtype(array.dtype) for array in arrays})
-    return np.dtype(jnp.promote_types(common, jnp.float32))
+    return np.dtype(jnp.finfo(jnp.promote_types(common, jnp.float32)).dtype)
+
+
+def block_type(dtype: np.dtype, is_complex: bool) -> np.dtype:
+    return np.promote_types(dtype, np.complex64) if is_complex else dtype
 
 
 def join(name: str, parts: list[Any], dtype: np.dtype) -> Array:
@@ -133,10 +191,10 @@ def join(name: str, parts: list[Any], dtype: np.dtype) -> Array:
         return jax.device_put(joined)
 
 
-def flatten(name: str, value: Any, blocks: tuple[Block, ...], is_single: bool, finite: bool = True) -> list[Any]:
+def flatten(name: str, value: Any, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
     """The flattened blocks of a C, X or S."""
     named = named_blocks(name, value, is_single, len(blocks))
-    return [real_array(*item, block.shape, finite).ravel() for item, block in zip(named, blocks, strict=True)]
+    return [block_array(*item, block, block.shape).ravel() for item, block in zip(named, blocks, strict=True)]
 
 
 ENABLE_X64 = 'turn on 64-bit mode with jax.config.update("jax_enable_x64", True) and pass float64 data'

@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.tracing import pytree, static
-from jaxsdp._cones import CONES, Space
+from jaxsdp._cones import CONES, Cone, Quadratic, Space
+from jaxsdp._cones.power import Power
 
 # A block joins a stack of larger ones if it is nearly as large, or if all the padding has this few entries.
 _LIKE_SIZE = 0.8
@@ -24,6 +25,7 @@ _CHEAP_PADDING = 1000
 class Block(NamedTuple):
     cone: str
     size: int
+    powers: tuple[float, ...] = ()  # of a "pow" block, one for each triple
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,39 +61,70 @@ class Layout:
         return x if self.source is None else jnp.where(self.source >= 0, x, 0)
 
 
-def plan_layout(blocks: tuple[Block, ...]) -> Layout:
-    blocks = tuple(Block("nonneg", 1) if block.size == 1 and block.cone != "free" else block for block in blocks)
-    cones, places, start = [], [np.zeros(0, int)] * len(blocks), 0
-    for (word, size), members in _stacks(blocks).items():
-        kind = CONES[word]
-        cones.append(kind(1, sum(blocks[k].size for k in members)) if kind.is_separable else kind(len(members), size))
+def transposed_places(blocks: tuple[Block, ...], place: np.ndarray, words: tuple[str, ...]) -> np.ndarray:
+    """Places in the caller's order, with those in matrix blocks of the given cones moved to their mirror images."""
+    starts = offsets(blocks)
+    block = np.searchsorted(starts, place, side="right") - 1
+    size = np.array([b.size if b.cone in words else 1 for b in blocks])[block]
+    i, j = np.divmod(place - starts[block], size)
+    return place + (j - i) * (size - 1)
+
+
+class _Stack(NamedTuple):
+    cone: str
+    quadratic: Quadratic  # blocks with a costlier Q stay apart, or all would pay for it
+    size: int  # zero where blocks are joined end to end
+
+    @property
+    def length(self) -> int:
+        return Block(self.cone, self.size).length
+
+
+def plan_layout(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) -> Layout:
+    blocks = tuple(Block("nonneg", 1) if b.size == 1 and not CONES[b.cone].is_free else b for b in blocks)
+    cones, forms, places, start = [], [], [np.zeros(0, int)] * len(blocks), 0
+    for stack, members in _stacks(blocks, quadratics).items():
+        cones.append(_cone(stack, [blocks[k] for k in members]))
+        forms.append(max(quadratics[k] for k in members))
         for k in members:
             index = np.arange(blocks[k].size)
-            places[k] = start + ((index[:, None] * size + index).ravel() if kind.is_matrix else index)
-            start += blocks[k].size if kind.is_separable else Block(word, size).length
-    place = np.concatenate(places)
+            places[k] = start + ((index[:, None] * stack.size + index).ravel() if cones[-1].is_matrix else index)
+            start += stack.length or blocks[k].size
+    place, space = np.concatenate(places), Space(tuple(cones), tuple(forms))
     if len(place) == start and (np.diff(place) == 1).all():
-        return Layout(Space(tuple(cones)), None, None)
+        return Layout(space, None, None)
     source = np.full(start, -1)
     source[place] = np.arange(len(place))
-    return Layout(Space(tuple(cones)), indices(place), indices(source))
+    return Layout(space, indices(place), indices(source))
 
 
-def _stacks(blocks: tuple[Block, ...]) -> dict[Block, list[int]]:
-    """The numbers of the blocks in each stack, by the stack's cone and size."""
-    homes: dict[Block, Block] = {}
-    home = None
-    for block, count in sorted(Counter(blocks).items(), reverse=True):
-        if CONES[block.cone].is_separable:
-            home = Block(block.cone, 1)
-        elif home is None or home.cone != block.cone or not _fits(block, count, home):
-            home = block
-        homes[block] = home
-    stacks: dict[Block, list[int]] = {}
-    for k, block in enumerate(blocks):
-        stacks.setdefault(homes[block], []).append(k)
+def _cone(stack: _Stack, members: list[Block]) -> Cone:
+    kind, total = CONES[stack.cone], sum(block.size for block in members)
+    if stack.size:
+        return kind(len(members), stack.size)
+    if kind is Power:
+        return Power(total // 3, 3, tuple(power for block in members for power in block.powers))
+    return kind(1, total) if kind.is_separable else kind(total // 3, 3)
+
+
+def _stacks(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) -> dict[_Stack, list[int]]:
+    """The numbers of the blocks in each stack."""
+
+    def own_stack(block: Block, form: Quadratic) -> _Stack:
+        kind = CONES[block.cone]
+        is_padded = kind.is_symmetric and not kind.is_separable
+        return _Stack(block.cone, Quadratic.NONE if kind.is_separable else form, block.size * is_padded)
+
+    own, homes, home = list(map(own_stack, blocks, quadratics)), {}, None
+    for stack, count in sorted(Counter(own).items(), reverse=True):
+        if home is None or home[:2] != stack[:2] or not _fits(stack, count, home):
+            home = stack
+        homes[stack] = home
+    stacks: dict[_Stack, list[int]] = {}
+    for k, stack in enumerate(own):
+        stacks.setdefault(homes[stack], []).append(k)
     return stacks
 
 
-def _fits(block: Block, count: int, home: Block) -> bool:
-    return block.size >= _LIKE_SIZE * home.size or count * (home.length - block.length) <= _CHEAP_PADDING
+def _fits(stack: _Stack, count: int, home: _Stack) -> bool:
+    return stack.size >= _LIKE_SIZE * home.size or count * (home.length - stack.length) <= _CHEAP_PADDING

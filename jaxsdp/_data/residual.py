@@ -23,12 +23,12 @@ class Residual(NamedTuple):
 
 def feasibility(data: Data, Z: Variables) -> tuple[Array, Array]:
     """The two linear parts of H_τ."""
-    return data.A.apply(Z.X) - data.b, data.A.adjoint(Z.y) + Z.S - data.C
+    return data.A.apply(Z.X) - data.b, data.A.adjoint(Z.y) + Z.S - data.with_curvature(data.C, Z.X)
 
 
 def H(data: Data, tau: Array, Z: Variables) -> Residual:
     X, S = data.space.symmetrize(Z.X), data.space.symmetrize(Z.S)
-    return Residual(tau, *feasibility(data, Variables(X, Z.y, S)), data.space.fischer_burmeister(tau, X, S))
+    return Residual(tau, *feasibility(data, Variables(X, Z.y, S)), data.space.complementarity(tau, X, S))
 
 
 def pack(geometry: Geometry, Z: Variables) -> Variables:

@@ -5,14 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, norm
+from jaxsdp._backend.linalg import divide, epsilon, norm
 from jaxsdp._backend.tracing import repeat
+from jaxsdp._cones import Space
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
+from jaxsdp._operators import Operator
 
 # Each Ruiz pass halves the logarithm of the imbalance, so eight leave 1.1 of a spread of 1e12.
 _RUIZ_PASSES = 8
+
+
+# A bound counts as loose if it is this many times as far as the rest of the data, and as the caller's unit.
+_LOOSE = 100.0
 
 
 class Scaling(NamedTuple):
@@ -22,13 +28,18 @@ class Scaling(NamedTuple):
     columns: Array  # a diagonal congruence, entry by entry
     primal: Array
     dual: Array
+    # Where the scaling may guess, see `equilibrate`: whether it did, and by how much it shrank each row and column.
+    has_guessed: Array | None = None
+    shrunk_rows: Array | None = None
+    shrunk_columns: Array | None = None
 
     def apply(self, layout: Layout, data: Data) -> Data:
         # Padding takes part in the solve, so it needs a cost inside the cone. This one is of a typical size.
         identity = data.space.identity(data.C.dtype)
         padding = (identity - layout.unpadded(identity)) / max(data.space.degree, 1) ** 0.5
         C = data.C * self.columns / self.dual + padding
-        return Data(data.space, C, data.A.scaled(self.rows, self.columns), data.b * self.rows / self.primal)
+        Q = None if data.Q is None else data.Q * self.columns * self.columns * (self.primal / self.dual)
+        return Data(data.space, C, data.A.scaled(self.rows, self.columns), data.b * self.rows / self.primal, Q)
 
     def to_caller(self, Z: Variables) -> Variables:
         return Variables(Z.X * self.columns * self.primal, Z.y * self.rows * self.dual, Z.S / self.columns * self.dual)
@@ -45,8 +56,18 @@ def no_scaling(data: Data) -> Scaling:
     return Scaling(jnp.ones_like(data.b), jnp.ones_like(data.C), one, one)
 
 
-def equilibrate(data: Data) -> Scaling:
-    """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1."""
+def may_guess(space: Space) -> bool:
+    """One block alone has no slacks."""
+    first = space.cones[0]
+    return any(space.quadratics) or len(space.cones) > 1 or first.count > 1 or first.is_separable
+
+
+def equilibrate(data: Data, guesses: Array) -> Scaling:
+    """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1.
+
+    The data does not tell how far the solution is: a huge bound or a tiny Q may decide that, or play no part. With
+    `guesses` they are taken to play no part, which is the usual case.
+    """
     peak = _or_one(jnp.abs(data.A.values).max(initial=0))  # keeps the squares in range
     squares = data.A.scaled(jnp.ones_like(data.b) / peak, jnp.ones_like(data.C)).squared()
 
@@ -60,7 +81,49 @@ def equilibrate(data: Data) -> Scaling:
     ones = jnp.ones_like(data.C)
     rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, ones, ones))
     rows, columns = _or_one(jnp.sqrt(rows) / peak), jnp.sqrt(columns)
-    return Scaling(rows, columns, _size(data.b * rows), _size(data.C * columns))
+    if not may_guess(data.space):
+        return Scaling(rows, columns, _or_one(_size(data.b * rows)), _or_one(_size(data.C * columns)))
+
+    ruiz = data.A.scaled(rows, columns)
+    stretch = data.space.stretch(jnp.where(guesses, _slack_sizes(data, ruiz, data.b * rows, data.C * columns), 1))
+    # A sum of sizes, since the squares of these factors may be out of range.
+    sizes = ruiz.absolute().apply(stretch), ruiz.absolute().apply(ones)
+    shrunk = _or_one(divide(*sizes))
+    rows, columns = rows / shrunk, columns * stretch
+    primal, dual, has_guessed = _size(data.b * rows), _size(data.C * columns), (stretch != 1).any()
+    if data.Q is not None:
+        Q = data.Q * columns * columns
+        unconstrained = _size(divide(data.C * columns, Q))
+        has_guessed |= (primal > 0) & (unconstrained > _LOOSE * primal)
+        primal = _or_one(jnp.where(guesses & (primal > 0), primal, jnp.maximum(primal, unconstrained)))
+        dual = jnp.maximum(dual, primal * divide(Q.sum(), (Q > 0).sum(dtype=Q.dtype)))
+    return Scaling(
+        rows,
+        columns,
+        _or_one(primal),
+        _or_one(dual),
+        has_guessed & guesses,
+        jnp.maximum(shrunk, 1),
+        jnp.maximum(1 / stretch, 1),
+    )
+
+
+def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
+    """For each entry of X, a factor that brings it or its S to a usual size if it is the slack of a loose bound."""
+    can_be_slack = data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1
+    # On the primal side a slack is in one row and costs nothing. Only then does its column have no spread.
+    squares, total = A.squared().adjoint(jnp.ones_like(b)), A.absolute().adjoint(jnp.ones_like(b))
+    is_alone = (total * total <= squares * (1 + 8 * epsilon(b))) & (
+        data.with_curvature(jnp.abs(C), jnp.ones_like(C)) == 0
+    )
+    slacks = jnp.where(can_be_slack & is_alone, jnp.maximum(divide(A.adjoint(b), squares), 0), 0)
+    has_slack = A.absolute().apply((slacks > 0).astype(b.dtype)) > 0
+    usual = jnp.maximum(jnp.where(has_slack, 0, jnp.abs(b)).max(), 1)
+    # On the dual side every positive cost is a bound that y = 0 meets.
+    costs = jnp.where(can_be_slack, jnp.maximum(C, 0), 0)
+    usual_cost = jnp.maximum(jnp.abs(C - costs).max(), 1)
+    loosened = jnp.where(costs > _LOOSE * usual_cost, divide(usual_cost, costs), 1)
+    return jnp.where(slacks > _LOOSE * usual, slacks / usual, loosened)
 
 
 def _or_one(x: Array) -> Array:
@@ -69,4 +132,4 @@ def _or_one(x: Array) -> Array:
 
 def _size(x: Array) -> Array:
     peak = _or_one(jnp.abs(x).max())
-    return _or_one(peak * norm(x / peak))
+    return peak * norm(x / peak)

@@ -1,6 +1,7 @@
 """How a solve can end, and what to tell the caller."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,16 +42,28 @@ _MESSAGES = {
         "Progress ended at an error of {error:.1e}. The problem may be ill-posed or on the edge of infeasibility. "
         "Rescale it, remove nearly dependent constraints, or try another method."
     ),
-    Status.INVALID_INPUT: "C, A or b holds NaN or infinity, or tol or smoothing is out of range. Nothing was solved.",
+    Status.INVALID_INPUT: (
+        "The data holds NaN or infinity, Q is negative, or tol or smoothing is out of range. Nothing was solved."
+    ),
 }
+_OUT_OF_TIME = (
+    "The time limit of {limit:g} s ran out after {steps} steps, at an error of {error:.1e}. Raise time_limit to go on."
+)
 
 
 def is_solved(status: Any) -> Any:
     return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
 
 
-def explain(status: Status, error: float, steps: int, dtype: Any) -> str:
-    text = _MESSAGES[status].format(error=error, steps=steps)
+def demoted(status: Any, error: Any, tol: Any, where: Callable[..., Any]) -> Any:
+    """The status of a solved problem, once its point has been judged again. `where` is NumPy's or JAX's."""
+    earned = where(error <= tol, status, where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value))
+    return where(is_solved(status), earned, status).astype("int32")
+
+
+def explain(status: Status, error: float, steps: int, dtype: Any, time_limit: float | None) -> str:
+    template = _OUT_OF_TIME if time_limit is not None and status == Status.MAX_STEPS else _MESSAGES[status]
+    text = template.format(error=error, steps=steps, limit=time_limit)
     if dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):
         text += f" This solve ran in float32; for more digits, {ENABLE_X64}."
     return text

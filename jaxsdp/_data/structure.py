@@ -2,16 +2,17 @@
 
 import hashlib
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.indexing import indices, take
+from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.tracing import pytree, static
-from jaxsdp._cones import Space
-from jaxsdp._data.layout import Block, Layout, offsets, plan_layout
+from jaxsdp._cones import MATRIX_WORDS, Quadratic, Space
+from jaxsdp._data.layout import Block, Layout, offsets, plan_layout, transposed_places
 from jaxsdp._operators import DenseOperator, Operator, SparsePattern, plan_pattern
 
 T = TypeVar("T")
@@ -23,6 +24,7 @@ class Values(NamedTuple):
     C: Array
     A: Array
     b: Array
+    Q: Array | None = None  # a number or all the entries, for each block that has one
 
 
 @pytree
@@ -33,6 +35,15 @@ class Data:
     C: Array
     A: Operator
     b: Array
+    Q: Array | None
+
+    def with_curvature(self, v: Array, X: Array) -> Array:
+        """v + Q∘X."""
+        return v if self.Q is None else v + self.Q * X
+
+    def objectives(self, X: Array, y: Array) -> tuple[Array, Array]:
+        half_square = 0 if self.Q is None else dot(self.Q * X, X) / 2
+        return dot(self.C, X) + half_square, dot(self.b, y) - half_square
 
 
 class Geometry(NamedTuple):
@@ -40,17 +51,29 @@ class Geometry(NamedTuple):
 
     layout: Layout
     pattern: SparsePattern | None
+    transposed: Array | None  # for complex values, each entry's mirror image in a Hermitian block
+    weight_sources: Array | None  # for each entry and its mirror image, its place in Q or one past the end
+
+    def stored(self, x: Array) -> Array:
+        """The real numbers that stand for the Hermitian part of flattened blocks."""
+        if self.transposed is None:
+            return x
+        return (x.real + x.imag + take(x.real - x.imag, self.transposed, x.ndim - 1)) / 2
 
     def bind(self, values: Values) -> Data:
-        space = self.layout.space
-        C, A, b = values
+        space, pack = self.layout.space, self.layout.pack
+        C, A, b, Q = values
         if not len(b):  # one empty constraint spares every later step a special case
-            A, b = (jnp.zeros((1, len(C)), C.dtype) if self.pattern is None else A), jnp.zeros(1, C.dtype)
+            A, b = (jnp.zeros((1, len(C)), C.dtype) if self.pattern is None else A), jnp.zeros(1, b.dtype)
         operator: Operator
-        operator = (
-            DenseOperator(space.symmetrize(self.layout.pack(A))) if self.pattern is None else self.pattern.bind(A)
-        )
-        return Data(space, space.symmetrize(self.layout.pack(C)), operator, b)
+        if self.pattern is None:
+            operator = DenseOperator(space.symmetrize(pack(self.stored(A))))
+        else:
+            is_real = self.transposed is None
+            operator = self.pattern.bind(A if is_real else jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2)
+        if Q is not None:
+            Q = pack(take(jnp.pad(Q, (0, 1)), self.weight_sources).mean(0))  # type: ignore[arg-type]
+        return Data(space, space.symmetrize(pack(self.stored(C))), operator, b, Q)
 
 
 class Entries(NamedTuple):
@@ -63,19 +86,37 @@ class Entries(NamedTuple):
 
 
 class Structure:
-    """Equal structures share compiled programs."""
+    """Equal structures share compiled programs.
 
-    def __init__(self, blocks: tuple[Block, ...], m: int, is_single: bool, entries: Entries | None) -> None:
-        self.blocks, self.m, self.is_single, self.entries = blocks, m, is_single, entries
-        layout, pattern, signature = plan_layout(blocks), None, None
+    Hermitian blocks come as complex values if `is_complex`, and otherwise as the real ones that stand for them.
+    """
+
+    def __init__(
+        self,
+        blocks: tuple[Block, ...],
+        m: int,
+        is_single: bool,
+        entries: Entries | None,
+        quadratics: tuple[Quadratic, ...] = (),
+        is_complex: bool = False,
+    ) -> None:
+        self.blocks, self.m, self.is_single, self.entries, self.is_complex = blocks, m, is_single, entries, is_complex
+        self.quadratics = quadratics or (Quadratic.NONE,) * len(blocks)
+        signature = None
         if entries is not None:
-            place = entries.column if layout.place is None else np.asarray(layout.place, np.int64)[entries.column]
-            pattern = plan_pattern(layout.space, max(m, 1), entries.row, place)
             digest = hashlib.sha256(np.stack([entries.row, entries.column]).astype(np.int32).tobytes()).digest()
             signature = digest, entries.is_sparse
-        self.geometry = Geometry(layout, pattern)
-        self._plans: dict[Callable, Any] = {}
-        self._key = blocks, m, is_single, signature
+        self._plans: dict[Any, Any] = {}
+        self._key = blocks, m, is_single, signature, self.quadratics, is_complex
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.planned(_plan_geometry)
+
+    @property
+    def weight_lengths(self) -> list[int]:
+        """How many numbers each block has in Q."""
+        return [(0, 1, block.length)[form] for block, form in zip(self.blocks, self.quadratics, strict=True)]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._key == other._key
@@ -85,7 +126,7 @@ class Structure:
 
     def __repr__(self) -> str:
         kind = "dense A" if self.entries is None else f"{len(self.entries.row)} entries in A"
-        return f"m={self.m}, {describe(self.blocks)}, {kind}"
+        return f"m={self.m}, {describe(self.blocks)}, {kind}" + ", quadratic" * any(self.quadratics)
 
     @property
     def space(self) -> Space:
@@ -101,31 +142,56 @@ class Structure:
         return self.__dict__ | {"_plans": {}}
 
 
+def _plan_geometry(structure: Structure) -> Geometry:
+    blocks, entries = structure.blocks, structure.entries
+    layout, pattern, transposed, sources = plan_layout(blocks, structure.quadratics), None, None, None
+    if entries is not None:
+        row, column = entries[:2]
+        if structure.is_complex:
+            row, column = np.tile(row, 2), np.append(column, transposed_places(blocks, column, ("hermitian",)))
+        place = column if layout.place is None else np.asarray(layout.place, np.int64)[column]
+        pattern = plan_pattern(layout.space, max(structure.m, 1), row, place)
+    if structure.is_complex:
+        transposed = indices(transposed_places(blocks, np.arange(offsets(blocks)[-1]), ("hermitian",)))
+    if any(structure.quadratics):
+        source = weight_places(structure)
+        sources = indices(np.stack([source, source[transposed_places(blocks, np.arange(len(source)), MATRIX_WORDS)]]))
+    return Geometry(layout, pattern, transposed, sources)
+
+
+def weight_places(structure: Structure) -> np.ndarray:
+    """For each entry in the caller's order, its place in Q, or one past the end."""
+    starts = np.cumsum([0, *structure.weight_lengths])
+    blocks = zip(structure.blocks, structure.quadratics, starts, strict=False)
+    return np.concatenate(
+        [(start if form else starts[-1]) + np.arange(b.length) * (form == Quadratic.ARRAY) for b, form, start in blocks]
+    )
+
+
 def sparse_structure(
-    blocks: tuple[Block, ...], m: int, row: np.ndarray, column: np.ndarray
+    blocks: tuple[Block, ...],
+    m: int,
+    row: np.ndarray,
+    column: np.ndarray,
+    quadratics: tuple[Quadratic, ...] = (),
+    is_complex: bool = False,
 ) -> tuple[Structure, np.ndarray]:
     """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
-    block = np.searchsorted(offsets(blocks), column, side="right") - 1
     starts = offsets(blocks)
+    block = np.searchsorted(starts, column, side="right") - 1
     order = np.argsort(m * starts[block] + row * np.diff(starts)[block] + column - starts[block], kind="stable")
     counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
     row, column = (index[order].astype(np.int64) for index in (row, column))
-    return Structure(blocks, m, False, Entries(row, column, counts, (True,) * len(blocks))), order
+    return Structure(
+        blocks, m, False, Entries(row, column, counts, (True,) * len(blocks)), quadratics, is_complex
+    ), order
 
 
 def describe(blocks: tuple[Block, ...]) -> str:
     """For example "psd 5 (×6), nonneg 3"."""
+    blocks = tuple(Block(*block[:2]) for block in blocks)
     kinds = list(dict.fromkeys(blocks))
     shown = 4  # kinds that fit on a line
     counts = [(block, blocks.count(block)) for block in kinds[:shown]]
     words = [f"{block.cone} {block.size}" + (f" (×{count})" if count > 1 else "") for block, count in counts]
     return ", ".join(words) + (f", … {len(blocks)} blocks in all" if len(kinds) > shown else "")
-
-
-def split_blocks(blocks: tuple[Block, ...], flat: Any) -> tuple[Any, ...]:
-    """Cut the last axis, in the caller's order, into blocks."""
-    spans = pairwise(offsets(blocks).tolist())
-    return tuple(
-        flat[..., start:stop].reshape(*flat.shape[:-1], *block.shape)
-        for block, (start, stop) in zip(blocks, spans, strict=True)
-    )

@@ -1,59 +1,50 @@
 """The methods, and the choice among them."""
 
-import math
-import os
-from pathlib import Path
-
-import jax
-
+from jaxsdp._backend.machine import device_memory
 from jaxsdp._core.method import Method
 from jaxsdp._data.structure import Structure
 from jaxsdp._errors import InputError
+from jaxsdp._methods import work
 from jaxsdp._methods.factored import Factored
 from jaxsdp._methods.paper import Paper
 from jaxsdp._methods.splitting import Splitting
+from jaxsdp._methods.splitting.budget import Budget
 
 METHODS: dict[str, Method] = {"factored": Factored(), "splitting": Splitting(), "paper": Paper()}
 
-# The factored method is the more reliable, so it is kept while its Cholesky factor takes about a second, and beyond
-# that while the factor costs no more than the rest of the step.
-_CHEAP_STEP_FLOPS = 1e11
-_STEP_FLOPS_PER_CUBE = 50  # the eigendecomposition and the products of a step, in units of n³
-_SCHUR_COPIES = 4  # the matrix, its shifted copy, its factor and the factor in use
-_MEMORY_LIMIT_FILE = Path("/sys/fs/cgroup/memory.max")
+_USUAL_STEPS = 18  # of a factored solve
+_TRIAL_SHARE = 0.12  # of that solve's cost, which splitting may spend before its rate must show that it will arrive
+# A trial must be long enough to show a rate, and the factored solve long enough to be worth compiling two methods.
+_LEAST_TRIAL_PRODUCTS, _LEAST_FACTORED_COST = 25, 1e8
 
 
-def choose_method(name: str, structure: Structure, itemsize: int) -> str:
-    """Resolve "auto", and refuse a method that cannot run."""
+def check_method(name: object) -> None:
     if not isinstance(name, str) or name not in ("auto", *METHODS):
         raise InputError(f"method must be one of {', '.join(map(repr, ('auto', *METHODS)))}, got {name!r}")
-    m, free = structure.m, structure.space.free.stop - structure.space.free.start
-    needed, available = _SCHUR_COPIES * itemsize * (m * m + m * free + free * free), _device_memory()
+
+
+def choose_methods(name: str, structure: Structure, itemsize: int) -> tuple[Method, ...]:
+    """The methods to try in turn. One that cannot run is refused."""
+    if name == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
+        raise InputError("method 'paper' does not cover exponential and power cones; use another method")
+    if name not in ("auto", "factored"):
+        return (METHODS[name],)
+    needed, available = itemsize * structure.planned(work.factor_offer).held, device_memory()
     if name == "factored" and needed > available:
         raise InputError(
-            f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {m} × {m} matrix, and there are "
-            f"{available / 1e9:,.0f} GB; use method 'splitting'"
+            f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
+            f"there are {available / 1e9:,.0f} GB; use method 'splitting'"
         )
-    if name != "auto":
-        return name
-    flops = (m + free) ** 3 / 3
-    if structure.entries is None:
-        return "factored" if needed <= available / 2 else "splitting"  # a dense A already costs more than its matrix
-    cubes = sum(cone.count * cone.size**3 for cone in structure.space.cones if cone.is_matrix)
-    cheap = flops <= max(_CHEAP_STEP_FLOPS, _STEP_FLOPS_PER_CUBE * cubes)
-    return "factored" if cheap and needed <= available / 2 else "splitting"
+    if name == "factored":
+        return (METHODS[name],)
+    if needed > available / 2:
+        return (METHODS["splitting"],)
+    cost = _USUAL_STEPS * work.factored_step(structure)
+    products = int(cost / work.splitting_product(structure))
+    if cost < _LEAST_FACTORED_COST or _TRIAL_SHARE * products < _LEAST_TRIAL_PRODUCTS:
+        return (METHODS["factored"],)
+    return Splitting(budget=Budget(int(_TRIAL_SHARE * products), products)), METHODS["factored"]
 
 
-def _device_memory() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    try:
-        physical: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows does not say
-        physical = 32e9
-    try:
-        contained: float = int(_MEMORY_LIMIT_FILE.read_text())
-    except (OSError, ValueError):
-        contained = math.inf
-    return min(physical, contained)
+def name_of(method: Method) -> str:
+    return type(method).__name__.lower()

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.linalg import epsilon
-from jaxsdp._cones import Space, Spectra
+from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._cones import Resolved, Space
 from jaxsdp._core.method import Task
 from jaxsdp._data.accuracy import allowed_gap
 from jaxsdp._data.residual import Variables, feasibility
@@ -33,20 +34,21 @@ def point_tau(like: Array) -> float:
 def final_tau(task: Task, Z: Variables) -> Array:
     """The τ of the answer: the caller's, or one small enough for the gap to meet the tolerance."""
     data, goal, _ = task
-    allowed = jnp.sqrt(_GAP_SHARE * allowed_gap(data, goal, Z.y) / max(data.space.degree, 1))
+    allowed = jnp.sqrt(_GAP_SHARE * allowed_gap(data, goal, Z) / max(data.space.degree, 1))
     return jnp.where(goal.tau > 0, goal.tau, jnp.minimum(allowed, point_tau(Z.y)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def lift(space: Space, W: Array, spectra: Spectra, tau: Array) -> Array:
-    """X as a function of W, whose spectra are given. Its first derivative holds τ fixed."""
-    return space.lift(spectra, tau)
+def lift(space: Space, W: Array, resolved: Resolved, tau: Array) -> Array:
+    """X as a function of W, which is given resolved too. Its first derivative holds τ fixed."""
+    return space.lift(resolved, tau)
 
 
 @lift.defjvp
+@usual_promotion()
 def _lift_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, spectra, tau = primals
-    return lift(space, *primals), space.lift_slope(spectra, tau, tangents[0])
+    _, resolved, tau = primals
+    return lift(space, *primals), space.lift_slope(resolved, tau, tangents[0])
 
 
 def split(data: Data, z: Array) -> tuple[Array, Array]:
@@ -54,20 +56,20 @@ def split(data: Data, z: Array) -> tuple[Array, Array]:
     return z[: data.space.size], z[data.space.size :]
 
 
-def residual(data: Data, z: Array, spectra: Spectra, tau: Array) -> Array:
+def residual(data: Data, z: Array, resolved: Resolved, tau: Array) -> Array:
     W, y = split(data, z)
-    X = lift(data.space, W, spectra, tau)
+    X = lift(data.space, W, resolved, tau)
     primal, dual = feasibility(data, Variables(X, y, X - W))
     return jnp.concatenate([dual, primal])
 
 
-def jacobian(data: Data, spectra: Spectra, tau: Array) -> Callable[[Array], Array]:
-    """Products with the Jacobian of `residual`, by autodiff. They depend on the point through its spectra alone."""
+def jacobian(data: Data, resolved: Resolved, tau: Array) -> Callable[[Array], Array]:
+    """Products with the Jacobian of `residual`, by autodiff. They depend on the point through `resolved` alone."""
     z = jnp.concatenate([data.C, data.b])
-    return lambda dz: jax.jvp(lambda z: residual(data, z, spectra, tau), (z,), (dz,))[1]
+    return lambda dz: jax.jvp(lambda z: residual(data, z, resolved, tau), (z,), (dz,))[1]
 
 
-def tangent(data: Data, spectra: Spectra, tau: Array, dz: Array) -> Variables:
+def tangent(data: Data, resolved: Resolved, tau: Array, dz: Array) -> Variables:
     dW, dy = split(data, dz)
-    dX = data.space.lift_slope(spectra, tau, dW)
+    dX = data.space.lift_slope(resolved, tau, dW)
     return Variables(dX, dy, dX - dW)

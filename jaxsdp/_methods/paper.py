@@ -15,6 +15,7 @@ from jaxsdp._core.loop import ETA_1
 from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine
 from jaxsdp._data.residual import H, Variables
 from jaxsdp._data.structure import Data, Structure
+from jaxsdp._methods import work
 from jaxsdp._methods.splitting.douglas_rachford import matrix_free_tangent_solver, prepare_projector
 from jaxsdp._operators.tables import plan_tables
 
@@ -27,7 +28,7 @@ _CG_FORCING = 0.01
 _CG_LIMIT = 200
 
 
-class _Candidate(NamedTuple):
+class _PaperCandidate(NamedTuple):
     tau: Array
     Z: Variables
     is_stationary: Array
@@ -41,6 +42,9 @@ class Paper:
     def plan(self, structure: Structure) -> Any:
         return plan_tables(structure.geometry.pattern)
 
+    def step_cost(self, structure: Structure) -> float:
+        return _CG_LIMIT * work.splitting_product(structure)
+
     def prepare(self, data: Data, plan: Any) -> Any:
         return prepare_projector(data, plan)  # for derivatives alone
 
@@ -52,7 +56,7 @@ class Paper:
         gradient = jax.grad(lambda Z: (_residual(task, tau, Z) ** 2).sum() / 2)(Z)
         no = jnp.array(False)
         radius = 0.5 * norm(ravel_pytree(gradient)[0])
-        return self.measure(task, _Candidate(tau, Z, no), ~no), Control(radius, no, no, no, detail=tau)
+        return self.measure(task, _PaperCandidate(tau, Z, no)), Control(radius, no, no, no, detail=tau)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         """Steps 1 and 2: minimise the Gauss–Newton model (3.17) within the radius."""
@@ -62,11 +66,11 @@ class Paper:
         vjp = jax.linear_transpose(jvp, z)
         (gradient,) = vjp(residual)
         step, _, iterations = steihaug(lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT)
-        candidate = _Candidate(tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON))
+        candidate = _PaperCandidate(tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON))
         before, predicted = (_norms(task, tau, r) for r in (residual, residual + jvp(step)))
         return Proposal(candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True))
 
-    def measure(self, task: Task, candidate: _Candidate, needed: Array) -> Point:
+    def measure(self, task: Task, candidate: _PaperCandidate) -> Point:
         tau, Z, _ = candidate
         primal, dual, distances = examine(task, Z)
         # These iterates leave the cones, and that counts against them both as solutions and as certificates.

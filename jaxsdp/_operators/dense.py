@@ -1,5 +1,7 @@
 """A dense map A, held as one matrix with a row for each constraint."""
 
+from collections.abc import Callable
+
 from jax import Array
 
 from jaxsdp._backend.linalg import matmul
@@ -19,8 +21,14 @@ class DenseOperator:
     def gram(self, y: Array) -> Array:
         return self.apply(self.adjoint(y))
 
+    def weighted_gram(self, weights: Array) -> Callable[[Array], Array]:
+        return lambda y: self.apply(weights * self.adjoint(y))
+
     def scaled(self, rows: Array, columns: Array) -> "DenseOperator":
         return DenseOperator(rows[:, None] * self.values * columns)
+
+    def absolute(self) -> "DenseOperator":
+        return DenseOperator(abs(self.values))
 
     def squared(self) -> "DenseOperator":
         return DenseOperator(self.values**2)

@@ -16,6 +16,9 @@ class Operator(Protocol):
     def scaled(self, rows: Array, columns: Array) -> Self:
         """diag(rows) A diag(columns)."""
 
+    def absolute(self) -> Self:
+        """The map whose entries are the sizes of these."""
+
     def squared(self) -> Self:
         """The map whose entries are the squares of these."""
 

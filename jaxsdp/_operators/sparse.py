@@ -12,7 +12,7 @@ from jaxsdp._cones import Space
 @pytree
 class SparsePattern:
     shape: tuple[int, int] = static()
-    # The merged entries, sorted by row and place. In a matrix, the place is in the upper triangle.
+    # The merged entries, sorted by row and place. In a symmetric matrix, the place is in the upper triangle.
     row: Array
     place: Array
     mirror: Array
@@ -32,7 +32,7 @@ def plan_pattern(space: Space, m: int, row: np.ndarray, place: np.ndarray) -> Sp
 def _mirror(space: Space, place: np.ndarray) -> np.ndarray:
     mirror = place.copy()
     for cone, span in zip(space.cones, space.spans, strict=True):
-        if cone.is_matrix:
+        if cone.has_mirror:
             inside = (place >= span.start) & (place < span.stop)
             i, j = np.divmod((place[inside] - span.start) % cone.size**2, cone.size)
             mirror[inside] += (j - i) * (cone.size - 1)
@@ -56,6 +56,9 @@ class SparseOperator:
     def scaled(self, rows: Array, columns: Array) -> "SparseOperator":
         factors = take(rows, self.pattern.row) * take(columns, self.pattern.place)
         return SparseOperator(self.pattern, self.values * factors)
+
+    def absolute(self) -> "SparseOperator":
+        return SparseOperator(self.pattern, jnp.abs(self.values))
 
     def squared(self) -> "SparseOperator":
         squares = self.values**2

@@ -4,6 +4,7 @@ Gathering a fixed number of entries for each row is three times as fast as scatt
 pad all the others. So each row's first few entries are in a table, and the rest are scattered.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -69,6 +70,10 @@ class TabledOperator:
 
     def gram(self, y: Array) -> Array:
         return self.rows.times(self.transposed.times(y))
+
+    def weighted_gram(self, weights: Array) -> Callable[[Array], Array]:
+        used = jnp.pad(take(weights, self.used), (0, 1))
+        return lambda y: self.rows.times(used * self.transposed.times(y))
 
 
 def plan_tables(pattern: SparsePattern | None) -> TabledOperator | None:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsdp._backend.linalg import dot
-from jaxsdp._backend.tracing import select
+from jaxsdp._backend.tracing import select, usual_promotion
 from jaxsdp._core.method import Method, TangentSolver, Task
 from jaxsdp._data.residual import H, Variables, feasibility
 from jaxsdp._data.structure import Data
@@ -21,6 +21,7 @@ def root(method: Method, data: Data, tau: Array, task: Task, Z: Variables) -> Va
 
 
 @root.defjvp
+@usual_promotion()
 def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
     data, tau, task, known = primals
     Z = root(method, *primals)  # not `known`, so that this rule can be differentiated in turn
@@ -46,14 +47,14 @@ def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Variable
 def _solve(data: Data, solver: TangentSolver, right: Variables) -> Variables:
     # On the central path the last row maps (R, R) to R, so adding R to dX and dS leaves a system without that row.
     dual, primal, shared = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
-    dX, dy, dS = solver(primal - data.A.apply(shared), dual - shared)
+    dX, dy, dS = solver(primal - data.A.apply(shared), data.with_curvature(dual - shared, shared))
     return Variables(dX + shared, dy, dS + shared)
 
 
 def _solve_transposed(data: Data, solver: TangentSolver, right: Variables) -> Variables:
-    # The solver's map from (dual, primal) to (dX, dy) is symmetric, and dS = dual − A*dy.
+    # The solver's map from (dual, primal) to (dX, dy) is symmetric, and dS = dual − A*dy + Q∘dX.
     X_bar, y_bar, S_bar = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
-    dX, dy, dS = solver(y_bar - data.A.apply(S_bar), X_bar)
+    dX, dy, dS = solver(y_bar - data.A.apply(S_bar), data.with_curvature(X_bar, S_bar))
     return Variables(dX + S_bar, dy, dS - dX)
 
 
@@ -64,11 +65,12 @@ def optimal_value(value: Array, data: Data, Z: Variables) -> Array:
 
 
 @optimal_value.defjvp
+@usual_promotion()
 def _optimal_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, data, Z = primals
 
     def lagrangian(data: Data) -> Array:
-        return dot(data.C, Z.X) - dot(Z.y, feasibility(data, Z)[0])
+        return data.objectives(Z.X, Z.y)[0] - dot(Z.y, feasibility(data, Z)[0])
 
     return optimal_value(*primals), jax.jvp(lagrangian, (data,), (tangents[1],))[1]
 

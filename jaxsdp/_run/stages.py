@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsdp._backend.compile import compiling_aside, quick_jit
 from jaxsdp._backend.linalg import divide, dot
 from jaxsdp._backend.tracing import select, vary_together, when
 from jaxsdp._core import loop
@@ -31,6 +30,12 @@ class Request(NamedTuple):
     values: Values
     tol: Array
     smoothing: Array | None
+    offset: Array | None  # a constant that the caller's model adds to the objective
+
+
+class Warm(NamedTuple):
+    Z: Variables
+    status: Array
 
 
 class Answer(NamedTuple):
@@ -39,55 +44,67 @@ class Answer(NamedTuple):
     errors: Array
     centered: Array
     status: Array
+    error: Array
     Z: Variables
 
 
-def _all_finite(*arrays: Array) -> Array:
-    return reduce(jnp.logical_and, (jnp.isfinite(array).all() for array in arrays))
+def no_warm_start(values: Values) -> Warm:
+    C = values.C if values.C.dtype == values.b.dtype else np.zeros(values.C.shape, values.b.dtype)
+    return Warm(Variables(C, values.b, C), np.int32(Status.INVALID_INPUT))  # type: ignore[arg-type]
+
+
+def _all_finite(tree: Any) -> Array:
+    return reduce(jnp.logical_and, (jnp.isfinite(array).all() for array in jax.tree.leaves(tree)))
 
 
 def _screen(request: Request) -> tuple[Values, Array, Array]:
     """The values and the smoothing, both zero unless all input is valid, and whether it is."""
     smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing
     values, tol, smoothing = vary_together((request.values, request.tol, smoothing), request)
-    valid = _all_finite(*values, tol, smoothing) & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
+    valid = _all_finite((values, tol, smoothing)) & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
+    if values.Q is not None:
+        valid &= (values.Q >= 0).all()
     return jax.tree.map(lambda part: jnp.where(valid, part, 0), values), jnp.where(valid, smoothing, 0), valid
 
 
-@quick_jit(static_count=2)
 def begin(
-    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Variables, warm_status: Array
+    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Warm | None, guesses: Array
 ) -> tuple[Task, State]:
     # Inside a caller's jit the index arrays are constants. The barrier keeps XLA from folding them, which is slow.
     geometry, plan, request = lax.optimization_barrier((geometry, plan, request))
-    request, warm, warm_status = vary_together((request, warm, warm_status))
+    request, warm, guesses = vary_together((request, warm, guesses))
     values, smoothing, valid = _screen(request)
     data, layout = geometry.bind(values), geometry.layout
-    scaling = equilibrate(data) if method.is_scaled else no_scaling(data)
+    scaling = equilibrate(data, guesses) if method.is_scaled else no_scaling(data)
     scaled = scaling.apply(layout, data)
-    goal = Goal(request.tol, scaling.tau_from_caller(smoothing), layout, scaling, *data_sizes(data))
+    offset = None if request.offset is None else request.offset / scaling.primal / scaling.dual
+    goal = Goal(request.tol, scaling.tau_from_caller(smoothing), layout, scaling, *data_sizes(data), offset)
     task = Task(scaled, goal, method.prepare(scaled, plan))
 
-    warm = scaling.from_caller(pack(geometry, warm))
-    warm = warm._replace(S=warm.S + scaled.C - layout.unpadded(scaled.C))
-    is_warm = is_solved(warm_status) & _all_finite(*warm)
-    state = loop.start(method, task, warm, is_warm, max_steps)
+    Z, is_warm = Variables(scaled.C, scaled.b, scaled.C), jnp.array(False)
+    if warm is not None:
+        Z = scaling.from_caller(pack(geometry, warm.Z))
+        Z = Z._replace(S=Z.S + scaled.C - layout.unpadded(scaled.C))
+        is_warm = is_solved(warm.status) & _all_finite(Z)
+    state = loop.start(method, task, Z, is_warm, max_steps)
     return task, state._replace(control=state.control._replace(gave_up=~valid))
 
 
-@quick_jit(static_count=1)
 def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
     state = loop.run(method, task, state, until)
     return state, loop.is_running(state)
 
 
-@quick_jit()
 def explain_failure(task: Task, best: loop.Best) -> loop.Best:
     return when(best.score > 1, lambda: prefer_contradiction(task, best), best)
 
 
-@quick_jit(static_count=1)
+def hand_over(method: Method, task: Task, plan: Any) -> Task:
+    """The task as another method would have it."""
+    return task._replace(workspace=method.prepare(task.data, lax.optimization_barrier(plan)))
+
+
 def conclude(
     method: Method, geometry: Geometry, request: Request, task: Task, best: loop.Best, gave_up: Array
 ) -> Answer:
@@ -104,8 +121,8 @@ def conclude(
     proves = proves & jnp.stack([valid, valid & ~proves[0]])
     Z = _certificate_or_point(known, to_caller(best.Z), *proves)
     errors = dimacs_errors(layout, known, known_smoothing, Z)
-    # The DIMACS errors do not see how far a smoothed point is from the central path.
-    error = jnp.maximum(errors.max(), jnp.where(known_smoothing > 0, best.distances.error, 0))
+    # The loop's error also knows each equation's own terms, and how far a smoothed point is from the central path.
+    error = jnp.maximum(errors.max(), best.distances.error)
     status = jnp.where(gave_up | (best.score <= 1), Status.STALLED.value, Status.MAX_STEPS.value)
     for holds, verdict in (
         ((status == Status.STALLED.value) & (error <= jnp.sqrt(tol)), Status.NEAR_OPTIMAL),
@@ -120,28 +137,15 @@ def conclude(
     tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), point_tau(tol))
     at = implicit.stand_in(task.data, solved, best.Z)
     moving = to_caller(implicit.root(method, scaling.apply(layout, data), tau, task, at))
-    objectives = jnp.stack([dot(data.C, moving.X), dot(data.b, moving.y)])
+    objectives = jnp.stack(data.objectives(moving.X, moving.y))
     if request.smoothing is None:
         objectives = jnp.stack([implicit.optimal_value(value, data, moving) for value in objectives])
-    fixed = jnp.stack([dot(known.C, Z.X), dot(known.b, Z.y)])
+    fixed = jnp.stack(known.objectives(Z.X, Z.y))
     fixed = jnp.where(proves[0], jnp.inf, jnp.where(proves[1], -jnp.inf, fixed))
     errors, fixed, Z = jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), (errors, fixed, Z))
     objectives, (X, y, S) = select(solved, (objectives, moving), (fixed, Z))
     Z = Variables(layout.unpack(X), y[: len(values.b)], layout.unpack(S))
-    return Answer(objectives[0], objectives[1], errors, best.centered & solved, status.astype(jnp.int32), Z)
-
-
-def compile_together(
-    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, *warm: Any
-) -> None:
-    """Given the arguments of `begin`, compile it and `conclude` while this thread compiles the loop."""
-    arguments = method, max_steps, geometry, plan, request, *warm
-    task, state = begin.outline(*arguments)
-    with compiling_aside() as compile_aside:
-        compile_aside(begin, *arguments)
-        lowered = advance.outermost.lower(method, task, state, np.int32(0))
-        compile_aside(conclude, method, geometry, request, task, state.best, state.control.gave_up)
-        lowered.compile()
+    return Answer(objectives[0], objectives[1], errors, best.centered & solved, status.astype(jnp.int32), error, Z)
 
 
 def _certificate_or_point(data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array) -> Variables:

@@ -1,64 +1,61 @@
-"""The factored normal equations of one frame."""
+"""The factored normal equations of one frame, and the choice of a way to factor them."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import cholesky_solve, epsilon, matmul, shifted_cholesky, shifted_gram_factor
-from jaxsdp._backend.tracing import pytree, when
-from jaxsdp._cones import Frames, Metric, Space
-from jaxsdp._operators.protocol import Operator
-from jaxsdp._schur.terms import DenseTerm, Term, schur_matrix
+from jaxsdp._backend.linalg import cholesky_solve, epsilon, matmul, shifted_cholesky
+from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._cones import Space
+from jaxsdp._cones.metric import compact_length, needs_own_factor
+from jaxsdp._operators import Operator, SparsePattern
+from jaxsdp._schur.costs import FLOP
+from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.protocol import Factor, Offer
+from jaxsdp._schur.sparse_factor import offer_sparse
 
-_QR_SHIFT_POWER = 1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
-_BORDER_SHIFT_POWER = 0.64  # the same where free variables are dependent; the next step removes its error
+_BORDER_SHIFT_POWER = 0.64  # of ε, for free variables that are dependent; the next step removes its error
+_OWN_FACTOR_COPIES = 8
+
+
+def best_offer(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
+    dense = offer_dense(space, pattern, m)
+    best = (pattern is not None and offer_sparse(space, pattern, dense.cost)) or dense
+    stacks = zip(space.cones, space.quadratics, strict=True)
+    own = [(cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)]
+    return best._replace(
+        cost=best.cost + sum(3 * count * length**3 * FLOP for count, length in own),
+        held=best.held + sum(_OWN_FACTOR_COPIES * count * length**2 for count, length in own),
+    )
 
 
 @pytree
 class NormalEquations:
-    """M dy + F z = r and Fᵀdy = f, where M is the Schur matrix and F holds the columns of the free variables."""
+    """M dy + F z = r and Fᵀdy − E z = f. M is the Schur matrix, and F holds the columns of the bordered variables."""
 
-    factor: Array
-    shift: Array  # the relative shift of M's diagonal that the factorisation took
-    solved_border: Array | None  # FᵀM⁻¹
-    border_factor: Array | None
+    factor: Factor
+    span: tuple[int, int] = static()  # of the bordered variables
+    solved_border: Array | None = None  # FᵀM⁻¹
+    border_factor: Array | None = None
+
+    @property
+    def border(self) -> slice:
+        return slice(*self.span)
 
     def solve(self, r: Array, f: Array) -> tuple[Array, Array]:
         """Solve for each row of r and f."""
-        dy = cholesky_solve(self.factor, r)
+        dy = self.factor.solve(r)
         if self.solved_border is None:
             return dy, f
         z = cholesky_solve(self.border_factor, matmul(r, self.solved_border.T) - f)
         return dy - matmul(z, self.solved_border), z
 
 
-def factor_normal(
-    space: Space,
-    A: Operator,
-    terms: tuple[Term, ...],
-    frames: Frames,
-    metrics: tuple[Metric, ...],
-    m: int,
-    shift: Array,
-    careful: Array,
-) -> NormalEquations:
-    """Start from the given shift. If `careful` is set and every term is dense, take the slower way by QR."""
-    least = jnp.full_like(shift, epsilon(shift))
-    fine, shift, schur = (
-        jnp.maximum(shift, epsilon(shift) ** _QR_SHIFT_POWER),
-        jnp.maximum(shift, least),
-        jnp.zeros((m, m), shift.dtype),
-    )
-    dense = [term for term in terms if isinstance(term, DenseTerm)]
-    if terms and len(dense) == len(terms):
-        rows = jnp.hstack([term.framed(space.cones[term.stack], frames[term.stack]) for term in dense])
-        factor, shift = when(~careful, lambda: shifted_cholesky(matmul(rows, rows.T), shift), (schur, shift))
-        factor, shift = when(careful, lambda: (shifted_gram_factor(rows, fine), fine), (factor, shift))
-    else:
-        factor, shift = shifted_cholesky(schur_matrix(terms, space, frames, metrics, schur), shift)
-    if not space.free.stop:
-        return NormalEquations(factor, shift, None, None)
-    border = A.columns(space.free)
-    solved = cholesky_solve(factor, border.T)
-    return NormalEquations(
-        factor, shift, solved, shifted_cholesky(matmul(solved, border), least**_BORDER_SHIFT_POWER)[0]
-    )
+def bordered(factor: Factor, A: Operator, span: slice, diagonal: Array | None) -> NormalEquations:
+    """`diagonal` is that of E."""
+    if span.start == span.stop:
+        return NormalEquations(factor, (0, 0))
+    border = A.columns(span)
+    solved = factor.solve(border.T)
+    complement = matmul(solved, border) if diagonal is None else matmul(solved, border) + jnp.diag(diagonal)
+    upper, _ = shifted_cholesky(complement, jnp.full_like(factor.shift, epsilon(border) ** _BORDER_SHIFT_POWER))
+    return NormalEquations(factor, (span.start, span.stop), solved, upper)

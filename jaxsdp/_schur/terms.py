@@ -1,6 +1,6 @@
 """The Schur matrix A(G⊗G)Aᵀ, as a sum of terms. Each term is one way to compute some stack's share of it.
 
-`schur_plan` chooses the terms from the pattern. A plan is bound to A's values once for each solve.
+`term_plan` chooses the terms from the pattern. A plan is bound to A's values once for each solve.
 """
 
 from dataclasses import replace
@@ -8,12 +8,14 @@ from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.indexing import add_at, take
+from jaxsdp._backend.indexing import add_at, indices, take
 from jaxsdp._backend.linalg import einsum, matmul
 from jaxsdp._backend.tracing import pytree, repeat, static
-from jaxsdp._cones import Cone, Frame, Frames, Metric, Space
+from jaxsdp._cones import Cone, Metric, Metrics
+from jaxsdp._cones.psd import Semidefinite
 from jaxsdp._operators.protocol import Operator
 from jaxsdp._operators.sparse import SparseOperator, SparsePattern
 
@@ -25,18 +27,20 @@ class Term(Protocol):
     @property
     def stack(self) -> int: ...
 
-    def bind(self, A: Operator) -> Self: ...
+    def bind(self, A: Operator, cone: Cone) -> Self: ...
 
-    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array: ...
+    def add_to(self, schur: Array, metric: Metric) -> Array: ...
 
 
-def schur_matrix(
-    terms: tuple[Term, ...], space: Space, frames: Frames, metrics: tuple[Metric, ...], zeros: Array
-) -> Array:
-    schur = zeros
+def add_terms(terms: tuple[Term, ...], metrics: Metrics, schur: Array) -> Array:
     for term in terms:
-        schur = term.add_to(schur, space.cones[term.stack], frames[term.stack], metrics[term.stack])
+        schur = term.add_to(schur, metrics[term.stack])
     return schur
+
+
+def _main_weights(metric: Metric) -> Array:
+    assert metric.weights is not None
+    return metric.weights.main
 
 
 @pytree
@@ -60,49 +64,77 @@ class DenseTerm:
     span: tuple[int, int] = static()
     rows: Array | None = None
 
-    def bind(self, A: Operator) -> "DenseTerm":
+    def bind(self, A: Operator, cone: Cone) -> "DenseTerm":
         return replace(self, rows=A.columns(slice(*self.span)))
 
-    def framed(self, cone: Cone, frame: Frame) -> Array:
+    def framed(self, metric: Metric) -> Array:
         assert self.rows is not None
-        return cone.rows_into(frame.scaling, self.rows)
+        m = len(self.rows)
+        return metric.framed(self.rows.reshape(m, *metric.cone.shape)).swapaxes(0, 1).reshape(m, -1)
 
-    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
-        framed = self.framed(cone, frame)
+    def add_to(self, schur: Array, metric: Metric) -> Array:
+        framed = self.framed(metric)
         return schur + matmul(framed, framed.T)
 
 
 @pytree
-class PatchTerm:
-    """Rows that touch at most p indices of a matrix block, each held as a p × p patch.
+class BlockwiseTerm:
+    """Each block gives a local matrix, over the rows that touch it.
 
     The arrays have a leading axis of chunks, which bounds memory, and then an axis of blocks.
     """
 
     stack: int = static()
     blocks: Array
-    rows: Array | None  # (…, patches); None if there is one block, with a patch for every row in order
-    support: Array  # (…, p, patches)
+    rows: Array  # (…, slots), with −1 for a slot that is empty
+    addresses: Array | None  # for a sparse factor, where each entry of the local matrices' lower triangles goes
     fill: Fill
-    patches: Array | None = None  # (…, p, p, patches)
+    filled: Array | None
 
-    def bind(self, A: Operator) -> "PatchTerm":
-        upper = self.fill(A.values)
-        return replace(self, patches=(upper + upper.swapaxes(2, 3)) / 2)
+    def bind(self, A: Operator, cone: Cone) -> Self:
+        return replace(self, filled=cone.symmetrize(self.fill(A.values)))
 
-    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
-        rows, patches = self.rows, self.patches
-        assert patches is not None
-        if rows is None:
-            return schur + _patch_products(metric.weights[self.blocks[0, 0]], self.support[0, 0], patches[0, 0])
+    def local(self, metric: Metric, chunk: Array) -> Array:
+        """Take the rows into the frame and multiply, which works for every cone and every Q."""
+        assert self.filled is not None
+        framed = metric.of_blocks(self.blocks[chunk]).framed(self.filled[chunk].swapaxes(0, 1))
+        if framed.shape[-1] <= _UNROLLED_SIZE:
+            return (framed[:, :, None] * framed[:, None]).sum(-1)
+        return matmul(framed, framed.mT)
 
-        def add_chunk(k: Array, schur: Array) -> Array:
-            local = jax.vmap(_patch_products)(take(metric.weights, self.blocks[k]), self.support[k], patches[k])
-            return add_at(schur.ravel(), rows[k][:, :, None] * len(schur) + rows[k][:, None, :], local).reshape(
-                schur.shape
-            )
+    def add_to(self, schur: Array, metric: Metric) -> Array:
+        def add_chunk(k: Array, flat: Array) -> Array:
+            local, rows = self.local(metric, k), jnp.maximum(self.rows[k], 0)
+            if self.addresses is None:
+                return add_at(flat, rows[:, :, None] * len(schur) + rows[:, None, :], local)
+            lower = indices(np.flatnonzero(np.tri(rows.shape[1])))
+            return add_at(flat, self.addresses[k], take(local.reshape(len(local), -1), lower, 1))
 
-        return repeat(len(rows), add_chunk, schur, like=metric)
+        return repeat(len(self.rows), add_chunk, schur.ravel(), like=metric).reshape(schur.shape)
+
+
+@pytree
+class PatchTerm(BlockwiseTerm):
+    """Rows that touch at most p indices of a matrix block, each held as a p × p patch."""
+
+    support: Array  # (…, p, slots)
+    is_aligned: bool = static()  # there is one block, with a slot for every row in order
+
+    def bind(self, A: Operator, cone: Cone) -> Self:
+        assert isinstance(cone, Semidefinite)
+        patches = cone.matrix(cone.symmetrize(jnp.moveaxis(self.fill(A.values), -1, 2)))
+        return replace(self, filled=jnp.moveaxis(patches, 2, -1))  # (…, p, p, slots)
+
+    def local(self, metric: Metric, chunk: Array) -> Array:
+        assert self.filled is not None
+        G = take(_main_weights(metric), self.blocks[chunk])
+        return jax.vmap(_patch_products)(G, self.support[chunk], self.filled[chunk])
+
+    def add_to(self, schur: Array, metric: Metric) -> Array:
+        assert self.filled is not None
+        if not self.is_aligned:
+            return BlockwiseTerm.add_to(self, schur, metric)
+        return schur + _patch_products(_main_weights(metric)[self.blocks[0, 0]], self.support[0, 0], self.filled[0, 0])
 
 
 def _patch_products(G: Array, support: Array, patches: Array) -> Array:
@@ -110,15 +142,15 @@ def _patch_products(G: Array, support: Array, patches: Array) -> Array:
     p, count = support.shape
     if p == len(G):
         products = einsum("abr,bc->rac", patches, G)
-        return matmul(products.reshape(count, -1), products.mT.reshape(count, -1).T)
+        return matmul(products.reshape(count, -1), products.mT.reshape(count, -1).T).real
     # Without the barriers XLA computes these again for every pair.
     products = lax.optimization_barrier(einsum("abr,brn->arn", patches, take(G, support)))
     transposed = lax.optimization_barrier(products.mT)
 
     def pair(a: Array | int, b: Array | int) -> Array:
-        return take(transposed[b], support[a]) * take(products[a], support[b], axis=1)
+        return (take(transposed[b], support[a]) * take(products[a], support[b], axis=1)).real
 
-    total = jnp.zeros((count, count), G.dtype)
+    total = jnp.zeros((count, count), G.real.dtype)
     if p <= _UNROLLED_SIZE:
         return sum((pair(a, b) for a in range(p) for b in range(p)), total)
     return repeat(p * p, lambda k, total: total + pair(k // p, k % p), total, like=G)
@@ -140,15 +172,15 @@ class SweepTerm:
     patches: Array | None = None  # (p, p, blocks, m)
     values: Array | None = None
 
-    def bind(self, A: Operator) -> "SweepTerm":
+    def bind(self, A: Operator, cone: Cone) -> "SweepTerm":
         upper = self.fill(A.values)
         return replace(self, patches=(upper + upper.swapaxes(0, 1)) / 2, values=self.fill_values(A.values))
 
-    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
+    def add_to(self, schur: Array, metric: Metric) -> Array:
         patches, values = self.patches, self.values
         assert patches is not None and values is not None
         # G A_s G is the sum over a of the outer products of left[a] and right[a], whose last axis is s.
-        left = [take(metric.weights.reshape(-1, cone.size), support).mT for support in self.support]
+        left = [take(_main_weights(metric).reshape(-1, metric.cone.size), support).mT for support in self.support]
         right = [sum(weights[:, None] * part for weights, part in zip(row, left, strict=True)) for row in patches]
         left, right = lax.optimization_barrier(jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right)))
 
@@ -168,17 +200,17 @@ class LongRowTerm:
     pattern: SparsePattern  # of this stack alone; `merged` holds the numbers of its entries in A
     part: SparseOperator | None = None
 
-    def bind(self, A: Operator) -> "LongRowTerm":
+    def bind(self, A: Operator, cone: Cone) -> "LongRowTerm":
         return replace(self, part=SparseOperator(self.pattern, take(A.values, self.pattern.merged)))
 
-    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
-        part = self.part
+    def add_to(self, schur: Array, metric: Metric) -> Array:
+        part, cone, scaling = self.part, metric.cone, metric.scaling
         assert part is not None
 
         def column(row: Array) -> Array:
             matrix = part.adjoint((jnp.arange(len(schur)) == row).astype(schur.dtype)).reshape(cone.shape)
             # Through the frame, since G·A_i·G loses its digits where X must be singular along A_i.
-            return part.apply(cone.out(frame.scaling, cone.into(frame.scaling, matrix)).ravel())
+            return part.apply(cone.out(scaling, cone.into(scaling, matrix)).ravel())
 
         # A pair of long rows is met twice, once from each side.
         columns = lax.map(column, self.rows).at[:, self.rows].multiply(0.5)
@@ -192,7 +224,7 @@ class Gram:
     first: Array
     second: Array
     pair_column: Array
-    pair_rows: tuple[Array, Array]
+    targets: tuple[Array, ...]  # the pair's two rows, or for a sparse factor its address
     long_columns: Array
     fill: Fill
 
@@ -201,7 +233,7 @@ class Gram:
             dense = self.fill(entries)
             schur += matmul(dense * take(weights, self.long_columns), dense.T)
         products = take(entries, self.first) * take(entries, self.second) * take(weights, self.pair_column)
-        return add_at(schur, self.pair_rows, products)
+        return add_at(schur, self.targets, products)
 
 
 @pytree
@@ -217,14 +249,14 @@ class VectorTerm:
     rank_one: Gram | None
     values: Array | None = None
 
-    def bind(self, A: Operator) -> "VectorTerm":
+    def bind(self, A: Operator, cone: Cone) -> "VectorTerm":
         return replace(self, values=take(A.values, self.entry))
 
-    def add_to(self, schur: Array, cone: Cone, frame: Frame, metric: Metric) -> Array:
-        assert self.values is not None
-        schur = self.diagonal.add_to(schur, self.values, metric.weights.ravel())
-        if self.rank_one is None or metric.rank_one is None:
+    def add_to(self, schur: Array, metric: Metric) -> Array:
+        assert self.values is not None and metric.weights is not None
+        schur = self.diagonal.add_to(schur, self.values, metric.weights.main.ravel())
+        if self.rank_one is None or metric.weights.rank_one is None:
             return schur
-        terms = self.values * take(metric.rank_one.ravel(), self.column)
+        terms = self.values * take(metric.weights.rank_one.ravel(), self.column)
         images = add_at(jnp.zeros(self.pieces, schur.dtype), self.piece, terms)
-        return self.rank_one.add_to(schur, images, jnp.ones(cone.count, schur.dtype))
+        return self.rank_one.add_to(schur, images, jnp.ones(metric.cone.count, schur.dtype))

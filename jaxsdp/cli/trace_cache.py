@@ -16,6 +16,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsdp._backend.compile import Compiler
+
+
+class StoringCompiler(Compiler):
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._folder = folder
+
+    def trace(self, function: Callable[..., Any], static: tuple, arguments: tuple) -> Any:
+        return through_cache(self._folder, function, static, arguments)
+
+    def outline(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+        # An exported program commits its results to the device, and that is part of the next program's key.
+        sharding, shapes = jax.device_put(np.float32(0)).sharding, super().outline(function, static, *arguments)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes)
+
 
 def through_cache(folder: Path, function: Callable[..., Any], static: tuple, arguments: tuple) -> Any:
     """`function(*static, *arguments)`, from the program that an earlier process left in the folder if there is one."""

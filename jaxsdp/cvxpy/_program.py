@@ -1,68 +1,121 @@
-"""CVXPY's cone program, minimise cᵀx + d subject to s = Gx + h in K, as linear functions of its parameters.
+"""Read CVXPY's cone program, either as a function of its parameters or from the numbers that it hands a solver."""
 
-The functions work on NumPy vectors, which compiles nothing, and on JAX arrays, which can be differentiated.
-"""
-
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block
+from jaxsdp._errors import InputError
+from jaxsdp._presolve.affine import Affine, Symbols
+from jaxsdp._presolve.chain import INFINITY, Reading
+from jaxsdp._presolve.matrix import Matrix
+from jaxsdp._presolve.program import Program
+from jaxsdp._presolve.squares import as_squares
 
 
-def times(matrix: scipy.sparse.coo_array, vector: Any) -> Any:
-    if isinstance(vector, np.ndarray):
-        return np.atleast_1d(matrix @ vector)
-    terms = matrix.data.astype(vector.dtype) * vector[matrix.col]
-    return jnp.zeros(matrix.shape[0], vector.dtype).at[matrix.row].add(terms)
+class ConeProgram(NamedTuple):
+    """Minimise ½xᵀPx + cᵀx + d subject to Gx + h in the cones. Of a matrix it has the upper triangle, by rows."""
+
+    parameters: int
+    P: Matrix
+    c: Affine
+    d: Affine
+    G: Matrix
+    h: Affine
+    equalities: int
+    inequalities: int
+    cones: tuple[Block, ...]
+
+    def read(self, holds_weights: bool) -> Reading:
+        n, count, equalities = len(self.c), len(self.h), self.equalities
+        changes = n * (not self.P.values.is_constant.all())
+        symbols = Symbols(self.parameters + changes)
+        squares, weights, held = as_squares(self.P, symbols, holds_weights)
+        c, G, h = self.c, self.G, self.h
+        if len(held.row):
+            change = scipy.sparse.eye_array(n, self.parameters + n, k=self.parameters, format="csr")
+            c += Affine(np.zeros(n), change) * (held.row_lengths > 0)
+        if len(weights):
+            G = Matrix.stacked([G.rows(np.arange(equalities)), squares, G.rows(np.arange(equalities, count))])
+            h = Affine.join([h[:equalities], Affine.of(np.zeros(len(weights))), h[equalities:]])
+        program = Program(symbols, c, self.d, G, h, weights, equalities, self.inequalities, self.cones)
+        return Reading(program, replace(held, shape=(changes, n)))
+
+    def multipliers(self, z: Any) -> Any:
+        """CVXPY's multipliers, from those of a `Program`."""
+        rows, shares = _triangle_rows(self.equalities + self.inequalities, self.cones)
+        squares = len(z) - len(self.h)
+        return z[rows + (rows >= self.equalities) * squares] * shares.astype(z.dtype)
 
 
-class Program(NamedTuple):
-    """Each matrix maps the vector of parameters, which ends in a 1, to the values that it is named after."""
+def _triangle_rows(first: int, cones: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """CVXPY has a row for each entry of a matrix. For each of its rows, ours and its share in it."""
+    rows, shares = [np.arange(first)], [np.ones(first)]
+    for block in cones:
+        n = block.size
+        if block.cone == "psd":
+            low, high = np.minimum.outer(np.arange(n), np.arange(n)), np.maximum.outer(np.arange(n), np.arange(n))
+            rows.append(first + (low * (2 * n - low - 1) // 2 + high).ravel())
+            shares.append(((1 + np.eye(n)) / 2).ravel())
+        else:
+            rows.append(first + np.arange(n))
+            shares.append(np.ones(n))
+        first = rows[-1][-1] + 1
+    return np.concatenate(rows), np.concatenate(shares)
 
-    c: scipy.sparse.csr_array
-    d: scipy.sparse.csr_array
-    G: scipy.sparse.csr_array  # to G's entries, whose rows and columns follow
-    row: np.ndarray
-    column: np.ndarray
-    h: scipy.sparse.csr_array
-    equalities: int  # the first rows, where s = 0
-    blocks: tuple[Block, ...]  # the cones of the other rows
 
-
-def read_program(parametric: Any, unbounded: np.ndarray) -> Program:
-    """Take apart a `ParamConeProg`. The rows in `unbounded`, where h is infinite, become 1 ≥ 0."""
-    dims, n = parametric.cone_dims, parametric.x.size
-    blocks = [Block("nonneg", dims.nonneg)] if dims.nonneg else []
-    blocks += [Block("soc", int(size)) for size in dims.soc] + [Block("psd", int(size)) for size in dims.psd]
-    objective, tensor = scipy.sparse.csr_array(parametric.q), scipy.sparse.coo_array(parametric.A)
-    rows, width = tensor.shape[0] // (n + 1), objective.shape[1]
-    column, row = np.divmod(tensor.row.astype(np.int64), max(rows, 1))
-    kept = (tensor.data != 0) & ~np.isin(row, unbounded)
-
-    def gather(target: np.ndarray, chosen: np.ndarray, height: int) -> scipy.sparse.csr_array:
-        return scipy.sparse.csr_array((tensor.data[chosen], (target, tensor.col[chosen])), shape=(height, width))
-
-    in_G, in_h = kept & (column < n), kept & (column == n)
-    keys, entry = np.unique(row[in_G] * n + column[in_G], return_inverse=True)
-    ones = np.ones(len(unbounded))
-    h = gather(row[in_h], in_h, rows)
-    h += scipy.sparse.csr_array((ones, (unbounded, np.full(len(ones), width - 1))), shape=h.shape)
-    return Program(
-        objective[:n], objective[n:], gather(entry, in_G, len(keys)), *np.divmod(keys, n), h, dims.zero, tuple(blocks)
+def _cone_program(dims: Any, parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine) -> ConeProgram:
+    cones = [Block("soc", int(size)) for size in dims.soc] + [Block("psd", int(size)) for size in dims.psd]
+    cones += [Block("exp", 3 * dims.exp), Block("pow", 3 * len(dims.p3d), tuple(map(float, dims.p3d)))]
+    blocks = tuple(block for block in cones if block.size)
+    infinite = np.flatnonzero(np.isinf(h.constant))
+    if (h.constant[infinite] < 0).any() or ((infinite < dims.zero) | (infinite >= dims.zero + dims.nonneg)).any():
+        raise InputError(
+            "the model has an infinite constant that no point can meet; only a slack bound may be infinite"
+        )
+    h = Affine(np.minimum(h.constant, INFINITY), h.linear) if len(infinite) else h
+    if not all(np.isfinite(part.constant).all() for part in (P.values, c, G.values, h)):
+        raise InputError("the model's data contains NaN or infinity; only a slack bound may be infinite")
+    rows, shares = _triangle_rows(dims.zero + dims.nonneg, blocks)
+    count = rows[-1] + 1 if len(rows) else 0
+    G = Matrix.of((count, len(c)), rows[G.row], G.column, G.values * shares[G.row])
+    used = np.flatnonzero(~h.is_zero)
+    return ConeProgram(
+        parameters, P, c, d, G, (h[used] * shares[used]).summed(rows[used], count), dims.zero, dims.nonneg, blocks
     )
 
 
-def place_rows(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """For each of CVXPY's rows, its place in the flattened blocks and the weight of that entry in the row.
+def from_numbers(dims: Any, P: Any, c: Any, d: float, A: Any, b: Any) -> ConeProgram:
+    """CVXPY's solvers get Ax + s = b."""
+    n = len(c)
+    P, A = scipy.sparse.coo_array((n, n) if P is None else P), scipy.sparse.coo_array(A)
+    if A.shape != (len(b), n) or P.shape != (n, n):
+        raise InputError(f"the data does not fit together: A has shape {A.shape}, b {np.shape(b)} and c {np.shape(c)}")
+    G = Matrix(A.shape, A.row, A.col, Affine.of(-A.data))
+    return _cone_program(
+        dims, 0, Matrix.of((n, n), P.row, P.col, P.data), Affine.of(c), Affine.of([d]), G, Affine.of(b)
+    )
 
-    CVXPY lists a matrix by the columns of its upper triangle, with √2 off the diagonal.
-    """
-    places, weights = [np.zeros(0, int)], [np.zeros(0)]
-    for block, start in zip(blocks, offsets(blocks), strict=False):
-        j, i = np.tril_indices(block.size) if block.cone == "psd" else (np.arange(block.size),) * 2
-        places.append(start + (i * block.size + j if block.cone == "psd" else j))
-        weights.append(np.where(i == j, 1, 2**0.5))
-    return np.concatenate(places), np.concatenate(weights)
+
+def from_parametric(parametric: Any) -> ConeProgram:
+    """Take apart a `ParamConeProg`. Its tensors map the parameters, and then a 1, to matrices by columns."""
+    n, count = parametric.x.size, parametric.total_param_size
+
+    def unfold(tensor: Any, width: int) -> Matrix:
+        listed = scipy.sparse.coo_array((0, count + 1) if tensor is None else tensor)
+        keys, entry = np.unique(listed.row.astype(np.int64), return_inverse=True)
+        values = scipy.sparse.csr_array((listed.data, (entry, listed.col)), (len(keys), count + 1))
+        values.eliminate_zeros()
+        height = listed.shape[0] // width
+        column, row = np.divmod(keys, max(height, 1))
+        return Matrix.of((height, width), row, column, Affine(values[:, [count]].toarray()[:, 0], values[:, :count]))
+
+    def last_column(matrix: Matrix) -> Affine:
+        part = matrix.only(matrix.column == matrix.shape[1] - 1)
+        return part.values.summed(part.row, matrix.shape[0])
+
+    cost, rows = last_column(unfold(parametric.q, 1)), unfold(parametric.A, n + 1)
+    P, G = replace(unfold(parametric.P, n), shape=(n, n)), replace(rows.only(rows.column < n), shape=(rows.shape[0], n))
+    return _cone_program(parametric.cone_dims, count, P, cost[:n], cost[n:], G, last_column(rows))

@@ -1,57 +1,54 @@
 """jaxsdp as a CVXPY solver."""
 
-import inspect
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import cvxpy
 import jax
 import numpy as np
+import scipy.sparse
 from cvxpy import settings
-from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from cvxpy.utilities.psd_utils import TriangleKind
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
+from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._data.status import Status
 from jaxsdp._errors import InputError
 from jaxsdp._methods.choice import METHODS
-from jaxsdp._problem import assemble, join_values
-from jaxsdp._solution import Solution
-from jaxsdp._solve import solve
-from jaxsdp.cvxpy._forms import Form, smaller_form
-from jaxsdp.cvxpy._program import read_program
+from jaxsdp._run.options import check_options
+from jaxsdp._run.stages import Warm
+from jaxsdp.cvxpy._model import Model
+from jaxsdp.cvxpy._options import translate, warn_of_ignored
+from jaxsdp.cvxpy._program import from_numbers, from_parametric
 
 _NAME = "JAXSDP"
 _METHOD_OPTION = "jaxsdp_method"
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
     Status.NEAR_OPTIMAL: settings.OPTIMAL_INACCURATE,
+    Status.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
+    Status.DUAL_INFEASIBLE: settings.UNBOUNDED,
     Status.MAX_STEPS: settings.USER_LIMIT,
 }
-
-
-def check_options(options: dict[str, Any]) -> None:
-    known = list(inspect.signature(solve).parameters)[1:]
-    for name in options.keys() - set(known):
-        raise InputError(f"jaxsdp has no option {name!r}; it has {', '.join(known)}")
 
 
 @dataclass
 class _Kept:
     """What CVXPY keeps for us between solves of one model."""
 
-    parametric: Any
-    unbounded: np.ndarray
-    form: Form
-    solution: Solution | None = None
+    source: Any = None  # the `ParamConeProg` or the numbers that the model was read from
+    model: Model | None = None
+    last: Warm | None = None
+    ignored: set[str] = field(default_factory=set)
 
 
-class _Result(NamedTuple):
+class Result(NamedTuple):
     status: str
     x: np.ndarray
     multipliers: np.ndarray
@@ -65,9 +62,8 @@ class JaxSDP(ConicSolver):
     It always solves in float64. `model.solver_stats.extra_stats` is the jaxsdp solution.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
-    PSD_TRIANGLE_KIND = TriangleKind.UPPER
-    PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS: ClassVar[list] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, PSD, ExpCone, PowCone3D]
+    EXP_CONE_ORDER: ClassVar[list] = [0, 1, 2]
 
     # CVXPY keeps a model's compilation and warm start only while the solver stays equal.
     def __eq__(self, other: object) -> bool:
@@ -85,35 +81,45 @@ class JaxSDP(ConicSolver):
     def cite(self, data: Any) -> str:
         return "@misc{jaxsdp,\n  title = {jaxsdp: a differentiable semidefinite programming solver in JAX}\n}"
 
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def apply(self, problem: Any) -> tuple[dict, dict]:
+        data, inverse_data = super().apply(problem)
+        data[settings.OFFSET] = inverse_data[settings.OFFSET]  # a gap is judged against the whole objective
+        return data, inverse_data
+
     def solve_via_data(
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None
-    ) -> _Result:
-        options = {"method" if key == _METHOD_OPTION else key: value for key, value in solver_opts.items()}
-        options.pop("use_quad_obj", None)  # CVXPY's own
-        check_options(options)
-        started = time.perf_counter()
-        parametric = data[settings.PARAM_PROB]
-        kept = _kept({} if solver_cache is None else solver_cache, data)
-        form, parameters = kept.form, _parameter_vector(parametric)
+    ) -> Result:
+        refuse_if_forked()
+        started, kept = time.perf_counter(), ({} if solver_cache is None else solver_cache).setdefault(_NAME, _Kept())
+        given = {"method" if key == _METHOD_OPTION else key: value for key, value in (solver_opts or {}).items()}
+        given.pop("use_quad_obj", None)  # CVXPY's own
         with jax.enable_x64(True):
-            C, A, b = form.values(parameters)
-            problem = assemble(form.structure, join_values([C], [A], b))
-            if verbose:
-                print(f"{problem}, in the {'primal' if form.infeasible == Status.PRIMAL_INFEASIBLE else 'dual'} form")
+            options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}, np.dtype(float)))
+            warn_of_ignored(given, kept.ignored)
+            model, parameters = _read(kept, data)
+            model.rewritings(model.chain(options), options)
             ready = time.perf_counter()
-            warm = kept.solution if warm_start else None
-            kept.solution = solution = jax.device_get(solve(problem, warm_start=warm, verbose=verbose, **options))
-        statuses = {**_STATUSES, form.infeasible: settings.INFEASIBLE, form.unbounded: settings.UNBOUNDED}
+            outcome, solution = model.solve(parameters, options, kept.last if warm_start else None)
+        kept.last = Warm(solution._Z, solution._status)
+        if outcome.status == Status.INVALID_INPUT:
+            raise InputError(
+                "a parameter is NaN, or infinite where only a slack bound may be, or makes a weight negative"
+            )
         statistics = {
             settings.SETUP_TIME: ready - started,
             settings.SOLVE_TIME: time.perf_counter() - ready,
             settings.NUM_ITERS: int(solution.steps),
             settings.EXTRA_STATS: solution,
         }
-        x, status = form.variables(parameters, solution._Z), statuses.get(solution.status, settings.SOLVER_ERROR)
-        return _Result(status, x, form.multipliers(solution._Z), data[settings.C] @ x, statistics)
+        x, P = outcome.x, data.get(settings.P)
+        objective = data[settings.C] @ x + (0 if P is None else x @ (P @ x) / 2)
+        status = _STATUSES.get(Status(int(outcome.status)), settings.SOLVER_ERROR)
+        return Result(status, x, model.program.multipliers(outcome.z), objective, statistics)
 
-    def invert(self, result: _Result, inverse_data: Any) -> CvxpySolution:
+    def invert(self, result: Result, inverse_data: Any) -> CvxpySolution:
         equalities = inverse_data[self.DIMS].zero
         duals: dict[int, Any] = {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
@@ -127,24 +133,45 @@ class JaxSDP(ConicSolver):
         return CvxpySolution(result.status, value, {inverse_data[self.VAR_ID]: result.x}, duals, result.statistics)
 
 
-def _kept(cache: dict, data: dict) -> _Kept:
-    parametric, dims, h = data[settings.PARAM_PROB], data[ConicSolver.DIMS], data[settings.B]
-    unbounded = np.flatnonzero(np.isinf(h))
-    if (h[unbounded] < 0).any() or ((unbounded < dims.zero) | (unbounded >= dims.zero + dims.nonneg)).any():
-        raise InputError(
-            "the model has an infinite constant that no point can meet; only a slack bound may be infinite"
-        )
-    kept = cache.get(_NAME)
-    if kept is None or kept.parametric is not parametric or not np.array_equal(kept.unbounded, unbounded):
-        form = smaller_form(read_program(parametric, unbounded))
-        # A model that is not DPP is compiled anew for each solve, but its last solution is still a good start.
-        earlier = kept.solution if kept is not None and kept.form.structure == form.structure else None
-        kept = cache[_NAME] = _Kept(parametric, unbounded, form, earlier)
-    return kept
+def _read(kept: _Kept, data: dict) -> tuple[Model, np.ndarray]:
+    """The model of the data, and its parameters. Data that is not what the live parameters give is taken as it is."""
+    parametric, numbers = data.get(settings.PARAM_PROB), _numbers(data)
+    if parametric is not None and parametric.parameters and _is_live(parametric, numbers):
+        if kept.model is None or kept.source is not parametric:
+            kept.source, kept.model = parametric, Model(from_parametric(parametric))
+        return kept.model, _parameter_vector(parametric)
+    dims = data[ConicSolver.DIMS]
+    source = repr(dims), [None if part is None else part.copy() for part in numbers]
+    if kept.model is None or not (
+        isinstance(kept.source, tuple) and kept.source[0] == source[0] and _equal(kept.source[1], numbers)
+    ):
+        kept.source, kept.model = source, Model(from_numbers(dims, *numbers))
+    return kept.model, np.zeros(0)
+
+
+def _numbers(data: dict) -> list[Any]:
+    c, d, b = (np.asarray(data.get(key, 0.0), float) for key in (settings.C, settings.OFFSET, settings.B))
+    return [data.get(settings.P), c, d.reshape(()), data[settings.A], b]
+
+
+def _is_live(parametric: Any, numbers: list[Any]) -> bool:
+    if any(parameter.value is None for parameter in parametric.parameters):
+        return False
+    *P, c, d, A, b = parametric.apply_parameters(quad_obj=parametric.P is not None)
+    return _equal([P[0] if P else None, c, np.reshape(d, ()), -A, b], numbers)
+
+
+def _equal(first: list[Any], second: list[Any]) -> bool:
+    def same(a: Any, b: Any) -> bool:
+        if scipy.sparse.issparse(a) and scipy.sparse.issparse(b):
+            return a.shape == b.shape and not (a != b).nnz
+        return not (scipy.sparse.issparse(a) or scipy.sparse.issparse(b)) and np.array_equal(a, b)
+
+    return all(map(same, first, second))
 
 
 def _parameter_vector(parametric: Any) -> np.ndarray:
-    vector = np.ones(parametric.total_param_size + 1)
+    vector = np.zeros(parametric.total_param_size)
     for parameter in parametric.parameters:
         start = parametric.param_id_to_col[parameter.id]
         vector[start : start + parameter.size] = np.ravel(parameter.value, order="F")
@@ -152,8 +179,13 @@ def _parameter_vector(parametric: Any) -> np.ndarray:
 
 
 def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: Any, **options: Any) -> Any:
+    if not arguments and options.get("solver") is None:
+        options["solver"] = JaxSDP()
     return model.solve(*arguments, **options, **{_METHOD_OPTION: name})
 
+
+# `perspective` looks the solver up by its name.
+SOLVER_MAP_CONIC.setdefault(_NAME, JaxSDP())
 
 # CVXPY takes the keyword `method` for the name of a registered routine, and never hands it to a solver.
 for _name in {"auto", *METHODS} - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():

@@ -105,8 +105,9 @@ def sparse_problem(
     blocks: tuple[Block, ...], C: np.ndarray, row: np.ndarray, column: np.ndarray, values: np.ndarray, b: np.ndarray
 ) -> Problem:
     """A problem from flat arrays in the caller's order."""
-    structure, order = sparse_structure(blocks, len(b), row, column)
-    return assemble(structure, join_values([C], [values[order]], b))
+    is_complex = any(block.cone == "hermitian" for block in blocks)
+    structure, order = sparse_structure(blocks, len(b), row, column, is_complex=is_complex)
+    return assemble(structure, join_values([C], [values[order]], b, is_complex=is_complex))
 
 
 def check_writable(path: PathLike) -> None:

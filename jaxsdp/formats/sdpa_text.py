@@ -9,7 +9,9 @@ import numpy as np
 from jaxsdp._errors import InputError
 
 _COMMENT_MARKS = '"', "*", "#", "%", "!", "//"
-_INTEGER_SECTION = re.compile(r"^\*INTEGER\s*$", re.MULTILINE)
+# Extensions of the format hide in comments: a line with only their name, in any case, and perhaps a closing star.
+_SECTION = re.compile(r"^[ \t]*\*+[ \t]*(INTEGERS?|RANK[ _-]?1)[ \t*:]*$", re.MULTILINE | re.IGNORECASE)
+_CBF_START = re.compile(r"(?:\s*#.*\n)*\s*VER\s+\d+\s")
 _SEPARATORS = bytes.maketrans(b",;(){}[]=\t\v\f", b" " * 12)
 # What word processors and web pages make of spaces, minus signs and quotes.
 _TYPOGRAPHY = str.maketrans(
@@ -22,10 +24,13 @@ _SHOWN = 30  # characters of a bad word in a message
 
 def clean(text: str) -> str:
     """The same lines, with no comments and with spaces as the only separator."""
-    if "*INTEGER" in text and _INTEGER_SECTION.search(text):
-        raise InputError("the *INTEGER section asks for integer variables; delete it to solve the relaxation")
     if not text.isascii():
         text = text.translate(_TYPOGRAPHY)
+    if _CBF_START.match(text):
+        raise InputError("this is a CBF file, which is not supported; convert it to SDPA or SeDuMi format")
+    if "*" in text and (section := _SECTION.search(text)):
+        asked = "integer variables" if section[1].upper().startswith("I") else "blocks of rank one"
+        raise InputError(f"the *{section[1].upper()} section asks for {asked}; delete it to solve the relaxation")
     for mark in _COMMENT_MARKS:  # one at a time, since a search for a fixed string is many times as fast
         if mark in text:
             text = re.sub(re.escape(mark) + ".*", "", text)

@@ -13,20 +13,28 @@ from jaxsdp._problem import Problem, require_problem
 from jaxsdp._solution import Solution
 from jaxsdp.formats import files
 
+_LEAST_ENTRY = 1e-30  # stands for zero, and is far from underflow
+_ROUND_OFFS = 100.0  # by which a matrix must be definite, whatever order another program sums in
+
 
 def write_sdpa(problem: Problem, path: files.PathLike) -> None:
     """Write a sparse SDPA file with F₀ = −C, which `read_sdpa` and CSDP read. A name that ends in `.gz` compresses it.
 
     Raises:
-        InputError: If the problem has a "free" or "soc" block, which the format lacks, or the file cannot be written.
+        InputError: If the problem has what the format lacks, or the file cannot be written. The format holds real "psd"
+            and "nonneg" blocks, and no Q.
     """
     structure, values = require_problem(problem)
+    if structure.is_complex:
+        raise InputError("problem is complex, but SDPA files hold only real matrices")
+    if values.Q is not None:
+        raise InputError("problem has a quadratic term Q, but SDPA files hold only linear objectives")
     for block in structure.blocks:
         if block.cone not in ("psd", "nonneg"):
             raise InputError(f"problem has a {block.cone!r} block, but SDPA files hold only 'psd' and 'nonneg' blocks")
-    if is_traced(values) or not all(np.isfinite(part).all() for part in values):
+    if is_traced(values) or not all(np.isfinite(part).all() for part in values[:3]):
         raise InputError("problem must have known, finite values to be written")
-    C, A, b = (np.asarray(part, float) for part in values)
+    C, A, b = (np.asarray(part, float) for part in values[:3])
     entries = A if structure.entries is None else (A, structure.entries[:2])
     matrices = scipy.sparse.vstack(
         [scipy.sparse.coo_array(-C[None]), scipy.sparse.coo_array(entries, shape=(len(b), len(C)))]
@@ -39,8 +47,26 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
 def write_solution(solution: Solution, path: files.PathLike) -> None:
     """Write −y on one line, then S as matrix 1 and X as matrix 2. A vector block is written as a diagonal."""
     X, y, S = (np.asarray(part, float) for part in solution._Z)
-    entries = _entry_lines(solution._blocks, scipy.sparse.coo_array(np.stack([S, X])), first=1)
+    matrices = np.stack([_inside(solution._blocks, part) for part in (S, X)])
+    entries = _entry_lines(solution._blocks, scipy.sparse.coo_array(matrices), first=1)
     files.write_whole(path, chain([_line((-y).tolist())], entries))
+
+
+def _inside(blocks: tuple[Block, ...], flat: np.ndarray) -> np.ndarray:
+    """CSDP starts only from definite matrices. So a diagonal that is not gets the least growth that makes it so."""
+    flat = flat.copy()
+    for block, start in zip(blocks, offsets(blocks), strict=False):
+        part = flat[start : start + block.length].reshape(block.shape)
+        if block.cone == "nonneg":
+            part[part <= 0] = _LEAST_ENTRY
+        elif block.cone == "psd" and np.isfinite(part).all():
+            # Relative to the diagonal, since that is how a Cholesky factor rounds.
+            diagonal = np.abs(part.diagonal())
+            diagonal = np.maximum(diagonal, max(np.finfo(float).eps * diagonal.max(), _LEAST_ENTRY))
+            values = np.linalg.eigvalsh(part / np.sqrt(np.outer(diagonal, diagonal)))
+            margin = _ROUND_OFFS * np.finfo(float).eps * max(values[-1], 1)
+            part += np.diag(max(margin - values[0], 0) * diagonal)
+    return flat
 
 
 def _line(values: list) -> str:

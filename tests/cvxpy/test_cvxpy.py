@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as helpers
 
-from experiments import families, models
+from experiments import families
+from experiments import tiny_models as models
 from jaxsdp import InputError, Status
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 from tests.problems import relative

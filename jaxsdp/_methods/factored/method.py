@@ -5,7 +5,7 @@ compiled program, with the interior steps. `phases` says when each kind of step 
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,10 +17,10 @@ from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver
 from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data, Structure
-from jaxsdp._methods import lifted
+from jaxsdp._methods import lifted, work
 from jaxsdp._methods.factored import newton, phases, predictor_corrector
-from jaxsdp._methods.factored.phases import Candidate, Detail, Plan
-from jaxsdp._schur.plan import plan_schur
+from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
+from jaxsdp._schur.protocol import Factoring
 
 # The share of the residual that CG may leave, in an interior step and in the finish.
 _CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
@@ -46,31 +46,37 @@ class Factored:
     cg_limit: int = 25  # CG runs this long only on ill-posed problems, where it gains a digit over 5
     restores: bool = True
 
-    def plan(self, structure: Structure) -> Any:
-        return plan_schur(structure.space, structure.geometry.pattern)
+    def plan(self, structure: Structure) -> Factoring:
+        return structure.planned(work.factor_offer).build()
 
-    def prepare(self, data: Data, plan: Any) -> Any:
-        return tuple(term.bind(data.A) for term in plan)
+    def step_cost(self, structure: Structure) -> float:
+        return work.factored_step(structure)
+
+    def prepare(self, data: Data, plan: Factoring) -> Factoring:
+        return plan.bind(data.A, data.space)
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         no, one = jnp.array(False), jnp.ones_like(task.goal.tol)
-        detail = Detail(blank(task.data.space.frame, warm.X, warm.S, one), one, one, one, no)
-        plan = phases.first_plan(task, warm, is_warm)
-        return unmeasured(plan.anchor, detail), Control(one, no, no, no, plan)
+        detail = FactoredDetail(blank(task.data.space.frame, warm.X, warm.S, one), one, one, one, no)
+        schedule = phases.first_schedule(task, warm, is_warm)
+        return unmeasured(schedule.anchor, detail), Control(one, no, no, no, schedule)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
-        plan: Plan = control.detail
+        schedule: Schedule = control.detail
         no, one = jnp.array(False), jnp.ones_like(control.radius)
-        entry = Candidate(plan.anchor, one, one, no, plan.enters_lifted, one * jnp.inf, plan.shift)
+        lifts = schedule.phase == Phase.WARM_ENTRY.value
+        entry = FactoredCandidate(schedule.anchor, one, one, no, lifts, one * jnp.inf, schedule.shift, ~control.gave_up)
         enter = Proposal(entry, point.h, point.h, jnp.int32(0), no, no)
-        return when(~plan.entering, lambda: self._step(task, point, plan, control.radius), enter)
+        return when(
+            ~schedule.is_entering & ~control.gave_up, lambda: self._step(task, point, schedule, control.radius), enter
+        )
 
-    def _step(self, task: Task, point: Point, plan: Plan, radius: Array) -> Proposal:
+    def _step(self, task: Task, point: Point, schedule: Schedule, radius: Array) -> Proposal:
         (data, goal, _), (X, y, S) = task, point.Z
         frames, kappa, t, gap_residual, finishing = point.detail
-        embedded = plan.embedded & ~finishing
+        embedded = schedule.phase == Phase.RESTORATION.value
 
-        system = newton.factor(task, frames, plan.shift / _SHIFT_DECAY, plan.careful)
+        system = newton.factor(task, frames, schedule.shift / _SHIFT_DECAY, schedule.careful)
         pulled = predictor_corrector.pull(system, point)
         least_mu = _least_mu(task, point, embedded)
         aim = when(
@@ -83,8 +89,8 @@ class Factored:
         primal, dual = -aim.removed * point.primal, -aim.removed * pulled.residual
         start = predictor_corrector.particular_direction(system, aim, pulled)
         limit = jnp.where(finishing & (goal.tau == 0), min(self.cg_limit, _FINISH_CG_LIMIT), self.cg_limit)
-        (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[data.space.free], floor, limit)
-        dS = data.space.without_free(dual - data.A.adjoint(dy))
+        (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[system.normal.border], floor, limit)
+        dS = data.space.without_free(data.with_curvature(dual - data.A.adjoint(dy), dX))
 
         harm = missed / (_HARMLESS * worth_removing)
         length = radius * when(
@@ -103,10 +109,12 @@ class Factored:
         left, left_mu = 1 - (aim.removed - aim.delta) * length, 1 - shortest * (1 - aim.sigma)
         predicted = before * jnp.stack([*left, 1 - shortest, jnp.sqrt(left_mu)])
 
-        nearly_solved = jnp.maximum(left.max(), left_mu) / growth * point.distances.scaled_error <= plan.finish_below
+        nearly_solved = (
+            jnp.maximum(left.max(), left_mu) / growth * point.distances.scaled_error <= schedule.finish_below
+        )
         nearly_smoothed = ~embedded & (shortest >= 1) & (aim.sigma > 0.5) & (point.h[3] < 2 * goal.tau)
         lifts = jnp.where(goal.tau > 0, nearly_smoothed, nearly_solved)
-        candidate = Candidate(
+        candidate = FactoredCandidate(
             trial,
             kappa=(kappa + length[1] * aim.d_kappa) / growth,
             t=t * growth,
@@ -114,13 +122,15 @@ class Factored:
             lifted=finishing | lifts,
             last_residual=jnp.where(finishing, point.infeasibility, jnp.inf),
             shift=jnp.minimum(
-                system.normal.shift * jnp.where(harm > 1, _SHIFT_RISE, 1), epsilon(X) ** _MAX_SHIFT_POWER
+                system.normal.factor.shift * jnp.where(harm > 1, _SHIFT_RISE, 1), epsilon(X) ** _MAX_SHIFT_POWER
             ),
+            is_live=jnp.array(True),
         )
         # Lifting moves the point in a way that the model does not see.
         return Proposal(candidate, before, predicted, products, tested=finishing | ~lifts, counted=jnp.array(True))
 
-    def measure(self, task: Task, candidate: Candidate, needed: Array) -> Point:
+    def measure(self, task: Task, candidate: FactoredCandidate) -> Point:
+        needed = candidate.is_live
         (data, goal, _), (X, y, S), is_lifted = task, candidate.Z, candidate.lifted
         space, embedded = data.space, candidate.embedded & ~is_lifted
         # Outside the embedding κ follows the mean complementarity. Free variables alone have none.
@@ -133,9 +143,13 @@ class Factored:
 
         def lift() -> tuple[Array, Array, Frames]:
             W = X - S
-            spectra = space.decompose(if_needed(is_lifted & needed, W, identity))
-            new = space.lift(spectra, tau)
-            return new, space.without_free(new - W), space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(W)))
+            resolved = space.resolve(if_needed(is_lifted & needed, W, identity), tau)
+            new = space.lift(resolved, tau)
+            return (
+                new,
+                space.without_free(new - W),
+                space.lifted_frame(resolved, jnp.maximum(tau, lifted.factor_tau(W))),
+            )
 
         def frame() -> Frames:
             return space.frame(*if_needed(~is_lifted & needed, (X, S), (identity, identity)), tau)
@@ -144,7 +158,7 @@ class Factored:
         X, S, frames = when(is_lifted & needed, lift, (X, S, frames))
         Z = Variables(X, y, S)
         primal, dual, distances = examine(task, Z)
-        gap_residual = kappa + dot(data.C, X) - dot(data.b, y)
+        gap_residual = kappa + jnp.subtract(*data.objectives(X, y))
         off_center = jnp.where(is_lifted, 0, space.off_center(frames, tau))
         h = t * jnp.stack([norm(primal), jnp.hypot(norm(dual), embedded * gap_residual), off_center, tau])
 
@@ -155,7 +169,7 @@ class Factored:
         )
         # A smoothed answer must be on the central path, which only a lifted point is known to be.
         distances = distances._replace(error=distances.error + ((goal.tau > 0) & ~is_lifted))
-        detail = Detail(frames, kappa, t, gap_residual, is_lifted)
+        detail = FactoredDetail(frames, kappa, t, gap_residual, is_lifted)
         return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
@@ -168,6 +182,6 @@ class Factored:
 def _least_mu(task: Task, point: Point, embedded: Array) -> Array:
     (data, goal, _), (X, y, S) = task, point.Z
     from_residuals = jnp.where(embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
-    allowed = jnp.minimum(allowed_gap(data, goal, y), goal.tol)
+    allowed = jnp.minimum(allowed_gap(data, goal, point.Z), goal.tol)
     least = jnp.maximum(_RESIDUAL_GAP_SHARE * from_residuals, _ALLOWED_GAP_SHARE * allowed)
     return jnp.where(goal.tau > 0, goal.tau**2, jnp.minimum(least, dot(X, S)) / max(data.space.degree, 1))

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, select
-from jaxsdp._cones import Frames, Metric
+from jaxsdp._cones import Frames, Metrics
 from jaxsdp._core.krylov import conjugate_residuals
 from jaxsdp._core.method import TangentSolver, Task
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
 from jaxsdp._methods import lifted
-from jaxsdp._schur.normal import NormalEquations, factor_normal
+from jaxsdp._schur.normal import NormalEquations, bordered
 
 # A derivative is solved to ε^0.8, 3e-13 in float64. Each iteration gains about four digits.
 _TANGENT_POWER = 0.8
@@ -28,19 +28,24 @@ _TANGENT_STEPS = 8
 class System(NamedTuple):
     data: Data
     frames: Frames
-    metrics: tuple[Metric, ...]
+    metrics: Metrics
     normal: NormalEquations
 
     def with_free(self, dX: Array, z: Array) -> Array:
-        return dX.at[self.data.space.free].add(z) if len(z) else dX
+        return dX.at[self.normal.border].add(z) if len(z) else dX
+
+    def damp(self, u: Array) -> Array:
+        return self.data.space.damp(self.metrics, u)
 
 
-def factor(task: Task, frames: Frames, shift: Array, careful: Array) -> System:
-    data, _, terms = task
-    metrics = data.space.metric(frames)
-    return System(
-        data, frames, metrics, factor_normal(data.space, data.A, terms, frames, metrics, len(data.b), shift, careful)
-    )
+def factor(task: Task, frames: Frames, shift: Array, careful: Array | None) -> System:
+    data, _, factoring = task
+    space, metrics = data.space, data.space.metrics(frames, data.Q)
+    border, diagonal = space.free if factoring.borders_free else slice(0, 0), None
+    if data.Q is not None and border.stop:
+        # With this diagonal, the border takes out the proximal part of the weights and leaves that of Q.
+        diagonal = data.Q[border] / space.damp(metrics, jnp.ones_like(data.Q))[border]
+    return System(data, frames, metrics, bordered(factoring.factor(metrics, shift, careful), data.A, border, diagonal))
 
 
 class Direction(NamedTuple):
@@ -77,7 +82,7 @@ def refine(
         dy, z = (rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None]))
         beta = jnp.where(old.turn > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
         dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
-        U = data.space.into(frames, jvp(start.dX, dy)[1])
+        U = system.damp(data.space.into(frames, jvp(jnp.zeros_like(start.dX), dy)[1]))
         dX = system.with_free(data.space.out(frames, U), z)
         image = jvp(dX, dy)[0]
         length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
@@ -95,22 +100,17 @@ def refine(
 def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:
     """The factor has a condition of 1/τ², but the lifted Jacobian does not. So the factor only preconditions it."""
     data, space = task.data, task.data.space
-    spectra = space.decompose(Z.X - Z.S)
-    system = factor(
-        task,
-        space.lifted_frame(spectra, jnp.maximum(tau, lifted.factor_tau(tau))),
-        jnp.zeros_like(tau),
-        jnp.array(False),
-    )
-    jacobian = lifted.jacobian(data, spectra, tau)
+    resolved = space.resolve(Z.X - Z.S, tau)
+    system = factor(task, space.lifted_frame(resolved, jnp.maximum(tau, lifted.factor_tau(tau))), 0 * tau, None)
+    jacobian = lifted.jacobian(data, resolved, tau)
 
     def product(residual: Array) -> tuple[Array, Array]:
         dual, primal = lifted.split(data, residual)
         right = primal + data.A.apply(space.weigh(system.metrics, dual))
-        dy, z = (rows[0] for rows in system.normal.solve(right[None], dual[None, space.free]))
-        dS = dual - data.A.adjoint(dy)
-        dX = system.with_free(-space.out(system.frames, space.into(system.frames, dS)), z)
-        direction = jnp.concatenate([dX - space.without_free(dS), dy])
+        dy, z = (rows[0] for rows in system.normal.solve(right[None], dual[None, system.normal.border]))
+        pull = dual - data.A.adjoint(dy)
+        dX = system.with_free(-space.out(system.frames, system.damp(space.into(system.frames, pull))), z)
+        direction = jnp.concatenate([dX - space.without_free(data.with_curvature(pull, dX)), dy])
         return direction, jacobian(direction)
 
     def solve(primal: Array, dual: Array) -> Variables:
@@ -118,6 +118,6 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
         solved = conjugate_residuals(
             product, right, epsilon(tau) ** _TANGENT_POWER, _TANGENT_STEPS, _TANGENT_STEPS // 2
         )
-        return lifted.tangent(data, spectra, tau, solved.x)
+        return lifted.tangent(data, resolved, tau, solved.x)
 
     return solve

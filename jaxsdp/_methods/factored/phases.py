@@ -1,13 +1,16 @@
 """The phases of the factored method, and when each begins.
 
-    cold start → interior steps → finish → answer          warm start → finish
-                   ↓        ↑________|  if it fails
-              restoration
+    cold start → ENTRY → INTERIOR → FINISH → answer          warm start → WARM_ENTRY → FINISH
+                   ↑        ↓       ↑  |
+                   |    RESTORATION ┘  |
+                   └───────────────────┘ if it fails
 
-A phase is entered by measuring a point, which takes a turn of the loop but is no step.
+An entry measures a point, which takes a turn of the loop but is no step. A warm start that leads nowhere gives way to a
+cold one.
 """
 
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +39,15 @@ _CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which 
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
 
 
-class Candidate(NamedTuple):
+class Phase(enum.IntEnum):
+    WARM_ENTRY = 0
+    ENTRY = 1
+    INTERIOR = 2
+    RESTORATION = 3  # interior steps in the self-dual embedding
+    FINISH = 4
+
+
+class FactoredCandidate(NamedTuple):
     Z: Variables
     kappa: Array
     t: Array
@@ -44,9 +55,10 @@ class Candidate(NamedTuple):
     lifted: Array
     last_residual: Array  # of the lifted point that this one follows
     shift: Array  # for the next factorisation
+    is_live: Array  # false for a member of a batch that has ended, which need not be measured
 
 
-class Detail(NamedTuple):
+class FactoredDetail(NamedTuple):
     frames: Frames
     kappa: Array
     t: Array
@@ -54,16 +66,38 @@ class Detail(NamedTuple):
     lifted: Array
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
+    phase: Array
+    course: Array  # INTERIOR or RESTORATION, whichever an entry leads to
     anchor: Variables  # the point to enter: a start, or the interior point that a failed finish goes back to
-    entering: Array
-    enters_lifted: Array
     warm: Array  # the path began at a warm start, so a cold start is still in reserve
-    embedded: Array
     finish_steps: Array  # taken in this attempt
     finish_below: Array  # the scaled error that begins the next attempt, or zero if there is none
     shift: Array
     careful: Array  # factor by QR where the Schur matrix is dense
+
+    @property
+    def is_entering(self) -> Array:
+        return self.phase <= Phase.ENTRY.value
+
+
+class _Turn(NamedTuple):
+    """What the transitions know of the turn that has just ended."""
+
+    task: Task
+    point: Point  # the current one, after the verdict
+    old: Schedule
+    radius: Array
+    candidate: FactoredCandidate
+    rejected: Array
+    is_close: Array
+    is_blocked: Array  # steps make no progress, or have been rejected twice in a row
+    is_finished: Array
+    wants_finish: Array  # the best point is accurate, and an attempt to center it is left
+
+
+def _code(phase: Phase) -> Array:
+    return jnp.int32(phase.value)
 
 
 def cold_start(task: Task) -> Variables:
@@ -75,61 +109,113 @@ def _first_finish(tol: Array) -> Array:
     return jnp.maximum(min(epsilon(tol) ** _FINISH_POWER, _FINISH_BOUND), tol)
 
 
-def first_plan(task: Task, warm: Variables, is_warm: Array) -> Plan:
-    no, zero = jnp.array(False), jnp.zeros_like(task.goal.tol)
-    finish_below = _first_finish(task.goal.tol)
-    return Plan(
-        select(is_warm, warm, cold_start(task)), ~no, is_warm, is_warm, no, jnp.int32(0), finish_below, zero, no
+def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
+    phase = jnp.where(is_warm, _code(Phase.WARM_ENTRY), _code(Phase.ENTRY))
+    anchor, tol = select(is_warm, warm, cold_start(task)), task.goal.tol
+    return Schedule(
+        phase, _code(Phase.INTERIOR), anchor, is_warm, jnp.int32(0), _first_finish(tol), 0 * tol, jnp.array(False)
     )
 
 
 def next_control(
     task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome, restores: bool
 ) -> Control:
-    plan: Plan = control.detail
-    candidate: Candidate = proposal.candidate
-    goal, is_lifted, residual = task.goal, point.detail.lifted, point.infeasibility
-    rejected, smoothing = outcome.verdict == Verdict.REJECTED.value, goal.tau > 0
-    accurate, close = point.distances.error <= TOLERANCE_MARGIN * goal.tol, outcome.best_error <= _CLOSE * goal.tol
-    stalled = outcome.idle >= jnp.where(close, _CLOSE_PATIENCE, _PATIENCE)
-    blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
-    not_entered = plan.entering & rejected
+    """Go on in the same phase, unless a transition applies. A later one overrides an earlier one."""
+    old: Schedule = control.detail
+    goal, is_lifted, rejected = task.goal, point.detail.lifted, outcome.verdict == Verdict.REJECTED.value
+    is_close = outcome.best_error <= _CLOSE * goal.tol
+    stalled = outcome.idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
+    is_blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
+    is_finished = point.centered & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
+    wants_finish = (outcome.best_error <= goal.tol) & (old.finish_below > 0)
+    turn = _Turn(
+        task, point, old, control.radius, proposal.candidate, rejected, is_close, is_blocked, is_finished, wants_finish
+    )
 
-    # With smoothing there is no other way to the answer, so the finish is damped and never abandoned.
-    began = is_lifted & ~proposal.tested & ~rejected
-    finish_steps = jnp.where(is_lifted & ~began, plan.finish_steps + 1, 0)
-    allowed = jnp.where(finish_steps > 1, _FINISH_RATE, _FINISH_BLOW_UP) * candidate.last_residual
-    failing = rejected | point.centered | (residual > allowed) | (finish_steps >= _FINISH_STEPS)
-    finished = point.centered & accurate
-    abandoned = is_lifted & failing & ~finished & ~smoothing & ~not_entered
-    first = _first_finish(goal.tol)
-    second_attempt = jnp.where(plan.finish_below >= first, jnp.minimum(goal.tol, _FINISH_GAIN * first), 0)
-    finish_below = jnp.where(began & ~plan.entering, second_attempt, plan.finish_below)
-
-    cold = plan.warm & (blocked | not_entered | (plan.enters_lifted & (residual > _WARM_RESIDUAL)))
-    restore = restores & blocked & ~plan.embedded & ~is_lifted & ~cold & ~close
+    new = _go_on(turn, proposal.products, stalled)
+    new = select(is_lifted & ~proposal.tested & ~rejected, _begin_finish(turn, new), new)
+    new = select(old.is_entering & rejected, _enter_further_inside(turn, new), new)
+    new = select(_finish_fails(turn, new.detail.finish_steps), _abandon_finish(turn, new), new)
+    new = select(restores & is_blocked & ~is_close & (new.detail.phase == Phase.INTERIOR.value), _restore(new), new)
     # The embedding removes residuals only as it lowers τ, so it cannot hold τ at the smoothing.
-    embedded = (plan.embedded | restore) & ~cold & ~(point.h[3] < 2 * goal.tau * point.detail.t)
+    new = select(point.h[3] < 2 * goal.tau * point.detail.t, _leave_embedding(new), new)
+    return select(_warm_start_fails(turn), _start_cold(turn, new), new)
 
-    push = jnp.where(rejected, _RETRY_PUSH / control.radius**_RETRY_POWER, _WARM_PUSH * residual)
-    push = jnp.where(plan.entering, push, 0) * task.data.space.identity(push.dtype)
-    X, y, S = select(plan.entering & ~rejected, point.Z, candidate.Z)
-    anchor = select(cold, cold_start(task), select(began | not_entered, Variables(X + push, y, S + push), plan.anchor))
-    switched = abandoned | restore | cold
-    return Control(
-        radius=jnp.where(rejected & ~switched, control.radius / 2, 1),
-        restarted=began | switched,
-        insists=~finished & ((is_lifted & ~abandoned) | ((outcome.best_error <= goal.tol) & (finish_below > 0))),
-        gave_up=stalled & ~switched,
-        detail=Plan(
-            anchor,
-            entering=abandoned | cold | not_entered,
-            enters_lifted=jnp.array(False),
-            warm=plan.warm & ~cold,
-            embedded=embedded,
-            finish_steps=finish_steps,
-            finish_below=finish_below,
-            shift=jnp.where(is_lifted | cold, plan.shift, candidate.shift),
-            careful=plan.careful | (proposal.products > _CAREFUL_PRODUCTS),
-        ),
+
+def _with(control: Control, **changes: Any) -> Control:
+    return control._replace(detail=control.detail._replace(**changes))
+
+
+def _afresh(control: Control, **changes: Any) -> Control:
+    radius, yes = jnp.ones_like(control.radius), jnp.array(True)
+    return _with(control._replace(radius=radius, restarted=yes, gave_up=~yes), **changes)
+
+
+def _pushed(task: Task, Z: Variables, distance: Array) -> Variables:
+    push = distance * task.data.space.identity(distance.dtype)
+    return Variables(Z.X + push, Z.y, Z.S + push)
+
+
+def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
+    old, is_lifted = turn.old, turn.point.detail.lifted
+    schedule = old._replace(
+        phase=jnp.where(is_lifted, _code(Phase.FINISH), old.course),
+        finish_steps=jnp.where(is_lifted, old.finish_steps + 1, 0),
+        shift=jnp.where(is_lifted, old.shift, turn.candidate.shift),
+        careful=old.careful | (products > _CAREFUL_PRODUCTS),
+    )
+    insists = ~turn.is_finished & (is_lifted | turn.wants_finish)
+    return Control(jnp.where(turn.rejected, turn.radius / 2, 1), jnp.array(False), insists, stalled, schedule)
+
+
+def _begin_finish(turn: _Turn, new: Control) -> Control:
+    """Remember where to go back to, and when to try again. A warm start uses up no attempt."""
+    old, tol = turn.old, turn.task.goal.tol
+    first = _first_finish(tol)
+    again = jnp.where(old.finish_below >= first, jnp.minimum(tol, _FINISH_GAIN * first), 0)
+    inside = _pushed(turn.task, turn.point.Z, _WARM_PUSH * turn.point.infeasibility)
+    return _with(
+        new._replace(restarted=jnp.array(True)),
+        anchor=select(old.is_entering, inside, turn.candidate.Z),
+        finish_steps=jnp.int32(0),
+        finish_below=jnp.where(old.is_entering, old.finish_below, again),
+    )
+
+
+def _enter_further_inside(turn: _Turn, new: Control) -> Control:
+    anchor = _pushed(turn.task, turn.candidate.Z, _RETRY_PUSH / turn.radius**_RETRY_POWER)
+    return _with(new, phase=_code(Phase.ENTRY), anchor=anchor)
+
+
+def _finish_fails(turn: _Turn, steps: Array) -> Array:
+    """With smoothing there is no other way to the answer, so there the finish is damped and never abandoned."""
+    point = turn.point
+    allowed = jnp.where(steps > 1, _FINISH_RATE, _FINISH_BLOW_UP) * turn.candidate.last_residual
+    is_stuck = turn.rejected | point.centered | (point.infeasibility > allowed) | (steps >= _FINISH_STEPS)
+    is_under_way = point.detail.lifted & ~turn.is_finished & ~(turn.old.is_entering & turn.rejected)
+    return is_under_way & is_stuck & (turn.task.goal.tau == 0)
+
+
+def _abandon_finish(turn: _Turn, new: Control) -> Control:
+    return _afresh(new._replace(insists=turn.wants_finish), phase=_code(Phase.ENTRY))
+
+
+def _restore(new: Control) -> Control:
+    return _afresh(new, phase=_code(Phase.RESTORATION), course=_code(Phase.RESTORATION))
+
+
+def _leave_embedding(new: Control) -> Control:
+    phase = jnp.where(new.detail.phase == Phase.RESTORATION.value, _code(Phase.INTERIOR), new.detail.phase)
+    return _with(new, phase=phase, course=_code(Phase.INTERIOR))
+
+
+def _warm_start_fails(turn: _Turn) -> Array:
+    is_far = (turn.old.phase == Phase.WARM_ENTRY.value) & (turn.point.infeasibility > _WARM_RESIDUAL)
+    return turn.old.warm & (turn.is_blocked | (turn.old.is_entering & turn.rejected) | is_far)
+
+
+def _start_cold(turn: _Turn, new: Control) -> Control:
+    course, anchor = _code(Phase.INTERIOR), cold_start(turn.task)
+    return _afresh(
+        new, phase=_code(Phase.ENTRY), course=course, anchor=anchor, warm=jnp.array(False), shift=turn.old.shift
     )

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import when
+from jaxsdp._cones import Space
 from jaxsdp._core.method import Point
 from jaxsdp._methods.factored.newton import Direction, System
 
@@ -52,14 +53,12 @@ def full_newton_aim(like: Array) -> Aim:
     return Aim(jnp.zeros_like(like), jnp.zeros_like(like), one, zero, zero, one, one)
 
 
-def _lengths(lowest: Array, delta: Array, kappa_change: Array, embedded: Array, ball: Array | float) -> Array:
-    """The primal and dual lengths that stay within `ball` of the way to the boundary.
-
-    `lowest` has the lowest relative eigenvalues of U and V without δΛ. The embedding needs one length for both sides.
-    """
-    lowest = lowest + delta
-    lowest = jnp.where(embedded, jnp.minimum(lowest.min(), jnp.minimum(delta, kappa_change)), lowest)
-    return ball / jnp.maximum(-lowest, ball)
+def _lengths(
+    space: Space, lowest: Array, delta: Array, kappa_change: Array, embedded: Array, ball: Array | float
+) -> Array:
+    """The primal and dual lengths that stay within `ball` of the way to the boundary."""
+    common = jnp.minimum(lowest.min(), jnp.minimum(delta, kappa_change))  # the embedding needs one for both
+    return ball / jnp.maximum(-jnp.where(embedded | space.needs_one_length, common, lowest), ball)
 
 
 def mehrotra_aim(
@@ -67,8 +66,9 @@ def mehrotra_aim(
 ) -> Aim:
     data, frames, _, normal = system
     space, (X, _, S), primal, dual = data.space, point.Z, point.primal, pulled.residual
-    X, center, dual_free = space.without_free(X), space.center(frames), pulled.residual[space.free]
+    center, dual_free = space.center(frames), pulled.residual[normal.border]
     gap, weight = dot(X, S), embedded.astype(X.dtype)
+    X = space.without_free(X) if data.Q is None else space.out(frames, system.damp(center))  # the step for U + V = Λ
     count = jnp.maximum(space.degree + weight, 1)
     mu = (gap + weight * kappa) / count
 
@@ -87,14 +87,15 @@ def mehrotra_aim(
         delta = jnp.where(embedded, divide(complement + eta * (kappa + gap + residual_gap) + target_gap, slope), 0)
         return delta, weight * (complement - kappa * delta)
 
-    # The predictor aims at μ = 0. There U + V = −Λ, so one spectrum gives both lengths.
+    # The predictor aims at μ = 0. There U + V = −Λ.
     delta, d_kappa = embedding(1.0, -kappa, -center_gap)
     dy = (1 + delta) * y_residual + (1 + 2 * delta) * y_center
     V = space.into(frames, space.without_free(-(1 + delta) * dual - data.A.adjoint(dy)))
-    (low,), (high,) = space.relative_range(frames, V[None])
-    reach = _lengths(jnp.stack([-1 - 2 * delta - high, low]), delta, d_kappa / kappa, embedded, 1.0)
+    if data.Q is not None:
+        V = system.damp(V + (1 + 2 * delta) * center) - (1 + 2 * delta) * center
     V += delta * center
     U = -center - V
+    reach = _lengths(space, space.lowest_of_predictor(frames, V), delta, d_kappa / kappa, embedded, 1.0)
     left = dot(center + reach[0] * U, center + reach[1] * V)
     left += weight * (1 + reach[0] * delta) * (kappa + reach[1] * d_kappa)
 
@@ -104,8 +105,8 @@ def mehrotra_aim(
     sigma = jnp.where(radius < 1, jnp.maximum(sigma, _CENTERING_AFTER_REJECTION), sigma)
     sigma = jnp.maximum(sigma, divide(least_mu, mu))
     second_order = jnp.where(2 * least_mu > mu, 0, radius**2)  # the predictor says nothing about a step that holds μ
-    target = space.target(frames, sigma * mu, second_order * space.product(U, V))
-    target_out = space.out(frames, target)
+    target = space.target(frames, sigma * mu, U, V, second_order)
+    target_out = space.out(frames, system.damp(target))
     eta = 1 - weight * jnp.minimum(sigma, 1)
     target_gap = dot(center, target) - dot(y_gap, data.A.apply(target_out)) - dot(dual, target_out)
     delta, d_kappa = embedding(eta, sigma * mu - kappa - second_order * delta * d_kappa, target_gap)
@@ -115,12 +116,15 @@ def mehrotra_aim(
 
 def particular_direction(system: System, aim: Aim, pulled: Pull) -> Direction:
     """The direction with dy = 0 that meets the dual row and the target."""
-    return Direction(aim.target_out + aim.removed * pulled.weighed, jnp.zeros_like(system.data.b), aim.target)
+    return Direction(
+        aim.target_out + aim.removed * pulled.weighed, jnp.zeros_like(system.data.b), system.damp(aim.target)
+    )
 
 
 def step_lengths(system: System, aim: Aim, U: Array, dual: Array, kappa: Array, embedded: Array) -> Array:
     """The lengths of the corrector. `U` lacks the dual residual's part, which only V needs in the frame."""
     space, frames = system.data.space, system.frames
-    V = aim.target - U + when(norm(dual) > 0, lambda: space.into(frames, dual), dual)
-    lowest, _ = space.relative_range(frames, jnp.stack([aim.target - V, V]))
-    return _lengths(lowest, aim.delta, aim.d_kappa / kappa, embedded, aim.ball)
+    V = aim.target - U + when(norm(dual) > 0, lambda: system.damp(space.into(frames, dual)), dual)
+    growth = aim.delta * space.center(frames)
+    lowest = space.lowest(frames, aim.target - V + growth, V + growth)
+    return _lengths(space, lowest, aim.delta, aim.d_kappa / kappa, embedded, aim.ball)

@@ -1,6 +1,5 @@
 """The Douglas–Rachford step on lifted points. It is the splitting method's start, safeguard and preconditioner."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,8 +9,8 @@ from jax import Array
 from jaxsdp._backend.lanczos import spectrum_ends
 from jaxsdp._backend.linalg import divide, epsilon, norm
 from jaxsdp._backend.tracing import pytree
-from jaxsdp._cones import Spectra
-from jaxsdp._core.krylov import Solved, chebyshev, conjugate_residuals
+from jaxsdp._cones import Resolved
+from jaxsdp._core.krylov import Map, Solved, chebyshev, conjugate_residuals
 from jaxsdp._core.method import TangentSolver, Task
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
@@ -31,7 +30,7 @@ _DEPTHS = 10, 60
 
 @pytree
 class Projector:
-    """A laid out for many products, with a polynomial in AAᵀ that stands in for its inverse."""
+    """A laid out for many products, with a polynomial in A(I + Q)⁻¹Aᵀ that stands in for its inverse."""
 
     A: Any
     low: Array
@@ -41,8 +40,13 @@ class Projector:
     def correction(self, data: Data, residual: Array) -> Array:
         """The move of one step. The polynomial never overshoots, which makes this a convergent proximal ADMM."""
         dual, primal = lifted.split(data, residual)
-        dy = -chebyshev(self.A.gram, primal + self.A.apply(dual), self.low, self.high, self.degree)
-        return jnp.concatenate([dual + self.A.adjoint(dy), dy])
+        share = 1 if data.Q is None else 1 / (1 + data.Q)
+        dy = -chebyshev(_gram(self.A, data.Q), primal + self.A.apply(share * dual), self.low, self.high, self.degree)
+        return jnp.concatenate([share * (dual + self.A.adjoint(dy)), dy])
+
+
+def _gram(A: Any, Q: Array | None) -> Map:
+    return A.gram if Q is None else A.weighted_gram(1 / (1 + Q))
 
 
 def prepare_projector(data: Data, tables: TabledOperator | None) -> Projector:
@@ -50,11 +54,23 @@ def prepare_projector(data: Data, tables: TabledOperator | None) -> Projector:
     if tables is not None:
         assert isinstance(A, SparseOperator)
         A = tables.bind(A.pattern, A.values)
-    low, high = spectrum_ends(A.gram, data.b, min(len(data.b), _LANCZOS_STEPS))
+    return _fit_projector(A, None, data.b)
+
+
+def _fit_projector(A: Any, Q: Array | None, b: Array) -> Projector:
+    low, high = spectrum_ends(_gram(A, Q), b, min(len(b), _LANCZOS_STEPS))
     high = jnp.where(high > 0, high, 1)
     low = jnp.clip(low, high / _MAX_CONDITION, high)
     degree = jnp.where(low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low)))
     return Projector(A, low, _HIGH_MARGIN * high, degree.astype(jnp.int32))
+
+
+def weighted(task: Task, weights: Array) -> tuple[Data, Projector]:
+    """The problem that X and S solve when they are multiplied by these weights, and its projector."""
+    data, _, projector = task
+    Q = None if data.Q is None else weights[1] / weights[0] * data.Q
+    projector = projector if Q is None else _fit_projector(projector.A, Q, data.b)
+    return Data(data.space, weights[1] * data.C, projector.A, weights[0] * data.b, Q), projector
 
 
 def krylov_depth(data: Data) -> int:
@@ -62,13 +78,14 @@ def krylov_depth(data: Data) -> int:
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+    types = {"f": dtype, "c": jnp.promote_types(dtype, jnp.complex64)}
+    return jax.tree.map(lambda a: a.astype(types.get(a.dtype.kind, a.dtype)), tree)
 
 
 def solve_newton(
     data: Data,
     projector: Projector,
-    spectra: Spectra,
+    resolved: Resolved,
     tau: Array,
     right: Array,
     forcing: Array | float,
@@ -76,7 +93,7 @@ def solve_newton(
     radius: Array | None = None,
 ) -> Solved:
     """Solve J dz = right, preconditioned from the left by one step."""
-    jacobian = lifted.jacobian(replace(data, A=projector.A), spectra, tau)
+    jacobian = lifted.jacobian(data, resolved, tau)
     return conjugate_residuals(
         lambda dz: (dz, -projector.correction(data, jacobian(dz))),
         -projector.correction(data, right),
@@ -88,15 +105,16 @@ def solve_newton(
 
 
 def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:
-    data, _, projector = task
     # The step preconditions well only if both sides are of one size.
     balance = jnp.clip(divide(norm(Z.X), norm(Z.S), 1.0), 1e-3, 1e3)
-    spectra, tau = data.space.decompose(Z.X - balance * Z.S), tau * jnp.sqrt(balance)
+    data, projector = weighted(task, jnp.stack([jnp.ones_like(balance), balance]))
+    tau = tau * jnp.sqrt(balance)
+    resolved = data.space.resolve(Z.X - balance * Z.S, tau)
 
     def solve(primal: Array, dual: Array) -> Variables:
         right = jnp.concatenate([balance * dual, primal])
-        solved = solve_newton(data, projector, spectra, tau, right, epsilon(tau) ** 0.65, _TANGENT_PRODUCTS)
-        dX, dy, dS = lifted.tangent(data, spectra, tau, solved.x)
+        solved = solve_newton(data, projector, resolved, tau, right, epsilon(tau) ** 0.65, _TANGENT_PRODUCTS)
+        dX, dy, dS = lifted.tangent(data, resolved, tau, solved.x)
         return Variables(dX, dy / balance, dS / balance)
 
     return solve

@@ -7,7 +7,7 @@ itself turns into the sum of these differences, which is the certificate.
 """
 
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from jaxsdp._backend.linalg import divide, dot, norm
 from jaxsdp._backend.tracing import blank, when
-from jaxsdp._cones import Spectra
+from jaxsdp._cones import Resolved
 from jaxsdp._core.krylov import anderson
 from jaxsdp._core.method import (
     Control,
@@ -31,7 +31,8 @@ from jaxsdp._core.method import (
 )
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data, Structure
-from jaxsdp._methods import lifted
+from jaxsdp._methods import lifted, work
+from jaxsdp._methods.splitting.budget import Budget, Spending
 from jaxsdp._methods.splitting.douglas_rachford import (
     Projector,
     in_precision,
@@ -39,6 +40,7 @@ from jaxsdp._methods.splitting.douglas_rachford import (
     matrix_free_tangent_solver,
     prepare_projector,
     solve_newton,
+    weighted,
 )
 from jaxsdp._operators.tables import plan_tables
 
@@ -58,6 +60,7 @@ _DRIFT = 0.7  # plain steps go on while each burst leaves at most this share of 
 _FORCING = 3e-3, 3e-2
 _LAST_FORCING = 0.3
 _NEWTON_PRODUCTS = 100
+_NEWTON_PRODUCT_COST = 0.4  # in splitting steps, since it needs no decomposition
 _NEWTON_GAIN = 0.9  # a Newton step that leaves more than this share gives way to splitting steps
 _POOR_RATIO, _GOOD_RATIO = 0.25, 0.5
 _LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more cheaply
@@ -80,32 +83,37 @@ class Move(enum.IntEnum):
     NEWTON = 3
 
 
-class Candidate(NamedTuple):
+class WeightedPoint(NamedTuple):
     z: Array
     weights: Array  # primal and dual
     tau: Array
 
 
-class Detail(NamedTuple):
-    at: Candidate
-    spectra: Spectra
+class SplittingDetail(NamedTuple):
+    at: WeightedPoint
+    resolved: Resolved
 
 
-class Plan(NamedTuple):
+class Course(NamedTuple):
     move: Array
     burst: Array
     had_setback: Array  # from then on bursts run in the working precision
     certificate_error: Array
     tilt: Array  # a factor on the ratio of the primal weight to the dual one
+    spending: Spending
 
 
 @dataclass(frozen=True)
 class Splitting:
     is_scaled: ClassVar[bool] = True
     uses_filter: bool = True
+    budget: Budget | None = None
 
     def plan(self, structure: Structure) -> Any:
         return plan_tables(structure.geometry.pattern)
+
+    def step_cost(self, structure: Structure) -> float:
+        return _LONGEST_BURST * work.splitting_product(structure)
 
     def prepare(self, data: Data, plan: Any) -> Projector:
         return prepare_projector(data, plan)
@@ -115,56 +123,65 @@ class Splitting:
         one, no = jnp.ones_like(task.goal.tol), jnp.array(False)
         at = _balanced(task, Z, jnp.ones(2, one.dtype), one)
         move = jnp.where(is_warm, Move.ENTER.value, Move.MIXED.value).astype(jnp.int32)
-        plan = Plan(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one)
-        return unmeasured(Z, Detail(at, blank(task.data.space.decompose, Z.X))), Control(one, no, no, no, plan)
+        course = Course(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one, Spending.nothing(one.dtype))
+        return unmeasured(Z, SplittingDetail(at, blank(task.data.space.resolve, Z.X, one))), Control(
+            one, no, no, no, course
+        )
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
-        plan: Plan = control.detail
+        course: Course = control.detail
         no, dtype = jnp.array(False), point.h.dtype
         proposal = Proposal(point.detail.at, point.h, point.h, jnp.int32(0), no, no)
-        splits = (plan.move == Move.MIXED.value) | (plan.move == Move.PLAIN.value)
+        splits = (course.move == Move.MIXED.value) | (course.move == Move.PLAIN.value)
         if dtype != jnp.float32:
-            rough = splits & ~plan.had_setback & (point.infeasibility > _FLOAT32_FLOOR)
-            proposal = when(rough, lambda: _burst(task, point, plan, jnp.float32), proposal)
+            rough = splits & ~course.had_setback & (point.infeasibility > _FLOAT32_FLOOR)
+            proposal = when(rough, lambda: _burst(task, point, course, jnp.float32), proposal)
             splits &= ~rough
-        proposal = when(splits, lambda: _burst(task, point, plan, dtype), proposal)
-        return when(plan.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal)
+        proposal = when(splits, lambda: _burst(task, point, course, dtype), proposal)
+        return when(course.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal)
 
-    def measure(self, task: Task, candidate: Candidate, needed: Array) -> Point:
+    def measure(self, task: Task, candidate: WeightedPoint) -> Point:
         space, (z, weights, tau) = task.data.space, candidate
         W, y = lifted.split(task.data, z)
-        spectra = space.decompose(W)
-        X = space.lift(spectra, tau)
+        resolved = space.resolve(W, tau)
+        X = space.lift(resolved, tau)
         Z = Variables(X / weights[0], y / weights[1], space.without_free(X - W) / weights[1])
         primal, dual, distances = examine(task, Z)
         h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau])
         centered = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
-        return Point(Z, primal, dual, distances, h, centered, Detail(candidate, spectra))
+        return Point(Z, primal, dual, distances, h, centered, SplittingDetail(candidate, resolved))
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
-        plan: Plan = control.detail
+        course: Course = control.detail
         rejected, residual = outcome.verdict == Verdict.REJECTED.value, point.infeasibility
         left = residual / jnp.hypot(proposal.before[0], proposal.before[1])
-        was_newton, certificate_error = plan.move == Move.NEWTON.value, jnp.minimum(*point.distances[2:])
+        was_newton, certificate_error = course.move == Move.NEWTON.value, jnp.minimum(*point.distances[2:])
 
         # Only plain steps are sure to converge, or to drift along a certificate.
-        setback = (plan.move == Move.MIXED.value) & (rejected | ((left > _SETBACK) & (plan.burst > _SETBACK_BURST)))
-        drifting = (plan.move == Move.PLAIN.value) & (certificate_error < _DRIFT * plan.certificate_error)
+        setback = (course.move == Move.MIXED.value) & (rejected | ((left > _SETBACK) & (course.burst > _SETBACK_BURST)))
+        drifting = (course.move == Move.PLAIN.value) & (certificate_error < _DRIFT * course.certificate_error)
         newton = (residual <= _NEWTON_BELOW) & ~(was_newton & (left > _NEWTON_GAIN))
         move = jnp.where(setback | drifting, Move.PLAIN.value, jnp.where(newton, Move.NEWTON.value, Move.MIXED.value))
-        burst = jnp.where(proposal.counted & ~was_newton, jnp.minimum(plan.burst * 3 // 2, _LONGEST_BURST), plan.burst)
+        burst = jnp.where(
+            proposal.counted & ~was_newton, jnp.minimum(course.burst * 3 // 2, _LONGEST_BURST), course.burst
+        )
 
         factor = jnp.where(outcome.ratio < _POOR_RATIO, 0.5, jnp.where(outcome.ratio > _GOOD_RATIO, 2, 1))
         radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
         near = outcome.best_error <= _NEAR
-        tilt = jnp.where(near & ~was_newton & (outcome.idle >= _LEVEL_STEPS), _tilted(plan.tilt, point), plan.tilt)
+        tilt = jnp.where(near & ~was_newton & (outcome.idle >= _LEVEL_STEPS), _tilted(course.tilt, point), course.tilt)
+        spent = proposal.products * jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0).astype(radius.dtype) + 1
+        spending = course.spending.after(spent, jnp.minimum(point.distances.error, certificate_error))
+        in_vain = self.budget is not None and spending.is_in_vain(self.budget, task.goal.tol)
         return Control(
             radius,
             restarted=jnp.array(False),
             insists=(point.distances.error <= task.goal.tol) & ~point.centered,
-            gave_up=outcome.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE),
-            detail=Plan(move.astype(jnp.int32), burst, plan.had_setback | setback, certificate_error, tilt),
+            gave_up=in_vain | (outcome.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE)),
+            detail=Course(
+                move.astype(jnp.int32), burst, course.had_setback | setback, certificate_error, tilt, spending
+            ),
         )
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
@@ -177,7 +194,7 @@ def _tilted(tilt: Array, point: Point) -> Array:
     return jnp.clip(factor * tilt, 1 / _MAX_TILT, _MAX_TILT)
 
 
-def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Candidate:
+def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> WeightedPoint:
     identity = task.data.space.identity(Z.X.dtype)
     sizes = jnp.stack([norm(Z.X), norm(Z.S)])
     ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
@@ -185,41 +202,40 @@ def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Cand
     weights *= jnp.sqrt(jnp.stack([tilt, 1 / tilt]))
     weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
     z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * Z.y])
-    return Candidate(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
+    return WeightedPoint(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
 
 
-def _burst(task: Task, point: Point, plan: Plan, dtype: DTypeLike) -> Proposal:
+def _burst(task: Task, point: Point, course: Course, dtype: DTypeLike) -> Proposal:
     """Balance the point, and take some splitting steps in the given precision."""
-    at = _balanced(task, point.Z, point.detail.at.weights, plan.tilt)
-    weighted = replace(task.data, A=task.workspace.A, b=at.weights[0] * task.data.b, C=at.weights[1] * task.data.C)
-    mixes = plan.move == Move.MIXED.value
+    at = _balanced(task, point.Z, point.detail.at.weights, course.tilt)
+    mixes = course.move == Move.MIXED.value
     stop = _BURST_GAIN * jnp.minimum(point.infeasibility, _NEWTON_BELOW)
-    data, projector, (z, _, tau), stop = in_precision((weighted, task.workspace, at, stop), dtype)
+    data, projector, (z, _, tau), stop = in_precision((*weighted(task, at.weights), at, stop), dtype)
 
     def move(z: Array) -> Array:
-        spectra = data.space.decompose(lifted.split(data, z)[0])
-        return projector.correction(data, lifted.residual(data, z, spectra, tau))
+        resolved = data.space.resolve(lifted.split(data, z)[0], tau)
+        return projector.correction(data, lifted.residual(data, z, resolved, tau))
 
-    z, _, count = anderson(move, z, stop, plan.burst, min(krylov_depth(data), _MIXING_DEPTH), mixes)
+    z, _, count = anderson(move, z, stop, course.burst, min(krylov_depth(data), _MIXING_DEPTH), mixes)
     return Proposal(at._replace(z=z.astype(at.z.dtype)), point.h, point.h, count, jnp.array(False), jnp.array(True))
 
 
 def _newton(task: Task, point: Point, radius: Array) -> Proposal:
     """A Newton step, solved roughly and in float32. The next residual is exact, so no accuracy is lost."""
-    (at, spectra), residual = point.detail, point.infeasibility
+    (at, resolved), residual = point.detail, point.infeasibility
     right = -jnp.concatenate([at.weights[1] * point.dual, at.weights[0] * point.primal]) / residual
     tau = jnp.maximum(at.tau, _SLOPE_SMOOTHING * residual)
     # If one step can reach the tolerance, it is made just exact enough for that.
     needed = _LAST_FORCING * task.goal.tol / jnp.maximum(point.distances.error, point.distances.scaled_error)
     forcing = jnp.clip(jnp.sqrt(residual), *_FORCING)
     forcing = jnp.where(needed > forcing / 4, jnp.minimum(needed, _LAST_FORCING), forcing)
-    data, projector, spectra, tau, right, forcing, reach = in_precision(
-        (replace(task.data, A=task.workspace.A), task.workspace, spectra, tau, right, forcing, radius / residual),
+    data, projector, resolved, tau, right, forcing, reach = in_precision(
+        (*weighted(task, at.weights), resolved, tau, right, forcing, radius / residual),
         jnp.float32,
     )
-    step, _, count = solve_newton(data, projector, spectra, tau, right, forcing, _NEWTON_PRODUCTS, reach)
+    step, _, count = solve_newton(data, projector, resolved, tau, right, forcing, _NEWTON_PRODUCTS, reach)
     step *= jnp.minimum(1, divide(reach, norm(step)))
-    dual, primal = lifted.split(data, right - lifted.jacobian(data, spectra, tau)(step))
+    dual, primal = lifted.split(data, right - lifted.jacobian(data, resolved, tau)(step))
     predicted = point.h.at[:2].set(residual * jnp.stack([norm(primal), norm(dual)]))
     yes = jnp.array(True)
     return Proposal(at._replace(z=at.z + residual * step), point.h, predicted, count + 1, yes, yes)

@@ -1,0 +1,43 @@
+"""When splitting is only on trial: give up once its rate shows that another method would arrive sooner."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.tracing import select
+
+# The rate is measured from a mark that is renewed whenever the work has grown by this factor, and one renewal back.
+_MARK_GROWTH = 1.5
+_NEWTON_SPEED_UP = 2.0  # the rate usually rises once Newton steps take over
+
+
+class Budget(NamedTuple):
+    """In Douglas–Rachford steps."""
+
+    trial: int  # may be spent whatever the rate
+    most: int  # what the other method is expected to cost
+
+
+class Spending(NamedTuple):
+    """Each field holds the work so far and the least error so far."""
+
+    now: Array
+    last_mark: Array
+    mark: Array
+
+    @staticmethod
+    def nothing(dtype: jnp.dtype) -> "Spending":
+        start = jnp.array([0, 1], dtype)
+        return Spending(start, start, start)
+
+    def after(self, work: Array, error: Array) -> "Spending":
+        now = jnp.stack([self.now[0] + work, jnp.fmin(self.now[1], error)])
+        return select(
+            now[0] > _MARK_GROWTH * self.last_mark[0], Spending(now, now, self.last_mark), self._replace(now=now)
+        )
+
+    def is_in_vain(self, budget: Budget, tol: Array) -> Array:
+        (work, error), (earlier_work, earlier_error) = self.now, self.mark
+        rate = _NEWTON_SPEED_UP * jnp.log(earlier_error / error) / (work - earlier_work)
+        return (work > budget.trial) & (jnp.log(error / tol) > rate * (budget.most - work))

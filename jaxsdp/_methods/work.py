@@ -1,0 +1,51 @@
+"""What the methods' steps cost, in the nanoseconds of `costs`. Counting work and not seconds makes choices repeat."""
+
+from jaxsdp._cones import Cone
+from jaxsdp._cones.metric import Quadratic
+from jaxsdp._data.structure import Structure
+from jaxsdp._schur.costs import EIGH_CUBE, EIGH_SQUARE, FLOP, GATHER, PASS, SCATTER
+from jaxsdp._schur.normal import best_offer
+from jaxsdp._schur.protocol import Offer
+
+_STEP_OVERHEAD, _PRODUCT_OVERHEAD = 3e5, 5e4  # the many tiny kernels
+_STEP_PRODUCTS = 13  # of two matrices, for each block
+_STEP_PASSES, _PRODUCT_PASSES = 40, 25  # over a point; the second is mostly Anderson mixing
+_STEP_OPERATOR_PRODUCTS, _SPLITTING_OPERATOR_PRODUCTS = 12, 10  # with A or its adjoint
+_COMPLEX = 3  # real products in a complex one
+_BARRIER_FRAME, _BARRIER_LIFT = 2000.0, 2500.0  # for each triple
+
+
+def factor_offer(structure: Structure) -> Offer:
+    return best_offer(structure.space, structure.geometry.pattern, max(structure.m, 1))
+
+
+def _matrix_work(cone: Cone, decompositions: int, products: int) -> float:
+    if not cone.is_matrix:
+        return 0
+    n = cone.size
+    each = decompositions * (EIGH_CUBE * n**3 + EIGH_SQUARE * n**2) + products * 2 * n**3 * FLOP
+    return cone.count * each * (1 if cone.has_mirror else _COMPLEX)
+
+
+def _operator_product(structure: Structure) -> float:
+    pattern = structure.geometry.pattern
+    return structure.m * structure.space.size * 0.3 if pattern is None else len(pattern.row) * (GATHER + SCATTER) / 2
+
+
+def factored_step(structure: Structure) -> float:
+    space = structure.space
+    cones = sum(
+        _matrix_work(cone, 1 + (form != Quadratic.NONE), _STEP_PRODUCTS * (1 + (form != Quadratic.NONE)))
+        + (not cone.is_symmetric) * cone.count * _BARRIER_FRAME
+        for cone, form in zip(space.cones, space.quadratics, strict=True)
+    )
+    rest = _STEP_OVERHEAD + _STEP_PASSES * PASS * space.size + _STEP_OPERATOR_PRODUCTS * _operator_product(structure)
+    return structure.planned(factor_offer).cost + cones + rest
+
+
+def splitting_product(structure: Structure) -> float:
+    """One Douglas–Rachford step."""
+    space = structure.space
+    cones = sum(_matrix_work(cone, 1, 1) + (not cone.is_symmetric) * cone.count * _BARRIER_LIFT for cone in space.cones)
+    passes = _PRODUCT_PASSES * (space.size + structure.m)
+    return _PRODUCT_OVERHEAD + cones + passes + _SPLITTING_OPERATOR_PRODUCTS * _operator_product(structure)

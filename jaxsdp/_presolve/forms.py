@@ -1,0 +1,28 @@
+"""The two ways to put a program into standard form, and the choice of the smaller one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsdp._presolve.affine import Affine
+from jaxsdp._presolve.dual_form import DualForm
+from jaxsdp._presolve.matrix import Matrix
+from jaxsdp._presolve.primal_form import PrimalForm, find_ties
+from jaxsdp._presolve.program import Program
+
+Form = DualForm | PrimalForm
+
+# Weights that are parameters have all derivatives in the primal form, so it may be this much larger.
+_WEIGHT_PREFERENCE = 2
+
+
+def smaller_form(program: Program) -> Form | None:
+    """None if that is the dual form, and it would have to divide by weights that are parameters."""
+    if len(program.h) == program.equalities:  # a problem needs a block
+        G = Matrix.stacked([program.G, Matrix.of((1, len(program.c)), [], [], 1.0)])
+        program = replace(program, G=G, h=Affine.join([program.h, Affine.of([1.0])]), inequalities=1)
+    ties = find_ties(program)
+    primal_size, dual_size = ties.size, len(program.c) + program.equalities
+    if np.all(program.weights.constant > 0) and program.weights.is_constant.all():
+        return PrimalForm(program, ties) if primal_size <= dual_size else DualForm(program)
+    return PrimalForm(program, ties) if primal_size <= _WEIGHT_PREFERENCE * dual_size + 1 else None

@@ -1,0 +1,69 @@
+"""What both forms share: where a program's rows lie in the blocks, and values as functions of the symbols."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsdp._cones import Quadratic
+from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.structure import Structure, Values, sparse_structure
+from jaxsdp._presolve.affine import Affine
+from jaxsdp._presolve.matrix import Matrix
+from jaxsdp._presolve.program import row_count
+
+
+class Placing(NamedTuple):
+    reading: Matrix  # takes the flattened blocks to the rows. Of a symmetric matrix it reads the upper triangle.
+    copies: np.ndarray  # for each row, how often it counts in an inner product: twice off a matrix's diagonal
+
+
+def place_rows(blocks: tuple[Block, ...]) -> Placing:
+    rows: list[np.ndarray] = []
+    places, factors, copies, first = rows.copy(), rows.copy(), rows.copy(), 0
+    for block, start in zip(blocks, offsets(blocks), strict=False):
+        n, own = block.size, first + np.arange(row_count(block))
+        i, j = np.triu_indices(n) if len(block.shape) == 2 else (np.zeros(n, int), np.arange(n))
+        if block.cone == "hermitian":  # stored as P + R, so P and R are its symmetric part and the rest
+            signs = np.append(np.ones(len(i)), -np.ones(len(i) - n))
+            i, j = np.append(i, i[i < j]), np.append(j, j[i < j])
+            rows, places, factors = [*rows, own], [*places, start + j * n + i], [*factors, signs / 2]
+        rows.append(own)
+        places.append(start + i * n + j)
+        factors.append(np.full(len(own), 0.5 if block.cone == "hermitian" else 1.0))
+        copies.append(1.0 + (i < j) * (len(block.shape) == 2))
+        first += len(own)
+    reading = Matrix.of((first, offsets(blocks)[-1]), *map(np.concatenate, (rows, places, factors)))
+    return Placing(reading, np.concatenate(copies))
+
+
+def nonempty(*blocks: Block) -> tuple[Block, ...]:
+    return tuple(block for block in blocks if block.size)
+
+
+class Standard(NamedTuple):
+    """A problem in standard form."""
+
+    structure: Structure
+    C: Affine
+    A: Affine
+    b: Affine
+    Q: Affine | None
+    offset: Affine
+
+    @staticmethod
+    def of(
+        blocks: tuple[Block, ...], C: Affine, A: Matrix, b: Affine, Q: list[Affine | None], offset: Affine
+    ) -> "Standard":
+        forms = tuple(Quadratic.NONE if q is None else Quadratic.NUMBER if len(q) == 1 else Quadratic.ARRAY for q in Q)
+        structure, order = sparse_structure(blocks, len(b), A.row, A.column, forms)
+        weights = [q for q in Q if q is not None]
+        return Standard(structure, C, A.values[order], b, Affine.join(weights) if weights else None, offset)
+
+    def values(self, symbols: Any) -> Values:
+        Q = None if self.Q is None else self.Q.at(symbols)
+        return Values(self.C.at(symbols), self.A.at(symbols), self.b.at(symbols), Q)
+
+    @property
+    def known(self) -> Values:
+        """With NaN for what varies."""
+        return Values(self.C.known, self.A.known, self.b.known, self.Q and self.Q.known)  # type: ignore[arg-type]

@@ -1,0 +1,129 @@
+"""Write ½ xᵀPx as a weighted sum of squares of rows.
+
+A diagonal entry is a weight as it stands. Any other part of P is factored. If that part is a parameter it may be
+singular, where its factor has no derivative. So the factor is held fixed, and the change of P enters as the change
+dP·x of the cost, once x is known.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from jaxsdp._backend.linalg import eigh
+from jaxsdp._errors import InputError
+from jaxsdp._presolve.affine import Affine, Symbols, arrays_of
+from jaxsdp._presolve.matrix import Matrix
+
+_ROUND_OFFS = 10  # times the order, ε and the largest eigenvalue: below that an eigenvalue is zero
+_INDEFINITE = 1e-5  # of the largest eigenvalue; CVXPY lets smaller negative ones pass as round-off too
+_SPARSE_SHARE, _SPARSE_PIVOT = 0.1, 1e-8  # a sparse, clearly definite part gets a sparse factor
+
+
+class Squares(NamedTuple):
+    rows: Matrix
+    weights: Affine
+    held: Matrix  # the part of P whose factor is held fixed
+
+
+def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
+    """With `holds_weights`, diagonal entries that are parameters are factored too, and all weights are constants."""
+    n = P.shape[0]
+    P = (P + P.T).scaled_rows(np.full(n, 0.5))
+    _, part = connected_components(scipy.sparse.coo_array((np.ones(len(P.row)), (P.row, P.column)), P.shape))
+    is_alone, varies = np.bincount(part)[part[P.row]] == 1, ~P.values.is_constant
+    plain, lone = P.only(is_alone & ~(varies & holds_weights)), P.only(is_alone & varies & holds_weights)
+    rows = [Matrix.selection(plain.row, n)]
+    if len(lone.row):
+        roots = symbols.derive(_fixed_roots, len(lone.row), lone.values)
+        rows.append(Matrix.of((len(roots), n), np.arange(len(roots)), lone.row, roots))
+    coupled = np.flatnonzero(~is_alone)
+    coupled = coupled[np.argsort(part[P.row[coupled]], kind="stable")]
+    for entry in filter(len, np.split(coupled, 1 + np.flatnonzero(np.diff(part[P.row[coupled]])))):
+        variables, (i, j) = np.unique(np.stack([P.row[entry], P.column[entry]]), return_inverse=True)
+        factor = _factor(len(variables), i, j, P.values[entry], symbols)
+        rows.append(Matrix((factor.shape[0], n), factor.row, variables[factor.column], factor.values))
+    stacked = Matrix.stacked(rows)
+    weights = Affine.join([plain.values, Affine.of(np.ones(stacked.shape[0] - len(plain.row)))])
+    return Squares(stacked, weights, P.only(varies & (~is_alone | holds_weights)))
+
+
+def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbols) -> Matrix:
+    """F with FᵀF equal to the matrix of these entries."""
+    if not values.is_constant.all():
+        entries = symbols.derive(partial(_fixed_factor, n), n * n, values.summed(i * n + j, n * n))
+        return Matrix.of((n, n), *np.divmod(np.arange(n * n), n), entries)
+    matrix = scipy.sparse.csc_array((values.constant, (i, j)), (n, n))
+    factor = _sparse_factor(matrix) if len(i) < _SPARSE_SHARE * n * n else None
+    if factor is None:
+        factor = scipy.sparse.coo_array(_fixed_factor(n, matrix.toarray().ravel()).reshape(n, n))
+    if np.isnan(factor.data).any():
+        raise InputError("the objective's quadratic form is not semidefinite")
+    used, row = np.unique(factor.row, return_inverse=True)
+    return Matrix.of((len(used), n), row, factor.col, factor.data)
+
+
+def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | None:
+    try:
+        lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # it is singular
+        return None
+    pivots = lu.U.diagonal()
+    if (lu.perm_r != lu.perm_c).any() or (pivots[lu.perm_c] <= _SPARSE_PIVOT * matrix.diagonal()).any():
+        return None
+    return scipy.sparse.coo_array((scipy.sparse.diags_array(pivots**-0.5) @ lu.U).tocsc()[:, lu.perm_c])
+
+
+def _fixed(values: Any) -> Any:
+    return values if arrays_of(values) is np else lax.stop_gradient(values)
+
+
+def _fixed_roots(weights: Any) -> Any:
+    xp = arrays_of(weights)
+    return xp.where(weights >= 0, xp.sqrt(abs(_fixed(weights))), np.nan)
+
+
+def _fixed_factor(n: int, entries: Any) -> Any:
+    """NaN if the matrix is indefinite. A unit diagonal first, so that small rows are not taken for round-off."""
+    xp, matrix = arrays_of(entries), _fixed(entries).reshape(n, n)
+    diagonal = xp.diagonal(matrix)
+    sizes = xp.sqrt(xp.where(diagonal > np.finfo(matrix.dtype).eps ** 2 * diagonal.max(), diagonal, 1))
+    values, vectors = (
+        np.linalg.eigh(matrix / sizes / sizes[:, None]) if xp is np else eigh(matrix / sizes / sizes[:, None])
+    )
+    rows, largest = vectors.T if xp is np else vectors, abs(values).max()
+    roots = xp.sqrt(xp.where(values > _ROUND_OFFS * n * np.finfo(matrix.dtype).eps * largest, values, 0))
+    return xp.where(values[0] >= -_INDEFINITE * largest, roots[:, None] * rows * sizes, np.nan).ravel()
+
+
+def cost_change(held: Matrix, symbols: Array, x: Array) -> Array:
+    """Zeros whose derivative is dP·x."""
+    return _only_derivative(held.times(symbols, lax.stop_gradient(x)))
+
+
+@jax.custom_jvp
+def _only_derivative(values: Array) -> Array:
+    return jnp.zeros_like(values)
+
+
+@jax.custom_jvp
+def _refusing_derivatives(values: Array) -> Array:
+    return jnp.ones_like(values)
+
+
+@_only_derivative.defjvp
+def _only_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), _refusing_derivatives(primals[0]) * tangents[0]
+
+
+@_refusing_derivatives.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raise InputError(
+        "this layer has no second derivatives, since a parameter is the matrix or weight of a quadratic term"
+    )

@@ -1,0 +1,172 @@
+"""Split matrix blocks into their connected components, and along a chordal pattern.
+
+A block becomes its cliques, with equations that make them agree where they overlap (Fukuda, Kojima, Murota and Nakata,
+SIAM J. Optim. 11, 2001). S is the sum of the cliques' S. X is known on the cliques, and is then completed.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from jaxsdp._cones import MATRIX_WORDS, Quadratic
+from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.structure import Structure, Values
+from jaxsdp._presolve.affine import sum_by
+from jaxsdp._presolve.standard.cliques import Clique, find_cliques, whole_cost
+from jaxsdp._presolve.standard.rewriting import Rewriting, Source
+
+# A split problem is degenerate and compiles longer. So it must cost at most this share of a whole one, which in turn
+# must cost this many nanoseconds for a step.
+_MOST_SHARE, _LEAST_COST = 0.5, 1.5e7
+_MOST_DENSITY = 0.5
+_ROUND_OFFS = 10.0  # times the order of a clique, its largest eigenvalue and ε: what a completion adds to the diagonal
+
+
+class Split(NamedTuple):
+    block: int
+    cliques: list[Clique]
+
+
+def candidates(structure: Structure) -> list[int]:
+    """The blocks that are worth a look at C."""
+    if structure.entries is None:
+        return []
+    blocks = enumerate(zip(structure.blocks, structure.quadratics, structure.entries.counts, strict=True))
+    return [
+        k
+        for k, (block, form, count) in blocks
+        if block.cone in MATRIX_WORDS
+        and not form
+        and whole_cost(block.size, 0) >= _LEAST_COST
+        and structure.entries.is_sparse[k]
+    ]
+
+
+def cost_pattern(structure: Structure, known: Values, k: int) -> np.ndarray | None:
+    """The places in the block where C may not be zero, unless they are too many."""
+    start, stop = offsets(structure.blocks)[k : k + 2]
+    is_used = np.asarray(known.C)[start:stop] != 0
+    return np.flatnonzero(is_used) if np.count_nonzero(is_used) <= _MOST_DENSITY * len(is_used) else None
+
+
+def plan_split(structure: Structure, k: int, cost_places: np.ndarray) -> Split | None:
+    assert structure.entries is not None
+    block, start, (row, column) = structure.blocks[k], offsets(structure.blocks)[k], structure.entries[:2]
+    inside = (column >= start) & (column < start + block.length)
+    i, j = np.divmod(np.append(column[inside] - start, cost_places), block.size)
+    pattern = scipy.sparse.csc_array((np.ones(2 * len(i), bool), (np.append(i, j), np.append(j, i))), block.shape)
+    if pattern.nnz > _MOST_DENSITY * block.length:
+        return None
+    # A row is counted at its first index.
+    rows, first = np.unique(row[inside], return_index=True)
+    loads, most = np.bincount(i[first], minlength=block.size), _MOST_SHARE * whole_cost(block.size, len(rows))
+    cliques = find_cliques(pattern, loads, block.cone == "hermitian", most)
+    return Split(k, cliques) if cliques and len(cliques) > 1 else None
+
+
+def _places(start: int, n: int, rows: Any, columns: Any) -> np.ndarray:
+    return start + np.add.outer(np.asarray(rows, np.int64) * n, np.asarray(columns, np.int64))
+
+
+class Chordal(Rewriting):
+    support: np.ndarray
+
+    def __init__(self, old: Structure, splits: list[Split]) -> None:
+        assert old.entries is not None
+        self._old, self._splits, starts = old, splits, offsets(old.blocks)
+        split_blocks = dict(splits)
+        blocks, origins, is_copy, size = [], [], [], 0
+        links: list[np.ndarray] = [np.zeros((2, 0), int)]  # pairs of new places that must be equal
+
+        def add(block: Block, form: Quadratic, origin: np.ndarray, copied: np.ndarray | None = None) -> None:
+            nonlocal size
+            blocks.append((block, form))
+            origins.append(origin.ravel())
+            is_copy.append(np.zeros(origin.size, bool) if copied is None else copied.ravel())
+            size += origin.size
+
+        for k, (block, form, start) in enumerate(zip(old.blocks, old.quadratics, starts, strict=False)):
+            if k not in split_blocks:
+                add(block, form, start + np.arange(block.length))
+                continue
+            homes: list[tuple[int, dict[int, int]]] = []
+            for own, shared, _, parent in split_blocks[k]:
+                members = shared + own
+                homes.append((size, {index: at for at, index in enumerate(members)}))
+                if shared:
+                    here, (there, position) = np.arange(len(shared)), homes[parent]
+                    at = [position[index] for index in shared]
+                    pairs = np.stack([_places(size, len(members), here, here), _places(there, len(position), at, at)])
+                    links.append(pairs[:, (here[:, None] <= here) | (block.cone == "hermitian")])
+                if len(members) > 1:
+                    is_shared = np.arange(len(members)) < len(shared)
+                    origin = _places(start, block.size, members, members)
+                    add(Block(block.cone, len(members)), form, origin, np.outer(is_shared, is_shared))
+            alone = np.array([own[0] for own, shared, *_ in split_blocks[k] if len(own) + len(shared) == 1], np.int64)
+            if len(alone):
+                add(Block("nonneg", len(alone)), form, start + alone * (block.size + 1))
+
+        self._origin, copied = np.concatenate(origins), np.concatenate(is_copy)
+        holders = np.flatnonzero(~copied)
+        self._holders = holders[np.argsort(self._origin[holders])]
+        self.support = self._origin[self._holders]
+        (row, column), linked = old.entries[:2], np.hstack(links)
+        new_rows, count = np.tile(old.m + np.arange(linked.shape[1]), 2), linked.shape[1]
+        columns = np.append(self._holders[np.searchsorted(self.support, column)], linked)
+        A = Source(
+            np.append(np.arange(len(row)), np.full(2 * count, -1)), np.repeat([0.0, 1, -1], [len(row), count, count])
+        )
+        self._pose(
+            blocks, old.m + count, Source(np.where(copied, -1, self._origin)), np.append(row, new_rows), columns, A
+        )
+
+    @property
+    def has_overlaps(self) -> bool:
+        return self.structure.m > self._old.m
+
+    def back(self, Z: Variables) -> Variables:
+        size = offsets(self._old.blocks)[-1]
+        return Variables(
+            sum_by(self.support, Z.X[self._holders], size), Z.y[: self._old.m], sum_by(self._origin, Z.S, size)
+        )
+
+    def complete(self, X: np.ndarray) -> float:
+        worst = 0.0
+        for k, cliques in self._splits:
+            block, start = self._old.blocks[k], offsets(self._old.blocks)[k]
+            stored = X[start : start + block.length].reshape(block.shape)
+            if not np.isfinite(X[self.support]).all() or not any(clique.shared for clique in cliques):
+                continue
+            matrix = stored if block.cone == "psd" else (stored + stored.T) / 2 + 0.5j * (stored - stored.T)
+            worst = max(worst, _complete(matrix, cliques))
+            if block.cone != "psd":
+                stored[...] = matrix.real + matrix.imag
+        return worst
+
+    def __str__(self) -> str:
+        sizes = [len(own) + len(shared) for _, cliques in self._splits for own, shared, *_ in cliques]
+        return f"Presolve split {len(self._splits)} of the blocks into {len(sizes)}, of order up to {max(sizes)}."
+
+
+def _complete(X: np.ndarray, cliques: list[Clique]) -> float:
+    """Fill in the completion of greatest determinant, of X plus the least shift that makes its cliques definite."""
+    shift = float(np.finfo(X.dtype).tiny)
+    for own, shared, *_ in cliques:
+        values = np.linalg.eigvalsh(X[np.ix_(own + shared, own + shared)])
+        shift = max(shift, _ROUND_OFFS * len(values) * np.finfo(X.dtype).eps * values[-1] - 1.1 * min(values[0], 0))
+    is_done = np.zeros(len(X), bool)
+    for own, shared, *_ in cliques:
+        if shared:
+            factor = scipy.linalg.cho_factor(
+                X[np.ix_(shared, shared)] + shift * np.eye(len(shared)), check_finite=False
+            )
+            regression = scipy.linalg.cho_solve(factor, X[np.ix_(shared, own)], check_finite=False).conj().T
+            is_open = is_done.copy()
+            is_open[shared] = False
+            X[own] = rows = np.where(is_open, regression @ X[shared], X[own])
+            X[:, own] = rows.conj().T
+        is_done[own] = True
+    return shift

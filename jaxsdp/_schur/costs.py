@@ -1,0 +1,10 @@
+"""What the plans reckon with, in nanoseconds on one CPU. Only the ratios matter."""
+
+FLOP = 0.015
+GATHER = 1.5
+STREAM = 0.5  # a product of entries that lie in rows of memory
+SCATTER = 2.5
+PASS = 3.0  # one entry of an array that is written, transposed and read
+LOOP_TURN = 2e4  # the overhead of one turn of a loop
+CHOLESKY_FLOP = 0.02
+EIGH_CUBE, EIGH_SQUARE = 0.25, 200.0  # an eigendecomposition of order n takes these times n³ and n²

@@ -1,0 +1,39 @@
+"""What a way to factor the Schur matrix M provides."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+from jax import Array
+
+from jaxsdp._cones import Metrics, Space
+from jaxsdp._operators import Operator
+
+
+class Factor(Protocol):
+    @property
+    def shift(self) -> Array:
+        """The relative shift of M's diagonal that the factorisation took."""
+
+    def solve(self, rows: Array) -> Array:
+        """M⁻¹r for each row r."""
+
+
+class Factoring(Protocol):
+    """Planned from the pattern, and bound to A's values once for each solve."""
+
+    @property
+    def borders_free(self) -> bool:
+        """Whether it can afford a solve for each free variable. If not, their weight is a proximal term."""
+
+    def bind(self, A: Operator, space: Space) -> Self: ...
+
+    def factor(self, metrics: Metrics, shift: Array, careful: Array | None) -> Factor:
+        """Start from the given shift. `careful` prefers digits to speed, and None spares compiling that way."""
+
+
+class Offer(NamedTuple):
+    """What a way would cost, in the units of `costs`. Most of its planning waits until it is taken."""
+
+    cost: float  # of assembling, factoring and the solves of one step
+    held: float  # numbers in memory
+    build: Callable[[], Factoring]

@@ -1,0 +1,56 @@
+"""Ctrl-C in the command. It imports nothing slow, so that it can be in place before JAX is."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+_STATUS = 1
+
+
+def _end(*_: Any) -> None:
+    """Without Python's shutdown, which crashes while another thread compiles."""
+    with suppress(OSError):
+        os.write(2, b"jaxsdp: interrupted\n")
+    os._exit(_STATUS)
+
+
+@contextmanager
+def _handling(handler: Callable[..., Any]) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # only that one hears signals
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def ending_at_once() -> Any:
+    return _handling(_end)
+
+
+@contextmanager
+def deferred() -> Iterator[Callable[[], bool]]:
+    """The first Ctrl-C only sets a flag, so that the current step can end. A second one acts at once."""
+    received = []
+
+    def note(*_: Any) -> None:
+        received.append(True)
+        signal.signal(signal.SIGINT, _end)
+
+    with _handling(note):
+        yield lambda: bool(received)
+
+
+@contextmanager
+def unwinding() -> Iterator[None]:
+    """For work that must clean up after itself, such as writing a file. Ctrl-C raises first, and ends afterwards."""
+    try:
+        with _handling(signal.default_int_handler):
+            yield
+    except KeyboardInterrupt:
+        _end()
