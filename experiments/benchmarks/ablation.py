@@ -4,12 +4,14 @@ import argparse
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import jaxsdp
-from experiments import judge
 from experiments.benchmarks import measure, sdplib
 from jaxsdp._methods.factored import Factored
-from jaxsdp._solve import Run
+from jaxsdp._problem import require_problem
+from jaxsdp._run.options import check_options
+from jaxsdp._solve import solve_checked
 
 VARIANTS = {
     "Everything": Factored(),
@@ -17,14 +19,13 @@ VARIANTS = {
     "Without the filter": Factored(uses_filter=False),
     "Without restoration": Factored(restores=False),
 }
-_MAX_STEPS = 200
 
 
 def run(problem: jaxsdp.Problem, variant: Factored) -> sdplib.Result:
-    solve = Run(problem, max_steps=_MAX_STEPS, method="factored", variant=variant)
-    solve.advance(_MAX_STEPS)
-    solution = solve.solution()
-    return sdplib.Result(solution.status.name.lower(), judge.error(problem, solution), int(solution.steps), 0.0)
+    solution = solve_checked(*require_problem(problem), check_options(np.dtype(float))._replace(variant=variant))
+    return sdplib.Result(
+        solution.status.name.lower(), sdplib.checked_error(problem, solution), int(solution.steps), 0.0
+    )
 
 
 def run_all(path: Path) -> list[sdplib.Result]:

@@ -1,67 +1,128 @@
-"""jaxsdp beside cvxpylayers with its defaults: solve and gradient of a batch, and the error of each gradient."""
+"""Solve and gradient of a batch of each layer, beside cvxpylayers with diffcp and with Moreau.
 
-from typing import Any
+A gradient's error is the median over some members, along a random direction, against differences of SCS's answers.
+"""
 
-import cvxpy as cp
+import argparse
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
-from cvxpylayers.jax import CvxpyLayer
 
-import jaxsdp
-from experiments.benchmarks import batches, measure
+from experiments import layer_models
+from experiments.benchmarks import measure, pictures
 
-_STEP = 1e-4
-
-
-def time_peer(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:
-    n = len(weights)
-    X, C, A, b = cp.Variable((n, n), PSD=True), cp.Parameter((n, n)), cp.Parameter((n, n * n)), cp.Parameter(n)
-    model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), [A @ cp.vec(X, order="C") == b])
-    layer, on_device = CvxpyLayer(model, [C, A, b], [X]), jax.device_put(data)
-
-    def loss(C: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
-        return (layer(C, A.reshape(-1, n, n * n), b)[0] * weights).sum()
-
-    return measure.first_and_warm(lambda: jax.grad(loss, (0, 1, 2))(*on_device))
+_CHECKED_MEMBERS, _STEP = 3, 1e-4
+_RIGHT = 1e-2  # an answer further than this from SCS's is to another problem
 
 
-def gradient_errors(data: list[np.ndarray], weights: np.ndarray, *gradients: Any) -> list[float]:
-    """The median relative error along a random direction, against fourth-order differences of jaxsdp's solves."""
-    change = [np.random.default_rng(1).standard_normal(part.shape) for part in data]
-    loss = jax.jit(jax.vmap(lambda *parts: (jaxsdp.solve(jaxsdp.Problem(*parts)).X * weights).sum()))
-    at = {k: loss(*(part + k * _STEP * move for part, move in zip(data, change, strict=True))) for k in (-2, -1, 1, 2)}
-    expected = (8 * (at[1] - at[-1]) - (at[2] - at[-2])) / (12 * _STEP)
-    slopes = (
-        sum((g * move).reshape(len(g), -1).sum(1) for g, move in zip(parts, change, strict=True)) for parts in gradients
+class Result(NamedTuple):
+    first: float
+    warm: float
+    losses: np.ndarray
+    slopes: np.ndarray
+
+
+def _weights_and_changes(variable: Any, values: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    rng = np.random.default_rng(1)
+    changes = [rng.standard_normal(value.shape) for value in values]
+    return rng.standard_normal(variable.shape), changes
+
+
+def _mend_moreau() -> None:
+    """cvxpylayers 1.2.0 hands Moreau neither semidefinite nor direct cones, and then solves another problem."""
+    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
+    from cvxpylayers.interfaces import moreau_if
+
+    convert = moreau_if._cvxpy_dims_to_moreau_cones
+
+    def with_matrices(dims: dict) -> Any:
+        cones = convert(dims)
+        cones.psd_dims = list(dims.get("s", []))
+        return cones
+
+    MOREAU.DIR_CONE_KINDS = frozenset()
+    moreau_if._cvxpy_dims_to_moreau_cones = with_matrices
+
+
+def run(build: Any, solver: str, arguments: tuple, checkout: str | None = None) -> Result:
+    """`checkout` is that of another version of jaxsdp."""
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    model, parameters, variables, values = build(*arguments)
+    weights, changes = _weights_and_changes(variables[0], values)
+    if solver == "jaxsdp":
+        sys.path[:0] = [checkout] if checkout else []
+        from jaxsdp.cvxpy import CvxpyLayer
+
+        layer = CvxpyLayer(model, parameters, variables)
+    else:
+        from cvxpylayers import jax as peer
+
+        if solver == "MOREAU":
+            _mend_moreau()
+        layer = peer.CvxpyLayer(model, parameters, variables, solver=solver)
+
+    def loss(*values: Any) -> tuple[Any, Any]:
+        losses = (layer(*values)[0] * weights).reshape(len(values[0]), -1).sum(1)
+        return losses.sum(), losses
+
+    gradient, on_device = jax.grad(loss, range(len(values)), has_aux=True), jax.device_put(values)
+    gradient = gradient if solver == "DIFFCP" else jax.jit(gradient)  # diffcp cannot be traced
+    (gradients, losses), first, warm = measure.first_and_warm(lambda: gradient(*on_device))
+    slopes = sum(
+        (np.asarray(g) * change).reshape(len(g), -1).sum(1) for g, change in zip(gradients, changes, strict=True)
     )
-    return [float(np.median(np.abs(slope / expected - 1))) for slope in slopes]
+    return Result(first, warm, np.asarray(losses)[:_CHECKED_MEMBERS], slopes[:_CHECKED_MEMBERS])
+
+
+def reference(build: Any, arguments: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """The losses, and their fourth-order differences."""
+    warnings.simplefilter("ignore")
+    model, parameters, variables, values = build(*arguments)
+    weights, changes = _weights_and_changes(variables[0], values)
+
+    def loss(member: int, t: float) -> float:
+        for parameter, value, change in zip(parameters, values, changes, strict=True):
+            parameter.value = value[member] + t * change[member]
+        model.solve(solver="SCS", eps_abs=1e-14, eps_rel=1e-14, max_iters=20_000)
+        return float((variables[0].value * weights).sum())
+
+    at = np.array([[loss(member, k * _STEP) for k in range(-2, 3)] for member in range(_CHECKED_MEMBERS)])
+    return at[:, 2], at @ [1, -8, 0, 8, -1] / (12 * _STEP)
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="NAME:SIZE:BATCH:SEED asks for another size, batch or seed")
+    parser.add_argument("--beside", help="a checkout of another version of jaxsdp, to run as well")
+    parser.add_argument("--plot", type=Path)
+    options = parser.parse_args()
+    asked = {name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)}
     print(measure.machine())
-    measure.header(
-        "Batch",
-        "n",
-        "Compile s",
-        "Warm ms",
-        "Gradient error",
-        "cvxpylayers first s",
-        "Warm ms",
-        "Gradient error",
-        "Speed-up",
-    )
-    speedups = []
-    for count, n in batches.SHAPES:
-        data, weights = batches.make_batch(count, n)
-        ours, peer = batches.time_batch(data, weights), time_peer(data, weights)
-        errors = gradient_errors(data, weights, ours.result[0], peer.result)
-        speedups.append(peer.warm / ours.warm)
-        measure.row(
-            *(count, n, f"{ours.compile:.1f}", f"{1e3 * ours.warm:.0f}", f"{errors[0]:.0e}"),
-            *(f"{peer.first:.1f}", f"{1e3 * peer.warm:.0f}", f"{errors[1]:.0e}", f"{speedups[-1]:.1f}"),
-        )
-    print(f"\nSpeed-up in the geometric mean: {measure.geometric_mean(speedups):.1f}")
+    measure.header("Layer", "Solver", "First s", "Warm s", "Gradient error")
+    ratios = {}
+    for build in (build for build in layer_models.LAYERS if build.__name__ in asked or not asked):
+        name, arguments = build.__name__, asked.get(build.__name__, ())
+        (losses, slopes), times = reference(build, arguments), {}
+        runs = {"jaxsdp": ("jaxsdp", arguments), "diffcp": ("DIFFCP", arguments), "Moreau": ("MOREAU", arguments)}
+        for solver, how in (
+            runs | ({"the other version": ("jaxsdp", arguments, options.beside)} if options.beside else {})
+        ).items():
+            result = measure.in_fresh_process(run, build, *how)
+            if result is None or np.abs(result.losses - losses).max() > _RIGHT * (1 + np.abs(losses).max()):
+                measure.row(name, solver, "", "", "no answer" if result is None else "a wrong answer")
+                continue
+            times[solver] = result.warm
+            error = np.median(np.abs(result.slopes / slopes - 1))
+            measure.row(name, solver, f"{result.first:.1f}", f"{result.warm:.3f}", f"{error:.0e}")
+        ratios[name] = times["jaxsdp"] / min(times.get(peer, np.inf) for peer in ("diffcp", "Moreau"))
+    print(f"\nWarm time over the faster back end's: {measure.summary(ratios)}")
+    if options.plot:
+        pictures.ratios({"layers": ratios}, "warm time over that of cvxpylayers' faster back end", options.plot)
 
 
 if __name__ == "__main__":

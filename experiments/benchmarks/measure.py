@@ -49,13 +49,34 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
+def _serve(sender: Any, function: Callable[..., Any], arguments: tuple) -> None:
+    sender.send(function(*arguments))
+
+
 def in_fresh_process(function: Callable[..., Any], *arguments: Any, limit: float | None = None) -> Any:
-    """So that nothing is compiled yet and the peak memory is this call's. None means that the time ran out."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, arguments).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
+    """So that nothing is compiled yet and the peak memory is this call's. None if it failed or the time ran out."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(sender, function, arguments))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(limit) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
+
+
+def limit_memory(gigabytes: float) -> None:
+    """A peer that wants more then fails at once, and does not bring the machine down."""
+    resource.setrlimit(resource.RLIMIT_DATA, (int(gigabytes * 1e9),) * 2)
+
+
+def summary(ratios: dict[str, float]) -> str:
+    mean, worst = geometric_mean(ratios.values()), max(ratios, key=ratios.__getitem__)
+    return f"{mean:.2f} in the geometric mean of {len(ratios)}, and {ratios[worst]:.2f} at worst ({worst})"
 
 
 def geometric_mean(values: Iterable[float]) -> float:

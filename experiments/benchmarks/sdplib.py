@@ -28,11 +28,17 @@ class Result(NamedTuple):
 
     @property
     def succeeded(self) -> bool:
-        return self.error <= _ACCURATE or "infeasible" in self.status
+        return self.error <= _ACCURATE
 
 
 def files(folder: Path, names: list[str]) -> list[Path]:
     return [folder / f"{name}.dat-s" for name in names] or sorted(folder.glob("*.dat-s"))
+
+
+def checked_error(problem: jaxsdp.Problem, solution: jaxsdp.Solution) -> float:
+    """Of the point, or of the certificate."""
+    is_proof = solution.status in (jaxsdp.Status.PRIMAL_INFEASIBLE, jaxsdp.Status.DUAL_INFEASIBLE)
+    return (judge.certificate_error if is_proof else judge.error)(problem, solution)
 
 
 def run_jaxsdp(path: Path) -> Result:
@@ -40,7 +46,7 @@ def run_jaxsdp(path: Path) -> Result:
     problem = jaxsdp.read_sdpa(path)
     timed = measure.first_and_warm(lambda: jaxsdp.solve(problem))
     solution, memory = timed.result, measure.peak_gigabytes()
-    error = judge.error(problem, solution)
+    error = checked_error(problem, solution)
     return Result(solution.status.name.lower(), error, int(solution.steps), timed.warm, timed.compile, memory)
 
 
@@ -50,6 +56,7 @@ def run_csdp(path: Path) -> Result:
     errors = re.search(r"DIMACS error measures:(.*)", output)
     error = max(abs(float(word)) for word in errors[1].split()) if errors else np.inf
     status = "infeasible" if re.search(r"Success: SDP is \w+ infeasible", output) else "ended"
+    error = 0.0 if status == "infeasible" else error  # CSDP is taken at its word
     return Result(status, error, int(re.findall(r"Iter:\s*(\d+)", output)[-1]), seconds)
 
 
@@ -88,11 +95,11 @@ def main() -> None:
     measure.header(
         "Problem", "Status", "Error", "Steps", "Compile s", "Warm s", "GB", "CSDP error", "Steps", "s", "Ratio"
     )
-    results = []
-    for path in files(options.folder, options.names):
+    results, paths = [], files(options.folder, options.names)
+    for path in paths:
         ours, peer = measure.in_fresh_process(run_jaxsdp, path), run_csdp(path)
         results.append((ours, peer))
-        errors = ["–" if "infeasible" in result.status else f"{result.error:.0e}" for result in (ours, peer)]
+        errors = f"{ours.error:.0e}", "–" if peer.status == "infeasible" else f"{peer.error:.0e}"
         measure.row(
             *(path.stem, ours.status, errors[0], ours.steps, f"{ours.compile:.1f}", f"{ours.seconds:.3f}"),
             *(
@@ -105,9 +112,12 @@ def main() -> None:
         )
     solved = np.sum([[result.succeeded for result in pair] for pair in results], axis=0)
     print(f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: jaxsdp {solved[0]}, CSDP {solved[1]}.")
-    if ratios := [ours.seconds / peer.seconds for ours, peer in results if peer.seconds > _SLOW]:
-        mean = measure.geometric_mean(ratios)
-        print(f"On the {len(ratios)} over {_SLOW} s in CSDP: ratio {mean:.2f} in the mean, {max(ratios):.2f} at worst.")
+    ratios = {path.stem: ours.seconds / peer.seconds for path, (ours, peer) in zip(paths, results, strict=True)}
+    print(f"Warm time over CSDP's: {measure.summary(ratios)}")
+    if slow := {
+        path.stem: ratios[path.stem] for path, (_, peer) in zip(paths, results, strict=True) if peer.seconds > _SLOW
+    }:
+        print(f"On those over {_SLOW} s in CSDP: {measure.summary(slow)}")
     if options.plot:
         plot_profile(results, options.plot)
 

@@ -262,8 +262,8 @@ def _patch_term(stack: int, cone: Cone, entries: StackEntries, m: int = 0) -> Bl
     fill = Fill((*blocks.shape, p, p, count), indices(index), indices(entries.number))
     return PatchTerm(
         stack,
-        indices(blocks),
-        indices(rows),
+        blocks,
+        rows,
         None,
         fill,
         None,

@@ -1,5 +1,6 @@
 """Check a layer's model and the arguments of its calls."""
 
+import math
 from typing import Any, NamedTuple
 
 import cvxpy
@@ -27,6 +28,11 @@ class Slot(NamedTuple):
         sign = next((word for word in _SIGNS if parameter.attributes[word]), None)
         is_hermitian = parameter.ndim > 1 and parameter.is_hermitian()
         return Slot(parameter.name(), parameter.shape, parameter.is_complex(), is_hermitian, sign)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """For each real number in it, the declared sign or zero."""
+        return np.full(math.prod(self.shape) * (1 + self.is_complex), sum(_SIGNS[self.sign]) if self.sign else 0)
 
     def checked(self, value: Any) -> Any:
         name, ndim = f"parameter {self.name}", len(self.shape)

@@ -27,6 +27,7 @@ from jaxsdp._solve import read_warm_start
 from jaxsdp.cvxpy._arguments import Slot, batch_shape, check_model
 from jaxsdp.cvxpy._model import Model
 from jaxsdp.cvxpy._options import has_foreign_step_limit, translate, warn_of_ignored
+from jaxsdp.cvxpy._penalties import find_penalties
 from jaxsdp.cvxpy._places import trace_duals, trace_parameters, trace_variables
 from jaxsdp.cvxpy._program import from_parametric
 from jaxsdp.cvxpy._solver import JaxSDP
@@ -81,6 +82,8 @@ class CvxpyLayer:
         parametric = data[cvxpy.settings.PARAM_PROB]
         self._model, self._slots = Model(from_parametric(parametric)), list(map(Slot.of, parameters))
         self._places = trace_parameters(chain.reductions, parametric, parameters)
+        signs = np.concatenate([np.zeros(0), *(slot.signs for slot in self._slots)])[self._places.source]
+        self._penalties = find_penalties(self._model.program, signs * ~self._places.is_logarithm)
         wanted = {variable.id for variable in variables}
         readers = trace_variables(chain.reductions, parametric, [v for v in problem.variables() if v.id in wanted])
         if constraints := [c for c in problem.constraints if any(dual.id in wanted for dual in c.dual_variables)]:
@@ -191,7 +194,7 @@ class CvxpyLayer:
             chains += [self._model.chain(options, is_cautious=True)] if chains[0].squares_a_norm else []
             self._plans[key] = [(chain, usable_rewritings(self._model, chain, options, self._read)) for chain in chains]
         parameters = COMPILER.call(CvxpyLayer._flatten, (self, dtype), list(map(jnp.asarray, arrays)))
-        (outcome, centered, steps), last = solve_traced(self._plans[key], parameters, options, warm)
+        (outcome, centered, steps), last = solve_traced(self._plans[key], self._penalties, parameters, options, warm)
         return COMPILER.call(CvxpyLayer._outputs, (self,), outcome), Details(outcome.status, centered, steps), last
 
     def _flatten(self, dtype: np.dtype, arrays: list[Any]) -> Any:

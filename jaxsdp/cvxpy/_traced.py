@@ -20,6 +20,9 @@ from jaxsdp._run.options import Options
 from jaxsdp._run.run import run
 from jaxsdp._run.stages import Warm
 from jaxsdp.cvxpy._model import Model
+from jaxsdp.cvxpy._penalties import Penalties
+
+Plans = list[tuple[Chain, Rewritings]]
 
 
 class Traced(NamedTuple):
@@ -41,9 +44,26 @@ def usable_rewritings(model: Model, chain: Chain, options: Options, readers: Any
 
 
 def solve_traced(
-    plans: list[tuple[Chain, Rewritings]], parameters: Array, options: Options, warm: Warm | None
+    plans: Plans, penalties: Penalties | None, parameters: Array, options: Options, warm: Warm | None
 ) -> tuple[Traced, Warm]:
-    """A second plan serves where the first has cost the model its tolerance. Also return a start for the next call."""
+    """Also return a start for the next call."""
+    if penalties is None or options.smoothing is not None:
+        return _solve_by_plans(plans, parameters, options, warm)
+    raised, is_raised = penalties.raised(parameters)
+    moving, start = _solve_by_plans(plans, raised, options, warm)
+    fixed, quiet = lax.stop_gradient(moving), options._replace(write=None, time_limit=None)
+    exact = lax.cond(
+        for_any_member(is_raised),
+        lambda: _solve_by_plans(plans, lax.stop_gradient(parameters), quiet, None)[0].outcome,
+        lambda: fixed.outcome,
+    )
+    outcome = select(is_raised, exact, fixed.outcome)
+    x, z = (value + (part - lax.stop_gradient(part)) for value, part in zip(outcome[:2], moving.outcome, strict=False))
+    return moving._replace(outcome=outcome._replace(x=x, z=z)), start
+
+
+def _solve_by_plans(plans: Plans, parameters: Array, options: Options, warm: Warm | None) -> tuple[Traced, Warm]:
+    """A second plan serves where the first has cost the model its tolerance."""
     first, start = _solve(*plans[0], parameters, options, warm)
     if len(plans) == 1:
         return first, start

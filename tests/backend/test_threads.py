@@ -1,6 +1,6 @@
 """A solve holds OpenBLAS to fewer threads, and must give them back."""
 
-import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import threadpoolctl
@@ -22,7 +22,7 @@ def threads():
 def one_thread_for_each_core(monkeypatch):
     if not threads():
         pytest.skip("NumPy and SciPy do not use OpenBLAS here")
-    monkeypatch.setattr(os, "cpu_count", lambda: CORES)
+    monkeypatch.setattr("jaxsdp._backend.threads.usable_cores", lambda: CORES)
     with threadpoolctl.threadpool_limits(CORES):
         yield
 
@@ -48,3 +48,19 @@ def test_a_lower_limit_of_the_caller_holds_during_and_after_a_solve():
             assert threads() == {1}
         solve(dense())
         assert threads() == {1}
+
+
+def test_solves_from_a_pool_of_threads_leave_the_limit_as_they_found_it():
+    with ThreadPoolExecutor(4) as pool:
+        solutions = list(pool.map(lambda seed: solve(dense(seed)), range(12)))
+    assert all(solution.status.name == "OPTIMAL" for solution in solutions) and threads() == {CORES}
+
+
+def test_after_a_solve_a_workers_own_limit_still_works():
+    def limited():
+        with threadpoolctl.threadpool_limits(3):
+            return threads()
+
+    solve(dense())
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == {3}

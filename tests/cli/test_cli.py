@@ -3,6 +3,7 @@ import re
 import shutil
 import signal
 import subprocess
+import time
 
 import numpy as np
 import pytest
@@ -106,3 +107,32 @@ def test_ctrl_c_ends_with_the_best_point(tmp_path):
     assert status == 1 and "Traceback" not in errors
     assert report["steps"] >= 2 and report["message"].startswith("Interrupted")
     assert np.loadtxt(tmp_path / "solution", skiprows=1)[-1, :4].tolist() == [2, 1, 600, 600]
+
+
+@pytest.mark.parametrize("delay", [0.3, 2.5])
+def test_ctrl_c_twice_while_importing_or_compiling_ends_quietly(file, tmp_path, delay):
+    process = children.start("-m", "jaxsdp", "solve", file[0], JAX_COMPILATION_CACHE_DIR=str(tmp_path / "cache"))
+    for pause in delay, 0.2:
+        time.sleep(pause)
+        process.send_signal(signal.SIGINT)
+    status, _, errors = children.finish(process)
+    assert status in (130, -signal.SIGINT) and "Traceback" not in errors
+
+
+def test_a_time_limit_is_named(file, capsys):
+    assert cli.main(["solve", file[0], "--json", "--time-limit", "1e-9"]) == 1
+    report = strict_json(capsys.readouterr().out)
+    assert report["status"] == "max_steps" and "limit" in report["message"]
+
+
+def test_the_cache_mends_entries_that_were_cut_short_and_can_be_turned_off(file, tmp_path):
+    def run(**environment):
+        children.run("-m", "jaxsdp", "solve", file[0], JAX_COMPILATION_CACHE_DIR=str(tmp_path / "cache"), **environment)
+        return {path: path.stat().st_size for path in (tmp_path / "cache").rglob("*") if path.is_file()}
+
+    assert not run(JAX_ENABLE_COMPILATION_CACHE="false")
+    whole = {path: size for path, size in run().items() if size > 1000}
+    for path in whole:
+        path.write_bytes(path.read_bytes()[:100])
+    run()
+    assert whole and all(size > 1000 for path, size in run().items() if path in whole)

@@ -17,10 +17,27 @@ STANDARD = {
     helpers.StandardTestSDPs: ["sdp_1min", "sdp_1max", "sdp_2", "sdp_batched"],
     helpers.StandardTestInfeasibleProblems: ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone"],
 }
+STANDARD_SLOW = {
+    group: [name.removeprefix("test_") for name in vars(group) if name.startswith("test_") and "mi_" not in name]
+    for group in (
+        helpers.StandardTestQPs,
+        helpers.StandardTestECPs,
+        helpers.StandardTestMixedCPs,
+        helpers.StandardTestPCPs,
+        helpers.StandardTestInfeasibleProblems,
+    )
+}
+CASES = [(group, name) for group, names in STANDARD.items() for name in names]
+CASES += [
+    pytest.param(group, name, marks=pytest.mark.slow)
+    for group, names in STANDARD_SLOW.items()
+    for name in names
+    if (group, name) not in CASES
+]
 
 
 @pytest.mark.filterwarnings("ignore:The problem has an expression with dimension")
-@pytest.mark.parametrize(("group", "name"), [(group, name) for group, names in STANDARD.items() for name in names])
+@pytest.mark.parametrize(("group", "name"), CASES)
 def test_cvxpys_own_tests(group, name):
     getattr(group, f"test_{name}")(solver=JaxSDP())
 
@@ -52,8 +69,8 @@ def test_parameters_warm_starts_options_and_statistics(compilations, capsys):
     cost.value = np.eye(n)  # zeros must not change the pattern
     assert model.solve(solver=JaxSDP(), tol=1e-6) == pytest.approx(n) and not compilations
     assert model.solve(solver=JaxSDP(), method="splitting") == pytest.approx(n) and compilations
-    with pytest.raises(InputError, match="no option 'eps'"):
-        model.solve(solver=JaxSDP(), eps=1e-3)
+    with pytest.raises(InputError, match="no option 'epss'"):
+        model.solve(solver=JaxSDP(), epss=1e-3)
 
 
 def test_an_infinite_bound_is_no_constraint():
@@ -62,9 +79,10 @@ def test_an_infinite_bound_is_no_constraint():
     assert model.solve(solver=JaxSDP()) == pytest.approx(3)
 
 
-def test_a_missing_cone_gets_cvxpys_refusal():
-    with pytest.raises(cp.SolverError, match="cannot solve"):
-        cp.Problem(cp.Minimize(cp.exp(cp.Variable()))).solve(solver=JaxSDP())
+def test_integer_variables_get_cvxpys_refusal():
+    x = cp.Variable(integer=True)
+    with pytest.raises(cp.SolverError, match=r"cannot solve|MIP"):
+        cp.Problem(cp.Minimize(x), [x >= 0.5]).solve(solver=JaxSDP())
 
 
 def test_the_projection_layer_has_the_closed_forms_jacobian():

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from jaxsdp import InputError, cli, read_sedumi
+from jaxsdp import InputError, cli, read_sedumi, solve
 
 # The variables are f | l | q₀ q₁ q₂ | u v w | a 2 × 2 matrix. With f = −1, l = 2, q₁ = 3, q₂ = 4, v = 1, w = 2 and
 # the matrix's corner 1, the least f + l + q₀ + u + trace is −1 + 2 + 5 + 2 + 2.
@@ -39,8 +39,7 @@ def test_empty_and_zero_fields_are_no_blocks(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"c": 1j * GOOD["c"]}, "c is complex"),
-        ({"K": GOOD["K"] | {"scomplex": 1}}, "K.scomplex asks for complex"),
+        ({"K": GOOD["K"] | {"scomplex": 2}}, "K.scomplex"),
         ({"b": None}, "no variable b"),
         ({"K": {"l": 5}}, "describe 5 variables, but c has 12"),
         ({"K": {"s": 1e6}}, "size limit"),
@@ -60,3 +59,28 @@ def test_other_formats_say_what_to_do(tmp_path, content, cause):
     (tmp_path / "a.mat").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_sedumi(tmp_path / "a.mat")
+
+
+def test_a_square_matrix_is_read_as_its_transpose(tmp_path):
+    problem = read_sedumi(save(tmp_path, A=np.array([[1.0, 2], [0, 3]]), b=[1, 1], c=[1, 1], K={"l": 2}))
+    np.testing.assert_array_equal(problem.A[0].todense(), [[1, 0], [2, 3]])
+
+
+def test_a_scalar_zero_stands_for_a_vector(tmp_path):
+    assert not any(np.any(block) for block in read_sedumi(save(tmp_path, c=0)).C)
+    np.testing.assert_array_equal(read_sedumi(save(tmp_path, b=0)).b, np.zeros(7))
+
+
+@pytest.mark.parametrize("K", [{"s": 2, "scomplex": 1}, {"z": 2}])
+def test_a_hermitian_block_is_stored_by_columns(tmp_path, K):
+    cost = np.array([[1, 1 + 2j], [1 - 2j, -2]])
+    problem = read_sedumi(save(tmp_path, A=np.eye(2).reshape(1, 4), b=1, c=cost.ravel("F"), K=K))
+    vector = np.linalg.eigh(cost)[1][:, 0]
+    np.testing.assert_allclose(solve(problem).X[0], np.outer(vector, vector.conj()), atol=1e-7)
+
+
+def test_complex_variables_and_rows_count_both_parts(tmp_path):
+    # The least t with t ≥ |z| and (1 + i)z = 3 + 4i.
+    K = {"q": 2, "xcomplex": 2, "ycomplex": 1}
+    problem = read_sedumi(save(tmp_path, A=np.array([[0, 1 + 1j]]), b=3 + 4j, c=[1, 0], K=K))
+    assert solve(problem).primal_objective == pytest.approx(5 / 2**0.5, abs=1e-7)

@@ -9,13 +9,16 @@ import scipy.sparse
 from experiments import families
 from jaxsdp import Problem
 from jaxsdp._backend.lanczos import spectrum_ends
+from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._cones.psd import Semidefinite
 from jaxsdp._core.filter import Filter
 from jaxsdp._core.krylov import chebyshev, conjugate_residuals, steihaug
-from jaxsdp._schur import plan as schur_plan
-from jaxsdp._schur.terms import schur_matrix
+from jaxsdp._schur import term_plan
+from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.terms import add_terms
 
 
+@usual_promotion()
 def test_the_filter_needs_a_margin_in_some_component():
     entry = jnp.ones(4)
     filter = Filter.empty(float).add(entry)
@@ -24,6 +27,7 @@ def test_the_filter_needs_a_margin_in_some_component():
     assert filter.accepts(jnp.array([9, 9, 1 - 2.1e-3, 9]))
 
 
+@usual_promotion()
 def test_the_filter_drops_dominated_entries_and_then_the_largest():
     filter = Filter.empty(float, capacity=2)
     for entry in [9, 1, 1, 1], [1, 5, 1, 1], [1, 1, 7, 1]:
@@ -32,6 +36,7 @@ def test_the_filter_drops_dominated_entries_and_then_the_largest():
     assert filter.add(jnp.ones(4)).live.sum() == 1
 
 
+@usual_promotion()
 def test_krylov_iterations():
     rng = np.random.default_rng(0)
     root, right = rng.standard_normal((30, 30)) / 5, jnp.asarray(rng.standard_normal(30))
@@ -71,26 +76,29 @@ def patterns():
 
 @pytest.mark.parametrize(("C", "A", "cones", "ways"), list(patterns()))
 def test_each_way_gives_the_schur_matrix(C, A, cones, ways, monkeypatch):
-    monkeypatch.setattr(schur_plan, "_MAX_CHUNK", 10_000)  # so that small problems need chunks
+    monkeypatch.setattr(term_plan, "_MAX_CHUNK", 10_000)  # so that small problems need chunks
     m = A[0].shape[0]
     problem = Problem(C, A, np.ones(m), cones)
-    plan = schur_plan.plan_schur(problem._structure.space, problem._structure.geometry.pattern)
-    assert [type(term).__name__ for term in plan] == ways
+    plan = offer_dense(problem._structure.space, problem._structure.geometry.pattern, m).build()
+    assert [type(term).__name__ for term in plan.terms] == ways
 
     @jax.jit
+    @usual_promotion()
     def both(geometry, values, plan, noise):
         data = geometry.bind(values)
         space = data.space
-        frames = space.lifted_frame(space.decompose(space.symmetrize(noise)), jnp.array(0.5))
-        bound = tuple(term.bind(data.A) for term in plan)
+        frames = space.lifted_frame(space.resolve(space.symmetrize(noise), 0.5), jnp.array(0.5))
         framed = jax.lax.map(lambda y: space.into(frames, data.A.adjoint(y)), jnp.eye(m))
-        return schur_matrix(bound, space, frames, space.metric(frames), jnp.zeros((m, m))), framed @ framed.T
+        return add_terms(
+            plan.bind(data.A, space).terms, space.metrics(frames, None), jnp.zeros((m, m))
+        ), framed @ framed.T
 
     noise = np.random.default_rng(1).standard_normal(problem._structure.space.size)
     found, expected = both(problem._structure.geometry, problem._values, plan, noise)
     np.testing.assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
 
 
+@usual_promotion()
 def test_a_large_block_has_a_frame_far_from_the_central_path():
     n, random = 64, np.random.default_rng(0)
     rotation = np.linalg.qr(random.standard_normal((n, n)))[0]

@@ -1,0 +1,46 @@
+"""Derivatives in the weight of a penalty, where that weight is zero or nearly so.
+
+A penalty's epigraph variable then costs nothing and floats, so the solution no longer knows the penalty's slope. The
+derivative is taken at a slightly raised weight instead, and the answer at the weight itself.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import epsilon
+from jaxsdp._presolve.affine import Affine
+from jaxsdp.cvxpy._program import ConeProgram
+
+# The least cost of an epigraph variable, beside the largest cost, as a power of ε: 3e-6 in float64. The derivative is
+# off by about that much, and a smaller cost would be lost in the tolerance.
+_LEAST_COST_POWER = 0.35
+
+
+class Penalties(NamedTuple):
+    signs: np.ndarray  # for each of the program's parameters, and zero unless it is such a weight
+    units: np.ndarray  # the value at which its largest cost is 1
+    costs: Affine  # all the coefficients of the objective
+
+    def raised(self, parameters: Array) -> tuple[Array, Array]:
+        """The parameters to differentiate at, and whether they differ."""
+        known = lax.stop_gradient(parameters)
+        signs, units = self.signs.astype(known.dtype), self.units.astype(known.dtype)
+        largest = jnp.abs(self.costs.at(known)).max()
+        least = epsilon(known) ** _LEAST_COST_POWER * jnp.where(largest > 0, largest, 1) * units
+        is_low = (signs != 0) & (signs * known >= 0) & (signs * known < least)
+        return parameters + jnp.where(is_low, signs * least - known, 0), is_low.any()
+
+
+def find_penalties(program: ConeProgram, signs: np.ndarray) -> Penalties | None:
+    """`signs` are those that the parameters were declared with. Only a declared one can weigh a penalty."""
+    G, P, n = program.G, program.P, len(program.c)
+    is_held = np.bincount(np.append(G.column[G.row < program.equalities], P.row), minlength=n) > 0
+    slopes = abs(program.c[np.flatnonzero(~is_held & (program.c.constant == 0))].linear).tocoo()
+    largest = np.zeros(program.parameters)
+    np.maximum.at(largest, slopes.col, slopes.data)
+    if not (signs := signs * (largest > 0)).any():
+        return None
+    return Penalties(signs, 1 / np.where(signs, largest, 1), Affine.join([program.c, P.values]))

@@ -1,0 +1,125 @@
+"""The layer against closed forms, and what it takes over from cvxpylayers."""
+
+import pickle
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from experiments import fuzz
+from jaxsdp import InputError, Status
+from jaxsdp.cvxpy import CvxpyLayer
+
+slow = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def clip():
+    """The nearest point to a target below a bound, and the bound's multiplier."""
+    x, target, upper = cp.Variable(3), cp.Parameter(3), cp.Parameter(3, value=np.array([1, np.inf, 1]))
+    bound = x <= upper
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [bound])
+    return CvxpyLayer(model, [target, upper], [x, bound.dual_variables[0]], solver="DIFFCP")
+
+
+TARGET = np.array([2.0, 3, -1])
+
+
+@pytest.mark.parametrize("upper", [[1, 1, 1], [1, np.inf, 1e9], [1e30, 0, np.inf]])
+def test_a_bound_may_be_loose_or_infinite_in_any_call(clip, upper):
+    x, multiplier = clip(TARGET, np.array(upper, float))
+    np.testing.assert_allclose(x, np.minimum(TARGET, upper), atol=1e-7)
+    np.testing.assert_allclose(multiplier, 2 * np.maximum(TARGET - upper, 0), atol=1e-7)
+
+
+def test_variables_and_duals_have_derivatives(clip):
+    of_x, of_multiplier = jax.jit(jax.jacrev(clip, (0, 1)))(TARGET, np.array([1, np.inf, 1]))
+    binds = np.diag([1.0, 0, 0])
+    np.testing.assert_allclose([*of_x, *of_multiplier], [np.eye(3) - binds, binds, 2 * binds, -2 * binds], atol=1e-7)
+
+
+def test_a_pickled_layer_warm_starts_and_takes_foreign_options(clip):
+    layer = pickle.loads(pickle.dumps(clip))
+    cold = layer.with_details(TARGET, np.ones(3), warm_start=True)[1]
+    (x, _), warm = layer.with_details(TARGET + 1e-3, np.ones(3), warm_start=True, solver_args={"eps": 1e-4})
+    assert warm.centered and 2 * warm.steps <= cold.steps and x[2] == pytest.approx(-0.999, abs=1e-8)
+    with pytest.raises(InputError, match="no option 'max_itres'"):
+        layer(TARGET, np.ones(3), solver_args={"max_itres": 5})
+
+
+@pytest.mark.parametrize(
+    ("penalty", "slope"),
+    [
+        (cp.square, -1.0),
+        (cp.abs, -0.5),
+        pytest.param(lambda x: cp.norm(cp.hstack([x, 1])), -(0.5**1.5), marks=slow),
+        pytest.param(lambda x: cp.huber(x, 0.5), -0.5, marks=slow),
+        pytest.param(cp.exp, -np.e / 2, marks=slow),
+    ],
+)
+def test_the_derivative_in_a_weight_of_zero(penalty, slope):
+    x, w = cp.Variable(), cp.Parameter(nonneg=True, name="weight")
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(x - 1) + w * penalty(x))), [w], [x])
+    both = jax.jit(jax.value_and_grad(lambda w: layer(w)[0]))
+    for weight in 0.0, 1e-12:
+        np.testing.assert_allclose(both(weight), [1, slope], rtol=1e-7 if penalty is cp.square else 1e-4)
+        assert both(weight)[0] == pytest.approx(1, abs=1e-7)
+    with pytest.raises(InputError, match="weight was declared nonneg"):
+        layer(-1.0)
+
+
+@slow
+def test_the_matrix_of_a_quadratic_form_may_be_a_singular_parameter():
+    x, P = cp.Variable(3), cp.Parameter((3, 3), PSD=True)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.quad_form(x, P) + cp.sum_squares(x - TARGET))), [P], [x])
+
+    def closed_form(P):
+        return jnp.linalg.solve(np.eye(3) + (P + P.T) / 2, TARGET)
+
+    singular = np.ones((3, 3))
+    np.testing.assert_allclose(layer(singular)[0], closed_form(singular), atol=1e-8)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(layer))(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7)
+
+
+@slow
+def test_a_long_norm_keeps_its_digits_at_zero():
+    x, target = cp.Variable(60), cp.Parameter(60)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(x - target)), [x >= 0]), [target], [x])
+    targets = np.stack([np.linspace(-1, 2, 60) + 0.01, np.linspace(1, 2, 60)])
+    (found,), status = jax.jit(layer.with_status)(targets)
+    assert (status == Status.OPTIMAL.value).all()
+    np.testing.assert_allclose(found, np.maximum(targets, 0), atol=1e-7)
+
+
+def test_the_gradient_of_a_saturated_softmax():
+    x, scores = cp.Variable(4), cp.Parameter(4)
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), [scores], [x])
+    batch = np.array([1.0, 5, 30, 300])[:, None] * np.array([[1, 0.99, 0, -1]])
+    found = jax.jit(jax.vmap(jax.jacrev(layer)))(batch)[0]
+    np.testing.assert_allclose(found, jax.vmap(jax.jacrev(jax.nn.softmax))(batch), atol=1e-7)
+
+
+@slow
+def test_a_geometric_program():
+    x, price = cp.Variable(2, pos=True), cp.Parameter(2, pos=True)
+    model = cp.Problem(cp.Maximize(cp.prod(x)), [price[0] * x[0] + price[1] * x[1] <= 2])
+    layer, prices = CvxpyLayer(model, [price], [x], gp=True), np.array([0.5, 4])
+    np.testing.assert_allclose(layer(prices)[0], 1 / prices, rtol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(layer))(prices)[0], -np.diag(prices**-2), atol=1e-6)
+
+
+@slow
+def test_a_real_block_that_looks_complex_only_today_stays_real():
+    X, shift = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2), value=np.eye(2))
+    t = cp.Variable()
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(t), [t * np.eye(2) - shift == X, X >> 0]), [shift], [t])
+    assert layer(np.array([[1.0, 2], [2, 4]]))[0] == pytest.approx(5, abs=1e-7)
+
+
+@slow
+@pytest.mark.parametrize(("family", "change"), [(fuzz.squares, "loose bounds"), (fuzz.matrix, "repeat")])
+def test_gradients_come_back_through_presolve(family, change):
+    verdicts = fuzz.judge_gradient(family, change, seed=0)
+    assert "GRADIENT" not in verdicts and verdicts.count("gradient") > len(verdicts) / 2

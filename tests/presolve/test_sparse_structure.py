@@ -1,0 +1,101 @@
+"""Split blocks, split variables and the sparse factor, judged on the problem as it was given."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from experiments import judge, models
+from experiments.benchmarks import large
+from experiments.benchmarks.models import violation
+from jaxsdp import Problem, Status, read_sedumi, solve
+from jaxsdp._methods import work
+from jaxsdp._schur.sparse_factor import SparseFactoring
+from jaxsdp.cvxpy import JaxSDP
+from tests.problems import assert_optimal, differences
+
+slow = pytest.mark.slow
+
+
+def test_a_banded_block_is_split_and_comes_back_whole(capsys):
+    problem = large.banded(260)
+    assert_optimal(problem, solve(problem, verbose=True))
+    assert "Presolve split" in capsys.readouterr().out
+
+    infeasible = problem.with_values(b=np.where(np.arange(260) == 7, -1.0, 1))
+    proof = solve(infeasible)
+    assert proof.status == Status.PRIMAL_INFEASIBLE and judge.certificate_error(infeasible, proof) < 1e-7
+
+    outside = problem.with_values(C=np.asarray(problem.C) + np.eye(260)[::-1] * (np.arange(260) == 0))
+    assert_optimal(outside, solve(outside))
+
+
+def test_a_split_free_variable_is_merged(capsys):
+    problem = Problem(
+        [np.eye(2), np.array([0.5, -0.5])], [[[[0, 1], [0, 0]], [[1, 0], [0, 0]]], [[0, 0], [1, -1]]], [1, 3]
+    )
+    assert_optimal(problem, solve(problem, verbose=True), 1.5 + 2**0.5)
+    assert "merged 1 split" in capsys.readouterr().out
+
+
+def chain(n, long_column):
+    """The least ‖x‖₁-like cost over a path, with a planted optimum."""
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.hstack(
+        [scipy.sparse.diags_array(rng.uniform(1, 2, (2, n)), offsets=[0, k], shape=(n, n + 2)) for k in (1, 2)]
+    )
+    A = scipy.sparse.hstack([A, rng.standard_normal((n, long_column))], "csr")
+    is_used = np.arange(A.shape[1]) < n
+    x, s, y = (
+        is_used * rng.uniform(1, 2, len(is_used)),
+        ~is_used * rng.uniform(1, 2, len(is_used)),
+        rng.standard_normal(n),
+    )
+    return Problem(s + A.T @ y, A, A @ x), y
+
+
+@pytest.mark.parametrize("long_column", [pytest.param(0, marks=slow), 1])
+def test_a_chain_takes_the_sparse_factor(long_column):
+    problem, y = chain(1500, long_column)
+    assert isinstance(problem._structure.planned(work.factor_offer).build(), SparseFactoring)
+    assert_optimal(problem, solve(problem, method="factored"), problem.b @ y)
+
+
+@slow
+def test_derivatives_go_through_the_sparse_factor():
+    problem, _ = chain(1500, 1)
+    change = np.random.default_rng(1).standard_normal(1500)
+
+    def point(t):
+        return solve(problem.with_values(b=problem.b + t * change), method="factored", smoothing=0.1).X
+
+    np.testing.assert_allclose(jax.jvp(point, (0.0,), (1.0,))[1], differences(point), atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(("name", "size"), [("power_flow", 120), ("covariance_steering", 40), ("denoising", 30)])
+def test_sparse_models_agree_with_scs(name, size):
+    model, reference = getattr(models, name)(size), getattr(models, name)(size)
+    model.solve(solver=JaxSDP())
+    reference.solve(solver="SCS", eps=1e-6)
+    assert model.status == cp.OPTIMAL and violation(model) < 1e-7
+    assert model.value == pytest.approx(reference.value, rel=1e-4)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("nb", -0.05070309),
+        ("nb_L1", -13.0122707),
+        ("nql30", -0.946028),
+        ("qssp30", -6.4966749),
+        ("sched_50_50_orig", 26673.001),
+    ],
+)
+def test_second_order_problems_of_the_dimacs_library(dimacs, name, optimum):
+    problem = read_sedumi(dimacs / f"{name}.mat.gz")
+    solution = solve(problem)
+    assert judge.error(problem, solution) <= (1e-7 if name.startswith("nb") else 1e-6)
+    assert solution.primal_objective == pytest.approx(optimum, rel=2e-6)

@@ -1,0 +1,128 @@
+"""A solver inside a long-running process: limits, interrupts, forks, sweeps and caches."""
+
+import signal
+import time
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsdp import InputError, Problem, Status, solve
+from jaxsdp._backend.machine import memory_mappings
+from tests import children
+from tests.problems import assert_optimal, dense
+
+slow = pytest.mark.slow
+SET_UP = """
+import jax, numpy as np, jaxsdp
+from experiments.benchmarks import large
+jax.config.update("jax_enable_x64", True)
+"""
+
+
+def test_a_time_limit_returns_the_best_point_and_compiles_nothing(compilations):
+    problem = dense()
+    solve(problem)
+    compilations.clear()
+    cut = solve(problem, time_limit=1e-9)
+    assert cut.status == Status.MAX_STEPS and "time_limit" in cut.message and np.isfinite(cut.X).all()
+    assert_optimal(problem, solve(problem, time_limit=100))
+    assert not compilations
+    with pytest.raises(InputError, match="time_limit cannot work under jit"):
+        jax.jit(lambda problem: solve(problem, time_limit=1).X)(problem)
+
+
+def test_ctrl_c_stops_a_plain_call():
+    script = """
+problem = large.real(700)
+jaxsdp.solve(problem, method="factored", time_limit=1e-9)
+print("solving", flush=True)
+try:
+    jaxsdp.solve(problem, method="factored")
+except KeyboardInterrupt as interrupt:
+    import traceback
+    print(*(frame.name for frame in traceback.extract_tb(interrupt.__traceback__)))
+"""
+    process = children.start("-c", SET_UP + script)
+    assert process.stdout.readline() == "solving\n"
+    time.sleep(1)
+    process.send_signal(signal.SIGINT)
+    assert "_advance" in children.finish(process)[1]  # heard between steps, and not after the last
+
+
+def test_a_fork_after_a_solve_says_to_spawn():
+    script = """
+import multiprocessing
+def work(_):
+    return jaxsdp.solve(large.real(3)).status
+work(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.map_async(work, [0]).get(60))
+"""
+    status, _, errors = children.finish(children.start("-c", SET_UP + script))
+    assert status == 1 and "spawn" in errors.splitlines()[-1]
+
+
+@slow
+@pytest.mark.skipif(memory_mappings() is None, reason="only Linux counts mappings")
+def test_a_sweep_over_shapes_keeps_few_mappings_and_the_users_own_programs():
+    script = """
+from jaxsdp._backend.machine import memory_mappings
+traces = []
+own = jax.jit(lambda x: traces.append(x) or x + 1)
+own(1.0)
+for n in range(2, 42):
+    assert jaxsdp.solve(large.real(n)).status == jaxsdp.Status.OPTIMAL
+own(2.0)
+print(memory_mappings(), len(traces))
+"""
+    mappings, traces = map(int, children.run("-c", SET_UP + script).split())
+    assert mappings < 15_000 and traces == 1
+
+
+@slow
+def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
+    script = """
+import cvxpy as cp
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+x, target = cp.Variable(3), cp.Parameter(3, value=np.ones(3))
+model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1])
+model.solve(solver=JaxSDP())
+layer = CvxpyLayer(model, [target], [x])
+jax.jit(jax.grad(lambda target: layer(target)[0][0]))(np.ones(3))
+print(sum(event.endswith("cache_misses") for event in events), sum(event.endswith("cache_hits") for event in events))
+"""
+    first, second = (children.run("-c", SET_UP + script, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).split() for _ in "12")
+    assert int(first[0]) >= 4 and second[0] == "0" and int(second[1]) >= 4
+
+
+def test_a_batch_over_an_axis_of_make_mesh():
+    script = """
+mesh = jax.make_mesh((2,), ("batch",))
+costs = jax.device_put(np.arange(1.0, 5)[:, None, None] * np.diag([1, 2, 3]), jax.NamedSharding(mesh, jax.P("batch")))
+lowest = jax.jit(jax.vmap(lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(3)[None], np.ones(1))).primal_objective))
+with jax.set_mesh(mesh):
+    print(*np.asarray(lowest(costs)))
+"""
+    found = children.run("-c", SET_UP + script, JAX_NUM_CPU_DEVICES="2")
+    np.testing.assert_allclose(np.array(found.split(), float), [1, 2, 3, 4], rtol=1e-7)
+
+
+def test_verbose_output_suits_a_console_without_unicode():
+    script = "jaxsdp.solve(jaxsdp.Problem([np.eye(2)] * 2, [np.eye(2)[None]] * 2, [1.0]), verbose=True)"
+    assert "psd 2 (x2)" in children.run("-c", SET_UP + script, PYTHONIOENCODING="ascii")
+
+
+@slow
+def test_auto_tries_splitting_under_jit_and_vmap():
+    rng, n, m = np.random.default_rng(0), 40, 600
+    A = jax.experimental.sparse.BCOO.fromdense(rng.standard_normal((m, n * n)) * (rng.random((m, n * n)) < 2 / n**2))
+    problem = Problem(np.eye(n), A, np.asarray(A.todense()) @ np.eye(n).ravel())
+    scales = np.array([1.0, 2.0])
+    batch = jax.jit(jax.vmap(lambda scale: solve(problem.with_values(b=scale * problem.b))))(scales)
+    expected = solve(problem, method="factored").primal_objective
+    assert (batch.status == Status.OPTIMAL.value).all() and (batch.steps < 15).all()
+    np.testing.assert_allclose(batch.primal_objective, scales * expected, rtol=1e-7)
