@@ -229,7 +229,8 @@ def _fit_sparse(name: str, new: Sparse, block: Block, row: np.ndarray, column: n
         if len(new.row) != len(row):
             raise outside
         # Other indices can only be noticed at run time, where NaN gives INVALID_INPUT.
-        return jnp.where((new.row == row) & (new.column == column), new.values, jnp.nan)
+        is_same = (new.row == row.astype(new.row.dtype)) & (new.column == column.astype(new.column.dtype))
+        return jnp.where(is_same, new.values, jnp.nan)
     keys, new_keys = row * block.length + column, new.row * block.length + new.column
     if np.array_equal(keys, new_keys):
         return new.values

@@ -11,6 +11,7 @@ from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, demoted, is_solved
 from jaxsdp._data.structure import Values
 from jaxsdp._presolve.affine import arrays_of
+from jaxsdp._presolve.domains import find_domains
 from jaxsdp._presolve.forms import Form, smaller_form
 from jaxsdp._presolve.hermitian import recognise_hermitian
 from jaxsdp._presolve.idle_rows import drop_idle_rows
@@ -57,6 +58,7 @@ class Chain:
         form = self._rewrite(read(False), is_cautious) or self._rewrite(read(True), is_cautious)
         assert form is not None
         self.form: Form = form
+        self._domains = find_domains(self._program)
 
     def _rewrite(self, reading: Reading, is_cautious: bool) -> Form | None:
         self._program, self.held = program, _ = reading
@@ -109,7 +111,7 @@ class Chain:
         point = point._replace(z=point.z[: self._sizes[1][0]])
         for way_back in reversed(self._ways_back):
             point = way_back(symbols, point)
-        return point
+        return point if self._domains is None else point._replace(x=self._domains.clip(point.x))
 
     def read(self, symbols: Any, Z: Variables, status: Any, tol: Any) -> Outcome:
         xp, point = arrays_of(symbols), self.point(symbols, Z, status)

@@ -58,6 +58,7 @@ def _choose_pivots(program: Program) -> np.ndarray:
     is_entry = np.bincount(G.column, in_matrix & (length == 1), n)[G.column] > 0
     # A variable that is alone in its one other row only gives that row a name, as CVXPY does for a square.
     is_name = (uses == 2) & (np.bincount(G.column, (length == 1) & (G.row >= program.equalities), n)[G.column] == 1)
+    is_name &= program.c.is_zero[G.column] & (sizes >= _LEAST_PIVOT)
     largest = np.zeros(len(lengths))
     np.maximum.at(largest, G.row, np.nan_to_num(sizes, nan=np.inf))
     is_stable = (sizes >= _LEAST_PIVOT * largest[G.row]) & (np.abs(program.h.known[G.row]) <= MOST_SHIFT * sizes)

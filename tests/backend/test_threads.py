@@ -7,6 +7,7 @@ import threadpoolctl
 
 from jaxsdp import solve
 from jaxsdp._backend.threads import fewer_blas_threads
+from tests import children
 from tests.problems import dense
 
 CORES = 8
@@ -57,10 +58,13 @@ def test_solves_from_a_pool_of_threads_leave_the_limit_as_they_found_it():
 
 
 def test_after_a_solve_a_workers_own_limit_still_works():
-    def limited():
-        with threadpoolctl.threadpool_limits(3):
-            return threads()
-
-    solve(dense())
-    with ThreadPoolExecutor(1) as pool:
-        assert pool.submit(limited).result() == {3}
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from tests.backend.test_threads import dense, solve, threadpoolctl, threads
+def limited():
+    with threadpoolctl.threadpool_limits(1):
+        return threads()
+solve(dense())
+print(ThreadPoolExecutor(1).submit(limited).result())
+"""
+    assert children.run("-c", script) == "{1}\n"

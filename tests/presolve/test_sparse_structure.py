@@ -74,13 +74,13 @@ def test_derivatives_go_through_the_sparse_factor():
 
 
 @slow
-@pytest.mark.parametrize(("name", "size"), [("power_flow", 120), ("covariance_steering", 40), ("denoising", 30)])
-def test_sparse_models_agree_with_scs(name, size):
+@pytest.mark.parametrize(("name", "size"), [("banded_inequality", 260), ("covariance_steering", 40), ("denoising", 30)])
+def test_sparse_models_agree_with_clarabel(name, size):
     model, reference = getattr(models, name)(size), getattr(models, name)(size)
     model.solve(solver=JaxSDP())
-    reference.solve(solver="SCS", eps=1e-6)
+    reference.solve(solver="CLARABEL")
     assert model.status == cp.OPTIMAL and violation(model) < 1e-7
-    assert model.value == pytest.approx(reference.value, rel=1e-4)
+    assert model.value == pytest.approx(reference.value, rel=1e-6)
 
 
 @slow

@@ -6,7 +6,7 @@
                    └───────────────────┘ if it fails
 
 An entry measures a point, which takes a turn of the loop but is no step. A warm start that leads nowhere gives way to a
-cold one.
+cold one. A solve that would end far from an answer starts once more, in RESTORATION from the first step.
 """
 
 import enum
@@ -36,6 +36,7 @@ _FINISH_RATE = 0.4  # and each later one must leave at most this share
 
 _PATIENCE, _CLOSE_PATIENCE = 6, 3  # idle steps that make a stall
 _CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which restoration cannot help
+_LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a last try
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
 
 
@@ -71,6 +72,7 @@ class Schedule(NamedTuple):
     course: Array  # INTERIOR or RESTORATION, whichever an entry leads to
     anchor: Variables  # the point to enter: a start, or the interior point that a failed finish goes back to
     warm: Array  # the path began at a warm start, so a cold start is still in reserve
+    is_last_try: Array
     finish_steps: Array  # taken in this attempt
     finish_below: Array  # the scaled error that begins the next attempt, or zero if there is none
     shift: Array
@@ -112,9 +114,8 @@ def _first_finish(tol: Array) -> Array:
 def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
     phase = jnp.where(is_warm, _code(Phase.WARM_ENTRY), _code(Phase.ENTRY))
     anchor, tol = select(is_warm, warm, cold_start(task)), task.goal.tol
-    return Schedule(
-        phase, _code(Phase.INTERIOR), anchor, is_warm, jnp.int32(0), _first_finish(tol), 0 * tol, jnp.array(False)
-    )
+    no = jnp.array(False)
+    return Schedule(phase, _code(Phase.INTERIOR), anchor, is_warm, no, jnp.int32(0), _first_finish(tol), 0 * tol, no)
 
 
 def next_control(
@@ -139,7 +140,8 @@ def next_control(
     new = select(restores & is_blocked & ~is_close & (new.detail.phase == Phase.INTERIOR.value), _restore(new), new)
     # The embedding removes residuals only as it lowers τ, so it cannot hold τ at the smoothing.
     new = select(point.h[3] < 2 * goal.tau * point.detail.t, _leave_embedding(new), new)
-    return select(_warm_start_fails(turn), _start_cold(turn, new), new)
+    is_lost = restores & new.gave_up & ~old.is_last_try & (outcome.best_error > _LOST * jnp.sqrt(goal.tol))
+    return select(is_lost | _warm_start_fails(turn), _start_cold(turn, new, ~old.warm), new)
 
 
 def _with(control: Control, **changes: Any) -> Control:
@@ -214,8 +216,8 @@ def _warm_start_fails(turn: _Turn) -> Array:
     return turn.old.warm & (turn.is_blocked | (turn.old.is_entering & turn.rejected) | is_far)
 
 
-def _start_cold(turn: _Turn, new: Control) -> Control:
-    course, anchor = _code(Phase.INTERIOR), cold_start(turn.task)
-    return _afresh(
-        new, phase=_code(Phase.ENTRY), course=course, anchor=anchor, warm=jnp.array(False), shift=turn.old.shift
-    )
+def _start_cold(turn: _Turn, new: Control, embedded: Array) -> Control:
+    """The embedding lowers τ and the residuals together, which finds an infimum that no point attains."""
+    course, no = jnp.where(embedded, _code(Phase.RESTORATION), _code(Phase.INTERIOR)), jnp.array(False)
+    new = _with(new, anchor=cold_start(turn.task), warm=no, is_last_try=embedded, shift=0 * turn.old.shift)
+    return _afresh(new, phase=_code(Phase.ENTRY), course=course)
