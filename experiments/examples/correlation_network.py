@@ -1,7 +1,7 @@
 """A small network whose last layer is an SDP, so that its output is always a correlation matrix.
 
-The network maps features to a cost matrix. The layer minimises that cost over matrices with a unit diagonal, with
-smoothing, since the targets have full rank.
+The network maps features to any matrix M. The layer returns the nearest correlation matrix, which minimises
+½‖X‖² − M•X over semidefinite matrices with a unit diagonal.
 """
 
 import jax
@@ -12,7 +12,6 @@ import jaxsdp
 from experiments.examples.training import train
 
 _N, _FEATURES, _HIDDEN, _EXAMPLES = 4, 2, 24, 48
-_SMOOTHING = 0.5
 _UNIT_DIAGONAL = np.eye(_N)[:, :, None] * np.eye(_N)[:, None, :]
 
 
@@ -29,8 +28,8 @@ def make_examples(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 def predict(weights: dict[str, jax.Array], features: jax.Array) -> jax.Array:
     hidden = jnp.tanh(features @ weights["in"] + weights["bias"])
-    problem = jaxsdp.Problem((hidden @ weights["out"]).reshape(_N, _N), _UNIT_DIAGONAL, np.ones(_N))
-    return jaxsdp.solve(problem, smoothing=_SMOOTHING).X
+    problem = jaxsdp.Problem(-(hidden @ weights["out"]).reshape(_N, _N), _UNIT_DIAGONAL, np.ones(_N), Q=1.0)
+    return jaxsdp.solve(problem).X
 
 
 def run(steps: int = 200, seed: int = 0) -> tuple[jax.Array, float]:
