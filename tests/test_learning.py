@@ -1,4 +1,14 @@
+import jax
+import pytest
+
 from experiments.examples import correlation_network, recover_parameters
+
+
+@pytest.fixture(autouse=True)
+def usual_promotion():
+    """Optax's schedules need it."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def test_parameters_are_recovered_from_solutions():

@@ -36,20 +36,27 @@ def test_the_papers_method_solves_easy_problems():
         solution = solve(problem, method="paper", tol=1e-6)
         assert_optimal(problem, solution, tol=1e-6)
     # Step 0 starts at τ = 1/2, and Step 5 divides it by five after each accepted step.
-    accepted = np.cumsum(solution.history.verdict[: solution.steps - 1] > 0)
+    accepted = np.cumsum(np.asarray(solution.history.verdict[: solution.steps - 1]) > 0)
     np.testing.assert_allclose(solution.history.h[1 : solution.steps, 3], 0.5 * 0.2**accepted)
 
 
-def test_auto_solves_a_large_problem_with_no_square_matrix():
+def test_splitting_solves_a_large_problem_with_no_square_matrix():
     problem = Problem(*families.table1(150, 8000, p=4))
-    assert_optimal(problem, solve(problem))
-    gradient = jax.make_jaxpr(jax.grad(lambda b: solve(problem.with_values(b=b)).X[0, 0]))(problem.b)
+    solution = solve(problem)
+    assert_optimal(problem, solution)
+    assert solution.history.verdict[0] == 3  # "auto" began with a burst of splitting steps
+    gradient = jax.make_jaxpr(jax.grad(lambda b: solve(problem.with_values(b=b), method="splitting").X[0, 0]))(
+        problem.b
+    )
     assert "8000,8000" not in str(gradient)
 
 
 def test_factored_is_refused_where_its_matrix_cannot_fit():
-    m = 2_000_000
-    problem = Problem(np.ones(m), scipy.sparse.eye_array(m), np.ones(m))
+    n, m = 1200, 700_000
+    i, j = (index[:m] for index in np.triu_indices(n))
+    problem = Problem(
+        np.eye(n), scipy.sparse.coo_array((np.ones(m), (np.arange(m), i * n + j)), (m, n * n)), np.ones(m)
+    )
     with pytest.raises(InputError, match=r"GB of memory.*'splitting'"):
         solve(problem, method="factored")
 
@@ -101,8 +108,8 @@ def test_history_and_the_step_limit():
 def test_verbose_prints_each_step_and_changes_nothing(capsys):
     loud, quiet = solve(dense(), verbose=True), solve(dense())
     lines = capsys.readouterr().out.splitlines()
-    assert [int(line.split()[0]) for line in lines[1:-1]] == list(range(1, loud.steps + 1))
-    assert lines[-1] == loud.message
+    assert [int(line.split()[0]) for line in lines[2:-1]] == list(range(1, loud.steps + 1))
+    assert lines[0].endswith("method factored") and lines[-1] == loud.message
     chex.assert_trees_all_equal(loud, quiet)
     with pytest.raises(InputError, match="verbose"):
         jax.make_jaxpr(lambda problem: solve(problem, verbose=True))(dense())
@@ -117,7 +124,7 @@ def test_a_near_warm_start_saves_steps(method, share):
         moved = problem.with_values(C=C, A=A, b=b)
         warm = solve(moved, method=method, warm_start=solve(problem, method=method))
         assert_optimal(moved, warm)
-        assert warm.steps <= share * solve(moved, method=method).steps
+        assert int(warm.steps) <= share * int(solve(moved, method=method).steps)
 
 
 @pytest.mark.parametrize("method", METHODS)

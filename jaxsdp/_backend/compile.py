@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxsdp._backend.machine import memory_mappings
-from jaxsdp._backend.tracing import is_traced, usual_promotion
+from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion
 
 T = TypeVar("T")
 
@@ -34,9 +34,12 @@ _MOST_PROGRAMS, _LEAST_PROGRAMS = 72, 12  # a solve has three
 def _quick_options() -> dict[str, Any]:
     """Those of the options that this jaxlib has. They were measured on the CPU alone."""
 
+    def option_probe(x: Any) -> Any:
+        return x
+
     def is_known(option: tuple[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
+            jax.jit(option_probe, compiler_options=dict([option])).lower(np.float32(0)).compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True
@@ -59,7 +62,7 @@ class Compiler:
 
     def call(self, function: Callable[..., T], static: tuple, *arguments: Any) -> T:
         """`function(*static, *arguments)`."""
-        with usual_promotion():
+        with usual_promotion(), on_mesh_of(arguments):
             return self._jitted(function, static, arguments, not is_enclosed(arguments))(*arguments)
 
     def has_met(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> bool:

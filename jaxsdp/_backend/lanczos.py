@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import divide
+from jaxsdp._backend.linalg import divide, short_sum
 from jaxsdp._backend.tracing import repeat
 
 # Four rounds of 16 sections place an eigenvalue to 2e-5 of the spectrum's width.
@@ -22,9 +22,9 @@ def spectrum_ends(product: Callable[[Array], Array], like: Array, steps: int) ->
     def step(k: Array, state: tuple) -> tuple:
         vector, previous, beta, alphas, betas = state
         image = product(vector) - beta * previous
-        alpha = (image * vector).sum(-1, keepdims=True)
+        alpha = short_sum(image * vector, -1)[..., None]
         image -= alpha * vector
-        length = jnp.linalg.norm(image, axis=-1, keepdims=True)
+        length = jnp.sqrt(short_sum(image * image, -1))[..., None]
         return image * divide(1.0, length), vector, length, alphas.at[k].set(alpha), betas.at[k].set(beta)
 
     # A chirp is the same on every run, and orthogonal to no eigenvector that symmetry would produce.
@@ -48,7 +48,7 @@ def _lowest_of_tridiagonal(alphas: Array, betas: Array) -> Array:
             return jnp.where(pivot > 0, alphas[k] - shifts - betas[k] ** 2 / pivot, -1)
 
         below = repeat(len(alphas), eliminate, jnp.ones_like(shifts)) > 0
-        return low + width / _SECTIONS * below.sum(-1, keepdims=True, dtype=low.dtype), width / _SECTIONS
+        return low + width / _SECTIONS * short_sum(below.astype(low.dtype), -1)[..., None], width / _SECTIONS
 
     high = alphas.min(0)
     width = jnp.broadcast_to(2 * betas.max(0), high.shape)

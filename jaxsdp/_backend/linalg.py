@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxlib.version import __version_info__ as jaxlib_version
 
-from jaxsdp._backend.tracing import iterate
+from jaxsdp._backend.tracing import in_turn, iterate
 
 # Accelerators lower the precision of products unless asked not to.
 _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -21,6 +22,7 @@ _BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
 # The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
 _SHIFT_FLOOR = 1e-3
 _SHIFT_GROWTH = 30.0
+_SHORT_AXIS = 160
 
 
 def _in_real_parts(product: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
@@ -37,6 +39,20 @@ def matmul(a: Array, b: Array) -> Array:
 
 def einsum(subscripts: str, a: Array, b: Array) -> Array:
     return _in_real_parts(partial(_einsum, subscripts), a, b)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def short_sum(x: Array, axis: int) -> Array:
+    """A sum that XLA fuses. It hands a plain one to a library, which takes twenty times as long over a short axis.
+
+    It has derivatives, but no transpose, so a rule for a derivative must not apply it to a tangent.
+    """
+    if x.shape[axis] > _SHORT_AXIS:
+        return x.sum(axis)
+    return lax.reduce(x, np.zeros((), x.dtype), lambda total, term: total - -term, (axis % x.ndim,))
+
+
+short_sum.defjvp(lambda axis, primals, tangents: (short_sum(*primals, axis), tangents[0].sum(axis)))
 
 
 def adjoint(matrix: Array) -> Array:
@@ -67,7 +83,7 @@ def epsilon(like: Array) -> float:
 
 def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
     """Run a routine on stacks of matrices, and on the CPU hand LAPACK no batch where that can hang."""
-    serial = jax.custom_batching.sequential_vmap(routine)
+    serial = in_turn(routine)
 
     @jax.jit
     def run(*matrices: Array) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -46,20 +46,31 @@ def blank(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments))
 
 
-def _mesh_axes(leaf: Any) -> frozenset[str]:
-    kind: Any = jax.typeof(leaf)
-    return kind.manual_axis_type.varying
+def _explicit_mesh(kinds: list[Any]) -> Any:
+    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def on_mesh_of(tree: Any) -> AbstractContextManager:
+    """Make new arrays on the mesh of the traced ones, as they would be if the caller had set it."""
+    mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)])
+    return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
 def vary_together(tree: T, like: Any = None) -> T:
-    """Under `shard_map`, make each leaf vary over every mesh axis that a leaf of `tree` or `like` varies over."""
-    axes = frozenset().union(*map(_mesh_axes, jax.tree.leaves((tree, like))))
+    """Give each leaf the mesh of the others in `tree` and `like`, and under `shard_map` their varying axes."""
+    kinds: list[Any] = list(map(jax.typeof, jax.tree.leaves((tree, like))))
+    mesh = _explicit_mesh(kinds)
+    axes = frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 
     def cast(leaf: Any) -> Any:
-        missing = tuple(axes - _mesh_axes(leaf))
+        kind: Any = jax.typeof(leaf)
+        if mesh is not None and kind.sharding.mesh.empty:  # `vmap` could not spread it
+            leaf = jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
+        missing = tuple(axes - kind.manual_axis_type.varying)
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(cast, tree) if axes else tree
+    return jax.tree.map(cast, tree) if axes or mesh is not None else tree
 
 
 def iterate(proceed: Callable[[T], Any], step: Callable[[T], T], state: T, like: Any = None) -> T:
@@ -114,3 +125,28 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         lambda: _select_members(condition, vary_together(compute(), otherwise), otherwise),
         lambda: otherwise,
     )
+
+
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of arrays that under `vmap` takes one member after another. On a mesh each device takes its own."""
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
+        def each(*arrays: Array) -> T:
+            def one(members: list[Any]) -> T:
+                return single(*(whole if own is None else own for own, whole in zip(members, arrays, strict=True)))
+
+            return lax.map(one, [array if flag else None for array, flag in zip(arrays, batched, strict=True)])
+
+        shardings: list[Any] = [jax.typeof(array).sharding for array in arrays]
+        spread = [sharding for sharding, flag in zip(shardings, batched, strict=True) if flag and sharding.spec[0]]
+        if spread:
+            mesh, members = spread[0].mesh, jax.P(spread[0].spec[0])
+            specs = tuple(members if flag else jax.P() for flag in batched)
+            arrays = jax.sharding.reshard(arrays, tuple(jax.NamedSharding(mesh, spec) for spec in specs))
+            each = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=members, check_vma=False)
+        results = each(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single

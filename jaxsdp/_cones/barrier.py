@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, epsilon
+from jaxsdp._backend.linalg import divide, einsum, epsilon
 from jaxsdp._backend.tracing import blank, repeat, usual_promotion
 from jaxsdp._cones import small_matrices as small
 from jaxsdp._cones.protocol import Cone, Frame
@@ -181,5 +181,5 @@ def _pair_jvp(cone: BarrierCone, primals: tuple, tangents: tuple) -> tuple[tuple
     (_, tau), (dw, d_tau) = primals, tangents
     x, s = _differentiable_pair(cone, *primals)
     root = _slope_root(*cone.hessian(x, s, tau))
-    dx = small.times(root, small.transposed_times(root, dw + 2 * d_tau / tau * s))
+    dx = einsum("kij,kj->ki", root, einsum("kji,kj->ki", root, dw + 2 * d_tau / tau * s))  # these can be transposed
     return (x, s), (dx, dx - dw)

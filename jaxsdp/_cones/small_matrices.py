@@ -3,24 +3,24 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide
+from jaxsdp._backend.linalg import divide, short_sum
 from jaxsdp._backend.tracing import repeat
 
 
 def inner(u: Array, v: Array) -> Array:
-    return (u * v).sum(-1, keepdims=True)
+    return short_sum(u * v, -1)[..., None]
 
 
 def times(matrix: Array, v: Array) -> Array:
-    return (matrix * v[..., None, :]).sum(-1)
+    return short_sum(matrix * v[..., None, :], -1)
 
 
 def transposed_times(matrix: Array, v: Array) -> Array:
-    return (matrix * v[..., None]).sum(-2)
+    return short_sum(matrix * v[..., None], -2)
 
 
 def product(a: Array, b: Array) -> Array:
-    return (a[..., None] * b[..., None, :, :]).sum(-2)
+    return short_sum(a[..., None] * b[..., None, :, :], -2)
 
 
 def gram_factor(diagonal: Array, rows: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsdp._backend.linalg import divide
+from jaxsdp._backend.linalg import divide, short_sum
 from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
 from jaxsdp._cones.protocol import Frame, Weights
 
@@ -72,7 +72,7 @@ class SecondOrder(JordanCone):
 
 
 def _inner(u: Array, v: Array) -> Array:
-    return (u * v).sum(-1, keepdims=True)
+    return short_sum(u * v, -1)[..., None]
 
 
 def _unpack(spectrum: Spectrum) -> tuple[Array, Array, Array]:

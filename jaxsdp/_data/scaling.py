@@ -19,6 +19,7 @@ _RUIZ_PASSES = 8
 
 # A bound counts as loose if it is this many times as far as the rest of the data, and as the caller's unit.
 _LOOSE = 100.0
+_FAR = 1e7  # at this many times another entry of b, a row hides that one even if its slack has a cost
 
 
 class Scaling(NamedTuple):
@@ -113,10 +114,10 @@ def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
     can_be_slack = data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1
     # On the primal side a slack is in one row and costs nothing. Only then does its column have no spread.
     squares, total = A.squared().adjoint(jnp.ones_like(b)), A.absolute().adjoint(jnp.ones_like(b))
-    is_alone = (total * total <= squares * (1 + 8 * epsilon(b))) & (
-        data.with_curvature(jnp.abs(C), jnp.ones_like(C)) == 0
-    )
-    slacks = jnp.where(can_be_slack & is_alone, jnp.maximum(divide(A.adjoint(b), squares), 0), 0)
+    is_alone, reach = total * total <= squares * (1 + 8 * epsilon(b)), divide(A.adjoint(b), squares)
+    is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
+    is_idle = data.with_curvature(jnp.abs(C), jnp.ones_like(C)) == 0
+    slacks = jnp.where(can_be_slack & is_alone & (is_idle | is_far), jnp.maximum(reach, 0), 0)
     has_slack = A.absolute().apply((slacks > 0).astype(b.dtype)) > 0
     usual = jnp.maximum(jnp.where(has_slack, 0, jnp.abs(b)).max(), 1)
     # On the dual side every positive cost is a bound that y = 0 meets.

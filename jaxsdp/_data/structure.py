@@ -17,6 +17,8 @@ from jaxsdp._operators import DenseOperator, Operator, SparsePattern, plan_patte
 
 T = TypeVar("T")
 
+_DENSE_SHARE = 0.2  # of A's entries, from which a matrix multiplies faster than a list, and takes little more memory
+
 
 class Values(NamedTuple):
     """A problem's numbers in the caller's order. A is a matrix if every block is dense, and otherwise a list."""
@@ -50,7 +52,8 @@ class Geometry(NamedTuple):
     """What a compiled program needs to turn `Values` into `Data`."""
 
     layout: Layout
-    pattern: SparsePattern | None
+    pattern: SparsePattern | None  # None if the solver holds A as a matrix
+    listed: SparsePattern | None  # the same for the caller's values
     transposed: Array | None  # for complex values, each entry's mirror image in a Hermitian block
     weight_sources: Array | None  # for each entry and its mirror image, its place in Q or one past the end
 
@@ -64,13 +67,15 @@ class Geometry(NamedTuple):
         space, pack = self.layout.space, self.layout.pack
         C, A, b, Q = values
         if not len(b):  # one empty constraint spares every later step a special case
-            A, b = (jnp.zeros((1, len(C)), C.dtype) if self.pattern is None else A), jnp.zeros(1, b.dtype)
+            A, b = (jnp.zeros((1, len(C)), C.dtype) if self.listed is None else A), jnp.zeros(1, b.dtype)
         operator: Operator
-        if self.pattern is None:
+        if self.listed is None:
             operator = DenseOperator(space.symmetrize(pack(self.stored(A))))
         else:
             is_real = self.transposed is None
-            operator = self.pattern.bind(A if is_real else jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2)
+            operator = self.listed.bind(A if is_real else jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2)
+            if self.pattern is None:
+                operator = DenseOperator(operator.columns(slice(0, space.size)))
         if Q is not None:
             Q = pack(take(jnp.pad(Q, (0, 1)), self.weight_sources).mean(0))  # type: ignore[arg-type]
         return Data(space, space.symmetrize(pack(self.stored(C))), operator, b, Q)
@@ -156,7 +161,8 @@ def _plan_geometry(structure: Structure) -> Geometry:
     if any(structure.quadratics):
         source = weight_places(structure)
         sources = indices(np.stack([source, source[transposed_places(blocks, np.arange(len(source)), MATRIX_WORDS)]]))
-    return Geometry(layout, pattern, transposed, sources)
+    is_sparse = pattern is not None and len(pattern.row) < _DENSE_SHARE * pattern.shape[0] * pattern.shape[1]
+    return Geometry(layout, pattern if is_sparse else None, pattern, transposed, sources)
 
 
 def weight_places(structure: Structure) -> np.ndarray:

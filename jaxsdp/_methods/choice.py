@@ -40,10 +40,13 @@ def choose_methods(name: str, structure: Structure, itemsize: int) -> tuple[Meth
     if needed > available / 2:
         return (METHODS["splitting"],)
     cost = _USUAL_STEPS * work.factored_step(structure)
-    products = int(cost / work.splitting_product(structure))
-    if cost < _LEAST_FACTORED_COST or _TRIAL_SHARE * products < _LEAST_TRIAL_PRODUCTS:
+    if cost < _LEAST_FACTORED_COST or _TRIAL_SHARE * cost < _LEAST_TRIAL_PRODUCTS * structure.planned(
+        work.splitting_product
+    ):
         return (METHODS["factored"],)
-    return Splitting(budget=Budget(int(_TRIAL_SHARE * products), products)), METHODS["factored"]
+    unit = work.bare_splitting_product(structure)
+    budget = Budget(int(_TRIAL_SHARE * cost / unit), int(cost / unit), work.projection_degree(structure) / unit)
+    return Splitting(budget=budget), METHODS["factored"]
 
 
 def name_of(method: Method) -> str:

@@ -1,5 +1,7 @@
 """What the methods' steps cost, in the nanoseconds of `costs`. Counting work and not seconds makes choices repeat."""
 
+import numpy as np
+
 from jaxsdp._cones import Cone
 from jaxsdp._cones.metric import Quadratic
 from jaxsdp._data.structure import Structure
@@ -10,7 +12,9 @@ from jaxsdp._schur.protocol import Offer
 _STEP_OVERHEAD, _PRODUCT_OVERHEAD = 3e5, 5e4  # the many tiny kernels
 _STEP_PRODUCTS = 13  # of two matrices, for each block
 _STEP_PASSES, _PRODUCT_PASSES = 40, 25  # over a point; the second is mostly Anderson mixing
-_STEP_OPERATOR_PRODUCTS, _SPLITTING_OPERATOR_PRODUCTS = 12, 10  # with A or its adjoint
+_STEP_OPERATOR_PRODUCTS, _SPLITTING_OPERATOR_PRODUCTS = 12, 4  # with A or its adjoint
+_USUAL_DEGREES = 3, 30  # of splitting's projection, where the rows hardly overlap and where they do
+_OVERLAP = 4  # rows that meet in a typical entry of A
 _COMPLEX = 3  # real products in a complex one
 _BARRIER_FRAME, _BARRIER_LIFT = 2000.0, 2500.0  # for each triple
 
@@ -43,9 +47,21 @@ def factored_step(structure: Structure) -> float:
     return structure.planned(factor_offer).cost + cones + rest
 
 
-def splitting_product(structure: Structure) -> float:
-    """One Douglas–Rachford step."""
+def projection_degree(structure: Structure) -> float:
+    """One product with AAᵀ."""
+    return 2 * _operator_product(structure) + PASS * structure.m
+
+
+def bare_splitting_product(structure: Structure) -> float:
+    """One Douglas–Rachford step without its projection."""
     space = structure.space
     cones = sum(_matrix_work(cone, 1, 1) + (not cone.is_symmetric) * cone.count * _BARRIER_LIFT for cone in space.cones)
     passes = _PRODUCT_PASSES * (space.size + structure.m)
     return _PRODUCT_OVERHEAD + cones + passes + _SPLITTING_OPERATOR_PRODUCTS * _operator_product(structure)
+
+
+def splitting_product(structure: Structure) -> float:
+    """One Douglas–Rachford step, with a guess of its projection's degree."""
+    pattern = structure.geometry.pattern
+    overlaps = pattern is None or (np.bincount(pattern.place) ** 2).sum() > _OVERLAP * len(pattern.place)
+    return bare_splitting_product(structure) + _USUAL_DEGREES[bool(overlaps)] * projection_degree(structure)

@@ -18,8 +18,9 @@ from jaxsdp._run.attempts import Ending, guessed_wrong
 from jaxsdp._run.options import Options
 from jaxsdp._run.stages import Request, Warm
 
-_CALL_SECONDS = 0.3  # Python hears Ctrl-C only between calls
-_CALL_GROWTH = 2  # later steps may be slower than those that were timed
+# Python hears Ctrl-C only between calls, but each call pays for fresh memory: a tenth of a second for a large factor.
+_CALL_SECONDS = 1.0
+_CALL_GROWTH = 3  # later steps may be slower than those that were timed
 
 
 class Stepwise:

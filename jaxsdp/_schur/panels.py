@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.indexing import add_at, indices, take
-from jaxsdp._backend.linalg import epsilon, matmul
+from jaxsdp._backend.linalg import epsilon, matmul, short_sum
 from jaxsdp._backend.tracing import repeat
 from jaxsdp._schur.elimination import Group
 
 T = TypeVar("T")
 Groups = tuple[Group, ...]
 
-_LEAST_PRODUCT = 2000  # multiplications in one matrix product; below this, a call costs more than a fused sum
+_LEAST_PRODUCT = 10_000  # multiplications in one matrix product; below this, a call costs more than a fused sum
 
 
 def _shapes(groups: Groups) -> list[tuple[int, ...]]:
@@ -29,7 +29,7 @@ def store_size(groups: Groups) -> int:
 
 def _times(a: Array, b: Array) -> Array:
     if a.shape[1] * b[0].size < _LEAST_PRODUCT:
-        return (a[..., None] * b[:, None]).sum(2)
+        return short_sum(a[..., None] * b[:, None], 2)
     return matmul(a, b)
 
 

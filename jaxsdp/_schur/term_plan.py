@@ -25,9 +25,10 @@ from jaxsdp._schur.terms import (
     VectorTerm,
 )
 
-# Below this cost the dense way is taken regardless, for its accuracy and its short compile time.
-_NEGLIGIBLE = 1e6
-_DENSE_PREFERENCE = 1.5  # for the same reasons it may cost this many times the other ways
+# The dense way is the most accurate, and compiles fastest. So it is taken regardless if its cost is negligible, and
+# otherwise it may cost so many times the other ways: more if it is small, unless a batch would feel that.
+_NEGLIGIBLE, _SMALL = 5e4, 1e6
+_DENSE_PREFERENCE, _SMALL_DENSE_PREFERENCE = 1.5, 5.0
 
 _MAX_DENSE = 2**25  # entries of a dense copy of sparse rows
 _MAX_CHUNK = 2**23  # entries of the local matrices, or pairs of vector entries, held at once
@@ -74,14 +75,12 @@ def stack_entries(space: Space, pattern: SparsePattern) -> Iterator[tuple[int, C
 
 def ways_to_dense_matrix(space: Space, pattern: SparsePattern | None, m: int) -> list[Way]:
     all_dense = [_dense_way(space, stack, m) for stack in range(len(space.cones))]
-    if pattern is None:
+    if pattern is None or sum(way.cost for way in all_dense) < _NEGLIGIBLE:
         return all_dense
     ways = []
     for stack, cone, entries in stack_entries(space, pattern):
         dense, form = all_dense[stack], space.quadratics[stack]
-        if dense.cost < _NEGLIGIBLE:
-            ways.append(dense)
-            continue
+        preference = _SMALL_DENSE_PREFERENCE if dense.cost < _SMALL else _DENSE_PREFERENCE
         if not has_plain_weights(cone, form):
             other = blockwise_way(stack, cone, form, entries)
         elif cone.is_matrix:
@@ -90,10 +89,10 @@ def ways_to_dense_matrix(space: Space, pattern: SparsePattern | None, m: int) ->
         else:
             pairs = (np.bincount(entries.block * cone.size + entries.j).astype(float) ** 2).sum()
             cost = min(pairs * (3 * GATHER + SCATTER), dense.cost)
-            ways.append(Way(cost, 0, partial(_vector_terms, stack, cone, m, entries)))
-            continue
+            other = Way(cost, 0, partial(_vector_terms, stack, cone, m, entries))
+            preference *= dense.cost < _SMALL  # its long columns take a dense product too
         fits = dense.held <= max(_MAX_DENSE, 8 * len(entries.row), other.held)
-        ways.append(dense if fits and dense.cost < _DENSE_PREFERENCE * other.cost else other)
+        ways.append(dense if fits and dense.cost < preference * other.cost else other)
     # If most of the work is dense, do it all that way: then the factor can come from QR when it has to.
     return all_dense if 2 * sum(way.dense_size for way in ways) >= space.size else ways
 

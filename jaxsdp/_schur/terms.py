@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.indexing import add_at, indices, take
-from jaxsdp._backend.linalg import einsum, matmul
+from jaxsdp._backend.linalg import einsum, matmul, short_sum
 from jaxsdp._backend.tracing import pytree, repeat, static
 from jaxsdp._cones import Cone, Metric, Metrics
 from jaxsdp._cones.psd import Semidefinite
@@ -99,7 +99,7 @@ class BlockwiseTerm:
         assert self.filled is not None
         framed = metric.of_blocks(self.blocks[chunk]).framed(self.filled[chunk].swapaxes(0, 1))
         if framed.shape[-1] <= _UNROLLED_SIZE:
-            return (framed[:, :, None] * framed[:, None]).sum(-1)
+            return short_sum(framed[:, :, None] * framed[:, None], -1)
         return matmul(framed, framed.mT)
 
     def add_to(self, schur: Array, metric: Metric) -> Array:

@@ -17,7 +17,7 @@ from jaxsdp.cli.trace_cache import StoringCompiler
 
 MOST_BYTES = 2**29  # some hundreds of shapes
 # The folder may be the user's own, so only the entries of our stages are ever removed.
-_OURS = re.compile(r"(jit_)?(begin|advance|explain_failure|conclude)-[0-9a-f]{64}-(cache|trace|atime)")
+_OURS = re.compile(r"(jit_)?(begin|advance|explain_failure|conclude|option_probe)-[0-9a-f]{64}-(cache|trace|atime)")
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 

@@ -1,10 +1,12 @@
 """Read CVXPY's cone program, either as a function of its parameters or from the numbers that it hands a solver."""
 
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from cvxpy.constraints import PSD
 
 from jaxsdp._data.layout import Block
 from jaxsdp._errors import InputError
@@ -27,6 +29,7 @@ class ConeProgram(NamedTuple):
     equalities: int
     inequalities: int
     cones: tuple[Block, ...]
+    batches: tuple[int, ...]  # the number of matrices in each semidefinite constraint
 
     def read(self, holds_weights: bool) -> Reading:
         n, count, equalities = len(self.c), len(self.h), self.equalities
@@ -45,20 +48,25 @@ class ConeProgram(NamedTuple):
 
     def multipliers(self, z: Any) -> Any:
         """CVXPY's multipliers, from those of a `Program`."""
-        rows, shares = _triangle_rows(self.equalities + self.inequalities, self.cones)
+        rows, shares = _triangle_rows(self.equalities + self.inequalities, self.cones, self.batches)
         squares = len(z) - len(self.h)
         return z[rows + (rows >= self.equalities) * squares] * shares.astype(z.dtype)
 
 
-def _triangle_rows(first: int, cones: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """CVXPY has a row for each entry of a matrix. For each of its rows, ours and its share in it."""
-    rows, shares = [np.arange(first)], [np.ones(first)]
-    for block in cones:
+def _triangle_rows(first: int, cones: tuple[Block, ...], batches: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """CVXPY has a row for each entry of a matrix. For each of its rows, ours and its share in it.
+
+    The matrices of one constraint are interleaved there, entry by entry.
+    """
+    rows, shares, counts, blocks = [np.arange(first)], [np.ones(first)], iter(batches), iter(cones)
+    for block in blocks:
         n = block.size
         if block.cone == "psd":
             low, high = np.minimum.outer(np.arange(n), np.arange(n)), np.maximum.outer(np.arange(n), np.arange(n))
-            rows.append(first + (low * (2 * n - low - 1) // 2 + high).ravel())
-            shares.append(((1 + np.eye(n)) / 2).ravel())
+            count = len([block, *islice(blocks, next(counts, 1) - 1)])
+            starts = first + n * (n + 1) // 2 * np.arange(count)
+            rows.append(np.add.outer(low * (2 * n - low - 1) // 2 + high, starts).ravel())
+            shares.append(np.repeat((1 + np.eye(n)) / 2, count))
         else:
             rows.append(first + np.arange(n))
             shares.append(np.ones(n))
@@ -66,7 +74,16 @@ def _triangle_rows(first: int, cones: tuple[Block, ...]) -> tuple[np.ndarray, np
     return np.concatenate(rows), np.concatenate(shares)
 
 
-def _cone_program(dims: Any, parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine) -> ConeProgram:
+def matrix_batches(parametric: Any) -> tuple[int, ...]:
+    constraints = () if parametric is None else parametric.constraints
+    return tuple(
+        constraint.num_cones() for constraint in constraints if isinstance(constraint, PSD) and constraint.size
+    )
+
+
+def _cone_program(
+    dims: Any, batches: tuple[int, ...], parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine
+) -> ConeProgram:
     cones = [Block("soc", int(size)) for size in dims.soc] + [Block("psd", int(size)) for size in dims.psd]
     cones += [Block("exp", 3 * dims.exp), Block("pow", 3 * len(dims.p3d), tuple(map(float, dims.p3d)))]
     blocks = tuple(block for block in cones if block.size)
@@ -78,16 +95,25 @@ def _cone_program(dims: Any, parameters: int, P: Matrix, c: Affine, d: Affine, G
     h = Affine(np.minimum(h.constant, INFINITY), h.linear) if len(infinite) else h
     if not all(np.isfinite(part.constant).all() for part in (P.values, c, G.values, h)):
         raise InputError("the model's data contains NaN or infinity; only a slack bound may be infinite")
-    rows, shares = _triangle_rows(dims.zero + dims.nonneg, blocks)
+    rows, shares = _triangle_rows(dims.zero + dims.nonneg, blocks, batches)
     count = rows[-1] + 1 if len(rows) else 0
     G = Matrix.of((count, len(c)), rows[G.row], G.column, G.values * shares[G.row])
     used = np.flatnonzero(~h.is_zero)
     return ConeProgram(
-        parameters, P, c, d, G, (h[used] * shares[used]).summed(rows[used], count), dims.zero, dims.nonneg, blocks
+        parameters,
+        P,
+        c,
+        d,
+        G,
+        (h[used] * shares[used]).summed(rows[used], count),
+        dims.zero,
+        dims.nonneg,
+        blocks,
+        batches,
     )
 
 
-def from_numbers(dims: Any, P: Any, c: Any, d: float, A: Any, b: Any) -> ConeProgram:
+def from_numbers(dims: Any, batches: tuple[int, ...], P: Any, c: Any, d: float, A: Any, b: Any) -> ConeProgram:
     """CVXPY's solvers get Ax + s = b."""
     n = len(c)
     P, A = scipy.sparse.coo_array((n, n) if P is None else P), scipy.sparse.coo_array(A)
@@ -95,7 +121,7 @@ def from_numbers(dims: Any, P: Any, c: Any, d: float, A: Any, b: Any) -> ConePro
         raise InputError(f"the data does not fit together: A has shape {A.shape}, b {np.shape(b)} and c {np.shape(c)}")
     G = Matrix(A.shape, A.row, A.col, Affine.of(-A.data))
     return _cone_program(
-        dims, 0, Matrix.of((n, n), P.row, P.col, P.data), Affine.of(c), Affine.of([d]), G, Affine.of(b)
+        dims, batches, 0, Matrix.of((n, n), P.row, P.col, P.data), Affine.of(c), Affine.of([d]), G, Affine.of(b)
     )
 
 
@@ -118,4 +144,6 @@ def from_parametric(parametric: Any) -> ConeProgram:
 
     cost, rows = last_column(unfold(parametric.q, 1)), unfold(parametric.A, n + 1)
     P, G = replace(unfold(parametric.P, n), shape=(n, n)), replace(rows.only(rows.column < n), shape=(rows.shape[0], n))
-    return _cone_program(parametric.cone_dims, count, P, cost[:n], cost[n:], G, last_column(rows))
+    return _cone_program(
+        parametric.cone_dims, matrix_batches(parametric), count, P, cost[:n], cost[n:], G, last_column(rows)
+    )

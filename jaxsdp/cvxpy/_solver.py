@@ -25,7 +25,7 @@ from jaxsdp._run.options import check_options
 from jaxsdp._run.stages import Warm
 from jaxsdp.cvxpy._model import Model
 from jaxsdp.cvxpy._options import translate, warn_of_ignored
-from jaxsdp.cvxpy._program import from_numbers, from_parametric
+from jaxsdp.cvxpy._program import from_numbers, from_parametric, matrix_batches
 
 _NAME = "JAXSDP"
 _METHOD_OPTION = "jaxsdp_method"
@@ -127,6 +127,9 @@ class JaxSDP(ConicSolver):
                 np.split(result.multipliers, [equalities]), (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True
             ):
                 duals |= utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[key])
+            for constraint in inverse_data[self.NEQ_CONSTR]:
+                if isinstance(constraint, PSD) and constraint.num_cones() > 1:  # CVXPY would leave it flat
+                    duals[constraint.id] = np.reshape(duals[constraint.id], constraint.shape, order="F")
         if result.status not in settings.SOLUTION_PRESENT:
             return failure_solution(result.status, result.statistics, duals)
         value = result.objective + inverse_data[settings.OFFSET]
@@ -145,7 +148,7 @@ def _read(kept: _Kept, data: dict) -> tuple[Model, np.ndarray]:
     if kept.model is None or not (
         isinstance(kept.source, tuple) and kept.source[0] == source[0] and _equal(kept.source[1], numbers)
     ):
-        kept.source, kept.model = source, Model(from_numbers(dims, *numbers))
+        kept.source, kept.model = source, Model(from_numbers(dims, matrix_batches(parametric), *numbers))
     return kept.model, np.zeros(0)
 
 

@@ -116,7 +116,7 @@ def test_ctrl_c_twice_while_importing_or_compiling_ends_quietly(file, tmp_path, 
         time.sleep(pause)
         process.send_signal(signal.SIGINT)
     status, _, errors = children.finish(process)
-    assert status in (130, -signal.SIGINT) and "Traceback" not in errors
+    assert status == 1 and errors == "jaxsdp: interrupted\n"
 
 
 def test_a_time_limit_is_named(file, capsys):
@@ -135,4 +135,5 @@ def test_the_cache_mends_entries_that_were_cut_short_and_can_be_turned_off(file,
     for path in whole:
         path.write_bytes(path.read_bytes()[:100])
     run()
-    assert whole and all(size > 1000 for path, size in run().items() if path in whole)
+    mended = run()
+    assert whole and all(mended[path] > 1000 for path in whole)

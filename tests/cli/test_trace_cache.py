@@ -39,7 +39,9 @@ def test_a_damaged_program_is_replaced(scale, tmp_path, damage):
 
 
 def test_cones_differ_in_the_key():
-    cones = [cone(count, size) for cone in CONES.values() for count, size in ((1, 1), (1, 2), (2, 1))]
+    kinds = [cone for word, cone in CONES.items() if word != "pow"]
+    cones = [cone(count, size) for cone in kinds for count, size in ((1, 1), (1, 2), (2, 1))]
+    cones += [CONES["pow"](1, 3, (power,)) for power in (0.3, 0.3 + 1e-12)]
     assert len(set(map(repr, cones))) == len(cones) and not any(" at 0x" in repr(cone) for cone in cones)
 
 

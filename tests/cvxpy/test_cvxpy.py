@@ -1,3 +1,5 @@
+import re
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -17,8 +19,13 @@ STANDARD = {
     helpers.StandardTestSDPs: ["sdp_1min", "sdp_1max", "sdp_2", "sdp_batched"],
     helpers.StandardTestInfeasibleProblems: ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone"],
 }
+# Left out: integer variables, and a test of solvers that take bounds apart from the rows.
 STANDARD_SLOW = {
-    group: [name.removeprefix("test_") for name in vars(group) if name.startswith("test_") and "mi_" not in name]
+    group: [
+        name.removeprefix("test_")
+        for name in vars(group)
+        if name.startswith("test_") and not re.search("mi_|bound_attr", name)
+    ]
     for group in (
         helpers.StandardTestQPs,
         helpers.StandardTestECPs,
@@ -91,7 +98,7 @@ def test_the_projection_layer_has_the_closed_forms_jacobian():
 
     def project(matrix):
         values, vectors = jnp.linalg.eigh(matrix)
-        return vectors * jnp.maximum(values, 0) @ vectors.T
+        return vectors * jnp.maximum(values, 0)[None] @ vectors.T
 
     batch = np.random.default_rng(0).standard_normal((2, 3, 4, 4))
     assert relative(layer(batch)[0], jax.vmap(jax.vmap(project))(batch)) < 1e-8
@@ -108,7 +115,7 @@ def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
 
     def closed_form(matrix):
         vector = jnp.linalg.eigh(matrix)[1][:, 0]
-        return 0.1 * np.eye(3) + 0.7 * jnp.outer(vector, vector.conj())
+        return 0.1 * np.eye(3, dtype=complex) + 0.7 * jnp.outer(vector, vector.conj())
 
     (found,), status = layer.with_status(matrix, floors)
     assert list(status) == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]

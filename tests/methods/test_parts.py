@@ -68,7 +68,7 @@ def patterns():
     yield [np.eye(80)], [patches(rng, 100, 80, 6)], None, ["PatchTerm"]
     shares = [0.5, 0.4, 0.5, 0.05, 0.03]
     yield [np.eye(60)] * 5, [patches(rng, 150, 60, 4, share) for share in shares], None, ["PatchTerm"] * 2
-    yield [np.eye(5)] * 60, [patches(rng, 400, 5, 5, 0.03) for _ in range(60)], None, ["PatchTerm"]
+    yield [np.eye(5)] * 60, [patches(rng, 400, 5, 5, 0.03) for _ in range(60)], None, ["PatchTerm"] * 2
     vectors = [scipy.sparse.random_array((300, n), density=0.01, rng=rng).tolil() for n in (900, 400, 400, 400)]
     vectors[0][:, 0] = vectors[1][:, 0] = 1
     yield [np.ones(v.shape[1]) for v in vectors], vectors, ["nonneg", "soc", "soc", "free"], ["VectorTerm"] * 3

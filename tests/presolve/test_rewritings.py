@@ -23,7 +23,7 @@ EXTRAS = {
     drop_idle_rows: lambda x, p: (0, [0 * x[0] == 0, x <= 1e25]),
     merge_repeated_rows: lambda x, p: (0, [3 * x[0] + 3 * x[1] + 3 * x[2] == 3 * p[0], 2 * x >= -2]),
     substitute: lambda x, p: (cp.sum_squares(x - p[1]), [x[0] == 2 * x[1] + 0.1, cp.Variable() == p[1]]),
-    merge_twins: lambda x, p: (cp.sum(cp.abs(x[[0, 0, 1]])), []),
+    merge_twins: lambda x, p: (cp.sum(cp.abs(x[[0, 0, 1]])) / 4, []),
     open_bounds: lambda x, p: (0, [x <= 1 + p[1]]),
 }
 

@@ -158,7 +158,7 @@ def test_a_scan_carries_the_warm_start_and_keeps_no_steps():
 
     def total(scale, max_steps=200):
         def step(last, shift):
-            moved = problem.with_values(C=problem.C + scale * shift * np.diag(np.arange(N)))
+            moved = problem.with_values(C=problem.C + scale * shift * np.diag(np.arange(float(N))))
             solution = solve(moved, warm_start=last, max_steps=max_steps)
             return solution, solution.X[0, 0]
 

@@ -9,6 +9,7 @@ import pytest
 
 from jaxsdp import InputError, Problem, Status, solve
 from jaxsdp._backend.machine import memory_mappings
+from jaxsdp._core.method import Verdict
 from tests import children
 from tests.problems import assert_optimal, dense
 
@@ -34,7 +35,7 @@ def test_a_time_limit_returns_the_best_point_and_compiles_nothing(compilations):
 
 def test_ctrl_c_stops_a_plain_call():
     script = """
-problem = large.real(700)
+problem = large.real(1000)
 jaxsdp.solve(problem, method="factored", time_limit=1e-9)
 print("solving", flush=True)
 try:
@@ -47,7 +48,8 @@ except KeyboardInterrupt as interrupt:
     assert process.stdout.readline() == "solving\n"
     time.sleep(1)
     process.send_signal(signal.SIGINT)
-    assert "_advance" in children.finish(process)[1]  # heard between steps, and not after the last
+    assert "_advance" in process.stdout.readline()  # heard between steps, and not after the last
+    assert children.finish(process)[0] == 0
 
 
 def test_a_fork_after_a_solve_says_to_spawn():
@@ -103,12 +105,13 @@ def test_a_batch_over_an_axis_of_make_mesh():
     script = """
 mesh = jax.make_mesh((2,), ("batch",))
 costs = jax.device_put(np.arange(1.0, 5)[:, None, None] * np.diag([1, 2, 3]), jax.NamedSharding(mesh, jax.P("batch")))
-lowest = jax.jit(jax.vmap(lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(3)[None], np.ones(1))).primal_objective))
+lowest = lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(3)[None], np.ones(1))).primal_objective
+print(*np.asarray(jax.jit(jax.vmap(lowest))(costs)))
 with jax.set_mesh(mesh):
-    print(*np.asarray(lowest(costs)))
+    print(*np.asarray(jax.jit(jax.vmap(jax.grad(lowest)))(costs))[:, 0, 0])
 """
     found = children.run("-c", SET_UP + script, JAX_NUM_CPU_DEVICES="2")
-    np.testing.assert_allclose(np.array(found.split(), float), [1, 2, 3, 4], rtol=1e-7)
+    np.testing.assert_allclose(np.array(found.split(), float), [1, 2, 3, 4, 1, 1, 1, 1], rtol=1e-7)
 
 
 def test_verbose_output_suits_a_console_without_unicode():
@@ -124,5 +127,7 @@ def test_auto_tries_splitting_under_jit_and_vmap():
     scales = np.array([1.0, 2.0])
     batch = jax.jit(jax.vmap(lambda scale: solve(problem.with_values(b=scale * problem.b))))(scales)
     expected = solve(problem, method="factored").primal_objective
-    assert (batch.status == Status.OPTIMAL.value).all() and (batch.steps < 15).all()
+    assert (batch.status == Status.OPTIMAL.value).all() and (
+        batch.history.verdict[:, 0] == Verdict.UNTESTED.value
+    ).all()
     np.testing.assert_allclose(batch.primal_objective, scales * expected, rtol=1e-7)

@@ -22,7 +22,9 @@ from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.method import Control, Outcome, Point, Proposal, Task, Verdict
 from jaxsdp._data.residual import Variables
 
-_START = 100.0  # X = S = 100·I dominates the solution of most scaled problems; 10 loses a digit on qap and gpp
+# X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
+# lack an interior, and there only a start that dominates the solution keeps the last digits.
+_START, _FAR_START = 2.0, 100.0
 _WARM_RESIDUAL = 0.1  # a warm start with a larger residual is no better than a cold one
 _WARM_PUSH = 0.01  # how far a warm start that Newton's method cannot use is moved inside the cones, in residuals
 _RETRY_PUSH, _RETRY_POWER = 1e-6, 6  # the same for a point that has no frame; it grows 64-fold with each try
@@ -103,7 +105,9 @@ def _code(phase: Phase) -> Array:
 
 
 def cold_start(task: Task) -> Variables:
-    far = jnp.maximum(_START, 10 * task.goal.tau) * task.data.space.identity(task.data.b.dtype)
+    space = task.data.space
+    is_linear_sdp = any(cone.is_matrix for cone in space.cones) and not space.needs_one_length
+    far = jnp.maximum(_FAR_START if is_linear_sdp else _START, 10 * task.goal.tau) * space.identity(task.data.b.dtype)
     return Variables(far, jnp.zeros_like(task.data.b), far)
 
 

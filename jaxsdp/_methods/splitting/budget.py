@@ -13,10 +13,11 @@ _NEWTON_SPEED_UP = 2.0  # the rate usually rises once Newton steps take over
 
 
 class Budget(NamedTuple):
-    """In Douglas–Rachford steps."""
+    """In Douglas–Rachford steps without their projection, whose cost depends on the values."""
 
     trial: int  # may be spent whatever the rate
     most: int  # what the other method is expected to cost
+    per_degree: float  # of the projection's polynomial
 
 
 class Spending(NamedTuple):

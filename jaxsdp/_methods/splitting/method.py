@@ -171,7 +171,10 @@ class Splitting:
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
         near = outcome.best_error <= _NEAR
         tilt = jnp.where(near & ~was_newton & (outcome.idle >= _LEVEL_STEPS), _tilted(course.tilt, point), course.tilt)
-        spent = proposal.products * jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0).astype(radius.dtype) + 1
+        projection = (self.budget.per_degree if self.budget else 0.0) * task.workspace.degree
+        spent = (proposal.products * (jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0) + projection) + 1).astype(
+            left.dtype
+        )
         spending = course.spending.after(spent, jnp.minimum(point.distances.error, certificate_error))
         in_vain = self.budget is not None and spending.is_in_vain(self.budget, task.goal.tol)
         return Control(
