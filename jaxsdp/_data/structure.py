@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from types import MethodType
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -139,9 +140,10 @@ class Structure:
 
     def planned(self, plan: Callable[["Structure"], T]) -> T:
         """`plan(self)`, made when it is first needed and then kept."""
-        if plan not in self._plans:
-            self._plans[plan] = plan(self)
-        return self._plans[plan]
+        key = (plan.__func__, plan.__self__) if isinstance(plan, MethodType) else plan  # equal owners share a plan
+        if key not in self._plans:
+            self._plans[key] = plan(self)
+        return self._plans[key]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_plans": {}}

@@ -16,6 +16,7 @@ _USUAL_STEPS = 18  # of a factored solve
 _TRIAL_SHARE = 0.12  # of that solve's cost, which splitting may spend before its rate must show that it will arrive
 # A trial must be long enough to show a rate, and the factored solve long enough to be worth compiling two methods.
 _LEAST_TRIAL_PRODUCTS, _LEAST_FACTORED_COST = 25, 1e8
+_LEAST_BATCH, _USUAL_BATCH = 16, 256  # batches share one plan, so that their answers do not depend on their size
 
 
 def check_method(name: object) -> None:
@@ -23,7 +24,7 @@ def check_method(name: object) -> None:
         raise InputError(f"method must be one of {', '.join(map(repr, ('auto', *METHODS)))}, got {name!r}")
 
 
-def choose_methods(name: str, structure: Structure, itemsize: int) -> tuple[Method, ...]:
+def choose_methods(name: str, structure: Structure, itemsize: int, members: int) -> tuple[Method, ...]:
     """The methods to try in turn. One that cannot run is refused."""
     if name == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
         raise InputError("method 'paper' does not cover exponential and power cones; use another method")
@@ -35,18 +36,19 @@ def choose_methods(name: str, structure: Structure, itemsize: int) -> tuple[Meth
             f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
             f"there are {available / 1e9:,.0f} GB; use method 'splitting'"
         )
+    factored = Factored(members=_USUAL_BATCH if members >= _LEAST_BATCH else 1)
     if name == "factored":
-        return (METHODS[name],)
+        return (factored,)
     if needed > available / 2:
         return (METHODS["splitting"],)
     cost = _USUAL_STEPS * work.factored_step(structure)
     if cost < _LEAST_FACTORED_COST or _TRIAL_SHARE * cost < _LEAST_TRIAL_PRODUCTS * structure.planned(
         work.splitting_product
     ):
-        return (METHODS["factored"],)
+        return (factored,)
     unit = work.bare_splitting_product(structure)
     budget = Budget(int(_TRIAL_SHARE * cost / unit), int(cost / unit), work.projection_degree(structure) / unit)
-    return Splitting(budget=budget), METHODS["factored"]
+    return Splitting(budget=budget), factored
 
 
 def name_of(method: Method) -> str:

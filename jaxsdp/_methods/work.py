@@ -16,11 +16,12 @@ _STEP_OPERATOR_PRODUCTS, _SPLITTING_OPERATOR_PRODUCTS = 12, 4  # with A or its a
 _USUAL_DEGREES = 3, 30  # of splitting's projection, where the rows hardly overlap and where they do
 _OVERLAP = 4  # rows that meet in a typical entry of A
 _COMPLEX = 3  # real products in a complex one
+_ROUGH = 0.6  # the time of float32, in which splitting mostly works
 _BARRIER_FRAME, _BARRIER_LIFT = 2000.0, 2500.0  # for each triple
 
 
-def factor_offer(structure: Structure) -> Offer:
-    return best_offer(structure.space, structure.geometry.pattern, max(structure.m, 1))
+def factor_offer(structure: Structure, members: int = 1) -> Offer:
+    return best_offer(structure.space, structure.geometry.pattern, max(structure.m, 1), members)
 
 
 def _matrix_work(cone: Cone, decompositions: int, products: int) -> float:
@@ -55,7 +56,9 @@ def projection_degree(structure: Structure) -> float:
 def bare_splitting_product(structure: Structure) -> float:
     """One Douglas–Rachford step without its projection."""
     space = structure.space
-    cones = sum(_matrix_work(cone, 1, 1) + (not cone.is_symmetric) * cone.count * _BARRIER_LIFT for cone in space.cones)
+    cones = sum(
+        _ROUGH * _matrix_work(cone, 1, 1) + (not cone.is_symmetric) * cone.count * _BARRIER_LIFT for cone in space.cones
+    )
     passes = _PRODUCT_PASSES * (space.size + structure.m)
     return _PRODUCT_OVERHEAD + cones + passes + _SPLITTING_OPERATOR_PRODUCTS * _operator_product(structure)
 

@@ -29,6 +29,7 @@ class Options(NamedTuple):
     time_limit: float | None
     write: Callable[[str], Any] | None  # takes a line for each step
     interrupted: Callable[[], bool] = lambda: False
+    members: int = 1  # of the batch that the call is known to be in
     compiler: Compiler = COMPILER
     variant: Method | None = None  # stands in for the named method, so that experiments can turn its parts off
 

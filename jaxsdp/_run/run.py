@@ -41,7 +41,9 @@ def run(
 ) -> Result:
     call, geometry = options.compiler.call, structure.geometry
     methods = (
-        (options.variant,) if options.variant else choose_methods(options.method, structure, values.b.dtype.itemsize)
+        (options.variant,)
+        if options.variant
+        else choose_methods(options.method, structure, values.b.dtype.itemsize, options.members)
     )
     request = Request(values, options.tol, options.smoothing, offset)
     fixed, warm = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (request, warm))

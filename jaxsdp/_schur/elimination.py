@@ -46,8 +46,8 @@ class Elimination(NamedTuple):
     held: float
 
 
-def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float) -> Elimination | None:
-    """None if it would cost more than `most_cost`."""
+def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float, members: int) -> Elimination | None:
+    """None if it would cost more than `most_cost`. The members of a batch share the overhead of the loops."""
     order = minimum_degree(pattern)
     panels = _find_panels(scipy.sparse.csc_array(scipy.sparse.tril(pattern[order][:, order], -1)), most_cost)
     if panels is None:
@@ -56,7 +56,7 @@ def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float) -> Elimi
     for group in groups:
         (width, height), size = _shape(group), _chunk_size(group)
         chunks = np.ceil(np.bincount([panel.level for panel in group]) / size).sum()
-        cost += chunks * (size * _panel_cost(width, height) + (2 + width / 4) * LOOP_TURN)
+        cost += chunks * (size * _panel_cost(width, height) + (2 + width / 4) * LOOP_TURN / members)
         held += chunks * size * (height**2 / 4 + 2 * width * (width + height))
     return Elimination(order, groups, cost, held) if cost < most_cost and 2 * held < _MOST_TARGETS else None
 

@@ -17,9 +17,10 @@ _BORDER_SHIFT_POWER = 0.64  # of ε, for free variables that are dependent; the 
 _OWN_FACTOR_COPIES = 8
 
 
-def best_offer(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
+def best_offer(space: Space, pattern: SparsePattern | None, m: int, members: int) -> Offer:
+    """For one member of a batch of so many."""
     dense = offer_dense(space, pattern, m)
-    best = (pattern is not None and offer_sparse(space, pattern, dense.cost)) or dense
+    best = (pattern is not None and offer_sparse(space, pattern, dense.cost, members)) or dense
     stacks = zip(space.cones, space.quadratics, strict=True)
     own = [(cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)]
     return best._replace(

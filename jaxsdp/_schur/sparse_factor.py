@@ -114,9 +114,9 @@ class SparseFactoring:
         return SparseFactor(self.groups, panels, shift, solved, inverse(jnp.diag(signs) + matmul(solved, rows.T)))
 
 
-def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float) -> Offer | None:
+def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, members: int) -> Offer | None:
     """None unless it clearly beats a dense factor."""
-    if dense_cost < _LEAST_DENSE_COST:
+    if members * dense_cost < _LEAST_DENSE_COST:
         return None
     m, stacks, meetings = pattern.shape[0], [], []
     for stack, cone, entries in stack_entries(space, pattern):
@@ -141,7 +141,9 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float) -> Off
     ]
     assembly = pairs * (GATHER + SCATTER) / 2 + sum(way.cost for way in ways)
     touches = scipy.sparse.hstack(meetings, "csr")
-    elimination = plan_elimination(scipy.sparse.csc_array(touches @ touches.T), dense_cost / _LEAST_GAIN - assembly)
+    elimination = plan_elimination(
+        scipy.sparse.csc_array(touches @ touches.T), dense_cost / _LEAST_GAIN - assembly, members
+    )
     if elimination is None:
         return None
     columns = [

@@ -168,7 +168,11 @@ def _choose_long_rows(cone: Cone, m: int, entries: StackEntries) -> tuple[np.nda
             return math.inf
         per_pair = (2 * cone.size**2 * FLOP if full else p * p * GATHER) + SCATTER * (cone.count > 1)
         per_entry = PASS + 2 * cone.size * FLOP * full
-        return (patches**2).sum() * per_pair + held * per_entry + (size > p).sum() * per_long_row
+        return (
+            (patches**2).sum() * per_pair * (1 if cone.has_mirror else 2)
+            + held * per_entry
+            + (size > p).sum() * per_long_row
+        )
 
     best = min(np.unique(np.append(size, 0)), key=cost)
     return size > best, cost(best)

@@ -1,5 +1,6 @@
 """A CVXPY model as a JAX function of its parameters."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -161,7 +162,9 @@ class CvxpyLayer:
                 self._last if self._last.Z.y.shape[-1] == self._model.chain(options).form.standard.structure.m else None
             )
 
-        variables, details, last = self._solve_batch(options, dtype, batch, arrays, warm)
+        variables, details, last = self._solve_batch(
+            options._replace(members=math.prod(batch)), dtype, batch, arrays, warm
+        )
         if warm_start and not is_traced(last := lax.stop_gradient(last)):
             self._last = last
         return variables, details

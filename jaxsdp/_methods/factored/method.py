@@ -45,9 +45,13 @@ class Factored:
     uses_filter: bool = True
     cg_limit: int = 25  # CG runs this long only on ill-posed problems, where it gains a digit over 5
     restores: bool = True
+    members: int = 1  # of the batch that the factor is planned for
 
     def plan(self, structure: Structure) -> Factoring:
-        return structure.planned(work.factor_offer).build()
+        offer = (
+            structure.planned(work.factor_offer) if self.members == 1 else work.factor_offer(structure, self.members)
+        )
+        return offer.build()
 
     def step_cost(self, structure: Structure) -> float:
         return work.factored_step(structure)
