@@ -17,9 +17,10 @@ from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._cones import CONES, Cone, Quadratic, Space
 from jaxsdp._cones.power import Power
 
-# A block joins a stack of larger ones if it is nearly as large, or if all the padding has this few entries.
+# A block joins a stack of larger ones if it is nearly as large, or if all its padding has this few entries, or this
+# share of the stack's.
 _LIKE_SIZE = 0.8
-_CHEAP_PADDING = 1000
+_CHEAP_PADDING, _CHEAP_PADDING_SHARE = 1000, 0.15
 
 
 class Block(NamedTuple):
@@ -115,16 +116,17 @@ def _stacks(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) -> dic
         is_padded = kind.is_symmetric and not kind.is_separable
         return _Stack(block.cone, Quadratic.NONE if kind.is_separable else form, block.size * is_padded)
 
-    own, homes, home = list(map(own_stack, blocks, quadratics)), {}, None
+    own, homes, home, held = list(map(own_stack, blocks, quadratics)), {}, None, 0
     for stack, count in sorted(Counter(own).items(), reverse=True):
-        if home is None or home[:2] != stack[:2] or not _fits(stack, count, home):
-            home = stack
-        homes[stack] = home
+        if home is None or home[:2] != stack[:2] or not _fits(stack, count, home, held):
+            home, held = stack, 0
+        homes[stack], held = home, held + count * stack.length
     stacks: dict[_Stack, list[int]] = {}
     for k, stack in enumerate(own):
         stacks.setdefault(homes[stack], []).append(k)
     return stacks
 
 
-def _fits(stack: _Stack, count: int, home: _Stack) -> bool:
-    return stack.size >= _LIKE_SIZE * home.size or count * (home.length - stack.length) <= _CHEAP_PADDING
+def _fits(stack: _Stack, count: int, home: _Stack, held: int) -> bool:
+    is_cheap = count * (home.length - stack.length) <= max(_CHEAP_PADDING, _CHEAP_PADDING_SHARE * held)
+    return stack.size >= _LIKE_SIZE * home.size or is_cheap

@@ -15,7 +15,8 @@ METHODS: dict[str, Method] = {"factored": Factored(), "splitting": Splitting(), 
 _USUAL_STEPS = 18  # of a factored solve
 _TRIAL_SHARE = 0.12  # of that solve's cost, which splitting may spend before its rate must show that it will arrive
 # A trial must be long enough to show a rate, and the factored solve long enough to be worth compiling two methods.
-_LEAST_TRIAL_PRODUCTS, _LEAST_FACTORED_COST = 25, 1e8
+_LEAST_TRIAL_PRODUCTS, _LEAST_FACTORED_COST = 25, 3e8
+_LEAST_SPARSE_TRIAL_PRODUCTS = 300  # along chains and grids, splitting moves one link at a time
 _LEAST_BATCH, _USUAL_BATCH = 16, 256  # batches share one plan, so that their answers do not depend on their size
 
 
@@ -42,9 +43,8 @@ def choose_methods(name: str, structure: Structure, itemsize: int, members: int)
     if needed > available / 2:
         return (METHODS["splitting"],)
     cost = _USUAL_STEPS * work.factored_step(structure)
-    if cost < _LEAST_FACTORED_COST or _TRIAL_SHARE * cost < _LEAST_TRIAL_PRODUCTS * structure.planned(
-        work.splitting_product
-    ):
+    products = _LEAST_SPARSE_TRIAL_PRODUCTS if structure.planned(work.factor_offer).is_sparse else _LEAST_TRIAL_PRODUCTS
+    if cost < _LEAST_FACTORED_COST or _TRIAL_SHARE * cost < products * structure.planned(work.splitting_product):
         return (factored,)
     unit = work.bare_splitting_product(structure)
     budget = Budget(int(_TRIAL_SHARE * cost / unit), int(cost / unit), work.projection_degree(structure) / unit)

@@ -37,3 +37,4 @@ class Offer(NamedTuple):
     cost: float  # of assembling, factoring and the solves of one step
     held: float  # numbers in memory
     build: Callable[[], Factoring]
+    is_sparse: bool = False

@@ -151,7 +151,7 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
     ]
     held = elimination.held + pairs + 3 * rank * m + sum(way.held for way in ways)
     borders_free = space.free.stop - space.free.start <= _MOST_BORDER
-    return Offer(assembly + elimination.cost, held, partial(_build, elimination, ways, columns, borders_free))
+    return Offer(assembly + elimination.cost, held, partial(_build, elimination, ways, columns, borders_free), True)
 
 
 def _build(elimination: Elimination, ways: list[Way], columns: list[partial], borders_free: bool) -> SparseFactoring:

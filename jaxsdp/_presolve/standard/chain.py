@@ -36,8 +36,7 @@ def plan_rewritings(structure: Structure, known: Values, options: Options) -> Re
     if sparse := {k: places for k, places in patterns.items() if places is not None}:
         planned, split = last.get("chordal", ({}, None))
         if planned.keys() != sparse.keys() or not all(np.isin(sparse[k], planned[k]).all() for k in sparse):
-            splits = [split for k in sparse if (split := chordal.plan_split(structure, k, sparse[k]))]
-            split = chordal.Chordal(structure, splits) if splits else None
+            split = chordal.plan_chordal(structure, sparse)
             last["chordal"] = sparse, split
         if split is not None:
             rewritings, structure = (split,), split.structure

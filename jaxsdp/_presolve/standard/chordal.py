@@ -14,13 +14,15 @@ from jaxsdp._cones import MATRIX_WORDS, Quadratic
 from jaxsdp._data.layout import Block, offsets
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values
+from jaxsdp._methods.work import factored_step
 from jaxsdp._presolve.affine import sum_by
-from jaxsdp._presolve.standard.cliques import Clique, find_cliques, whole_cost
+from jaxsdp._presolve.standard.cliques import Clique, find_cliques, find_components, whole_cost
 from jaxsdp._presolve.standard.rewriting import Rewriting, Source
 
 # A split problem is degenerate and compiles longer. So it must cost at most this share of a whole one, which in turn
 # must cost this many nanoseconds for a step.
 _MOST_SHARE, _LEAST_COST = 0.5, 1.5e7
+_MOST_COMPONENT_SHARE = 0.7  # components only compile longer
 _MOST_DENSITY = 0.5
 _ROUND_OFFS = 10.0  # times the order of a clique, its largest eigenvalue and ε: what a completion adds to the diagonal
 
@@ -52,19 +54,34 @@ def cost_pattern(structure: Structure, known: Values, k: int) -> np.ndarray | No
     return np.flatnonzero(is_used) if np.count_nonzero(is_used) <= _MOST_DENSITY * len(is_used) else None
 
 
-def plan_split(structure: Structure, k: int, cost_places: np.ndarray) -> Split | None:
+def plan_chordal(structure: Structure, cost_places: dict[int, np.ndarray]) -> "Chordal | None":
+    """Into cliques if they beat the components, and into those if they beat the whole blocks."""
+    best, least = None, factored_step(structure)
+    plans = [_plan_splits(structure, k, places) for k, places in cost_places.items()]
+    for way, share in enumerate((_MOST_COMPONENT_SHARE, _MOST_SHARE)):
+        splits = [ways[: way + 1][-1] for ways in plans if ways]
+        splits = [split for split in splits if len(split.cliques) > 1]
+        if splits and any(len(ways) > way for ways in plans):
+            rewriting = Chordal(structure, splits)
+            if (cost := factored_step(rewriting.structure)) <= share * least:
+                best, least = rewriting, cost
+    return best
+
+
+def _plan_splits(structure: Structure, k: int, cost_places: np.ndarray) -> list[Split]:
+    """The components, and then the cliques if they look cheap."""
     assert structure.entries is not None
     block, start, (row, column) = structure.blocks[k], offsets(structure.blocks)[k], structure.entries[:2]
     inside = (column >= start) & (column < start + block.length)
     i, j = np.divmod(np.append(column[inside] - start, cost_places), block.size)
     pattern = scipy.sparse.csc_array((np.ones(2 * len(i), bool), (np.append(i, j), np.append(j, i))), block.shape)
     if pattern.nnz > _MOST_DENSITY * block.length:
-        return None
+        return []
     # A row is counted at its first index.
     rows, first = np.unique(row[inside], return_index=True)
     loads, most = np.bincount(i[first], minlength=block.size), _MOST_SHARE * whole_cost(block.size, len(rows))
     cliques = find_cliques(pattern, loads, block.cone == "hermitian", most)
-    return Split(k, cliques) if cliques and len(cliques) > 1 else None
+    return [Split(k, part) for part in (find_components(pattern), cliques) if part]
 
 
 def _places(start: int, n: int, rows: Any, columns: Any) -> np.ndarray:

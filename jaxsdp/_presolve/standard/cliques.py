@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from jaxsdp._schur.costs import CHOLESKY_FLOP
 from jaxsdp._schur.elimination import minimum_degree
@@ -12,6 +13,7 @@ from jaxsdp._schur.elimination import minimum_degree
 # Nanoseconds of a step: for a block by its order, and for the rows that touch it by their number.
 _BLOCK_COST = 5e3, 320.0, 0.65  # the constant, square and cube terms
 _PAIR_COST, _SPARSE_TRIPLE_COST = 10.0, 0.04
+_HUB = 3  # an index with this many times √n neighbours
 
 
 class Clique(NamedTuple):
@@ -47,7 +49,25 @@ def find_cliques(
 
     `loads` has the number of rows that each index brings.
     """
-    order, costs = minimum_degree(pattern), _Costs(is_complex)
+    best = None
+    for ordering in minimum_degree, _banded_order:
+        if found := _merged_cliques(pattern, ordering(pattern), loads, _Costs(is_complex), most_cost):
+            best, most_cost = found
+    return best
+
+
+def _banded_order(pattern: scipy.sparse.csc_array) -> np.ndarray:
+    """It gives a chain of cliques, which have only two neighbours to agree with. Hubs go last, and are in all."""
+    degrees = np.diff(pattern.indptr)
+    is_hub = degrees > _HUB * np.sqrt(len(degrees))
+    rest = np.flatnonzero(~is_hub)
+    order = reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True) if len(rest) else rest
+    return np.append(rest[order], np.flatnonzero(is_hub))
+
+
+def _merged_cliques(
+    pattern: scipy.sparse.csc_array, order: np.ndarray, loads: np.ndarray, costs: _Costs, most_cost: float
+) -> tuple[list[Clique], float] | None:
     lower = scipy.sparse.csc_array(scipy.sparse.tril(pattern[order][:, order], -1))
     rows, loads_in_order, closed, total = lower.indices.tolist(), loads[order].tolist(), [], 0.0
     waiting: dict[int, list[tuple[list[int], set[int], int]]] = {}
@@ -79,4 +99,10 @@ def find_cliques(
     return [
         Clique(order[own].tolist(), order[sorted(reach)].tolist(), load, home[min(reach)] if reach else -1)
         for own, reach, load in closed
-    ]
+    ], total
+
+
+def find_components(pattern: scipy.sparse.csc_array) -> list[Clique]:
+    labels = connected_components(pattern, directed=False)[1]
+    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    return [Clique(own.tolist(), [], 0) for own in members]
