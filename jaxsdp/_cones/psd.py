@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.lanczos import spectrum_ends
-from jaxsdp._backend.linalg import adjoint, cholesky, eigh, einsum, matmul, symmetric
+from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, einsum, matmul, symmetric
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
 from jaxsdp._cones.protocol import Frame, Weights
@@ -53,8 +53,9 @@ class Semidefinite(JordanCone):
         return take(x / np.where(i == j, 1, 2**0.5).astype(x.dtype), indices(place), x.ndim - 1)
 
     def equilibrate(self, squares: Array) -> Array:
-        rows = squares.sum(-1) if self.has_mirror else (squares.sum(-1) + squares.sum(-2)) / 2
-        return _geometric_means(jnp.where(rows > 0, rows, 1))
+        # A mean, since under a sum the block would shrink in every pass beside the slacks of bounds on its entries.
+        squares = squares if self.has_mirror else symmetric(squares)
+        return _geometric_means(divide(squares.sum(-1), (squares > 0).sum(-1, dtype=squares.dtype), 1.0))
 
     def stretch(self, factors: Array) -> Array:
         return _geometric_means(jnp.diagonal(factors, axis1=1, axis2=2))

@@ -16,7 +16,7 @@ from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver
 from jaxsdp._data.residual import H, Variables
 from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import work
-from jaxsdp._methods.splitting.douglas_rachford import matrix_free_tangent_solver, prepare_projector
+from jaxsdp._methods.splitting.douglas_rachford import matrix_free_tangent_solver, prepare_workspace
 from jaxsdp._operators.tables import plan_tables
 
 # Section 5 of the paper.
@@ -46,7 +46,7 @@ class Paper:
         return _CG_LIMIT * work.splitting_product(structure)
 
     def prepare(self, data: Data, plan: Any) -> Any:
-        return prepare_projector(data, plan)  # for derivatives alone
+        return prepare_workspace(data, plan)  # for derivatives alone
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         """Step 0."""

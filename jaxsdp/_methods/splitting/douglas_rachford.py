@@ -1,6 +1,6 @@
 """The Douglas–Rachford step on lifted points. It is the splitting method's start, safeguard and preconditioner."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ _LANCZOS_STEPS = 30
 _HIGH_MARGIN = 1.03  # Lanczos underestimates the top of the spectrum, and the polynomial must not overshoot there
 _MAX_CONDITION = 1000.0  # what lies further down is cheaper to leave to the outer iteration
 _DEGREE_PER_ROOT = 1.2  # a degree of 1.2·√condition leaves an error of a fifth
+_ORIGIN_DEGREES = 6  # times that degree leaves a millionth
 
 _TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
 _MEMORY_ENTRIES = 3 * 2**20  # past this, remembered Krylov directions cost more than the products that they save
@@ -45,16 +46,26 @@ class Projector:
         return jnp.concatenate([share * (dual + self.A.adjoint(dy)), dy])
 
 
+class Workspace(NamedTuple):
+    """Steps work on C − A*(origin), the part of C that y cannot absorb. A larger rest would hide it."""
+
+    projector: Projector
+    origin: Array
+    cost: Array
+
+
 def _gram(A: Any, Q: Array | None) -> Map:
     return A.gram if Q is None else A.weighted_gram(1 / (1 + Q))
 
 
-def prepare_projector(data: Data, tables: TabledOperator | None) -> Projector:
+def prepare_workspace(data: Data, tables: TabledOperator | None) -> Workspace:
     A: Any = data.A
     if tables is not None:
         assert isinstance(A, SparseOperator)
         A = tables.bind(A.pattern, A.values)
-    return _fit_projector(A, None, data.b)
+    projector = _fit_projector(A, None, data.b)
+    origin = chebyshev(A.gram, A.apply(data.C), projector.low, projector.high, _ORIGIN_DEGREES * projector.degree)
+    return Workspace(projector, origin, data.C - A.adjoint(origin))
 
 
 def _fit_projector(A: Any, Q: Array | None, b: Array) -> Projector:
@@ -67,10 +78,10 @@ def _fit_projector(A: Any, Q: Array | None, b: Array) -> Projector:
 
 def weighted(task: Task, weights: Array) -> tuple[Data, Projector]:
     """The problem that X and S solve when they are multiplied by these weights, and its projector."""
-    data, _, projector = task
+    data, _, (projector, _, cost) = task
     Q = None if data.Q is None else weights[1] / weights[0] * data.Q
     projector = projector if Q is None else _fit_projector(projector.A, Q, data.b)
-    return Data(data.space, weights[1] * data.C, projector.A, weights[0] * data.b, Q), projector
+    return Data(data.space, weights[1] * cost, projector.A, weights[0] * data.b, Q), projector
 
 
 def krylov_depth(data: Data) -> int:

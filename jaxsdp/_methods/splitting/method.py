@@ -34,11 +34,11 @@ from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import lifted, work
 from jaxsdp._methods.splitting.budget import Budget, Spending
 from jaxsdp._methods.splitting.douglas_rachford import (
-    Projector,
+    Workspace,
     in_precision,
     krylov_depth,
     matrix_free_tangent_solver,
-    prepare_projector,
+    prepare_workspace,
     solve_newton,
     weighted,
 )
@@ -67,6 +67,7 @@ _LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more chea
 _SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
 
 _MAX_WEIGHT = 100.0  # a side may be zero at the optimum; also the most that a weight changes at once
+_LEAST_COST = 1e-5  # below this, what is left of C may be the projection's error
 # The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
 _RANK_POWER = 0.3
 
@@ -115,8 +116,8 @@ class Splitting:
     def step_cost(self, structure: Structure) -> float:
         return _LONGEST_BURST * work.splitting_product(structure)
 
-    def prepare(self, data: Data, plan: Any) -> Projector:
-        return prepare_projector(data, plan)
+    def prepare(self, data: Data, plan: Any) -> Workspace:
+        return prepare_workspace(data, plan)
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))
@@ -145,7 +146,7 @@ class Splitting:
         W, y = lifted.split(task.data, z)
         resolved = space.resolve(W, tau)
         X = space.lift(resolved, tau)
-        Z = Variables(X / weights[0], y / weights[1], space.without_free(X - W) / weights[1])
+        Z = Variables(X / weights[0], task.workspace.origin + y / weights[1], space.without_free(X - W) / weights[1])
         primal, dual, distances = examine(task, Z)
         h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau])
         centered = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
@@ -170,8 +171,9 @@ class Splitting:
         radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
         near = outcome.best_error <= _NEAR
-        tilt = jnp.where(near & ~was_newton & (outcome.idle >= _LEVEL_STEPS), _tilted(course.tilt, point), course.tilt)
-        projection = (self.budget.per_degree if self.budget else 0.0) * task.workspace.degree
+        is_level = (outcome.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
+        tilt = jnp.where(near & ~was_newton & is_level, _tilted(course.tilt, point), course.tilt)
+        projection = (self.budget.per_degree if self.budget else 0.0) * task.workspace.projector.degree
         spent = (proposal.products * (jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0) + projection) + 1).astype(
             left.dtype
         )
@@ -201,10 +203,14 @@ def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Weig
     identity = task.data.space.identity(Z.X.dtype)
     sizes = jnp.stack([norm(Z.X), norm(Z.S)])
     ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
-    weights = jnp.minimum(divide(1.0, sizes, 1.0), _MAX_WEIGHT) * (ranks / ranks[0]) ** _RANK_POWER
+    units = jnp.stack([jnp.ones_like(tilt), jnp.clip(norm(task.workspace.cost), _LEAST_COST, 1)])
+    weights = (
+        jnp.minimum(jnp.where(sizes > 0, divide(1.0, sizes), 1 / units), _MAX_WEIGHT / units)
+        * (ranks / ranks[0]) ** _RANK_POWER
+    )
     weights *= jnp.sqrt(jnp.stack([tilt, 1 / tilt]))
     weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
-    z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * Z.y])
+    z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * (Z.y - task.workspace.origin)])
     return WeightedPoint(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
 
 
