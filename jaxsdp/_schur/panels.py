@@ -27,6 +27,10 @@ def store_size(groups: Groups) -> int:
     return 1 + sum(int(np.prod(shape)) for shape in _shapes(groups))
 
 
+def blank_panels(groups: Groups, dtype: Any) -> list[Array]:
+    return [jnp.zeros(shape, dtype) for shape in _shapes(groups)]
+
+
 def _times(a: Array, b: Array) -> Array:
     if a.shape[1] * b[0].size < _LEAST_PRODUCT:
         return short_sum(a[..., None] * b[:, None], 2)
@@ -52,6 +56,7 @@ def _inverse_factors(blocks: Array, weights: Array) -> Array:
     """U⁻ᵀ for each block UᵀU, of which only the upper triangle is read.
 
     A pivot that round-off has eaten belongs to a dependent row, or to padding. It gets its row's weight instead.
+    One that is clearly negative shows that errors have grown, and gives NaN.
     """
     width = blocks.shape[1]
     below = jnp.arange(width)[:, None]
@@ -59,6 +64,7 @@ def _inverse_factors(blocks: Array, weights: Array) -> Array:
     def eliminate(j: Array, work: Array) -> Array:
         pivot, weight = work[:, j, j], weights[:, j]
         usable = pivot > epsilon(blocks) * weight
+        usable |= pivot < -(epsilon(blocks) ** 0.5) * weight
         row = work[:, j] * lax.rsqrt(jnp.where(usable, pivot, weight))[:, None]
         return jnp.where(below == j, row[:, None], work - jnp.where(below > j, row[:, :width, None], 0) * row[:, None])
 
@@ -81,7 +87,7 @@ def factor_panels(groups: Groups, store: Array, weights: Array) -> list[Array]:
         store = add_at(store, groups[k].targets[chunk], -take(_times(part.mT, part).reshape(count, -1), lower, 1))
         return store, [*done[:k], done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)), *done[k + 1 :]]
 
-    return _sweep(groups, visit, (store, [jnp.zeros(shape, store.dtype) for shape in shapes]), store)[1]
+    return _sweep(groups, visit, (store, blank_panels(groups, store.dtype)), store)[1]
 
 
 def solve_panels(groups: Groups, panels: list[Array], rows: Array) -> Array:

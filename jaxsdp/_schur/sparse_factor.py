@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, pairs_within, take
 from jaxsdp._backend.linalg import epsilon, inverse, matmul, shift_weights
-from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._backend.tracing import iterate, pytree, static
 from jaxsdp._cones import Cone, Metric, Metrics, Space
 from jaxsdp._cones.soc import SecondOrder
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
 from jaxsdp._schur.elimination import Addressing, Elimination, lay_out, plan_elimination
-from jaxsdp._schur.panels import Groups, factor_panels, solve_panels, store_size
+from jaxsdp._schur.panels import Groups, blank_panels, factor_panels, solve_panels, store_size
 from jaxsdp._schur.protocol import Offer
 from jaxsdp._schur.term_plan import StackEntries, Way, blockwise_way, has_plain_weights, stack_entries
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
@@ -30,6 +30,7 @@ _LONG = 10  # a column is long from this many times √m entries, where its pair
 _MOST_BORDER = 64  # free variables, and likewise large cones; each takes a solve
 # The least shift, as a power of ε. Without the terms of rank one the rest may be singular, so there it is larger.
 _SHIFT_POWER, _LOW_RANK_SHIFT_POWER = 0.93, 0.8
+_SHIFT_GROWTH = 10.0  # after a factorisation that fails
 
 
 @pytree
@@ -105,7 +106,16 @@ class SparseFactoring:
         parts = [part for t in self.terms if isinstance(t, ColumnTerm) for part in t.low_rank(metrics[t.stack])]
         weights = shift_weights(take(store, self.diagonal))
         shift = jnp.maximum(shift, epsilon(shift) ** (_LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
-        panels = factor_panels(self.groups, add_at(store, self.diagonal, shift * weights), weights)
+
+        def attempt(state: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
+            shift = state[1] * _SHIFT_GROWTH
+            panels = factor_panels(self.groups, add_at(store, self.diagonal, shift * weights), weights)
+            # NaN spreads to the last entry of a panel's triangle.
+            failed = jnp.isnan(sum(panel[:, :, -1, panel.shape[2] - 1].sum() for panel in panels))
+            return panels, shift, failed & (shift < 1)
+
+        start = blank_panels(self.groups, store.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
+        panels, shift, _ = iterate(lambda state: state[2], attempt, start, like=store)
         if not parts:
             return SparseFactor(self.groups, panels, shift)
         rows = jnp.vstack([rows for rows, _ in parts])

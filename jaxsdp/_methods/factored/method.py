@@ -126,7 +126,7 @@ class Factored:
             lifted=finishing | lifts,
             last_residual=jnp.where(finishing, point.infeasibility, jnp.inf),
             shift=jnp.minimum(
-                system.normal.factor.shift * jnp.where(harm > 1, _SHIFT_RISE, 1), epsilon(X) ** _MAX_SHIFT_POWER
+                system.normal.factor.shift * jnp.where(harm <= 1, 1, _SHIFT_RISE), epsilon(X) ** _MAX_SHIFT_POWER
             ),
             is_live=jnp.array(True),
         )

@@ -197,7 +197,7 @@ def _finish_fails(turn: _Turn, steps: Array) -> Array:
     """With smoothing there is no other way to the answer, so there the finish is damped and never abandoned."""
     point = turn.point
     allowed = jnp.where(steps > 1, _FINISH_RATE, _FINISH_BLOW_UP) * turn.candidate.last_residual
-    is_stuck = turn.rejected | point.centered | (point.infeasibility > allowed) | (steps >= _FINISH_STEPS)
+    is_stuck = turn.rejected | (point.infeasibility > allowed) | (steps >= _FINISH_STEPS)
     is_under_way = point.detail.lifted & ~turn.is_finished & ~(turn.old.is_entering & turn.rejected)
     return is_under_way & is_stuck & (turn.task.goal.tau == 0)
 

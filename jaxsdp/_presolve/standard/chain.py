@@ -66,6 +66,15 @@ def forward_warm(rewritings: Rewritings, warm: Warm | None) -> Warm | None:
     return warm
 
 
+def _without_overlaps(rewriting: Rewriting, structure: Structure) -> Rewritings | None:
+    """What to fall back on, since the equations between cliques can cost the last digit."""
+    if not (isinstance(rewriting, chordal.Chordal) and rewriting.has_overlaps):
+        return None
+    coarser = (rewriting.coarser,) if rewriting.coarser else ()
+    blocks = (coarser[0].structure if coarser else structure).blocks
+    return coarser if max(block.size for block in blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER else None
+
+
 def run_rewritten(
     rewritings: Rewritings,
     structure: Structure,
@@ -94,11 +103,11 @@ def run_rewritten(
         errors, own = original_errors(structure, values, Z, rewritings[0].support, (violations[0], violations[1]))
     error = max(errors.max(), own, answer.error)
     status = demoted(answer.status, error, options.tol, np.where)
-    falls_short = status in (Status.NEAR_OPTIMAL, Status.STALLED) and isinstance(rewritings[0], chordal.Chordal)
     answer = answer._replace(errors=errors.astype(Z.y.dtype), error=np.asarray(error, Z.y.dtype), status=status, Z=Z)
-    if falls_short and max(block.size for block in structure.blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER:
+    coarser = _without_overlaps(rewritings[0], structure)
+    if status in (Status.NEAR_OPTIMAL, Status.STALLED) and coarser is not None:
         left = options.time_limit and max(options.time_limit - result.seconds, np.finfo(float).tiny)
-        whole = jax.device_get(run(structure, values, options._replace(time_limit=left), warm, offset))
-        if whole.answer.error < error or not is_solved(status):
-            return whole
+        again = run_rewritten(coarser, structure, values, options._replace(time_limit=left), warm, offset)
+        if again.answer.error < error or not is_solved(status):
+            return jax.device_get(again)
     return result._replace(answer=answer._replace(centered=answer.centered & is_solved(status)))

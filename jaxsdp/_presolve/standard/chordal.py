@@ -62,7 +62,7 @@ def plan_chordal(structure: Structure, cost_places: dict[int, np.ndarray]) -> "C
         splits = [ways[: way + 1][-1] for ways in plans if ways]
         splits = [split for split in splits if len(split.cliques) > 1]
         if splits and any(len(ways) > way for ways in plans):
-            rewriting = Chordal(structure, splits)
+            rewriting = Chordal(structure, splits, best)
             if (cost := factored_step(rewriting.structure)) <= share * least:
                 best, least = rewriting, cost
     return best
@@ -91,8 +91,9 @@ def _places(start: int, n: int, rows: Any, columns: Any) -> np.ndarray:
 class Chordal(Rewriting):
     support: np.ndarray
 
-    def __init__(self, old: Structure, splits: list[Split]) -> None:
+    def __init__(self, old: Structure, splits: list[Split], coarser: "Chordal | None") -> None:
         assert old.entries is not None
+        self.coarser = coarser  # the split into components, if this one goes further and that one pays
         self._old, self._splits, starts = old, splits, offsets(old.blocks)
         split_blocks = dict(splits)
         blocks, origins, is_copy, size = [], [], [], 0
