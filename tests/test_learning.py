@@ -16,6 +16,7 @@ def test_parameters_are_recovered_from_solutions():
     assert losses[-1] < 1e-3 * losses[0] and error < 0.02
 
 
+@pytest.mark.slow
 def test_a_network_learns_through_its_last_layer():
     losses, unseen = correlation_network.run(steps=100)
     assert losses[-1] < 0.1 * losses[0] and unseen < 0.2 * losses[0]

@@ -29,6 +29,7 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_from_top_to_bottom_and_plots(path):
     notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=children.TIMEOUT)

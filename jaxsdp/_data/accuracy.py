@@ -19,6 +19,7 @@ _CALLER_CERTIFICATE_SLACK = 50.0
 # therefore also hold by its own terms. That is stricter on every problem, so it gets this factor on the tolerance, and
 # less on a loose tolerance: 1e-6 counts as 1e-8, and 1e-3 as 1e-4.
 _OWN_TERMS_SLACK, _OWN_TERMS_POWER = 100.0, 4 / 3
+_GAP_SLACK = 30.0  # CG aims at a hundredth of what is allowed, which in the gap an ill-posed problem cannot reach
 _ROUND_OFFS = 30.0  # of its terms, below which a gap means nothing
 
 
@@ -64,9 +65,11 @@ def allowed_gap(data: Data, goal: Goal, Z: Variables) -> Array:
     return goal.tol * _objective_size(goal, dual, dual)
 
 
-def allowed_primal_residual(goal: Goal, residual: Array) -> Array:
-    """The size at which a scaled residual of this direction meets the tolerance, in both systems of units."""
-    magnified = norm(residual / goal.scaling.rows) * goal.scaling.primal / goal.b_size
+def allowed_primal_residual(data: Data, goal: Goal, Z: Variables, residual: Array) -> Array:
+    """The size at which a scaled residual of this direction meets the tolerance: in both units, and in the gap."""
+    gap = _GAP_SLACK * jnp.maximum(allowed_gap(data, goal, Z), dot(Z.X, Z.S))
+    in_gap = goal.tol * jnp.abs(dot(Z.y, residual)) / gap
+    magnified = jnp.maximum(norm(residual / goal.scaling.rows) * goal.scaling.primal / goal.b_size, in_gap)
     return goal.tol * jnp.minimum(divide(norm(residual), magnified, 1.0), 1)
 
 

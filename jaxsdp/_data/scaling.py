@@ -117,7 +117,9 @@ def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
     is_alone, reach = total * total <= squares * (1 + 8 * epsilon(b)), divide(A.adjoint(b), squares)
     is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
     is_idle = data.with_curvature(jnp.abs(C), jnp.ones_like(C)) == 0
-    slacks = jnp.where(can_be_slack & is_alone & (is_idle | is_far), jnp.maximum(reach, 0), 0)
+    is_slack = can_be_slack & is_alone & (reach > 0)
+    has_rival = A.absolute().adjoint(A.absolute().apply((is_slack & is_idle).astype(b.dtype))) > 0
+    slacks = jnp.where(is_slack & (is_idle | (is_far & ~has_rival)), reach, 0)
     has_slack = A.absolute().apply((slacks > 0).astype(b.dtype)) > 0
     usual = jnp.maximum(jnp.where(has_slack, 0, jnp.abs(b)).max(), 1)
     # On the dual side every positive cost is a bound that y = 0 meets.

@@ -92,6 +92,7 @@ def test_integer_variables_get_cvxpys_refusal():
         cp.Problem(cp.Minimize(x), [x >= 0.5]).solve(solver=JaxSDP())
 
 
+@pytest.mark.slow
 def test_the_projection_layer_has_the_closed_forms_jacobian():
     X, target = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4))
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(X - target, "fro"))), parameters=[target], variables=[X])

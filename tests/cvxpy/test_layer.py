@@ -93,6 +93,7 @@ def test_a_long_norm_keeps_its_digits_at_zero():
     np.testing.assert_allclose(found, np.maximum(targets, 0), atol=1e-7)
 
 
+@slow
 def test_the_gradient_of_a_saturated_softmax():
     x, scores = cp.Variable(4), cp.Parameter(4)
     layer = CvxpyLayer(cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), [scores], [x])

@@ -42,6 +42,7 @@ def test_terms_that_underflow_or_overflow(shift):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("spread", [0, 3])
 def test_log_det_of_a_badly_scaled_matrix(is_complex, spread):
@@ -49,7 +50,10 @@ def test_log_det_of_a_badly_scaled_matrix(is_complex, spread):
     root = scales[:, None] * (rng.standard_normal((4, 8)) + 1j * is_complex * rng.standard_normal((4, 8)))
     sample, X = np.real_if_close(root @ root.conj().T), cp.Variable((4, 4), hermitian=is_complex, PSD=not is_complex)
     cost = cp.real(cp.trace(sample @ X)) if is_complex else cp.trace(sample @ X)
-    assert optimum(cp.Minimize(cost - cp.log_det(X))) == pytest.approx(4 + np.linalg.slogdet(sample)[1], abs=1e-6)
+    model = cp.Problem(cp.Minimize(cost - cp.log_det(X)))
+    assert model.solve(solver=JaxSDP()) == pytest.approx(4 + np.linalg.slogdet(sample)[1], abs=1e-6)
+    # At a condition of 1e12 the residuals cannot show all the digits that the value has.
+    assert model.status == cp.OPTIMAL or (spread and model.status == cp.OPTIMAL_INACCURATE)
 
 
 @slow

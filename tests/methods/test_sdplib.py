@@ -45,6 +45,7 @@ def test_the_infeasible_problems(sdplib, method):
     assert_dual_infeasible(read_sdpa(sdplib / "infp1.dat-s"), method)
 
 
+@pytest.mark.slow
 def test_the_ill_posed_family(sdplib):
     problems = [read_sdpa(sdplib / f"hinf{k}.dat-s") for k in range(1, 16, 2)]
     errors = sorted(judge.error(problem, solve(problem)) for problem in problems)

@@ -45,6 +45,7 @@ def test_solve_and_gradient_lower_for_accelerators(platform, method):
             assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 def test_an_exported_solver_runs_without_jaxsdp(tmp_path):
     problem, _ = every_cone()
     function, leaves = value_and_gradient(problem, "factored"), jax.tree.leaves(problem)
@@ -99,6 +100,7 @@ def test_float32_says_how_to_get_more_digits(float32):
         problem.with_values(b=np.full(10, 1e60))
 
 
+@pytest.mark.slow
 def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
     data, weights = batches.make_batch(32, 10)
 
@@ -115,6 +117,7 @@ def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
     assert errors[centered].max() < 2e-2 and centered.mean() >= 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_shard_map_over_four_devices_equals_one_device(method):
     script = f"""
@@ -138,6 +141,7 @@ print(len(found[1][1].devices()), relative(jax.tree.leaves(found), jax.tree.leav
     assert int(devices) == 4 and float(difference) < (1e-9 if method == "factored" else 1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

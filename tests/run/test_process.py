@@ -35,6 +35,8 @@ def test_a_time_limit_returns_the_best_point_and_compiles_nothing(compilations):
 
 def test_ctrl_c_stops_a_plain_call():
     script = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
 problem = large.real(1000)
 jaxsdp.solve(problem, method="factored", time_limit=1e-9)
 print("solving", flush=True)
@@ -121,7 +123,7 @@ def test_verbose_output_suits_a_console_without_unicode():
 
 @slow
 def test_auto_tries_splitting_under_jit_and_vmap():
-    rng, n, m = np.random.default_rng(0), 40, 600
+    rng, n, m = np.random.default_rng(0), 50, 1100
     A = jax.experimental.sparse.BCOO.fromdense(rng.standard_normal((m, n * n)) * (rng.random((m, n * n)) < 2 / n**2))
     problem = Problem(np.eye(n), A, np.asarray(A.todense()) @ np.eye(n).ravel())
     scales = np.array([1.0, 2.0])

@@ -88,7 +88,8 @@ class Factored:
             lambda: predictor_corrector.mehrotra_aim(system, point, pulled, kappa, embedded, radius, least_mu),
             predictor_corrector.full_newton_aim(X),
         )
-        worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed_primal_residual(goal, point.primal))
+        allowed = allowed_primal_residual(data, goal, point.Z, point.primal)
+        worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed)
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
         primal, dual = -aim.removed * point.primal, -aim.removed * pulled.residual
         start = predictor_corrector.particular_direction(system, aim, pulled)
