@@ -99,3 +99,11 @@ def test_second_order_problems_of_the_dimacs_library(dimacs, name, optimum):
     solution = solve(problem)
     assert judge.error(problem, solution) <= (1e-7 if name.startswith("nb") else 1e-6)
     assert solution.primal_objective == pytest.approx(optimum, rel=2e-6)
+
+
+@slow
+def test_bounds_on_all_entries_beside_large_costs_on_fixed_ones(dimacs):
+    problem = read_sedumi(dimacs / "fap09.mat.gz")
+    solution = solve(problem)
+    assert judge.error(problem, solution) <= 1e-6
+    assert solution.primal_objective == pytest.approx(10.8, abs=0.05)  # published to three digits

@@ -22,7 +22,7 @@ from jaxsdp._presolve.standard.rewriting import Rewriting, Source
 # A split problem is degenerate and compiles longer. So it must cost at most this share of a whole one, which in turn
 # must cost this many nanoseconds for a step.
 _MOST_SHARE, _LEAST_COST = 0.5, 1.5e7
-_MOST_COMPONENT_SHARE = 0.7  # components only compile longer
+_MOST_COMPONENT_SHARE = 0.85  # components only compile longer
 _MOST_DENSITY = 0.5
 _ROUND_OFFS = 10.0  # times the order of a clique, its largest eigenvalue and ε: what a completion adds to the diagonal
 
