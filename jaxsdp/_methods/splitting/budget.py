@@ -10,6 +10,8 @@ from jaxsdp._backend.tracing import select
 # The rate is measured from a mark that is renewed whenever the work has grown by this factor, and one renewal back.
 _MARK_GROWTH = 1.5
 _NEWTON_SPEED_UP = 2.0  # the rate usually rises once Newton steps take over
+# With half its digits, a point may crawl along a face and then arrive at once. It gets this share whatever the rate.
+_NEAR_SHARE = 0.4
 
 
 class Budget(NamedTuple):
@@ -41,4 +43,5 @@ class Spending(NamedTuple):
     def is_in_vain(self, budget: Budget, tol: Array) -> Array:
         (work, error), (earlier_work, earlier_error) = self.now, self.mark
         rate = _NEWTON_SPEED_UP * jnp.log(earlier_error / error) / (work - earlier_work)
-        return (work > budget.trial) & (jnp.log(error / tol) > rate * (budget.most - work))
+        is_free = (work <= budget.trial) | ((error**2 <= tol) & (work <= _NEAR_SHARE * budget.most))
+        return ~is_free & (jnp.log(error / tol) > rate * (budget.most - work))

@@ -67,7 +67,7 @@ _LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more chea
 _SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
 
 _MAX_WEIGHT = 100.0  # a side may be zero at the optimum; also the most that a weight changes at once
-_LEAST_COST = 1e-5  # below this, what is left of C may be the projection's error
+_LEAST_COST = 1e-5  # below this, what is left of C is zero but for the projection's error
 # The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
 _RANK_POWER = 0.3
 
@@ -203,7 +203,8 @@ def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Weig
     identity = task.data.space.identity(Z.X.dtype)
     sizes = jnp.stack([norm(Z.X), norm(Z.S)])
     ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
-    units = jnp.stack([jnp.ones_like(tilt), jnp.clip(norm(task.workspace.cost), _LEAST_COST, 1)])
+    cost = norm(task.workspace.cost)
+    units = jnp.stack([jnp.ones_like(cost), jnp.where(cost > _LEAST_COST, cost, 1)])
     weights = (
         jnp.minimum(jnp.where(sizes > 0, divide(1.0, sizes), 1 / units), _MAX_WEIGHT / units)
         * (ranks / ranks[0]) ** _RANK_POWER
