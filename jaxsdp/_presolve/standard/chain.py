@@ -66,11 +66,9 @@ def forward_warm(rewritings: Rewritings, warm: Warm | None) -> Warm | None:
     return warm
 
 
-def _without_overlaps(rewriting: Rewriting, structure: Structure) -> Rewritings | None:
+def _without_overlaps(split: chordal.Chordal, structure: Structure) -> Rewritings | None:
     """What to fall back on, since the equations between cliques can cost the last digit."""
-    if not (isinstance(rewriting, chordal.Chordal) and rewriting.has_overlaps):
-        return None
-    coarser = (rewriting.coarser,) if rewriting.coarser else ()
+    coarser = (split.coarser,) if split.coarser else ()
     blocks = (coarser[0].structure if coarser else structure).blocks
     return coarser if max(block.size for block in blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER else None
 
@@ -101,10 +99,16 @@ def run_rewritten(
         violations[0] = max(violations[0], rewriting.complete(np.asarray(Z.X)))
     with np.errstate(all="ignore"):
         errors, own = original_errors(structure, values, Z, rewritings[0].support, (violations[0], violations[1]))
-    error = max(errors.max(), own, answer.error)
-    status = demoted(answer.status, error, options.tol, np.where)
+    error, status = max(errors.max(), own), answer.status
+    cliques = first if isinstance(first := rewritings[0], chordal.Chordal) and first.has_overlaps else None
+    # The equations between cliques are none of the caller's. They count through the cone's violation.
+    if status == Status.NEAR_OPTIMAL and error <= options.tol and cliques:
+        status = np.full_like(status, Status.OPTIMAL)
+    else:
+        error = max(error, answer.error)
+    status = demoted(status, error, options.tol, np.where)
     answer = answer._replace(errors=errors.astype(Z.y.dtype), error=np.asarray(error, Z.y.dtype), status=status, Z=Z)
-    coarser = _without_overlaps(rewritings[0], structure)
+    coarser = _without_overlaps(cliques, structure) if cliques else None
     if status in (Status.NEAR_OPTIMAL, Status.STALLED) and coarser is not None:
         left = options.time_limit and max(options.time_limit - result.seconds, np.finfo(float).tiny)
         again = run_rewritten(coarser, structure, values, options._replace(time_limit=left), warm, offset)
