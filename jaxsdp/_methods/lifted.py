@@ -19,6 +19,7 @@ from jaxsdp._data.structure import Data
 _GAP_SHARE = 0.2
 # These bind in float32, where τ = ε^(3/8) for both would bias gradients by 2%.
 _MOST_FACTOR_TAU, _MOST_POINT_TAU = 1e-3, 1e-4
+_DERIVATIVE_SHARE = 0.15
 
 
 def factor_tau(like: Array) -> float:
@@ -27,8 +28,13 @@ def factor_tau(like: Array) -> float:
 
 
 def point_tau(like: Array) -> float:
-    """The τ of answers and derivatives, whose bias grows as τ². It is 1.3e-6 in float64."""
+    """The τ of answers, whose bias grows as τ². It is 1.3e-6 in float64."""
     return min(factor_tau(like), _MOST_POINT_TAU)
+
+
+def derivative_tau(like: Array) -> float:
+    """Near a kink a derivative's bias is far larger than a point's. The factor only preconditions, so τ can fall."""
+    return min(_DERIVATIVE_SHARE * factor_tau(like), _MOST_POINT_TAU)
 
 
 def final_tau(task: Task, Z: Variables) -> Array:

@@ -19,7 +19,7 @@ from jaxsdp._data.residual import Variables, pack
 from jaxsdp._data.scaling import equilibrate, no_scaling
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._data.structure import Data, Geometry, Values
-from jaxsdp._methods.lifted import point_tau
+from jaxsdp._methods.lifted import derivative_tau
 from jaxsdp._run import implicit
 from jaxsdp._run.consistency import prefer_contradiction
 
@@ -134,7 +134,7 @@ def conclude(
         status = jnp.where(holds, verdict.value, status)
 
     solved = is_solved(status)
-    tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), point_tau(tol))
+    tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), derivative_tau(tol))
     at = implicit.stand_in(task.data, solved, best.Z)
     moving = to_caller(implicit.root(method, scaling.apply(layout, data), tau, task, at))
     objectives = jnp.stack(data.objectives(moving.X, moving.y))
