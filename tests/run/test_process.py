@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+from experiments import families
 from jaxsdp import InputError, Problem, Status, solve
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._core.method import Verdict
@@ -123,9 +124,7 @@ def test_verbose_output_suits_a_console_without_unicode():
 
 @slow
 def test_auto_tries_splitting_under_jit_and_vmap():
-    rng, n, m = np.random.default_rng(0), 50, 1100
-    A = jax.experimental.sparse.BCOO.fromdense(rng.standard_normal((m, n * n)) * (rng.random((m, n * n)) < 2 / n**2))
-    problem = Problem(np.eye(n), A, np.asarray(A.todense()) @ np.eye(n).ravel())
+    problem = Problem(*families.table1(80, 1500, 0, 3))
     scales = np.array([1.0, 2.0])
     batch = jax.jit(jax.vmap(lambda scale: solve(problem.with_values(b=scale * problem.b))))(scales)
     expected = solve(problem, method="factored").primal_objective

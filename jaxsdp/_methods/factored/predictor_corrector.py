@@ -19,6 +19,7 @@ from jaxsdp._methods.factored.newton import Direction, System
 # The share of the way to the boundary that a step may go, after a short and after a full predictor step.
 _BALL_SHORT, _BALL_FULL = 0.9, 0.99
 _CENTERING_AFTER_REJECTION = 0.5
+_ROUND_OFFS = 1000.0  # of its own terms, past which an entry of a residual matters however large the others are
 
 
 class Pull(NamedTuple):
@@ -32,6 +33,8 @@ def pull(system: System, point: Point) -> Pull:
     """A residual that is only round-off counts as zero, which spares two products."""
     space, zero = system.data.space, jnp.zeros_like(point.dual)
     matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
+    terms = 1 + jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
+    matters |= (jnp.abs(point.dual) > _ROUND_OFFS * epsilon(zero) * terms).any()
     return when(matters, lambda: Pull(point.dual, space.weigh(system.metrics, point.dual)), Pull(zero, zero))
 
 
