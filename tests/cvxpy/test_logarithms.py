@@ -64,10 +64,14 @@ def test_a_power_near_zero_and_one(alpha):
     assert value == pytest.approx(alpha**alpha * (1 - alpha) ** (1 - alpha), abs=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("size", [1e-8, 1.0, 1e8])
 def test_entries_of_any_size(size):
     x = cp.Variable(2)
-    assert optimum(cp.Maximize(cp.sum(cp.log(x))), [cp.sum(x) <= 2 * size]) == pytest.approx(2 * np.log(size), abs=1e-6)
+    model = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.sum(x) <= 2 * size])
+    assert model.solve(solver=JaxSDP()) == pytest.approx(2 * np.log(size), abs=1e-6)
+    # Multipliers of 1e8 put the gap's round-off at the tolerance.
+    assert model.status == cp.OPTIMAL or (size < 1 and model.status == cp.OPTIMAL_INACCURATE)
 
 
 @slow
