@@ -143,19 +143,19 @@ def shift_weights(diagonal: Array) -> Array:
     return diagonal + _SHIFT_FLOOR * typical
 
 
-def shifted_gram_factor(rows: Array, shift: Array) -> Array:
-    """The Cholesky factor of rows·rowsᵀ, by QR. That keeps the condition number, so the shift can be tiny."""
-    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1))))]))
+def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Array:
+    """The Cholesky factor of rows·rowsᵀ + plus·I, by QR. That keeps the condition, so the shift can be tiny."""
+    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1)) + plus))]))
 
 
-def shifted_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
-    """Factor a matrix that round-off may have made indefinite. Return the factor and the relative shift it took."""
+def shifted_cholesky(matrix: Array, shift: Array, plus: Array | float = 0.0) -> tuple[Array, Array]:
+    """Factor matrix + plus·I, which round-off may make indefinite. Return the factor and the relative shift it took."""
     weights = shift_weights(jnp.abs(jnp.diagonal(matrix)))
 
     # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift, on_diagonal = state[1] * _SHIFT_GROWTH, jnp.eye(len(matrix), dtype=bool)
-        factor = cholesky(flat.reshape(matrix.shape) + jnp.where(on_diagonal, shift * weights, 0)).ravel()
+        factor = cholesky(flat.reshape(matrix.shape) + jnp.where(on_diagonal, shift * weights + plus, 0)).ravel()
         return factor, shift, ~jnp.isfinite(factor[-1]) & (shift < 1)
 
     flat = matrix.ravel()

@@ -25,6 +25,7 @@ _LEAST_DEVIATION, _DEVIATION_ROUND_OFFS = 1e-3, 30.0
 
 class Lifted(NamedTuple):
     x: Array
+    s: Array
     diagonal: Array  # τ²∇²f(x), in the form that `hessian` gives
     rows: Array
     slope_root: Array  # times its transpose, it is (I + τ²∇²f(x))⁻¹
@@ -88,10 +89,13 @@ class BarrierCone(Cone):
         size, tau = _units(w, tau)
         x, s = self.central_pair(w / size, tau)
         diagonal, rows = self.hessian(x, s, tau)
-        return Lifted(size * x, diagonal, rows, _slope_root(diagonal, rows))
+        return Lifted(size * x, size * s, diagonal, rows, _slope_root(diagonal, rows))
 
     def lift(self, resolved: Lifted, tau: Array) -> Array:
         return resolved.x
+
+    def lift_dual(self, resolved: Lifted, tau: Array) -> Array:
+        return resolved.s
 
     def lift_slope(self, resolved: Lifted, tau: Array, dw: Array) -> Array:
         return small.times(resolved.slope_root, small.transposed_times(resolved.slope_root, dw))

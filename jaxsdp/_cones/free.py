@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsdp._backend.linalg import epsilon
 from jaxsdp._cones.protocol import Cone, Frame, Weights
+
+_LEAST_TAU_POWER = 0.29  # of ε; a weight past 1e9 costs the Schur matrix more digits than it gains the step
 
 
 class Free(Cone):
@@ -37,6 +40,9 @@ class Free(Cone):
     def lift(self, w: Array, tau: Array) -> Array:
         return w
 
+    def lift_dual(self, w: Array, tau: Array) -> Array:
+        return jnp.zeros_like(w)
+
     def lift_slope(self, w: Array, tau: Array, dw: Array) -> Array:
         return dw
 
@@ -44,7 +50,7 @@ class Free(Cone):
         return self.frame(w, w, tau)
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        return Frame(jnp.full_like(x, self.depth) / tau, None)
+        return Frame(jnp.full_like(x, self.depth) / jnp.hypot(tau, epsilon(x) ** _LEAST_TAU_POWER), None)
 
     def center(self, frame: Frame) -> Array:
         return jnp.zeros_like(frame.scaling)

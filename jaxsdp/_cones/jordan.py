@@ -54,11 +54,17 @@ class JordanCone(Cone):
     def lift(self, w: Spectrum, tau: Array) -> Array:
         return self.compose(Spectrum(smoothed_plus(w.values, tau), w.basis))
 
+    def lift_dual(self, w: Spectrum, tau: Array) -> Array:
+        return self.lift(Spectrum(-w.values, w.basis), tau)
+
     def lift_slope(self, w: Spectrum, tau: Array, dw: Array) -> Array:
         def slope(a: Array, b: Array) -> Array:
             return (1 + divide(a + b, jnp.sqrt(a**2 + 4 * tau**2) + jnp.sqrt(b**2 + 4 * tau**2))) / 2
 
         return self.reweigh(w, slope, dw)
+
+    def margins(self, w: Spectrum) -> tuple[Array, Array]:
+        return jnp.where(w.values > 0, w.values, 1).min(initial=1), jnp.where(w.values < 0, -w.values, 1).min(initial=1)
 
     def scaling_point(self, w: Spectrum, tau: Array) -> Spectrum:
         """The Nesterov–Todd point of a lifted pair, x/τ."""

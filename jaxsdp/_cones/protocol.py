@@ -81,15 +81,23 @@ class Cone(ABC):
 
     @abstractmethod
     def resolve(self, w: Array, tau: Array) -> Any:
-        """The costly part of a lift. The next three methods take its result, with this τ or a larger one."""
+        """The costly part of a lift. The next five methods take its result, with this τ or a larger one."""
 
     @abstractmethod
     def lift(self, resolved: Any, tau: Array) -> Array:
         """The x of the pair."""
 
     @abstractmethod
+    def lift_dual(self, resolved: Any, tau: Array) -> Array:
+        """The s of the pair. As x − w it would carry the round-off of x."""
+
+    @abstractmethod
     def lift_slope(self, resolved: Any, tau: Array, dw: Array) -> Array:
         """The derivative of `lift` along dw."""
+
+    def margins(self, resolved: Any) -> tuple[Array | float, Array | float]:
+        """The least eigenvalue of x and of s that τ = 0 leaves positive, or 1 if that is less or there is none."""
+        return 1.0, 1.0
 
     @abstractmethod
     def lifted_frame(self, resolved: Any, tau: Array) -> Frame:

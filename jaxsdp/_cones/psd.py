@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.lanczos import spectrum_ends
-from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, einsum, matmul, symmetric
+from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, einsum, epsilon, matmul, symmetric
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
 from jaxsdp._cones.protocol import Frame, Weights
@@ -55,7 +55,11 @@ class Semidefinite(JordanCone):
     def equilibrate(self, squares: Array) -> Array:
         # A mean, since under a sum the block would shrink in every pass beside the slacks of bounds on its entries.
         squares = squares if self.has_mirror else symmetric(squares)
-        return _geometric_means(divide(squares.sum(-1), (squares > 0).sum(-1, dtype=squares.dtype), 1.0))
+        means = divide(squares.sum(-1), (squares > 0).sum(-1, dtype=squares.dtype), 1.0)
+        # An index that A does not touch moves with the rest of its block, or it would drift away in every pass.
+        is_used = (squares > 0).any(-1)
+        typical = divide(jnp.log(means).sum(-1, keepdims=True), is_used.sum(-1, keepdims=True, dtype=means.dtype))
+        return _geometric_means(jnp.where(is_used, means, jnp.exp(typical)))
 
     def stretch(self, factors: Array) -> Array:
         return _geometric_means(jnp.diagonal(factors, axis1=1, axis2=2))
@@ -64,9 +68,10 @@ class Semidefinite(JordanCone):
         return jnp.broadcast_to(jnp.eye(self.size, dtype=dtype), self.shape)
 
     def violation(self, x: Array, dual: bool) -> Array:
-        # A Cholesky factor proves the usual case at a tenth of the cost. The tiny shift lets it pass zero padding.
-        factor = cholesky(self.matrix(x + float(jnp.finfo(x.dtype).tiny) ** 0.5 * self.identity(x.dtype)))
-        inside = jnp.isfinite(factor[:, -1, -1]).all()
+        # A Cholesky factor proves the usual case at a tenth of the cost. The diagonal grows by that factor's own
+        # round-off, which lets a lifted point and zero padding pass.
+        shift = self.size * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.5
+        inside = jnp.isfinite(cholesky(self.matrix(x + shift * self.identity(x.dtype)))[:, -1, -1]).all()
         return when(~inside, lambda: JordanCone.violation(self, x, dual), jnp.zeros((), x.dtype))
 
     def product(self, u: Array, v: Array) -> Array:

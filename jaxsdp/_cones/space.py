@@ -50,6 +50,10 @@ class Space:
         """Whether the primal and the dual step must have the same length."""
         return any(self.quadratics) or not all(cone.is_symmetric for cone in self.cones)
 
+    @property
+    def is_linear_sdp(self) -> bool:
+        return any(cone.is_matrix for cone in self.cones) and not self.needs_one_length
+
     def split(self, x: Array) -> tuple[Array, ...]:
         return tuple(x[..., span].reshape(*x.shape[:-1], *cone.shape) for cone, span in self._zip(tuple(self.spans)))
 
@@ -87,8 +91,16 @@ class Space:
     def lift(self, w: Resolved, tau: Array) -> Array:
         return _join(cone.lift(part, tau) for cone, part in self._zip(w))
 
+    def lift_dual(self, w: Resolved, tau: Array) -> Array:
+        return _join(cone.lift_dual(part, tau) for cone, part in self._zip(w))
+
     def lift_slope(self, w: Resolved, tau: Array, dw: Array) -> Array:
         return _join(cone.lift_slope(resolved, tau, part) for cone, resolved, part in self._zip(w, dw))
+
+    def margin(self, w: Resolved) -> Array:
+        """The geometric mean of the least margins of x and of s. It is zero at a kink of the solution."""
+        x, s = zip(*(cone.margins(part) for cone, part in self._zip(w)), strict=True)
+        return jnp.sqrt(reduce(jnp.minimum, x, 1.0) * reduce(jnp.minimum, s, 1.0))
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frames:
         return tuple(cone.frame(*parts, tau) for cone, *parts in self._zip(x, s))

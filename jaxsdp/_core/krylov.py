@@ -15,7 +15,7 @@ Map = Callable[[Array], Array]
 _ANDERSON_SETBACK = 2.0
 
 
-class Solved(NamedTuple):
+class Iterate(NamedTuple):
     x: Array
     residual: Array
     iterations: Array
@@ -27,10 +27,10 @@ def _to_boundary(x: Array, direction: Array, radius: Array) -> Array:
     return divide(jnp.sqrt(along**2 + square * jnp.maximum(radius**2 - dot(x, x), 0)) - along, square)
 
 
-def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: float, limit: int) -> Solved:
+def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: float, limit: int) -> Iterate:
     """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG."""
 
-    def step(state: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
+    def step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         (x, residual, count), direction, _ = state
         image = curvature(direction)
         free = divide(dot(residual, residual), dot(direction, image), jnp.inf)
@@ -39,9 +39,9 @@ def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: float, lim
         new = residual - length * image
         going = (free < edge) & (norm(new) >= forcing * norm(gradient)) & (count + 1 < limit)
         conjugate = new + divide(dot(new, new), dot(residual, residual)) * direction
-        return Solved(x + length * direction, new, count + 1), conjugate, going
+        return Iterate(x + length * direction, new, count + 1), conjugate, going
 
-    start = Solved(jnp.zeros_like(gradient), -gradient, jnp.int32(0)), -gradient, jnp.array(True)
+    start = Iterate(jnp.zeros_like(gradient), -gradient, jnp.int32(0)), -gradient, jnp.array(True)
     return iterate(lambda state: state[2], step, start)[0]
 
 
@@ -52,14 +52,14 @@ def conjugate_residuals(
     limit: Array | int,
     depth: int,
     radius: Array | None = None,
-) -> Solved:
+) -> Iterate:
     """Minimise ‖right − Jx‖ for a J that need not be symmetric, keeping the last `depth` directions.
 
     `product` maps a residual to a direction and J times that direction. The iteration ends once x leaves the radius.
     """
     stop = forcing * norm(right)
 
-    def step(state: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
+    def step(state: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
         (x, residual, count), directions, images, _ = state
         direction, image = product(residual)
         overlap = matmul(images, image)
@@ -68,14 +68,14 @@ def conjugate_residuals(
         usable = jnp.isfinite(size) & (size > epsilon(right) * norm(overlap))
         direction, image = jnp.where(usable, direction / size, 0), jnp.where(usable, image / size, 0)
         length = dot(image, residual)
-        new = Solved(x + length * direction, residual - length * image, count + 1)
+        new = Iterate(x + length * direction, residual - length * image, count + 1)
         going = usable & (norm(new.residual) > stop) & (count + 1 < limit)
         if radius is not None:
             going &= norm(new.x) < radius
         return new, directions.at[count % depth].set(direction), images.at[count % depth].set(image), going
 
     memory = jnp.zeros((depth, len(right)), right.dtype)
-    start = Solved(jnp.zeros_like(right), right, jnp.int32(0)), memory, memory, stop > 0
+    start = Iterate(jnp.zeros_like(right), right, jnp.int32(0)), memory, memory, stop > 0
     return iterate(lambda state: state[3], step, start)[0]
 
 
@@ -91,7 +91,7 @@ class _Mixing(NamedTuple):
     gram: Array
 
 
-def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array | bool = True) -> Solved:
+def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array | bool = True) -> Iterate:
     """Solve f(z) = 0 by z ← z + f(z), mixed over the last `depth` steps."""
 
     def step(old: _Mixing) -> _Mixing:
@@ -119,7 +119,7 @@ def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array
     memory, gram = jnp.zeros((depth, len(z)), z.dtype), jnp.zeros((depth, depth), z.dtype)
     start = _Mixing(jnp.int32(0), z, z, z, jnp.array(jnp.inf, z.dtype), jnp.array(True), memory, memory, gram)
     end = iterate(lambda state: (state.turn < limit) & (state.best > stop), step, start)
-    return Solved(end.z + end.move, end.move, end.turn)
+    return Iterate(end.z + end.move, end.move, end.turn)
 
 
 def chebyshev(product: Map, right: Array, low: Array, high: Array, degree: Array) -> Array:

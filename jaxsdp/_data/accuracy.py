@@ -21,6 +21,7 @@ _CALLER_CERTIFICATE_SLACK = 50.0
 _OWN_TERMS_SLACK, _OWN_TERMS_POWER = 100.0, 4 / 3
 _GAP_SLACK = 30.0  # CG aims at a hundredth of what is allowed, which in the gap an ill-posed problem cannot reach
 _ROUND_OFFS = 30.0  # of its terms, below which a gap means nothing
+_TERM_ROUND_OFFS = 8.0  # the same for one equation's residual
 
 
 def certificate_tolerance(dtype: jnp.dtype) -> float:
@@ -70,7 +71,7 @@ def allowed_primal_residual(data: Data, goal: Goal, Z: Variables, residual: Arra
     gap = _GAP_SLACK * jnp.maximum(allowed_gap(data, goal, Z), dot(Z.X, Z.S))
     in_gap = goal.tol * jnp.abs(dot(Z.y, residual)) / gap
     magnified = jnp.maximum(norm(residual / goal.scaling.rows) * goal.scaling.primal / goal.b_size, in_gap)
-    return goal.tol * jnp.minimum(divide(norm(residual), magnified, 1.0), 1)
+    return goal.tol * jnp.minimum(divide(norm(residual), magnified, 1.0), jnp.maximum(norm(Z.X), 1))
 
 
 def _gaps(data: Data, tau: Array, Z: Variables) -> tuple[Array, Array, Array]:
@@ -93,9 +94,20 @@ def distances(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual
     row_terms = row_unit + jnp.abs(data.b) + sizes.apply(X)
     column_terms = data.with_curvature(column_unit + jnp.abs(data.C) + sizes.adjoint(y) + S, X)
     own = jnp.maximum((jnp.abs(primal_residual) / row_terms).max(), (jnp.abs(dual_residual) / column_terms).max())
+
+    def beside_data(rows: Array, columns: Array) -> Array:
+        unpadded = goal.layout.unpadded(columns)
+        return jnp.maximum(norm(rows / row_unit / goal.b_size), norm(unpadded / column_unit / goal.C_size))
+
+    residual = beside_data(primal_residual, dual_residual)
+    if goal.offset is not None:
+        # The standard form of a model is our own. An equation that holds to round-off counts as met there, as long as
+        # the residuals keep half the digits.
+        pairs = (primal_residual, row_terms), (dual_residual, column_terms)
+        rest = (jnp.maximum(jnp.abs(part) - _TERM_ROUND_OFFS * epsilon(y) * terms, 0) for part, terms in pairs)
+        residual = jnp.maximum(beside_data(*rest), jnp.minimum(residual, residual**2))
     errors = [
-        norm(primal_residual / row_unit / goal.b_size),
-        norm(goal.layout.unpadded(dual_residual) / column_unit / goal.C_size),
+        residual,
         gaps.max() / (1 / scaling.primal / scaling.dual + objective),
         own_terms_error(own),
     ]

@@ -15,7 +15,7 @@ from jaxsdp._operators import Operator
 
 # Each Ruiz pass halves the logarithm of the imbalance, so eight leave 1.1 of a spread of 1e12.
 _RUIZ_PASSES = 8
-
+_CURVATURE_SPREAD = 10.0  # a column grows only until its Q is this many times a typical one
 
 # A bound counts as loose if it is this many times as far as the rest of the data, and as the caller's unit.
 _LOOSE = 100.0
@@ -76,7 +76,12 @@ def equilibrate(data: Data, guesses: Array) -> Scaling:
         # All three are squared scales. The last is the column scale for the next pass.
         columns = state[2]
         rows = divide(1.0, squares.apply(columns))
-        weights = data.space.equilibrate(squares.adjoint(rows) * columns)
+        weights = squares.adjoint(rows) * columns
+        if data.Q is not None:  # a column that A hardly touches would grow until its Q dwarfs all others
+            curvature = data.Q * columns
+            typical = jnp.exp(divide(jnp.log(_or_one(curvature)).sum(), (curvature > 0).sum(dtype=curvature.dtype)))
+            weights = jnp.maximum(weights, jnp.where(weights > 0, curvature / typical / _CURVATURE_SPREAD, 0))
+        weights = data.space.equilibrate(weights)
         return rows, columns, columns * lax.rsqrt(_or_one(weights))
 
     ones = jnp.ones_like(data.C)
@@ -121,7 +126,12 @@ def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
     has_rival = A.absolute().adjoint(A.absolute().apply((is_slack & is_idle).astype(b.dtype))) > 0
     slacks = jnp.where(is_slack & (is_idle | (is_far & ~has_rival)), reach, 0)
     has_slack = A.absolute().apply((slacks > 0).astype(b.dtype)) > 0
-    usual = jnp.maximum(jnp.where(has_slack, 0, jnp.abs(b)).max(), 1)
+    usual = jnp.where(has_slack, 0, jnp.abs(b)).max()
+    is_sized = (usual > 0) | (data.Q is not None and data.Q.max() > 0)
+    usual = jnp.where(
+        is_sized, usual, jnp.where(slacks > 0, slacks, jnp.inf).min()
+    )  # or the nearest bound gives the size
+    usual = jnp.maximum(usual, 1)
     # On the dual side every positive cost is a bound that y = 0 meets.
     costs = jnp.where(can_be_slack, jnp.maximum(C, 0), 0)
     usual_cost = jnp.maximum(jnp.abs(C - costs).max(), 1)

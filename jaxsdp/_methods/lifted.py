@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import epsilon
+from jaxsdp._backend.linalg import epsilon, norm
 from jaxsdp._backend.tracing import usual_promotion
-from jaxsdp._cones import Resolved, Space
+from jaxsdp._cones import Frames, Resolved, Space
 from jaxsdp._core.method import Task
 from jaxsdp._data.accuracy import allowed_gap
 from jaxsdp._data.residual import Variables, feasibility
@@ -17,24 +17,34 @@ from jaxsdp._data.structure import Data
 
 # The gap of a finished point takes at most this share of the tolerance.
 _GAP_SHARE = 0.2
-# These bind in float32, where τ = ε^(3/8) for both would bias gradients by 2%.
-_MOST_FACTOR_TAU, _MOST_POINT_TAU = 1e-3, 1e-4
-_DERIVATIVE_SHARE = 0.15
+_POINT_TAU_SHARE = 0.1  # of √ε
+_PROXIMAL_SHARE, _MOST_PROXIMAL_TAU = 0.1, 1e-3  # of the residual's root; at the bound, the proximal term is 1e-6
+_MARGIN_SHARES = {"float64": 0.01, "float32": 0.3}  # a step leaves their square of the residual
 
 
-def factor_tau(like: Array) -> float:
-    """The least τ at which a lifted point's Schur matrix, whose round-off is ε/τ², can be factored."""
-    return min(epsilon(like) ** (3 / 8), _MOST_FACTOR_TAU)
+def proximal_tau(task: Task, resolved: Resolved, residual: Array) -> Array:
+    """The τ at which to factor the Newton system of a lifted point with this residual.
+
+    A factor at a larger τ than the point's has a proximal term τ² on X and on S, and y gets the same. Where they are
+    not unique, that keeps the step short along the solution set (Wright, Comput. Optim. Appl. 11, 1998). The term must
+    outweigh the residual, and the Schur matrix's round-off ε/τ². But near a kink it must yield, or steps would crawl.
+    """
+    eps = epsilon(residual)
+    wanted = jnp.maximum(jnp.fmin(_PROXIMAL_SHARE * jnp.sqrt(residual), _MOST_PROXIMAL_TAU), eps ** (1 / 4))
+    allowed = _MARGIN_SHARES[residual.dtype.name] * task.data.space.margin(resolved)
+    return jnp.maximum(jnp.minimum(wanted, allowed), eps ** (3 / 8))
+
+
+def factor_frames(task: Task, resolved: Resolved, tau: Array, residual: Array) -> tuple[Frames, Array]:
+    """The frames to factor in, and the proximal term on y. A smoothed solution is unique, and needs none."""
+    proximal = proximal_tau(task, resolved, residual)
+    frames = task.data.space.lifted_frame(resolved, jnp.maximum(tau, proximal))
+    return frames, jnp.where(task.goal.tau > 0, 0, proximal**2)
 
 
 def point_tau(like: Array) -> float:
-    """The τ of answers, whose bias grows as τ². It is 1.3e-6 in float64."""
-    return min(factor_tau(like), _MOST_POINT_TAU)
-
-
-def derivative_tau(like: Array) -> float:
-    """Near a kink a derivative's bias is far larger than a point's. The factor only preconditions, so τ can fall."""
-    return min(_DERIVATIVE_SHARE * factor_tau(like), _MOST_POINT_TAU)
+    """The τ of answers and of their derivatives. Its bias τ² is below round-off."""
+    return _POINT_TAU_SHARE * epsilon(like) ** 0.5
 
 
 def final_tau(task: Task, Z: Variables) -> Array:
@@ -55,6 +65,12 @@ def lift(space: Space, W: Array, resolved: Resolved, tau: Array) -> Array:
 def _lift_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, resolved, tau = primals
     return lift(space, *primals), space.lift_slope(resolved, tau, tangents[0])
+
+
+def offset(data: Data, Z: Variables) -> Array:
+    """How far an answer is from solving its equations, beside its size. It is no less than round-off."""
+    size = 1 + norm(Z.X) + norm(Z.S)
+    return norm(jnp.concatenate(feasibility(data, Z))) / size + epsilon(size)
 
 
 def split(data: Data, z: Array) -> tuple[Array, Array]:

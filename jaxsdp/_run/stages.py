@@ -19,9 +19,9 @@ from jaxsdp._data.residual import Variables, pack
 from jaxsdp._data.scaling import equilibrate, no_scaling
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._data.structure import Data, Geometry, Values
-from jaxsdp._methods.lifted import derivative_tau
+from jaxsdp._methods.lifted import point_tau
 from jaxsdp._run import implicit
-from jaxsdp._run.consistency import prefer_contradiction
+from jaxsdp._run.certificates import prefer_certificate
 
 
 class Request(NamedTuple):
@@ -97,7 +97,7 @@ def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple
 
 
 def explain_failure(task: Task, best: loop.Best) -> loop.Best:
-    return when(best.score > 1, lambda: prefer_contradiction(task, best), best)
+    return when(best.score > 1, lambda: prefer_certificate(task, best), best)
 
 
 def hand_over(method: Method, task: Task, plan: Any) -> Task:
@@ -122,7 +122,7 @@ def conclude(
     Z = _certificate_or_point(known, to_caller(best.Z), *proves)
     errors = dimacs_errors(layout, known, known_smoothing, Z)
     # The loop's error also knows each equation's own terms, and how far a smoothed point is from the central path.
-    error = jnp.maximum(errors.max(), best.distances.error)
+    error = jnp.maximum((errors if request.offset is None else errors[1:4:2]).max(), best.distances.error)
     status = jnp.where(gave_up | (best.score <= 1), Status.STALLED.value, Status.MAX_STEPS.value)
     for holds, verdict in (
         ((status == Status.STALLED.value) & (error <= jnp.sqrt(tol)), Status.NEAR_OPTIMAL),
@@ -134,7 +134,7 @@ def conclude(
         status = jnp.where(holds, verdict.value, status)
 
     solved = is_solved(status)
-    tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), derivative_tau(tol))
+    tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), point_tau(tol))
     at = implicit.stand_in(task.data, solved, best.Z)
     moving = to_caller(implicit.root(method, scaling.apply(layout, data), tau, task, at))
     objectives = jnp.stack(data.objectives(moving.X, moving.y))

@@ -10,7 +10,7 @@ from jaxsdp._backend.tracing import pytree, static, when
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import CHOLESKY_FLOP, PASS
-from jaxsdp._schur.protocol import Offer
+from jaxsdp._schur.protocol import Offer, Shift
 from jaxsdp._schur.term_plan import ways_to_dense_matrix
 from jaxsdp._schur.terms import DenseTerm, Term, add_terms
 
@@ -39,17 +39,21 @@ class DenseFactoring:
     def bind(self, A: Operator, space: Space) -> "DenseFactoring":
         return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
 
-    def factor(self, metrics: Metrics, shift: Array, careful: Array | None) -> DenseFactor:
-        fine, shift = jnp.maximum(shift, epsilon(shift) ** _QR_SHIFT_POWER), jnp.maximum(shift, epsilon(shift))
-        zeros = jnp.zeros((self.m, self.m), shift.dtype)
+    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DenseFactor:
+        fine, coarse = (jnp.maximum(least.relative, epsilon(least.relative) ** power) for power in (_QR_SHIFT_POWER, 1))
+        zeros = jnp.zeros((self.m, self.m), coarse.dtype)
         dense = [term for term in self.terms if isinstance(term, DenseTerm)]
         if not dense or len(dense) < len(self.terms):
-            return DenseFactor(*shifted_cholesky(add_terms(self.terms, metrics, zeros), shift))
+            return DenseFactor(*shifted_cholesky(add_terms(self.terms, metrics, zeros), coarse, least.proximal))
         rows = jnp.hstack([term.framed(metrics[term.stack]) for term in dense])
+
+        def by_cholesky() -> tuple[Array, Array]:
+            return shifted_cholesky(matmul(rows, rows.T), coarse, least.proximal)
+
         if careful is None:
-            return DenseFactor(*shifted_cholesky(matmul(rows, rows.T), shift))
-        quick = when(~careful, lambda: shifted_cholesky(matmul(rows, rows.T), shift), (zeros, shift))
-        return DenseFactor(*when(careful, lambda: (shifted_gram_factor(rows, fine), fine), quick))
+            return DenseFactor(*by_cholesky())
+        quick = when(~careful, by_cholesky, (zeros, coarse))
+        return DenseFactor(*when(careful, lambda: (shifted_gram_factor(rows, fine, least.proximal), fine), quick))
 
 
 def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:

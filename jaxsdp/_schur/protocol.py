@@ -9,6 +9,13 @@ from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator
 
 
+class Shift(NamedTuple):
+    """What is added to M's diagonal."""
+
+    relative: Array  # to each entry, against round-off; a factorisation that fails raises it
+    proximal: Array  # the same for all rows, which holds y still along dependent ones
+
+
 class Factor(Protocol):
     @property
     def shift(self) -> Array:
@@ -27,8 +34,8 @@ class Factoring(Protocol):
 
     def bind(self, A: Operator, space: Space) -> Self: ...
 
-    def factor(self, metrics: Metrics, shift: Array, careful: Array | None) -> Factor:
-        """Start from the given shift. `careful` prefers digits to speed, and None spares compiling that way."""
+    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> Factor:
+        """Start from the least shift. `careful` prefers digits to speed, and None spares compiling that way."""
 
 
 class Offer(NamedTuple):

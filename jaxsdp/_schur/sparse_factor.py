@@ -17,7 +17,7 @@ from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
 from jaxsdp._schur.elimination import Addressing, Elimination, lay_out, plan_elimination
 from jaxsdp._schur.panels import Groups, blank_panels, factor_panels, solve_panels, store_size
-from jaxsdp._schur.protocol import Offer
+from jaxsdp._schur.protocol import Offer, Shift
 from jaxsdp._schur.term_plan import StackEntries, Way, blockwise_way, has_plain_weights, stack_entries
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
 
@@ -99,7 +99,8 @@ class SparseFactoring:
     def bind(self, A: Operator, space: Space) -> "SparseFactoring":
         return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
 
-    def factor(self, metrics: Metrics, shift: Array, careful: Array | None) -> SparseFactor:
+    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> SparseFactor:
+        shift, proximal = least
         store = jnp.zeros(store_size(self.groups), shift.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])
@@ -109,7 +110,7 @@ class SparseFactoring:
 
         def attempt(state: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
             shift = state[1] * _SHIFT_GROWTH
-            panels = factor_panels(self.groups, add_at(store, self.diagonal, shift * weights), weights)
+            panels = factor_panels(self.groups, add_at(store, self.diagonal, shift * weights + proximal), weights)
             # NaN spreads to the last entry of a panel's triangle.
             failed = jnp.isnan(sum(panel[:, :, -1, panel.shape[2] - 1].sum() for panel in panels))
             return panels, shift, failed & (shift < 1)

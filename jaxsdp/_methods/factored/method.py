@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsdp._backend.linalg import dot, epsilon, norm
 from jaxsdp._backend.tracing import blank, if_needed, when
-from jaxsdp._cones import Frames
+from jaxsdp._cones import Frames, Resolved
 from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver, Task, examine, unmeasured
 from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
 from jaxsdp._data.residual import Variables
@@ -20,15 +20,20 @@ from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import lifted, work
 from jaxsdp._methods.factored import newton, phases, predictor_corrector
 from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
-from jaxsdp._schur.protocol import Factoring
+from jaxsdp._schur.protocol import Factoring, Shift
 
 # The share of the residual that CG may leave, in an interior step and in the finish.
 _CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
-_FINISH_CG_LIMIT = 5  # a finish that needs more is at a degenerate point, where it fails all the same
+_FINISH_CG_LIMIT = 5  # a finish that needs more is at a kink, where it fails all the same
+_VECTOR_CG_FACTOR = 8  # without matrix blocks an iteration costs little beside the factor
 # A solve that leaves more than twice the residual it was to remove has amplified round-off. The step is shortened to
 # bound the harm, and the next factor is regularised more.
 _HARMLESS, _HARM_LIMIT = 2.0, 3.0
 _SHIFT_RISE, _SHIFT_DECAY, _MAX_SHIFT_POWER = 3e3, 10.0, 0.64  # the shift stays below ε^0.64, 1e-10 in float64
+
+# The Schur matrix's least useful eigenvalue is about μ/‖S‖², and the proximal term on y is this share of it. Round-off
+# moves y along dependent rows by ε over that term, which stays near 1 down to the last μ of each precision.
+_PROXIMAL_SHARES = {"float64": 1e-6, "float32": 0.1}
 
 # X•S is not lowered below these shares of the residuals' part in the gap, and of the gap that the tolerance allows.
 # Beyond that the frame loses digits and the error gains none.
@@ -77,11 +82,11 @@ class Factored:
 
     def _step(self, task: Task, point: Point, schedule: Schedule, radius: Array) -> Proposal:
         (data, goal, _), (X, y, S) = task, point.Z
-        frames, kappa, t, gap_residual, finishing = point.detail
+        frames, proximal, kappa, t, finishing = point.detail
         embedded = schedule.phase == Phase.RESTORATION.value
 
-        system = newton.factor(task, frames, schedule.shift / _SHIFT_DECAY, schedule.careful)
-        pulled = predictor_corrector.pull(system, point)
+        system = newton.factor(task, frames, Shift(schedule.shift / _SHIFT_DECAY, proximal), schedule.careful)
+        pulled = predictor_corrector.pull(system, point, goal)
         least_mu = _least_mu(task, point, embedded)
         aim = when(
             ~finishing,
@@ -91,9 +96,10 @@ class Factored:
         allowed = allowed_primal_residual(data, goal, point.Z, point.primal)
         worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed)
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
-        primal, dual = -aim.removed * point.primal, -aim.removed * pulled.residual
+        primal, dual = -aim.removed[0] * point.primal, -aim.removed[1] * pulled.residual
         start = predictor_corrector.particular_direction(system, aim, pulled)
-        limit = jnp.where(finishing & (goal.tau == 0), min(self.cg_limit, _FINISH_CG_LIMIT), self.cg_limit)
+        most = self.cg_limit * (1 if any(cone.is_matrix for cone in data.space.cones) else _VECTOR_CG_FACTOR)
+        limit = jnp.where(finishing & (goal.tau == 0), min(most, _FINISH_CG_LIMIT), most)
         (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[system.normal.border], floor, limit)
         dS = data.space.without_free(data.with_curvature(dual - data.A.adjoint(dy), dX))
 
@@ -109,10 +115,9 @@ class Factored:
         growth = 1 + length[0] * aim.delta
         trial = Variables(X + length[0] / growth * dX, y + length[1] / growth * dy, S + length[1] / growth * dS)
 
-        before = point.h.at[1].set(t * jnp.hypot(norm(point.dual), embedded * gap_residual))
         shortest = length.min()
         left, left_mu = 1 - (aim.removed - aim.delta) * length, 1 - shortest * (1 - aim.sigma)
-        predicted = before * jnp.stack([*left, 1 - shortest, jnp.sqrt(left_mu)])
+        predicted = point.h * jnp.stack([*left, 1 - shortest, jnp.sqrt(left_mu)])
 
         nearly_solved = (
             jnp.maximum(left.max(), left_mu) / growth * point.distances.scaled_error <= schedule.finish_below
@@ -132,7 +137,7 @@ class Factored:
             is_live=jnp.array(True),
         )
         # Lifting moves the point in a way that the model does not see.
-        return Proposal(candidate, before, predicted, products, tested=finishing | ~lifts, counted=jnp.array(True))
+        return Proposal(candidate, point.h, predicted, products, tested=finishing | ~lifts, counted=jnp.array(True))
 
     def measure(self, task: Task, candidate: FactoredCandidate) -> Point:
         needed = candidate.is_live
@@ -146,35 +151,34 @@ class Factored:
 
         identity = space.identity(X.dtype)
 
-        def lift() -> tuple[Array, Array, Frames]:
-            W = X - S
-            resolved = space.resolve(if_needed(is_lifted & needed, W, identity), tau)
-            new = space.lift(resolved, tau)
-            return (
-                new,
-                space.without_free(new - W),
-                space.lifted_frame(resolved, jnp.maximum(tau, lifted.factor_tau(W))),
-            )
+        def lift() -> tuple[Array, Array, Resolved]:
+            resolved = space.resolve(if_needed(is_lifted & needed, X - S, identity), tau)
+            return space.lift(resolved, tau), space.lift_dual(resolved, tau), resolved
 
         def frame() -> Frames:
             return space.frame(*if_needed(~is_lifted & needed, (X, S), (identity, identity)), tau)
 
         frames = when(~is_lifted & needed, frame, blank(space.frame, X, S, tau))
-        X, S, frames = when(is_lifted & needed, lift, (X, S, frames))
+        X, S, resolved = when(is_lifted & needed, lift, (X, S, blank(space.resolve, X, tau)))
         Z = Variables(X, y, S)
         primal, dual, distances = examine(task, Z)
-        gap_residual = kappa + jnp.subtract(*data.objectives(X, y))
+        residual = jnp.hypot(norm(primal), norm(dual))
+        frames, proximal = when(
+            is_lifted & needed,
+            lambda: lifted.factor_frames(task, resolved, tau, residual),
+            (frames, _PROXIMAL_SHARES[X.dtype.name] * tau**2 / (1 + dot(S, S))),
+        )
         off_center = jnp.where(is_lifted, 0, space.off_center(frames, tau))
-        h = t * jnp.stack([norm(primal), jnp.hypot(norm(dual), embedded * gap_residual), off_center, tau])
+        h = t * jnp.stack([norm(primal), norm(dual), off_center, tau])
 
-        residual, round_off = jnp.hypot(h[0], h[1]), epsilon(X) * (norm(X) + norm(S) + norm(y))
+        round_off = epsilon(X) * (norm(X) + norm(S) + norm(y))
         slowed = residual > _NEWTON_RATE * candidate.last_residual
         settled = residual <= round_off * jnp.where(
             slowed, max(epsilon(X) ** _SETTLED_POWER, _SETTLED_ROUND_OFFS), _SETTLED_ROUND_OFFS
         )
         # A smoothed answer must be on the central path, which only a lifted point is known to be.
         distances = distances._replace(error=distances.error + ((goal.tau > 0) & ~is_lifted))
-        detail = FactoredDetail(frames, kappa, t, gap_residual, is_lifted)
+        detail = FactoredDetail(frames, proximal, kappa, t, is_lifted)
         return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:

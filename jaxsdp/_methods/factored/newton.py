@@ -19,9 +19,11 @@ from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
 from jaxsdp._methods import lifted
 from jaxsdp._schur.normal import NormalEquations, bordered
+from jaxsdp._schur.protocol import Shift
 
-# A derivative is solved to ε^0.8, 3e-13 in float64. Each iteration gains about four digits.
-_TANGENT_POWER = 0.8
+# A derivative is solved to ε^0.8, 3e-13 in float64, or to this many times the point's own residual. To go further would
+# enforce rows that are dependent at the solution, and only look independent at this point.
+_TANGENT_POWER, _OFFSETS = 0.8, 3.0
 _TANGENT_STEPS = 8
 
 
@@ -30,6 +32,7 @@ class System(NamedTuple):
     frames: Frames
     metrics: Metrics
     normal: NormalEquations
+    proximal: Array
 
     def with_free(self, dX: Array, z: Array) -> Array:
         return dX.at[self.normal.border].add(z) if len(z) else dX
@@ -38,14 +41,15 @@ class System(NamedTuple):
         return self.data.space.damp(self.metrics, u)
 
 
-def factor(task: Task, frames: Frames, shift: Array, careful: Array | None) -> System:
+def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> System:
     data, _, factoring = task
     space, metrics = data.space, data.space.metrics(frames, data.Q)
     border, diagonal = space.free if factoring.borders_free else slice(0, 0), None
     if data.Q is not None and border.stop:
         # With this diagonal, the border takes out the proximal part of the weights and leaves that of Q.
         diagonal = data.Q[border] / space.damp(metrics, jnp.ones_like(data.Q))[border]
-    return System(data, frames, metrics, bordered(factoring.factor(metrics, shift, careful), data.A, border, diagonal))
+    normal = bordered(factoring.factor(metrics, shift, careful), data.A, border, diagonal)
+    return System(data, frames, metrics, normal, shift.proximal)
 
 
 class Direction(NamedTuple):
@@ -74,7 +78,7 @@ def refine(
     This is CG on the normal equations, preconditioned by their factor. Its first iterate is the direct solution. Later
     ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
     """
-    data, frames, _, normal = system
+    data, frames, _, normal, proximal = system
     _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
 
     def step(old: _Search) -> _Search:
@@ -84,7 +88,7 @@ def refine(
         dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
         U = system.damp(data.space.into(frames, jvp(jnp.zeros_like(start.dX), dy)[1]))
         dX = system.with_free(data.space.out(frames, U), z)
-        image = jvp(dX, dy)[0]
+        image = jvp(dX, dy)[0] + proximal * dy
         length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
         direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
         residual = old.residual - length * image
@@ -101,7 +105,10 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
     """The factor has a condition of 1/τ², but the lifted Jacobian does not. So the factor only preconditions it."""
     data, space = task.data, task.data.space
     resolved = space.resolve(Z.X - Z.S, tau)
-    system = factor(task, space.lifted_frame(resolved, jnp.maximum(tau, lifted.factor_tau(tau))), 0 * tau, None)
+    offset = lifted.offset(data, Z)
+    frames, proximal = lifted.factor_frames(task, resolved, tau, offset)
+    system = factor(task, frames, Shift(0 * tau, proximal), None)
+    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, _OFFSETS * offset)
     jacobian = lifted.jacobian(data, resolved, tau)
 
     def product(residual: Array) -> tuple[Array, Array]:
@@ -115,9 +122,7 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
 
     def solve(primal: Array, dual: Array) -> Variables:
         right = jnp.concatenate([dual, primal])
-        solved = conjugate_residuals(
-            product, right, epsilon(tau) ** _TANGENT_POWER, _TANGENT_STEPS, _TANGENT_STEPS // 2
-        )
+        solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_STEPS // 2)
         return lifted.tangent(data, resolved, tau, solved.x)
 
     return solve

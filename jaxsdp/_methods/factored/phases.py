@@ -63,9 +63,9 @@ class FactoredCandidate(NamedTuple):
 
 class FactoredDetail(NamedTuple):
     frames: Frames
+    proximal: Array  # the term on y that goes with them
     kappa: Array
     t: Array
-    gap_residual: Array
     lifted: Array
 
 
@@ -106,8 +106,8 @@ def _code(phase: Phase) -> Array:
 
 def cold_start(task: Task) -> Variables:
     space = task.data.space
-    is_linear_sdp = any(cone.is_matrix for cone in space.cones) and not space.needs_one_length
-    far = jnp.maximum(_FAR_START if is_linear_sdp else _START, 10 * task.goal.tau) * space.identity(task.data.b.dtype)
+    size = jnp.maximum(_FAR_START if space.is_linear_sdp else _START, 10 * task.goal.tau)
+    far = size * space.identity(size.dtype)
     return Variables(far, jnp.zeros_like(task.data.b), far)
 
 

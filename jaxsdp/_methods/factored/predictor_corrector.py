@@ -14,12 +14,16 @@ from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones import Space
 from jaxsdp._core.method import Point
+from jaxsdp._data.accuracy import Goal
 from jaxsdp._methods.factored.newton import Direction, System
 
 # The share of the way to the boundary that a step may go, after a short and after a full predictor step.
 _BALL_SHORT, _BALL_FULL = 0.9, 0.99
 _CENTERING_AFTER_REJECTION = 0.5
-_ROUND_OFFS = 1000.0  # of its own terms, past which an entry of a residual matters however large the others are
+_MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
+# An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
+# that of the scaled data or this share of the tolerance in the caller's units.
+_TERM_ROUND_OFFS, _ROUND_OFFS, _UNSEEN = 8.0, 1000.0, 0.01
 
 
 class Pull(NamedTuple):
@@ -29,12 +33,13 @@ class Pull(NamedTuple):
     weighed: Array  # G·residual·G
 
 
-def pull(system: System, point: Point) -> Pull:
+def pull(system: System, point: Point, goal: Goal) -> Pull:
     """A residual that is only round-off counts as zero, which spares two products."""
     space, zero = system.data.space, jnp.zeros_like(point.dual)
     matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
-    terms = 1 + jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
-    matters |= (jnp.abs(point.dual) > _ROUND_OFFS * epsilon(zero) * terms).any()
+    terms = jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
+    unseen = jnp.minimum(_ROUND_OFFS * epsilon(zero), _UNSEEN * goal.tol * goal.scaling.columns / goal.scaling.dual)
+    matters |= (jnp.abs(point.dual) > _TERM_ROUND_OFFS * epsilon(zero) * terms + unseen).any()
     return when(matters, lambda: Pull(point.dual, space.weigh(system.metrics, point.dual)), Pull(zero, zero))
 
 
@@ -43,7 +48,7 @@ class Aim(NamedTuple):
 
     target: Array  # U + V, and below the same out of the frame
     target_out: Array
-    removed: Array  # the share of the residuals that a full step removes
+    removed: Array  # the share of the primal and of the dual residual that a full step removes
     delta: Array
     d_kappa: Array
     sigma: Array  # the share of μ that a full step leaves
@@ -53,7 +58,7 @@ class Aim(NamedTuple):
 def full_newton_aim(like: Array) -> Aim:
     """Remove the residuals and keep XS as it is."""
     zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
-    return Aim(jnp.zeros_like(like), jnp.zeros_like(like), one, zero, zero, one, one)
+    return Aim(jnp.zeros_like(like), jnp.zeros_like(like), jnp.stack([one, one]), zero, zero, one, one)
 
 
 def _lengths(
@@ -67,7 +72,7 @@ def _lengths(
 def mehrotra_aim(
     system: System, point: Point, pulled: Pull, kappa: Array, embedded: Array, radius: Array, least_mu: Array
 ) -> Aim:
-    data, frames, _, normal = system
+    data, frames, _, normal, _ = system
     space, (X, _, S), primal, dual = data.space, point.Z, point.primal, pulled.residual
     center, dual_free = space.center(frames), pulled.residual[normal.border]
     gap, weight = dot(X, S), embedded.astype(X.dtype)
@@ -114,13 +119,25 @@ def mehrotra_aim(
     target_gap = dot(center, target) - dot(y_gap, data.A.apply(target_out)) - dot(dual, target_out)
     delta, d_kappa = embedding(eta, sigma * mu - kappa - second_order * delta * d_kappa, target_gap)
     ball = _BALL_SHORT + (_BALL_FULL - _BALL_SHORT) * shortest
-    return Aim(target - 2 * delta * center, target_out - 2 * delta * X, eta + delta, delta, d_kappa, sigma, ball)
+    removed = jnp.where(embedded, eta + delta, _worth_removing(space, point, sigma, gap))
+    return Aim(target - 2 * delta * center, target_out - 2 * delta * X, removed, delta, d_kappa, sigma, ball)
+
+
+def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Array:
+    """Where one side has no interior, the other grows as the gap over that side's residual, and the digits go.
+
+    So a residual that is far ahead of the gap falls only as fast as the gap. Linear semidefinite problems start far
+    out instead, since there a residual costs products in every step.
+    """
+    if space.is_linear_sdp:
+        return jnp.ones(2, gap.dtype)
+    return 1 - jnp.minimum(sigma, 1) * jnp.minimum(divide(gap / _MOST_GROWTH, point.h[:2]), 1)
 
 
 def particular_direction(system: System, aim: Aim, pulled: Pull) -> Direction:
     """The direction with dy = 0 that meets the dual row and the target."""
     return Direction(
-        aim.target_out + aim.removed * pulled.weighed, jnp.zeros_like(system.data.b), system.damp(aim.target)
+        aim.target_out + aim.removed[1] * pulled.weighed, jnp.zeros_like(system.data.b), system.damp(aim.target)
     )
 
 

@@ -10,7 +10,7 @@ from jaxsdp._backend.lanczos import spectrum_ends
 from jaxsdp._backend.linalg import divide, epsilon, norm
 from jaxsdp._backend.tracing import pytree
 from jaxsdp._cones import Resolved
-from jaxsdp._core.krylov import Map, Solved, chebyshev, conjugate_residuals
+from jaxsdp._core.krylov import Iterate, Map, chebyshev, conjugate_residuals
 from jaxsdp._core.method import TangentSolver, Task
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
@@ -24,6 +24,7 @@ _MAX_CONDITION = 1000.0  # what lies further down is cheaper to leave to the out
 _DEGREE_PER_ROOT = 1.2  # a degree of 1.2·√condition leaves an error of a fifth
 _ORIGIN_DEGREES = 6  # times that degree leaves a millionth
 
+_TANGENT_POWER = 0.65  # of ε, or the point's own residual if that is more
 _TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
 _MEMORY_ENTRIES = 3 * 2**20  # past this, remembered Krylov directions cost more than the products that they save
 _DEPTHS = 10, 60
@@ -102,7 +103,7 @@ def solve_newton(
     forcing: Array | float,
     limit: int,
     radius: Array | None = None,
-) -> Solved:
+) -> Iterate:
     """Solve J dz = right, preconditioned from the left by one step."""
     jacobian = lifted.jacobian(data, resolved, tau)
     return conjugate_residuals(
@@ -121,10 +122,11 @@ def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentS
     data, projector = weighted(task, jnp.stack([jnp.ones_like(balance), balance]))
     tau = tau * jnp.sqrt(balance)
     resolved = data.space.resolve(Z.X - balance * Z.S, tau)
+    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, lifted.offset(task.data, Z))
 
     def solve(primal: Array, dual: Array) -> Variables:
         right = jnp.concatenate([balance * dual, primal])
-        solved = solve_newton(data, projector, resolved, tau, right, epsilon(tau) ** 0.65, _TANGENT_PRODUCTS)
+        solved = solve_newton(data, projector, resolved, tau, right, forcing, _TANGENT_PRODUCTS)
         dX, dy, dS = lifted.tangent(data, resolved, tau, solved.x)
         return Variables(dX, dy / balance, dS / balance)
 

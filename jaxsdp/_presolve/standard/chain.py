@@ -99,7 +99,7 @@ def run_rewritten(
         violations[0] = max(violations[0], rewriting.complete(np.asarray(Z.X)))
     with np.errstate(all="ignore"):
         errors, own = original_errors(structure, values, Z, rewritings[0].support, (violations[0], violations[1]))
-    error, status = max(errors.max(), own), answer.status
+    error, status = max((errors if offset is None else errors[[1, 3, 4, 5]]).max(), own), answer.status
     cliques = first if isinstance(first := rewritings[0], chordal.Chordal) and first.has_overlaps else None
     # The equations between cliques are none of the caller's. They count through the cone's violation.
     if status == Status.NEAR_OPTIMAL and error <= options.tol and cliques:

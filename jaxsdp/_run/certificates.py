@@ -1,0 +1,96 @@
+"""Turn what a failed solve has found into a certificate, by least squares on the face of the cone that it lies near.
+
+A point proves something only once it is a billion times as large as b and C, and the methods' linear systems often
+lose their digits before that. But the face shows much earlier, and on it a certificate solves linear equations.
+
+Equations that contradict each other are the case of the whole space: the part of b outside the range of A is a
+certificate, and so is the part of the free variables' cost that no A*y meets.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import divide, dot, epsilon, norm
+from jaxsdp._backend.tracing import iterate, repeat, select
+from jaxsdp._core.krylov import Map
+from jaxsdp._core.loop import Best
+from jaxsdp._core.method import Task
+from jaxsdp._data.accuracy import certificate_errors, certificate_tolerance
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.structure import Data
+
+_ITERATIONS = 3000
+_MARGIN = 2.0
+_LEAST_CONTRADICTION = 30  # in certificate tolerances; anything smaller could be the round-off of the data
+_AIM = 1e-3  # of the certificate tolerance
+_ROUNDS = 4  # one for the whole space, and then Newton's steps towards a face that may be curved
+
+
+def prefer_certificate(task: Task, best: Best) -> Best:
+    """A certificate if one is found, and otherwise `best`."""
+    data, goal, _ = task
+    space, A, tolerance = data.space, data.A, certificate_tolerance(data.b.dtype)
+    identity, tau = space.identity(data.b.dtype), jnp.full((), epsilon(data.b), data.b.dtype)
+    is_flat = data.with_curvature(0 * identity, jnp.ones_like(identity)) == 0  # a ray has no part that Q bends
+    is_free = space.without_free(jnp.ones_like(identity)) == 0
+
+    def one_round(k: Array, state: tuple[Array, Array, Best]) -> tuple[Array, Array, Best]:
+        X, y = select(k == 0, (-data.C * is_free, data.b), select(k == 1, (best.Z.X, best.Z.y), state[:2]))
+        X, y = (part * divide(1.0, norm(part)) for part in (X, y))
+        # Beside a point's length, b and C are the residuals of its rays. An eigenvalue below them counts as zero.
+        X_margin, S_margin = (_MARGIN * (divide(1.0, norm(part), 1.0) + tau) for part in best.Z[:2])
+        S_margin, least_gain = (
+            jnp.where(k == 0, 1 / tau, S_margin),
+            jnp.where(k == 0, _LEAST_CONTRADICTION * tolerance, tau),
+        )
+        outside_S = space.resolve(A.adjoint(y) + S_margin * identity, tau)
+        inside_X = space.resolve(X - X_margin * identity, tau)
+
+        def on_face(X: Array) -> Array:
+            return is_flat * space.lift_slope(inside_X, tau, is_flat * X)
+
+        def off_face(S: Array) -> Array:
+            return space.lift_slope(outside_S, tau, S)
+
+        y = _into_null_space(lambda y: off_face(A.adjoint(y)), lambda S: A.apply(off_face(S)), y, data.b, least_gain)
+        X = on_face(
+            _into_null_space(
+                lambda X: A.apply(on_face(X)), lambda y: on_face(A.adjoint(y)), X, -on_face(data.C), least_gain
+            )
+        )
+        Z = _into_cones(data, X, y, tau)
+        errors = certificate_errors(data, goal, Z, A.apply(Z.X), A.adjoint(Z.y) + Z.S)
+        distances = best.distances._replace(primal_infeasible=errors[0], dual_infeasible=errors[1])
+        found = Best(Z, distances, best.centered, jnp.minimum(*errors) / tolerance)
+        return X, y, select((found.score <= 1) & (found.score < state[2].score), found, state[2])
+
+    return repeat(_ROUNDS, one_round, (best.Z.X, best.Z.y, best))[2]
+
+
+def _into_cones(data: Data, X: Array, y: Array, tau: Array) -> Variables:
+    space = data.space
+    return Variables(
+        space.lift(space.resolve(X, tau), tau), y, space.lift_dual(space.resolve(data.A.adjoint(y), tau), tau)
+    )
+
+
+def _into_null_space(apply: Map, adjoint: Map, ray: Array, objective: Array, least_gain: Array) -> Array:
+    """The projection of a ray by CG, or zero once the cosine of its angle with the objective falls to `least_gain`."""
+    tolerance = certificate_tolerance(ray.dtype)
+
+    def gains(ray: Array) -> Array:
+        return (dot(objective, ray) > least_gain * norm(ray) * norm(objective)) & (norm(ray) > tolerance)
+
+    def step(state: tuple) -> tuple:
+        count, ray, direction, last_square, _ = state
+        gradient = apply(ray)
+        square = dot(gradient, gradient)
+        direction = gradient + divide(square, last_square) * direction
+        image = adjoint(direction)
+        going = (jnp.sqrt(square) > _AIM * tolerance * dot(objective, ray)) & gains(ray) & (count < _ITERATIONS)
+        ray -= jnp.where(going, divide(dot(gradient, direction), dot(image, image)), 0) * image
+        return count + 1, ray, direction, square, going
+
+    start = jnp.int32(0), ray, jnp.zeros_like(apply(ray)), jnp.zeros((), ray.dtype), jnp.array(True)
+    ray = iterate(lambda state: state[-1], step, start)[1]
+    return jnp.where(gains(ray), ray, 0)
