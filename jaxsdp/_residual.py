@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxsdp._backend.compile import COMPILER
+from jaxsdp._backend.compile import call
 from jaxsdp._data import checks
 from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.residual import H, Residual, Variables, pack
@@ -24,7 +24,7 @@ def residual(problem: Problem, tau: Any, X: Any, y: Any, S: Any) -> Residual:
     X = checks.join("X", checks.flatten("X", X, *form), values.C.dtype)
     y = checks.join("y", [checks.real_array("y", y, (structure.m,))], values.b.dtype)
     S = checks.join("S", checks.flatten("S", S, *form), values.C.dtype)
-    tau, primal, *flat = COMPILER.call(_in_callers_order, (), structure.geometry, values, tau, Variables(X, y, S))
+    tau, primal, *flat = call(_in_callers_order, (), structure.geometry, values, tau, Variables(X, y, S))
     return Residual(tau, primal, *(as_blocks(*form, part) for part in flat))
 
 

@@ -1,5 +1,6 @@
 """`solve`: check the options, presolve, run, and answer in the caller's terms."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,13 +9,13 @@ import numpy as np
 
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.tracing import is_traced
+from jaxsdp._data.status import is_solved
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._errors import InputError
-from jaxsdp._presolve.standard.chain import plan_for_values, run_rewritten
+from jaxsdp._presolve.standard.chain import solve_standard
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._run.options import DEFAULT_STEPS, Options, check_options
-from jaxsdp._run.run import Result
-from jaxsdp._run.stages import Warm
+from jaxsdp._run.stages import Answer, Warm
 from jaxsdp._solution import Solution
 
 
@@ -56,16 +57,30 @@ def solve(
 def solve_checked(
     structure: Structure, values: Values, options: Options, warm_start: Solution | None = None
 ) -> Solution:
-    warm = read_warm_start(warm_start, structure, values.b.dtype)
-    rewritings = plan_for_values(structure, values, options, warm)
-    solution = as_solution(structure, options, run_rewritten(rewritings, structure, values, options, warm))
-    return jax.device_put(solution) if rewritings else solution
+    answer = solve_standard(structure, values, options, read_warm_start(warm_start, structure, values.b.dtype))
+    warn_if_rough(answer.Z, answer.status, answer.centered)
+    return as_solution(structure, options, answer)
 
 
-def as_solution(structure: Structure, options: Options, result: Result) -> Solution:
-    primal, dual, errors, centered, status, error, Z = result.answer
-    form = structure.blocks, structure.is_single, options.time_limit if result.is_out_of_time else None
-    return Solution(primal, dual, errors, result.steps, result.history, centered, status, error, Z, *form)
+def warn_if_rough(results: Any, status: Any, centered: Any) -> None:
+    """If a derivative of the results is being taken, and it is known that a solved point is not centered."""
+    if (
+        is_traced(results)
+        and not is_traced((status, centered))
+        and (is_solved(np.asarray(status)) & ~np.asarray(centered)).any()
+    ):
+        warnings.warn(
+            "jaxsdp could not center this solution, so its derivatives may be rough. It may lie at a kink. Derivatives "
+            "of the optimal value are not affected, and smoothing=1e-4 gives smooth ones for the rest.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def as_solution(structure: Structure, options: Options, answer: Answer) -> Solution:
+    primal, dual, errors, centered, status, error, Z, steps, history = answer
+    form = structure.blocks, structure.is_single, options.clock.limit if options.clock.has_run_out else None
+    return Solution(primal, dual, errors, steps, history, centered, status, error, Z, *form)
 
 
 def read_warm_start(solution: Solution | None, structure: Structure, dtype: np.dtype) -> Warm | None:

@@ -1,136 +1,125 @@
-"""`jax.jit`, with a bound on what stays compiled, and a shorter compile time for calls that nothing encloses."""
+"""`call`: like `jax.jit`, but outside a caller's `jit` it runs stored programs, under `grad` and `vmap` too.
 
-import gc
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, wraps
+There a call is a primitive. Its rules derive the description of another program, and trace nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jaxsdp._backend.machine import memory_mappings
+from jaxsdp._backend.executables import Executable, executable
+from jaxsdp._backend.programs import (
+    Batched,
+    Call,
+    Kinds,
+    Program,
+    Tangent,
+    Transposed,
+    kinds_of,
+    stand_ins,
+    with_chosen,
+)
 from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion
 
 T = TypeVar("T")
 
-# The loop has hundreds of tiny kernels. With XLA's plain emitter, one kernel for each sum and fewer LLVM passes, they
-# compile in less than half the time and run as fast.
-_QUICK_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_backend_optimization_level": 1,
-}
 
-# Every kernel takes memory mappings. Linux allows a process 65,530, and past that LLVM aborts.
-_MOST_NEW_MAPPINGS = 10_000
-_MOST_PROGRAMS, _LEAST_PROGRAMS = 72, 12  # a solve has three
-
-
-@cache
-def _quick_options() -> dict[str, Any]:
-    """Those of the options that this jaxlib has. They were measured on the CPU alone."""
-
-    def option_probe(x: Any) -> Any:
-        return x
-
-    def is_known(option: tuple[str, Any]) -> bool:
-        try:
-            jax.jit(option_probe, compiler_options=dict([option])).lower(np.float32(0)).compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return dict(filter(is_known, _QUICK_OPTIONS.items())) if jax.default_backend() == "cpu" else {}
+def is_under_jit() -> bool:
+    """There even a fresh array is traced."""
+    return is_traced(jax.device_put(np.float32(0)))
 
 
 def is_enclosed(arguments: Any) -> bool:
-    """Whether a call is inside a transformation. Inside `jit`, even a fresh array is traced."""
-    return is_traced((arguments, jax.device_put(np.float32(0))))
+    """Whether a call is inside a transformation."""
+    return is_traced(arguments) or is_under_jit()
 
 
-class Compiler:
-    """Each kind of call gets a jitted function of its own, so that dropping the function frees its program."""
-
-    def __init__(self) -> None:
-        self._kept: OrderedDict[Any, Any] = OrderedDict()
-        self._lock = threading.RLock()
-        self._first_mappings: int | None = None
-
-    def call(self, function: Callable[..., T], static: tuple, *arguments: Any) -> T:
-        """`function(*static, *arguments)`."""
-        with usual_promotion(), on_mesh_of(arguments):
-            return self._jitted(function, static, arguments, not is_enclosed(arguments))(*arguments)
-
-    def has_met(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> bool:
-        return _kind(function, static, arguments, True) in self._kept
-
-    def outline(self, function: Callable[..., T], static: tuple, *arguments: Any) -> T:
-        """Stand-ins for an outermost call's results, with which later calls can be compiled ahead."""
-        with usual_promotion():
-            return self._jitted(function, static, arguments, True).eval_shape(*arguments)
-
-    def lower(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
-        """Once the result is compiled, the same outermost call finds it in JAX's cache."""
-        with usual_promotion():
-            return self._jitted(function, static, arguments, True).lower(*arguments)
-
-    def trace(self, function: Callable[..., T], static: tuple, arguments: tuple) -> T:
-        """How an outermost call is traced."""
-        return function(*static, *arguments)
-
-    def _jitted(self, function: Callable[..., Any], static: tuple, arguments: tuple, is_outermost: bool) -> Any:
-        kind = _kind(function, static, arguments, is_outermost)
-        with self._lock:
-            if kind not in self._kept:
-                self._make_room()
-
-                @wraps(function, assigned=("__name__", "__qualname__"), updated=())
-                def bound(*arguments: Any) -> Any:
-                    return self.trace(function, static, arguments) if is_outermost else function(*static, *arguments)
-
-                del bound.__wrapped__  # or JAX would read the signature with the static arguments
-                self._kept[kind] = jax.jit(bound, compiler_options=_quick_options() if is_outermost else None)
-            self._kept.move_to_end(kind)
-            return self._kept[kind]
-
-    def _make_room(self) -> None:
-        while len(self._kept) >= _MOST_PROGRAMS or (
-            self._has_too_many_mappings() and len(self._kept) > _LEAST_PROGRAMS
-        ):
-            for _ in range(_LEAST_PROGRAMS // 2):  # several, since a collection takes a tenth of a second
-                self._kept.popitem(last=False)[1].clear_cache()
-            gc.collect()
-
-    def _has_too_many_mappings(self) -> bool:
-        if (count := memory_mappings()) is None:
-            return False
-        self._first_mappings = min(self._first_mappings or count, count)
-        return count - self._first_mappings > _MOST_NEW_MAPPINGS
-
-
-def _kind(function: Callable[..., Any], static: tuple, arguments: tuple, is_outermost: bool) -> tuple:
+def find(function: Callable[..., Any], static: tuple, *arguments: Any) -> Executable:
+    """The program of a call. The arguments may be stand-ins."""
     leaves, tree = jax.tree.flatten(arguments)
-    return function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), is_outermost
+    return executable(Call(function, static, tree, kinds_of(leaves)))
 
 
-COMPILER = Compiler()
+def outline_of(found: Executable) -> Any:
+    """Stand-ins for a call's results."""
+    kinds, tree = found.outline
+    return jax.tree.unflatten(tree, stand_ins(kinds))
 
 
-@contextmanager
-def compiling_aside() -> Iterator[Callable[[Callable[[], Any]], object]]:
-    """Gives a function that takes a way to lower a call, and compiles it in another thread.
+def call(function: Callable[..., T], static: tuple, *arguments: Any) -> T:
+    """`function(*static, *arguments)`. The static part must be hashable, and to be stored it must pickle."""
+    leaves, tree = jax.tree.flatten(arguments)
+    program = Call(function, static, tree, kinds_of(leaves))
+    found, tracers = executable(program), [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+    if is_under_jit() or _needs_jit(tracers):
+        with usual_promotion(), on_mesh_of(tracers):
+            results, notes = found.traceable(*leaves)
+        return jax.tree.unflatten(notes.value, results)
+    kinds, result_tree = found.outline
+    results = _PROGRAM.bind(*leaves, program=program, results=kinds) if tracers else found(*leaves)
+    return jax.tree.unflatten(result_tree, results)
 
-    If that fails, the call compiles again and raises the error where it belongs.
-    """
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
-    def compile_call(lower: Callable[[], Any]) -> None:
-        with jax.enable_x64(x64), usual_promotion():  # a thread does not inherit them
-            lower().compile()
+def _needs_jit(tracers: list[Any]) -> bool:
+    """Stored programs know of no mesh, no other device and none of JAX's aids to debugging."""
+    config: Any = jax.config
+    kinds: list[Any] = list(map(jax.typeof, tracers))
+    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
+    is_debugged = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return is_debugged or config.jax_default_device is not None or not all(mesh.empty for mesh in meshes)
 
-    with ThreadPoolExecutor(1) as helper:
-        yield lambda lower: helper.submit(compile_call, lower)
+
+def _bind(program: Program, results: Kinds, arrays: Sequence[Any]) -> list[Array]:
+    return _PROGRAM.bind(*arrays, program=program, results=results)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], program: Program, results: Kinds) -> tuple[list, list]:
+    moves = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
+    values, is_inexact = (
+        _bind(program, results, primals),
+        tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results),
+    )
+    zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
+    if not any(moves):
+        return values, zeros
+    arrays = [*primals, *compress(tangents, moves)]
+    changes = _bind(Tangent(program, kinds_of(arrays), moves), tuple(compress(results, is_inexact)), arrays)
+    return values, with_chosen(zeros, is_inexact, changes)
+
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Program, results: Kinds) -> list[Any]:
+    is_linear = tuple(map(ad.is_undefined_primal, arguments))
+    is_used, nothing = tuple(not isinstance(part, ad.Zero) for part in cotangents), [None] * len(arguments)
+    if not any(is_used):
+        return nothing
+    arrays = [*(a for a in arguments if not ad.is_undefined_primal(a)), *compress(cotangents, is_used)]
+    transposed = Transposed(program, kinds_of(arrays), is_linear, is_used)
+    return with_chosen(nothing, is_linear, _bind(transposed, tuple(compress(program.kinds, is_linear)), arrays))
+
+
+def _batch(_: Any, arrays: Sequence[Any], axes: Sequence[Any], program: Program, results: Kinds) -> tuple[list, list]:
+    if all(axis is None for axis in axes):
+        return _bind(program, results, arrays), [None] * len(results)
+    batched = Batched(program, kinds_of(arrays), tuple(axes))
+    kinds, has_axis = executable(batched).outline
+    return _bind(batched, kinds, arrays), [0 if flag else None for flag in has_axis]
+
+
+_PROGRAM = Primitive("jaxsdp_program")
+_PROGRAM.multiple_results = True
+_PROGRAM.def_impl(lambda *arrays, program, results: executable(program)(*arrays))
+_PROGRAM.def_abstract_eval(
+    lambda *_, program, results: [jax.core.ShapedArray(s.shape, s.dtype) for s in stand_ins(results)]
+)
+ad.primitive_jvps[_PROGRAM], ad.primitive_transposes[_PROGRAM] = _jvp, _transpose
+batching.fancy_primitive_batchers[_PROGRAM] = _batch
+mlir.register_lowering(
+    _PROGRAM, mlir.lower_fun(lambda *arrays, program, results: executable(program).traceable(*arrays)[0])
+)

@@ -10,6 +10,6 @@ def refuse_if_forked() -> None:
     _owner = _owner or os.getpid()
     if _owner != os.getpid():
         raise RuntimeError(
-            "jaxsdp cannot run in a process that was forked after a solve, because JAX would hang. "
+            "jaxsdp cannot run in a process that was forked after a solve or a Problem was made, since JAX would hang. "
             "Start workers with multiprocessing.get_context('spawn')."
         )

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -35,6 +36,11 @@ def usual_promotion() -> Iterator[None]:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def arrays_of(*like: Any) -> Any:
+    """NumPy, unless an argument is JAX's."""
+    return np if all(isinstance(array, np.ndarray | np.generic) for array in like) else jnp
 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:

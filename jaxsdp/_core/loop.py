@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxsdp._backend.linalg import divide, dot
 from jaxsdp._backend.tracing import iterate, select, vary_together
 from jaxsdp._core.filter import Filter
-from jaxsdp._core.method import Control, Method, Outcome, Point, Proposal, Task, Verdict
+from jaxsdp._core.method import Control, Feedback, Method, Point, Proposal, Task, Verdict
 from jaxsdp._data.accuracy import Distances, certificate_tolerance
 from jaxsdp._data.residual import Variables
 
@@ -83,7 +83,7 @@ def _step(method: Method, task: Task, state: State) -> State:
     measures = jnp.stack([candidate.score, *trial.distances[1:], trial.h.max()])
     progress = accepted & (measures < _PROGRESS * state.records)
     idle = jnp.where(progress.any(), 0, state.idle + 1)
-    control = method.respond(task, point, state.control, proposal, Outcome(verdict, ratio, idle, best.distances.error))
+    control = method.respond(task, point, state.control, proposal, Feedback(verdict, ratio, idle, best.distances.error))
 
     filter = select(verdict == Verdict.FILTER, state.filter.add(trial.h), state.filter)
     row = History(trial.h, state.control.radius, ratio, verdict, proposal.products, point.distances.error)

@@ -58,7 +58,7 @@ class Control(NamedTuple):
     detail: Any
 
 
-class Outcome(NamedTuple):
+class Feedback(NamedTuple):
     verdict: Array
     ratio: Array
     idle: Array  # steps since the last progress
@@ -92,7 +92,7 @@ class Method(Protocol):
 
     def measure(self, task: Task, candidate: Any) -> Point: ...
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         """Answer the verdict with the next radius and τ. `point` is the current one after the verdict."""
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver: ...

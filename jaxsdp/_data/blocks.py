@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsdp._backend.compile import COMPILER
+from jaxsdp._backend.compile import call
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._data.layout import Block, offsets
 
@@ -20,7 +20,7 @@ def as_blocks(blocks: tuple[Block, ...], is_single: bool, flat: Any) -> Any:
         with jax.ensure_compile_time_eval():  # by way of the host, which compiles nothing
             parts = jax.device_put(_split(blocks, np.asarray(flat)), flat.sharding if flat.committed else None)
     else:
-        parts = COMPILER.call(_split, (blocks,), flat)
+        parts = call(_split, (blocks,), flat)
     return parts[0] if is_single else parts
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.tracing import is_traced, usual_promotion
 from jaxsdp._cones import CONES, PUBLIC_WORDS
 from jaxsdp._data.layout import Block
@@ -180,6 +181,7 @@ def block_type(dtype: np.dtype, is_complex: bool) -> np.dtype:
 
 def join(name: str, parts: list[Any], dtype: np.dtype) -> Array:
     """Concatenate along the last axis, in the working precision."""
+    refuse_if_forked()
     if is_traced(parts):
         return jnp.concatenate([jnp.asarray(part, dtype) for part in parts], axis=-1)
     with np.errstate(over="raise"):

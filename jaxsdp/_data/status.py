@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsdp._data.checks import ENABLE_X64
 
@@ -53,6 +54,25 @@ _OUT_OF_TIME = (
 
 def is_solved(status: Any) -> Any:
     return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
+
+
+def first_status(error: Array, tol: Array, has_stalled: Array, proves: Array, is_valid: Array) -> Array:
+    """The status of the loop's best point. `proves` says whether it is a certificate against either side."""
+    status = jnp.where(has_stalled, Status.STALLED.value, Status.MAX_STEPS.value)
+    for holds, verdict in (
+        (has_stalled & (error <= jnp.sqrt(tol)), Status.NEAR_OPTIMAL),
+        (error <= tol, Status.OPTIMAL),
+        (proves[1], Status.DUAL_INFEASIBLE),
+        (proves[0], Status.PRIMAL_INFEASIBLE),
+        (~is_valid, Status.INVALID_INPUT),
+    ):
+        status = jnp.where(holds, verdict.value, status)
+    return status.astype(jnp.int32)
+
+
+def falls_short(status: Any) -> Any:
+    """Whether progress ended above the tolerance, so that another form of the problem may do better."""
+    return (status == Status.NEAR_OPTIMAL.value) | (status == Status.STALLED.value)
 
 
 def demoted(status: Any, error: Any, tol: Any, where: Callable[..., Any]) -> Any:

@@ -12,7 +12,7 @@ from jaxsdp._backend.linalg import dot, norm
 from jaxsdp._backend.tracing import select
 from jaxsdp._core.krylov import steihaug
 from jaxsdp._core.loop import ETA_1
-from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver, Task, Verdict, examine
+from jaxsdp._core.method import Control, Feedback, Point, Proposal, TangentSolver, Task, Verdict, examine
 from jaxsdp._data.residual import H, Variables
 from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import work
@@ -79,14 +79,14 @@ class Paper:
         distances = jax.tree.map(lambda distance: jnp.maximum(distance, outside), distances)
         return Point(Z, primal, dual, distances, _norms(task, tau, _residual(task, tau, Z)), jnp.array(False), None)
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         """Step 5: equations (3.19) and (3.20)."""
-        tau, r = control.detail, outcome.ratio
+        tau, r = control.detail, feedback.ratio
         factor = jnp.where(r >= ETA_3, GAMMA_2, jnp.where(r > ETA_2, 1.0, jnp.where(r >= ETA_1, GAMMA_1, GAMMA)))
         return control._replace(
             radius=factor * control.radius,
             gave_up=proposal.candidate.is_stationary,
-            detail=jnp.where(outcome.verdict == Verdict.REJECTED, tau, GAMMA * tau),
+            detail=jnp.where(feedback.verdict == Verdict.REJECTED, tau, GAMMA * tau),
         )
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:

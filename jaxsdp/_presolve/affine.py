@@ -13,12 +13,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from jaxsdp._backend.tracing import arrays_of
+
 _CANCELLED = 8 * np.finfo(float).eps  # a sum this small beside its terms is zero
-
-
-def arrays_of(*like: Any) -> Any:
-    """NumPy, unless an argument is JAX's."""
-    return np if all(isinstance(array, np.ndarray | np.generic) for array in like) else jnp
 
 
 def sum_by(group: np.ndarray, terms: Any, count: int) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxsdp._presolve.affine import arrays_of
+from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._presolve.program import Program
 
 _NONNEGATIVE_ENTRIES = {"exp": (1, 2), "pow": (0, 1)}

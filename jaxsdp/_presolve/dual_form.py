@@ -10,7 +10,7 @@ from jaxsdp._data.status import Status
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.placing import Standard, nonempty, place_rows
-from jaxsdp._presolve.program import Point, Program
+from jaxsdp._presolve.program import ModelPoint, Program
 
 
 class DualForm:
@@ -30,8 +30,8 @@ class DualForm:
         Q = [Affine.of(1 / program.weights.constant) if block is squares else None for block in blocks]
         self.standard = Standard.of(blocks, C, A, -program.c, Q, -program.d)
 
-    def point(self, symbols: Any, Z: Variables, share: Any) -> Point:
-        return Point(Z.y, self._multipliers.times(symbols, Z.X), share)
+    def point(self, symbols: Any, Z: Variables, share: Any) -> ModelPoint:
+        return ModelPoint(Z.y, self._multipliers.times(symbols, Z.X), share)
 
 
 def _into_dual_cones(program: Program) -> Matrix:

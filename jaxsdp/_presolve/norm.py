@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsdp._presolve.affine import Affine, arrays_of
+from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
-from jaxsdp._presolve.program import Point, Program, Rewritten, WayBack, mix_rows, replace_variables
+from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack, mix_rows, replace_variables
 
 _LEAST_LENGTH = 50  # a shorter cone costs less than compiling both forms would
 
@@ -25,13 +26,13 @@ class _Back(NamedTuple):
     coefficient: float
     cost: float
 
-    def __call__(self, symbols: Any, point: Point) -> Point:
+    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
         x, z, share = self.rows(symbols, self.variables(symbols, point))
         xp, square = arrays_of(x), (z[self.head + 1 : self.head + self.length] ** 2).sum()
         norm, price = xp.sqrt(xp.where(square > 0, square, 1)), self.cost / self.coefficient
         x = xp.where(np.arange(len(x)) == self.variable, (square > 0) * norm / self.coefficient, x)
         z = xp.where(np.arange(len(z)) == self.head, share * price, z * xp.where(share > 0, price / norm, 1))
-        return Point(x, z, share)
+        return ModelPoint(x, z, share)
 
 
 def square_the_norm(program: Program) -> Rewritten:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdp._presolve.affine import Affine, arrays_of
+from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.idle_rows import NO_BOUND
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.program import Program, Rewritten, mix_rows

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._cones import MATRIX_WORDS
 from jaxsdp._data.layout import Block, offsets
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status
-from jaxsdp._presolve.affine import Affine, arrays_of, pick
+from jaxsdp._presolve.affine import Affine, pick
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.placing import Standard, nonempty, place_rows
-from jaxsdp._presolve.program import Point, Program, row_count
+from jaxsdp._presolve.program import ModelPoint, Program, row_count
 from jaxsdp._presolve.substitution import MOST_SHIFT
 
 _SHORT_ROW = 3  # entries of a row that an epigraph variable may be tied to
@@ -134,13 +135,13 @@ class PrimalForm:
         self._squares = G.rows(program.square_rows), program.h[program.square_rows]
         self._multipliers = reading.scaled_rows(copies).rows(np.arange(len(squares), len(slack_rows)))
 
-    def point(self, symbols: Any, Z: Variables, share: Any) -> Point:
+    def point(self, symbols: Any, Z: Variables, share: Any) -> ModelPoint:
         x = self._variables.times(symbols, Z.X) + self._shift.at(symbols)
         squares = (
             -share * self._weights.at(symbols) * (self._squares[0].times(symbols, x) + self._squares[1].at(symbols))
         )
         parts = pick(Z.y, np.arange(self._equalities)), squares, self._multipliers.times(symbols, Z.S)
-        return Point(x, arrays_of(x).concatenate(parts), share)
+        return ModelPoint(x, arrays_of(x).concatenate(parts), share)
 
 
 def _weights_of_blocks(

@@ -49,7 +49,7 @@ class Program:
         return (rows >= self.equalities + len(self.weights)) & (rows < self.cone_starts[0])
 
 
-class Point(NamedTuple):
+class ModelPoint(NamedTuple):
     """The variables and the multipliers, with share·c = Gᵀz. A square row's multiplier is −ws."""
 
     x: Any
@@ -58,7 +58,7 @@ class Point(NamedTuple):
 
 
 class WayBack(Protocol):
-    def __call__(self, symbols: Any, point: Point) -> Point:
+    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
         """From a point of the rewritten program, that of the program before."""
 
 
@@ -69,7 +69,7 @@ Rewritten = tuple[Program, WayBack] | None
 class _RowsBack(NamedTuple):
     mixing: Matrix
 
-    def __call__(self, symbols: Any, point: Point) -> Point:
+    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
         return point._replace(z=self.mixing.T.times(symbols, point.z))
 
 
@@ -94,7 +94,7 @@ class _VariablesBack(NamedTuple):
     mixing: Matrix
     shift: Affine
 
-    def __call__(self, symbols: Any, point: Point) -> Point:
+    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
         return point._replace(x=self.mixing.times(symbols, point.x) + self.shift.at(symbols))
 
 

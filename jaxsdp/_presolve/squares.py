@@ -1,8 +1,8 @@
 """Write ½ xᵀPx as a weighted sum of squares of rows.
 
-A diagonal entry is a weight as it stands. Any other part of P is factored. If that part is a parameter it may be
-singular, where its factor has no derivative. So the factor is held fixed, and the change of P enters as the change
-dP·x of the cost, once x is known.
+A diagonal entry is a weight as it stands, or its root scales the row. Any other part of P is factored. If that part is a
+parameter it may be singular, where its factor has no derivative. So the factor is held fixed, and the change of P
+enters as the change dP·x of the cost, once x is known. The same serves a weight of zero.
 """
 
 from functools import partial
@@ -17,12 +17,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from jaxsdp._backend.linalg import eigh
+from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._errors import InputError
-from jaxsdp._presolve.affine import Affine, Symbols, arrays_of
+from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.matrix import Matrix
 
 _ROUND_OFFS = 10  # times the order, ε and the largest eigenvalue: below that an eigenvalue is zero
 _INDEFINITE = 1e-5  # of the largest eigenvalue; CVXPY lets smaller negative ones pass as round-off too
+_ZERO_WEIGHT_POWER = 0.75  # of ε; below that, the derivative of a weight's root would cost half the digits
 _SPARSE_SHARE, _SPARSE_PIVOT = 0.1, 1e-8  # a sparse, clearly definite part gets a sparse factor
 
 
@@ -40,8 +42,10 @@ def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
     is_alone, varies = np.bincount(part)[part[P.row]] == 1, ~P.values.is_constant
     plain, lone = P.only(is_alone & ~(varies & holds_weights)), P.only(is_alone & varies & holds_weights)
     rows = [Matrix.selection(plain.row, n)]
+    held = P.only(varies & ~is_alone)
     if len(lone.row):
-        roots = symbols.derive(_fixed_roots, len(lone.row), lone.values)
+        roots = symbols.derive(_roots, len(lone.row), lone.values)
+        held += Matrix(P.shape, lone.row, lone.column, symbols.derive(_change_at_zero, len(lone.row), lone.values))
         rows.append(Matrix.of((len(roots), n), np.arange(len(roots)), lone.row, roots))
     coupled = np.flatnonzero(~is_alone)
     coupled = coupled[np.argsort(part[P.row[coupled]], kind="stable")]
@@ -51,7 +55,7 @@ def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
         rows.append(Matrix((factor.shape[0], n), factor.row, variables[factor.column], factor.values))
     stacked = Matrix.stacked(rows)
     weights = Affine.join([plain.values, Affine.of(np.ones(stacked.shape[0] - len(plain.row)))])
-    return Squares(stacked, weights, P.only(varies & (~is_alone | holds_weights)))
+    return Squares(stacked, weights, held)
 
 
 def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbols) -> Matrix:
@@ -84,9 +88,33 @@ def _fixed(values: Any) -> Any:
     return values if arrays_of(values) is np else lax.stop_gradient(values)
 
 
-def _fixed_roots(weights: Any) -> Any:
-    xp = arrays_of(weights)
-    return xp.where(weights >= 0, xp.sqrt(abs(_fixed(weights))), np.nan)
+def _is_zero(weights: Any) -> Any:
+    return weights <= np.finfo(weights.dtype).eps ** _ZERO_WEIGHT_POWER
+
+
+def _roots(weights: Any) -> Any:
+    xp, is_zero = arrays_of(weights), _is_zero(weights)
+    roots = xp.where(is_zero, xp.sqrt(abs(_fixed(weights))), xp.sqrt(xp.where(is_zero, 1, weights)))
+    return xp.where(weights >= 0, roots, np.nan)
+
+
+def _change_at_zero(weights: Any) -> Any:
+    return 0 * weights if arrays_of(weights) is np else _first_derivative_at_zero(weights)
+
+
+@jax.custom_jvp
+def _first_derivative_at_zero(weights: Array) -> Array:
+    """Zeros whose derivative is that of the weights that are zero. Their second derivative is NaN."""
+    return jnp.zeros_like(weights)
+
+
+@jax.custom_jvp
+def _zero_mask(weights: Array) -> Array:
+    return _is_zero(weights).astype(weights.dtype)
+
+
+_first_derivative_at_zero.defjvp(lambda w, dw: (_first_derivative_at_zero(*w), _zero_mask(*w) * dw[0]))
+_zero_mask.defjvp(lambda w, dw: (_zero_mask(*w), jnp.where(_is_zero(*w), np.nan, 0).astype(w[0].dtype) * dw[0]))
 
 
 def _fixed_factor(n: int, entries: Any) -> Any:
@@ -104,7 +132,8 @@ def _fixed_factor(n: int, entries: Any) -> Any:
 
 def cost_change(held: Matrix, symbols: Array, x: Array) -> Array:
     """Zeros whose derivative is dP·x."""
-    return _only_derivative(held.times(symbols, lax.stop_gradient(x)))
+    change = held.times(symbols, lax.stop_gradient(x))
+    return _only_derivative(change) if (held.row != held.column).any() else change
 
 
 @jax.custom_jvp
@@ -124,6 +153,4 @@ def _only_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 
 @_refusing_derivatives.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    raise InputError(
-        "this layer has no second derivatives, since a parameter is the matrix or weight of a quadratic term"
-    )
+    raise InputError("this layer has no second derivatives, since a parameter is the matrix of a quadratic form")

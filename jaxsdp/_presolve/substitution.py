@@ -7,7 +7,7 @@ import numpy as np
 from jaxsdp._cones import MATRIX_WORDS
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
-from jaxsdp._presolve.program import Point, Program, Rewritten, WayBack, keep_rows, replace_variables
+from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack, keep_rows, replace_variables
 
 # Where a variable goes into sums with others, its pivot is at least this share of its row's largest coefficient, and
 # it is shifted by no more than this. Either would otherwise cost digits.
@@ -22,10 +22,10 @@ class _Back(NamedTuple):
     others: Matrix
     placing: Matrix
 
-    def __call__(self, symbols: Any, point: Point) -> Point:
+    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
         x, z, share = self.variables(symbols, self.rows(symbols, point))
         multipliers = share * self.cost.at(symbols) - self.others.times(symbols, z)
-        return Point(x, z + self.placing.times(symbols, multipliers), share)
+        return ModelPoint(x, z + self.placing.times(symbols, multipliers), share)
 
 
 def substitute(program: Program) -> Rewritten:

@@ -16,7 +16,10 @@ from jaxsdp._data.structure import Data
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def root(method: Method, data: Data, tau: Array, task: Task, Z: Variables) -> Variables:
-    """Z, which solves H_τ = 0, as a function of the scaled data and τ. `task` holds the same data as constants."""
+    """Z, which solves H_τ = 0, as a function of the scaled data and τ.
+
+    `task` holds the same data as constants, and the method's plan as its workspace.
+    """
     return Z
 
 
@@ -34,7 +37,7 @@ def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Variable
 
     _, change = jax.jvp(lambda data, tau: equations(data, tau, z), (data, tau), tangents[:2])
     task, known, fixed_tau = lax.stop_gradient((task, known, tau))
-    solver = method.tangent_solver(task, known, fixed_tau)
+    solver = method.tangent_solver(task._replace(workspace=method.prepare(task.data, task.workspace)), known, fixed_tau)
     dz = lax.custom_linear_solve(
         lambda dz: jax.jvp(partial(equations, data, tau), (z,), (dz,))[1],
         -change,

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsdp._backend.compile import COMPILER, Compiler
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._core.method import Method
 from jaxsdp._data.checks import ENABLE_X64, real_array
 from jaxsdp._errors import InputError
 from jaxsdp._methods.choice import check_method
+from jaxsdp._run.driver import Clock
 
 # For each precision, the default tolerance and the least one that round-off allows.
 TOLERANCES = {"float64": (1e-8, 1e-15), "float32": (1e-4, 1e-6)}
@@ -26,11 +26,9 @@ class Options(NamedTuple):
     max_steps: int
     method: str
     smoothing: Any
-    time_limit: float | None
+    clock: Clock
     write: Callable[[str], Any] | None  # takes a line for each step
-    interrupted: Callable[[], bool] = lambda: False
     members: int = 1  # of the batch that the call is known to be in
-    compiler: Compiler = COMPILER
     variant: Method | None = None  # stands in for the named method, so that experiments can turn its parts off
 
 
@@ -66,7 +64,7 @@ def check_options(
         is_endless = isinstance(time_limit, float) and time_limit == np.inf
         time_limit = None if is_endless else float(_positive("time_limit", time_limit, np.dtype(float)))
     return Options(
-        _tolerance(tol, dtype), int(max_steps), method, smoothing, time_limit, print_now if verbose else None
+        _tolerance(tol, dtype), int(max_steps), method, smoothing, Clock(time_limit), print_now if verbose else None
     )
 
 

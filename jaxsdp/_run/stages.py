@@ -10,18 +10,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsdp._backend.linalg import divide, dot
-from jaxsdp._backend.tracing import select, vary_together, when
+from jaxsdp._backend.tracing import is_traced, select, vary_together
 from jaxsdp._core import loop
 from jaxsdp._core.loop import State
 from jaxsdp._core.method import Method, Task
-from jaxsdp._data.accuracy import Goal, certificate_tolerance, data_sizes, dimacs_errors
+from jaxsdp._data.accuracy import Goal, certificate_tolerance, data_sizes, final_errors
+from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables, pack
-from jaxsdp._data.scaling import equilibrate, no_scaling
-from jaxsdp._data.status import Status, is_solved
+from jaxsdp._data.scaling import Scaling, equilibrate, no_scaling
+from jaxsdp._data.status import Status, first_status, is_solved
 from jaxsdp._data.structure import Data, Geometry, Values
 from jaxsdp._methods.lifted import point_tau
 from jaxsdp._run import implicit
 from jaxsdp._run.certificates import prefer_certificate
+from jaxsdp._run.driver import choose, known
 
 
 class Request(NamedTuple):
@@ -38,7 +40,28 @@ class Warm(NamedTuple):
     status: Array
 
 
+class Ending(NamedTuple):
+    """How the loop has ended, in scaled units."""
+
+    best: loop.Best
+    scaling: Scaling
+    gave_up: Array
+    steps: Array
+    history: loop.History
+
+    @staticmethod
+    def of(task: Task, state: State) -> "Ending":
+        return Ending(state.best, task.goal.scaling, state.control.gave_up, state.steps, state.history)
+
+    def or_else(self, later: "Ending") -> "Ending":
+        read = (lambda scalar: scalar) if is_traced((self, later)) else known
+        kept = choose(read(self.best.score) < read(later.best.score), self, later)
+        return kept._replace(gave_up=read(self.gave_up) | read(later.gave_up))
+
+
 class Answer(NamedTuple):
+    """A problem's result, in the caller's units and order."""
+
     primal_objective: Array
     dual_objective: Array
     errors: Array
@@ -46,6 +69,11 @@ class Answer(NamedTuple):
     status: Array
     error: Array
     Z: Variables
+    steps: Array
+    history: loop.History
+
+    def or_else(self, later: "Answer") -> "Answer":
+        return choose(is_solved(self.status) & (self.error <= later.error), self, later)
 
 
 def no_warm_start(values: Values) -> Warm:
@@ -67,18 +95,23 @@ def _screen(request: Request) -> tuple[Values, Array, Array]:
     return jax.tree.map(lambda part: jnp.where(valid, part, 0), values), jnp.where(valid, smoothing, 0), valid
 
 
-def begin(
-    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Warm | None, guesses: Array
-) -> tuple[Task, State]:
-    # Inside a caller's jit the index arrays are constants. The barrier keeps XLA from folding them, which is slow.
-    geometry, plan, request = lax.optimization_barrier((geometry, plan, request))
-    request, warm, guesses = vary_together((request, warm, guesses))
-    values, smoothing, valid = _screen(request)
-    data, layout = geometry.bind(values), geometry.layout
-    scaling = equilibrate(data, guesses) if method.is_scaled else no_scaling(data)
-    scaled = scaling.apply(layout, data)
+def _task(layout: Layout, request: Request, data: Data, smoothing: Array, scaling: Scaling, workspace: Any) -> Task:
     offset = None if request.offset is None else request.offset / scaling.primal / scaling.dual
     goal = Goal(request.tol, scaling.tau_from_caller(smoothing), layout, scaling, *data_sizes(data), offset)
+    return Task(scaling.apply(layout, data), goal, workspace)
+
+
+def begin(
+    method: Method, max_steps: int, geometry: Geometry, plan: Any, request: Request, warm: Warm | None, is_far: Array
+) -> tuple[Task, State]:
+    """`is_far` scales for a solution that is as large as the bounds allow."""
+    # Inside a caller's jit the index arrays are constants. The barrier keeps XLA from folding them, which is slow.
+    geometry, plan, request = lax.optimization_barrier((geometry, plan, request))
+    request, warm, is_far = vary_together((request, warm, is_far))
+    values, smoothing, valid = _screen(request)
+    data, layout = geometry.bind(values), geometry.layout
+    scaling = equilibrate(data, ~is_far) if method.is_scaled else no_scaling(data)
+    scaled, goal, _ = _task(layout, request, data, smoothing, scaling, None)
     task = Task(scaled, goal, method.prepare(scaled, plan))
 
     Z, is_warm = Variables(scaled.C, scaled.b, scaled.C), jnp.array(False)
@@ -96,22 +129,20 @@ def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple
     return state, loop.is_running(state)
 
 
-def explain_failure(task: Task, best: loop.Best) -> loop.Best:
-    return when(best.score > 1, lambda: prefer_certificate(task, best), best)
+def explain_failure(geometry: Geometry, request: Request, ending: Ending) -> Ending:
+    geometry, request, ending = vary_together((lax.optimization_barrier(geometry), request, ending))
+    values, smoothing, _ = _screen(request)
+    task = _task(geometry.layout, request, geometry.bind(values), smoothing, ending.scaling, None)
+    return ending._replace(best=prefer_certificate(task, ending.best))
 
 
-def hand_over(method: Method, task: Task, plan: Any) -> Task:
-    """The task as another method would have it."""
-    return task._replace(workspace=method.prepare(task.data, lax.optimization_barrier(plan)))
-
-
-def conclude(
-    method: Method, geometry: Geometry, request: Request, task: Task, best: loop.Best, gave_up: Array
-) -> Answer:
-    geometry, request, task = vary_together((lax.optimization_barrier(geometry), request, task))
+def conclude(method: Method | None, geometry: Geometry, plan: Any, request: Request, ending: Ending) -> Answer:
+    """Only derivatives need the method and its plan."""
+    (geometry, plan), request, ending = vary_together((lax.optimization_barrier((geometry, plan)), request, ending))
     values, smoothing, valid = _screen(request)
-    data, layout, scaling = geometry.bind(values), geometry.layout, task.goal.scaling
-    known, known_smoothing, tol = lax.stop_gradient((data, smoothing, request.tol))
+    data, layout, (best, scaling, gave_up, steps, history) = geometry.bind(values), geometry.layout, ending
+    task = _task(layout, request, data, smoothing, scaling, plan)
+    fixed_data, fixed_smoothing, tol = lax.stop_gradient((data, smoothing, request.tol))
 
     def to_caller(Z: Variables) -> Variables:
         X, y, S = scaling.to_caller(Z)
@@ -119,33 +150,26 @@ def conclude(
 
     proves = jnp.stack(best.distances[2:]) <= certificate_tolerance(tol.dtype)
     proves = proves & jnp.stack([valid, valid & ~proves[0]])
-    Z = _certificate_or_point(known, to_caller(best.Z), *proves)
-    errors = dimacs_errors(layout, known, known_smoothing, Z)
+    Z = _certificate_or_point(fixed_data, to_caller(best.Z), *proves)
+    errors = final_errors(fixed_data, lax.stop_gradient(task.goal), fixed_smoothing, Z)
     # The loop's error also knows each equation's own terms, and how far a smoothed point is from the central path.
+    # For a model it knows all but the cones' violations.
     error = jnp.maximum((errors if request.offset is None else errors[1:4:2]).max(), best.distances.error)
-    status = jnp.where(gave_up | (best.score <= 1), Status.STALLED.value, Status.MAX_STEPS.value)
-    for holds, verdict in (
-        ((status == Status.STALLED.value) & (error <= jnp.sqrt(tol)), Status.NEAR_OPTIMAL),
-        (error <= tol, Status.OPTIMAL),
-        (proves[1], Status.DUAL_INFEASIBLE),
-        (proves[0], Status.PRIMAL_INFEASIBLE),
-        (~valid, Status.INVALID_INPUT),
-    ):
-        status = jnp.where(holds, verdict.value, status)
+    status = first_status(error, tol, gave_up | (best.score <= 1), proves, valid)
 
     solved = is_solved(status)
     tau = jnp.where(smoothing > 0, scaling.tau_from_caller(smoothing), point_tau(tol))
-    at = implicit.stand_in(task.data, solved, best.Z)
-    moving = to_caller(implicit.root(method, scaling.apply(layout, data), tau, task, at))
+    at = implicit.stand_in(data, solved, best.Z)
+    moving = to_caller(at if method is None else implicit.root(method, task.data, tau, lax.stop_gradient(task), at))
     objectives = jnp.stack(data.objectives(moving.X, moving.y))
     if request.smoothing is None:
         objectives = jnp.stack([implicit.optimal_value(value, data, moving) for value in objectives])
-    fixed = jnp.stack(known.objectives(Z.X, Z.y))
+    fixed = jnp.stack(fixed_data.objectives(Z.X, Z.y))
     fixed = jnp.where(proves[0], jnp.inf, jnp.where(proves[1], -jnp.inf, fixed))
     errors, fixed, Z = jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), (errors, fixed, Z))
     objectives, (X, y, S) = select(solved, (objectives, moving), (fixed, Z))
     Z = Variables(layout.unpack(X), y[: len(values.b)], layout.unpack(S))
-    return Answer(objectives[0], objectives[1], errors, best.centered & solved, status.astype(jnp.int32), error, Z)
+    return Answer(objectives[0], objectives[1], errors, best.centered & solved, status, error, Z, steps, history)
 
 
 def _certificate_or_point(data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array) -> Variables:

@@ -12,15 +12,14 @@ from typing import NoReturn
 import jax
 import numpy as np
 
-from jaxsdp._backend.compile import Compiler
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._errors import InputError
 from jaxsdp._methods.choice import METHODS
 from jaxsdp._problem import require_problem
+from jaxsdp._run.driver import Clock
 from jaxsdp._run.options import check_options
 from jaxsdp._solve import solve_checked
 from jaxsdp.cli import demo, interrupts, report
-from jaxsdp.cli.cache_folder import keeping_programs
 from jaxsdp.formats.files import check_writable
 from jaxsdp.formats.sdpa_reader import read_sdpa
 from jaxsdp.formats.sdpa_writer import write_solution
@@ -60,8 +59,7 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
         _trace_quickly()
-        with keeping_programs() as compiler:
-            return _run(options, compiler)
+        return _run(options)
     except InputError as error:
         return _fail(str(error), _BAD_INPUT)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -81,7 +79,7 @@ def _trace_quickly() -> None:
     gc.freeze()  # or each full collection walks through all that the imports made
 
 
-def _run(options: argparse.Namespace, compiler: Compiler) -> int:
+def _run(options: argparse.Namespace) -> int:
     def say(line: str) -> None:
         print(line, file=sys.stderr if options.json else sys.stdout, flush=True)
 
@@ -108,7 +106,7 @@ def _run(options: argparse.Namespace, compiler: Compiler) -> int:
     with interrupts.deferred() as interrupted:
         asked = options.tol, options.max_steps, options.method, options.smoothing
         checked = check_options(np.dtype(float), *asked, time_limit=options.time_limit)
-        checked = checked._replace(write=say, interrupted=interrupted, compiler=compiler)
+        checked = checked._replace(write=say, clock=Clock(checked.clock.limit, interrupted))
         solution = jax.device_get(solve_checked(*require_problem(problem), checked))
         result = report.describe(solution, sign, time.perf_counter() - started)
         if interrupted() and solution.status == Status.MAX_STEPS:
@@ -117,6 +115,8 @@ def _run(options: argparse.Namespace, compiler: Compiler) -> int:
         if options.output is not None:
             with interrupts.unwinding():
                 write_solution(solution, options.output)
+    if interrupted():
+        interrupts.die()
     if graph is not None and is_solved(solution.status):
         say(f"\nNo cut of this graph has more than {result['dual_objective']:.2f} of its {graph.sum() // 2} edges.")
         say(f"Rounding the solution finds a cut with {demo.rounded_cut(graph, np.asarray(solution.X))}.")

@@ -7,19 +7,25 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-_STATUS = 1
+
+def die() -> None:
+    """By the signal, so that a shell's loop ends too. Python's own shutdown crashes while another thread compiles."""
+    if os.name == "posix":
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+    os._exit(128 + signal.SIGINT)
 
 
 def _end(*_: Any) -> None:
-    """Without Python's shutdown, which crashes while another thread compiles."""
     with suppress(OSError):
         os.write(2, b"jaxsdp: interrupted\n")
-    os._exit(_STATUS)
+    die()
 
 
 @contextmanager
 def _handling(handler: Callable[..., Any]) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():  # only that one hears signals
+    # Only the main thread hears signals, and a job in the background is meant not to.
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         yield
         return
     previous = signal.signal(signal.SIGINT, handler)

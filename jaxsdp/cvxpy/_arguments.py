@@ -5,47 +5,81 @@ from typing import Any, NamedTuple
 
 import cvxpy
 import numpy as np
+from jax import lax
 
-from jaxsdp._backend.tracing import is_traced
+from jaxsdp._backend.linalg import eigh
+from jaxsdp._backend.tracing import arrays_of, is_traced
 from jaxsdp._data.checks import number_array, real_array
 from jaxsdp._errors import InputError
 
-# The signs that an attribute allows. DCP analysis has relied on them, so another sign would change the model silently.
-_SIGNS = {"nonneg": (0, 1), "pos": (0, 1), "nonpos": (-1, 0), "neg": (-1, 0)}
+# An eigenvalue of the wrong sign counts from this share of the largest entry on, so that round-off and differences pass.
+_INDEFINITE = 1e-3
 
 
 class Slot(NamedTuple):
-    """What a layer keeps of a parameter. Unlike the parameter, it can be pickled without its model."""
+    """What a layer keeps of a parameter. Unlike the parameter, it can be pickled without its model.
 
-    name: str
+    DCP analysis has relied on its attributes, so a value that breaks one would change the model silently.
+    """
+
     shape: tuple[int, ...]
     is_complex: bool
     is_hermitian: bool
-    sign: str | None
+    attribute: str | None  # that bounds it or its eigenvalues
+    bounds: tuple[Any, Any]
+    definiteness: int
 
     @staticmethod
     def of(parameter: Any) -> "Slot":
-        sign = next((word for word in _SIGNS if parameter.attributes[word]), None)
-        is_hermitian = parameter.ndim > 1 and parameter.is_hermitian()
-        return Slot(parameter.name(), parameter.shape, parameter.is_complex(), is_hermitian, sign)
+        given = parameter.attributes
+        words = "nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "boolean", "bounds"
+        attribute = next((word for word in words if given[word] is not None and given[word] is not False), None)
+        bounds = [0.0 if parameter.is_nonneg() else -np.inf, 0.0 if parameter.is_nonpos() else np.inf]
+        if given["bounds"] is not None and all(isinstance(side, np.ndarray | float | int) for side in parameter.bounds):
+            bounds = [np.maximum(bounds[0], parameter.bounds[0]), np.minimum(bounds[1], parameter.bounds[1])]
+        is_hermitian, definiteness = parameter.ndim > 1 and parameter.is_hermitian(), given["PSD"] - given["NSD"]
+        return Slot(
+            parameter.shape, parameter.is_complex(), is_hermitian, attribute, (bounds[0], bounds[1]), definiteness
+        )
 
     @property
     def signs(self) -> np.ndarray:
         """For each real number in it, the declared sign or zero."""
-        return np.full(math.prod(self.shape) * (1 + self.is_complex), sum(_SIGNS[self.sign]) if self.sign else 0)
+        sign = int(np.all(self.bounds[0] >= 0)) - int(np.all(self.bounds[1] <= 0))
+        return np.full(math.prod(self.shape) * (1 + self.is_complex), sign)
 
-    def checked(self, value: Any) -> Any:
-        name, ndim = f"parameter {self.name}", len(self.shape)
+    def checked(self, name: str, value: Any) -> Any:
+        name, ndim = f"parameter {name}", len(self.shape)
         array = (number_array if self.is_complex else real_array)(name, value, finite=False)
         if array.ndim < ndim or array.shape[array.ndim - ndim :] != self.shape:
             fault = "dimensionality" if array.ndim < ndim else "shape"
             raise InputError(
                 f"Invalid parameter {fault}: {name} must have shape {self.shape} after batch axes, got {array.shape}"
             )
-        if self.sign and not is_traced(array) and not np.isin(np.sign(np.nan_to_num(array)), _SIGNS[self.sign]).all():
-            kind = "negative" if 1 in _SIGNS[self.sign] else "positive"
-            raise InputError(f"{name} was declared {self.sign}, but has a {kind} value")
+        if not is_traced(array) and (fault := self.fault(array)):
+            raise InputError(f"{name} {fault}")
         return array
+
+    def fault(self, array: np.ndarray) -> str | None:
+        if not self.breaks_attribute(array):
+            return None
+        if self.definiteness:
+            return f"was declared {self.attribute}, but has an eigenvalue of the other sign"
+        kind = {1: "a negative value", -1: "a positive value"}.get(
+            self.signs[0] * (self.attribute != "bounds"), "a value outside them"
+        )
+        return f"was declared {'with ' * (self.attribute == 'bounds')}{self.attribute}, but has {kind}"
+
+    def breaks_attribute(self, array: Any) -> Any:
+        xp = arrays_of(array)
+        if self.attribute is None or not array.size:
+            return False
+        if not self.definiteness:
+            low, high = (np.asarray(side, np.result_type(array.real.dtype, np.float32)) for side in self.bounds)
+            return ((array.real < low) | (array.real > high)).any()
+        matrix = xp.nan_to_num(self.definiteness * (array + array.conj().mT) / 2)
+        values = np.linalg.eigvalsh(matrix) if xp is np else eigh(lax.stop_gradient(matrix))[0]
+        return (values[..., 0] < -_INDEFINITE * abs(matrix).max((-2, -1))).any()
 
 
 def batch_shape(slots: list[Slot], arrays: list[Any]) -> tuple[int, ...]:

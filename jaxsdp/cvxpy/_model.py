@@ -1,68 +1,148 @@
-"""Solve a cone program for known parameters. The solver and a layer's plain calls share this."""
+"""Solve a cone program: in NumPy around the solver for known parameters, and in pure JAX for traced ones."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxsdp._data.status import Status
-from jaxsdp._presolve.chain import Chain, Outcome
-from jaxsdp._presolve.standard.chain import Rewritings, plan_rewritings, run_rewritten
+from jaxsdp._backend.compile import call
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import Status, falls_short
+from jaxsdp._data.structure import Structure, Values
+from jaxsdp._presolve.chain import Chain, ModelAnswer
+from jaxsdp._presolve.squares import cost_change
+from jaxsdp._presolve.standard.chain import Rewritings, forward_warm, plan_rewritings, run_rewritten, with_fallback
+from jaxsdp._presolve.standard.chordal import Chordal
+from jaxsdp._run.driver import Attempt, Clock, first_good
 from jaxsdp._run.options import Options
-from jaxsdp._run.stages import Warm
-from jaxsdp._solution import Solution
+from jaxsdp._run.run import run, without_derivatives
+from jaxsdp._run.stages import Answer, Warm
 from jaxsdp._solve import as_solution
 from jaxsdp.cvxpy._program import ConeProgram
 
+Outputs = Callable[[Any, Any], tuple[Any, ...]]  # what a layer reads from x and z
 
-class Solved(NamedTuple):
-    outcome: Outcome
-    solution: Solution  # of the standard form, in NumPy
+
+class Route(NamedTuple):
+    """The rewritings from a model to the problem that is solved."""
+
+    chain: Chain
+    rewritings: Rewritings
+
+    @property
+    def standard(self) -> Structure:
+        return self.chain.form.standard.structure
+
+    def fitting(self, warm: Warm | None) -> Warm | None:
+        shapes = len(self.chain.form.standard.C), self.standard.m
+        return warm if warm is not None and (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) == shapes else None
 
 
 class Model:
-    """A program, with its plans once they are made."""
+    """A program, with its routes once they are planned."""
 
     def __init__(self, program: ConeProgram) -> None:
         self.program = program
         self._chains: dict[tuple[bool, bool], Chain] = {}
-        self._rewritings: dict[tuple[Chain, bool], Rewritings] = {}
+        self._routes: dict[tuple[Chain, bool, bool], list[Route]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"program": self.program, "_chains": {}, "_rewritings": {}}
+        return {"program": self.program, "_chains": {}, "_routes": {}}
 
-    def chain(self, options: Options, is_cautious: bool = False) -> Chain:
-        key = options.smoothing is not None, is_cautious
-        if key not in self._chains:
+    def routes(self, options: Options, keeps_norm: bool = False, outputs: Outputs | None = None) -> list[Route]:
+        """In the order to try them. A traced call gives its `outputs`, since it cannot complete a split block."""
+        if (key := (options.smoothing is not None, keeps_norm)) not in self._chains:
             self._chains[key] = Chain(self.program.read, *key)
-        return self._chains[key]
+        chain = self._chains[key]
+        if (kind := (chain, options.method == "paper", outputs is None)) not in self._routes:
+            standard = chain.form.standard
+            rewritings = plan_rewritings(standard.structure, standard.known, options)
+            if outputs is not None and self._reads_open_entries(chain, rewritings, outputs):
+                rewritings = ()
+            self._routes[kind] = [Route(chain, each) for each in with_fallback(rewritings, standard.structure)]
+        return self._routes[kind]
 
-    def rewritings(self, chain: Chain, options: Options) -> Rewritings:
-        key, standard = (chain, options.method == "paper"), chain.form.standard
-        if key not in self._rewritings:
-            self._rewritings[key] = plan_rewritings(standard.structure, standard.known, options)
-        return self._rewritings[key]
+    def _reads_open_entries(self, chain: Chain, rewritings: Rewritings, outputs: Outputs) -> bool:
+        if not (rewritings and isinstance(split := rewritings[0], Chordal) and split.has_overlaps):
+            return False
+        symbols, values, _ = chain.pose(np.ones(self.program.parameters))
+        X = np.full(len(values.C), np.nan)
+        X[split.support] = 1
+        x, z, _ = chain.point(np.ones_like(symbols), Variables(X, values.b, np.zeros_like(X)), np.int32(0))  # type: ignore[arg-type]
+        return any(np.isnan(output).any() for output in outputs(x, z))
 
-    def solve(self, parameters: np.ndarray, options: Options, warm: Warm | None) -> Solved:
-        """If the rewritings have cost the model its tolerance, solve again with fewer of them."""
-        solved = self._solve(self.chain(options), parameters, options, warm)
-        if solved.outcome.is_demoted:
-            again = self._solve(self.chain(options, is_cautious=True), parameters, options, warm)
-            if again.outcome.status <= min(solved.outcome.status, Status.NEAR_OPTIMAL):
-                return again
-        return solved
+    def solve(
+        self, parameters: Any, options: Options, warm: Warm | None, outputs: Outputs | None = None
+    ) -> tuple[ModelAnswer, Warm]:
+        """The answer, and a start for the next call.
 
-    def _solve(self, chain: Chain, parameters: np.ndarray, options: Options, warm: Warm | None) -> Solved:
-        structure = chain.form.standard.structure
-        if warm is not None and (len(warm.Z.X), len(warm.Z.y)) != (len(chain.form.standard.C), structure.m):
-            warm = None
-        if options.write:
-            options.write(str(chain))
-        with np.errstate(all="ignore"):
-            symbols, values, offset = chain.pose(parameters)
-            result = run_rewritten(self.rewritings(chain, options), structure, values, options, warm, offset)
-            solution = jax.device_get(as_solution(structure, options, result))
-            outcome = chain.read(symbols, solution._Z, solution._status, options.tol)
+        Where a route falls short of the tolerance, the next one splits less, or keeps a norm as a cone.
+        """
+        routes, solve_by = self.routes(options, outputs=outputs), _solve_plain if outputs is None else _solve_traced
+        first, start = solve_by(routes[0], parameters, options, warm)
+        later = options if outputs is None else options._replace(write=None, clock=Clock())
+
+        def attempt(keeps_norm: bool, k: int, *_: Any) -> ModelAnswer:
+            return solve_by(self.routes(options, keeps_norm, outputs)[k], parameters, later, None)[0]
+
+        ways = [(False, k) for k in range(1, len(routes))] + [(True, 0)] * routes[0].chain.squares_a_norm
+        attempts = [Attempt(partial(attempt, *way), lambda best: falls_short(best.status)) for way in ways]
+        return first_good([Attempt(lambda *_: first), *attempts], options.clock), start
+
+
+def _solve_plain(route: Route, parameters: np.ndarray, options: Options, warm: Warm | None) -> tuple[ModelAnswer, Warm]:
+    if options.write:
+        options.write(str(route.chain))
+    with np.errstate(all="ignore"):
+        symbols, values, offset = route.chain.pose(parameters)
+        answer = run_rewritten(route.rewritings, route.standard, values, options, route.fitting(warm), offset)
+        answer = jax.tree.map(np.asarray, answer)
+        solution = as_solution(route.standard, options, answer)
         if options.write:
             options.write(solution.message)
-        return Solved(outcome, solution)
+        return route.chain.read(symbols, answer, options.tol)._replace(solution=solution), Warm(answer.Z, answer.status)
+
+
+def _solve_traced(route: Route, parameters: Array, options: Options, warm: Warm | None) -> tuple[ModelAnswer, Warm]:
+    structure = route.rewritings[-1].structure if route.rewritings else route.standard
+    symbols, values, offset = call(_pose, route, parameters, None)
+
+    def revise(Z: Variables) -> Values:
+        nonlocal symbols
+        symbols, values, _ = call(_pose, route, parameters, call(_cost_change, route, symbols, Z))
+        return values
+
+    warm, is_held = forward_warm(route.rewritings, route.fitting(warm)), len(route.chain.held.row) > 0
+    answer = run(structure, values, options, warm, without_derivatives(offset), revise if is_held else None)
+    read, Z = call(_read, route, symbols, answer._replace(primal_objective=None, dual_objective=None), options.tol)  # type: ignore[arg-type]
+    return read, Warm(without_derivatives(Z), answer.status)
+
+
+def _pose(chain: Chain, rewritings: Rewritings, parameters: Array, change: Array | None) -> tuple[Array, Values, Array]:
+    symbols, values, offset = chain.pose(parameters, change)
+    for rewriting in rewritings:
+        values = rewriting.forward(values)
+    return symbols, values, offset
+
+
+def _back(rewritings: Rewritings, Z: Variables) -> Variables:
+    """A failed solve's NaN must not reach the gradients that a batch shares."""
+    Z = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), Z)
+    for rewriting in reversed(rewritings):
+        Z = rewriting.back(Z)
+    return Z
+
+
+def _cost_change(chain: Chain, rewritings: Rewritings, symbols: Array, Z: Variables) -> Array:
+    return cost_change(chain.held, symbols, chain.point(symbols, _back(rewritings, Z), jnp.int32(Status.OPTIMAL)).x)
+
+
+def _read(
+    chain: Chain, rewritings: Rewritings, symbols: Array, answer: Answer, tol: Array
+) -> tuple[ModelAnswer, Variables]:
+    Z = _back(rewritings, answer.Z)
+    return chain.read(symbols, answer._replace(Z=Z), tol), Z

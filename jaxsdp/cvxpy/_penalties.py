@@ -4,14 +4,19 @@ A penalty's epigraph variable then costs nothing and floats, so the solution no 
 derivative is taken at a slightly raised weight instead, and the answer at the weight itself.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import epsilon
 from jaxsdp._presolve.affine import Affine
+from jaxsdp._presolve.chain import ModelAnswer
+from jaxsdp._run.driver import only_if
+from jaxsdp._run.stages import Warm
 from jaxsdp.cvxpy._program import ConeProgram
 
 # The least cost of an epigraph variable, beside the largest cost, as a power of ε: 3e-6 in float64. The derivative is
@@ -19,7 +24,8 @@ from jaxsdp.cvxpy._program import ConeProgram
 _LEAST_COST_POWER = 0.35
 
 
-class Penalties(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Penalties:
     signs: np.ndarray  # for each of the program's parameters, and zero unless it is such a weight
     units: np.ndarray  # the value at which its largest cost is 1
     costs: Affine  # all the coefficients of the objective
@@ -32,6 +38,20 @@ class Penalties(NamedTuple):
         least = epsilon(known) ** _LEAST_COST_POWER * jnp.where(largest > 0, largest, 1) * units
         is_low = (signs != 0) & (signs * known >= 0) & (signs * known < least)
         return parameters + jnp.where(is_low, signs * least - known, 0), is_low.any()
+
+    def solve(
+        self, solve: Callable[[Array, bool], tuple[ModelAnswer, Warm]], parameters: Array
+    ) -> tuple[ModelAnswer, Warm]:
+        """The answer at the parameters, with the derivatives at the raised ones. `solve` is told if it comes second."""
+        raised, is_raised = call(Penalties.raised, (self,), parameters)
+        moving, start = solve(raised, False)
+        exact = only_if(is_raised, lambda: solve(lax.stop_gradient(parameters), True)[0], lax.stop_gradient(moving))
+        x, z = call(_with_derivatives_of, (), exact[:2], moving[:2])
+        return moving._replace(x=x, z=z, status=exact.status), start
+
+
+def _with_derivatives_of(values: tuple[Array, ...], moving: tuple[Array, ...]) -> list[Array]:
+    return [value + (part - lax.stop_gradient(part)) for value, part in zip(values, moving, strict=True)]
 
 
 def find_penalties(program: ConeProgram, signs: np.ndarray) -> Penalties | None:

@@ -12,9 +12,9 @@ import scipy.sparse
 from cvxpy import settings
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
+from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._errors import InputError
-from jaxsdp._presolve.affine import arrays_of
-from jaxsdp.cvxpy._solver import Result
+from jaxsdp.cvxpy._solver import Reply
 
 
 class ParameterPlaces(NamedTuple):
@@ -39,7 +39,7 @@ class Reader(NamedTuple):
 
 
 def trace_parameters(reductions: list[Any], parametric: Any, parameters: list[Any]) -> ParameterPlaces:
-    """The numbers of logarithms travel as negative ones."""
+    """A geometric program takes the logarithm of some parameters. Their numbers are negated, which marks them."""
     numbers, start = {}, 1
     for parameter in parameters:
         real = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
@@ -80,7 +80,7 @@ def trace_duals(chain: Any, inverse_data: Any, constraints: list[Any], n: int, c
     """The readers of these constraints' dual variables, with places among CVXPY's `count` rows."""
 
     def duals(z: np.ndarray) -> dict[int, Any]:
-        found = chain.invert(Result(settings.OPTIMAL, np.zeros(n), z, 0.0, {}), inverse_data).dual_vars
+        found = chain.invert(Reply(settings.OPTIMAL, np.zeros(n), z, 0.0, {}), inverse_data).dual_vars
         values = {}
         for constraint in constraints:
             before = [variable.value for variable in constraint.dual_variables]

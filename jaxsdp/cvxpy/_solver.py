@@ -48,7 +48,7 @@ class _Kept:
     ignored: set[str] = field(default_factory=set)
 
 
-class Result(NamedTuple):
+class Reply(NamedTuple):
     status: str
     x: np.ndarray
     multipliers: np.ndarray
@@ -91,7 +91,7 @@ class JaxSDP(ConicSolver):
 
     def solve_via_data(
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None
-    ) -> Result:
+    ) -> Reply:
         refuse_if_forked()
         started, kept = time.perf_counter(), ({} if solver_cache is None else solver_cache).setdefault(_NAME, _Kept())
         given = {"method" if key == _METHOD_OPTION else key: value for key, value in (solver_opts or {}).items()}
@@ -100,26 +100,25 @@ class JaxSDP(ConicSolver):
             options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}, np.dtype(float)))
             warn_of_ignored(given, kept.ignored)
             model, parameters = _read(kept, data)
-            model.rewritings(model.chain(options), options)
+            model.routes(options)
             ready = time.perf_counter()
-            outcome, solution = model.solve(parameters, options, kept.last if warm_start else None)
-        kept.last = Warm(solution._Z, solution._status)
-        if outcome.status == Status.INVALID_INPUT:
+            answer, kept.last = model.solve(parameters, options, kept.last if warm_start else None)
+        if answer.status == Status.INVALID_INPUT:
             raise InputError(
                 "a parameter is NaN, or infinite where only a slack bound may be, or makes a weight negative"
             )
         statistics = {
             settings.SETUP_TIME: ready - started,
             settings.SOLVE_TIME: time.perf_counter() - ready,
-            settings.NUM_ITERS: int(solution.steps),
-            settings.EXTRA_STATS: solution,
+            settings.NUM_ITERS: int(answer.steps),
+            settings.EXTRA_STATS: answer.solution,
         }
-        x, P = outcome.x, data.get(settings.P)
+        x, P = answer.x, data.get(settings.P)
         objective = data[settings.C] @ x + (0 if P is None else x @ (P @ x) / 2)
-        status = _STATUSES.get(Status(int(outcome.status)), settings.SOLVER_ERROR)
-        return Result(status, x, model.program.multipliers(outcome.z), objective, statistics)
+        status = _STATUSES.get(Status(int(answer.status)), settings.SOLVER_ERROR)
+        return Reply(status, x, model.program.multipliers(answer.z), objective, statistics)
 
-    def invert(self, result: Result, inverse_data: Any) -> CvxpySolution:
+    def invert(self, result: Reply, inverse_data: Any) -> CvxpySolution:
         equalities = inverse_data[self.DIMS].zero
         duals: dict[int, Any] = {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
@@ -144,11 +143,11 @@ def _read(kept: _Kept, data: dict) -> tuple[Model, np.ndarray]:
             kept.source, kept.model = parametric, Model(from_parametric(parametric))
         return kept.model, _parameter_vector(parametric)
     dims = data[ConicSolver.DIMS]
-    source = repr(dims), [None if part is None else part.copy() for part in numbers]
     if kept.model is None or not (
-        isinstance(kept.source, tuple) and kept.source[0] == source[0] and _equal(kept.source[1], numbers)
+        isinstance(kept.source, tuple) and kept.source[0] == repr(dims) and _equal(kept.source[1], numbers)
     ):
-        kept.source, kept.model = source, Model(from_numbers(dims, matrix_batches(parametric), *numbers))
+        own = [None if part is None else part.copy() for part in numbers]  # the caller may edit the data in place
+        kept.source, kept.model = (repr(dims), own), Model(from_numbers(dims, matrix_batches(parametric), *own))
     return kept.model, np.zeros(0)
 
 

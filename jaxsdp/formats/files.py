@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import re
 import secrets
 import shutil
 import zlib
@@ -27,6 +28,7 @@ MAX_BLOCKS = 1_000_000
 MAX_CONSTRAINTS = 50_000_000
 
 _CHUNK_BYTES = 2**24
+_MOST_LINKS = 40  # as many as Linux follows
 _GZIP_MAGIC = b"\x1f\x8b"
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 # UTF-32 comes first, because one of its marks begins with one of UTF-16's.
@@ -110,12 +112,25 @@ def sparse_problem(
     return assemble(structure, join_values([C], [values[order]], b, is_complex=is_complex))
 
 
+def _descriptor(path: PathLike) -> int | None:
+    """The open descriptor that a name such as /dev/stdout stands for. The file behind it belongs to the shell."""
+    name = os.path.abspath(path)
+    for _ in range(_MOST_LINKS):
+        name = os.path.join(os.path.realpath(os.path.dirname(name)), os.path.basename(name))
+        if found := re.fullmatch(rf"(?:/dev|/proc/{os.getpid()})/fd/(\d+)", name):
+            return int(found[1])
+        if not os.path.islink(name):
+            break
+        name = os.path.join(os.path.dirname(name), os.readlink(name))
+    return None
+
+
 def check_writable(path: PathLike) -> None:
     with naming(path):
         target = Path(path)
         if target.is_dir():
             raise InputError("this is a folder, not a file")
-        if not target.exists() or target.is_file():
+        if (not target.exists() or target.is_file()) and _descriptor(path) is None:
             folder = target.resolve().parent
             if not folder.is_dir():
                 raise InputError("its folder does not exist")
@@ -133,6 +148,9 @@ def write_whole(path: PathLike, pieces: Iterable[str]) -> None:
             file.writelines(pieces)
 
     with naming(path):
+        if (descriptor := _descriptor(path)) is not None:
+            with open(descriptor, "w", encoding="ascii", newline="\n", closefd=False) as stream:
+                return stream.writelines(pieces)
         if Path(path).exists() and not Path(path).is_file():  # a device or a pipe must not be replaced
             return write(path)
         target = Path(path).resolve()

@@ -11,7 +11,7 @@ from jaxsdp._presolve.hermitian import recognise_hermitian
 from jaxsdp._presolve.idle_rows import drop_idle_rows
 from jaxsdp._presolve.norm import square_the_norm
 from jaxsdp._presolve.open_bounds import open_bounds
-from jaxsdp._presolve.program import Point
+from jaxsdp._presolve.program import ModelPoint
 from jaxsdp._presolve.repeated_rows import merge_repeated_rows
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
@@ -56,9 +56,9 @@ def solve_by_clarabel(program, symbols):
     for rows, sign, rule in rules:
         z[rows] = sign * rule.dual_value
     if model.status == cp.INFEASIBLE:
-        return Point(np.zeros(len(c)), z, np.float64(0))
+        return ModelPoint(np.zeros(len(c)), z, np.float64(0))
     z[squares] = -weights * s.value[squares]
-    return Point(x.value, z, np.float64(1))
+    return ModelPoint(x.value, z, np.float64(1))
 
 
 def assert_answers(program, symbols, point):
@@ -91,7 +91,7 @@ def test_the_way_back_has_derivatives(rewriting):
 
     def back(t, xp=np):
         symbols = program.symbols.evaluate(xp.array([0.5, 0.7]) + t)
-        point = Point(xp.ones(len(rewritten.c)) * t, xp.ones(len(rewritten.h)) - t, xp.ones(()))
+        point = ModelPoint(xp.ones(len(rewritten.c)) * t, xp.ones(len(rewritten.h)) - t, xp.ones(()))
         return xp.concatenate(way_back(symbols, point)[:2])
 
     np.testing.assert_allclose(jax.jit(jax.jacfwd(lambda t: back(t, jnp)))(0.0), differences(back), atol=1e-9)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxsdp._backend.linalg import dot, epsilon, norm
 from jaxsdp._backend.tracing import blank, if_needed, when
 from jaxsdp._cones import Frames, Resolved
-from jaxsdp._core.method import Control, Outcome, Point, Proposal, TangentSolver, Task, examine, unmeasured
+from jaxsdp._core.method import Control, Feedback, Point, Proposal, TangentSolver, Task, examine, unmeasured
 from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data, Structure
@@ -181,8 +181,8 @@ class Factored:
         detail = FactoredDetail(frames, proximal, kappa, t, is_lifted)
         return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
-        return phases.next_control(task, point, control, proposal, outcome, self.restores)
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
+        return phases.next_control(task, point, control, proposal, feedback, self.restores)
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
         return newton.factored_tangent_solver(task, Z, tau)

@@ -19,7 +19,7 @@ from jaxsdp._backend.linalg import epsilon
 from jaxsdp._backend.tracing import select
 from jaxsdp._cones import Frames
 from jaxsdp._core.loop import TOLERANCE_MARGIN
-from jaxsdp._core.method import Control, Outcome, Point, Proposal, Task, Verdict
+from jaxsdp._core.method import Control, Feedback, Point, Proposal, Task, Verdict
 from jaxsdp._data.residual import Variables
 
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
@@ -123,16 +123,16 @@ def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
 
 
 def next_control(
-    task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome, restores: bool
+    task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback, restores: bool
 ) -> Control:
     """Go on in the same phase, unless a transition applies. A later one overrides an earlier one."""
     old: Schedule = control.detail
-    goal, is_lifted, rejected = task.goal, point.detail.lifted, outcome.verdict == Verdict.REJECTED.value
-    is_close = outcome.best_error <= _CLOSE * goal.tol
-    stalled = outcome.idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
+    goal, is_lifted, rejected = task.goal, point.detail.lifted, feedback.verdict == Verdict.REJECTED.value
+    is_close = feedback.best_error <= _CLOSE * goal.tol
+    stalled = feedback.idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
     is_blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
     is_finished = point.centered & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
-    wants_finish = (outcome.best_error <= goal.tol) & (old.finish_below > 0)
+    wants_finish = (feedback.best_error <= goal.tol) & (old.finish_below > 0)
     turn = _Turn(
         task, point, old, control.radius, proposal.candidate, rejected, is_close, is_blocked, is_finished, wants_finish
     )
@@ -144,7 +144,7 @@ def next_control(
     new = select(restores & is_blocked & ~is_close & (new.detail.phase == Phase.INTERIOR.value), _restore(new), new)
     # The embedding removes residuals only as it lowers τ, so it cannot hold τ at the smoothing.
     new = select(point.h[3] < 2 * goal.tau * point.detail.t, _leave_embedding(new), new)
-    is_lost = restores & new.gave_up & ~old.is_last_try & (outcome.best_error > _LOST * jnp.sqrt(goal.tol))
+    is_lost = restores & new.gave_up & ~old.is_last_try & (feedback.best_error > _LOST * jnp.sqrt(goal.tol))
     return select(is_lost | _warm_start_fails(turn), _start_cold(turn, new, ~old.warm), new)
 
 

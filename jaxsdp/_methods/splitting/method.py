@@ -20,7 +20,7 @@ from jaxsdp._cones import Resolved
 from jaxsdp._core.krylov import anderson
 from jaxsdp._core.method import (
     Control,
-    Outcome,
+    Feedback,
     Point,
     Proposal,
     TangentSolver,
@@ -152,9 +152,9 @@ class Splitting:
         centered = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
         return Point(Z, primal, dual, distances, h, centered, SplittingDetail(candidate, resolved))
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, outcome: Outcome) -> Control:
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         course: Course = control.detail
-        rejected, residual = outcome.verdict == Verdict.REJECTED.value, point.infeasibility
+        rejected, residual = feedback.verdict == Verdict.REJECTED.value, point.infeasibility
         left = residual / jnp.hypot(proposal.before[0], proposal.before[1])
         was_newton, certificate_error = course.move == Move.NEWTON.value, jnp.minimum(*point.distances[2:])
 
@@ -167,11 +167,11 @@ class Splitting:
             proposal.counted & ~was_newton, jnp.minimum(course.burst * 3 // 2, _LONGEST_BURST), course.burst
         )
 
-        factor = jnp.where(outcome.ratio < _POOR_RATIO, 0.5, jnp.where(outcome.ratio > _GOOD_RATIO, 2, 1))
+        factor = jnp.where(feedback.ratio < _POOR_RATIO, 0.5, jnp.where(feedback.ratio > _GOOD_RATIO, 2, 1))
         radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
-        near = outcome.best_error <= _NEAR
-        is_level = (outcome.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
+        near = feedback.best_error <= _NEAR
+        is_level = (feedback.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
         tilt = jnp.where(near & ~was_newton & is_level, _tilted(course.tilt, point), course.tilt)
         projection = (self.budget.per_degree if self.budget else 0.0) * task.workspace.projector.degree
         spent = (proposal.products * (jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0) + projection) + 1).astype(
@@ -183,7 +183,7 @@ class Splitting:
             radius,
             restarted=jnp.array(False),
             insists=(point.distances.error <= task.goal.tol) & ~point.centered,
-            gave_up=in_vain | (outcome.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE)),
+            gave_up=in_vain | (feedback.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE)),
             detail=Course(
                 move.astype(jnp.int32), burst, course.had_setback | setback, certificate_error, tilt, spending
             ),

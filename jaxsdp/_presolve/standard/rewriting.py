@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._cones import Quadratic
 from jaxsdp._data.layout import Block
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values, sparse_structure
-from jaxsdp._presolve.affine import arrays_of
 
 
 class Source(NamedTuple):

@@ -6,11 +6,12 @@ Such a pair leaves the dual no interior, and both halves grow without bound.
 import numpy as np
 
 from jaxsdp._backend.indexing import rank_within
+from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._cones import Quadratic
 from jaxsdp._data.layout import Block, offsets
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values
-from jaxsdp._presolve.affine import arrays_of, random_numbers
+from jaxsdp._presolve.affine import random_numbers
 from jaxsdp._presolve.matrix import equal_groups
 from jaxsdp._presolve.standard.rewriting import Rewriting, Source, list_entries
 

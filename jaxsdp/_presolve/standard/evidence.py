@@ -1,18 +1,19 @@
-"""The errors of a point on the problem before its rewritings, in NumPy and on the places that are in use."""
+"""The evidence for a point on the problem before its rewritings, in NumPy and on the places that are in use."""
+
+from typing import Any
 
 import numpy as np
 
-from jaxsdp._data.accuracy import own_terms_error
+from jaxsdp._data.judge import Equations, Evidence
 from jaxsdp._data.layout import transposed_places
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values, weight_places
 from jaxsdp._presolve.standard.rewriting import list_entries
 
 
-def original_errors(
-    structure: Structure, values: Values, Z: Variables, support: np.ndarray | None, violations: tuple[float, float]
-) -> tuple[np.ndarray, float]:
-    """The six DIMACS errors, and the error of the equations by their own terms. `violations` are those of X and S."""
+def original_evidence(
+    structure: Structure, values: Values, Z: Variables, support: np.ndarray | None, offset: Any
+) -> Evidence:
     places = np.arange(len(values.C)) if support is None else support
     mirror = np.searchsorted(places, transposed_places(structure.blocks, places, ("psd",)))
     row, column = list_entries(structure)
@@ -31,14 +32,12 @@ def original_errors(
     primal, dual = np.bincount(row, A * X[column], len(b)) - b, adjoint(A * y[row]) + S - C - curvature
     row_terms = 1 + np.abs(b) + np.bincount(row, np.abs(A * X[column]), len(b))
     column_terms = 1 + np.abs(C) + np.abs(S) + np.abs(curvature) + adjoint(np.abs(A * y[row]))
-    own = np.abs(np.append(primal / row_terms, dual / column_terms)).max()
-    b_size, C_size = 1 + np.abs(b).max(initial=0), 1 + np.abs(C).max()
-    objectives = C @ X + curvature @ X / 2, b @ y - curvature @ X / 2
-    gaps = np.abs([objectives[0] - objectives[1], X @ S]) / (1 + np.abs(objectives).sum())
-    sides = (
-        np.linalg.norm(primal) / b_size,
-        violations[0] / b_size,
-        np.linalg.norm(dual) / C_size,
-        violations[1] / C_size,
+    objectives = np.array([C @ X + curvature @ X / 2, b @ y - curvature @ X / 2])
+    return Evidence(
+        Equations(primal, row_terms, 1 + np.abs(b).max(initial=0)),
+        Equations(dual, column_terms, 1 + np.abs(C).max()),
+        objectives,
+        np.abs([objectives[0] - objectives[1], X @ S]),
+        np.array([column_terms @ np.abs(X) + row_terms @ np.abs(y), np.abs(X) @ np.abs(S)]),
+        offset,
     )
-    return np.append(sides, gaps), float(own_terms_error(own))

@@ -1,0 +1,179 @@
+"""Compiled programs: from memory, else from the folder, else from the compiler."""
+
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import cache, cached_property
+from importlib import import_module
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._backend import store
+from jaxsdp._backend.machine import memory_mappings
+from jaxsdp._backend.programs import Call, Flat, Outline, Program, kinds_of, stand_ins
+from jaxsdp._backend.tracing import usual_promotion
+
+# The loop has hundreds of tiny kernels. With XLA's plain emitter, one kernel for each sum and fewer LLVM passes, they
+# compile in less than half the time and run as fast.
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_backend_optimization_level": 1,
+}
+
+# Every kernel takes memory mappings. Linux allows a process 65,530, and past that LLVM aborts.
+_MOST_NEW_MAPPINGS = 10_000
+_MOST_PROGRAMS, _LEAST_PROGRAMS = 128, 24  # a solve has three, and a layer's gradient ten
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that this jaxlib has. They were measured on the CPU alone."""
+
+    def is_known(option: tuple[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return dict(filter(is_known, _QUICK_OPTIONS.items())) if jax.default_backend() == "cpu" else {}
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX loads it when it first lowers a factorisation, which a stored program skips."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+
+
+class Executable:
+    """The forms of one program. Each is made when it is first needed, and dropping this frees them all."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._compiled: Callable[..., list[Array]] | None = None
+        base = () if isinstance(program, Call) else (executable(program.base).traceable,)
+
+        def run(*arrays: Array) -> Any:
+            with usual_promotion():
+                return program.run(*base, *arrays)
+
+        run.__name__ = run.__qualname__ = program.label
+        self.traceable: Flat = jax.jit(run)
+
+    @cached_property
+    def _name(self) -> str | None:
+        with usual_promotion():
+            return store.entry_name(self._program.label, self._program) if store.is_on() else None
+
+    @cached_property
+    def _outermost(self) -> Any:
+        def run(*arrays: Array) -> list[Array]:
+            return self.traceable(*arrays)[0]
+
+        run.__name__ = run.__qualname__ = self._program.label
+        return jax.jit(run, compiler_options=_quick_options())
+
+    @cached_property
+    def outline(self) -> Outline:
+        if self._name and (found := store.read(f"{self._name}.outline")):
+            return found
+        with usual_promotion():
+            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._program.kinds))
+        outline = Outline(kinds_of(results), notes.value)
+        if self._name:
+            store.write(f"{self._name}.outline", outline)
+        return outline
+
+    def __call__(self, *arrays: Any) -> list[Array]:
+        if not all(map(_is_on_default_device, arrays)):
+            with usual_promotion():
+                return self._outermost(*arrays)
+        if not self.load():
+            self.compile(self.lower())
+        assert self._compiled is not None
+        return self._compiled(*arrays)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled is not None
+
+    def load(self) -> bool:
+        """Whether the program is ready, as it is if an earlier process has stored it."""
+        if self._compiled is None and self._name and (entry := store.read(f"{self._name}.program")):
+            _load_lapack()
+            with suppress(Exception):  # the module is experimental, so it may be gone, or refuse in any way
+                serializer = import_module("jax.experimental.serialize_executable")
+                self._compiled = serializer.deserialize_and_load(*entry, execution_devices=jax.local_devices()[:1])
+        return self.is_ready
+
+    def lower(self) -> Any:
+        with usual_promotion():
+            return self._outermost.lower(*stand_ins(self._program.kinds))
+
+    def compile(self, lowered: Any) -> None:
+        with ExitStack() as settings:
+            with suppress(ImportError, AttributeError):  # or JAX's own cache would keep a second copy
+                settings.enter_context(import_module("jax._src.config").persistent_cache_min_compile_time_secs(np.inf))
+            self._compiled = lowered.compile()
+        if self._name:
+            with suppress(Exception):
+                serializer = import_module("jax.experimental.serialize_executable")
+                store.write(f"{self._name}.program", serializer.serialize(self._compiled))
+
+
+@cache
+def _default_sharding() -> Any:
+    return jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+
+
+def _is_on_default_device(array: Any) -> bool:
+    return not hasattr(array, "sharding") or array.sharding == _default_sharding()
+
+
+def prepare(executables: Sequence[Executable]) -> None:
+    """Load or compile them. Each compiles in another thread while the next is traced.
+
+    If that fails, its call compiles again and raises the error where it belongs.
+    """
+    if missing := [each for each in executables if not each.load()]:
+        with ThreadPoolExecutor(len(missing)) as helpers:
+            for each in missing:
+                helpers.submit(each.compile, each.lower())
+
+
+_KEPT: OrderedDict[Any, Executable] = OrderedDict()
+_LOCK = threading.RLock()
+
+
+def executable(program: Program) -> Executable:
+    key = program, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with _LOCK:
+        if (found := _KEPT.get(key)) is None:
+            _make_room()
+            found = _KEPT[key] = Executable(program)
+        _KEPT.move_to_end(key)
+        return found
+
+
+def _make_room() -> None:
+    _first_mappings()
+    while len(_KEPT) >= _MOST_PROGRAMS or (len(_KEPT) > _LEAST_PROGRAMS and _has_too_many_mappings()):
+        for _ in range(_LEAST_PROGRAMS // 2):  # several, since a collection takes a tenth of a second
+            _KEPT.popitem(last=False)
+        gc.collect()
+
+
+_first_mappings = cache(memory_mappings)
+
+
+def _has_too_many_mappings() -> bool:
+    first, now = _first_mappings(), memory_mappings()
+    return first is not None and now is not None and now - first > _MOST_NEW_MAPPINGS

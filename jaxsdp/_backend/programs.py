@@ -1,0 +1,138 @@
+"""Descriptions of compiled programs: a call, and the calls that JAX's transformations derive from it.
+
+A description is known without tracing, so it can name a program that an earlier process has stored. Every program takes
+and returns a flat list of arrays.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Kinds = tuple[tuple[tuple[int, ...], Any], ...]  # the shape and type of each array
+Mask = tuple[bool, ...]
+Flat = Callable[..., tuple[list[Array], "Notes"]]
+
+
+class Outline(NamedTuple):
+    """What is known of a program's results before it runs."""
+
+    kinds: Kinds
+    notes: Any  # of a `Call` their tree, and of a `Batched` program which of them have the batch's axis
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Notes:
+    value: Any = None
+
+
+def kinds_of(arrays: Sequence[Any]) -> Kinds:
+    return tuple((array.shape, array.dtype) for array in arrays)
+
+
+def stand_ins(kinds: Kinds) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds]
+
+
+def with_chosen(values: Sequence[Any], mask: Mask, chosen: Sequence[Any]) -> list[Any]:
+    """The values, with those under the mask replaced."""
+    given = iter(chosen)
+    return [next(given) if flag else value for value, flag in zip(values, mask, strict=True)]
+
+
+@dataclass(frozen=True)
+class Call:
+    """`function(*static, *arguments)`."""
+
+    function: Callable[..., Any]
+    static: tuple
+    tree: Any
+    kinds: Kinds
+
+    @property
+    def label(self) -> str:
+        return self.function.__name__
+
+    def run(self, *arrays: Array) -> tuple[list[Array], Notes]:
+        leaves, tree = jax.tree.flatten(self.function(*self.static, *jax.tree.unflatten(self.tree, arrays)))
+        return [lax.convert_element_type(leaf, jnp.result_type(leaf)) for leaf in leaves], Notes(tree)
+
+
+@dataclass(frozen=True)
+class Derived:
+    base: "Program"
+    kinds: Kinds
+
+    @property
+    def label(self) -> str:
+        return f"{self.base.label}_{type(self).__name__.lower()}"
+
+    def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Tangent(Derived):
+    """From the base's arguments and the tangents of those that move, the tangents of its inexact results."""
+
+    moves: Mask
+
+    def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
+        primals, tangents = arrays[: len(self.moves)], arrays[len(self.moves) :]
+
+        def inexact_results(*moving: Array) -> list[Array]:
+            results, _ = base(*with_chosen(primals, self.moves, moving))
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        return jax.jvp(inexact_results, tuple(compress(primals, self.moves)), tangents)[1], Notes()
+
+
+@dataclass(frozen=True)
+class Transposed(Derived):
+    """From the base's other arguments and the cotangents of its used results, the cotangents of its linear ones."""
+
+    is_linear: Mask
+    is_used: Mask
+
+    def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
+        is_known = tuple(not flag for flag in self.is_linear)
+        known = with_chosen(stand_ins(self.base.kinds), is_known, arrays)
+
+        def used_results(*linear: Array) -> list[Array]:
+            return list(compress(base(*with_chosen(known, self.is_linear, linear))[0], self.is_used))
+
+        transposed = jax.linear_transpose(used_results, *compress(known, self.is_linear))
+        return list(transposed(list(arrays[sum(is_known) :]))), Notes()
+
+
+@dataclass(frozen=True)
+class Batched(Derived):
+    """The base under `vmap`. A result that is the same for all members comes once."""
+
+    axes: tuple[int | None, ...]
+
+    def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
+        has_axis: list[bool] = []
+        observe = jax.custom_batching.custom_vmap(lambda results: results)
+
+        @observe.def_vmap
+        def _(size: int, batched: list[list[bool]], results: list[Array]) -> tuple[list[Array], list[bool]]:
+            has_axis[:] = batched[0]
+            return results, batched[0]
+
+        def member(*arrays: Array) -> tuple[list[Array], list[Array]]:
+            results = base(*arrays)[0]
+            has_axis[:] = [False] * len(results)
+            observe(results)
+            return list(compress(results, has_axis)), [r for r, flag in zip(results, has_axis, strict=True) if not flag]
+
+        each, once = map(iter, jax.vmap(member, self.axes, (0, None))(*arrays))
+        return [next(each if flag else once) for flag in has_axis], Notes(tuple(has_axis))
+
+
+Program = Call | Derived

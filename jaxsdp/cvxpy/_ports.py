@@ -1,0 +1,53 @@
+"""Between a layer's arguments and results, and its program's parameters and variables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._data.status import Status, is_solved
+from jaxsdp._presolve.affine import pick
+from jaxsdp.cvxpy._arguments import Slot
+from jaxsdp.cvxpy._places import ParameterPlaces, Reader
+from jaxsdp.cvxpy._program import ConeProgram
+
+
+@dataclass(frozen=True, eq=False)
+class Ports:
+    """It holds no names, so that equal models share their stored programs."""
+
+    program: ConeProgram
+    slots: list[Slot]
+    places: ParameterPlaces
+    readers: list[Reader]
+
+    def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Any]) -> Any:
+        """One vector. A traced argument that breaks its attributes becomes NaN, which gives INVALID_INPUT."""
+        xp = np if is_plain else jnp
+        parts = [xp.zeros(0, dtype)]
+        for slot, array in zip(self.slots, arrays, strict=True):
+            if slot.is_hermitian:  # CVXPY reads one triangle; both should get a gradient
+                array = (array + array.conj().mT) / 2
+            if slot.attribute and not is_plain:
+                array = jnp.where(slot.breaks_attribute(array), np.nan, array)
+            parts += [array.real.ravel(), array.imag.ravel()] if slot.is_complex else [array.ravel()]
+        vector, is_logarithm = pick(xp.concatenate(parts).astype(dtype), self.places.source), self.places.is_logarithm
+        return (
+            xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector) if is_logarithm.any() else vector
+        )
+
+    def read(self, x: Any, z: Any) -> tuple[Any, ...]:
+        if any(reader.is_dual for reader in self.readers):
+            z = self.program.multipliers(z)
+        return tuple(reader(x, z) for reader in self.readers)
+
+    def results(self, x: Any, z: Any, status: Any) -> tuple[Any, ...]:
+        """An unfinished solve gives its point without derivatives, and one that has no point gives NaN."""
+        xp, has_point = arrays_of(x), (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+        fixed = (lambda part: part) if xp is np else lax.stop_gradient
+        return tuple(
+            xp.where(is_solved(status), part, xp.where(has_point, fixed(part), np.nan)) for part in self.read(x, z)
+        )
