@@ -1,4 +1,4 @@
-"""Seeded small CVXPY models, with changes that cannot move their answer. A status may be modest, but never false.
+"""Seeded small CVXPY models, with changes that cannot move their answer. Each must end with its right status.
 
 Each answer is judged in NumPy on the changed model itself, and against Clarabel's answer to the plain one.
 """
@@ -71,7 +71,34 @@ def unbounded(rng: np.random.Generator, x: Any, cost: Any) -> Model:
     return Model(cost[1:] @ x[1:] - x[0], [(2 + x, ">="), (x[0] - rng.standard_normal(N - 1) @ x[1:], ">=")])
 
 
-FAMILIES = linear, squares, norms, matrix, logarithms, infeasible, unbounded
+def moments(rng: np.random.Generator, x: Any, cost: Any) -> Model:
+    """The moments of a point on the circle, with a redundant row. The solution has rank one."""
+    p, q, square, product = x
+    matrix = cp.bmat([[1, p, q], [p, square, product], [q, product, 1 - square]])
+    return Model(cost @ x, [(matrix, ">>"), (matrix[1:, 1:], ">>")])
+
+
+def no_interior(rng: np.random.Generator, x: Any, cost: Any) -> Model:
+    """Two inequalities that leave only a plane."""
+    side = rng.standard_normal(N) @ x
+    return Model(cost @ x, [*_rows(rng, x)[:3], (side, ">="), (-side, ">=")])
+
+
+def far_columns(rng: np.random.Generator, x: Any, cost: Any) -> Model:
+    """Squares, of which the constraints hardly touch some."""
+    row = 10 ** rng.uniform([-12, -8, -4, 0], 0)
+    return Model(cost @ x + cp.sum_squares(x), [(row @ x - 1, "=="), (5 + x, ">=")])
+
+
+def unstable(rng: np.random.Generator, x: Any, cost: Any) -> Model:
+    """Lyapunov's inequality for a saddle, whose certificate has rank one."""
+    basis, P = np.eye(2) + rng.uniform(-0.5, 0.5, (2, 2)), cp.bmat([[x[0], x[1]], [x[1], x[2]]])
+    A = basis * [0.3, -2] @ np.linalg.inv(basis)
+    return Model(cost[3] * x[3], [(P - np.eye(2), ">>"), (-A.T @ P - P @ A - np.eye(2), ">>"), (x[3], "==")])
+
+
+SOLVABLE = linear, squares, norms, matrix, logarithms, moments, no_interior, far_columns
+FAMILIES = *SOLVABLE, infeasible, unstable, unbounded
 CHANGES = "none", "reorder", "loose bounds", "rescale rows", "rescale variables", "shift", "repeat", "split", "constant"
 
 
@@ -142,7 +169,8 @@ def judge(family: Callable[..., Model], change: str, seed: int, **options: Any) 
     if np.abs(case.x.value - plain.x.value).max() > point * size:
         return "VARIABLES"
     for ours, scale, theirs in zip(case.constraints, case.row_scales, plain.constraints, strict=True):
-        if change != "repeat" and np.max(np.abs(scale * ours.dual_value - theirs.dual_value)) > 10 * point * size:
+        is_unique = change != "repeat" and family not in (moments, no_interior)
+        if is_unique and np.max(np.abs(scale * ours.dual_value - theirs.dual_value)) > 10 * point * size:
             return "DUALS"
     return status
 
@@ -178,7 +206,7 @@ def main() -> None:
         for change in CHANGES:
             if not options.gradients:
                 verdicts = [judge(family, change, seed) for seed in range(options.seeds)]
-            elif family not in (infeasible, unbounded):
+            elif family in SOLVABLE:
                 verdicts = judge_gradient(family, change, 0, options.seeds)
             else:
                 continue
@@ -192,7 +220,7 @@ def main() -> None:
                 f"{family.__name__}, {change}: {dict(Counter(verdicts))}", *(["seeds", odd] if odd else []), flush=True
             )
     print(dict(total))
-    raise SystemExit(any(verdict.isupper() for verdict in total))
+    raise SystemExit(any(verdict.isupper() or verdict in ("error", cp.USER_LIMIT) for verdict in total))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Run Python in a process of its own, for what one process cannot show."""
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,14 @@ TIMEOUT = 300
 def start(*arguments, cwd=ROOT, **environment):
     variables = {name: value for name, value in (os.environ | environment).items() if value is not None}
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.Popen(command, cwd=cwd, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    # A test run in the background would hand down an ignored Ctrl-C, but a handler is reset in the child.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(
+            command, cwd=cwd, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        )
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def finish(process):

@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxsdp._presolve.standard import rounding
+
 jax.config.update("jax_enable_x64", True)
 # Users turn these on, and jaxsdp must work under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -14,11 +16,18 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 def shared_compilation_cache(tmp_path_factory):
     """Workers and child processes share compiled programs, in a folder that is new for each run."""
     root = tmp_path_factory.getbasetemp()
-    folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    jax.config.update("jax_compilation_cache_dir", folder)
-    # Two workers may meet in one entry of the cache. That only costs a compilation.
+    folder = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled"
+    folder.mkdir(0o700, exist_ok=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    # Two workers may meet in one entry of JAX's cache. That only costs a compilation.
     jax.config.update("jax_raise_persistent_cache_errors", False)
+
+
+@pytest.fixture(autouse=True)
+def fresh_counts():
+    """Whether a small problem is rounded must not depend on the tests before."""
+    rounding._SOLVES.clear()
 
 
 @pytest.fixture(scope="module", autouse=True)

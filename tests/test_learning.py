@@ -1,7 +1,8 @@
 import jax
+import numpy as np
 import pytest
 
-from experiments.examples import correlation_network, recover_parameters
+from experiments.examples import correlation_network, recover_parameters, rotation_network
 
 
 @pytest.fixture(autouse=True)
@@ -20,3 +21,12 @@ def test_parameters_are_recovered_from_solutions():
 def test_a_network_learns_through_its_last_layer():
     losses, unseen = correlation_network.run(steps=100)
     assert losses[-1] < 0.1 * losses[0] and unseen < 0.2 * losses[0]
+
+
+@pytest.mark.slow
+def test_a_network_learns_the_same_through_a_relaxation_as_through_an_svd():
+    losses, expected = (
+        rotation_network.run(layer, 40) for layer in (rotation_network.by_relaxation, rotation_network.by_svd)
+    )
+    np.testing.assert_allclose(losses, expected, rtol=1e-4)
+    assert losses[-1] < 0.5 * losses[0]

@@ -75,7 +75,7 @@ def _into_cones(data: Data, X: Array, y: Array, tau: Array) -> Variables:
 
 
 def _into_null_space(apply: Map, adjoint: Map, ray: Array, objective: Array, least_gain: Array) -> Array:
-    """The projection of a ray by CG, or zero once the cosine of its angle with the objective falls to `least_gain`."""
+    """A ray's projection by CG, of length 1. It is zero once its cosine with the objective falls to `least_gain`."""
     tolerance = certificate_tolerance(ray.dtype)
 
     def gains(ray: Array) -> Array:
@@ -87,10 +87,11 @@ def _into_null_space(apply: Map, adjoint: Map, ray: Array, objective: Array, lea
         square = dot(gradient, gradient)
         direction = gradient + divide(square, last_square) * direction
         image = adjoint(direction)
-        going = (jnp.sqrt(square) > _AIM * tolerance * dot(objective, ray)) & gains(ray) & (count < _ITERATIONS)
+        enough = _AIM * tolerance * dot(objective, ray) + epsilon(ray) * norm(ray)  # past round-off, CG would diverge
+        going = (jnp.sqrt(square) > enough) & gains(ray) & (count < _ITERATIONS)
         ray -= jnp.where(going, divide(dot(gradient, direction), dot(image, image)), 0) * image
         return count + 1, ray, direction, square, going
 
     start = jnp.int32(0), ray, jnp.zeros_like(apply(ray)), jnp.zeros((), ray.dtype), jnp.array(True)
     ray = iterate(lambda state: state[-1], step, start)[1]
-    return jnp.where(gains(ray), ray, 0)
+    return jnp.where(gains(ray), ray / norm(ray), 0)

@@ -3,6 +3,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -104,7 +105,7 @@ def test_ctrl_c_ends_with_the_best_point(tmp_path):
     process.send_signal(signal.SIGINT)
     status, output, errors = children.finish(process)
     report = strict_json(output)
-    assert status == 1 and "Traceback" not in errors
+    assert status == -signal.SIGINT and "Traceback" not in errors
     assert report["steps"] >= 2 and report["message"].startswith("Interrupted")
     assert np.loadtxt(tmp_path / "solution", skiprows=1)[-1, :4].tolist() == [2, 1, 600, 600]
 
@@ -116,24 +117,29 @@ def test_ctrl_c_twice_while_importing_or_compiling_ends_quietly(file, tmp_path, 
         time.sleep(pause)
         process.send_signal(signal.SIGINT)
     status, _, errors = children.finish(process)
-    assert status == 1 and errors == "jaxsdp: interrupted\n"
+    assert status == -signal.SIGINT and errors == "jaxsdp: interrupted\n"
+
+
+def test_an_ignored_ctrl_c_stays_ignored(file):
+    script = "import signal; signal.signal(2, signal.SIG_IGN); import jaxsdp.cli; raise SystemExit(jaxsdp.cli.main())"
+    process = children.start("-c", script, "solve", file[0], "--json")
+    process.stderr.readline()
+    process.send_signal(signal.SIGINT)
+    assert children.finish(process)[0] == 0
+
+
+def test_a_solution_on_standard_output_is_appended(file, tmp_path):
+    (log := tmp_path / "log").write_text("earlier\n")
+    with log.open("a") as stream:
+        command = [sys.executable, "-m", "jaxsdp", "solve", file[0], "-o", "/dev/stdout"]
+        subprocess.run(command, stdout=stream, check=True, timeout=children.TIMEOUT)
+    lines = log.read_text().splitlines()
+    assert (
+        lines[0] == "earlier" and any(line.startswith("Status") for line in lines) and lines[-1].startswith("2 3 3 3")
+    )
 
 
 def test_a_time_limit_is_named(file, capsys):
     assert cli.main(["solve", file[0], "--json", "--time-limit", "1e-9"]) == 1
     report = strict_json(capsys.readouterr().out)
     assert report["status"] == "max_steps" and "limit" in report["message"]
-
-
-def test_the_cache_mends_entries_that_were_cut_short_and_can_be_turned_off(file, tmp_path):
-    def run(**environment):
-        children.run("-m", "jaxsdp", "solve", file[0], JAX_COMPILATION_CACHE_DIR=str(tmp_path / "cache"), **environment)
-        return {path: path.stat().st_size for path in (tmp_path / "cache").rglob("*") if path.is_file()}
-
-    assert not run(JAX_ENABLE_COMPILATION_CACHE="false")
-    whole = {path: size for path, size in run().items() if size > 1000}
-    for path in whole:
-        path.write_bytes(path.read_bytes()[:100])
-    run()
-    mended = run()
-    assert whole and all(mended[path] > 1000 for path in whole)

@@ -81,6 +81,15 @@ def test_solve_via_data_solves_the_data_that_it_is_handed():
         np.testing.assert_allclose(x.value, factor, atol=1e-7)
 
 
+def test_an_edit_of_the_data_in_place_does_not_reach_a_later_solve():
+    x = cp.Variable(2)
+    model = cp.Problem(cp.Minimize(x[0] + 2 * x[1]), [x >= 0, cp.sum(x) == 1])
+    data, chain, _ = model.get_problem_data(JaxSDP())
+    chain.solve_via_data(model, data)
+    data["c"][:] = 2, 1
+    assert model.solve(solver=JaxSDP()) == pytest.approx(1) and x.value == pytest.approx([1, 0], abs=1e-7)
+
+
 def test_perspective_finds_the_solver_and_a_method_alone_means_jaxsdp():
     x, s = cp.Variable(), cp.Variable(nonneg=True)
     model = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x == 2, s == 1])
@@ -139,5 +148,12 @@ def test_changes_that_cannot_move_the_answer(family, change):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         verdicts = [fuzz.judge(family, change, seed) for seed in range(6)]
-    assert not any(verdict.isupper() for verdict in verdicts), verdicts
-    assert set(verdicts) & {cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED}
+    right = cp.OPTIMAL if family in fuzz.SOLVABLE else cp.UNBOUNDED if family is fuzz.unbounded else cp.INFEASIBLE
+    assert right in verdicts and set(verdicts) <= {right, "within tolerance"}, verdicts
+
+
+@slow
+@pytest.mark.parametrize("family", [fuzz.moments, fuzz.no_interior, fuzz.far_columns])
+def test_gradients_of_degenerate_models(family):
+    verdicts = fuzz.judge_gradient(family, "none", 0)
+    assert "GRADIENT" not in verdicts and verdicts.count("flagged") <= 1, verdicts

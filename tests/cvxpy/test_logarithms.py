@@ -42,7 +42,6 @@ def test_terms_that_underflow_or_overflow(shift):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("spread", [0, 3])
 def test_log_det_of_a_badly_scaled_matrix(is_complex, spread):
@@ -52,8 +51,7 @@ def test_log_det_of_a_badly_scaled_matrix(is_complex, spread):
     cost = cp.real(cp.trace(sample @ X)) if is_complex else cp.trace(sample @ X)
     model = cp.Problem(cp.Minimize(cost - cp.log_det(X)))
     assert model.solve(solver=JaxSDP()) == pytest.approx(4 + np.linalg.slogdet(sample)[1], abs=1e-6)
-    # At a condition of 1e12 the residuals cannot show all the digits that the value has.
-    assert model.status == cp.OPTIMAL or (spread and model.status == cp.OPTIMAL_INACCURATE)
+    assert model.status == cp.OPTIMAL
 
 
 @slow
@@ -64,14 +62,12 @@ def test_a_power_near_zero_and_one(alpha):
     assert value == pytest.approx(alpha**alpha * (1 - alpha) ** (1 - alpha), abs=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("size", [1e-8, 1.0, 1e8])
 def test_entries_of_any_size(size):
     x = cp.Variable(2)
     model = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.sum(x) <= 2 * size])
     assert model.solve(solver=JaxSDP()) == pytest.approx(2 * np.log(size), abs=1e-6)
-    # Multipliers of 1e8 put the gap's round-off at the tolerance.
-    assert model.status == cp.OPTIMAL or (size < 1 and model.status == cp.OPTIMAL_INACCURATE)
+    assert model.status == cp.OPTIMAL
 
 
 @slow

@@ -6,6 +6,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxsdp import InputError, cli, read_sedumi, solve
+from tests import children
 
 # The variables are f | l | q₀ q₁ q₂ | u v w | a 2 × 2 matrix. With f = −1, l = 2, q₁ = 3, q₂ = 4, v = 1, w = 2 and
 # the matrix's corner 1, the least f + l + q₀ + u + trace is −1 + 2 + 5 + 2 + 2.
@@ -84,3 +85,23 @@ def test_complex_variables_and_rows_count_both_parts(tmp_path):
     K = {"q": 2, "xcomplex": 2, "ycomplex": 1}
     problem = read_sedumi(save(tmp_path, A=np.array([[0, 1 + 1j]]), b=3 + 4j, c=[1, 0], K=K))
     assert solve(problem).primal_objective == pytest.approx(5 / 2**0.5, abs=1e-7)
+
+
+def test_one_changed_byte_gives_an_error_or_a_problem(tmp_path):
+    """In a child, since SciPy's reader alone would crash."""
+    variables = {"A": scipy.sparse.csc_array(np.eye(2, 5)), "b": np.ones(2), "c": np.ones(5), "K": {"l": 1, "s": 2}}
+    scipy.io.savemat(tmp_path / "whole.mat", variables)
+    script = """
+import pathlib, jaxsdp
+whole, damaged, refused = pathlib.Path("whole.mat").read_bytes(), pathlib.Path("damaged.mat"), 0
+for place in range(116, len(whole)):
+    for byte in 0, 8, 14, 255, whole[place] ^ 1:
+        damaged.write_bytes(whole[:place] + bytes([byte]) + whole[place + 1:])
+        try:
+            jaxsdp.read_sedumi(damaged)
+        except jaxsdp.InputError:
+            refused += 1
+print(refused)
+"""
+    status, output, errors = children.finish(children.start("-c", script, cwd=tmp_path))
+    assert status == 0 and int(output) > 500, errors

@@ -1,10 +1,13 @@
 """Published optima of SDPLIB 1.2 (B. Borchers, 1999), one problem or two of each family."""
 
+import re
+
 import numpy as np
 import pytest
 
 from experiments import judge
 from jaxsdp import Status, read_sdpa, solve
+from tests import children
 from tests.methods.test_hard_problems import assert_dual_infeasible, assert_primal_infeasible
 
 PUBLISHED = {
@@ -46,7 +49,19 @@ def test_the_infeasible_problems(sdplib, method):
 
 
 @pytest.mark.slow
-def test_the_ill_posed_family(sdplib):
-    problems = [read_sdpa(sdplib / f"hinf{k}.dat-s") for k in range(1, 16, 2)]
-    errors = sorted(judge.error(problem, solve(problem)) for problem in problems)
-    assert errors[len(errors) // 2 - 1] <= 1e-6 and errors[-1] <= 1e-3
+@pytest.mark.timeout(1500)
+def test_as_many_are_solved_as_the_readme_says(sdplib):
+    promised, total = map(
+        int, re.search(r"(\d+) of (\d+) are solved to 1e-6", (children.ROOT / "README.md").read_text()).groups()
+    )
+    paths, missed = sorted(sdplib.glob("*.dat-s")), []
+    if len(paths) != total:
+        pytest.skip(f"the README counts {total} problems")
+    for path in paths:
+        solution = solve(problem := read_sdpa(path))
+        is_certified = path.stem.startswith("inf") and solution.status in (
+            Status.PRIMAL_INFEASIBLE,
+            Status.DUAL_INFEASIBLE,
+        )
+        missed += [] if is_certified or judge.error(problem, solution) <= 1e-6 else [path.stem]
+    assert total - len(missed) >= promised, missed

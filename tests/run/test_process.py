@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import families
+from experiments import families, judge
 from jaxsdp import InputError, Problem, Status, solve
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._core.method import Verdict
@@ -51,16 +51,17 @@ except KeyboardInterrupt as interrupt:
     assert process.stdout.readline() == "solving\n"
     time.sleep(1)
     process.send_signal(signal.SIGINT)
-    assert "_advance" in process.stdout.readline()  # heard between steps, and not after the last
+    assert "advance" in process.stdout.readline()  # heard between steps, and not after the last
     assert children.finish(process)[0] == 0
 
 
-def test_a_fork_after_a_solve_says_to_spawn():
-    script = """
+@pytest.mark.parametrize("in_parent", ["work(0)", "large.real(3)"])
+def test_a_fork_after_a_solve_or_a_problem_says_to_spawn(in_parent):
+    script = f"""
 import multiprocessing
 def work(_):
     return jaxsdp.solve(large.real(3)).status
-work(0)
+{in_parent}
 with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.map_async(work, [0]).get(60))
 """
@@ -76,7 +77,7 @@ from jaxsdp._backend.machine import memory_mappings
 traces = []
 own = jax.jit(lambda x: traces.append(x) or x + 1)
 own(1.0)
-for n in range(2, 42):
+for n in range(20, 50):
     assert jaxsdp.solve(large.real(n)).status == jaxsdp.Status.OPTIMAL
 own(2.0)
 print(memory_mappings(), len(traces))
@@ -86,22 +87,21 @@ print(memory_mappings(), len(traces))
 
 
 @slow
-def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
+def test_under_jit_jaxs_own_cache_serves_a_second_process(tmp_path):
     script = """
 import cvxpy as cp
-from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+from jaxsdp.cvxpy import CvxpyLayer
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 x, target = cp.Variable(3), cp.Parameter(3, value=np.ones(3))
 model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1])
-model.solve(solver=JaxSDP())
 layer = CvxpyLayer(model, [target], [x])
 jax.jit(jax.grad(lambda target: layer(target)[0][0]))(np.ones(3))
 print(sum(event.endswith("cache_misses") for event in events), sum(event.endswith("cache_hits") for event in events))
 """
     first, second = (children.run("-c", SET_UP + script, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).split() for _ in "12")
-    assert int(first[0]) >= 4 and second[0] == "0" and int(second[1]) >= 4
+    assert int(first[0]) >= 1 and second[0] == "0" and int(second[1]) >= 1
 
 
 def test_a_batch_over_an_axis_of_make_mesh():
@@ -120,6 +120,13 @@ with jax.set_mesh(mesh):
 def test_verbose_output_suits_a_console_without_unicode():
     script = "jaxsdp.solve(jaxsdp.Problem([np.eye(2)] * 2, [np.eye(2)[None]] * 2, [1.0]), verbose=True)"
     assert "psd 2 (x2)" in children.run("-c", SET_UP + script, PYTHONIOENCODING="ascii")
+
+
+@slow
+def test_auto_keeps_a_better_point_from_its_trial():
+    problem = Problem(*families.table1(80, 1500, 0, 3))
+    errors = [judge.error(problem, solve(problem, max_steps=6, method=method)) for method in ("auto", "factored")]
+    assert errors[0] < errors[1] / 2
 
 
 @slow

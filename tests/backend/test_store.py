@@ -1,0 +1,142 @@
+"""Stored programs can only cost time."""
+
+import os
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsdp._backend import executables, store
+from jaxsdp._backend.compile import call
+from tests import children
+
+TRACES = []
+
+
+def scaled(factor, x):
+    TRACES.append(factor)
+    return {"result": factor * jnp.sin(x), "count": jnp.int32(len(x))}
+
+
+def is_traced_afresh(transform=lambda function: function, slope=np.sin, factor=2.0, x=(1.0, 2.0)):
+    """Call as a new process would, and check the result."""
+    executables._KEPT.clear()
+    TRACES.clear()
+    found = transform(lambda x: call(scaled, (factor,), x)["result"])(np.array(x))
+    np.testing.assert_allclose(found, factor * slope(np.array(x)))
+    return bool(TRACES)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "cache"))
+    yield tmp_path / "cache"
+    jax.config.update("jax_compilation_cache_dir", before)
+    executables._KEPT.clear()
+
+
+def test_a_program_serves_other_values_but_no_other_kind_of_call(folder):
+    assert is_traced_afresh() and not is_traced_afresh(x=(3.0, 4.0))
+    assert is_traced_afresh(factor=3.0) and is_traced_afresh(x=(1.0,))
+    assert folder.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize(
+    ("transform", "slope"),
+    [
+        (lambda f: jax.vmap(jax.grad(lambda x: f(x[None])[0])), np.cos),
+        (lambda f: lambda x: jnp.diag(jax.hessian(lambda x: f(x).sum())(x)), lambda x: -np.sin(x)),
+    ],
+)
+def test_derivatives_and_batches_are_stored_too(folder, transform, slope):
+    assert is_traced_afresh(transform, slope) and not is_traced_afresh(transform, slope)
+
+
+def test_a_linear_map_from_outside_jit_works_inside(folder):
+    is_traced_afresh(lambda f: lambda x: jax.jit(jax.linearize(f, x)[1])(np.ones(2)), np.cos)
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:50] + bytes(9) + b[59:]])
+def test_a_damaged_entry_is_replaced(folder, damage):
+    is_traced_afresh()
+    for path in folder.iterdir():
+        path.write_bytes(damage(path.read_bytes()))
+    assert is_traced_afresh() and not is_traced_afresh()
+
+
+@pytest.mark.parametrize("part", range(len(store.installation())))
+def test_another_version_or_processor_loads_nothing(folder, monkeypatch, part):
+    is_traced_afresh()
+    other = list(store.installation())
+    other[part] += "other"
+    monkeypatch.setattr(store, "installation", lambda: tuple(other))
+    assert is_traced_afresh()
+
+
+@pytest.mark.parametrize("fault", ["open folder", "open entry", "other owner"])
+def test_nothing_is_loaded_that_another_user_could_have_written(folder, monkeypatch, fault):
+    is_traced_afresh()
+    for path in {"open folder": [folder], "open entry": folder.iterdir()}.get(fault, ()):
+        path.chmod(0o770)
+    if fault == "other owner":
+        monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    assert is_traced_afresh()
+
+
+@pytest.mark.parametrize("step", ["mkdir", "replace"])
+def test_a_full_or_read_only_disk_leaves_nothing_behind(folder, monkeypatch, step):
+    def refuse(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, step, refuse)
+    assert is_traced_afresh() and is_traced_afresh() and not list(folder.glob("*"))
+
+
+def test_writers_at_once_leave_a_whole_entry(folder):
+    entries, seen = [os.urandom(100_000) for _ in range(4)], []
+
+    def work(entry):
+        for _ in range(20):
+            store.write("jaxsdp-a.program", entry)
+            seen.append(store.read("jaxsdp-a.program"))
+
+    threads = [threading.Thread(target=work, args=[entry]) for entry in entries]
+    for action in threading.Thread.start, threading.Thread.join:
+        list(map(action, threads))
+    assert len(seen) == 80 and set(seen) <= set(entries)
+
+
+def test_trimming_keeps_recent_entries_and_the_users_own_files(folder):
+    folder.mkdir()
+    for age, name in enumerate(["jaxsdp-new.program", "jaxsdp-old.program", f"begin-{64 * 'a'}-trace", "notes"]):
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, (100 - age, 100 - age))
+    store.trim(folder, 150)
+    assert {path.name for path in folder.iterdir()} == {"jaxsdp-new.program", "notes"}
+
+
+def test_it_can_be_turned_off(tmp_path):
+    script = "import jaxsdp; jaxsdp.residual(jaxsdp.Problem([1.0], [[1.0]], [1.0]), 0.1, [1.0], [0.0], [1.0])"
+    for is_on in False, True:
+        children.run("-c", script, JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE=str(is_on))
+        assert any(tmp_path.iterdir()) == is_on
+
+
+def test_a_second_process_compiles_no_solve_and_no_gradient():
+    script = """
+import sys, cvxpy as cp, jax, numpy as np
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+compiled, size = [], int(sys.argv[1])
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="", **__: compiled.append(fun_name))
+print(cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable(size, nonneg=True) + 1))).solve(solver=JaxSDP()) / size)
+x, target = cp.Variable(3), cp.Parameter(3)
+layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1]), [target], [x])
+print(jax.grad(lambda target: layer(target)[0][0])(np.full(3, 1.0 * size))[0])
+print(sum(stage in name for name in compiled for stage in ("begin", "advance", "conclude", "_pose")))
+"""
+    first, second = (np.array(children.run("-c", script, size).split(), float) for size in (2, 5))
+    np.testing.assert_allclose([first[:2], second[:2]], [[1, 2 / 3]] * 2, atol=1e-3)
+    assert first[2] > 0 == second[2]

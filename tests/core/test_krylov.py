@@ -1,0 +1,32 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsdp._backend.lanczos import spectrum_ends
+from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._core.krylov import anderson, chebyshev, conjugate_residuals, steihaug
+
+
+@usual_promotion()
+def test_krylov_iterations():
+    rng = np.random.default_rng(0)
+    root, right = rng.standard_normal((30, 30)) / 5, jnp.asarray(rng.standard_normal(30))
+    matrix = jnp.asarray(np.eye(30) + root @ root.T)
+    values, exact = np.linalg.eigvalsh(matrix), np.linalg.solve(matrix, right)
+    np.testing.assert_allclose(steihaug(matrix.dot, -right, 1e3, 1e-12, 99).x, exact, atol=1e-10)
+    assert np.linalg.norm(steihaug(matrix.dot, -right, 2.0, 1e-12, 99).x) == pytest.approx(2)
+    skewed = matrix + root - root.T
+    solved = conjugate_residuals(lambda r: (r, skewed @ r), right, 1e-12, 200, depth=5)
+    np.testing.assert_allclose(solved.x, np.linalg.solve(skewed, right), atol=1e-10)
+    np.testing.assert_allclose(spectrum_ends(matrix.dot, right, 25), values[[0, -1]], rtol=5e-3)
+    points = jnp.linspace(1e-3, 10, 500)
+    product = points * chebyshev(lambda x: points * x, jnp.ones(500), jnp.array(0.1), jnp.array(10.0), jnp.array(12))
+    assert product.min() > 0 and product.max() <= 1 + 1e-12 and product[points >= 0.1].min() > 0.69
+
+
+@usual_promotion()
+def test_mixing_solves_a_linear_fixed_point_in_about_its_dimension():
+    slopes, target = jnp.linspace(0.01, 1, 6), jnp.arange(6.0)
+    mixed, plain = (anderson(lambda z: slopes * (target - z), jnp.zeros(6), 1e-9, 40, 8, mix) for mix in (True, False))
+    np.testing.assert_allclose(mixed.x, target, atol=1e-6)
+    assert mixed.iterations < 20 and plain.iterations == 40

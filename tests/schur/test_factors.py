@@ -1,0 +1,42 @@
+"""Each factor solves its shifted normal equations, as NumPy does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from jaxsdp import Problem
+from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.normal import bordered
+from jaxsdp._schur.protocol import Shift
+from jaxsdp._schur.sparse_factor import offer_sparse
+
+M, PROXIMAL = 60, 0.01
+
+
+@pytest.mark.parametrize("way", ["cholesky", "qr", "sparse"])
+def test_a_factor_with_a_border_and_a_repeated_row(way):
+    rng = np.random.default_rng(0)
+    band = scipy.sparse.diags_array(rng.standard_normal((3, M)), offsets=[0, 1, 2], shape=(M, M + 2)).tolil()
+    free = np.eye(M, 2, -5)
+    band[1] = band[0]
+    problem = Problem(
+        [np.ones(M + 2), np.ones(2)], [band, scipy.sparse.csr_array(free)], np.ones(M), ["nonneg", "free"]
+    )
+    geometry, space = problem._structure.geometry, problem._structure.space
+    offer = offer_sparse(space, geometry.pattern, 1e12, 1) if way == "sparse" else offer_dense(space, None, M)
+    x, right, free_right = rng.uniform(0.5, 2, M + 4), rng.standard_normal(M), rng.standard_normal(2)
+
+    @jax.jit
+    @usual_promotion()
+    def solve(plan):
+        data, one = geometry.bind(problem._values), jnp.ones(())
+        metrics = space.metrics(space.frame(jnp.asarray(x), jnp.ones(M + 4), one), None)
+        factor = plan.bind(data.A, space).factor(metrics, Shift(0 * one, PROXIMAL * one), jnp.array(way == "qr"))
+        return bordered(factor, data.A, space.free, None).solve(right[None], free_right[None])
+
+    schur = band.toarray() * x[:-2] @ band.toarray().T + free @ free.T + PROXIMAL * np.eye(M)
+    expected = np.linalg.solve(np.block([[schur, free], [free.T, np.zeros((2, 2))]]), np.append(right, free_right))
+    np.testing.assert_allclose(np.hstack(solve(offer.build()))[0], expected, rtol=1e-6, atol=1e-8)
