@@ -23,7 +23,7 @@ def to_numpy(problem: Any) -> tuple[list[np.ndarray], list[Any], np.ndarray]:
             return scipy.sparse.csr_array((_wide(A.data), tuple(np.asarray(A.indices).T)), shape=A.shape)
         return _wide(A).reshape(len(A), C.size)
 
-    C = list(map(_wide, as_list(problem.C)))
+    C = [_wide(c.todense() if isinstance(c, BCOO) else c) for c in as_list(problem.C)]
     return C, list(map(rows, as_list(problem.A), C)), np.asarray(problem.b, float)
 
 

@@ -15,7 +15,7 @@ from jaxsdp._data import checks
 from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.checks import Sparse
 from jaxsdp._data.layout import Block, offsets
-from jaxsdp._data.structure import Entries, Structure, Values
+from jaxsdp._data.structure import CostEntries, Entries, Structure, Values, spread
 from jaxsdp._errors import InputError
 
 
@@ -24,7 +24,8 @@ class Problem:
     """Minimise C•X + ½ Σ Q_ij |X_ij|² subject to A(X) = b, with X in a product of cones.
 
     Args:
-        C: An (n, n) matrix or an (n,) vector, or a sequence of such arrays for several blocks.
+        C: An (n, n) matrix or an (n,) vector, or a sequence of such arrays for several blocks. A matrix may be
+            SciPy sparse or BCOO, and then stays sparse.
         A: For each block, a dense (m, n, n) or (m, n) array, or a SciPy sparse or BCOO matrix whose m rows are the
             flattened A_i. A matrix block is Hermitian if its C or A is complex. Only the Hermitian parts count.
         b: An (m,) vector.
@@ -44,7 +45,8 @@ class Problem:
         is_single = not checks.is_block_list(C)
         count = 1 if is_single else len(C)
         costs = [
-            (name, checks.number_array(name, cost)) for name, cost in checks.named_blocks("C", C, is_single, count)
+            (name, cost if checks.stays_sparse(cost) else checks.number_array(name, cost))
+            for name, cost in checks.named_blocks("C", C, is_single, count)
         ]
         blocks = checks.read_blocks(costs, cones)
         b = checks.real_array("b", b)
@@ -55,22 +57,33 @@ class Problem:
         entries = _list_entries(blocks, parts)
         if entries is not None:
             parts = [part.values if isinstance(part, Sparse) else part.ravel() for part in parts]
-        flat = [cost.ravel() for _, cost in costs]
+        cost_entries, flat = _list_costs(blocks, costs)
         blocks = tuple(map(_real_unless_complex, blocks, flat, parts))
         forms, weights = _fit_weights(blocks, (Quadratic.NONE,) * count, checks.read_weights(Q, blocks, is_single))
         is_complex = any(block.cone == "hermitian" for block in blocks)
-        self._structure = Structure(blocks, len(b), is_single, entries, forms, is_complex)
+        self._structure = Structure(blocks, len(b), is_single, entries, forms, is_complex, cost_entries)
         self._values = join_values(flat, parts, b, weights)
 
     @property
     def C(self) -> Any:
-        return as_blocks(self._structure.blocks, self._structure.is_single, self._values.C)
+        """The cost, in the form in which it was given. Sparse blocks come back as BCOO matrices."""
+        structure, values = self._structure, self._values.C
+        if structure.cost is None:
+            return as_blocks(structure.blocks, structure.is_single, values)
+        parts = []
+        for block, span, column, is_sparse in _cost_patterns(structure):
+            data = values[..., span] if block.cone == "hermitian" else values[..., span].real
+            if is_sparse:
+                parts.append(_as_bcoo(data, np.divmod(column, block.size), block.shape))
+            else:
+                parts.append(
+                    jnp.asarray(spread(column, data, block.length, "C")).reshape(*data.shape[:-1], *block.shape)
+                )
+        return parts[0] if structure.is_single else tuple(parts)
 
     @property
     def A(self) -> Any:
         """Dense blocks as arrays, and sparse ones as BCOO matrices."""
-        from jax.experimental.sparse import BCOO  # slow to import, and a solve does not need it
-
         structure, values = self._structure, self._values.A
         if structure.entries is None:
             return as_blocks(structure.blocks, structure.is_single, values)
@@ -80,9 +93,7 @@ class Problem:
             if pattern is None:
                 parts.append(data.reshape(*values.shape[:-1], structure.m, *block.shape))
                 continue
-            with jax.ensure_compile_time_eval():  # keep the indices known under jit
-                index = jnp.broadcast_to(np.stack(pattern, 1).astype(np.int32), (*data.shape, 2))
-                parts.append(BCOO((data, index), shape=(*data.shape[:-1], structure.m, block.length)))
+            parts.append(_as_bcoo(data, pattern, (structure.m, block.length)))
         return parts[0] if structure.is_single else tuple(parts)
 
     @property
@@ -110,18 +121,21 @@ class Problem:
         """The same structure with other values. Nothing is analysed or compiled again.
 
         A sparse block of A takes a sparse matrix within its pattern, or a vector in the order of `problem.A.data`.
-        Q alone may outgrow the structure, from None to a number or an array, and that does compile again.
+        So does a sparse C. C may outgrow its pattern, and Q may go from None to a number or an array, but that compiles
+        again.
         """
         structure, old = self._structure, self._values
         blocks, m, is_single = structure.blocks, structure.m, structure.is_single
-        costs = [old.C] if C is None else checks.flatten("C", C, blocks, is_single)
+        structure, costs = (structure, [old.C]) if C is None else _fit_costs(structure, C)
         parts = [old.A] if A is None else list(_fit_constraints(structure, A))
         b = old.b if b is None else checks.real_array("b", b, (m,))
         weights = [] if old.Q is None else [old.Q]
         if Q is not None:
             forms, weights = _fit_weights(blocks, structure.quadratics, checks.read_weights(Q, blocks, is_single))
             if forms != structure.quadratics:
-                structure = Structure(blocks, m, is_single, structure.entries, forms, structure.is_complex)
+                structure = Structure(
+                    blocks, m, is_single, structure.entries, forms, structure.is_complex, structure.cost
+                )
         return assemble(structure, join_values(costs, parts, b, weights, structure.is_complex))
 
     def __repr__(self) -> str:
@@ -181,6 +195,57 @@ def _fit_weights(
             length = block.length if forms[-1] == Quadratic.ARRAY else 1
             parts.append((jnp if is_traced(weight) else np).broadcast_to(0.0 if weight is None else weight, (length,)))
     return tuple(forms), parts
+
+
+def _as_bcoo(data: Any, pattern: Sequence[np.ndarray], shape: tuple[int, ...]) -> Any:
+    from jax.experimental.sparse import BCOO  # slow to import, and a solve does not need it
+
+    index = np.stack(pattern, 1).astype(np.int32 if max(shape) < 2**31 else np.int64)
+    if index.dtype != jax.dtypes.canonicalize_dtype(index.dtype):
+        raise InputError(f"a sparse matrix of shape {shape} needs 64-bit indices; {checks.ENABLE_X64}")
+    with jax.ensure_compile_time_eval():  # keep the indices known under jit
+        return BCOO((data, jnp.broadcast_to(index, (*data.shape, 2))), shape=(*data.shape[:-1], *shape))
+
+
+def _list_costs(blocks: tuple[Block, ...], costs: list[tuple[str, Any]]) -> tuple[CostEntries | None, list[Any]]:
+    """The pattern, if some block is sparse, and each block's flat values."""
+    is_sparse = tuple(checks.stays_sparse(cost) for _, cost in costs)
+    columns, flat = [], []
+    for (name, cost), block, start, sparse in zip(costs, blocks, offsets(blocks), is_sparse, strict=False):
+        listed = checks.read_cost(name, cost, block) if sparse else None
+        flat.append(listed.values if listed else checks.block_array(name, cost, block, block.shape).ravel())
+        columns += [start + (listed.column if listed else np.arange(block.length))] if any(is_sparse) else []
+    return CostEntries(np.concatenate(columns), tuple(map(len, columns)), is_sparse) if columns else None, flat
+
+
+def _cost_patterns(structure: Structure) -> Iterator[tuple[Block, slice, np.ndarray, bool]]:
+    """Each block, its span in C's list of values, their places in the block, and whether the caller sees it sparse."""
+    assert structure.cost is not None
+    column, counts, is_sparse = structure.cost
+    spans = (slice(*ends) for ends in pairwise(accumulate(counts, initial=0)))
+    for block, start, span, sparse in zip(structure.blocks, offsets(structure.blocks), spans, is_sparse, strict=False):
+        yield block, span, column[span] - start, sparse
+
+
+def _fit_costs(structure: Structure, C: Any) -> tuple[Structure, list[Any]]:
+    """The flat values, in the old pattern if they fit it, and their structure."""
+    if structure.cost is None:
+        return structure, checks.flatten("C", C, structure.blocks, structure.is_single)
+    named, fitted = checks.named_blocks("C", C, structure.is_single, len(structure.blocks)), []
+    for (name, value), (block, _, column, is_sparse) in zip(named, _cost_patterns(structure), strict=True):
+        if checks.stays_sparse(value):
+            if np.isin((new := checks.read_cost(name, value, block)).column, column).all():
+                fitted.append(_fit_sparse(name, new, block, 0 * column, column))
+        elif is_sparse and checks.is_sparse(value) and getattr(value, "nse", None) == len(column):
+            fitted.append(_fit_sparse(name, checks.read_cost(name, value, block), block, 0 * column, column))
+        elif is_sparse and not checks.is_sparse(value) and np.ndim(value) == 1:
+            fitted.append(checks.block_array(f"{name}, as the values of a sparse block,", value, block, column.shape))
+        elif not is_sparse and len(column) == block.length:
+            fitted.append(checks.block_array(name, value, block, block.shape).ravel()[column])
+    if len(fitted) == len(named):
+        return structure, fitted
+    entries, flat = _list_costs(structure.blocks, named)
+    return structure.with_cost(entries), flat
 
 
 def _list_entries(blocks: tuple[Block, ...], parts: list[Any]) -> Entries | None:

@@ -8,7 +8,7 @@ from jaxsdp._backend.compile import call
 from jaxsdp._data import checks
 from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.residual import H, Residual, Variables, pack
-from jaxsdp._data.structure import Geometry, Values
+from jaxsdp._data.structure import Geometry, Values, with_dense_cost
 from jaxsdp._problem import Problem, require_problem
 
 
@@ -18,7 +18,7 @@ def residual(problem: Problem, tau: Any, X: Any, y: Any, S: Any) -> Residual:
     X and S have the form of `problem.C`, and only their symmetric parts count. JAX can differentiate the result to
     any order where τ > 0.
     """
-    structure, values = require_problem(problem)
+    structure, values = with_dense_cost(*require_problem(problem))
     form = structure.blocks, structure.is_single
     tau = checks.join("tau", [checks.real_array("tau", tau, ()).reshape(1)], values.b.dtype)
     X = checks.join("X", checks.flatten("X", X, *form), values.C.dtype)

@@ -5,45 +5,78 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.compile import call
 from jaxsdp._backend.tracing import is_traced, pytree, static
 from jaxsdp._core.loop import History
 from jaxsdp._data.blocks import as_blocks
+from jaxsdp._data.factors import Factors, factor_of, matrix_factors
 from jaxsdp._data.layout import Block
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, explain
 from jaxsdp._data.structure import describe
 
 
+def _factor(X: Array) -> Array:
+    return factor_of(X)
+
+
 @pytree
 class Solution:
-    """The best point seen, or a certificate of infeasibility. Under `vmap` every field gains the batch axes."""
+    """The best point seen, or a certificate of infeasibility. Under `vmap` every field gains the batch axes.
+
+    Attributes:
+        primal_objective: C•X + q(X).
+        dual_objective: bᵀy − q(X).
+        errors: The six DIMACS errors, on your data.
+        steps: The number of steps, of the attempt that gave the answer.
+        history: The arrays `h`, `radius`, `ratio`, `verdict`, `products` and `error`. They have a row for each of
+            `max_steps` steps, and are filled up to `steps`.
+        centered: Whether the derivatives of X, y and S can be trusted.
+    """
 
     __module__ = "jaxsdp"
 
     primal_objective: Array
     dual_objective: Array
-    errors: Array  # the six DIMACS errors
+    errors: Array
     steps: Array
     history: History
-    centered: Array  # false warns that derivatives are rough
+    centered: Array
     _status: Array
     _error: Array  # the one that the status was judged by
-    _Z: Variables  # in the caller's order
+    _Z: Variables | Factors  # in the caller's order
     _blocks: tuple[Block, ...] = static()
     _is_single: bool = static()
     _time_limit: float | None = static(default=None)  # if it ended the solve
 
     @property
     def X(self) -> Any:
+        """The primal point, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
         return as_blocks(self._blocks, self._is_single, self._Z.X)
 
     @property
     def y(self) -> Array:
+        """The multipliers of the constraints."""
         return self._Z.y
 
     @property
     def S(self) -> Any:
+        """The dual slack, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
         return as_blocks(self._blocks, self._is_single, self._Z.S)
+
+    @property
+    def factor(self) -> Any:
+        """R with X = RRᴴ: a tuple for several blocks, and None for a vector block.
+
+        After `"low_rank"` it has few columns. Otherwise it is square, with the largest columns first. It is unique only
+        up to a rotation, so its derivative is the one with no part along the rotations.
+        """
+        if isinstance(self._Z, Factors):
+            parts = call(matrix_factors, (self._blocks,), self._Z.R)
+        else:
+            matrices = zip(self._blocks, as_blocks(self._blocks, False, self._Z.X), strict=True)
+            parts = tuple(call(_factor, (), X) if len(block.shape) == 2 else None for block, X in matrices)
+        return parts[0] if self._is_single else parts
 
     @property
     def status(self) -> Any:

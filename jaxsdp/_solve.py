@@ -28,26 +28,33 @@ def solve(
     smoothing: Any = None,
     verbose: bool = False,
     time_limit: float | None = None,
+    rank: int | None = None,
 ) -> Solution:
     """Solve a problem and its dual. The result is differentiable in the problem's values and in `smoothing`.
 
     Args:
         problem: A `Problem`.
-        tol: The largest error that counts as optimal. The default is 1e-8 in float64 and 1e-4 in float32.
+        tol: The largest error that counts as optimal. The default is 1e-8 in float64 and 1e-4 in float32, and
+            the least is 1e-15 and 1e-6.
         max_steps: The most steps that an attempt takes. Another value compiles again.
-        method: "factored", "splitting" or "paper". "auto" chooses between the first two, by cost and by progress.
+        method: "factored", "splitting", "low_rank" or "paper". "auto" chooses among the first three, by cost and by
+            progress.
         warm_start: The solution of a nearby problem with the same shapes.
         smoothing: A τ > 0, to ask for the point with XS = τ²I, which is smooth in the data.
         verbose: Print a line for each step. Not possible under `jit` or `vmap`.
         time_limit: Seconds of steps after which to return the best point. Compiling does not count. Not possible
             under `jit` or `vmap`.
+        rank: The most columns of R in the low-rank method. Without it a plain call takes as many as it needs.
+
+    Returns:
+        The best point seen or a certificate, with a status that says which.
 
     Raises:
         InputError: If an argument cannot be used.
     """
     refuse_if_forked()
     structure, values = require_problem(problem)
-    options = check_options(np.dtype(values.b.dtype), tol, max_steps, method, smoothing, verbose, time_limit)
+    options = check_options(np.dtype(values.b.dtype), tol, max_steps, method, smoothing, verbose, time_limit, rank)
     solution = solve_checked(structure, values, options, warm_start)
     if options.write:
         options.write(solution.message)

@@ -2,8 +2,10 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -21,6 +23,14 @@ def start(*arguments, cwd=ROOT, **environment):
         )
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+@contextmanager
+def free_address():
+    """A port on this machine, which is free once the context ends."""
+    with socket.socket() as holder:
+        holder.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{holder.getsockname()[1]}"
 
 
 def finish(process):

@@ -58,7 +58,7 @@ def call(function: Callable[..., T], static: tuple, *arguments: Any) -> T:
     leaves, tree = jax.tree.flatten(arguments)
     program = Call(function, static, tree, kinds_of(leaves))
     found, tracers = executable(program), [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
-    if is_under_jit() or _needs_jit(tracers):
+    if needs_jit(tracers) or is_under_jit():
         with usual_promotion(), on_mesh_of(tracers):
             results, notes = found.traceable(*leaves)
         return jax.tree.unflatten(notes.value, results)
@@ -67,7 +67,7 @@ def call(function: Callable[..., T], static: tuple, *arguments: Any) -> T:
     return jax.tree.unflatten(result_tree, results)
 
 
-def _needs_jit(tracers: list[Any]) -> bool:
+def needs_jit(tracers: list[Any]) -> bool:
     """Stored programs know of no mesh, no other device and none of JAX's aids to debugging."""
     config: Any = jax.config
     kinds: list[Any] = list(map(jax.typeof, tracers))

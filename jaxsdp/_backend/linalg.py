@@ -81,6 +81,11 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def in_precision(tree: Any, dtype: Any) -> Any:
+    types = {"f": dtype, "c": jnp.promote_types(dtype, jnp.complex64)}
+    return jax.tree.map(lambda a: a.astype(types.get(a.dtype.kind, a.dtype)), tree)
+
+
 def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
     """Run a routine on stacks of matrices, and on the CPU hand LAPACK no batch where that can hang."""
     serial = in_turn(routine)

@@ -1,4 +1,4 @@
-"""Iterations on flat vectors: trust-region CG, conjugate residuals, Anderson mixing and Chebyshev."""
+"""Iterations on flat vectors: trust-region CG, MINRES, conjugate residuals, Anderson mixing and Chebyshev."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,28 +21,48 @@ class Iterate(NamedTuple):
     iterations: Array
 
 
-def _to_boundary(x: Array, direction: Array, radius: Array) -> Array:
-    """The t ≥ 0 with ‖x + t·direction‖ = radius."""
-    along, square = dot(x, direction), dot(direction, direction)
-    return divide(jnp.sqrt(along**2 + square * jnp.maximum(radius**2 - dot(x, x), 0)) - along, square)
+def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: Array | float, limit: Array | int) -> Iterate:
+    """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG. The lengths of x and the direction p follow by recurrence."""
+    first = dot(gradient, gradient)
 
-
-def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: float, limit: int) -> Iterate:
-    """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG."""
-
-    def step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        (x, residual, count), direction, _ = state
-        image = curvature(direction)
-        free = divide(dot(residual, residual), dot(direction, image), jnp.inf)
-        edge = _to_boundary(x, direction, radius)
+    def step(state: tuple) -> tuple:
+        (x, residual, count), p, (rr, xx, xp, pp), _ = state
+        image = curvature(p)
+        free = divide(rr, dot(p, image), jnp.inf)
+        edge = divide(jnp.sqrt(xp**2 + pp * jnp.maximum(radius**2 - xx, 0)) - xp, pp)
         length = jnp.minimum(free, edge)
-        new = residual - length * image
-        going = (free < edge) & (norm(new) >= forcing * norm(gradient)) & (count + 1 < limit)
-        conjugate = new + divide(dot(new, new), dot(residual, residual)) * direction
-        return Iterate(x + length * direction, new, count + 1), conjugate, going
+        residual -= length * image
+        new = dot(residual, residual)
+        beta, going = divide(new, rr), (free < edge) & (new >= forcing**2 * first) & (count + 1 < limit)
+        squares = new, xx + length * (2 * xp + length * pp), beta * (xp + length * pp), new + beta**2 * pp
+        return Iterate(x + length * p, residual, count + 1), residual + beta * p, squares, going
 
-    start = Iterate(jnp.zeros_like(gradient), -gradient, jnp.int32(0)), -gradient, jnp.array(True)
-    return iterate(lambda state: state[2], step, start)[0]
+    start = Iterate(jnp.zeros_like(gradient), -gradient, jnp.int32(0))
+    return iterate(
+        lambda state: state[3], step, (start, -gradient, (first, 0 * first, 0 * first, first), jnp.array(True))
+    )[0]
+
+
+def minres(product: Map, right: Array, forcing: Array, limit: int) -> Array:
+    """Minimise ‖right − Bx‖ for a symmetric B that may be indefinite or singular (Paige and Saunders, 1975)."""
+    size = norm(right)
+
+    def step(state: tuple) -> tuple:
+        count, x, (v, last_v), (w, last_w), beta, (cos, sin), (last_cos, last_sin), left = state
+        image = product(v) - beta * last_v
+        alpha = dot(v, image)
+        image -= alpha * v
+        new_beta = norm(image)
+        # The last two rotations meet the new column of Lanczos's matrix, and a third clears its lowest entry.
+        above, pivot = cos * last_cos * beta + sin * alpha, cos * alpha - sin * last_cos * beta
+        scale = divide(1.0, jnp.hypot(pivot, new_beta))
+        new_w, turn = scale * (v - above * w - last_sin * beta * last_w), (scale * pivot, scale * new_beta)
+        vectors = image * divide(1.0, new_beta), v
+        return count + 1, x + turn[0] * left * new_w, vectors, (new_w, w), new_beta, turn, (cos, sin), -turn[1] * left
+
+    zero, still = jnp.zeros_like(right), (jnp.ones_like(size), jnp.zeros_like(size))
+    start = jnp.int32(0), zero, (right * divide(1.0, size), zero), (zero, zero), 0 * size, still, still, size
+    return iterate(lambda state: (jnp.abs(state[-1]) > forcing * size) & (state[0] < limit), step, start)[1]
 
 
 def conjugate_residuals(

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxsdp._backend.linalg import divide, dot
 from jaxsdp._backend.tracing import iterate, select, vary_together
 from jaxsdp._core.filter import Filter
-from jaxsdp._core.method import Control, Feedback, Method, Point, Proposal, Task, Verdict
+from jaxsdp._core.method import Control, Feedback, Point, Proposal, Stepper, Task, Verdict
 from jaxsdp._data.accuracy import Distances, certificate_tolerance
 from jaxsdp._data.residual import Variables
 
@@ -49,7 +49,7 @@ class State(NamedTuple):
     records: Array
 
 
-def start(method: Method, task: Task, warm: Variables, is_warm: Array, max_steps: int) -> State:
+def start(method: Stepper, task: Task, warm: Variables, is_warm: Array, max_steps: int) -> State:
     point, control = method.start(task, warm, is_warm)
     dtype = point.h.dtype
     reals, counts, worst = jnp.zeros(max_steps, dtype), jnp.zeros(max_steps, jnp.int32), jnp.array(jnp.inf, dtype)
@@ -61,7 +61,7 @@ def start(method: Method, task: Task, warm: Variables, is_warm: Array, max_steps
     )
 
 
-def run(method: Method, task: Task, state: State, until: ArrayLike) -> State:
+def run(method: Stepper, task: Task, state: State, until: ArrayLike) -> State:
     """Step until the solve ends or `until` steps are done. The state can be resumed."""
     return iterate(lambda s: is_running(s) & (s.steps < until), lambda s: _step(method, task, s), state)
 
@@ -71,7 +71,7 @@ def is_running(state: State) -> Array:
     return ~answered & ~state.control.gave_up & (state.steps < len(state.history.ratio))
 
 
-def _step(method: Method, task: Task, state: State) -> State:
+def _step(method: Stepper, task: Task, state: State) -> State:
     proposal = method.propose(task, state.point, state.control._replace(gave_up=~is_running(state)))
     trial = method.measure(task, proposal.candidate)
     ratio, verdict = _judge(method, state.filter, proposal, trial.h)
@@ -100,10 +100,11 @@ def _step(method: Method, task: Task, state: State) -> State:
     )
 
 
-def _judge(method: Method, filter: Filter, proposal: Proposal, h: Array) -> tuple[Array, Array]:
+def _judge(method: Stepper, filter: Filter, proposal: Proposal, h: Array) -> tuple[Array, Array]:
     """Steps 3 and 4 of Algorithm 3.8."""
     before = dot(proposal.before, proposal.before)
     ratio = divide(before - dot(h, h), before - dot(proposal.predicted, proposal.predicted))
+    ratio = ratio if proposal.ratio is None else proposal.ratio
     verdict = jnp.where(method.uses_filter & filter.accepts(h), Verdict.FILTER.value, Verdict.REJECTED.value)
     verdict = jnp.where(
         proposal.tested, jnp.where(ratio >= ETA_1, Verdict.RATIO.value, verdict), Verdict.UNTESTED.value

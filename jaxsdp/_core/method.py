@@ -48,6 +48,7 @@ class Proposal(NamedTuple):
     products: Array
     tested: Array  # whether the ratio test and the filter judge it
     counted: Array  # false for a move to a starting point, which is no step
+    ratio: Array | None = None  # of a method whose merit is not the norm of h
 
 
 class Control(NamedTuple):
@@ -69,21 +70,11 @@ class Feedback(NamedTuple):
 TangentSolver = Callable[[Array, Array], Variables]
 
 
-class Method(Protocol):
-    """A method is hashable and holds no arrays, since it is part of the compiled program."""
-
-    is_scaled: ClassVar[bool]
+class Stepper(Protocol):
+    """What the loop needs. It is hashable and holds no arrays, since it is part of the compiled program."""
 
     @property
     def uses_filter(self) -> bool: ...
-
-    def plan(self, structure: Structure) -> Any:
-        """What the method needs to know of the pattern. This alone runs outside the compiled program."""
-
-    def step_cost(self, structure: Structure) -> float:
-        """A guess of the nanoseconds that a step takes at most."""
-
-    def prepare(self, data: Data, plan: Any) -> Any: ...
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]: ...
 
@@ -94,6 +85,20 @@ class Method(Protocol):
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         """Answer the verdict with the next radius and τ. `point` is the current one after the verdict."""
+
+
+class Method(Stepper, Protocol):
+    """A method on dense points."""
+
+    is_scaled: ClassVar[bool]
+
+    def plan(self, structure: Structure) -> Any:
+        """What the method needs to know of the pattern. This alone runs outside the compiled program."""
+
+    def step_cost(self, structure: Structure) -> float:
+        """A guess of the nanoseconds that a step takes at most."""
+
+    def prepare(self, data: Data, plan: Any) -> Any: ...
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver: ...
 

@@ -98,26 +98,27 @@ def read_blocks(costs: list[tuple[str, Any]], cones: Any) -> tuple[Block, ...]:
 
 
 def _read_block(name: str, cost: Any, given: Any) -> Block:
-    if cost.ndim not in (1, 2) or len(set(cost.shape)) != 1 or not cost.size:
+    ndim, size = len(cost.shape), min(cost.shape, default=0)
+    if ndim not in (1, 2) or len(set(cost.shape)) != 1 or not size:
         raise InputError(f"{name} must be a square matrix or a vector, and not empty, got shape {cost.shape}")
-    word = ("psd" if cost.ndim == 2 else "nonneg") if given is None else "pow" if _is_power(given) else given
+    word = ("psd" if ndim == 2 else "nonneg") if given is None else "pow" if _is_power(given) else given
     if not isinstance(word, str) or word not in PUBLIC_WORDS:
         raise InputError(f"cones has the unknown word {word!r}; choose from {', '.join(map(repr, PUBLIC_WORDS))}")
-    if Block(word, len(cost)).shape != cost.shape:
+    if Block(word, size).shape != cost.shape:
         needed = "a matrix" if CONES[word].is_matrix else "a vector"
         raise InputError(f"cones says {word!r}, so {name} must be {needed}, got shape {cost.shape}")
-    if not CONES[word].is_symmetric and len(cost) % 3:
-        raise InputError(f"cones says {word!r}, so {name} must hold triples, got length {len(cost)}")
+    if not CONES[word].is_symmetric and size % 3:
+        raise InputError(f"cones says {word!r}, so {name} must hold triples, got length {size}")
     if word != "psd":
         real_array(name, cost, finite=False)
     if word != "pow":
-        return Block("hermitian" if word == "psd" else word, len(cost))
+        return Block("hermitian" if word == "psd" else word, size)
     if not _is_power(given) or is_traced(given[1]):
         raise InputError("a power cone needs an exponent that is not traced, as in cones=[('pow', 0.5)]")
-    alpha, count = real_array("the exponent of 'pow'", given[1]), len(cost) // 3
+    alpha, count = real_array("the exponent of 'pow'", given[1]), size // 3
     if alpha.shape not in ((), (1,), (count,)) or not ((alpha > 0) & (alpha < 1)).all():
         raise InputError(f"the exponent of 'pow' must be one number or {count}, each strictly between 0 and 1")
-    return Block(word, len(cost), tuple(np.broadcast_to(alpha, count).astype(float).tolist()))
+    return Block(word, size, tuple(np.broadcast_to(alpha, count).astype(float).tolist()))
 
 
 def read_weights(Q: Any, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
@@ -152,20 +153,38 @@ def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
         raise InputError(f"{name} must have shape {wanted} to agree with b of length {m} and with C, got {value.shape}")
     if not is_sparse(value):
         return value.reshape(m, block.length)
-    if scipy.sparse.issparse(value):
-        listed = value.tocoo()
-        coordinates, values = [axis.astype(np.int64) for axis in listed.coords], listed.data
-    elif _is_jax_sparse(value, "BCOO") and not value.n_batch and not value.n_dense:
-        if is_traced(value.indices):
-            coordinates, values = list(value.indices.T), value.data
-        else:
-            index = np.asarray(value.indices, np.int64)
-            inside = np.flatnonzero((index < value.shape).all(1))  # BCOO pads with indices that are out of range
-            coordinates, values = list(index[inside].T), value.data if len(inside) == len(index) else value.data[inside]
-    else:
-        raise InputError(f"{name} must be a SciPy sparse matrix or a BCOO matrix with no batch or dense dimensions")
+    coordinates, values = _listed(name, value)
     column = coordinates[1] if len(coordinates) == 2 else coordinates[1] * block.size + coordinates[2]
     return Sparse(coordinates[0], column, block_array(name, values, block))
+
+
+def _listed(name: str, value: Any) -> tuple[list[Any], Any]:
+    """The coordinates and the values of a sparse array."""
+    if scipy.sparse.issparse(value):
+        listed = value.tocoo()
+        return [axis.astype(np.int64) for axis in listed.coords], listed.data
+    if not _is_jax_sparse(value, "BCOO") or value.n_batch or value.n_dense:
+        raise InputError(f"{name} must be a SciPy sparse matrix or a BCOO matrix with no batch or dense dimensions")
+    if is_traced(value.indices):
+        return list(value.indices.T), value.data
+    index = np.asarray(value.indices, np.int64)
+    inside = np.flatnonzero((index < value.shape).all(1))  # BCOO pads with indices that are out of range
+    return list(index[inside].T), value.data if len(inside) == len(index) else value.data[inside]
+
+
+def stays_sparse(cost: Any) -> bool:
+    """Whether a block's C is a sparse matrix whose pattern is known."""
+    if _is_jax_sparse(cost, "BCOO"):
+        return cost.ndim == 2 and not (cost.n_batch or cost.n_dense or is_traced(cost.indices))
+    return scipy.sparse.issparse(cost) and cost.ndim == 2
+
+
+def read_cost(name: str, cost: Any, block: Block) -> Sparse:
+    """A sparse matrix as one flattened row."""
+    if cost.shape != block.shape:
+        raise InputError(f"{name} must have shape {block.shape}, got {cost.shape}")
+    (i, j), values = _listed(name, cost)
+    return Sparse(0 * i, i * block.size + j, block_array(name, values, block))
 
 
 @usual_promotion()

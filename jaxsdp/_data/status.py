@@ -70,6 +70,10 @@ def first_status(error: Array, tol: Array, has_stalled: Array, proves: Array, is
     return status.astype(jnp.int32)
 
 
+def has_certificate(status: Any) -> Any:
+    return (status == Status.PRIMAL_INFEASIBLE.value) | (status == Status.DUAL_INFEASIBLE.value)
+
+
 def falls_short(status: Any) -> Any:
     """Whether progress ended above the tolerance, so that another form of the problem may do better."""
     return (status == Status.NEAR_OPTIMAL.value) | (status == Status.STALLED.value)

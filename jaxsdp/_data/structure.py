@@ -1,6 +1,7 @@
 """Everything about a problem but its values."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from types import MethodType
 from typing import Any, NamedTuple, TypeVar
@@ -11,13 +12,16 @@ from jax import Array
 
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.linalg import dot
-from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._backend.machine import device_memory
+from jaxsdp._backend.tracing import is_traced, pytree, static
 from jaxsdp._cones import MATRIX_WORDS, Quadratic, Space
 from jaxsdp._data.layout import Block, Layout, offsets, plan_layout, transposed_places
+from jaxsdp._errors import InputError
 from jaxsdp._operators import DenseOperator, Operator, SparsePattern, plan_pattern
 
 T = TypeVar("T")
 
+_COPIES = 3  # that forming a dense matrix and handing it over takes
 _DENSE_SHARE = 0.2  # of A's entries, from which a matrix multiplies faster than a list, and takes little more memory
 
 
@@ -91,9 +95,22 @@ class Entries(NamedTuple):
     is_sparse: tuple[bool, ...]
 
 
+class CostEntries(NamedTuple):
+    """The pattern of a sparse C, block after block. A dense block among sparse ones lists all its entries."""
+
+    column: np.ndarray  # in the caller's order
+    counts: tuple[int, ...]
+    is_sparse: tuple[bool, ...]  # whether the caller sees each block as a sparse matrix
+
+
+def _digest(*arrays: np.ndarray) -> bytes:
+    return hashlib.sha256(np.array(arrays, np.int64).tobytes()).digest()
+
+
 class Structure:
     """Equal structures share compiled programs.
 
+    If C is sparse, only the low-rank method takes it as it is. The others solve `with_dense_cost`.
     Hermitian blocks come as complex values if `is_complex`, and otherwise as the real ones that stand for them.
     """
 
@@ -105,15 +122,25 @@ class Structure:
         entries: Entries | None,
         quadratics: tuple[Quadratic, ...] = (),
         is_complex: bool = False,
+        cost: CostEntries | None = None,
     ) -> None:
         self.blocks, self.m, self.is_single, self.entries, self.is_complex = blocks, m, is_single, entries, is_complex
         self.quadratics = quadratics or (Quadratic.NONE,) * len(blocks)
-        signature = None
-        if entries is not None:
-            digest = hashlib.sha256(np.stack([entries.row, entries.column]).astype(np.int32).tobytes()).digest()
-            signature = digest, entries.is_sparse
+        self.cost = cost
+        signature = entries and (_digest(entries.row, entries.column), entries.is_sparse)
         self._plans: dict[Any, Any] = {}
-        self._key = blocks, m, is_single, signature, self.quadratics, is_complex
+        self._key = (
+            blocks,
+            m,
+            is_single,
+            signature,
+            self.quadratics,
+            is_complex,
+            cost and (_digest(cost.column), cost.is_sparse),
+        )
+
+    def with_cost(self, cost: CostEntries | None) -> "Structure":
+        return Structure(self.blocks, self.m, self.is_single, self.entries, self.quadratics, self.is_complex, cost)
 
     @property
     def geometry(self) -> Geometry:
@@ -147,6 +174,43 @@ class Structure:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_plans": {}}
+
+
+def with_dense_cost(structure: Structure, values: Values) -> tuple[Structure, Values]:
+    if structure.cost is None:
+        return structure, values
+    C = spread(structure.cost.column, values.C, int(offsets(structure.blocks)[-1]), "C")
+    return structure.planned(_without_cost_pattern), values._replace(C=C)
+
+
+def _without_cost_pattern(structure: Structure) -> Structure:
+    return structure.with_cost(None)
+
+
+def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
+    """The last axis, added into zeros at the given places."""
+    refuse_unless_it_fits(name, length * math.prod(values.shape[:-1]) * values.dtype.itemsize)
+    if is_traced(values):
+        return jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column].add(values)
+    dense = np.zeros((*values.shape[:-1], length), values.dtype)
+    np.add.at(dense, (..., column), np.asarray(values))
+    return dense
+
+
+def refuse_unless_it_fits(name: str, size: float) -> None:
+    if _COPIES * size > device_memory():
+        raise InputError(
+            f"a dense {name} would take {size / 1e9:,.1f} GB, and there is no room to form it; use method 'low_rank' "
+            "and solution.factor, or the command's --factor"
+        )
+
+
+def list_entries(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each of A's values."""
+    if structure.entries is not None:
+        return structure.entries[:2]
+    width = sum(block.length for block in structure.blocks)
+    return np.divmod(np.arange(structure.m * width), width)
 
 
 def _plan_geometry(structure: Structure) -> Geometry:
@@ -187,7 +251,7 @@ def sparse_structure(
     """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
     starts = offsets(blocks)
     block = np.searchsorted(starts, column, side="right") - 1
-    order = np.argsort(m * starts[block] + row * np.diff(starts)[block] + column - starts[block], kind="stable")
+    order = np.lexsort([column, row, block])
     counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
     row, column = (index[order].astype(np.int64) for index in (row, column))
     return Structure(

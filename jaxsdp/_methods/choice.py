@@ -11,6 +11,7 @@ from jaxsdp._methods.splitting import Splitting
 from jaxsdp._methods.splitting.budget import Budget
 
 METHODS: dict[str, Method] = {"factored": Factored(), "splitting": Splitting(), "paper": Paper()}
+NAMES = "auto", *METHODS, "low_rank"
 
 _USUAL_STEPS = 18  # of a factored solve
 _TRIAL_SHARE = 0.12  # of that solve's cost, which splitting may spend before its rate must show that it will arrive
@@ -21,8 +22,8 @@ _LEAST_BATCH, _USUAL_BATCH = 16, 256  # batches share one plan, so that their an
 
 
 def check_method(name: object) -> None:
-    if not isinstance(name, str) or name not in ("auto", *METHODS):
-        raise InputError(f"method must be one of {', '.join(map(repr, ('auto', *METHODS)))}, got {name!r}")
+    if not isinstance(name, str) or name not in NAMES:
+        raise InputError(f"method must be one of {', '.join(map(repr, NAMES))}, got {name!r}")
 
 
 def choose_methods(name: str, structure: Structure, itemsize: int, members: int) -> tuple[Method, ...]:

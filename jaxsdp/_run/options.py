@@ -28,6 +28,7 @@ class Options(NamedTuple):
     smoothing: Any
     clock: Clock
     write: Callable[[str], Any] | None  # takes a line for each step
+    rank: int | None = None
     members: int = 1  # of the batch that the call is known to be in
     variant: Method | None = None  # stands in for the named method, so that experiments can turn its parts off
 
@@ -48,6 +49,7 @@ def check_options(
     smoothing: Any = None,
     verbose: bool = False,
     time_limit: Any = None,
+    rank: Any = None,
 ) -> Options:
     if dtype != jax.dtypes.canonicalize_dtype(dtype):
         raise InputError(f"problem is {dtype}, but 64-bit mode is off; {ENABLE_X64}")
@@ -58,13 +60,24 @@ def check_options(
         if method == "paper":
             raise InputError("smoothing does not work with method 'paper', whose Step 5 always lowers tau")
         smoothing = _positive("smoothing", smoothing, dtype)
+    if rank is not None:
+        if isinstance(rank, bool) or not isinstance(rank, numbers.Integral) or int(rank) < 1:
+            raise InputError(f"rank must be a positive integer and not traced, got {rank!r}")
+        if method not in ("auto", "low_rank"):
+            raise InputError(f"rank is an option of method 'low_rank', and means nothing to {method!r}")
     if is_traced(time_limit):
         raise InputError("time_limit cannot work under jit or vmap; use max_steps there")
     if time_limit is not None:
         is_endless = isinstance(time_limit, float) and time_limit == np.inf
         time_limit = None if is_endless else float(_positive("time_limit", time_limit, np.dtype(float)))
     return Options(
-        _tolerance(tol, dtype), int(max_steps), method, smoothing, Clock(time_limit), print_now if verbose else None
+        _tolerance(tol, dtype),
+        int(max_steps),
+        method,
+        smoothing,
+        Clock(time_limit),
+        print_now if verbose else None,
+        rank and int(rank),
     )
 
 

@@ -13,12 +13,12 @@ from jaxsdp._backend.linalg import divide, dot
 from jaxsdp._backend.tracing import is_traced, select, vary_together
 from jaxsdp._core import loop
 from jaxsdp._core.loop import State
-from jaxsdp._core.method import Method, Task
+from jaxsdp._core.method import Method, Stepper, Task
 from jaxsdp._data.accuracy import Goal, certificate_tolerance, data_sizes, final_errors
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables, pack
 from jaxsdp._data.scaling import Scaling, equilibrate, no_scaling
-from jaxsdp._data.status import Status, first_status, is_solved
+from jaxsdp._data.status import Status, first_status, has_certificate, is_solved
 from jaxsdp._data.structure import Data, Geometry, Values
 from jaxsdp._methods.lifted import point_tau
 from jaxsdp._run import implicit
@@ -36,7 +36,7 @@ class Request(NamedTuple):
 
 
 class Warm(NamedTuple):
-    Z: Variables
+    Z: Any  # as in `Answer`
     status: Array
 
 
@@ -68,12 +68,13 @@ class Answer(NamedTuple):
     centered: Array
     status: Array
     error: Array
-    Z: Variables
+    Z: Any  # `Variables`, or the low-rank method's `Factors`
     steps: Array
     history: loop.History
 
     def or_else(self, later: "Answer") -> "Answer":
-        return choose(is_solved(self.status) & (self.error <= later.error), self, later)
+        is_better = is_solved(known(self.status)) and known(self.error) <= known(later.error)
+        return self if is_better and not has_certificate(known(later.status)) else later
 
 
 def no_warm_start(values: Values) -> Warm:
@@ -85,7 +86,7 @@ def _all_finite(tree: Any) -> Array:
     return reduce(jnp.logical_and, (jnp.isfinite(array).all() for array in jax.tree.leaves(tree)))
 
 
-def _screen(request: Request) -> tuple[Values, Array, Array]:
+def screen(request: Request) -> tuple[Values, Array, Array]:
     """The values and the smoothing, both zero unless all input is valid, and whether it is."""
     smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing
     values, tol, smoothing = vary_together((request.values, request.tol, smoothing), request)
@@ -108,7 +109,7 @@ def begin(
     # Inside a caller's jit the index arrays are constants. The barrier keeps XLA from folding them, which is slow.
     geometry, plan, request = lax.optimization_barrier((geometry, plan, request))
     request, warm, is_far = vary_together((request, warm, is_far))
-    values, smoothing, valid = _screen(request)
+    values, smoothing, valid = screen(request)
     data, layout = geometry.bind(values), geometry.layout
     scaling = equilibrate(data, ~is_far) if method.is_scaled else no_scaling(data)
     scaled, goal, _ = _task(layout, request, data, smoothing, scaling, None)
@@ -123,7 +124,7 @@ def begin(
     return task, state._replace(control=state.control._replace(gave_up=~valid))
 
 
-def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple[State, Array]:
+def advance(method: Stepper, task: Task, state: State, until: ArrayLike) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
     state = loop.run(method, task, state, until)
     return state, loop.is_running(state)
@@ -131,7 +132,7 @@ def advance(method: Method, task: Task, state: State, until: ArrayLike) -> tuple
 
 def explain_failure(geometry: Geometry, request: Request, ending: Ending) -> Ending:
     geometry, request, ending = vary_together((lax.optimization_barrier(geometry), request, ending))
-    values, smoothing, _ = _screen(request)
+    values, smoothing, _ = screen(request)
     task = _task(geometry.layout, request, geometry.bind(values), smoothing, ending.scaling, None)
     return ending._replace(best=prefer_certificate(task, ending.best))
 
@@ -139,7 +140,7 @@ def explain_failure(geometry: Geometry, request: Request, ending: Ending) -> End
 def conclude(method: Method | None, geometry: Geometry, plan: Any, request: Request, ending: Ending) -> Answer:
     """Only derivatives need the method and its plan."""
     (geometry, plan), request, ending = vary_together((lax.optimization_barrier((geometry, plan)), request, ending))
-    values, smoothing, valid = _screen(request)
+    values, smoothing, valid = screen(request)
     data, layout, (best, scaling, gave_up, steps, history) = geometry.bind(values), geometry.layout, ending
     task = _task(layout, request, data, smoothing, scaling, plan)
     fixed_data, fixed_smoothing, tol = lax.stop_gradient((data, smoothing, request.tol))

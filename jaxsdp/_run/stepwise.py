@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsdp._backend.compile import call, find, outline_of
+from jaxsdp._backend.compile import call, find, needs_jit, outline_of
 from jaxsdp._backend.executables import prepare
 from jaxsdp._backend.threads import LARGE_ORDER, fewer_blas_threads
 from jaxsdp._core.loop import State
-from jaxsdp._core.method import Method, Task
+from jaxsdp._core.method import Method, Stepper, Task
 from jaxsdp._data.structure import Geometry, Structure
 from jaxsdp._methods.choice import name_of
 from jaxsdp._run import progress, stages
@@ -57,14 +57,14 @@ def compile_stages(
 ) -> None:
     """Load or compile a solve's stages together, unless its first is ready. `last` gives the call of the last one."""
     first = find(function, *begin)
-    if not first.is_ready:
+    if not first.is_ready and not needs_jit([]):
         if options.write and not first.load():
             options.write("Compiling for these shapes, which takes some seconds.")
         task, state = outline_of(first)
         prepare([first, find(stages.advance, begin[0][:1], task, state, np.int32(0)), find(*last(task, state))])
 
 
-def advance(method: Method, task: Task, state: State, options: Options, step_nanoseconds: float) -> State:
+def advance(method: Stepper, task: Task, state: State, options: Options, step_nanoseconds: float) -> State:
     clock, steps, is_running = options.clock, 0, True
     count = 1 if clock.limit else int(_CALL_SECONDS * 1e9 / step_nanoseconds)
     if options.write:

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 
 from jaxsdp._data.status import Status, is_solved
+from jaxsdp._data.structure import refuse_unless_it_fits
 from jaxsdp._errors import InputError
-from jaxsdp._methods.choice import METHODS
+from jaxsdp._methods.choice import NAMES
 from jaxsdp._problem import require_problem
 from jaxsdp._run.driver import Clock
 from jaxsdp._run.options import check_options
@@ -22,10 +23,11 @@ from jaxsdp._solve import solve_checked
 from jaxsdp.cli import demo, interrupts, report
 from jaxsdp.formats.files import check_writable
 from jaxsdp.formats.sdpa_reader import read_sdpa
-from jaxsdp.formats.sdpa_writer import write_solution
+from jaxsdp.formats.sdpa_writer import write_factors, write_solution
 from jaxsdp.formats.sedumi import read_sedumi
 
 _SOLVED, _UNSOLVED, _BAD_INPUT = 0, 1, 2
+_BYTES_TO_WRITE = 16  # for each entry of X and its entry of S
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,9 +45,11 @@ def _parser() -> argparse.ArgumentParser:
     for command in solve, example:
         command.add_argument("--json", action="store_true", help="print the result as JSON, and the steps to stderr")
         command.add_argument("-o", "--output", metavar="SOLUTION", help="write the solution in CSDP's format")
+        command.add_argument("--factor", metavar="FILE", help="write y and the factor R of X, as a NumPy .npz archive")
+        command.add_argument("--rank", type=int, help="the most columns of R in the low-rank method")
         command.add_argument("--tol", type=float, help="the largest error that is optimal (default 1e-8)")
         command.add_argument("--max-steps", type=int, default=200, help="the most steps to take (default 200)")
-        command.add_argument("--method", default="auto", choices=["auto", *METHODS], help="default: auto")
+        command.add_argument("--method", default="auto", choices=NAMES, help="default: auto")
         command.add_argument("--smoothing", type=float, metavar="TAU", help="ask for the point with XS = TAU^2 I")
         command.add_argument("--time-limit", type=float, metavar="SECONDS", help="of steps; compiling does not count")
     return parser
@@ -83,8 +87,15 @@ def _run(options: argparse.Namespace) -> int:
     def say(line: str) -> None:
         print(line, file=sys.stderr if options.json else sys.stdout, flush=True)
 
-    if options.output is not None:
-        check_writable(options.output)
+    writers = [
+        (path, write)
+        for path, write in ((options.output, write_solution), (options.factor, write_factors))
+        if path is not None
+    ]
+    for path, _ in writers:
+        check_writable(path)
+    if len({os.path.realpath(path) for path, _ in writers}) < len(writers):
+        raise InputError(f"{options.factor}: -o and --factor name the same file")
     graph = demo.random_graph() if options.command == "demo" else None
     if graph is not None:
         problem, sign = demo.max_cut(graph), -1
@@ -94,27 +105,25 @@ def _run(options: argparse.Namespace) -> int:
         problem, sign = read_sdpa(options.file), -1
     if options.output is not None and problem._structure.is_complex:
         raise InputError(f"{options.output}: CSDP's solution format holds no complex matrices")
-    if (
-        graph is None
-        and options.output
-        and os.path.exists(options.output)
-        and os.path.samefile(options.file, options.output)
-    ):
-        raise InputError(f"{options.output}: the solution would overwrite the problem")
+    if options.output is not None:
+        refuse_unless_it_fits("X and S", _BYTES_TO_WRITE * sum(block.length for block in problem._structure.blocks))
+    for path, _ in writers:
+        if graph is None and os.path.exists(path) and os.path.samefile(options.file, path):
+            raise InputError(f"{path}: the solution would overwrite the problem")
 
     started = time.perf_counter()
     with interrupts.deferred() as interrupted:
         asked = options.tol, options.max_steps, options.method, options.smoothing
-        checked = check_options(np.dtype(float), *asked, time_limit=options.time_limit)
+        checked = check_options(np.dtype(float), *asked, time_limit=options.time_limit, rank=options.rank)
         checked = checked._replace(write=say, clock=Clock(checked.clock.limit, interrupted))
         solution = jax.device_get(solve_checked(*require_problem(problem), checked))
         result = report.describe(solution, sign, time.perf_counter() - started)
         if interrupted() and solution.status == Status.MAX_STEPS:
             result["message"] = f"Interrupted after {solution.steps} steps. This is the best point so far."
         print(report.as_json(result) if options.json else report.as_text(result), flush=True)
-        if options.output is not None:
+        for path, write in writers:
             with interrupts.unwinding():
-                write_solution(solution, options.output)
+                write(solution, path)
     if interrupted():
         interrupts.die()
     if graph is not None and is_solved(solution.status):

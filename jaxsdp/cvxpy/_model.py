@@ -10,12 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.compile import call
+from jaxsdp._data.factors import as_variables
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, falls_short
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._presolve.chain import Chain, ModelAnswer
 from jaxsdp._presolve.squares import cost_change
-from jaxsdp._presolve.standard.chain import Rewritings, forward_warm, plan_rewritings, run_rewritten, with_fallback
+from jaxsdp._presolve.standard.chain import (
+    AS_GIVEN,
+    Rewritings,
+    forward_warm,
+    low_rank_or_else,
+    plan_rewritings,
+    run_rewritten,
+    solve_standard,
+    with_fallback,
+)
 from jaxsdp._presolve.standard.chordal import Chordal
 from jaxsdp._run.driver import Attempt, Clock, first_good
 from jaxsdp._run.options import Options
@@ -58,7 +68,7 @@ class Model:
         if (key := (options.smoothing is not None, keeps_norm)) not in self._chains:
             self._chains[key] = Chain(self.program.read, *key)
         chain = self._chains[key]
-        if (kind := (chain, options.method == "paper", outputs is None)) not in self._routes:
+        if (kind := (chain, options.method in AS_GIVEN, outputs is None)) not in self._routes:
             standard = chain.form.standard
             rewritings = plan_rewritings(standard.structure, standard.known, options)
             if outputs is not None and self._reads_open_entries(chain, rewritings, outputs):
@@ -99,8 +109,9 @@ def _solve_plain(route: Route, parameters: np.ndarray, options: Options, warm: W
         options.write(str(route.chain))
     with np.errstate(all="ignore"):
         symbols, values, offset = route.chain.pose(parameters)
-        answer = run_rewritten(route.rewritings, route.standard, values, options, route.fitting(warm), offset)
-        answer = jax.tree.map(np.asarray, answer)
+        problem = route.standard, values, options, route.fitting(warm)
+        answer = low_rank_or_else(*problem, lambda: run_rewritten(route.rewritings, *problem, offset))
+        answer = jax.tree.map(np.asarray, answer._replace(Z=as_variables(answer.Z)))
         solution = as_solution(route.standard, options, answer)
         if options.write:
             options.write(solution.message)
@@ -117,7 +128,11 @@ def _solve_traced(route: Route, parameters: Array, options: Options, warm: Warm 
         return values
 
     warm, is_held = forward_warm(route.rewritings, route.fitting(warm)), len(route.chain.held.row) > 0
-    answer = run(structure, values, options, warm, without_derivatives(offset), revise if is_held else None)
+    if options.method == "low_rank":
+        answer = solve_standard(structure, values, options, warm)
+        answer = answer._replace(Z=as_variables(answer.Z))
+    else:
+        answer = run(structure, values, options, warm, without_derivatives(offset), revise if is_held else None)
     read, Z = call(_read, route, symbols, answer._replace(primal_objective=None, dual_objective=None), options.tol)  # type: ignore[arg-type]
     return read, Warm(without_derivatives(Z), answer.status)
 

@@ -20,7 +20,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._data.status import Status
 from jaxsdp._errors import InputError
-from jaxsdp._methods.choice import METHODS
+from jaxsdp._methods.choice import NAMES
 from jaxsdp._run.options import check_options
 from jaxsdp._run.stages import Warm
 from jaxsdp.cvxpy._model import Model
@@ -190,5 +190,5 @@ def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: Any, **optio
 SOLVER_MAP_CONIC.setdefault(_NAME, JaxSDP())
 
 # CVXPY takes the keyword `method` for the name of a registered routine, and never hands it to a solver.
-for _name in {"auto", *METHODS} - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
+for _name in set(NAMES) - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
     cvxpy.Problem.register_solve(_name, partial(_solve_with_method, _name))

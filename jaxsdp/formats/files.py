@@ -7,15 +7,17 @@ import re
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from io import BytesIO
+from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from jaxsdp._data.layout import Block
-from jaxsdp._data.structure import sparse_structure
+from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.structure import CostEntries, sparse_structure, spread
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, assemble, join_values
 
@@ -24,11 +26,14 @@ PathLike = str | os.PathLike[str]
 # The largest SDPLIB problem has 4.9e7 entries in its blocks and 7000 constraints, in a file of 5 MB.
 MAX_BYTES = 2**30  # after decompression
 MAX_ENTRIES = 400_000_000  # in all blocks together, which allows one block of 20,000 × 20,000
+MAX_ORDER = 10_000_000  # of all blocks together, for an SDPA file past that limit, which only the low-rank method takes
 MAX_BLOCKS = 1_000_000
 MAX_CONSTRAINTS = 50_000_000
 
+_MOST_DENSE_COST = 2**22  # entries, from which a file's C is held as a list
 _CHUNK_BYTES = 2**24
 _MOST_LINKS = 40  # as many as Linux follows
+_LINES_AT_ONCE = 4096
 _GZIP_MAGIC = b"\x1f\x8b"
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 # UTF-32 comes first, because one of its marks begins with one of UTF-16's.
@@ -94,21 +99,32 @@ def decode(content: bytes) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
-def check_size(blocks: tuple[Block, ...]) -> None:
-    entries = sum(block.length for block in blocks)
-    if entries > MAX_ENTRIES:
+def check_size(blocks: tuple[Block, ...], most_order: int = 0) -> None:
+    if sum(block.length for block in blocks) > MAX_ENTRIES and sum(block.size for block in blocks) > most_order:
         largest = max(blocks, key=lambda block: block.length).size
-        raise InputError(
-            f"the blocks, the largest of size {largest}, are past the size limit of {MAX_ENTRIES:,} entries"
-        )
+        limit = f"{most_order:,} rows" if most_order else f"{MAX_ENTRIES:,} entries"
+        raise InputError(f"the blocks, the largest of size {largest}, are past the size limit of {limit}")
 
 
 def sparse_problem(
-    blocks: tuple[Block, ...], C: np.ndarray, row: np.ndarray, column: np.ndarray, values: np.ndarray, b: np.ndarray
+    blocks: tuple[Block, ...],
+    cost: tuple[np.ndarray, np.ndarray],
+    row: np.ndarray,
+    column: np.ndarray,
+    values: np.ndarray,
+    b: np.ndarray,
 ) -> Problem:
-    """A problem from flat arrays in the caller's order."""
-    is_complex = any(block.cone == "hermitian" for block in blocks)
+    """A problem from lists of entries in the caller's order. `cost` has C's places, each once, and its values."""
+    is_complex, starts, (places, C) = any(block.cone == "hermitian" for block in blocks), offsets(blocks), cost
     structure, order = sparse_structure(blocks, len(b), row, column, is_complex=is_complex)
+    if starts[-1] <= _MOST_DENSE_COST:
+        C = spread(places, C, starts[-1], "C")
+    else:
+        C, places = C[np.argsort(places)], np.sort(places)
+        is_sparse = tuple(len(block.shape) == 2 and starts[-1] > MAX_ENTRIES for block in blocks)
+        structure = structure.with_cost(
+            CostEntries(places, tuple(np.diff(np.searchsorted(places, starts)).tolist()), is_sparse)
+        )
     return assemble(structure, join_values([C], [values[order]], b, is_complex=is_complex))
 
 
@@ -139,24 +155,30 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_whole(path: PathLike, pieces: Iterable[str]) -> None:
-    """Write beside the target and rename, so that a failure leaves the old file or none. `.gz` compresses."""
+    """Text, as `write_stream` writes it. A name that ends in `.gz` compresses."""
+
+    def write(stream: BinaryIO) -> None:
+        with gzip.open(stream, "wb") if os.fspath(path).endswith(".gz") else nullcontext(stream) as file:
+            lines = iter(pieces)
+            while chunk := "".join(islice(lines, _LINES_AT_ONCE)):
+                file.write(chunk.encode("ascii"))
+
+    write_stream(path, write)
+
+
+def write_stream(path: PathLike, write: Callable[[BinaryIO], None]) -> None:
+    """Write beside the target and rename, so that a failure leaves the old file or none."""
     check_writable(path)
-    opener = gzip.open if os.fspath(path).endswith(".gz") else open
-
-    def write(destination: PathLike) -> None:
-        with opener(destination, "wt", encoding="ascii", newline="\n") as file:
-            file.writelines(pieces)
-
     with naming(path):
-        if (descriptor := _descriptor(path)) is not None:
-            with open(descriptor, "w", encoding="ascii", newline="\n", closefd=False) as stream:
-                return stream.writelines(pieces)
-        if Path(path).exists() and not Path(path).is_file():  # a device or a pipe must not be replaced
-            return write(path)
+        descriptor = _descriptor(path)
+        if descriptor is not None or (Path(path).exists() and not Path(path).is_file()):  # it must not be replaced
+            with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+                return write(stream)
         target = Path(path).resolve()
         draft = target.with_name(f".jaxsdp-{secrets.token_hex(8)}")
         try:
-            write(draft)
+            with open(draft, "wb") as stream:
+                write(stream)
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)

@@ -25,7 +25,7 @@ def read_sdpa(path: files.PathLike) -> Problem:
     """Read an SDPA file, sparse or dense, and gzipped or not.
 
     The file maximises F₀•X and the problem minimises C•X with C = −F₀, so the objective is minus the published one.
-    `C` and `A` are tuples in the order of the file's blocks.
+    `C` and `A` are tuples in the order of the file's blocks. Past 400,000,000 entries, `C` has sparse matrices.
 
     Raises:
         InputError: If the file cannot be read. The message names the file, the line and the cause.
@@ -98,7 +98,7 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
         raise InputError(f"line {line}: block sizes must be whole numbers other than 0")
     blocks = tuple(Block("psd" if size > 0 else "nonneg", int(abs(size))) for size in sizes)
     try:
-        files.check_size(blocks)
+        files.check_size(blocks, files.MAX_ORDER)
     except InputError as error:
         raise InputError(f"line {line}: {error}") from None
     line, b = take(m, "the vector of the constraints")
@@ -187,14 +187,13 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     starts, stride = offsets(blocks), size * is_matrix[block]
     low, high = np.minimum(i, j), np.maximum(i, j)
     upper, lower = starts[block] + low * stride + high, starts[block] + high * stride + np.where(stride, low, high)
-    keys = 2 * (matrix * starts[-1] + upper) + (i > j)
-    order = np.argsort(keys, kind="stable")
-    before = np.arange(len(keys))  # the entry that precedes each one at its place or the mirrored one, or itself
-    same = np.flatnonzero(np.diff(keys[order] // 2) == 0)
+    order = np.lexsort([i > j, upper, matrix])
+    before = np.arange(len(order))  # the entry that precedes each one at its place or the mirrored one, or itself
+    same = np.flatnonzero((np.diff(matrix[order]) == 0) & (np.diff(upper[order]) == 0))
     before[order[same + 1]] = order[same]
-    twice = before != np.arange(len(keys))
+    twice = before != np.arange(len(order))
     refuse(
-        twice & (keys == keys[before]),
+        twice & (i == i[before]),
         lambda k: (
             f"line {line_of(before[k])} gives this entry too; solvers disagree on whether to add the two or keep one"
         ),
@@ -208,6 +207,5 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     mirrored = once[upper[once] != lower[once]]
     both, column = np.concatenate([once, mirrored]), np.concatenate([upper[once], lower[mirrored]])
     matrix, values, is_cost = matrix[both], values[both], matrix[both] == 0
-    C = np.zeros(starts[-1])
-    C[column[is_cost]] = -values[is_cost]
-    return files.sparse_problem(blocks, C, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b)
+    cost = column[is_cost], -values[is_cost]
+    return files.sparse_problem(blocks, cost, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b)

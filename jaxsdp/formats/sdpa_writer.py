@@ -1,12 +1,14 @@
-"""Write problems in the sparse SDPA format, and solutions in CSDP's. Python's `repr` of a number loses no digit."""
+"""Write problems in the sparse SDPA format, and solutions in CSDP's or NumPy's. No digit is lost."""
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from jaxsdp._backend.tracing import is_traced
+from jaxsdp._data.factors import Factors, as_variables, block_parts
 from jaxsdp._data.layout import Block, offsets
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, require_problem
@@ -36,8 +38,10 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
         raise InputError("problem must have known, finite values to be written")
     C, A, b = (np.asarray(part, float) for part in values[:3])
     entries = A if structure.entries is None else (A, structure.entries[:2])
+    length = int(offsets(structure.blocks)[-1])
+    cost = -C[None] if structure.cost is None else (-C, (0 * structure.cost.column, structure.cost.column))
     matrices = scipy.sparse.vstack(
-        [scipy.sparse.coo_array(-C[None]), scipy.sparse.coo_array(entries, shape=(len(b), len(C)))]
+        [scipy.sparse.coo_array(part, shape=(rows, length)) for part, rows in ((cost, 1), (entries, len(b)))]
     )
     sizes = [block.size if block.cone == "psd" else -block.size for block in structure.blocks]
     header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
@@ -46,10 +50,21 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
 
 def write_solution(solution: Solution, path: files.PathLike) -> None:
     """Write −y on one line, then S as matrix 1 and X as matrix 2. A vector block is written as a diagonal."""
-    X, y, S = (np.asarray(part, float) for part in solution._Z)
+    X, y, S = (np.asarray(part, float) for part in as_variables(solution._Z))
     matrices = np.stack([_inside(solution._blocks, part) for part in (S, X)])
     entries = _entry_lines(solution._blocks, scipy.sparse.coo_array(matrices), first=1)
     files.write_whole(path, chain([_line((-y).tolist())], entries))
+
+
+def write_factors(solution: Solution, path: files.PathLike) -> None:
+    """Write NumPy's archive of y, and for each block from 1 its factor R or its vector x."""
+    if isinstance(solution._Z, Factors):
+        parts = block_parts(solution._blocks, np.asarray(solution._Z.R))  # type: ignore[arg-type]
+    else:
+        pairs = [solution.factor, solution.X]
+        parts = tuple(x if R is None else R for R, x in ([pairs] if solution._is_single else zip(*pairs, strict=True)))
+    arrays: dict[str, Any] = {f"{'R' if part.ndim == 2 else 'x'}{k}": part for k, part in enumerate(parts, 1)}
+    files.write_stream(path, lambda stream: np.savez(stream, y=solution.y, **arrays))
 
 
 def _inside(blocks: tuple[Block, ...], flat: np.ndarray) -> np.ndarray:

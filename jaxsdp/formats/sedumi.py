@@ -58,7 +58,8 @@ def read_sedumi(path: files.PathLike) -> Problem:
             return np.where(is_hermitian[at], values, real) if is_hermitian.any() else real
 
         At = At[place].tocoo()
-        return files.sparse_problem(blocks, part(c[place], slice(None)), At.col, At.row, part(At.data, At.row), b)
+        C = part(c[place], slice(None))
+        return files.sparse_problem(blocks, (np.flatnonzero(C), C[C != 0]), At.col, At.row, part(At.data, At.row), b)
 
 
 def _matrix(variables: dict[str, Any], *names: str) -> scipy.sparse.coo_array:

@@ -107,3 +107,11 @@ def test_bounds_on_all_entries_beside_large_costs_on_fixed_ones(dimacs):
     solution = solve(problem)
     assert judge.error(problem, solution) <= 1e-6
     assert solution.primal_objective == pytest.approx(10.8, abs=0.05)  # published to three digits
+
+
+def test_a_block_is_split_again_after_a_denser_cost(capsys):
+    problem = large.banded(260)
+    scattered = np.asarray(problem.C) + (np.random.default_rng(0).random((260, 260)) < 0.1)
+    for C, is_split in (problem.C, True), (scattered + scattered.T, False), (problem.C, True):
+        solve(problem.with_values(C=C), method="factored", verbose=True, time_limit=1e-9)
+        assert ("Presolve split" in capsys.readouterr().out) == is_split

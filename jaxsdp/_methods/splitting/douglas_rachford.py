@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -87,11 +86,6 @@ def weighted(task: Task, weights: Array) -> tuple[Data, Projector]:
 
 def krylov_depth(data: Data) -> int:
     return min(max(_MEMORY_ENTRIES // (data.space.size + len(data.b)), _DEPTHS[0]), _DEPTHS[1])
-
-
-def in_precision(tree: Any, dtype: Any) -> Any:
-    types = {"f": dtype, "c": jnp.promote_types(dtype, jnp.complex64)}
-    return jax.tree.map(lambda a: a.astype(types.get(a.dtype.kind, a.dtype)), tree)
 
 
 def solve_newton(

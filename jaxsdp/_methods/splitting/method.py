@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsdp._backend.linalg import divide, dot, norm
+from jaxsdp._backend.linalg import divide, dot, in_precision, norm
 from jaxsdp._backend.tracing import blank, when
 from jaxsdp._cones import Resolved
 from jaxsdp._core.krylov import anderson
@@ -35,7 +35,6 @@ from jaxsdp._methods import lifted, work
 from jaxsdp._methods.splitting.budget import Budget, Spending
 from jaxsdp._methods.splitting.douglas_rachford import (
     Workspace,
-    in_precision,
     krylov_depth,
     matrix_free_tangent_solver,
     prepare_workspace,

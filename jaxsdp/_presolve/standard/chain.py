@@ -1,5 +1,6 @@
 """Choose the rewritings of a standard form, solve the result, and answer for the original."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,15 +9,17 @@ import numpy as np
 
 from jaxsdp._backend.compile import is_enclosed
 from jaxsdp._backend.tracing import is_traced
+from jaxsdp._data.factors import as_variables
 from jaxsdp._data.judge import dimacs_errors, status_error
 from jaxsdp._data.status import Status, demoted, falls_short, is_solved
-from jaxsdp._data.structure import Structure, Values
+from jaxsdp._data.structure import Structure, Values, with_dense_cost
 from jaxsdp._presolve.standard import chordal
 from jaxsdp._presolve.standard.evidence import original_evidence
 from jaxsdp._presolve.standard.rewriting import Rewriting
 from jaxsdp._presolve.standard.rounding import run_rounded
 from jaxsdp._presolve.standard.split_variables import MergedPairs, find_pairs
 from jaxsdp._run.driver import Attempt, first_good, known
+from jaxsdp._run.low_rank import find_setting, run_low_rank
 from jaxsdp._run.options import Options
 from jaxsdp._run.run import run
 from jaxsdp._run.stages import Answer, Warm
@@ -25,6 +28,7 @@ Rewritings = tuple[Rewriting, ...]
 
 _MOST_WHOLE_ORDER = 2000  # up to here, a block is solved whole if its cliques do not reach the tolerance
 _LEAST_SHARE_OF_PLAN = 0.8
+AS_GIVEN = "paper", "low_rank"  # the methods that take no rewritings
 
 
 def _last_plans(structure: Structure) -> dict[str, Any]:
@@ -34,7 +38,7 @@ def _last_plans(structure: Structure) -> dict[str, Any]:
 
 def plan_rewritings(structure: Structure, constants: Values, options: Options) -> Rewritings:
     """`constants` has NaN for the values that may change."""
-    if options.smoothing is not None or options.method == "paper" or structure.is_complex:
+    if options.smoothing is not None or options.method in AS_GIVEN or structure.is_complex:
         return ()
     rewritings: Rewritings = ()
     last = structure.planned(_last_plans)
@@ -62,6 +66,26 @@ def _suits(planned: np.ndarray, places: np.ndarray) -> bool:
 
 
 def solve_standard(structure: Structure, values: Values, options: Options, warm: Warm | None) -> Answer:
+    def by_dense_methods() -> Answer:
+        start = warm and Warm(as_variables(warm.Z), warm.status)
+        return _solve_dense(*with_dense_cost(structure, values), options, start)
+
+    return low_rank_or_else(structure, values, options, warm, by_dense_methods)
+
+
+def low_rank_or_else(
+    structure: Structure, values: Values, options: Options, warm: Warm | None, otherwise: Callable[[], Answer]
+) -> Answer:
+    """The low-rank method where it is chosen. If it is only on trial and does not arrive, the other way follows."""
+    if (setting := find_setting(structure, values, options, warm)) is None:
+        return otherwise()
+    attempts = [Attempt(lambda *_: run_low_rank(setting, options, warm))]
+    if setting.work < np.inf:
+        attempts.append(Attempt(lambda *_: otherwise(), lambda best: known(best.status) != Status.OPTIMAL))
+    return first_good(attempts, options.clock)
+
+
+def _solve_dense(structure: Structure, values: Values, options: Options, warm: Warm | None) -> Answer:
     """Rewritings need a plain call on one device, whose values and answer the host can see."""
     is_spread = any(isinstance(part, jax.Array) and len(part.devices()) > 1 for part in values if not is_traced(part))
     if is_spread or is_enclosed((values, options.tol, options.smoothing, warm)):

@@ -7,8 +7,7 @@ import numpy as np
 from jaxsdp._data.judge import Equations, Evidence
 from jaxsdp._data.layout import transposed_places
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.structure import Structure, Values, weight_places
-from jaxsdp._presolve.standard.rewriting import list_entries
+from jaxsdp._data.structure import Structure, Values, list_entries, weight_places
 
 
 def original_evidence(

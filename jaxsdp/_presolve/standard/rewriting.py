@@ -23,14 +23,6 @@ class Source(NamedTuple):
         return arrays_of(old).where(self.place >= 0, old[np.maximum(self.place, 0)], constant)
 
 
-def list_entries(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of each of A's values."""
-    if structure.entries is not None:
-        return structure.entries[:2]
-    width = sum(block.length for block in structure.blocks)
-    return np.divmod(np.arange(structure.m * width), width)
-
-
 class Rewriting(ABC):
     """It keeps the old rows first, and the blocks that have a Q whole and in order."""
 

@@ -15,8 +15,7 @@ from jaxsdp._backend.indexing import indices
 from jaxsdp._cones import Quadratic
 from jaxsdp._data.layout import Block, Layout, offsets
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.structure import Geometry, Structure, Values, weight_places
-from jaxsdp._presolve.standard.rewriting import list_entries
+from jaxsdp._data.structure import Geometry, Structure, Values, list_entries, weight_places
 from jaxsdp._run.options import Options
 from jaxsdp._run.run import run
 from jaxsdp._run.stages import Answer, Warm

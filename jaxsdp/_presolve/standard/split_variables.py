@@ -10,10 +10,10 @@ from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._cones import Quadratic
 from jaxsdp._data.layout import Block, offsets
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.structure import Structure, Values
+from jaxsdp._data.structure import Structure, Values, list_entries
 from jaxsdp._presolve.affine import random_numbers
 from jaxsdp._presolve.matrix import equal_groups
-from jaxsdp._presolve.standard.rewriting import Rewriting, Source, list_entries
+from jaxsdp._presolve.standard.rewriting import Rewriting, Source
 
 _PROBES = 3  # two ratios of twelve digits make a chance agreement negligible
 

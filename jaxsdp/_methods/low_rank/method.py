@@ -1,0 +1,262 @@
+"""Trust-region CG steps in R, after Burer and Monteiro (Math. Programming 95, 2003).
+
+The merit is C•RRᵀ − yᵀr + ½ Σ σ_i r_i² for r = A(RRᵀ) − b, and y moves whenever that is nearly least. Where the
+constraints are pinned, R stays on them and needs no σ (Boumal, Voroninski and Bandeira, NeurIPS 2016). A point's X is
+R here, and its S is a bound on how far S is outside the cone.
+"""
+
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, norm
+from jaxsdp._backend.tracing import when
+from jaxsdp._core.krylov import steihaug
+from jaxsdp._core.loop import TOLERANCE_MARGIN
+from jaxsdp._core.method import Control, Feedback, Point, Proposal, Task, Verdict, unmeasured
+from jaxsdp._data.accuracy import Distances
+from jaxsdp._data.judge import Equations, Evidence, status_error
+from jaxsdp._data.residual import Variables
+from jaxsdp._methods.low_rank import model
+from jaxsdp._methods.low_rank.plan import Quadratics
+from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
+
+E = lambda k, v: float(os.environ.get(k, v))
+
+CG_LIMIT = int(E("CGL", 1000))
+_FORCING = E("FO", 0.1)
+_DAMPING = E("DA", 0.1)  # times the gradient's length over R's; the Hessian is singular along rotations
+_FIRST_RADIUS = 0.3  # of R's length
+_POOR_RATIO, _GOOD_RATIO = 0.25, 0.6
+_PATIENCE = 30
+_LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have nothing else
+
+# y moves once the gradient is below this share of what the move adds to it. σ grows if the residual has not fallen to
+# the second share since the last move.
+_INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = E("IS", 0.5), E("WR", 0.4), E("PG", 2.0)
+
+_CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
+_SHIFT_SHARE = 0.5  # of the tolerance
+_WEAK = 0.02  # a column this small beside a typical one is spare
+_SADDLE = 3.0  # an eigenvalue this many times below what the gradient explains needs a new column
+
+
+class Limits(NamedTuple):
+    """The method's goal."""
+
+    tol: Array
+    b_size: Array
+    C_size: Array
+    products: Array  # after which it gives up
+    may_widen: Array  # whether an attempt with more columns follows
+
+
+class Candidate(NamedTuple):
+    R: Array
+    y: Array  # the merit's, and so without the penalty's part
+    sigma: Array
+    last_residual: Array  # at the last move of y
+    is_worse: Array  # the merit has clearly risen
+    length: Array  # of the step, over that of R
+
+
+class Detail(NamedTuple):
+    at: Candidate
+    escape: Array  # times `column`, a move that leaves a saddle point, or zero
+    column: Array
+    is_full: Array  # it is a saddle point, and no column is spare
+    stationary_error: Array
+
+
+def noise(seed: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform numbers of variance 1, by a hash of their places. JAX's generators take seconds to compile."""
+    bits = sum(
+        lax.broadcasted_iota(jnp.uint32, shape, axis) * jnp.uint32(odd)
+        for axis, odd in zip(range(len(shape)), (0x9E3779B1, 0x7FEB352D), strict=False)
+    )
+    bits += jnp.uint32(seed + 1)
+    for odd in 0x85EBCA6B, 0xC2B2AE35, 0x846CA68B:
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(odd)
+    return (bits.astype(dtype) / 2.0**31 - 1) * 3**0.5
+
+
+def gather_evidence(data: Quadratics, limits: Limits, R: Array, y: Array, SR: Array) -> Evidence:
+    """S is C − A*(y) by definition, so only the free variables have a dual residual."""
+    x, sizes, order = data.plan.graph.sample(R), data._replace(A=jnp.abs(data.A)), data.plan.graph.order
+    residual, complementarity, dual = data.apply(x) - data.b, dot(R, SR), dot(data.b, y)
+    gap = complementarity + dot(y, residual)
+    free = jnp.where(data.plan.is_free, (data.C[:order] - data.adjoint(y)[:order]), 0)
+    return Evidence(
+        Equations(residual, 1 + jnp.abs(data.b) + sizes.apply(jnp.abs(x)), limits.b_size),
+        Equations(free, 1 + jnp.abs(data.C[:order]) + sizes.adjoint(jnp.abs(y))[:order], limits.C_size),
+        jnp.stack([dual + gap, dual]),
+        jnp.abs(jnp.stack([gap, complementarity])),
+        None,
+    )
+
+
+@dataclass(frozen=True)
+class LowRank:
+    pinned: int  # see `pinned_order`
+    axes: tuple[str, ...] = ()  # of the mesh that R's rows are spread over
+    uses_filter: bool = True
+
+    def spread(self, R: Array) -> Array:
+        return lax.with_sharding_constraint(R, jax.P(self.axes)) if self.axes else R
+
+    def penalties(self, data: Quadratics) -> Array:
+        """For σ = 1, so that each row counts as if it had length 1."""
+        return divide(1.0, data._replace(A=data.A**2).apply(jnp.ones(data.plan.graph.places, data.A.dtype)))
+
+    def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
+        """For each row of R, about the diagonal of the Hessian."""
+        if self.pinned:
+            diagonal, others = data.slack_sizes(0 * y)
+            return model.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))
+        diagonal, others = data.slack_sizes(y)
+        return model.floored(
+            2 * jnp.abs(diagonal)
+            + E("OT", 0.0) * others
+            + model.penalty_diagonal(data, R, sigma * self.penalties(data))
+        )
+
+    def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
+        data: Any = task.data
+        R, no, one, penalties = (
+            self.spread(warm.X),
+            jnp.array(False),
+            jnp.ones_like(task.goal.tol),
+            self.penalties(data),
+        )
+        size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
+        R *= jnp.where(is_warm | (size == 0), 1, size)
+        cost = data.plan.cost_graph.row_sums(jnp.abs(data.C)).mean()
+        sigma = E("S0", 1.0) * divide(
+            jnp.where(cost > 0, cost, 1), model.penalty_diagonal(data, R, penalties).mean(), 1.0
+        )
+        at = Candidate(R, jnp.where(is_warm, warm.y, 0), sigma, one * jnp.inf, no, one)
+        point = unmeasured(
+            Variables(R, at.y, one * jnp.inf), Detail(at._replace(R=one), 0 * R[:, 0], 0 * R[0], no, one)
+        )
+        return point, Control(_FIRST_RADIUS * one, no, no, no, (jnp.int32(0), ~no))
+
+    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
+        (_, is_entering), detail, no = control.detail, point.detail, jnp.array(False)
+        moves = is_entering | (detail.escape != 0).any()
+        moved = detail.at._replace(R=point.Z.X + detail.escape[:, None] * detail.column, is_worse=no)
+        stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
+        stay = when(moves, lambda: stay._replace(candidate=moved._replace(R=self._feasible(task.data, moved.R))), stay)
+        return when(~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay)
+
+    def _feasible(self, data: Any, R: Array) -> Array:
+        return self.spread(model.retract(data, R, self.pinned) if self.pinned else R)
+
+    def _step(self, task: Task, point: Point, radius: Array) -> Proposal:
+        data: Any = task.data
+        (R, y, _), at, penalties = point.Z, point.detail.at, self.penalties(data)
+        if not self.pinned:
+            at = _moved_multipliers(data, point, penalties)
+            y = at.y - at.sigma * penalties * point.primal
+        weights, slack = self.weights(data, R, y, at.sigma), data.slack(y)
+        scale, SR = lax.rsqrt(weights)[:, None], slack(R)
+        gradient, reach = 2 * scale * SR, norm(R / scale)
+        size = norm(gradient)
+        inner = divide(1.0, model.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * penalties
+        quadratic = model.Model(data, R, y, scale, inner, _DAMPING * size / reach)
+        # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
+        quadratic, unit, bound = in_precision(
+            (quadratic, gradient * divide(1.0, size), radius * reach / size),
+            jnp.float32 if E("F32", 1) else jnp.float64,
+        )
+        step, left, products = steihaug(
+            quadratic.curvature(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
+        )
+        predicted = size**2 * dot(step, left - unit).astype(R.dtype) / 2
+        new = self._feasible(data, R + size * scale * step.astype(R.dtype))
+
+        # The change of the merit, in terms that do not cancel.
+        move = new - R
+        rows_change = 0 * y if self.pinned else model.slope(data, R + move / 2, move)
+        gain = -dot(move, 2 * SR + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
+        ratio = divide(gain, predicted)
+        candidate = at._replace(R=new, is_worse=ratio < -1, length=size * norm(step).astype(R.dtype) / reach)
+        return Proposal(candidate, point.h, point.h, products + 3, jnp.array(True), jnp.array(True), ratio)
+
+    def measure(self, task: Task, candidate: Candidate) -> Point:
+        data: Any = task.data
+        limits: Any = task.goal
+        R = candidate.R
+        if self.pinned:
+            y = self._least_squares_multipliers(data, R)
+        else:
+            y = candidate.y - candidate.sigma * self.penalties(data) * (data.rows(R) - data.b)
+        SR = data.slack(y)(R)
+        evidence = gather_evidence(data, limits, R, y, SR)
+        error = jnp.maximum(status_error(evidence), divide(norm(SR), norm(R)) / limits.C_size)
+        diagonal, others = data.slack_sizes(y)
+        gershgorin = jnp.maximum((others - diagonal).max(), 0)
+
+        def check() -> tuple[Array, Array, Array, Array]:
+            squares, basis = eigh(matmul(R.T, R))
+            typical, weakest = jnp.sqrt(squares.mean()), jnp.sqrt(jnp.maximum(squares[0], 0))
+            least = _SHIFT_SHARE * limits.tol * limits.C_size
+            explained = jnp.maximum(_SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least)
+            shift, slack = jnp.where(error <= TOLERANCE_MARGIN * limits.tol, least, explained), data.slack(y)
+            bound: Bound = bound_spectrum(
+                lambda v: slack(v[:, None])[:, 0],
+                jnp.abs(diagonal) + others,
+                noise(0, R.shape[:1], R.dtype),
+                shift,
+                gershgorin,
+            )
+            is_saddle, is_spare = bound.below >= explained, weakest <= _WEAK * typical
+            escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / norm(bound.direction)), 0)
+            return bound.above, escape, basis[0], is_saddle & ~is_spare
+
+        is_checked = (error <= jnp.maximum(_CHECK_BELOW, limits.tol)) & ~candidate.is_worse
+        outside, *saddle = when(is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False)))
+        zero, never = 0 * error, jnp.full_like(error, jnp.inf)
+        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)
+        distances = Distances(jnp.maximum(error, outside / limits.C_size), error, never, never)
+        detail = Detail(candidate._replace(R=zero), *saddle, error)
+        return Point(
+            Variables(R, y, outside),
+            evidence.primal.residual,
+            h[1],
+            distances,
+            h,
+            distances.error <= limits.tol,
+            detail,
+        )
+
+    def _least_squares_multipliers(self, data: Quadratics, R: Array) -> Array:
+        """They make the gradient tangent in the metric of the steps."""
+        weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
+        pulled = 2 * data.slack(0 * data.b)(R) / weights[:, None]
+        return divide(model.slope(data, R, lax.optimization_barrier(pulled)), model.gram_diagonal(data, R, weights))
+
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
+        limits: Any = task.goal
+        (spent, _), detail, length = control.detail, point.detail, proposal.candidate.length
+        grown = jnp.where(feedback.ratio > _GOOD_RATIO, jnp.maximum(control.radius, 2 * length), control.radius)
+        radius = jnp.where(proposal.tested, jnp.where(feedback.ratio < _POOR_RATIO, length / 3, grown), control.radius)
+        is_narrow = detail.is_full & (limits.may_widen | (detail.stationary_error <= limits.tol))
+        is_stuck = (feedback.idle >= _PATIENCE) | ~(radius > epsilon(radius))
+        is_lost = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
+        no, spent = jnp.array(False), spent + proposal.products
+        return Control(radius, no, no, is_narrow | is_stuck | is_lost | (spent > limits.products), (spent, no))
+
+
+def _moved_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
+    at, (R, y, _), residual = point.detail.at, point.Z, jnp.sqrt(dot(penalties, point.primal**2))
+    moves = point.h[1] <= _INNER_SHARE * norm(data.pull(y - at.y, R))
+    is_slow = moves & (residual > _WANTED_RATE * at.last_residual)
+    return at._replace(
+        y=jnp.where(moves, y, at.y),
+        sigma=jnp.where(is_slow, _PENALTY_GROWTH, 1) * at.sigma,
+        last_residual=jnp.where(moves, residual, at.last_residual),
+    )

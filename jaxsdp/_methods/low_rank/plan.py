@@ -1,0 +1,153 @@
+"""A problem as quadratics in the rows of one real matrix R. `Factors` says which rows belong to which block."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._backend.indexing import add_at, indices, take
+from jaxsdp._backend.tracing import is_traced, pytree, static
+from jaxsdp._data.factors import row_starts
+from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.structure import Structure, Values, list_entries
+from jaxsdp._operators.graph import Graph, plan_graph
+
+
+class Terms(NamedTuple):
+    """Each is a sign times one of the caller's values, times the entry of RRᵀ at a place. They add up to entries."""
+
+    source: Array  # among the real parts of the values, and then their imaginary parts
+    sign: Array
+    entry: Array
+
+    def entries(self, values: Array, count: int) -> Array:
+        # A Hermitian block that is stored as real numbers has both its parts in each.
+        parts = jnp.concatenate([values.real.ravel(), (values.imag if jnp.iscomplexobj(values) else values).ravel()])
+        return add_at(
+            jnp.zeros(count, parts.dtype), self.entry, take(parts, self.source) * self.sign.astype(parts.dtype)
+        )
+
+
+@pytree
+class Plan:
+    cost_graph: Graph
+    cost_terms: Terms
+    graph: Graph  # of the constraints
+    terms: Terms
+    row: Array  # of each of A's entries
+    place: Array
+    is_free: Array  # for each row of R, whether it is the first of a free variable
+    rows: int = static()  # of R that are no padding
+
+    def bind(self, values: Values) -> "Quadratics":
+        C, A = self.cost_terms.entries(values.C, self.cost_graph.places), self.terms.entries(values.A, len(self.row))
+        return Quadratics(self, C, A, values.b if len(values.b) else jnp.zeros(1, C.dtype))
+
+
+class Quadratics(NamedTuple):
+    """C and A over the places of their graphs."""
+
+    plan: Plan
+    C: Array
+    A: Array
+    b: Array
+
+    def apply(self, x: Array) -> Array:
+        return add_at(jnp.zeros(len(self.b), x.dtype), self.plan.row, self.A * take(x, self.plan.place))
+
+    def adjoint(self, y: Array) -> Array:
+        return add_at(jnp.zeros(self.plan.graph.places, y.dtype), self.plan.place, self.A * take(y, self.plan.row))
+
+    def rows(self, R: Array, is_transposable: bool = False) -> Array:
+        """A(RRᵀ)."""
+        return self.apply(self.plan.graph.sample(R, is_transposable))
+
+    def pull(self, y: Array, V: Array) -> Array:
+        """A*(y)·V."""
+        return self.plan.graph.matrix(self.adjoint(y)).times(V)
+
+    def slack(self, y: Array) -> Callable[[Array], Array]:
+        """The map V ↦ SV for S = C − A*(y)."""
+        C, A = self.plan.cost_graph.matrix(self.C), self.plan.graph.matrix(self.adjoint(y))
+        return lambda V: C.times(V) - A.times(V)
+
+    def slack_sizes(self, y: Array) -> tuple[Array, Array]:
+        """The diagonal of S, and for each row a bound on the sum of the sizes of its other entries."""
+        order, pulled = self.plan.graph.order, self.adjoint(y)
+        pairs = (self.plan.cost_graph, self.C), (self.plan.graph, pulled)
+        first, second = (graph.row_sums(jnp.abs(vector).at[:order].set(0)) for graph, vector in pairs)
+        return self.C[:order] - pulled[:order], first + second
+
+
+def _real_terms(blocks: tuple[Block, ...], column: np.ndarray) -> list[np.ndarray]:
+    """For values at these columns, each term's source, sign and two rows of R."""
+    starts, count = offsets(blocks), len(column)
+    block = np.searchsorted(starts, column, side="right") - 1
+    n, is_matrix = np.array([b.size for b in blocks])[block], np.array([len(b.shape) == 2 for b in blocks])[block]
+    i, j = np.divmod(column - starts[block], n)
+    i, j = (row_starts(blocks)[block] + index for index in (np.where(is_matrix, i, j), j))
+    free, complex_ = (
+        np.flatnonzero(np.array([b.cone == word for b in blocks])[block]) for word in ("free", "hermitian")
+    )
+    off = complex_[i[complex_] != j[complex_]]
+    # The entries, whether they take the imaginary part, their sign, and whether each row is from the second half.
+    kinds = (
+        (np.arange(count), 0, 1, 0, 0),
+        (free, 0, -1, 1, 1),
+        (complex_, 0, 1, 1, 1),
+        (off, 1, 1, 1, 0),
+        (off, 1, -1, 0, 1),
+    )
+    parts = [
+        (k + part * count, np.full(len(k), sign), i[k] + a * n[k], j[k] + b * n[k]) for k, part, sign, a, b in kinds
+    ]
+    return [np.concatenate(field) for field in zip(*parts, strict=True)]
+
+
+def plan_quadratics(structure: Structure, multiple: int = 1) -> Plan:
+    """R's rows are padded to a multiple of the given number, so that devices can share them evenly."""
+    blocks, starts = structure.blocks, row_starts(structure.blocks)
+    order = -(-int(starts[-1]) // multiple) * multiple
+    source, sign, i, j = _real_terms(
+        blocks, np.arange(offsets(blocks)[-1]) if structure.cost is None else structure.cost.column
+    )
+    cost_graph, place = plan_graph(order, i, j)
+    cost_terms = Terms(*map(indices, (source, sign, place)))
+    row, column = list_entries(structure)
+    source, sign, i, j = _real_terms(blocks, column)
+    graph, place = plan_graph(order, i, j)
+    keys, entry = np.unique(np.tile(row, 2)[source] * graph.places + place, return_inverse=True)
+    is_free = np.zeros(order, bool)
+    for block, start in zip(blocks, starts, strict=False):
+        is_free[start : start + block.size] = block.cone == "free"
+    terms = Terms(*map(indices, (source, sign, entry)))
+    return Plan(
+        cost_graph, cost_terms, graph, terms, *map(indices, np.divmod(keys, graph.places)), is_free, int(starts[-1])
+    )  # type: ignore[arg-type, call-arg]
+
+
+def pinned_order(plan: Plan, values: Values) -> int:
+    """d if the constraints only fix the lengths of R's rows, and make them orthogonal in groups of up to d. Else 0.
+
+    Then R can stay feasible at little cost, since the gradients of the constraints are orthogonal to each other.
+    """
+    order, row, place, m = plan.graph.order, np.asarray(plan.row), np.asarray(plan.place), len(values.b)
+    lengths, is_edge = np.bincount(row, minlength=m), place >= order
+    if not m or not lengths.all() or np.bincount(place).max() > 1 or (lengths[row[is_edge]] > 1).any():
+        return 0
+    source, sign, entry = map(np.asarray, plan.terms)
+    if is_traced((values.A, values.b)):  # a row of one value has the right sign if it can hold at all
+        is_single = len(np.unique(source)) == m and (sign > 0).all() and not is_edge.any()
+        return int(is_single)
+    A, b = np.bincount(entry, np.tile(np.asarray(values.A).real.ravel(), 2)[source] * sign), np.asarray(values.b)
+    if not np.where(is_edge, (b[row] == 0) & (A != 0), A * b[row] > 0).all():
+        return 0
+    # The edges must form cliques of rows whose lengths are fixed one by one.
+    first, second = np.asarray(plan.graph.ends)
+    group = np.arange(order)
+    np.minimum.at(group, second, first)
+    sizes, is_fixed = np.bincount(group), np.bincount(place[lengths[row] == 1], minlength=order)[:order] > 0
+    is_closed = (group[first] == group[second]).all() and (sizes * (sizes - 1) // 2).sum() == len(first)
+    return int(sizes.max()) if is_closed and is_fixed[first].all() and is_fixed[second].all() else 0
