@@ -83,7 +83,7 @@ class Problem:
 
     @property
     def A(self) -> Any:
-        """Dense blocks as arrays, and sparse ones as BCOO matrices."""
+        """The constraints: dense blocks as arrays, and sparse ones as BCOO matrices."""
         structure, values = self._structure, self._values.A
         if structure.entries is None:
             return as_blocks(structure.blocks, structure.is_single, values)
@@ -98,11 +98,12 @@ class Problem:
 
     @property
     def b(self) -> Array:
+        """The right-hand side of the constraints."""
         return self._values.b
 
     @property
     def Q(self) -> Any:
-        """None if no block has one."""
+        """The weights of the quadratic term, or None if no block has one."""
         structure, Q = self._structure, self._values.Q
         if Q is None:
             return None
@@ -115,6 +116,7 @@ class Problem:
 
     @property
     def cones(self) -> tuple[Any, ...]:
+        """The word of each block."""
         return tuple(map(_public_word, self._structure.blocks))
 
     def with_values(self, *, C: Any = None, A: Any = None, b: Any = None, Q: Any = None) -> "Problem":

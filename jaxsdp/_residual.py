@@ -17,6 +17,16 @@ def residual(problem: Problem, tau: Any, X: Any, y: Any, S: Any) -> Residual:
 
     X and S have the form of `problem.C`, and only their symmetric parts count. JAX can differentiate the result to
     any order where τ > 0.
+
+    Args:
+        problem: A `Problem`.
+        tau: The smoothing τ, a number.
+        X: The primal point.
+        y: The multipliers.
+        S: The dual slack.
+
+    Returns:
+        A named tuple of `tau`, `primal`, `dual` and `complementarity`.
     """
     structure, values = with_dense_cost(*require_problem(problem))
     form = structure.blocks, structure.is_single

@@ -31,6 +31,7 @@ def test_the_solver_by_name_and_the_layers_details():
     model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [inside := x >= 0])
     for options in {"solver": "JAXSDP"}, {"method": "factored"}, {"solver": JaxSDP(), "eps": 1e-9, "max_iters": 200}:
         assert model.solve(**options) == pytest.approx(1) and model.solver_stats.solver_name == "JAXSDP"
+    assert "JAXSDP" in cp.installed_solvers()  # skfolio asks for that
     assert isinstance(model.solver_stats.extra_stats, jaxsdp.Solution)
     layer = CvxpyLayer(model, [target], [x, inside.dual_variables[0]], "SCS", False, False, None, {"tol": 1e-8})
     (found, dual), details = layer.with_details(target.value, solver_args={"time_limit_secs": 100}, warm_start=True)

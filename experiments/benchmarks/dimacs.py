@@ -1,6 +1,7 @@
 """SeDuMi files of the DIMACS library with no option given, beside Clarabel on those without matrix blocks."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,8 +15,8 @@ from experiments.benchmarks import measure
 
 def run_jaxsdp(path: Path) -> tuple[str, float, float, float, float]:
     jax.config.update("jax_enable_x64", True)
-    problem = jaxsdp.read_sedumi(path)
-    solution, first, warm = measure.first_and_warm(lambda: jaxsdp.solve(problem))
+    first = measure.once(partial(jaxsdp.solve, jaxsdp.read_sedumi(path)))[1]
+    solution, warm = measure.fastest(jaxsdp.solve, lambda: jaxsdp.read_sedumi(path))
     return solution.status.name.lower(), float(solution.primal_objective), float(np.max(solution.errors)), first, warm
 
 

@@ -4,7 +4,6 @@ A gradient's error is the median over some members, along a random direction, ag
 """
 
 import argparse
-import sys
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,14 +47,12 @@ def _mend_moreau() -> None:
     moreau_if._cvxpy_dims_to_moreau_cones = with_matrices
 
 
-def run(build: Any, solver: str, arguments: tuple, checkout: str | None = None) -> Result:
-    """`checkout` is that of another version of jaxsdp."""
+def run(build: Any, solver: str, arguments: tuple) -> Result:
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     model, parameters, variables, values = build(*arguments)
     weights, changes = _weights_and_changes(variables[0], values)
     if solver == "jaxsdp":
-        sys.path[:0] = [checkout] if checkout else []
         from jaxsdp.cvxpy import CvxpyLayer
 
         layer = CvxpyLayer(model, parameters, variables)
@@ -98,7 +95,6 @@ def reference(build: Any, arguments: tuple) -> tuple[np.ndarray, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="NAME:SIZE:BATCH:SEED asks for another size, batch or seed")
-    parser.add_argument("--beside", help="a checkout of another version of jaxsdp, to run as well")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     asked = {name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)}
@@ -109,9 +105,7 @@ def main() -> None:
         name, arguments = build.__name__, asked.get(build.__name__, ())
         (losses, slopes), times = reference(build, arguments), {}
         runs = {"jaxsdp": ("jaxsdp", arguments), "diffcp": ("DIFFCP", arguments), "Moreau": ("MOREAU", arguments)}
-        for solver, how in (
-            runs | ({"the other version": ("jaxsdp", arguments, options.beside)} if options.beside else {})
-        ).items():
+        for solver, how in runs.items():
             result = measure.in_fresh_process(run, build, *how)
             if result is None or np.abs(result.losses - losses).max() > _RIGHT * (1 + np.abs(losses).max()):
                 measure.row(name, solver, "", "", "no answer" if result is None else "a wrong answer")

@@ -5,8 +5,10 @@ import os
 import platform
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,11 +34,12 @@ def once(function: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def fastest(function: Callable[[], Any]) -> tuple[Any, float]:
-    result, seconds = once(function)
-    times = [seconds]
-    while sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS:
-        times.append(once(function)[1])
+def fastest(function: Callable[..., Any], make: Callable[[], Any] | None = None) -> tuple[Any, float]:
+    """With `make`, each run gets a new argument, whose making is not timed."""
+    times: list[float] = []
+    while not times or (sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS):
+        result, seconds = once(partial(function, make()) if make else function)
+        times.append(seconds)
     return result, min(times)
 
 
@@ -49,15 +52,22 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def _serve(sender: Any, function: Callable[..., Any], arguments: tuple) -> None:
+def _serve(sender: Any, cache: str, function: Callable[..., Any], arguments: tuple) -> None:
+    jax.config.update("jax_compilation_cache_dir", cache)
     sender.send(function(*arguments))
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any, limit: float | None = None) -> Any:
-    """So that nothing is compiled yet and the peak memory is this call's. None if it failed or the time ran out."""
+def in_fresh_process(function: Callable[..., Any], *arguments: Any, limit: float | None = None, cache: str = "") -> Any:
+    """So that nothing is compiled yet and the peak memory is this call's. None if it failed or the time ran out.
+
+    Its folder of stored programs is empty, unless one is given.
+    """
+    if not cache:
+        with tempfile.TemporaryDirectory() as empty:
+            return in_fresh_process(function, *arguments, limit=limit, cache=empty)
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(sender, function, arguments))
+    process = context.Process(target=_serve, args=(sender, cache, function, arguments))
     process.start()
     sender.close()
     try:

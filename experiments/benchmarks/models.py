@@ -1,7 +1,9 @@
 """CVXPY models with no option given, beside SCS at 1e-8 and Clarabel. Each answer is checked on the model."""
 
 import argparse
+import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,26 +35,27 @@ def violation(model: cp.Problem) -> float:
     return float(max([0, *parts, *(-np.min(x.value) for x in variables if x.attributes["nonneg"])]))
 
 
-def run(build: Any, solver: Any, arguments: tuple) -> Result | None:
+def run(build: Any, solver: Any, arguments: tuple, repeats: bool = True) -> Result | None:
+    """Each solve is of a new model, so both sides pay for CVXPY's compilation and for their own set-up."""
     warnings.simplefilter("ignore")
-    model, options = build(*arguments), _PEERS.get(solver, {})
+    options = _PEERS.get(solver, {})
     if solver in _PEERS:
         measure.limit_memory(_PEER_GIGABYTES)
-        model.get_problem_data(solver)  # so that a slow peer's one solve is a warm one
     else:
         from jaxsdp.cvxpy import JaxSDP
 
         solver = JaxSDP()
 
-    def solve() -> float:
-        return model.solve(solver=solver, warm_start=False, **options)
+    def solve(model: cp.Problem) -> cp.Problem:
+        model.solve(solver=solver, **options)
+        return model
 
     try:
-        first = 0.0 if solver in _PEERS else measure.once(solve)[1]
-        value, warm = measure.fastest(solve)
+        model, first = (None, 0.0) if solver in _PEERS else measure.once(partial(solve, build(*arguments)))
+        model, warm = measure.fastest(solve, lambda: build(*arguments)) if repeats else (model, 0.0)
     except cp.SolverError:
         return None
-    return Result(model.status, value, violation(model), first, warm)
+    return Result(model.status, model.value, violation(model), first, warm)
 
 
 def is_right(result: Result | None, reference: float) -> bool:
@@ -64,17 +67,23 @@ def is_right(result: Result | None, reference: float) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="groups or models; NAME:SIZE:SEED asks for another size or seed")
-    parser.add_argument("--limit", type=float, default=40, help="seconds for each peer")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for each peer")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     asked = {name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)}
     print(measure.machine())
-    measure.header("Model", "Status", "Violation", "First s", "Warm s", "SCS s", "Clarabel s", "Ratio")
+    measure.header(
+        "Model", "Status", "Violation", "Empty cache s", "Filled s", "Warm s", "SCS s", "Clarabel s", "Ratio"
+    )
     ratios: dict[str, dict[str, float]] = {}
     for group, builds in GROUPS.items():
         for build in (build for build in builds if not asked or asked.keys() & {group, build.__name__}):
             name, limit, cells = build.__name__, options.limit, []
-            ours = measure.in_fresh_process(run, build, "jaxsdp", asked.get(name, ()))
+            with tempfile.TemporaryDirectory() as cache:
+                ours, again = (
+                    measure.in_fresh_process(run, build, "jaxsdp", asked.get(name, ()), repeats, cache=cache)
+                    for repeats in (True, False)
+                )
             best = limit  # a peer without an answer counts as its limit
             for peer in _PEERS:
                 result = measure.in_fresh_process(run, build, peer, asked.get(name, ()), limit=limit + _START_SECONDS)
@@ -87,7 +96,7 @@ def main() -> None:
                     )
                 limit = min(limit, 2 * best + 2)  # only the faster one counts
             ratios.setdefault(group, {})[name] = ours.warm / best
-            times = f"{ours.first:.1f}", f"{ours.warm:.3f}", *cells
+            times = f"{ours.first:.1f}", f"{again.first:.1f}", f"{ours.warm:.3f}", *cells
             measure.row(name, ours.status, f"{ours.violation:.0e}", *times, f"{ours.warm / best:.2f}")
     print("\nWarm time over the faster peer's:")
     for group, found in ratios.items():

@@ -44,7 +44,7 @@ def checked_error(problem: jaxsdp.Problem, solution: jaxsdp.Solution) -> float:
 def run_jaxsdp(path: Path) -> Result:
     jax.config.update("jax_enable_x64", True)
     problem = jaxsdp.read_sdpa(path)
-    timed = measure.first_and_warm(lambda: jaxsdp.solve(problem))
+    timed = measure.first_and_warm(lambda: jaxsdp.solve(jaxsdp.read_sdpa(path)))
     solution, memory = timed.result, measure.peak_gigabytes()
     error = checked_error(problem, solution)
     return Result(solution.status.name.lower(), error, int(solution.steps), timed.warm, timed.compile, memory)

@@ -95,7 +95,7 @@ class Cone(ABC):
     def lift_slope(self, resolved: Any, tau: Array, dw: Array) -> Array:
         """The derivative of `lift` along dw."""
 
-    def margins(self, resolved: Any) -> tuple[Array | float, Array | float]:
+    def margins(self, resolved: Any) -> tuple[Any, Any]:
         """The least eigenvalue of x and of s that τ = 0 leaves positive, or 1 if that is less or there is none."""
         return 1.0, 1.0
 

@@ -100,7 +100,7 @@ class Space:
     def margin(self, w: Resolved) -> Array:
         """The geometric mean of the least margins of x and of s. It is zero at a kink of the solution."""
         x, s = zip(*(cone.margins(part) for cone, part in self._zip(w)), strict=True)
-        return jnp.sqrt(reduce(jnp.minimum, x, 1.0) * reduce(jnp.minimum, s, 1.0))
+        return jnp.sqrt(reduce(jnp.minimum, x) * reduce(jnp.minimum, s))
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frames:
         return tuple(cone.frame(*parts, tau) for cone, *parts in self._zip(x, s))

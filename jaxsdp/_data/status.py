@@ -11,7 +11,17 @@ from jaxsdp._data.checks import ENABLE_X64
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. The members are integers, so they compare with a traced status too."""
+    """How a solve ended. The members are integers, so they compare with a traced status too.
+
+    Attributes:
+        OPTIMAL: The error on your data is at most `tol`.
+        NEAR_OPTIMAL: Progress ended at an error of at most √`tol`.
+        PRIMAL_INFEASIBLE: y proves that no X meets the constraints.
+        DUAL_INFEASIBLE: X is a direction of endless descent.
+        MAX_STEPS: The steps or the time ran out.
+        STALLED: Progress ended at a larger error.
+        INVALID_INPUT: A traced value was NaN or out of range.
+    """
 
     __module__ = "jaxsdp"
 

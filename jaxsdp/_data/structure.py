@@ -193,7 +193,7 @@ def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
     if is_traced(values):
         return jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column].add(values)
     dense = np.zeros((*values.shape[:-1], length), values.dtype)
-    np.add.at(dense, (..., column), np.asarray(values))
+    np.add.at(dense, (..., column), np.asarray(values))  # type: ignore[arg-type]
     return dense
 
 

@@ -127,7 +127,7 @@ class Chain:
         """From the answer of the standard form, judged again on the model's own rows."""
         xp, status, point = arrays_of(symbols), answer.status, self.point(symbols, answer.Z, answer.status)
         judged = (symbols, point) if xp is np else jax.tree.map(lax.stop_gradient, (symbols, point))
-        error = own_terms_error(model_evidence(self._program, *judged, has_gap=not self._is_smoothed))
+        error = own_terms_error(model_evidence(self._program, judged[0], judged[1], not self._is_smoothed))
         earned = demoted(status, error, tol, xp.where)
         earned = xp.where(status == self.form.infeasible.value, Status.PRIMAL_INFEASIBLE.value, earned)
         earned = xp.where(status == self.form.unbounded.value, Status.DUAL_INFEASIBLE.value, earned)

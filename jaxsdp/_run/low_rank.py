@@ -120,7 +120,8 @@ def find_setting(structure: Structure, values: Values, options: Options, warm: W
 
 
 def _without_zeros(structure: Structure, values: Values) -> tuple[Structure, Values]:
-    C, last = np.asarray(values.C), structure.planned(_last_pattern)
+    C: Any = np.asarray(values.C)
+    last = structure.planned(_last_pattern)
     if np.count_nonzero(C) > _MOST_DENSITY * len(C):
         return structure, values
     column = np.flatnonzero(C)
@@ -141,8 +142,8 @@ def run_low_rank(setting: Setting, options: Options, warm: Warm | None) -> Answe
     fixed, warm = without_derivatives((request, warm))
     start = warm and Warm(_as_start(structure, warm.Z), warm.status)
     if is_plain := not is_enclosed((fixed, start)):
-        if start is not None and isinstance(warm.Z, Factors):  # type: ignore[union-attr]
-            widths = [width for width in widths if width >= start.Z[0].shape[1]] or widths[-1:]
+        if warm is not None and isinstance(warm.Z, Factors):
+            widths = [width for width in widths if width >= warm.Z.R.shape[1]] or widths[-1:]
     else:
         refuse_to_watch(options)
 
@@ -171,7 +172,7 @@ def run_low_rank(setting: Setting, options: Options, warm: Warm | None) -> Answe
         answer = call(_conclude, (), plan, request, first_good(attempts, options.clock))
     errors, error, history = without_derivatives((answer.errors, answer.error, answer.history))
     return answer._replace(
-        errors=errors, error=error, history=history, Z=Factors(structure, *answer.Z, values.C, values.A)
+        errors=errors, error=error, history=history, Z=Factors(structure, answer.Z[0], answer.Z[1], values.C, values.A)
     )
 
 
@@ -250,4 +251,14 @@ def _conclude(plan: Plan, request: Request, landing: Landing) -> Answer:
     )
     objectives, (R, y) = select(solved, (objectives, moving), unmoved)
     Z = R, y[: len(request.values.b)]
-    return Answer(*objectives, errors, solved & (error <= limits.tol), status, error, Z, landing.steps, landing.history)
+    return Answer(
+        objectives[0],
+        objectives[1],
+        errors,
+        solved & (error <= limits.tol),
+        status,
+        error,
+        Z,
+        landing.steps,
+        landing.history,
+    )

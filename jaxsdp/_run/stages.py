@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 class Warm(NamedTuple):
     Z: Any  # as in `Answer`
-    status: Array
+    status: Any
 
 
 class Ending(NamedTuple):
@@ -45,7 +45,7 @@ class Ending(NamedTuple):
 
     best: loop.Best
     scaling: Scaling
-    gave_up: Array
+    gave_up: Any  # on the host in a plain call
     steps: Array
     history: loop.History
 

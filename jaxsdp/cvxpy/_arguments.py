@@ -56,19 +56,17 @@ class Slot(NamedTuple):
             raise InputError(
                 f"Invalid parameter {fault}: {name} must have shape {self.shape} after batch axes, got {array.shape}"
             )
-        if not is_traced(array) and (fault := self.fault(array)):
-            raise InputError(f"{name} {fault}")
+        if not is_traced(array) and self.breaks_attribute(array):
+            raise InputError(f"{name} {self._fault}")
         return array
 
-    def fault(self, array: np.ndarray) -> str | None:
-        if not self.breaks_attribute(array):
-            return None
+    @property
+    def _fault(self) -> str:
         if self.definiteness:
             return f"was declared {self.attribute}, but has an eigenvalue of the other sign"
-        kind = {1: "a negative value", -1: "a positive value"}.get(
-            self.signs[0] * (self.attribute != "bounds"), "a value outside them"
-        )
-        return f"was declared {'with ' * (self.attribute == 'bounds')}{self.attribute}, but has {kind}"
+        if self.attribute == "bounds":
+            return "was declared with bounds, but has a value outside them"
+        return f"was declared {self.attribute}, but has a {'negative' if self.signs[0] > 0 else 'positive'} value"
 
     def breaks_attribute(self, array: Any) -> Any:
         xp = arrays_of(array)

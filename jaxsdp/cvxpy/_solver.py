@@ -146,7 +146,9 @@ def _read(kept: _Kept, data: dict) -> tuple[Model, np.ndarray]:
     if kept.model is None or not (
         isinstance(kept.source, tuple) and kept.source[0] == repr(dims) and _equal(kept.source[1], numbers)
     ):
-        own = [None if part is None else part.copy() for part in numbers]  # the caller may edit the data in place
+        own: list[Any] = [
+            None if part is None else part.copy() for part in numbers
+        ]  # the caller may edit the data in place
         kept.source, kept.model = (repr(dims), own), Model(from_numbers(dims, matrix_batches(parametric), *own))
     return kept.model, np.zeros(0)
 

@@ -218,11 +218,13 @@ class LowRank:
             return bound.above, escape, basis[0], is_saddle & ~is_spare
 
         is_checked = (error <= jnp.maximum(_CHECK_BELOW, limits.tol)) & ~candidate.is_worse
-        outside, *saddle = when(is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False)))
+        outside, escape, column, is_full = when(
+            is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False))
+        )
         zero, never = 0 * error, jnp.full_like(error, jnp.inf)
         h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)
         distances = Distances(jnp.maximum(error, outside / limits.C_size), error, never, never)
-        detail = Detail(candidate._replace(R=zero), *saddle, error)
+        detail = Detail(candidate._replace(R=zero), escape, column, is_full, error)
         return Point(
             Variables(R, y, outside),
             evidence.primal.residual,

@@ -1,7 +1,7 @@
 """A problem as quadratics in the rows of one real matrix R. `Factors` says which rows belong to which block."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,7 @@ class Plan:
     terms: Terms
     row: Array  # of each of A's entries
     place: Array
-    is_free: Array  # for each row of R, whether it is the first of a free variable
+    is_free: Any  # for each row of R, whether it is the first of a free variable
     rows: int = static()  # of R that are no padding
 
     def bind(self, values: Values) -> "Quadratics":
@@ -123,9 +123,8 @@ def plan_quadratics(structure: Structure, multiple: int = 1) -> Plan:
     for block, start in zip(blocks, starts, strict=False):
         is_free[start : start + block.size] = block.cone == "free"
     terms = Terms(*map(indices, (source, sign, entry)))
-    return Plan(
-        cost_graph, cost_terms, graph, terms, *map(indices, np.divmod(keys, graph.places)), is_free, int(starts[-1])
-    )  # type: ignore[arg-type, call-arg]
+    row, place = np.divmod(keys, graph.places)
+    return Plan(cost_graph, cost_terms, graph, terms, indices(row), indices(place), is_free, int(starts[-1]))
 
 
 def pinned_order(plan: Plan, values: Values) -> int:

@@ -1,0 +1,55 @@
+"""Large problems with no method named, in a fresh process with an empty cache. Reading and compiling count."""
+
+import argparse
+import subprocess
+from pathlib import Path
+
+import jax
+
+import jaxsdp
+from experiments import large_families
+from experiments.benchmarks import measure
+
+_USUAL = "cut:10000", "completion:10000", "rotations:2000", "rotations:100000"
+_CSDP_PATIENCE = 10  # times our own seconds, after which CSDP is stopped
+
+
+def run(name: str, tol: float) -> tuple:
+    jax.config.update("jax_enable_x64", True)
+    family, _, size = name.partition(":")
+    data = getattr(large_families, family)(int(size)) if size else None
+    solution, seconds = measure.once(
+        lambda: jaxsdp.solve(jaxsdp.Problem(*data) if data else jaxsdp.read_sdpa(name), tol)
+    )
+    columns = jax.tree.leaves(solution.factor)[0].shape[1]
+    cells = (
+        solution.status.name.lower(),
+        f"{solution.primal_objective:.7g}",
+        columns,
+        int(solution.history.products.sum()),
+    )
+    return *cells, seconds, measure.peak_gigabytes()
+
+
+def time_csdp(path: str, limit: float) -> str:
+    try:
+        return f"{measure.once(lambda: subprocess.run(['csdp', path], capture_output=True, timeout=limit))[1]:.0f}"
+    except subprocess.TimeoutExpired:
+        return f"over {limit:.0f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=_USUAL, help="FAMILY:SIZE, or an SDPA file, which CSDP gets too")
+    parser.add_argument("--tol", type=float, default=1e-6)
+    options = parser.parse_args()
+    print(measure.machine())
+    measure.header("Problem", "Status", "Objective", "Columns", "Products", "s", "GB", "CSDP s")
+    for name in options.names:
+        *cells, seconds, memory = measure.in_fresh_process(run, name, options.tol)
+        peer = "" if ":" in name else time_csdp(name, _CSDP_PATIENCE * seconds)
+        measure.row(Path(name).stem, *cells, f"{seconds:.1f}", f"{memory:.1f}", peer)
+
+
+if __name__ == "__main__":
+    main()
