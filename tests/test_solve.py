@@ -106,7 +106,7 @@ def test_history_and_the_step_limit():
 
 
 def test_verbose_prints_each_step_and_changes_nothing(capsys):
-    loud, quiet = solve(dense(), verbose=True), solve(dense())
+    quiet, loud = solve(dense()), solve(dense(), verbose=True)
     lines = capsys.readouterr().out.splitlines()
     assert [int(line.split()[0]) for line in lines[2:-1]] == list(range(1, loud.steps + 1))
     assert lines[0].endswith("method factored") and lines[-1] == loud.message

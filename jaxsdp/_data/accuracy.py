@@ -62,17 +62,18 @@ def allowed_primal_residual(data: Data, goal: Goal, Z: Variables, residual: Arra
 
 
 def gather_evidence(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array) -> Evidence:
-    """For a scaled point."""
+    """For a scaled point. Its padding does not count."""
     scaling, (X, y, S), sizes = goal.scaling, map(jnp.abs, Z), data.A.absolute()
     row_unit, column_unit = scaling.rows / scaling.primal, scaling.columns / scaling.dual
     row_terms = row_unit + jnp.abs(data.b) + sizes.apply(X)
     column_terms = data.with_curvature(column_unit + jnp.abs(data.C) + sizes.adjoint(y) + S, X)
-    objectives = jnp.stack(data.objectives(Z.X, Z.y))
+    own, identity = goal.layout.unpadded(Z.X), data.space.identity(X.dtype)
+    objectives, degree = jnp.stack(data.objectives(own, Z.y)), dot(goal.layout.unpadded(identity), identity)
     return Evidence(
         Equations(primal_residual / row_unit, row_terms / row_unit, goal.b_size),
         Equations(goal.layout.unpadded(dual_residual) / column_unit, column_terms / column_unit, goal.C_size),
         objectives,
-        jnp.abs(jnp.stack([objectives[0] - objectives[1], dot(Z.X, Z.S)]) - data.space.degree * goal.tau**2),
+        jnp.abs(jnp.stack([objectives[0] - objectives[1], dot(own, Z.S)]) - degree * goal.tau**2),
         jnp.stack([dot(column_terms, X) + dot(row_terms, y), dot(X, S)]),
         goal.offset,
         1 / scaling.primal / scaling.dual,
@@ -91,21 +92,20 @@ def distances(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual
 def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, columns: Array) -> tuple[Array, Array]:
     """The errors of (y, S) and of X as proofs, given A(X) and A*(y) + S."""
     scaling, slack = goal.scaling, _CALLER_CERTIFICATE_SLACK
-    caller_columns = norm(goal.layout.unpadded(columns) / scaling.columns) / scaling.primal / slack
+    columns = goal.layout.unpadded(columns)
+    caller_columns = norm(columns / scaling.columns) / scaling.primal / slack
     caller_rows = norm(rows / scaling.rows) / scaling.dual / slack
     if scaling.shrunk_rows is not None and scaling.shrunk_columns is not None:  # a ray must respect loose bounds too
         rows, columns = rows * scaling.shrunk_rows, columns * scaling.shrunk_columns
     bent = 0 if data.Q is None else norm(jnp.where(data.Q > 0, Z.X, 0))
     return (
         divide(jnp.maximum(norm(columns), caller_columns), dot(data.b, Z.y), jnp.inf),
-        divide(jnp.maximum(norm(rows) + bent, caller_rows), -dot(data.C, Z.X), jnp.inf),
+        divide(jnp.maximum(norm(rows) + bent, caller_rows), -dot(data.C, goal.layout.unpadded(Z.X)), jnp.inf),
     )
 
 
 def final_errors(data: Data, goal: Goal, smoothing: Array, Z: Variables) -> Array:
     """The six DIMACS errors, from the caller's own data and a point without padding."""
-    identity = data.space.identity(data.C.dtype)
-    real_share = dot(goal.layout.unpadded(identity), identity) / jnp.maximum(dot(identity, identity), 1)
-    unscaled = goal._replace(tau=smoothing * jnp.sqrt(real_share), scaling=no_scaling(data))
+    unscaled = goal._replace(tau=smoothing, scaling=no_scaling(data))
     evidence = gather_evidence(data, unscaled, Z, *feasibility(data, Z))
     return dimacs_errors(evidence, (data.space.violation(Z.X, dual=False), data.space.violation(Z.S, dual=True)))

@@ -79,7 +79,8 @@ def equilibrate(data: Data, guesses: Array) -> Scaling:
         weights = squares.adjoint(rows) * columns
         if data.Q is not None:  # a column that A hardly touches would grow until its Q dwarfs all others
             curvature = data.Q * columns
-            typical = jnp.exp(divide(jnp.log(_or_one(curvature)).sum(), (curvature > 0).sum(dtype=curvature.dtype)))
+            shares = weights * (curvature > 0)
+            typical = jnp.exp(divide((shares * jnp.log(_or_one(curvature))).sum(), shares.sum()))
             weights = jnp.maximum(weights, jnp.where(weights > 0, curvature / typical / _CURVATURE_SPREAD, 0))
         weights = data.space.equilibrate(weights)
         return rows, columns, columns * lax.rsqrt(_or_one(weights))
@@ -121,10 +122,11 @@ def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
     squares, total = A.squared().adjoint(jnp.ones_like(b)), A.absolute().adjoint(jnp.ones_like(b))
     is_alone, reach = total * total <= squares * (1 + 8 * epsilon(b)), divide(A.adjoint(b), squares)
     is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
-    is_idle = data.with_curvature(jnp.abs(C), jnp.ones_like(C)) == 0
+    is_flat = data.with_curvature(0 * C, jnp.ones_like(C)) == 0
+    is_idle = is_flat & (C == 0)
     is_slack = can_be_slack & is_alone & (reach > 0)
     has_rival = A.absolute().adjoint(A.absolute().apply((is_slack & is_idle).astype(b.dtype))) > 0
-    slacks = jnp.where(is_slack & (is_idle | (is_far & ~has_rival)), reach, 0)
+    slacks = jnp.where(is_slack & (is_idle | (is_far & ~has_rival & is_flat)), reach, 0)
     has_slack = A.absolute().apply((slacks > 0).astype(b.dtype)) > 0
     usual = jnp.where(has_slack, 0, jnp.abs(b)).max()
     is_sized = (usual > 0) | (data.Q is not None and data.Q.max() > 0)

@@ -23,25 +23,26 @@ _ITERATIONS = 3000
 _MARGIN = 2.0
 _LEAST_CONTRADICTION = 30  # in certificate tolerances; anything smaller could be the round-off of the data
 _AIM = 1e-3  # of the certificate tolerance
-_ROUNDS = 4  # one for the whole space, and then Newton's steps towards a face that may be curved
+_DIVERGENCE = 1e8  # of the least squared gradient; past round-off, CG runs away
+_ROUNDS = 6  # one for the whole space, and then Newton's steps towards a face that may be curved
 
 
 def prefer_certificate(task: Task, best: Best) -> Best:
     """A certificate if one is found, and otherwise `best`."""
     data, goal, _ = task
     space, A, tolerance = data.space, data.A, certificate_tolerance(data.b.dtype)
-    identity, tau = space.identity(data.b.dtype), jnp.full((), epsilon(data.b), data.b.dtype)
+    identity, tau = space.identity(data.b.dtype), jnp.full((), epsilon(data.b) ** 2, data.b.dtype)
     is_flat = data.with_curvature(0 * identity, jnp.ones_like(identity)) == 0  # a ray has no part that Q bends
     is_free = space.without_free(jnp.ones_like(identity)) == 0
 
     def one_round(k: Array, state: tuple[Array, Array, Best]) -> tuple[Array, Array, Best]:
         X, y = select(k == 0, (-data.C * is_free, data.b), select(k == 1, (best.Z.X, best.Z.y), state[:2]))
-        X, y = (part * divide(1.0, norm(part)) for part in (X, y))
+        X, y = _of_unit_size(goal.layout.unpadded(X)), _of_unit_size(y)
         # Beside a point's length, b and C are the residuals of its rays. An eigenvalue below them counts as zero.
-        X_margin, S_margin = (_MARGIN * (divide(1.0, norm(part), 1.0) + tau) for part in best.Z[:2])
+        X_margin, S_margin = (_MARGIN * (divide(1.0, norm(part), 1.0) + epsilon(tau)) for part in best.Z[:2])
         S_margin, least_gain = (
-            jnp.where(k == 0, 1 / tau, S_margin),
-            jnp.where(k == 0, _LEAST_CONTRADICTION * tolerance, tau),
+            jnp.where(k == 0, 1 / epsilon(tau), S_margin),
+            jnp.where(k == 0, _LEAST_CONTRADICTION * tolerance, epsilon(tau)),
         )
         outside_S = space.resolve(A.adjoint(y) + S_margin * identity, tau)
         inside_X = space.resolve(X - X_margin * identity, tau)
@@ -75,23 +76,29 @@ def _into_cones(data: Data, X: Array, y: Array, tau: Array) -> Variables:
 
 
 def _into_null_space(apply: Map, adjoint: Map, ray: Array, objective: Array, least_gain: Array) -> Array:
-    """A ray's projection by CG, of length 1. It is zero once its cosine with the objective falls to `least_gain`."""
+    """A ray's projection by CG, of unit size. It is zero once its cosine with the objective falls to `least_gain`."""
     tolerance = certificate_tolerance(ray.dtype)
 
     def gains(ray: Array) -> Array:
         return (dot(objective, ray) > least_gain * norm(ray) * norm(objective)) & (norm(ray) > tolerance)
 
     def step(state: tuple) -> tuple:
-        count, ray, direction, last_square, _ = state
+        count, ray, direction, last_square, best, _ = state
         gradient = apply(ray)
         square = dot(gradient, gradient)
+        best = select(square < best[1], (ray, square), best)
         direction = gradient + divide(square, last_square) * direction
         image = adjoint(direction)
-        enough = _AIM * tolerance * dot(objective, ray) + epsilon(ray) * norm(ray)  # past round-off, CG would diverge
-        going = (jnp.sqrt(square) > enough) & gains(ray) & (count < _ITERATIONS)
-        ray -= jnp.where(going, divide(dot(gradient, direction), dot(image, image)), 0) * image
-        return count + 1, ray, direction, square, going
+        is_exact = jnp.sqrt(square) <= _AIM * tolerance * dot(objective, ray)
+        going = ~is_exact & gains(ray) & (square < _DIVERGENCE * best[1]) & (count < _ITERATIONS)
+        return count + 1, ray - divide(dot(gradient, direction), dot(image, image)) * image, direction, square, best, going
 
-    start = jnp.int32(0), ray, jnp.zeros_like(apply(ray)), jnp.zeros((), ray.dtype), jnp.array(True)
-    ray = iterate(lambda state: state[-1], step, start)[1]
-    return jnp.where(gains(ray), ray / norm(ray), 0)
+    zero = jnp.zeros((), ray.dtype)
+    start = jnp.int32(0), ray, jnp.zeros_like(apply(ray)), zero, (ray, zero + jnp.inf), jnp.array(True)
+    ray = iterate(lambda state: state[-1], step, start)[4][0]
+    return jnp.where(gains(ray), _of_unit_size(ray), 0)
+
+
+def _of_unit_size(ray: Array) -> Array:
+    """By a power of two, which adds no round-off."""
+    return ray * jnp.ldexp(jnp.ones((), ray.dtype), -jnp.frexp(norm(ray))[1])

@@ -19,11 +19,11 @@ from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.factors import Factors, factor_of
 from jaxsdp._data.judge import dimacs_errors
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import first_status, is_solved
+from jaxsdp._data.status import Status, first_status, is_solved
 from jaxsdp._data.structure import CostEntries, Structure, Values
 from jaxsdp._errors import InputError
 from jaxsdp._methods.low_rank import choice, implicit
-from jaxsdp._methods.low_rank.method import CG_LIMIT, Limits, LowRank, gather_evidence, noise
+from jaxsdp._methods.low_rank.method import CG_LIMIT, CHECK_BELOW, Limits, LowRank, gather_evidence, noise
 from jaxsdp._methods.low_rank.plan import Plan, Quadratics, pinned_order, plan_quadratics
 from jaxsdp._run import stages
 from jaxsdp._run.driver import Attempt, choose, first_good, known
@@ -53,12 +53,11 @@ class Landing(NamedTuple):
     @staticmethod
     def of(state: State) -> "Landing":
         (point, control), best = state[:2], state.best
-        Z, error = select(
-            best.distances.error < point.distances.error / 2,
-            (best.Z, best.distances.error),
-            (point.Z, point.distances.error),
-        )
-        return Landing(Z, error, control.gave_up, point.detail.is_full, control.detail[0], state.steps, state.history)
+        is_better = (best.distances.error < point.distances.error / 2) & ~point.detail.is_full
+        Z, error = select(is_better, (best.Z, best.distances.error), (point.Z, point.distances.error))
+        # With too few columns the constraints may be out of reach, and then no point is ever stationary.
+        is_full = point.detail.is_full | (control.gave_up & (point.detail.stationary_error > CHECK_BELOW))
+        return Landing(Z, error, control.gave_up, is_full, control.detail[0], state.steps, state.history)
 
     def or_else(self, later: "Landing") -> "Landing":
         return choose(
@@ -149,7 +148,9 @@ def run_low_rank(setting: Setting, options: Options, warm: Warm | None) -> Answe
 
     def attempt(width: int, before: Landing | None, _: Any) -> Landing:
         nonlocal work
-        cost, earlier = choice.product_cost(plan, width), start if before is None else Warm(before.Z[:2], np.int32(0))
+        cost, earlier = choice.product_cost(plan, width), start
+        if before is not None and known(before.error) < 1:  # otherwise its y has run away
+            earlier = Warm(before.Z[:2], np.int32(Status.OPTIMAL))
         begin = (
             (method, options.max_steps, width),
             plan,
@@ -161,7 +162,7 @@ def run_low_rank(setting: Setting, options: Options, warm: Warm | None) -> Answe
         if not is_plain:
             return call(_run_compiled, *begin)
         if options.write:
-            options.write(f"Solving {structure}.\nMethod low_rank, with {width} columns.")
+            options.write(f"{structure}, method low_rank with {width} columns")
         compile_stages(options, _begin, begin, lambda _, state: (_land, (), state))
         landing = call(_land, (), advance(method, *call(_begin, *begin), options, CG_LIMIT * cost))
         work -= cost * float(known(landing.products))

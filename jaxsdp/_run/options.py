@@ -29,6 +29,7 @@ class Options(NamedTuple):
     clock: Clock
     write: Callable[[str], Any] | None  # takes a line for each step
     rank: int | None = None
+    shown: object = None  # the structure to print, if it is not the one that is solved
     members: int = 1  # of the batch that the call is known to be in
     variant: Method | None = None  # stands in for the named method, so that experiments can turn its parts off
 

@@ -44,6 +44,10 @@ class Details(NamedTuple):
     steps: Array
 
 
+class _InvalidParameter(InputError, cvxpy.SolverError):
+    """Bad input that shows as a failed solve, so a caller may catch it as either."""
+
+
 class CvxpyLayer:
     """The map from a model's parameters to its optimal variables. After construction it is pure JAX.
 
@@ -130,7 +134,7 @@ class CvxpyLayer:
         for is_bad, fault in (np.isnan, "contains NaN"), (np.isinf, "is infinite, which only a slack bound may be"):
             for name, array in zip(self._names, arrays, strict=True):
                 if not is_traced(array) and is_bad(array).any():
-                    raise InputError(f"parameter {name} {fault}")
+                    raise _InvalidParameter(f"parameter {name} {fault}")
 
     def with_status(
         self, *parameters: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False

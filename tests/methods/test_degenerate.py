@@ -53,14 +53,12 @@ def test_the_second_derivative_of_a_least_point():
 
 
 def test_a_derivative_at_an_uncentered_point_warns_once():
-    case = degenerate.wahba(0)
-
-    def entry(C, **options):
-        return solve(Problem(C, case.A, case.b), **options).X[0, 9]
+    def entry(C):
+        return solve(Problem(C, np.eye(2)[None], [1.0]), method="paper", tol=1e-3).X[0, 1]
 
     with pytest.warns(RuntimeWarning, match="derivatives may be rough") as caught:
-        jax.grad(entry)(case.C, tol=0.1, max_steps=6)
-        entry(case.C, tol=0.1, max_steps=6)
+        jax.grad(entry)(np.diag([1.0, 2]))
+        entry(np.diag([1.0, 2]))
     assert len(caught) == 1
 
 

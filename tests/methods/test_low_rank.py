@@ -168,7 +168,7 @@ def test_a_cvxpy_model_gains_from_it(capsys):
     C, X = large_families.cut(400)[0], cp.Variable((400, 400), PSD=True)
     model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), [rule := cp.diag(X) == 1])
     model.solve(solver=JaxSDP(), verbose=True)
-    assert model.status == cp.OPTIMAL and "Method factored" not in capsys.readouterr().out
+    assert model.status == cp.OPTIMAL and "method factored" not in capsys.readouterr().out
     assert np.linalg.eigvalsh((C + C.T) / 2 + np.diag(rule.dual_value))[0] > -1e-7
     assert -rule.dual_value.sum() == pytest.approx(model.value)
 

@@ -74,16 +74,19 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 def test_a_sweep_over_shapes_keeps_few_mappings_and_the_users_own_programs():
     script = """
 from jaxsdp._backend.machine import memory_mappings
-traces = []
+from jaxsdp._backend import executables
+executables._MOST_NEW_MAPPINGS, executables._LEAST_PROGRAMS = 1000, 6
+traces, counts = [], []
 own = jax.jit(lambda x: traces.append(x) or x + 1)
 own(1.0)
-for n in range(20, 50):
+for n in range(20, 28):
     assert jaxsdp.solve(large.real(n)).status == jaxsdp.Status.OPTIMAL
+    counts.append(memory_mappings())
 own(2.0)
-print(memory_mappings(), len(traces))
+print(counts[-1] - counts[0], len(traces))
 """
     mappings, traces = map(int, children.run("-c", SET_UP + script).split())
-    assert mappings < 15_000 and traces == 1
+    assert mappings < 2000 and traces == 1
 
 
 @slow

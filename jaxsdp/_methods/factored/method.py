@@ -42,6 +42,7 @@ _RESIDUAL_GAP_SHARE, _ALLOWED_GAP_SHARE = 0.1, 0.02
 # Newton's method has converged once the residual is this many round-offs, or once it stops falling tenfold while
 # it is within ε^(-1/4) round-offs.
 _SETTLED_ROUND_OFFS, _SETTLED_POWER, _NEWTON_RATE = 100.0, -0.25, 0.1
+_EASING = 0.15  # of the proximal τ, after a step that was slower than that
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Factored:
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         no, one = jnp.array(False), jnp.ones_like(task.goal.tol)
-        detail = FactoredDetail(blank(task.data.space.frame, warm.X, warm.S, one), one, one, one, no)
+        detail = FactoredDetail(blank(task.data.space.frame, warm.X, warm.S, one), one, one, one, one, no)
         schedule = phases.first_schedule(task, warm, is_warm)
         return unmeasured(schedule.anchor, detail), Control(one, no, no, no, schedule)
 
@@ -74,7 +75,7 @@ class Factored:
         schedule: Schedule = control.detail
         no, one = jnp.array(False), jnp.ones_like(control.radius)
         lifts = schedule.phase == Phase.WARM_ENTRY.value
-        entry = FactoredCandidate(schedule.anchor, one, one, no, lifts, one * jnp.inf, schedule.shift, ~control.gave_up)
+        entry = FactoredCandidate(schedule.anchor, one, one, no, lifts, one * jnp.inf, one, schedule.shift, ~control.gave_up)
         enter = Proposal(entry, point.h, point.h, jnp.int32(0), no, no)
         return when(
             ~schedule.is_entering & ~control.gave_up, lambda: self._step(task, point, schedule, control.radius), enter
@@ -82,7 +83,7 @@ class Factored:
 
     def _step(self, task: Task, point: Point, schedule: Schedule, radius: Array) -> Proposal:
         (data, goal, _), (X, y, S) = task, point.Z
-        frames, proximal, kappa, t, finishing = point.detail
+        frames, proximal, ease, kappa, t, finishing = point.detail
         embedded = schedule.phase == Phase.RESTORATION.value
 
         system = newton.factor(task, frames, Shift(schedule.shift / _SHIFT_DECAY, proximal), schedule.careful)
@@ -131,6 +132,7 @@ class Factored:
             embedded=embedded,
             lifted=finishing | lifts,
             last_residual=jnp.where(finishing, point.infeasibility, jnp.inf),
+            ease=jnp.where(finishing, ease, 1),
             shift=jnp.minimum(
                 system.normal.factor.shift * jnp.where(harm <= 1, 1, _SHIFT_RISE), epsilon(X) ** _MAX_SHIFT_POWER
             ),
@@ -163,9 +165,10 @@ class Factored:
         Z = Variables(X, y, S)
         primal, dual, distances = examine(task, Z)
         residual = jnp.hypot(norm(primal), norm(dual))
+        ease = candidate.ease * jnp.where(residual > _NEWTON_RATE * candidate.last_residual, _EASING, 1)
         frames, proximal = when(
             is_lifted & needed,
-            lambda: lifted.factor_frames(task, resolved, tau, residual),
+            lambda: lifted.factor_frames(task, resolved, tau, residual, ease),
             (frames, _PROXIMAL_SHARES[X.dtype.name] * tau**2 / (1 + dot(S, S))),
         )
         off_center = jnp.where(is_lifted, 0, space.off_center(frames, tau))
@@ -178,7 +181,7 @@ class Factored:
         )
         # A smoothed answer must be on the central path, which only a lifted point is known to be.
         distances = distances._replace(error=distances.error + ((goal.tau > 0) & ~is_lifted))
-        detail = FactoredDetail(frames, proximal, kappa, t, is_lifted)
+        detail = FactoredDetail(frames, proximal, ease, kappa, t, is_lifted)
         return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:

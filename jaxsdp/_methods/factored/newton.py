@@ -24,7 +24,7 @@ from jaxsdp._schur.protocol import Shift
 # A derivative is solved to ε^0.8, 3e-13 in float64, or to this many times the point's own residual. To go further would
 # enforce rows that are dependent at the solution, and only look independent at this point.
 _TANGENT_POWER, _OFFSETS = 0.8, 3.0
-_TANGENT_STEPS = 8
+_TANGENT_STEPS, _TANGENT_DEPTH = 18, 6
 
 
 class System(NamedTuple):
@@ -122,7 +122,7 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
 
     def solve(primal: Array, dual: Array) -> Variables:
         right = jnp.concatenate([dual, primal])
-        solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_STEPS // 2)
+        solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_DEPTH)
         return lifted.tangent(data, resolved, tau, solved.x)
 
     return solve

@@ -57,6 +57,7 @@ class FactoredCandidate(NamedTuple):
     embedded: Array
     lifted: Array
     last_residual: Array  # of the lifted point that this one follows
+    ease: Array  # a factor on the finish's proximal τ
     shift: Array  # for the next factorisation
     is_live: Array  # false for a member of a batch that has ended, which need not be measured
 
@@ -64,6 +65,7 @@ class FactoredCandidate(NamedTuple):
 class FactoredDetail(NamedTuple):
     frames: Frames
     proximal: Array  # the term on y that goes with them
+    ease: Array
     kappa: Array
     t: Array
     lifted: Array

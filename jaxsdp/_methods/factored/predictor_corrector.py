@@ -14,7 +14,7 @@ from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones import Space
 from jaxsdp._core.method import Point
-from jaxsdp._data.accuracy import Goal
+from jaxsdp._data.accuracy import Goal, allowed_gap
 from jaxsdp._methods.factored.newton import Direction, System
 
 # The share of the way to the boundary that a step may go, after a short and after a full predictor step.
@@ -22,7 +22,7 @@ _BALL_SHORT, _BALL_FULL = 0.9, 0.99
 _CENTERING_AFTER_REJECTION = 0.5
 _MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
 # An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
-# that of the scaled data or this share of the tolerance in the caller's units.
+# that of the scaled data or this share of the tolerance in the caller's units. So does a residual that shows in the gap.
 _TERM_ROUND_OFFS, _ROUND_OFFS, _UNSEEN = 8.0, 1000.0, 0.01
 
 
@@ -40,6 +40,7 @@ def pull(system: System, point: Point, goal: Goal) -> Pull:
     terms = jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
     unseen = jnp.minimum(_ROUND_OFFS * epsilon(zero), _UNSEEN * goal.tol * goal.scaling.columns / goal.scaling.dual)
     matters |= (jnp.abs(point.dual) > _TERM_ROUND_OFFS * epsilon(zero) * terms + unseen).any()
+    matters |= jnp.abs(dot(point.Z.X, point.dual)) > _UNSEEN * allowed_gap(system.data, goal, point.Z)
     return when(matters, lambda: Pull(point.dual, space.weigh(system.metrics, point.dual)), Pull(zero, zero))
 
 

@@ -39,7 +39,7 @@ _LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have not
 # the second share since the last move.
 _INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = E("IS", 0.5), E("WR", 0.4), E("PG", 2.0)
 
-_CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
+CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
 _SHIFT_SHARE = 0.5  # of the tolerance
 _WEAK = 0.02  # a column this small beside a typical one is spare
 _SADDLE = 3.0  # an eigenvalue this many times below what the gradient explains needs a new column
@@ -217,7 +217,7 @@ class LowRank:
             escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / norm(bound.direction)), 0)
             return bound.above, escape, basis[0], is_saddle & ~is_spare
 
-        is_checked = (error <= jnp.maximum(_CHECK_BELOW, limits.tol)) & ~candidate.is_worse
+        is_checked = (error <= jnp.maximum(CHECK_BELOW, limits.tol)) & ~candidate.is_worse
         outside, escape, column, is_full = when(
             is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False))
         )

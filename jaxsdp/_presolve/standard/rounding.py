@@ -42,8 +42,6 @@ class Rounding(NamedTuple):
 
 def run_rounded(structure: Structure, values: Values, options: Options, warm: Warm | None, offset: Any) -> Answer:
     """`run` for a plain call. The answer of a rounded problem is in NumPy."""
-    if options.write:
-        options.write(f"Solving {structure}.")
     rounding = structure.planned(_plan_rounding) if options.method in ("auto", "factored") else None
     if rounding is None or options.variant or _is_frequent(structure):
         return run(structure, values, options, warm, offset)
@@ -60,6 +58,7 @@ def run_rounded(structure: Structure, values: Values, options: Options, warm: Wa
     rounded = Values(spread(C), A, lengthened(b), weights if len(weights) else None)  # type: ignore[arg-type]
     if warm is not None:
         warm = Warm(Variables(spread(warm.Z.X), lengthened(warm.Z.y), spread(warm.Z.S)), warm.status)  # type: ignore[arg-type]
+    options = options._replace(shown=structure)
     answer = jax.tree.map(
         np.asarray, run(rounding.structure, rounded, options, warm, offset, geometry=rounding.geometry)
     )
