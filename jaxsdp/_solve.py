@@ -99,5 +99,8 @@ def read_warm_start(solution: Solution | None, structure: Structure, dtype: np.d
         raise InputError(f"warm_start comes from a problem of other shapes, or from a batch; this one has {structure}")
     convert: Any = jnp.asarray if is_traced(solution) else np.asarray
     return Warm(
-        jax.tree.map(lambda part: part if part.dtype == dtype or jnp.iscomplexobj(part) else convert(part, dtype), solution._Z), solution._status
+        jax.tree.map(
+            lambda part: part if part.dtype == dtype or jnp.iscomplexobj(part) else convert(part, dtype), solution._Z
+        ),
+        solution._status,
     )

@@ -79,7 +79,7 @@ class Executable:
             return self.traceable(*arrays)[0]
 
         run.__name__ = run.__qualname__ = self._program.label
-        return jax.jit(run, compiler_options=_quick_options())
+        return jax.jit(run, compiler_options=None if self._program.is_heavy else _quick_options())
 
     @cached_property
     def outline(self) -> Outline:

@@ -58,6 +58,11 @@ class Call:
     def label(self) -> str:
         return self.function.__name__
 
+    @property
+    def is_heavy(self) -> bool:
+        """Whether it runs so long that XLA's best code is worth the wait. A static argument may say so."""
+        return any(getattr(part, "is_heavy", False) for part in self.static)
+
     def run(self, *arrays: Array) -> tuple[list[Array], Notes]:
         leaves, tree = jax.tree.flatten(self.function(*self.static, *jax.tree.unflatten(self.tree, arrays)))
         return [lax.convert_element_type(leaf, jnp.result_type(leaf)) for leaf in leaves], Notes(tree)
@@ -71,6 +76,10 @@ class Derived:
     @property
     def label(self) -> str:
         return f"{self.base.label}_{type(self).__name__.lower()}"
+
+    @property
+    def is_heavy(self) -> bool:
+        return self.base.is_heavy
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         raise NotImplementedError

@@ -36,7 +36,9 @@ def proximal_tau(task: Task, resolved: Resolved, residual: Array, ease: Array | 
     return jnp.maximum(ease * jnp.minimum(wanted, allowed), min(eps ** (3 / 8), _MOST_PROXIMAL_TAU))
 
 
-def factor_frames(task: Task, resolved: Resolved, tau: Array, residual: Array, ease: Array | float = 1.0) -> tuple[Frames, Array]:
+def factor_frames(
+    task: Task, resolved: Resolved, tau: Array, residual: Array, ease: Array | float = 1.0
+) -> tuple[Frames, Array]:
     """The frames to factor in, and the proximal term on y. A smoothed solution is unique, and needs none."""
     proximal = proximal_tau(task, resolved, residual, ease)
     frames = task.data.space.lifted_frame(resolved, jnp.maximum(tau, proximal))

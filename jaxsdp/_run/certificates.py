@@ -91,7 +91,14 @@ def _into_null_space(apply: Map, adjoint: Map, ray: Array, objective: Array, lea
         image = adjoint(direction)
         is_exact = jnp.sqrt(square) <= _AIM * tolerance * dot(objective, ray)
         going = ~is_exact & gains(ray) & (square < _DIVERGENCE * best[1]) & (count < _ITERATIONS)
-        return count + 1, ray - divide(dot(gradient, direction), dot(image, image)) * image, direction, square, best, going
+        return (
+            count + 1,
+            ray - divide(dot(gradient, direction), dot(image, image)) * image,
+            direction,
+            square,
+            best,
+            going,
+        )
 
     zero = jnp.zeros((), ray.dtype)
     start = jnp.int32(0), ray, jnp.zeros_like(apply(ray)), zero, (ray, zero + jnp.inf), jnp.array(True)

@@ -33,6 +33,7 @@ from jaxsdp._run.stages import Answer, Request, Warm
 from jaxsdp._run.stepwise import advance, compile_stages
 
 _NEW_COLUMNS = 0.03  # their length beside a typical old one
+_HEAVY = 1e7  # nanoseconds of a product
 _ENDLESS = 2**30  # products
 _TRACED_ATTEMPT = 1  # under `jit` R has one width, which without `rank` is that of the second attempt
 _SPLIT_SAVING = 6  # a block that is split into cliques is held dense in this many times fewer copies
@@ -104,7 +105,9 @@ def find_setting(structure: Structure, values: Values, options: Options, warm: W
         raise InputError(f"rank must be at least {pinned}, since the constraints fix a block of X of that rank")
     if not is_plain:
         widths = widths[: None if options.rank else _TRACED_ATTEMPT + 1][-1:]
-    setting = Setting(structure, values, plan, LowRank(pinned, axes), widths)
+    setting = Setting(
+        structure, values, plan, LowRank(pinned, axes, choice.product_cost(plan, widths[0]) > _HEAVY), widths
+    )
     if is_named:
         return setting
     if (

@@ -35,7 +35,9 @@ def run_stepwise(
     is_far: np.bool_,
 ) -> Ending:
     if options.write:
-        options.write(f"{options.shown or structure}, method {name_of(method)}" + ", scaled for a large solution" * bool(is_far))
+        options.write(
+            f"{options.shown or structure}, method {name_of(method)}" + ", scaled for a large solution" * bool(is_far)
+        )
     plan = structure.planned(method.plan)
     # A failed start is ignored, so cold and warm solves can share one compiled program.
     begin = (method, options.max_steps), geometry, plan, request, warm or stages.no_warm_start(request.values), is_far

@@ -75,7 +75,9 @@ class Factored:
         schedule: Schedule = control.detail
         no, one = jnp.array(False), jnp.ones_like(control.radius)
         lifts = schedule.phase == Phase.WARM_ENTRY.value
-        entry = FactoredCandidate(schedule.anchor, one, one, no, lifts, one * jnp.inf, one, schedule.shift, ~control.gave_up)
+        entry = FactoredCandidate(
+            schedule.anchor, one, one, no, lifts, one * jnp.inf, one, schedule.shift, ~control.gave_up
+        )
         enter = Proposal(entry, point.h, point.h, jnp.int32(0), no, no)
         return when(
             ~schedule.is_entering & ~control.gave_up, lambda: self._step(task, point, schedule, control.radius), enter

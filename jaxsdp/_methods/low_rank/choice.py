@@ -22,7 +22,7 @@ _DENSE_STEPS, _DENSE_PRODUCTS = 18, 13
 _LEAST_DENSE_COST = 3e8  # below that, a second method is not worth compiling
 _TRIAL_SHARES = 0.12, 0.5  # of the dense methods' cost; the second where the constraints are pinned
 _LEAST_TRIAL_PRODUCTS = 5000, 1500  # likewise
-_NARROW_BAND = 50  # a block that fits in such a band is better split into cliques, since CG moves one link at a time
+_NARROW_BAND = 16  # a block that fits in such a band is better split into cliques, since CG moves one link at a time
 
 
 def uncovered(structure: Structure, has_smoothing: bool) -> str | None:

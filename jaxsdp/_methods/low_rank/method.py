@@ -5,7 +5,6 @@ constraints are pinned, R stays on them and needs no σ (Boumal, Voroninski and 
 R here, and its S is a bound on how far S is outside the cone.
 """
 
-import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,11 +24,9 @@ from jaxsdp._methods.low_rank import model
 from jaxsdp._methods.low_rank.plan import Quadratics
 from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
 
-E = lambda k, v: float(os.environ.get(k, v))
-
-CG_LIMIT = int(E("CGL", 1000))
-_FORCING = E("FO", 0.1)
-_DAMPING = E("DA", 0.1)  # times the gradient's length over R's; the Hessian is singular along rotations
+CG_LIMIT = 1000
+_FORCING = 0.1
+_DAMPING = 0.1  # times the gradient's length over R's; the Hessian is singular along rotations
 _FIRST_RADIUS = 0.3  # of R's length
 _POOR_RATIO, _GOOD_RATIO = 0.25, 0.6
 _PATIENCE = 30
@@ -37,7 +34,7 @@ _LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have not
 
 # y moves once the gradient is below this share of what the move adds to it. σ grows if the residual has not fallen to
 # the second share since the last move.
-_INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = E("IS", 0.5), E("WR", 0.4), E("PG", 2.0)
+_INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = 0.5, 0.4, 2.0
 
 CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
 _SHIFT_SHARE = 0.5  # of the tolerance
@@ -103,6 +100,7 @@ def gather_evidence(data: Quadratics, limits: Limits, R: Array, y: Array, SR: Ar
 class LowRank:
     pinned: int  # see `pinned_order`
     axes: tuple[str, ...] = ()  # of the mesh that R's rows are spread over
+    is_heavy: bool = False  # see `Call`
     uses_filter: bool = True
 
     def spread(self, R: Array) -> Array:
@@ -117,7 +115,7 @@ class LowRank:
         if self.pinned:
             diagonal, others = data.slack_sizes(0 * y)
             return model.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))
-        diagonal, others = data.slack_sizes(y)
+        diagonal = data.slack_sizes(y)[0]
         return model.floored(
             2 * jnp.abs(diagonal)
             + E("OT", 0.0) * others
@@ -135,9 +133,7 @@ class LowRank:
         size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
         R *= jnp.where(is_warm | (size == 0), 1, size)
         cost = data.plan.cost_graph.row_sums(jnp.abs(data.C)).mean()
-        sigma = E("S0", 1.0) * divide(
-            jnp.where(cost > 0, cost, 1), model.penalty_diagonal(data, R, penalties).mean(), 1.0
-        )
+        sigma = divide(jnp.where(cost > 0, cost, 1), model.penalty_diagonal(data, R, penalties).mean(), 1.0)
         at = Candidate(R, jnp.where(is_warm, warm.y, 0), sigma, one * jnp.inf, no, one)
         point = unmeasured(
             Variables(R, at.y, one * jnp.inf), Detail(at._replace(R=one), 0 * R[:, 0], 0 * R[0], no, one)
@@ -170,7 +166,7 @@ class LowRank:
         # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
         quadratic, unit, bound = in_precision(
             (quadratic, gradient * divide(1.0, size), radius * reach / size),
-            jnp.float32 if E("F32", 1) else jnp.float64,
+            jnp.float32,
         )
         step, left, products = steihaug(
             quadratic.curvature(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
