@@ -1,4 +1,4 @@
-"""The whole wait in a fresh process, with imports left out: with an empty cache, and with one that another has filled."""
+"""The whole wait in a fresh process, with imports left out: with an empty cache, and with a filled one."""
 
 import argparse
 import sys

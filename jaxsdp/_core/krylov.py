@@ -22,7 +22,7 @@ class Iterate(NamedTuple):
 
 
 def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: Array | float, limit: Array | int) -> Iterate:
-    """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG. The lengths of x and the direction p follow by recurrence."""
+    """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG. Lengths of x and the direction p go by recurrence."""
     first = dot(gradient, gradient)
 
     def step(state: tuple) -> tuple:

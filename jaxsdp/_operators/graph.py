@@ -33,7 +33,10 @@ class Symmetric:
         if len(graph.columns) == 1:
             total += _weighted_rows(graph.columns[0], self.values[0], V)
         elif len(graph.columns):
-            add = lambda k, total: total + _weighted_rows(graph.columns[k], self.values[k], V)
+
+            def add(k: Array, total: Array) -> Array:
+                return total + _weighted_rows(graph.columns[k], self.values[k], V)
+
             total = repeat(len(graph.columns), add, total, like=self.values)
         if len(graph.run_rows):
             total = add_at(total, graph.run_rows, _weighted_rows(graph.run_columns, self.run_values, V))

@@ -1,4 +1,4 @@
-"""The evidence for a point on the program as the model wrote it. Rewritings can hide a row's residual behind a shift."""
+"""The evidence for a point on the program as the model wrote it. Rewritings can hide a residual behind a shift."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """Write ½ xᵀPx as a weighted sum of squares of rows.
 
-A diagonal entry is a weight as it stands, or its root scales the row. Any other part of P is factored. If that part is a
-parameter it may be singular, where its factor has no derivative. So the factor is held fixed, and the change of P
+A diagonal entry is a weight as it stands, or its root scales the row. Any other part of P is factored. If that part is
+a parameter it may be singular, where its factor has no derivative. So the factor is held fixed, and the change of P
 enters as the change dP·x of the cost, once x is known. The same serves a weight of zero.
 """
 

@@ -81,7 +81,7 @@ def _attempts(
 ) -> list[Attempt[Ending]]:
     """Any method that is on trial, then the last one, and then a search for a certificate.
 
-    If the scaling took some bounds to be loose and the last method fails, it repeats with a scaling for large solutions.
+    If the scaling took some bounds to be loose and the last method fails, it repeats, scaled for a large solution.
     """
 
     def has_failed(ending: Ending) -> Any:

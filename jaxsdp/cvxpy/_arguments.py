@@ -12,7 +12,7 @@ from jaxsdp._backend.tracing import arrays_of, is_traced
 from jaxsdp._data.checks import number_array, real_array
 from jaxsdp._errors import InputError
 
-# An eigenvalue of the wrong sign counts from this share of the largest entry on, so that round-off and differences pass.
+# An eigenvalue of the wrong sign counts from this share of the largest entry on, so round-off and differences pass.
 _INDEFINITE = 1e-3
 
 

@@ -22,7 +22,7 @@ _BALL_SHORT, _BALL_FULL = 0.9, 0.99
 _CENTERING_AFTER_REJECTION = 0.5
 _MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
 # An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
-# that of the scaled data or this share of the tolerance in the caller's units. So does a residual that shows in the gap.
+# that of the scaled data or this share of the tolerance in the caller's units. So does one that shows in the gap.
 _TERM_ROUND_OFFS, _ROUND_OFFS, _UNSEEN = 8.0, 1000.0, 0.01
 
 

@@ -116,11 +116,7 @@ class LowRank:
             diagonal, others = data.slack_sizes(0 * y)
             return model.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))
         diagonal = data.slack_sizes(y)[0]
-        return model.floored(
-            2 * jnp.abs(diagonal)
-            + E("OT", 0.0) * others
-            + model.penalty_diagonal(data, R, sigma * self.penalties(data))
-        )
+        return model.floored(2 * jnp.abs(diagonal) + model.penalty_diagonal(data, R, sigma * self.penalties(data)))
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         data: Any = task.data

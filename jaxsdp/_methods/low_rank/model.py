@@ -22,7 +22,7 @@ def slope(data: Quadratics, R: Array, V: Array) -> Array:
 
 
 def gram_diagonal(data: Quadratics, R: Array, weights: Array) -> Array:
-    """The squared length of each constraint's gradient, with R's rows weighted by 1/weights. Cross terms are left out."""
+    """The squared length of each constraint's gradient, with R's rows weighted by 1/weights. It has no cross terms."""
     squares, (first, second) = (R * R).sum(1), data.plan.graph.ends
     edges = take(squares, first) / take(weights, second) + take(squares, second) / take(weights, first)
     return data._replace(A=data.A**2).apply(jnp.concatenate([4 * squares / weights, edges]))
