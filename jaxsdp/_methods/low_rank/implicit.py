@@ -12,7 +12,9 @@ from jaxsdp._core.krylov import minres
 from jaxsdp._methods.low_rank import model
 from jaxsdp._methods.low_rank.plan import Quadratics
 
-_TANGENT_POWER = 0.7  # of ε, or the point's own residual if that is more
+# A derivative is solved to this power of ε, or to some times the point's own residual. Further on, the rotations of R
+# would no longer count as a null space.
+_TANGENT_POWER, _OFFSETS, _MOST_FORCING = 0.7, 30.0, 1e-3
 _MOST_ITERATIONS = 20_000  # bounds the time where no derivative exists
 
 
@@ -45,7 +47,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     rows = jnp.sqrt(divide(1.0, model.gram_diagonal(fixed, split(at)[0], weights)))
     scale = jnp.concatenate([jnp.repeat(lax.rsqrt(weights), R.shape[1]), rows])
     offset = divide(norm(scale * equations(fixed, at)), norm(at[: R.size] / scale[: R.size]))
-    forcing = jnp.maximum(epsilon(at) ** _TANGENT_POWER, jnp.minimum(offset, epsilon(at) ** 0.5))
+    forcing = jnp.maximum(epsilon(at) ** _TANGENT_POWER, jnp.minimum(_OFFSETS * offset, _MOST_FORCING))
 
     def solve(_: object, right: Array) -> Array:
         def product(dz: Array) -> Array:

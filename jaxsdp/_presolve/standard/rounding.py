@@ -15,7 +15,9 @@ from jaxsdp._backend.indexing import indices
 from jaxsdp._cones import Quadratic
 from jaxsdp._data.layout import Block, Layout, offsets
 from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import falls_short
 from jaxsdp._data.structure import Geometry, Structure, Values, list_entries, weight_places
+from jaxsdp._run.driver import Attempt, first_good
 from jaxsdp._run.options import Options
 from jaxsdp._run.run import run
 from jaxsdp._run.stages import Answer, Warm
@@ -45,6 +47,15 @@ def run_rounded(structure: Structure, values: Values, options: Options, warm: Wa
     rounding = structure.planned(_plan_rounding) if options.method in ("auto", "factored") else None
     if rounding is None or options.variant or _is_frequent(structure):
         return run(structure, values, options, warm, offset)
+    # Padding changes the path of a solve. Where that path ends short, the problem still gets the one of its own shape.
+    rounded = Attempt(lambda *_: _run_padded(rounding, structure, values, options, warm, offset))
+    own = Attempt(lambda *_: run(structure, values, options, warm, offset), lambda best: falls_short(best.status))
+    return first_good([rounded, own], options.clock)
+
+
+def _run_padded(
+    rounding: Rounding, structure: Structure, values: Values, options: Options, warm: Warm | None, offset: Any
+) -> Answer:
     (C, A, b, Q), length = jax.tree.map(np.asarray, values), rounding.structure.space.size
 
     def spread(x: Any) -> np.ndarray:
