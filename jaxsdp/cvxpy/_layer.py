@@ -120,9 +120,9 @@ class CvxpyLayer:
                 "The layer's solve reached its limit, and returns its best point with zero derivatives.", stacklevel=2
             )
             failed &= ~is_cut
-        if (status == Status.INVALID_INPUT.value).any():
-            self._name_the_fault(without_derivatives(parameters))
         for member in np.flatnonzero(failed):
+            if status.flat[member] == Status.INVALID_INPUT:
+                self._name_the_fault(without_derivatives(parameters))
             name, which = Status(status.flat[member]).name, f" for member {member} of the batch" if status.ndim else ""
             raise cvxpy.SolverError(f"The layer's solve ended as {name}{which}. with_status returns without an error.")
         return variables
