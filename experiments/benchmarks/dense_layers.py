@@ -10,7 +10,7 @@ from cvxpylayers.jax import CvxpyLayer
 import jaxsdp
 from experiments.benchmarks import batches, measure
 
-_STEP = 1e-6  # a longer one feels the kinks that lie near a solution of order 50
+_STEP = 1e-4
 
 
 def time_peer(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:

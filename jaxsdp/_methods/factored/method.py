@@ -19,7 +19,10 @@ from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import lifted, work
 from jaxsdp._methods.factored import newton, phases, predictor_corrector
+from jaxsdp._methods.factored.embedding import solve_with_gap
+from jaxsdp._methods.factored.newton import Direction
 from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
+from jaxsdp._methods.factored.predictor_corrector import Aim
 from jaxsdp._schur.protocol import Factoring, Shift
 
 # The share of the residual that CG may leave, in an interior step and in the finish.
@@ -99,11 +102,16 @@ class Factored:
         allowed = allowed_primal_residual(data, goal, point.Z, point.primal)
         worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed)
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
-        primal, dual = -aim.removed[0] * point.primal, -aim.removed[1] * pulled.residual
-        start = predictor_corrector.particular_direction(system, aim, pulled)
         most = self.cg_limit * (1 if any(cone.is_matrix for cone in data.space.cones) else _VECTOR_CG_FACTOR)
         limit = jnp.where(finishing & (goal.tau == 0), min(most, _FINISH_CG_LIMIT), most)
-        (dX, dy, U), products, missed = newton.refine(system, start, primal, dual[system.normal.border], floor, limit)
+
+        def solve(aim: Aim) -> tuple[Direction, Array, Array]:
+            start = predictor_corrector.particular_direction(system, aim, pulled)
+            free = -aim.removed[1] * pulled.residual[system.normal.border]
+            return newton.refine(system, start, -aim.removed[0] * point.primal, free, floor, limit)
+
+        aim, (dX, dy, U), products, missed = solve_with_gap(solve, system, point, aim, kappa, embedded & ~finishing)
+        dual = -aim.removed[1] * pulled.residual
         dS = data.space.without_free(data.with_curvature(dual - data.A.adjoint(dy), dX))
 
         harm = missed / (_HARMLESS * worth_removing)
