@@ -23,7 +23,7 @@ from jaxsdp._schur.protocol import Shift
 
 # A derivative is solved to ε^0.8, 3e-13 in float64, or to this many times the point's own residual. To go further would
 # enforce rows that are dependent at the solution, and only look independent at this point.
-_TANGENT_POWER, _OFFSETS = 0.8, 3.0
+_TANGENT_POWER, _OFFSETS = 0.8, 30.0
 _TANGENT_STEPS, _TANGENT_DEPTH = 18, 6
 
 
