@@ -131,7 +131,7 @@ class Executable:
 
 @cache
 def _default_sharding() -> Any:
-    return jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+    return jax.device_put(np.float32(0), jax.local_devices()[0]).sharding
 
 
 def _is_on_default_device(array: Any) -> bool:
