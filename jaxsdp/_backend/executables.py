@@ -1,5 +1,6 @@
 """Compiled programs: from memory, else from the folder, else from the compiler."""
 
+import copyreg
 import gc
 import threading
 from collections import OrderedDict
@@ -51,6 +52,14 @@ def _quick_options() -> dict[str, Any]:
 def _load_lapack() -> None:
     """JAX loads it when it first lowers a factorisation, which a stored program skips."""
     jax.jit(jnp.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+
+
+@cache
+def _keep_layout_unique() -> None:
+    """JAX 0.12 compares an array's default layout by identity, but pickles a copy, which no type would match."""
+    layout = getattr(jax.typeof(np.float32(0)), "layout", None)
+    if getattr(import_module(type(layout).__module__), repr(layout), False) is layout is not None:
+        copyreg.pickle(type(layout), repr)
 
 
 class Executable:
@@ -125,6 +134,7 @@ class Executable:
             self._compiled = lowered.compile()
         if self._name:
             with suppress(Exception):
+                _keep_layout_unique()
                 serializer = import_module("jax.experimental.serialize_executable")
                 store.write(f"{self._name}.program", serializer.serialize(self._compiled))
 
