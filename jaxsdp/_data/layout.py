@@ -4,9 +4,10 @@ The caller's order is the blocks flattened one after another. The solver's order
 of like size are padded into one stack, because every further stack adds compile time.
 """
 
-import math
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterable
+from itertools import groupby
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,8 @@ from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._cones import CONES, Cone, Quadratic, Space
 from jaxsdp._cones.power import Power
+
+T = TypeVar("T")
 
 # A block joins a stack of larger ones if it is nearly as large, or if all its padding has this few entries, or this
 # share of the stack's.
@@ -34,12 +37,18 @@ class Block(NamedTuple):
 
     @property
     def length(self) -> int:
-        return math.prod(self.shape)
+        return self.size**2 if CONES[self.cone].is_matrix else self.size
+
+
+def runs(items: Iterable[T]) -> list[tuple[T, int]]:
+    """Equal neighbours and their count. A model may have a million blocks, but they come in few runs."""
+    return [(item, len(list(run))) for item, run in groupby(items)]
 
 
 def offsets(blocks: tuple[Block, ...]) -> np.ndarray:
     """Where each block starts in the caller's order, and where the last one ends."""
-    return np.cumsum([0, *(block.length for block in blocks)])
+    lengths, counts = zip((0, 1), *((block.length, count) for block, count in runs(blocks)), strict=True)
+    return np.cumsum(np.repeat(lengths, counts))
 
 
 @pytree
@@ -81,16 +90,24 @@ class _Stack(NamedTuple):
         return Block(self.cone, self.size).length
 
 
+Run = tuple[tuple[Block, Quadratic], int]
+
+
 def plan_layout(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) -> Layout:
-    blocks = tuple(Block("nonneg", 1) if b.size == 1 and not CONES[b.cone].is_free else b for b in blocks)
-    cones, forms, places, start = [], [], [np.zeros(0, int)] * len(blocks), 0
-    for stack, members in _stacks(blocks, quadratics).items():
-        cones.append(_cone(stack, [blocks[k] for k in members]))
-        forms.append(max(quadratics[k] for k in members))
+    given = [
+        ((Block("nonneg", 1) if block.size == 1 and not CONES[block.cone].is_free else block, form), count)
+        for (block, form), count in runs(zip(blocks, quadratics, strict=True))
+    ]
+    cones, forms, places, start = [], [], [np.zeros(0, int)] * len(given), 0
+    for stack, members in _stacks(given).items():
+        cones.append(_cone(stack, [given[k] for k in members]))
+        forms.append(max(given[k][0][1] for k in members))
         for k in members:
-            index = np.arange(blocks[k].size)
-            places[k] = start + ((index[:, None] * stack.size + index).ravel() if cones[-1].is_matrix else index)
-            start += stack.length or blocks[k].size
+            (block, _), count = given[k]
+            index, length = np.arange(block.size), stack.length or block.size
+            inside = (index[:, None] * stack.size + index).ravel() if cones[-1].is_matrix else index
+            places[k] = np.add.outer(start + length * np.arange(count), inside).ravel()
+            start += count * length
     place, space = np.concatenate(places), Space(tuple(cones), tuple(forms))
     if len(place) == start and (np.diff(place) == 1).all():
         return Layout(space, None, None)
@@ -99,25 +116,27 @@ def plan_layout(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) ->
     return Layout(space, indices(place), indices(source))
 
 
-def _cone(stack: _Stack, members: list[Block]) -> Cone:
-    kind, total = CONES[stack.cone], sum(block.size for block in members)
+def _cone(stack: _Stack, members: list[Run]) -> Cone:
+    kind, total = CONES[stack.cone], sum(block.size * count for (block, _), count in members)
     if stack.size:
-        return kind(len(members), stack.size)
+        return kind(sum(count for _, count in members), stack.size)
     if kind is Power:
-        return Power(total // 3, 3, tuple(power for block in members for power in block.powers))
+        return Power(total // 3, 3, tuple(power for (block, _), count in members for power in block.powers * count))
     return kind(1, total) if kind.is_separable else kind(total // 3, 3)
 
 
-def _stacks(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) -> dict[_Stack, list[int]]:
-    """The numbers of the blocks in each stack."""
+def _stacks(given: list[Run]) -> dict[_Stack, list[int]]:
+    """The numbers of the runs in each stack."""
 
     def own_stack(block: Block, form: Quadratic) -> _Stack:
         kind = CONES[block.cone]
         is_padded = kind.is_symmetric and not kind.is_separable
         return _Stack(block.cone, Quadratic.NONE if kind.is_separable else form, block.size * is_padded)
 
-    own, homes, home, held = list(map(own_stack, blocks, quadratics)), {}, None, 0
-    for stack, count in sorted(Counter(own).items(), reverse=True):
+    own, homes, home, held, counts = [own_stack(*kind) for kind, _ in given], {}, None, 0, Counter[_Stack]()
+    for stack, (_, count) in zip(own, given, strict=True):
+        counts[stack] += count
+    for stack, count in sorted(counts.items(), reverse=True):
         if home is None or home[:2] != stack[:2] or not _fits(stack, count, home, held):
             home, held = stack, 0
         homes[stack], held = home, held + count * stack.length

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsdp._cones import Quadratic
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, runs
 from jaxsdp._data.structure import Structure, Values, sparse_structure
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
@@ -19,20 +19,25 @@ class Placing(NamedTuple):
 
 def place_rows(blocks: tuple[Block, ...]) -> Placing:
     rows: list[np.ndarray] = []
-    places, factors, copies, first = rows.copy(), rows.copy(), rows.copy(), 0
-    for block, start in zip(blocks, offsets(blocks), strict=False):
-        n, own = block.size, first + np.arange(row_count(block))
+    places, factors, copies, first, end = rows.copy(), rows.copy(), rows.copy(), 0, 0
+    for block, count in runs(blocks):
+        n, own = block.size, first + np.arange(count * row_count(block))
+        start = end + block.length * np.arange(count)[:, None]
         i, j = np.triu_indices(n) if len(block.shape) == 2 else (np.zeros(n, int), np.arange(n))
         if block.cone == "hermitian":  # stored as P + R, so P and R are its symmetric part and the rest
             signs = np.append(np.ones(len(i)), -np.ones(len(i) - n))
             i, j = np.append(i, i[i < j]), np.append(j, j[i < j])
-            rows, places, factors = [*rows, own], [*places, start + j * n + i], [*factors, signs / 2]
+            rows, places, factors = (
+                [*rows, own],
+                [*places, (start + j * n + i).ravel()],
+                [*factors, np.tile(signs / 2, count)],
+            )
         rows.append(own)
-        places.append(start + i * n + j)
+        places.append((start + i * n + j).ravel())
         factors.append(np.full(len(own), 0.5 if block.cone == "hermitian" else 1.0))
-        copies.append(1.0 + (i < j) * (len(block.shape) == 2))
-        first += len(own)
-    reading = Matrix.of((first, offsets(blocks)[-1]), *map(np.concatenate, (rows, places, factors)))
+        copies.append(np.tile(1.0 + (i < j) * (len(block.shape) == 2), count))
+        first, end = first + len(own), end + count * block.length
+    reading = Matrix.of((first, end), *map(np.concatenate, (rows, places, factors)))
     return Placing(reading, np.concatenate(copies))
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsdp._data.layout import Block
+from jaxsdp._data.layout import Block, runs
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.matrix import Matrix
 
@@ -43,10 +43,13 @@ class Program:
     @property
     def cone_starts(self) -> np.ndarray:
         """The first row of each cone, and the number of all rows."""
-        return np.cumsum([self.equalities + len(self.weights) + self.inequalities, *map(row_count, self.cones)])
+        first = self.equalities + len(self.weights) + self.inequalities, 1
+        lengths, counts = zip(first, *((row_count(block), count) for block, count in runs(self.cones)), strict=True)
+        return np.cumsum(np.repeat(lengths, counts))
 
     def is_inequality(self, rows: np.ndarray) -> np.ndarray:
-        return (rows >= self.equalities + len(self.weights)) & (rows < self.cone_starts[0])
+        first = self.equalities + len(self.weights)
+        return (rows >= first) & (rows < first + self.inequalities)
 
 
 class ModelPoint(NamedTuple):

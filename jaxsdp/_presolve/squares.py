@@ -25,7 +25,7 @@ from jaxsdp._presolve.matrix import Matrix
 _ROUND_OFFS = 10  # times the order, ε and the largest eigenvalue: below that an eigenvalue is zero
 _INDEFINITE = 1e-5  # of the largest eigenvalue; CVXPY lets smaller negative ones pass as round-off too
 _ZERO_WEIGHT_POWER = 0.75  # of ε; below that, the derivative of a weight's root would cost half the digits
-_SPARSE_SHARE, _SPARSE_PIVOT = 0.1, 1e-8  # a sparse, clearly definite part gets a sparse factor
+_SPARSE_SHARE = 0.1  # a part that is filled less gets a sparse factor
 
 
 class Squares(NamedTuple):
@@ -74,14 +74,21 @@ def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbo
 
 
 def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | None:
+    """A shift of round-off lets a singular matrix through. Its rows of round-off are dropped, and the rest is checked."""
+    n, eps = matrix.shape[0], np.finfo(float).eps
+    if (matrix.diagonal() <= 0).any():
+        return None
+    sizes = np.sqrt(matrix.diagonal())
+    unit = scipy.sparse.csc_array(matrix / sizes / sizes[:, None])
     try:
-        lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:  # it is singular
+        shifted = unit + _ROUND_OFFS * eps * scipy.sparse.eye_array(n, format="csc")
+        lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # a pivot is zero all the same
         return None
-    pivots = lu.U.diagonal()
-    if (lu.perm_r != lu.perm_c).any() or (pivots[lu.perm_c] <= _SPARSE_PIVOT * matrix.diagonal()).any():
-        return None
-    return scipy.sparse.coo_array((scipy.sparse.diags_array(pivots**-0.5) @ lu.U).tocsc()[:, lu.perm_c])
+    pivots, noise = lu.U.diagonal(), _ROUND_OFFS * n * eps
+    kept = np.flatnonzero(pivots > noise)
+    factor = (scipy.sparse.csr_array(lu.U)[kept] / np.sqrt(pivots[kept, None])).tocsc()[:, lu.perm_c]
+    return scipy.sparse.coo_array(factor * sizes) if abs(factor.T @ factor - unit).max() <= noise else None
 
 
 def _fixed(values: Any) -> Any:

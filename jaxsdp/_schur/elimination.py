@@ -1,33 +1,31 @@
-"""Plan a sparse Cholesky factor from the pattern: the ordering, the panels, and where their updates go.
+"""Plan a sparse Cholesky factor from the pattern: its strips and panels, and where their updates go.
 
 A panel is a few pivots with the rows that they reach. Panels of like height form a group, which is padded to one shape
 and compiled once. Those of one level of the elimination tree are independent, so a chunk of them is factored at once.
+On a CPU, the short columns come first as *strips*: panels of four pivots that are not padded, and go row by row.
 """
 
-import math
 from collections.abc import Callable
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from scipy.sparse.linalg import spilu
 
 from jaxsdp._backend.indexing import indices, rank_within
-from jaxsdp._schur.costs import FLOP, GATHER, LOOP_TURN, SCATTER
+from jaxsdp._schur.costs import CHOLESKY_FLOP, FLOP, GATHER, LOOP_TURN, PASS, SCATTER
+from jaxsdp._schur.strips import STRIP, Strips, plan_strips, strip_cost
+from jaxsdp._schur.tree import Tree, elimination_tree, minimum_degree
 
-_MOST_GROUPS = 5  # each adds to the compile time
+_MOST_GROUPS = 4  # each adds to the compile time
 _HEIGHT_RATIO = 1.4  # between the groups that merging starts from
-_WIDTHS, _HEIGHT_PER_WIDTH = (4, 48), 3  # wider panels scatter less, and pad and eliminate more
+_MOST_WIDTH, _HEIGHT_PER_WIDTH = 48, 3  # wider panels scatter less, and pad and eliminate more
 _CHUNK_ENTRIES = 2**14  # enough work to hide the overhead of a turn
 _MOST_TARGETS = 2**28  # a gigabyte of addresses
-
-
-class Panel(NamedTuple):
-    pivots: list[int]
-    reach: list[int]
-    level: int
+_TALLEST_STRIP = 160  # from here on, the products of a panel repay its overhead
+_TAIL_FILL = 0.3  # the last columns are one dense panel if they reach this share of each other
+_IN_STRIP, _IN_PANEL, _IN_TAIL = range(3)
 
 
 class Group(NamedTuple):
@@ -39,136 +37,174 @@ class Group(NamedTuple):
     targets: Array  # the address of each entry of the update's lower triangle
 
 
+class Sweeps(NamedTuple):
+    """The factor's rows are numbered by *slots*, of which each strip and panel has as many as its padded width."""
+
+    strips: Strips | None
+    groups: tuple[Group, ...]
+    tail: Array  # for each slot of the last panel, if that is dense, whether it is padding
+    slots: Array  # of the matrix's rows
+    rows: Array  # for each slot, and a spare last one; padding has one past the last row
+
+
+class Panels(NamedTuple):
+    top: np.ndarray  # the last column of each
+    width: np.ndarray
+    height: np.ndarray
+    level: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "Panels":
+        return Panels(*(field[chosen] for field in self))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return -(-int(self.width.max()) // STRIP) * STRIP, max(int(self.height.max()), 1)
+
+    @property
+    def chunk_size(self) -> int:
+        """Half of a typical level, so that little is padding."""
+        per_level = len(self.top) // (2 * len(np.unique(self.level)))
+        return max(1, min(per_level, _CHUNK_ENTRIES // sum(self.shape) ** 2 * 2))
+
+
 class Elimination(NamedTuple):
-    order: np.ndarray
-    groups: list[list[Panel]]
+    tree: Tree
+    top: np.ndarray  # for each column, the last one of its strip or panel
+    strips: Panels
+    groups: list[Panels]
     cost: float
     held: float
 
 
 def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float, members: int) -> Elimination | None:
     """None if it would cost more than `most_cost`. The members of a batch share the overhead of the loops."""
-    order = minimum_degree(pattern)
-    panels = _find_panels(scipy.sparse.csc_array(scipy.sparse.tril(pattern[order][:, order], -1)), most_cost)
-    if panels is None:
-        return None
-    groups, cost, held = _group(panels), 0.0, 0.0
+    tree = elimination_tree(pattern, minimum_degree(pattern))
+    heights = tree.heights()
+    kinds = _kinds(tree, heights)
+    widths = np.clip(heights // _HEIGHT_PER_WIDTH, STRIP, _MOST_WIDTH)
+    top = tree.merged(heights, kinds, np.choose(kinds, [STRIP, widths, len(kinds)]))
+    tops = np.unique(top)
+    panels = Panels(tops, np.bincount(top)[tops], heights[tops], _levels(tree, top, kinds)[tops])
+    strips, groups = panels.only(kinds[tops] == _IN_STRIP), _group(panels.only(kinds[tops] == _IN_PANEL))
+    groups += [panels.only(kinds[tops] == _IN_TAIL)] * (_IN_TAIL in kinds)
+    strips = strips.only(np.argsort(strips.level, kind="stable"))
+    cost, held = strip_cost(strips.height, strips.level)
     for group in groups:
-        (width, height), size = _shape(group), _chunk_size(group)
-        chunks = np.ceil(np.bincount([panel.level for panel in group]) / size).sum()
-        cost += chunks * (size * _panel_cost(width, height) + (2 + width / 4) * LOOP_TURN / members)
-        held += chunks * size * (height**2 / 4 + 2 * width * (width + height))
-    return Elimination(order, groups, cost, held) if cost < most_cost and 2 * held < _MOST_TARGETS else None
+        (width, height), size = group.shape, group.chunk_size
+        chunks = np.ceil(np.bincount(group.level) / size).sum()
+        cost += chunks * (size * _panel_cost(width, height) + (2 + min(width, _MOST_WIDTH) / 4) * LOOP_TURN / members)
+        held += chunks * size * (height**2 / 4 + 3 * width * (width + height))
+    return Elimination(tree, top, strips, groups, cost, held) if cost < most_cost and 2 * held < _MOST_TARGETS else None
 
 
-def minimum_degree(pattern: scipy.sparse.csc_array) -> np.ndarray:
-    """SciPy offers this ordering only inside a factorisation, so ask for an incomplete one that keeps nothing."""
-    dominant = scipy.sparse.csc_array(scipy.sparse.eye_array(pattern.shape[0]) + 1e-9 * pattern.astype(bool))
-    options = {"SymmetricMode": True}
-    factor = spilu(dominant, 0.5, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    return np.argsort(factor.perm_c)
+def _kinds(tree: Tree, heights: np.ndarray) -> np.ndarray:
+    """A parent's kind is never lower than its child's."""
+    tallest = _TALLEST_STRIP if jax.default_backend() == "cpu" else -1
+    kinds = np.where(tree.subtree_sums(heights > tallest) > 0, _IN_PANEL, _IN_STRIP)
+    # A column's ancestors are all the rows that it could reach.
+    column, path, parent = int(heights.argmax()), [], tree.parent.tolist()
+    while column < len(parent):
+        path.append(column)
+        column = parent[column]
+    is_full = heights[path] >= _TAIL_FILL * np.arange(len(path))[::-1]
+    tail = path[len(path) - np.append(is_full[::-1], False).argmin() :]
+    if len(tail) > _TALLEST_STRIP:
+        kinds[tail] = _IN_TAIL
+    return kinds
+
+
+def _levels(tree: Tree, top: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Strips and panels count theirs apart."""
+    tops, levels = np.unique(top), [0] * len(top)
+    tops = tops[np.append(kinds == _IN_STRIP, -1)[tree.parent[tops]] == (kinds[tops] == _IN_STRIP)]
+    for column, above in zip(tops.tolist(), top[tree.parent[tops]].tolist(), strict=True):
+        levels[above] = max(levels[above], levels[column] + 1)
+    return np.array(levels)
 
 
 def _panel_cost(width: int, height: int) -> float:
+    if width > _MOST_WIDTH:
+        return width**3 * CHOLESKY_FLOP + 4 * PASS * width**2
     return height**2 * ((SCATTER + GATHER) / 2 + 2 * width * FLOP) + width * (width + height) * (width / 4 + 8)
 
 
-def _most_width(height: int) -> int:
-    return min(max(height // _HEIGHT_PER_WIDTH, _WIDTHS[0]), _WIDTHS[1])
-
-
-def _find_panels(lower: scipy.sparse.csc_array, most_cost: float) -> list[Panel] | None:
-    """Each column reaches its own rows and those of its children. It takes in the children's panels that fit."""
-    rows, children, panels, cost = lower.indices.tolist(), {}, [], 0.0  # type: ignore[var-annotated]
-    for column, (start, stop) in enumerate(pairwise(lower.indptr.tolist())):
-        own = sorted(children.pop(column, ()), key=lambda child: -child[2])
-        reach, pivots, level = set(rows[start:stop]).union(*(child[1] for child in own)), [column], 0
-        reach.discard(column)
-        for child in own:
-            if len(pivots) + len(child[0]) <= _most_width(max(len(reach), len(child[1]))):
-                pivots, level = child[0] + pivots, max(level, child[2])
-            else:
-                panels.append(Panel(sorted(child[0]), sorted(child[1]), child[2]))
-                level, cost = max(level, child[2] + 1), cost + _panel_cost(len(child[0]), len(child[1]))
-        if cost > most_cost:
-            return None
-        if reach:
-            children.setdefault(min(reach), []).append((pivots, reach, level))
-        else:
-            panels.append(Panel(sorted(pivots), [], level))
-    return panels
-
-
-def _shape(group: list[Panel]) -> tuple[int, int]:
-    return max(len(panel.pivots) for panel in group), max(1, *(len(panel.reach) for panel in group))
-
-
-def _group(panels: list[Panel]) -> list[list[Panel]]:
+def _group(panels: Panels) -> list[Panels]:
     """Merge neighbouring heights, each time those whose padding costs least."""
-    by_height: dict[int, list[Panel]] = {}
-    for panel in panels:
-        by_height.setdefault(int(math.log(len(panel.reach) + len(panel.pivots), _HEIGHT_RATIO)), []).append(panel)
-    groups = [by_height[key] for key in sorted(by_height)]
-    shapes = list(map(_shape, groups))
+    keys = (np.log(panels.height + panels.width) / np.log(_HEIGHT_RATIO)).astype(int)
+    groups = [panels.only(keys == key) for key in np.unique(keys)]
 
     def padding(k: int) -> float:
-        merged = _panel_cost(*map(max, shapes[k], shapes[k + 1]))
-        return sum(len(groups[j]) * (merged - _panel_cost(*shapes[j])) for j in (k, k + 1))
+        merged = _panel_cost(*map(max, groups[k].shape, groups[k + 1].shape))
+        return sum(len(group.top) * (merged - _panel_cost(*group.shape)) for group in groups[k : k + 2])
 
     while len(groups) > _MOST_GROUPS or (len(groups) > 1 and min(map(padding, range(len(groups) - 1))) < LOOP_TURN):
         k = min(range(len(groups) - 1), key=padding)
-        groups[k : k + 2] = [groups[k] + groups[k + 1]]
-        shapes[k : k + 2] = [_shape(groups[k])]
+        groups[k : k + 2] = [Panels(*map(np.append, groups[k], groups[k + 1]))]
     return groups
-
-
-def _chunk_size(group: list[Panel]) -> int:
-    """Half of a typical level, so that little is padding."""
-    per_level = len(group) // (2 * len({panel.level for panel in group}))
-    return max(1, min(per_level, _CHUNK_ENTRIES // sum(_shape(group)) ** 2 * 2))
 
 
 Addressing = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def lay_out(elimination: Elimination) -> tuple[tuple[Group, ...], Addressing]:
-    """The groups, and a map from two rows of the matrix to the address of their entry. A row of −1 is padding.
+def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
+    """The sweeps, and a map from two rows of the matrix to the address of their entry. A row of −1 is padding.
 
-    The store holds each panel as a matrix with a row for each pivot, and a column for each pivot and each row reached.
+    The store holds each strip and panel as a matrix with a column for each pivot, and a row for each pivot and each
+    row reached. The strips come first, and a spare row last.
     """
-    m = len(elimination.order)
-    levels = 1 + max(panel.level for group in elimination.groups for panel in group)
-    tables, keys, columns, start = [], [], [], 0
-    owner, row_start = np.zeros(m, np.int64), np.zeros(m, np.int64)
-    for group in elimination.groups:
-        (width, height), size, level = _shape(group), _chunk_size(group), np.array([panel.level for panel in group])
-        bounds = np.append(0, np.cumsum(-(-np.bincount(level, minlength=levels) // size)))
-        table = np.full((bounds[-1] * size, width + height), m)
-        for slot, panel in zip(bounds[level] * size + rank_within(level), group, strict=True):
-            table[slot, : len(panel.pivots)], table[slot, width : width + len(panel.reach)] = panel[:2]
-        slot, place = np.nonzero(table < m)
-        keys.append(table[slot, 0] * m + table[slot, place])
-        columns.append(place)
-        slot, place = slot[place < width], place[place < width]
-        owner[table[slot, place]] = table[slot, 0]
-        row_start[table[slot, place]] = start + (slot * width + place) * (width + height)
-        tables.append((bounds, table.reshape(-1, size, width + height), width))
-        start += table.size * width
-    all_keys, all_columns = np.concatenate(keys), np.concatenate(columns)
-    all_keys, all_columns = np.sort(all_keys), all_columns[np.argsort(all_keys)]
+    tree, top, strips, groups = elimination[:4]
+    levels = 1 + max((group.level.max() for group in groups), default=0)
+    number, shapes, all_bounds = np.zeros(len(top), int), [np.stack([0 * strips.top + STRIP, strips.height])], []
+    number[strips.top], count = np.arange(len(strips.top)), len(strips.top)
+    for group in groups:
+        bounds = np.append(0, np.cumsum(-(-np.bincount(group.level, minlength=levels) // group.chunk_size)))
+        number[group.top] = count + bounds[group.level] * group.chunk_size + rank_within(group.level)
+        shapes.append(np.tile(np.array(group.shape)[:, None], bounds[-1] * group.chunk_size))
+        count += shapes[-1].shape[1]
+        all_bounds.append(bounds)
+    widths, heights = np.hstack(shapes)
+    first_slot, first_row, start = (
+        np.append(0, np.cumsum(sizes)) for sizes in (widths, widths + heights, widths * (widths + heights))
+    )
+    spare, owner = first_slot[-1], np.repeat(np.arange(count), widths)
+    slot = first_slot[number[top]] + rank_within(top)
+
+    # Each panel lists its pivots, and then the rows that it reaches in the order of their elimination.
+    column, row = tree.reach(top)
+    turn = np.argsort(np.lexsort((top, np.isin(top, strips.top, invert=True))))
+    panel, reached = np.divmod(np.sort(number[column] * len(top) + turn[row]), len(top))
+    listed = np.full(first_row[-1], spare)
+    listed[first_row[owner] + np.arange(spare) - first_slot[owner]] = np.arange(spare)
+    listed[first_row[panel] + widths[panel] + rank_within(panel)] = slot[np.argsort(turn)][reached]
+    real = np.flatnonzero(listed < spare)
+    holder = np.repeat(np.arange(count), widths + heights)[real]
+    places = start[holder] + (real - first_row[holder]) * widths[holder] - first_slot[holder]
+    table = scipy.sparse.csr_array((places + spare, (holder, listed[real])), (count, spare))
 
     def address(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        found, real = np.full(earlier.shape, start, np.int32), later < m
-        earlier, later = earlier[real], later[real]
-        found[real] = row_start[earlier] + all_columns[np.searchsorted(all_keys, owner[earlier] * m + later)]
+        found, is_real = np.full(earlier.shape, start[-1], np.int32), later < spare
+        if len(earlier := earlier[is_real]):
+            found[is_real] = table[owner[earlier], later[is_real]] + (earlier - spare)
         return found
 
-    groups, named, position = [], np.append(elimination.order, m), np.append(np.argsort(elimination.order), m)
-    for bounds, table, width in tables:
-        later, earlier = (width + side for side in np.tril_indices(table.shape[2] - width))
-        pieces = np.array_split(table, 1 + table.size * table.shape[2] // 2**22)  # bounds the planning's memory
+    laid, rows, done = [], np.full(spare + 1, len(top)), len(strips.top)
+    rows[slot] = tree.order
+    for group, bounds in zip(groups, all_bounds, strict=True):
+        (width, height), size = group.shape, group.chunk_size
+        own = listed[first_row[done] : first_row[done + bounds[-1] * size]].reshape(-1, size, width + height)
+        later, earlier = (width + side for side in np.tril_indices(height))
+        pieces = np.array_split(own, 1 + own.size * height // 2**22)  # bounds the planning's memory
         targets = np.concatenate([address(piece[..., earlier], piece[..., later]) for piece in pieces])
-        groups.append(Group(*map(indices, (bounds, named[table[..., :width]], named[table[..., width:]], targets))))
-    return tuple(groups), lambda i, j: address(
-        np.minimum(position[i], position[j]), np.maximum(position[i], position[j])
-    )
+        laid.append(Group(*map(indices, (bounds, own[..., :width], own[..., width:], targets))))
+        done += bounds[-1] * size
+    starts = first_row[: len(strips.top) + 1]
+    by_row = np.argsort(tree.order)
+    slots, turns = np.append(slot[by_row], spare), np.append(turn[by_row], len(top))
+
+    def address_of_rows(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        is_first: Any = turns[i] < turns[j]
+        return address(slots[np.where(is_first, i, j)], slots[np.where(is_first, j, i)])
+
+    planned = plan_strips(starts, strips.level, listed[: starts[-1]], spare + 1, address) if len(strips.top) else None
+    tail = rows[laid.pop().pivots.ravel()] if groups and groups[-1].shape[0] > _MOST_WIDTH else rows[:0]
+    return Sweeps(planned, tuple(laid), indices(tail == len(top)), indices(slots[:-1]), indices(rows)), address_of_rows

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.indexing import add_at, indices, take
-from jaxsdp._backend.linalg import epsilon, matmul, short_sum
+from jaxsdp._backend.linalg import cholesky, cholesky_solve, matmul, short_sum
 from jaxsdp._backend.tracing import repeat
-from jaxsdp._schur.elimination import Group
+from jaxsdp._schur.elimination import Group, Sweeps
+from jaxsdp._schur.strips import STRIP, factor_strips, solve_backward, solve_forward, usable_pivot
 
 T = TypeVar("T")
 Groups = tuple[Group, ...]
@@ -19,16 +20,35 @@ Groups = tuple[Group, ...]
 _LEAST_PRODUCT = 10_000  # multiplications in one matrix product; below this, a call costs more than a fused sum
 
 
+class Triangle(NamedTuple):
+    strips: Array | None
+    panels: list[Array]  # for each, its inverse triangle beside its part of the factor
+    tail: Array | None
+
+    def has_failed(self) -> Array:
+        """NaN spreads to the last entry of a panel's triangle."""
+        ends = [panel[:, :, -1, panel.shape[2] - 1] for panel in self.panels]
+        ends += [] if self.tail is None else [self.tail[-1, -1]]
+        return jnp.isnan(sum(part.sum() for part in (*ends, self.strips) if part is not None))
+
+
 def _shapes(groups: Groups) -> list[tuple[int, ...]]:
     return [(*group.pivots.shape, group.pivots.shape[2] + group.reach.shape[2]) for group in groups]
 
 
-def store_size(groups: Groups) -> int:
-    return 1 + sum(int(np.prod(shape)) for shape in _shapes(groups))
+def _starts(sweeps: Sweeps) -> list[int]:
+    first = 0 if sweeps.strips is None else STRIP * len(sweeps.strips.read)
+    return list(accumulate((int(np.prod(shape)) for shape in _shapes(sweeps.groups)), initial=first))
 
 
-def blank_panels(groups: Groups, dtype: Any) -> list[Array]:
-    return [jnp.zeros(shape, dtype) for shape in _shapes(groups)]
+def store_size(sweeps: Sweeps) -> int:
+    return _starts(sweeps)[-1] + len(sweeps.tail) * (len(sweeps.tail) + 1) + STRIP
+
+
+def blank_triangle(sweeps: Sweeps, dtype: Any) -> Triangle:
+    strips = sweeps.strips and jnp.zeros((len(sweeps.strips.read) + 1, STRIP), dtype)
+    tail = jnp.zeros((len(sweeps.tail),) * 2, dtype) if len(sweeps.tail) else None
+    return Triangle(strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail)
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -39,6 +59,8 @@ def _times(a: Array, b: Array) -> Array:
 
 def _sweep(groups: Groups, visit: Callable[[int, Array, T], T], state: T, like: Any, backwards: bool = False) -> T:
     """Call visit(group's number, chunk, state) on all chunks, level by level."""
+    if not groups:
+        return state
     levels = len(groups[0].bounds) - 1
 
     def one_level(turn: Array, state: T) -> T:
@@ -53,45 +75,45 @@ def _sweep(groups: Groups, visit: Callable[[int, Array, T], T], state: T, like: 
 
 
 def _inverse_factors(blocks: Array, weights: Array) -> Array:
-    """U⁻ᵀ for each block UᵀU, of which only the upper triangle is read.
-
-    A pivot that round-off has eaten belongs to a dependent row, or to padding. It gets its row's weight instead.
-    One that is clearly negative shows that errors have grown, and gives NaN.
-    """
+    """U⁻ᵀ for each block UᵀU, of which only the upper triangle is read."""
     width = blocks.shape[1]
     below = jnp.arange(width)[:, None]
 
     def eliminate(j: Array, work: Array) -> Array:
-        pivot, weight = work[:, j, j], weights[:, j]
-        usable = pivot > epsilon(blocks) * weight
-        usable |= pivot < -(epsilon(blocks) ** 0.5) * weight
-        row = work[:, j] * lax.rsqrt(jnp.where(usable, pivot, weight))[:, None]
+        row = work[:, j] * lax.rsqrt(usable_pivot(work[:, j, j], weights[:, j]))[:, None]
         return jnp.where(below == j, row[:, None], work - jnp.where(below > j, row[:, :width, None], 0) * row[:, None])
 
     identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
     return repeat(width, eliminate, jnp.concatenate([blocks, identity], 2))[..., width:]
 
 
-def factor_panels(groups: Groups, store: Array, weights: Array) -> list[Array]:
-    """For each panel, its inverse triangle beside its part of the factor. `weights` are the sizes of the rows."""
-    shapes, weights = _shapes(groups), jnp.append(weights, jnp.ones(1, weights.dtype))
-    starts = list(accumulate((int(np.prod(shape)) for shape in shapes), initial=0))
+def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> Triangle:
+    """`weights` are the sizes of the matrix's rows."""
+    groups, shapes, starts = sweeps.groups, _shapes(sweeps.groups), _starts(sweeps)
+    weights = take(jnp.append(weights, jnp.ones(1, weights.dtype)), sweeps.rows)
+    store, strips = (store, None) if sweeps.strips is None else factor_strips(store, weights, *sweeps.strips)
 
     def visit(k: int, chunk: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        (store, done), (_, count, width, length) = state, shapes[k]
+        (store, done), (_, count, width, length), pivots = state, shapes[k], groups[k].pivots[chunk]
         size = count * width * length
-        panel = lax.dynamic_slice_in_dim(store, starts[k] + chunk * size, size).reshape(count, width, length)
-        inverse = _inverse_factors(panel[..., :width], take(weights, groups[k].pivots[chunk]))
+        panel = lax.dynamic_slice_in_dim(store, starts[k] + chunk * size, size).reshape(count, length, width).mT
+        inverse = _inverse_factors(panel[..., :width], take(weights, pivots))
         part = _times(inverse, panel[..., width:])
         lower = indices(np.flatnonzero(np.tri(length - width)))
         store = add_at(store, groups[k].targets[chunk], -take(_times(part.mT, part).reshape(count, -1), lower, 1))
         return store, [*done[:k], done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)), *done[k + 1 :]]
 
-    return _sweep(groups, visit, (store, blank_panels(groups, store.dtype)), store)[1]
+    store, panels = _sweep(groups, visit, (store, blank_triangle(sweeps, store.dtype).panels), store)
+    if not (order := len(sweeps.tail)):
+        return Triangle(strips, panels, None)
+    lower = store[starts[-1] : starts[-1] + order**2].reshape(order, order)
+    return Triangle(strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype))))
 
 
-def solve_panels(groups: Groups, panels: list[Array], rows: Array) -> Array:
+def solve_panels(sweeps: Sweeps, triangle: Triangle, rows: Array) -> Array:
     """Solve for each row."""
+    (strips, groups, *_), panels = sweeps, triangle.panels
+    length, pivots = len(sweeps.rows), 0 if strips is None else len(strips.pivots)
 
     def parts(k: int, chunk: Array) -> tuple[Array, Array, Array, Array]:
         pivots, panel = groups[k].pivots[chunk], panels[k][chunk]
@@ -107,5 +129,14 @@ def solve_panels(groups: Groups, panels: list[Array], rows: Array) -> Array:
         solved = _times(inverse.mT, take(x, pivots) - _times(part, take(x, reach)))
         return x.at[pivots].set(solved, mode="promise_in_bounds")
 
-    x = _sweep(groups, forward, jnp.pad(rows.T, ((0, 1), (0, 0))), panels)
-    return _sweep(groups, backward, x, panels, backwards=True)[:-1].T
+    def through_strips(solve: Callable[..., Array], x: Array) -> Array:
+        return x if strips is None else lax.map(lambda row: solve(row, triangle.strips, *strips[-2:]), x)
+
+    x = take(jnp.pad(rows, ((0, 0), (0, 1))), sweeps.rows, 1)
+    x = through_strips(solve_forward, jnp.pad(x, ((0, 0), (0, pivots))))
+    x = _sweep(groups, forward, x.T, panels).T
+    if triangle.tail is not None:
+        tail = slice(length - 1 - len(triangle.tail), length - 1)
+        x = x.at[:, tail].set(cholesky_solve(triangle.tail, x[:, tail]))
+    x = _sweep(groups, backward, x.T, panels, backwards=True).T
+    return take(through_strips(solve_backward, x.at[:, :pivots].set(0)), sweeps.slots, 1)

@@ -15,15 +15,15 @@ from jaxsdp._cones import Cone, Metric, Metrics, Space
 from jaxsdp._cones.soc import SecondOrder
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
-from jaxsdp._schur.elimination import Addressing, Elimination, lay_out, plan_elimination
-from jaxsdp._schur.panels import Groups, blank_panels, factor_panels, solve_panels, store_size
+from jaxsdp._schur.elimination import Addressing, Elimination, Sweeps, lay_out, plan_elimination
+from jaxsdp._schur.panels import Triangle, blank_triangle, factor_panels, solve_panels, store_size
 from jaxsdp._schur.protocol import Offer, Shift
 from jaxsdp._schur.term_plan import StackEntries, Way, blockwise_way, has_plain_weights, stack_entries
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
 
 # A sparse factor compiles for some seconds longer and keeps fewer digits. So it must be this much cheaper than a dense
 # one, which in turn must cost at least this much.
-_LEAST_GAIN, _LEAST_DENSE_COST = 2.0, 1e7
+_LEAST_GAIN, _LEAST_DENSE_COST = 1.5, 2e6
 _MOST_PAIRS = 10**8  # of rows that meet in a block or a column, with repeats
 _MOST_FILLED = 0.5  # the same, as a share of the matrix
 _LONG = 10  # a column is long from this many times √m entries, where its pairs alone would cost a hundred solves' rows
@@ -76,14 +76,14 @@ class ColumnTerm:
 
 @pytree
 class SparseFactor:
-    groups: Groups
-    panels: list[Array]
+    sweeps: Sweeps
+    triangle: Triangle
     shift: Array
     solved: Array | None = None  # the terms of rank one after a solve, and below the inverse of their capacitance
     capacitance: Array | None = None
 
     def solve(self, rows: Array) -> Array:
-        plain = solve_panels(self.groups, self.panels, rows)
+        plain = solve_panels(self.sweeps, self.triangle, rows)
         if self.solved is None or self.capacitance is None:
             return plain
         return plain - matmul(matmul(matmul(rows, self.solved.T), self.capacitance), self.solved)
@@ -93,7 +93,7 @@ class SparseFactor:
 class SparseFactoring:
     borders_free: bool = static()
     terms: tuple[BlockwiseTerm | ColumnTerm, ...]
-    groups: Groups
+    sweeps: Sweeps
     diagonal: Array
 
     def bind(self, A: Operator, space: Space) -> "SparseFactoring":
@@ -101,28 +101,26 @@ class SparseFactoring:
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> SparseFactor:
         shift, proximal = least
-        store = jnp.zeros(store_size(self.groups), shift.dtype)
+        store = jnp.zeros(store_size(self.sweeps), shift.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])
         parts = [part for t in self.terms if isinstance(t, ColumnTerm) for part in t.low_rank(metrics[t.stack])]
         weights = shift_weights(take(store, self.diagonal))
         shift = jnp.maximum(shift, epsilon(shift) ** (_LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
 
-        def attempt(state: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
+        def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
             shift = state[1] * _SHIFT_GROWTH
-            panels = factor_panels(self.groups, add_at(store, self.diagonal, shift * weights + proximal), weights)
-            # NaN spreads to the last entry of a panel's triangle.
-            failed = jnp.isnan(sum(panel[:, :, -1, panel.shape[2] - 1].sum() for panel in panels))
-            return panels, shift, failed & (shift < 1)
+            triangle = factor_panels(self.sweeps, add_at(store, self.diagonal, shift * weights + proximal), weights)
+            return triangle, shift, triangle.has_failed() & (shift < 1)
 
-        start = blank_panels(self.groups, store.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
-        panels, shift, _ = iterate(lambda state: state[2], attempt, start, like=store)
+        start = blank_triangle(self.sweeps, store.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
+        triangle, shift, _ = iterate(lambda state: state[2], attempt, start, like=store)
         if not parts:
-            return SparseFactor(self.groups, panels, shift)
+            return SparseFactor(self.sweeps, triangle, shift)
         rows = jnp.vstack([rows for rows, _ in parts])
         signs = np.concatenate([np.full(len(rows), sign, shift.dtype) for rows, sign in parts])
-        solved = solve_panels(self.groups, panels, rows)
-        return SparseFactor(self.groups, panels, shift, solved, inverse(jnp.diag(signs) + matmul(solved, rows.T)))
+        solved = solve_panels(self.sweeps, triangle, rows)
+        return SparseFactor(self.sweeps, triangle, shift, solved, inverse(jnp.diag(signs) + matmul(solved, rows.T)))
 
 
 def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, members: int) -> Offer | None:
@@ -166,15 +164,15 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
 
 
 def _build(elimination: Elimination, ways: list[Way], columns: list[partial], borders_free: bool) -> SparseFactoring:
-    groups, address = lay_out(elimination)
+    sweeps, address = lay_out(elimination)
     terms = [plan(address) for plan in columns]
     for term in (term for way in ways for term in way.build()):
         i, j = np.tril_indices(term.rows.shape[-1])
         terms.append(
             replace(term, addresses=indices(np.stack([address(rows[:, i], rows[:, j]) for rows in term.rows])))
         )
-    every_row = np.arange(len(elimination.order))
-    return SparseFactoring(borders_free, tuple(terms), groups, indices(address(every_row, every_row)))
+    every_row = np.arange(len(elimination.top))
+    return SparseFactoring(borders_free, tuple(terms), sweeps, indices(address(every_row, every_row)))
 
 
 def _column_term(

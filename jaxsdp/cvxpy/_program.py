@@ -1,14 +1,13 @@
 """Read CVXPY's cone program, either as a function of its parameters or from the numbers that it hands a solver."""
 
 from dataclasses import replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from cvxpy.constraints import PSD
 
-from jaxsdp._data.layout import Block
+from jaxsdp._data.layout import Block, runs
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.chain import INFINITY, Reading
@@ -58,19 +57,21 @@ def _triangle_rows(first: int, cones: tuple[Block, ...], batches: tuple[int, ...
 
     The matrices of one constraint are interleaved there, entry by entry.
     """
-    rows, shares, counts, blocks = [np.arange(first)], [np.ones(first)], iter(batches), iter(cones)
-    for block in blocks:
+    rows, shares, counts = [np.arange(first)], [np.ones(first)], iter(batches)
+    for block, left in runs(cones):
         n = block.size
-        if block.cone == "psd":
-            low, high = np.minimum.outer(np.arange(n), np.arange(n)), np.maximum.outer(np.arange(n), np.arange(n))
-            count = len([block, *islice(blocks, next(counts, 1) - 1)])
+        if block.cone != "psd":
+            rows.append(first + np.arange(n * left))
+            shares.append(np.ones(n * left))
+            first += n * left
+            continue
+        low, high = np.minimum.outer(np.arange(n), np.arange(n)), np.maximum.outer(np.arange(n), np.arange(n))
+        while left > 0:
+            count = next(counts, 1)
             starts = first + n * (n + 1) // 2 * np.arange(count)
             rows.append(np.add.outer(low * (2 * n - low - 1) // 2 + high, starts).ravel())
             shares.append(np.repeat((1 + np.eye(n)) / 2, count))
-        else:
-            rows.append(first + np.arange(n))
-            shares.append(np.ones(n))
-        first = rows[-1][-1] + 1
+            first, left = rows[-1][-1] + 1, left - count
     return np.concatenate(rows), np.concatenate(shares)
 
 
@@ -84,7 +85,8 @@ def matrix_batches(parametric: Any) -> tuple[int, ...]:
 def _cone_program(
     dims: Any, batches: tuple[int, ...], parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine
 ) -> ConeProgram:
-    cones = [Block("soc", int(size)) for size in dims.soc] + [Block("psd", int(size)) for size in dims.psd]
+    cones = [block for size, count in runs(dims.soc) for block in [Block("soc", int(size))] * count]
+    cones += [Block("psd", int(size)) for size in dims.psd]
     cones += [Block("exp", 3 * dims.exp), Block("pow", 3 * len(dims.p3d), tuple(map(float, dims.p3d)))]
     blocks = tuple(block for block in cones if block.size)
     infinite = np.flatnonzero(np.isinf(h.constant))

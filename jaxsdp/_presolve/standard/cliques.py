@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from jaxsdp._schur.costs import CHOLESKY_FLOP
-from jaxsdp._schur.elimination import minimum_degree
+from jaxsdp._schur.tree import minimum_degree
 
 # Nanoseconds of a step: for a block by its order, and for the rows that touch it by their number.
 _BLOCK_COST = 5e3, 320.0, 0.65  # the constant, square and cube terms
