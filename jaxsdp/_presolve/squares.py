@@ -74,7 +74,7 @@ def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbo
 
 
 def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | None:
-    """A shift of round-off lets a singular matrix through. Its rows of round-off are dropped, and the rest is checked."""
+    """A tiny shift lets a singular matrix through. Rows of round-off are then dropped, and the rest is checked."""
     n, eps = matrix.shape[0], np.finfo(float).eps
     if (matrix.diagonal() <= 0).any():
         return None

@@ -1,7 +1,7 @@
 """The short columns of a sparse Cholesky factor, four at a time and row by row.
 
-XLA compiles a loop that touches under a kilobyte in each turn into one native function, nested loops included. The loops
-here must stay that small. Each turn writes once, after all its reads, or XLA would copy the whole array in each turn.
+XLA compiles a loop that touches under a kilobyte in each turn into one native function, nested loops included. The
+loops here must stay that small. Each turn writes once, after all its reads, or XLA copies the whole array each time.
 """
 
 from collections.abc import Callable
@@ -29,10 +29,8 @@ class Strips(NamedTuple):
     pivots: Array  # the row of each slot
     runs: Array  # (runs, 7): a range of rows, the offset of its updates, and the rows that stand for four later columns
     targets: Array  # the row of the store that each update changes
-    written: (
-        Array  # for each row, the entry that a forward sweep changes, and below the first of the four that it reads
-    )
-    read: Array
+    written: Array  # for each row, the entry that a forward sweep changes
+    read: Array  # and the first of the four that it reads
 
 
 def strip_cost(heights: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
