@@ -134,7 +134,7 @@ def factor_strips(store: Array, weights: Array, *plan: Array) -> tuple[Array, Ar
         return (slot, row, run), inverses, factor, updated
 
     blanks = (jnp.zeros((count, STRIP), store.dtype) for count in (len(pivots), len(written) + 1))
-    start = (jnp.int32(0),) * 3, *blanks, store.reshape(-1, STRIP)
+    start: tuple = (jnp.int32(0),) * 3, *blanks, store.reshape(-1, STRIP)
     _, inverses, factor, work = _each(0, len(ends), level, start, (weights, plan))[1]
     return work.ravel(), factor.at[pivots].set(-inverses, mode="promise_in_bounds")
 

@@ -49,7 +49,8 @@ class Tree(NamedTuple):
 
     def reach(self, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a panel's last column and a row below it."""
-        (row, column, stop), above, found = self.paths, np.append(top, 0)[self.parent], []
+        (row, column, stop), above = self.paths, np.append(top, 0)[self.parent]
+        found: list[tuple[np.ndarray, np.ndarray]] = []
         column = top[column]
         while not found or len(row):
             is_inside = column < stop

@@ -1,0 +1,124 @@
+"""Files of three public sets as CVXPY models.
+
+The sets are the quadratic programs of Maros and Mészáros as OSQP's benchmarks store them, Netlib's linear programs as
+the SuiteSparse collection stores them, and Friberg's CBLIB with any integers relaxed.
+"""
+
+import gzip
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+_NO_BOUND = 1e19  # the files write 1e20 and more for infinity
+_ENTRY_LISTS = "INT", "PSDCON", "OBJACOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD"
+
+
+def load(path: Path) -> cp.Problem:
+    if ".cbf" in path.suffixes:
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rt", errors="replace") as file:
+            return _conic(_sections(line.split() for line in file if line.strip() and line[0] != "#"))
+    stored = scipy.io.loadmat(path, simplify_cells=True)
+    return _quadratic(stored) if "P" in stored else _linear(stored.get("Problem", stored))
+
+
+def _flat(values: Any) -> np.ndarray:
+    return np.ravel(values.toarray() if scipy.sparse.issparse(values) else values).astype(float)
+
+
+def _ranged(matrix: Any, x: cp.Variable, lower: Any, upper: Any) -> list[cp.Constraint]:
+    matrix, lower, upper = scipy.sparse.csr_array(matrix, dtype=float), _flat(lower), _flat(upper)
+    is_range = lower != upper
+    kinds = (
+        (~is_range, lower, cp.Expression.__eq__),
+        (is_range & (lower > -_NO_BOUND), lower, cp.Expression.__ge__),
+        (is_range & (upper < _NO_BOUND), upper, cp.Expression.__le__),
+    )
+    return [relation(matrix[rows] @ x, bound[rows]) for rows, bound, relation in kinds if rows.any()]
+
+
+def _quadratic(stored: dict) -> cp.Problem:
+    x = cp.Variable(stored["A"].shape[1])
+    square = cp.quad_form(x, scipy.sparse.csc_array(stored["P"], dtype=float), assume_PSD=True)
+    cost = square / 2 + _flat(stored["q"]) @ x + _flat(stored["r"]).item()
+    return cp.Problem(cp.Minimize(cost), _ranged(stored["A"], x, stored["l"], stored["u"]))
+
+
+def _linear(stored: dict) -> cp.Problem:
+    rest, x = stored.get("aux", stored), cp.Variable(stored["A"].shape[1])
+    bounds = _ranged(scipy.sparse.eye_array(x.size), x, rest["lo"], rest["hi"])
+    cost = _flat(rest["c"]) @ x + float(rest.get("z0", 0))
+    return cp.Problem(cp.Minimize(cost), _ranged(stored["A"], x, stored["b"], stored["b"]) + bounds)
+
+
+def _sections(lines: Iterator[list[str]]) -> dict[str, list]:
+    found: dict[str, list] = defaultdict(list)
+    for [keyword] in lines:
+        counts = next(lines)
+        if keyword in ("VER", "OBJSENSE", "OBJBCOORD"):
+            found[keyword] = counts
+        elif keyword == "POWCONES":
+            found[keyword] = [[float(*next(lines)) for _ in range(int(*next(lines)))] for _ in range(int(counts[0]))]
+        elif keyword in ("VAR", "CON", *_ENTRY_LISTS):
+            found[keyword] = [next(lines) for _ in range(int(counts[-1]))]
+        else:
+            raise ValueError(f"CBF's section {keyword} is not read")
+    return found
+
+
+def _entries(listed: list, *shape: int) -> scipy.sparse.coo_array:
+    *places, values = np.array(listed, float).reshape(-1, len(shape) + 1).T
+    return scipy.sparse.coo_array((values, tuple(np.array(places, int))), shape)
+
+
+def _conic(file: dict[str, list]) -> cp.Problem:
+    n, m = (sum(int(size) for _, size in file[side]) for side in ("VAR", "CON"))
+    x, members, first = cp.Variable(n), defaultdict(list), 0
+    matrix = scipy.sparse.vstack([scipy.sparse.eye_array(n), _entries(file["ACOORD"], m, n)], "csr")
+    offset = np.append(np.zeros(n), _entries(file["BCOORD"], m).toarray())
+    for kind, size in file["VAR"] + file["CON"]:
+        rows = np.arange(first, first := first + int(size))
+        if kind != "F":
+            members[kind, 1 if kind[0] == "L" else len(rows)].append(rows)
+    constraints = []
+    for (kind, size), listed in members.items():
+        rows = np.concatenate(listed)
+        constraints.append(_in_cones(kind, (matrix[rows] @ x + offset[rows]).reshape((-1, size), order="C"), file))
+    constraints += [_inequality(file, block, int(order), x) for block, [order] in enumerate(file["PSDCON"])]
+    cost = _entries(file["OBJACOORD"], n).toarray() @ x + sum(map(float, file["OBJBCOORD"]))
+    return cp.Problem(cp.Maximize(cost) if file["OBJSENSE"] == ["MAX"] else cp.Minimize(cost), constraints)
+
+
+def _in_cones(kind: str, rows: cp.Expression, file: dict[str, list]) -> cp.Constraint:
+    """Each row lies in a cone of this kind."""
+    if kind[0] == "L":
+        return rows == 0 if kind == "L=" else rows >= 0 if kind == "L+" else rows <= 0
+    if kind == "QR":
+        turn = scipy.sparse.block_diag([np.array([[1, 1], [1, -1]]) / 2**0.5, scipy.sparse.eye(rows.shape[1] - 2)])
+        return _in_cones("Q", rows @ turn.tocsc(), file)
+    if kind == "Q":
+        return cp.SOC(rows[:, 0], rows[:, 1:], axis=1)
+    if kind == "EXP":
+        return cp.ExpCone(rows[:, 2], rows[:, 1], rows[:, 0])
+    if kind.endswith(":POW") and rows.shape[1] == 3:
+        weights = file["POWCONES"][int(kind[1:].split(":")[0])]
+        return cp.PowCone3D(rows[:, 0], rows[:, 1], rows[:, 2], weights[0] / sum(weights))
+    raise ValueError(f"CBF's cone {kind} of size {rows.shape[1]} is not read")
+
+
+def _inequality(file: dict[str, list], block: int, order: int, x: cp.Variable) -> cp.Constraint:
+    """The file lists one triangle. The constant's entries go into a last column."""
+    listed = [rest for own, *rest in file["HCOORD"] if int(own) == block]
+    listed += [[x.size, *rest] for own, *rest in file["DCOORD"] if int(own) == block]
+    mirrored = [
+        (place, column, value)
+        for column, i, j, value in listed
+        for place in {int(i) * order + int(j), int(j) * order + int(i)}
+    ]
+    terms = _entries(mirrored, order**2, x.size + 1).tocsc()
+    return (terms[:, :-1] @ x + _flat(terms[:, [-1]])).reshape((order, order), order="C") >> 0
