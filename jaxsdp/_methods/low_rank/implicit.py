@@ -43,7 +43,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     fixed, at = lax.stop_gradient((data, point))
     diagonal, others = fixed.slack_sizes(split(at)[1])
-    weights = model.floored(jnp.abs(diagonal) + others)
+    weights = model.floored(jnp.abs(diagonal) + others)[:, None]
     rows = jnp.sqrt(divide(1.0, model.gram_diagonal(fixed, split(at)[0], weights)))
     scale = jnp.concatenate([jnp.repeat(lax.rsqrt(weights), R.shape[1]), rows])
     offset = divide(norm(scale * equations(fixed, at)), norm(at[: R.size] / scale[: R.size]))

@@ -111,11 +111,11 @@ class LowRank:
         return divide(1.0, data._replace(A=data.A**2).apply(jnp.ones(data.plan.graph.places, data.A.dtype)))
 
     def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
-        """For each row of R, about the diagonal of the Hessian."""
+        """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
         if self.pinned:
             diagonal, others = data.slack_sizes(0 * y)
-            return model.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))
-        diagonal = data.slack_sizes(y)[0]
+            return model.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))[:, None]
+        diagonal = data.slack_sizes(y)[0][:, None]
         return model.floored(2 * jnp.abs(diagonal) + model.penalty_diagonal(data, R, sigma * self.penalties(data)))
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
@@ -152,9 +152,10 @@ class LowRank:
         (R, y, _), at, penalties = point.Z, point.detail.at, self.penalties(data)
         if not self.pinned:
             at = _moved_multipliers(data, point, penalties)
+            R = matmul(R, eigh(matmul(R.T, R))[1].T)  # on its principal axes, weak columns get weights of their own
             y = at.y - at.sigma * penalties * point.primal
         weights, slack = self.weights(data, R, y, at.sigma), data.slack(y)
-        scale, SR = lax.rsqrt(weights)[:, None], slack(R)
+        scale, SR = lax.rsqrt(weights), slack(R)
         gradient, reach = 2 * scale * SR, norm(R / scale)
         size = norm(gradient)
         inner = divide(1.0, model.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * penalties
@@ -230,7 +231,7 @@ class LowRank:
     def _least_squares_multipliers(self, data: Quadratics, R: Array) -> Array:
         """They make the gradient tangent in the metric of the steps."""
         weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
-        pulled = 2 * data.slack(0 * data.b)(R) / weights[:, None]
+        pulled = 2 * data.slack(0 * data.b)(R) / weights
         return divide(model.slope(data, R, lax.optimization_barrier(pulled)), model.gram_diagonal(data, R, weights))
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:

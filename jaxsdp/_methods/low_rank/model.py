@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.indexing import add_at, take
+from jaxsdp._backend.indexing import take
 from jaxsdp._backend.linalg import divide, epsilon
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._core.krylov import Map
@@ -23,18 +23,15 @@ def slope(data: Quadratics, R: Array, V: Array) -> Array:
 
 def gram_diagonal(data: Quadratics, R: Array, weights: Array) -> Array:
     """The squared length of each constraint's gradient, with R's rows weighted by 1/weights. It has no cross terms."""
-    squares, (first, second) = (R * R).sum(1), data.plan.graph.ends
+    squares, weights, (first, second) = (R * R).sum(1), weights[:, 0], data.plan.graph.ends
     edges = take(squares, first) / take(weights, second) + take(squares, second) / take(weights, first)
     return data._replace(A=data.A**2).apply(jnp.concatenate([4 * squares / weights, edges]))
 
 
 def penalty_diagonal(data: Quadratics, R: Array, penalties: Array) -> Array:
-    """For each row of R, the mean over its columns of the penalty's curvature."""
-    graph, squares = data.plan.graph, (R * R).mean(1)
-    loads = data._replace(A=data.A**2).adjoint(penalties)
-    return add_at(
-        4 * loads[: graph.order] * squares, graph.ends, loads[graph.order :] * take(squares, graph.ends[::-1])
-    )
+    """The penalty's curvature in each entry of R."""
+    graph, loads = data.plan.graph, data._replace(A=data.A**2).adjoint(penalties)
+    return graph.matrix(jnp.where(jnp.arange(graph.places) < graph.order, 4, 2) * loads).times(R * R)
 
 
 def floored(weights: Array) -> Array:
@@ -42,12 +39,12 @@ def floored(weights: Array) -> Array:
 
 
 class Model(NamedTuple):
-    """The Hessian of the augmented Lagrangian, or of the cost along pinned constraints, for R's rows times √weights."""
+    """The Hessian of the augmented Lagrangian, or of the cost along pinned constraints, for R times √weights."""
 
     data: Quadratics
     R: Array
     y: Array  # the multipliers of S
-    scale: Array  # 1/√weights, as a column
+    scale: Array  # 1/√weights
     penalties: Array  # or for pinned constraints the inverse of `gram_diagonal`
     damping: Array
 
