@@ -1,7 +1,8 @@
 """Free variables. Their dual cone is {0}, so s stays zero and no step is ever blocked.
 
-In a frame they get the weight of a variable far inside its cone, which keeps the Schur matrix definite. Where their
-columns border the matrix, that weight does not change the step. Elsewhere it is a proximal term.
+In a frame each gets the weight of a nonnegative variable of its size, or of one far inside its cone if that is more.
+This keeps the Schur matrix definite. Where their columns border the matrix, the weight does not change the step.
+Elsewhere it is a proximal term.
 """
 
 from typing import ClassVar
@@ -50,7 +51,7 @@ class Free(Cone):
         return self.frame(w, w, tau)
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        return Frame(jnp.full_like(x, self.depth) / jnp.hypot(tau, epsilon(x) ** _LEAST_TAU_POWER), None)
+        return Frame(jnp.hypot(self.depth, x) / jnp.hypot(tau, epsilon(x) ** _LEAST_TAU_POWER), None)
 
     def center(self, frame: Frame) -> Array:
         return jnp.zeros_like(frame.scaling)
