@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxsdp._backend.linalg import epsilon
 from jaxsdp._cones.protocol import Cone, Frame, Weights
 
+MOST_BORDERED = 64  # beside a sparse factor, where each takes a solve
 _LEAST_TAU_POWER = 0.29  # of ε; a weight past 1e9 costs the Schur matrix more digits than it gains the step
 
 
@@ -21,6 +22,10 @@ class Free(Cone):
     is_separable = True
     is_free = True
     depth: ClassVar[float] = 1.0  # how far inside its cone a variable of this weight would be
+
+    @property
+    def is_always_bordered(self) -> bool:
+        return type(self) is Free and self.count * self.size <= MOST_BORDERED
 
     @property
     def degree(self) -> int:
@@ -48,10 +53,11 @@ class Free(Cone):
         return dw
 
     def lifted_frame(self, w: Array, tau: Array) -> Frame:
-        return self.frame(w, w, tau)
+        return Frame(jnp.hypot(self.depth, w) / jnp.hypot(tau, epsilon(w) ** _LEAST_TAU_POWER), None)
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        return Frame(jnp.hypot(self.depth, x) / jnp.hypot(tau, epsilon(x) ** _LEAST_TAU_POWER), None)
+        # In a border, a weight that grew as τ falls would only swamp the other variables of its rows.
+        return self.lifted_frame(x, jnp.maximum(tau, 1) if self.is_always_bordered else tau)
 
     def center(self, frame: Frame) -> Array:
         return jnp.zeros_like(frame.scaling)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import divide, dot, norm
+from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, objective_size, status_error
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables, feasibility
@@ -99,9 +99,16 @@ def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, column
         rows, columns = rows * scaling.shrunk_rows, columns * scaling.shrunk_columns
     bent = 0 if data.Q is None else norm(jnp.where(data.Q > 0, Z.X, 0))
     return (
-        divide(jnp.maximum(norm(columns), caller_columns), dot(data.b, Z.y), jnp.inf),
-        divide(jnp.maximum(norm(rows) + bent, caller_rows), -dot(data.C, goal.layout.unpadded(Z.X)), jnp.inf),
+        _ray_error(jnp.maximum(norm(columns), caller_columns), dot(data.b, Z.y), Z.y),
+        _ray_error(jnp.maximum(norm(rows) + bent, caller_rows), -dot(data.C, goal.layout.unpadded(Z.X)), Z.X),
     )
+
+
+def _ray_error(residual: Array, gain: Array, ray: Array) -> Array:
+    """A ray that is no proof counts as that much worse if it is so long that its round-off rules out mending it."""
+    error, tolerance = divide(residual, gain, jnp.inf), certificate_tolerance(ray.dtype)
+    round_off = divide(epsilon(ray) * norm(ray), gain)
+    return jnp.where(error > tolerance, error * jnp.maximum(round_off / tolerance, 1), error)
 
 
 def final_errors(data: Data, goal: Goal, smoothing: Array, Z: Variables) -> Array:

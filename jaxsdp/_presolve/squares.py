@@ -86,8 +86,9 @@ def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | N
     except RuntimeError:  # a pivot is zero all the same
         return None
     pivots, noise = lu.U.diagonal(), _ROUND_OFFS * n * eps
-    kept = np.flatnonzero(pivots > noise)
-    factor = (scipy.sparse.csr_array(lu.U)[kept] / np.sqrt(pivots[kept, None])).tocsc()[:, lu.perm_c]
+    upper = scipy.sparse.csr_array(lu.U)
+    kept = np.flatnonzero((pivots > 0) & (abs(upper).max(1).toarray() ** 2 > noise * pivots))
+    factor = (upper[kept] / np.sqrt(pivots[kept, None])).tocsc()[:, lu.perm_c]
     return scipy.sparse.coo_array(factor * sizes) if abs(factor.T @ factor - unit).max() <= noise else None
 
 

@@ -12,6 +12,7 @@ from jaxsdp._backend.indexing import add_at, indices, pairs_within, take
 from jaxsdp._backend.linalg import epsilon, inverse, matmul, shift_weights
 from jaxsdp._backend.tracing import iterate, pytree, static
 from jaxsdp._cones import Cone, Metric, Metrics, Space
+from jaxsdp._cones.free import MOST_BORDERED
 from jaxsdp._cones.soc import SecondOrder
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
@@ -27,7 +28,6 @@ _LEAST_GAIN, _LEAST_DENSE_COST = 1.5, 2e6
 _MOST_PAIRS = 10**8  # of rows that meet in a block or a column, with repeats
 _MOST_FILLED = 0.5  # the same, as a share of the matrix
 _LONG = 10  # a column is long from this many times √m entries, where its pairs alone would cost a hundred solves' rows
-_MOST_BORDER = 64  # free variables, and likewise large cones; each takes a solve
 # The least shift, as a power of ε. Without the terms of rank one the rest may be singular, so there it is larger.
 _SHIFT_POWER, _LOW_RANK_SHIFT_POWER = 0.93, 0.8
 _SHIFT_GROWTH = 10.0  # after a factorisation that fails
@@ -129,7 +129,7 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
         return None
     m, stacks, meetings = pattern.shape[0], [], []
     for stack, cone, entries in stack_entries(space, pattern):
-        is_large = cone.count <= _MOST_BORDER and entries.loads(cone).max() > _LONG * m**0.5 / 2
+        is_large = cone.count <= MOST_BORDERED and entries.loads(cone).max() > _LONG * m**0.5 / 2
         by_columns = cone.is_separable or (
             is_large and not cone.is_matrix and has_plain_weights(cone, space.quadratics[stack])
         )
@@ -143,7 +143,7 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
         stacks.append((stack, cone, entries, is_short if by_columns else None, len(np.unique(group[~is_short]))))
     pairs = sum((np.diff(meeting.indptr).astype(float) ** 2).sum() for meeting in meetings)
     rank = sum(long for *_, long in stacks)
-    if not stacks or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m) or rank > m**0.5 + _MOST_BORDER:
+    if not stacks or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m) or rank > m**0.5 + MOST_BORDERED:
         return None
     ways = [
         blockwise_way(k, cone, space.quadratics[k], entries) for k, cone, entries, short, _ in stacks if short is None
@@ -159,7 +159,7 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
         partial(_column_term, k, cone, m, entries, short) for k, cone, entries, short, _ in stacks if short is not None
     ]
     held = elimination.held + pairs + 3 * rank * m + sum(way.held for way in ways)
-    borders_free = space.free.stop - space.free.start <= _MOST_BORDER
+    borders_free = space.free.stop - space.free.start <= MOST_BORDERED
     return Offer(assembly + elimination.cost, held, partial(_build, elimination, ways, columns, borders_free), True)
 
 
