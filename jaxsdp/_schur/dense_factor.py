@@ -1,7 +1,5 @@
 """The Schur matrix as a dense one, factored by Cholesky or by QR."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +8,7 @@ from jaxsdp._backend.tracing import pytree, static, when
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import CHOLESKY_FLOP, PASS
+from jaxsdp._schur.images import image_ways
 from jaxsdp._schur.protocol import Offer, Shift
 from jaxsdp._schur.term_plan import ways_to_dense_matrix
 from jaxsdp._schur.terms import DenseTerm, Term, add_terms
@@ -31,35 +30,54 @@ class DenseFactor:
 class DenseFactoring:
     m: int = static()
     terms: tuple[Term, ...]
+    accurate: tuple[DenseTerm, ...]  # of all stacks or of none; if there are no other terms, these give the matrix too
 
     @property
     def borders_free(self) -> bool:
         return True
 
     def bind(self, A: Operator, space: Space) -> "DenseFactoring":
-        return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
+        terms, accurate = (
+            tuple(term.bind(A, space.cones[term.stack]) for term in part) for part in (self.terms, self.accurate)
+        )
+        return DenseFactoring(self.m, terms, accurate)  # type: ignore[arg-type]
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DenseFactor:
         fine, coarse = (jnp.maximum(least.relative, epsilon(least.relative) ** power) for power in (_QR_SHIFT_POWER, 1))
         zeros = jnp.zeros((self.m, self.m), coarse.dtype)
-        dense = [term for term in self.terms if isinstance(term, DenseTerm)]
-        if not dense or len(dense) < len(self.terms):
-            return DenseFactor(*shifted_cholesky(add_terms(self.terms, metrics, zeros), coarse, least.proximal))
-        rows = jnp.hstack([term.framed(metrics[term.stack]) for term in dense])
+
+        def framed_rows() -> Array:
+            return jnp.hstack([term.framed(metrics[term.stack]) for term in self.accurate])
+
+        # A factor with no second chance takes the accurate terms at once.
+        rows = framed_rows() if self.accurate and (careful is None or not self.terms) else None
 
         def by_cholesky() -> tuple[Array, Array]:
-            return shifted_cholesky(matmul(rows, rows.T), coarse, least.proximal)
+            matrix = add_terms(self.terms, metrics, zeros) if rows is None else matmul(rows, rows.T)
+            return shifted_cholesky(matrix, coarse, least.proximal)
 
-        if careful is None:
+        def by_qr() -> tuple[Array, Array]:
+            return shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal), fine
+
+        if careful is None or not self.accurate:
             return DenseFactor(*by_cholesky())
-        quick = when(~careful, by_cholesky, (zeros, coarse))
-        return DenseFactor(*when(careful, lambda: (shifted_gram_factor(rows, fine, least.proximal), fine), quick))
+        return DenseFactor(*when(careful, by_qr, when(~careful, by_cholesky, (zeros, coarse))))
 
 
 def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
     ways, free = ways_to_dense_matrix(space, pattern, m), space.free.stop - space.free.start
+    quicker = {} if pattern is None else image_ways(space, pattern, m, ways)
+    accurate = ways if all(way.dense_size for way in ways.values()) else {}
+
+    def build() -> DenseFactoring:
+        parts = ways | quicker if quicker or not accurate else {}, accurate
+        return DenseFactoring(m, *(tuple(term for way in part.values() for term in way.build()) for part in parts))
+
+    border = m * m * free + m * free * free
     return Offer(
-        sum(way.cost for way in ways) + (m + free) ** 3 / 3 * CHOLESKY_FLOP + _COPIES * m * m * PASS,
-        _COPIES * (m * m + m * free + free * free + sum(way.held for way in ways)),
-        lambda: DenseFactoring(m, tuple(term for way in ways for term in way.build())),
+        sum(way.cost for way in (ways | quicker).values())
+        + ((m**3 + free**3) / 3 + 2 * border) * CHOLESKY_FLOP
+        + _COPIES * m * m * PASS,
+        _COPIES * (m * m + m * free + free * free + sum(way.held for way in (*ways.values(), *quicker.values()))),
+        build,
     )

@@ -73,11 +73,11 @@ def stack_entries(space: Space, pattern: SparsePattern) -> Iterator[tuple[int, C
             )
 
 
-def ways_to_dense_matrix(space: Space, pattern: SparsePattern | None, m: int) -> list[Way]:
-    all_dense = [_dense_way(space, stack, m) for stack in range(len(space.cones))]
-    if pattern is None or sum(way.cost for way in all_dense) < _NEGLIGIBLE:
+def ways_to_dense_matrix(space: Space, pattern: SparsePattern | None, m: int) -> dict[int, Way]:
+    all_dense = {stack: _dense_way(space, stack, m) for stack in range(len(space.cones))}
+    if pattern is None or sum(way.cost for way in all_dense.values()) < _NEGLIGIBLE:
         return all_dense
-    ways = []
+    ways = {}
     for stack, cone, entries in stack_entries(space, pattern):
         dense, form = all_dense[stack], space.quadratics[stack]
         preference = _SMALL_DENSE_PREFERENCE if dense.cost < _SMALL else _DENSE_PREFERENCE
@@ -92,9 +92,9 @@ def ways_to_dense_matrix(space: Space, pattern: SparsePattern | None, m: int) ->
             other = Way(cost, 0, partial(_vector_terms, stack, cone, m, entries))
             preference *= dense.cost < _SMALL  # its long columns take a dense product too
         fits = dense.held <= max(_MAX_DENSE, 8 * len(entries.row), other.held)
-        ways.append(dense if fits and dense.cost < preference * other.cost else other)
+        ways[stack] = dense if fits and dense.cost < preference * other.cost else other
     # If most of the work is dense, do it all that way: then the factor can come from QR when it has to.
-    return all_dense if 2 * sum(way.dense_size for way in ways) >= space.size else ways
+    return all_dense if 2 * sum(way.dense_size for way in ways.values()) >= space.size else ways
 
 
 def has_plain_weights(cone: Cone, form: Quadratic) -> bool:

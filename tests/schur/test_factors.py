@@ -37,6 +37,6 @@ def test_a_factor_with_a_border_and_a_repeated_row(way):
         factor = plan.bind(data.A, space).factor(metrics, Shift(0 * one, PROXIMAL * one), jnp.array(way == "qr"))
         return bordered(factor, data.A, space.free, None).solve(right[None], free_right[None])
 
-    schur = band.toarray() * x[:-2] @ band.toarray().T + free @ free.T + PROXIMAL * np.eye(M)
+    schur = band.toarray() * x[:-2] @ band.toarray().T + free * (1 + x[-2:] ** 2)[None] @ free.T + PROXIMAL * np.eye(M)
     expected = np.linalg.solve(np.block([[schur, free], [free.T, np.zeros((2, 2))]]), np.append(right, free_right))
     np.testing.assert_allclose(np.hstack(solve(offer.build()))[0], expected, rtol=1e-6, atol=1e-8)
