@@ -1,5 +1,6 @@
 """jaxsdp beside cvxpylayers with its defaults: solve and gradient of a batch, and the error of each gradient."""
 
+from operator import attrgetter
 from typing import Any
 
 import cvxpy as cp
@@ -25,15 +26,36 @@ def time_peer(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:
     return measure.first_and_warm(lambda: jax.grad(loss, (0, 1, 2))(*on_device))
 
 
+def exact_change(X: np.ndarray, y: np.ndarray, S: np.ndarray, A: np.ndarray, *change: np.ndarray) -> np.ndarray:
+    """dX from the linearised conditions of optimality, in NumPy. The unknowns are dX − dS in its eigenbasis, and dy."""
+    (dC, dA, db), (values, basis), (i, j) = change, np.linalg.eigh(X - S), np.triu_indices(len(X))
+
+    def packed(matrices: np.ndarray) -> np.ndarray:
+        return (basis.T @ (matrices + matrices.mT) @ basis)[..., i, j] / np.where(i == j, 2, 2**0.5)
+
+    share = (values[i].clip(0) + values[j].clip(0)) / (abs(values[i]) + abs(values[j]))
+    rows = packed(A)
+    matrix = np.block([[np.diag(share - 1), rows.T], [rows * share, np.zeros((len(y),) * 2)]])
+    right = np.append(packed(dC - np.tensordot(y, dA, 1)), db - np.tensordot(dA, X))
+    dX = np.zeros_like(X)
+    dX[i, j] = dX[j, i] = share * np.linalg.solve(matrix, right)[: len(i)] / np.where(i == j, 1, 2**0.5)
+    return basis @ dX @ basis.T
+
+
 def gradient_errors(data: list[np.ndarray], weights: np.ndarray, *gradients: Any) -> list[float]:
-    """The median relative error along a random direction, against fourth-order differences of jaxsdp's solves."""
+    """The median relative errors along a random direction. The last is that of fourth-order differences of solves."""
     change = [np.random.default_rng(1).standard_normal(part.shape) for part in data]
-    loss = jax.jit(jax.vmap(lambda *parts: (jaxsdp.solve(jaxsdp.Problem(*parts)).X * weights).sum()))
-    at = {k: loss(*(part + k * _STEP * move for part, move in zip(data, change, strict=True))) for k in (-2, -1, 1, 2)}
-    expected = (8 * (at[1] - at[-1]) - (at[2] - at[-2])) / (12 * _STEP)
-    slopes = (
+    solve = jax.jit(jax.vmap(lambda *parts: attrgetter("X", "y", "S")(jaxsdp.solve(jaxsdp.Problem(*parts)))))
+    members = zip(*jax.device_get(solve(*data)), data[1], *change, strict=True)
+    expected = np.array([np.vdot(exact_change(*member), weights) for member in members])
+
+    def loss(t: float) -> np.ndarray:
+        return np.tensordot(solve(*(part + t * move for part, move in zip(data, change, strict=True)))[0], weights)
+
+    slopes = [
         sum((g * move).reshape(len(g), -1).sum(1) for g, move in zip(parts, change, strict=True)) for parts in gradients
-    )
+    ]
+    slopes.append((8 * (loss(_STEP) - loss(-_STEP)) - (loss(2 * _STEP) - loss(-2 * _STEP))) / (12 * _STEP))
     return [float(np.median(np.abs(slope / expected - 1))) for slope in slopes]
 
 
@@ -50,6 +72,7 @@ def main() -> None:
         "Warm ms",
         "Gradient error",
         "Speed-up",
+        "Error of differences",
     )
     speedups = []
     for count, n in batches.SHAPES:
@@ -59,7 +82,13 @@ def main() -> None:
         speedups.append(peer.warm / ours.warm)
         measure.row(
             *(count, n, f"{ours.compile:.1f}", f"{1e3 * ours.warm:.0f}", f"{errors[0]:.0e}"),
-            *(f"{peer.first:.1f}", f"{1e3 * peer.warm:.0f}", f"{errors[1]:.0e}", f"{speedups[-1]:.1f}"),
+            *(
+                f"{peer.first:.1f}",
+                f"{1e3 * peer.warm:.0f}",
+                f"{errors[1]:.0e}",
+                f"{speedups[-1]:.1f}",
+                f"{errors[2]:.0e}",
+            ),
         )
     print(f"\nSpeed-up in the geometric mean: {measure.geometric_mean(speedups):.1f}")
 

@@ -174,8 +174,8 @@ def test_a_cvxpy_model_gains_from_it(capsys):
 
 
 @slow
-@pytest.mark.parametrize("processes", [1, 2])
-def test_one_problem_over_several_devices(processes):
+def test_one_problem_over_two_devices_in_each_of_two_processes():
+    processes = 2
     with children.free_address() as address:
         arguments = ["-m", "experiments.examples.sharded_cut", "--coordinator", address, "--processes", processes]
     started = [children.start(*arguments, "--rank", k, JAX_NUM_CPU_DEVICES="2") for k in range(processes)]

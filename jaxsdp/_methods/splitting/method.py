@@ -70,6 +70,9 @@ _LEAST_COST = 1e-5  # below this, what is left of C is zero but for the projecti
 # The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
 _RANK_POWER = 0.3
 
+# Bursts are fastest where the primal residual is a little below the dual one. Each moves the weights halfway there.
+_BEST_RATIO, _MOST_EXCESS = 0.75, 2.0
+
 # Where one residual dominates and stays level, the point crawls along a face. More weight on that side speeds it up.
 _NEAR = 2e-3  # at a larger error the sides still grow, and the weights already follow them
 _DOMINANCE, _LEVEL_STEPS = 10, 2
@@ -171,7 +174,7 @@ class Splitting:
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
         near = feedback.best_error <= _NEAR
         is_level = (feedback.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
-        tilt = jnp.where(near & ~was_newton & is_level, _tilted(course.tilt, point), course.tilt)
+        tilt = _tilted(task, course.tilt, point, ~was_newton & ~rejected, near & ~was_newton & is_level)
         projection = (self.budget.per_degree if self.budget else 0.0) * task.workspace.projector.degree
         spent = (proposal.products * (jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0) + projection) + 1).astype(
             left.dtype
@@ -192,10 +195,14 @@ class Splitting:
         return matrix_free_tangent_solver(task, Z, tau)
 
 
-def _tilted(tilt: Array, point: Point) -> Array:
+def _tilted(task: Task, tilt: Array, point: Point, has_split: Array, crawls: Array) -> Array:
     primal, dual = point.h[:2]
     factor = jnp.where(primal > _DOMINANCE * dual, _TILT_STEP, jnp.where(dual > _DOMINANCE * primal, 1 / _TILT_STEP, 1))
-    return jnp.clip(factor * tilt, 1 / _MAX_TILT, _MAX_TILT)
+    tilt *= jnp.where(crawls, factor, 1)
+    if task.data.Q is None:  # Q ties the dual residual to X, and then its size says nothing of the balance
+        excess = jnp.clip(divide(primal, _BEST_RATIO * dual, 1.0), 1 / _MOST_EXCESS, _MOST_EXCESS)
+        tilt *= jnp.where(has_split, jnp.sqrt(excess), 1)
+    return jnp.clip(tilt, 1 / _MAX_TILT, _MAX_TILT)
 
 
 def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> WeightedPoint:
