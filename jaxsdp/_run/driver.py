@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsdp._backend.compile import is_under_jit
 from jaxsdp._backend.tracing import blank, for_any_member, is_traced, iterate, select, vary_together
 
 
@@ -44,16 +45,16 @@ class Attempt(NamedTuple, Generic[R]):
     like: Any = None  # the arrays that it depends on, which a compiled loop must know under `shard_map`
 
 
-def first_good(attempts: Sequence[Attempt[R]], clock: Clock, is_plain: bool = True) -> R:
-    """The best result of the attempts that are needed. Unless the call is plain, a repeat is a compiled loop."""
+def first_good(attempts: Sequence[Attempt[R]], clock: Clock) -> R:
+    """The best result of the attempts that are needed. Under `jit`, a repeat is a compiled loop."""
 
     def run(attempt: Attempt[R], best: R | None) -> R:
-        if attempt.repeats is not None and not is_plain:
+        if attempt.repeats is not None and is_under_jit():
             return _with_repeat(attempt, best)
         result = attempt.run(best, np.False_)
-        if attempt.repeats is not None and known(attempt.repeats(result)) and not clock.must_stop:
-            return result.or_else(attempt.run(best, np.True_))
-        return result
+        if attempt.repeats is None or clock.must_stop:
+            return result
+        return only_if(attempt.repeats(result), lambda: result.or_else(attempt.run(best, np.True_)), result)
 
     best = run(attempts[0], None)
     for attempt in attempts[1:]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.compile import call, is_enclosed
+from jaxsdp._backend.compile import call, is_enclosed, is_under_jit, needs_jit
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._core.method import Method
 from jaxsdp._data.residual import Variables
@@ -44,7 +44,10 @@ def run(
     if is_enclosed((fixed, warm)):
         refuse_to_watch(options)
         plans = tuple(structure.planned(method.plan) for method in methods)
-        ending = call(run_compiled, (methods, options.max_steps), geometry, plans, fixed, warm)
+        static, arguments = (methods, options.max_steps), (geometry, plans, fixed, warm)
+        # Under `vmap` alone, it is known whether any member needs an attempt, and the others need no compiling.
+        is_one_program = is_under_jit() or needs_jit(list(filter(is_traced, jax.tree.leaves(arguments))))
+        ending = call(run_compiled, static, *arguments) if is_one_program else run_compiled(*static, *arguments)
     else:
         run_method = partial(run_stepwise, structure, geometry, fixed, warm, options)
         ending = first_good(_attempts(methods, geometry, fixed, run_method, known), options.clock)
@@ -105,7 +108,7 @@ def _attempts(
 def run_compiled(
     methods: tuple[Method, ...], max_steps: int, geometry: Geometry, plans: tuple, request: Request, warm: Warm | None
 ) -> Ending:
-    """All attempts as one program, for calls under `jit` and `vmap`."""
+    """All attempts, each with its whole loop in one call, for solves under `jit` and `vmap`."""
 
     def run_method(method: Method, is_far: Array) -> Ending:
         plan = plans[methods.index(method)]
@@ -113,4 +116,4 @@ def run_compiled(
         return Ending.of(task, call(stages.advance, (method,), task, state, np.int32(max_steps))[0])
 
     attempts = [each._replace(like=(request, warm)) for each in _attempts(methods, geometry, request, run_method)]
-    return first_good(attempts, Clock(), is_plain=False)
+    return first_good(attempts, Clock())
