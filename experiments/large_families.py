@@ -28,6 +28,15 @@ def cut(n: int, seed: int = 0) -> Data:
     )
 
 
+def torus(n: int, seed: int = 0) -> Data:
+    """A cut on a square grid of about n nodes whose opposite sides are joined, with weights ±1."""
+    grid = np.arange(round(n**0.5) ** 2).reshape(round(n**0.5), -1)
+    nodes, neighbours = grid.ravel(), np.append(np.roll(grid, 1, 0), np.roll(grid, 1, 1))
+    weights = 2 * np.random.default_rng(seed).choice([-1.0, 1], len(neighbours))
+    C = scipy.sparse.coo_array((weights, (np.tile(nodes, 2), neighbours)), (grid.size,) * 2)
+    return C, entry_rows(grid.size, nodes, nodes), np.ones(grid.size)
+
+
 def completion(n: int, seed: int = 0) -> Data:
     """The least nuclear norm of a matrix of order n/2 and rank 4, from 50 entries of each row."""
     rng = np.random.default_rng(seed)

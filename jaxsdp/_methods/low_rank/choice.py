@@ -15,7 +15,7 @@ _COVERED = "psd", "hermitian", "nonneg", "free"
 _FEW_ENTRIES = 20_000  # of R, below which more columns cost less than compiling again would
 _SPHERE_SHARE = 0.4  # of √m; cuts of random sparse graphs have a rank of about a third of that root
 _FIRST_WIDTH, _WIDENING = 8, 2
-_COPIES_OF_R, _COPIES_OF_X = 20, 30  # that a solve holds
+_COPIES_OF_R, _COPIES_OF_X = 30, 30  # that a solve holds
 
 _ENTRY, _PRODUCT_OVERHEAD, _PASSES = 0.5, 3e4, 12  # nanoseconds for an entry and a column, and for a product
 _DENSE_STEPS, _DENSE_PRODUCTS = 18, 13
