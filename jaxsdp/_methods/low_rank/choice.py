@@ -37,7 +37,7 @@ def widths(structure: Structure, plan: Plan, pinned: int, rank: int | None, tol:
     """The columns of R in each attempt. With more than √(2m), a least point in R is a solution for almost all costs."""
     enough = min(math.isqrt(2 * structure.m) + 2, 1 + max(b.size if len(b.shape) == 2 else 1 for b in structure.blocks))
     most = min(rank or enough, enough, max(int(device_memory() / (_COPIES_OF_R * itemsize * plan.rows)), 1))
-    # On large cuts, the lowest eigenvalue of S falls about as the cube of the columns.
+    # A loose tolerance starts with fewer. They are enough for grids, while large random graphs need their whole rank.
     first = min(_SPHERE_SHARE * structure.m**0.5, 1.5 * tol ** (-1 / 3)) if pinned == 1 else 2 * pinned
     found = [min(max(_FIRST_WIDTH, _FEW_ENTRIES // plan.rows * (not pinned), 4 * math.ceil(first / 4)), most)]
     while found[-1] < most:

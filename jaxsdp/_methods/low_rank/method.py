@@ -26,7 +26,9 @@ from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
 
 CG_LIMIT = 1000
 _FORCING = 0.1
-_DAMPING = 0.1  # times the gradient's length over R's; the Hessian is singular along rotations
+# Times the gradient's length over R's, since the Hessian is singular along rotations. The second is for pinned
+# constraints, where it also keeps a few rows from turning further than the model holds.
+_DAMPINGS = 0.1, 1.0
 _FIRST_RADIUS = 0.3  # of R's length
 _POOR_RATIO, _GOOD_RATIO = 0.25, 0.6
 _PATIENCE = 30
@@ -159,7 +161,7 @@ class LowRank:
         gradient, reach = 2 * scale * SR, norm(R / scale)
         size = norm(gradient)
         inner = divide(1.0, model.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * penalties
-        quadratic = model.Model(data, R, y, scale, inner, _DAMPING * size / reach)
+        quadratic = model.Model(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
         # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
         quadratic, unit, bound = in_precision(
             (quadratic, gradient * divide(1.0, size), radius * reach / size),
