@@ -44,10 +44,12 @@ def run(
     if is_enclosed((fixed, warm)):
         refuse_to_watch(options)
         plans = tuple(structure.planned(method.plan) for method in methods)
-        static, arguments = (methods, options.max_steps), (geometry, plans, fixed, warm)
+        static = methods, options.max_steps
         # Under `vmap` alone, it is known whether any member needs an attempt, and the others need no compiling.
-        is_one_program = is_under_jit() or needs_jit(list(filter(is_traced, jax.tree.leaves(arguments))))
-        ending = call(run_compiled, static, *arguments) if is_one_program else run_compiled(*static, *arguments)
+        if is_under_jit() or needs_jit(list(filter(is_traced, jax.tree.leaves((fixed, warm))))):
+            ending = call(run_compiled, static, geometry, plans, fixed, warm)
+        else:
+            ending = run_compiled(*static, geometry, plans, fixed, warm)
     else:
         run_method = partial(run_stepwise, structure, geometry, fixed, warm, options)
         ending = first_good(_attempts(methods, geometry, fixed, run_method, known), options.clock)

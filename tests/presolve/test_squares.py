@@ -17,7 +17,8 @@ def test_a_singular_form_keeps_a_sparse_factor(spread):
     rows = scipy.sparse.diags_array(10 ** np.random.default_rng(0).uniform(-spread, 0, 299)) @ chain(300)
     form = scipy.sparse.csc_array(rows.T @ rows)
     factor = _sparse_factor(form)
-    assert factor.nnz <= 3 * 300 and abs(factor.T @ factor - form).max() <= 1e-12
+    assert factor.nnz <= 3 * 300
+    assert abs(factor.T @ factor - form).max() <= 10 * 300 * np.finfo(float).eps * form.max()
 
 
 def test_an_indefinite_form_has_none():
