@@ -1,11 +1,25 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 
+from jaxsdp._backend.executables import _QUICK_OPTIONS
 from jaxsdp._presolve.standard import rounding
 
+
+def quick_flags():
+    """The options of plain calls, which also halve the compile time under a test's own `jit`. An unknown one aborts."""
+    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in _QUICK_OPTIONS.items())
+    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(2).sum()"]
+    failed = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, timeout=120).returncode
+    return "" if failed else flags
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = quick_flags()
 jax.config.update("jax_enable_x64", True)
 # Users turn these on, and jaxsdp must work under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")

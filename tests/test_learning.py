@@ -12,6 +12,7 @@ def usual_promotion():
         yield
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered_from_solutions():
     losses, error = recover_parameters.run()
     assert losses[-1] < 1e-3 * losses[0] and error < 0.02

@@ -154,6 +154,7 @@ def test_failed_members_of_a_batch_get_zeros_and_change_no_other():
         assert expected[0].any() and not found[1:].any()
 
 
+@pytest.mark.slow
 def test_a_scan_carries_the_warm_start_and_keeps_no_steps():
     problem = dense()
 

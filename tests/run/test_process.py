@@ -107,6 +107,7 @@ print(sum(event.endswith("cache_misses") for event in events), sum(event.endswit
     assert int(first[0]) >= 1 and second[0] == "0" and int(second[1]) >= 1
 
 
+@pytest.mark.slow
 def test_a_batch_over_an_axis_of_make_mesh():
     script = """
 mesh = jax.make_mesh((2,), ("batch",))
