@@ -23,7 +23,10 @@ class Budget(NamedTuple):
 
 
 class Spending(NamedTuple):
-    """Each field holds the work so far and the least error so far."""
+    """Each field holds the work so far, and the least errors so far as an optimum and as a certificate.
+
+    The two are kept apart, since one that stays level would hide the other's fall.
+    """
 
     now: Array
     last_mark: Array
@@ -31,17 +34,17 @@ class Spending(NamedTuple):
 
     @staticmethod
     def nothing(dtype: jnp.dtype) -> "Spending":
-        start = jnp.array([0, 1], dtype)
+        start = jnp.array([0, 1, 1], dtype)
         return Spending(start, start, start)
 
-    def after(self, work: Array, error: Array) -> "Spending":
-        now = jnp.stack([self.now[0] + work, jnp.fmin(self.now[1], error)])
+    def after(self, work: Array, errors: Array) -> "Spending":
+        now = jnp.append(self.now[0] + work, jnp.fmin(self.now[1:], errors))
         return select(
             now[0] > _MARK_GROWTH * self.last_mark[0], Spending(now, now, self.last_mark), self._replace(now=now)
         )
 
     def is_in_vain(self, budget: Budget, tol: Array) -> Array:
-        (work, error), (earlier_work, earlier_error) = self.now, self.mark
-        rate = _NEWTON_SPEED_UP * jnp.log(earlier_error / error) / (work - earlier_work)
-        is_free = (work <= budget.trial) | ((error**2 <= tol) & (work <= _NEAR_SHARE * budget.most))
-        return ~is_free & (jnp.log(error / tol) > rate * (budget.most - work))
+        work, errors = self.now[0], self.now[1:]
+        rates = _NEWTON_SPEED_UP * jnp.log(self.mark[1:] / errors) / (work - self.mark[0])
+        is_free = (work <= budget.trial) | ((errors.min() ** 2 <= tol) & (work <= _NEAR_SHARE * budget.most))
+        return ~is_free & (jnp.log(errors / tol) > rates * (budget.most - work)).all()

@@ -179,7 +179,7 @@ class Splitting:
         spent = (proposal.products * (jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0) + projection) + 1).astype(
             left.dtype
         )
-        spending = course.spending.after(spent, jnp.minimum(point.distances.error, certificate_error))
+        spending = course.spending.after(spent, jnp.stack([point.distances.error, certificate_error]))
         in_vain = self.budget is not None and spending.is_in_vain(self.budget, task.goal.tol)
         return Control(
             radius,
