@@ -57,6 +57,7 @@ def test_solves_from_a_pool_of_threads_leave_the_limit_as_they_found_it():
     assert all(solution.status.name == "OPTIMAL" for solution in solutions) and threads() == {CORES}
 
 
+@pytest.mark.slow
 def test_after_a_solve_a_workers_own_limit_still_works():
     script = """
 from concurrent.futures import ThreadPoolExecutor

@@ -107,6 +107,7 @@ def test_the_projection_layer_has_the_closed_forms_jacobian():
     assert relative(found, jax.vmap(jax.jacrev(project))(batch[0])) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
     X, cost, floor = cp.Variable((3, 3), hermitian=True), cp.Parameter((3, 3), hermitian=True), cp.Parameter()
     constraints = [X >> floor * np.eye(3), cp.real(cp.trace(X)) == 1]

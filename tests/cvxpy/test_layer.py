@@ -34,6 +34,7 @@ def test_a_bound_may_be_loose_or_infinite_in_any_call(clip, upper):
     np.testing.assert_allclose(multiplier, 2 * np.maximum(TARGET - upper, 0), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_variables_and_duals_have_derivatives(clip):
     of_x, of_multiplier = jax.jit(jax.jacrev(clip, (0, 1)))(TARGET, np.array([1, np.inf, 1]))
     binds = np.diag([1.0, 0, 0])

@@ -100,6 +100,7 @@ def test_a_certificate_accounts_for_them(method):
     assert solution.status == Status.PRIMAL_INFEASIBLE and judge.certificate_error(problem, solution) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_complex_projection_has_the_closed_forms_gradient():
     target = np.random.default_rng(0).standard_normal((3, 6)).view(complex)
 

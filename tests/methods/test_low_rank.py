@@ -107,6 +107,7 @@ def test_the_derivative_of_the_factor_has_no_part_along_rotations(method):
     np.testing.assert_allclose(dR @ R.T + R @ dR.T, dX, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_under_jit_in_float32_and_its_lowering():
     C, A, b = (part.astype(np.float32) for part in large_families.cut(40))
     problem, scales = Problem(BCOO.from_scipy_sparse(C), A, b), np.array([1, 2, np.nan], np.float32)

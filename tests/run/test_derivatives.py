@@ -59,6 +59,7 @@ def test_jacobians_match_the_closed_form(mode):
         assert max(relative(*pair) for pair in pairs) < 1e-8
 
 
+@pytest.mark.slow
 def test_hessians_match_the_closed_form():
     def hessians(function):
         def scalars(C, B, b):
@@ -84,6 +85,7 @@ def test_derivatives_match_differences(monkeypatch):
     assert np.median(errors) < 1e-8 and max(errors) < 1e-6
 
 
+@pytest.mark.slow
 def test_every_cone_and_both_methods_in_both_modes():
     problem, _ = every_cone()
     change = direction(problem, 0)
@@ -96,6 +98,7 @@ def test_every_cone_and_both_methods_in_both_modes():
         assert relative(judge.inner(*map(jax.tree.leaves, (gradient, change))), weights @ expected) < tolerance
 
 
+@pytest.mark.slow
 def test_sparse_blocks_agree_with_one_dense_block():
     (C1, A1, b1), (C2, A2, b2) = families.dense(7, M, 0), families.dense(5, M, 1)
     b, C2 = b1 + b2, np.eye(5)

@@ -91,6 +91,7 @@ def test_float32_with_every_cone(float32, method):
         assert float(solution.primal_objective) == pytest.approx(objective, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_float32_says_how_to_get_more_digits(float32):
     problem = Problem(*families.dense(10, 10))
     with pytest.raises(InputError, match="jax_enable_x64"):
