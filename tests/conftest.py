@@ -11,7 +11,7 @@ from jaxsdp._presolve.standard import rounding
 
 
 def quick_flags():
-    """The options of plain calls, which also halve the compile time under a test's own `jit`. An unknown one aborts."""
+    """The options of plain calls, for programs under a test's own `jit`. XLA aborts on one that it does not know."""
     flags = " ".join(f"--{name}={str(value).lower()}" for name, value in _QUICK_OPTIONS.items())
     probe = [sys.executable, "-c", "import jax; jax.numpy.ones(2).sum()"]
     failed = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, timeout=120).returncode
