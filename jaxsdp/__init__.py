@@ -9,12 +9,23 @@ if _TYPE_CHECKING:
     from jaxsdp._problem import Problem
     from jaxsdp._residual import residual
     from jaxsdp._solution import Solution
-    from jaxsdp._solve import solve
+    from jaxsdp._solve import cold_start, solve
     from jaxsdp.formats.sdpa_reader import read_sdpa
     from jaxsdp.formats.sdpa_writer import write_sdpa
     from jaxsdp.formats.sedumi import read_sedumi
 
-__all__ = ["InputError", "Problem", "Solution", "Status", "read_sdpa", "read_sedumi", "residual", "solve", "write_sdpa"]
+__all__ = [
+    "InputError",
+    "Problem",
+    "Solution",
+    "Status",
+    "cold_start",
+    "read_sdpa",
+    "read_sedumi",
+    "residual",
+    "solve",
+    "write_sdpa",
+]
 
 # Each name is imported on first use, so that the command can answer Ctrl-C before JAX has loaded.
 _HOMES = {
@@ -22,6 +33,7 @@ _HOMES = {
     "Problem": "_problem",
     "Solution": "_solution",
     "Status": "_data.status",
+    "cold_start": "_solve",
     "read_sdpa": "formats.sdpa_reader",
     "read_sedumi": "formats.sedumi",
     "residual": "_residual",

@@ -1,6 +1,7 @@
 """The caller's problem."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -14,9 +15,11 @@ from jaxsdp._cones import Quadratic
 from jaxsdp._data import checks
 from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.checks import Sparse
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
+from jaxsdp._data.patterns import fit_pattern
 from jaxsdp._data.structure import CostEntries, Entries, Structure, Values, spread
 from jaxsdp._errors import InputError
+from jaxsdp._leaves import Leaves, Static, TracedPattern, from_leaves, is_small, slots_of, to_leaves
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,8 +41,7 @@ class Problem:
     """
 
     __module__ = "jaxsdp"
-    _structure: Structure
-    _values: Values
+    _is_from_file = False  # then C is zero in the same places in every call
 
     def __init__(self, C: Any, A: Any, b: Any, cones: Any = None, Q: Any = None) -> None:
         is_single = not checks.is_block_list(C)
@@ -61,13 +63,45 @@ class Problem:
         blocks = tuple(map(_real_unless_complex, blocks, flat, parts))
         forms, weights = _fit_weights(blocks, (Quadratic.NONE,) * count, checks.read_weights(Q, blocks, is_single))
         is_complex = any(block.cone == "hermitian" for block in blocks)
-        self._structure = Structure(blocks, len(b), is_single, entries, forms, is_complex, cost_entries)
-        self._values = join_values(flat, parts, b, weights)
+        structure = Structure(blocks, len(b), is_single, entries, forms, is_complex, cost_entries)
+        self._hold(structure, join_values(flat, parts, b, weights))
+
+    def _hold(self, structure: Structure, values: Values) -> None:
+        self._parts = structure, values, None
+        if is_traced(values):  # now, while its trace is the current one
+            self._flat = to_leaves(structure, values)
+
+    # A problem is made from one of these two, and the other follows when it is needed.
+
+    @cached_property
+    def _flat(self) -> tuple[Leaves, Static]:
+        return to_leaves(*self._parts[:2])
+
+    @cached_property
+    def _parts(self) -> tuple[Structure, Values, Array | None]:
+        return from_leaves(*self._flat)
+
+    @property
+    def _structure(self) -> Structure:
+        return self._parts[0]
+
+    @property
+    def _values(self) -> Values:
+        return self._parts[1]
+
+    @property
+    def _slots(self) -> Array | None:
+        return self._parts[2]
 
     @property
     def C(self) -> Any:
         """The cost, in the form in which it was given. Sparse blocks come back as BCOO matrices."""
         structure, values = self._structure, self._values.C
+        if self._slots is not None and values.ndim == 1:
+            parts = list(
+                map(_traced_cost, structure.blocks, as_blocks(structure.blocks, False, values), *self._patterns)
+            )
+            return parts[0] if structure.is_single else tuple(parts)
         if structure.cost is None:
             return as_blocks(structure.blocks, structure.is_single, values)
         parts = []
@@ -80,6 +114,12 @@ class Problem:
                     jnp.asarray(spread(column, data, block.length, "C")).reshape(*data.shape[:-1], *block.shape)
                 )
         return parts[0] if structure.is_single else tuple(parts)
+
+    @property
+    def _patterns(self) -> tuple[list[TracedPattern], tuple[bool, ...]]:
+        static = self._flat[1]
+        assert static.hint is not None and static.is_sparse is not None and self._slots is not None
+        return TracedPattern.of_blocks(static.hint, self._slots), static.is_sparse
 
     @property
     def A(self) -> Any:
@@ -128,7 +168,9 @@ class Problem:
         """
         structure, old = self._structure, self._values
         blocks, m, is_single = structure.blocks, structure.m, structure.is_single
-        structure, costs = (structure, [old.C]) if C is None else _fit_costs(structure, C)
+        costs, slots, hint = [old.C], self._slots, None if self._slots is None else self._flat[1].hint
+        if C is not None:
+            structure, costs, slots, hint = _new_costs(self, C)
         parts = [old.A] if A is None else list(_fit_constraints(structure, A))
         b = old.b if b is None else checks.real_array("b", b, (m,))
         weights = [] if old.Q is None else [old.Q]
@@ -138,23 +180,32 @@ class Problem:
                 structure = Structure(
                     blocks, m, is_single, structure.entries, forms, structure.is_complex, structure.cost
                 )
-        return assemble(structure, join_values(costs, parts, b, weights, structure.is_complex))
+        values = join_values(costs, parts, b, weights, structure.is_complex)
+        if slots is None or hint is None or hint.cost is None:
+            problem = assemble(structure, values)
+            problem._is_from_file = self._is_from_file and C is None
+            return problem
+        static = Static(structure, hint.cost.is_sparse, structure.with_cost(hint.cost))
+        return Problem.tree_unflatten(static, (*values, slots.astype(values.b.dtype)))
 
     def __repr__(self) -> str:
-        return f"Problem({self._structure}, {getattr(self._values.b, 'dtype', 'no values')})"
+        parts = self.__dict__.get("_parts") or (self._flat[1].structure, self._flat[0])
+        return f"Problem({parts[0]}, {getattr(parts[1].b, 'dtype', 'no values')})"
 
-    def tree_flatten(self) -> tuple[Values, Structure]:
-        return self._values, self._structure
+    def tree_flatten(self) -> tuple[Leaves, Static]:
+        return self._flat
 
     @classmethod
-    def tree_unflatten(cls, structure: Structure, values: Sequence[Any]) -> "Problem":
-        return assemble(structure, Values(*values))
+    def tree_unflatten(cls, static: Static, leaves: Sequence[Any]) -> "Problem":
+        problem = object.__new__(Problem)
+        problem._flat = Leaves(*leaves), static
+        return problem
 
 
 def assemble(structure: Structure, values: Values) -> Problem:
     """A problem from parts that are already checked."""
     problem = object.__new__(Problem)
-    problem._structure, problem._values = structure, values
+    problem._hold(structure, values)
     return problem
 
 
@@ -213,10 +264,14 @@ def _list_costs(blocks: tuple[Block, ...], costs: list[tuple[str, Any]]) -> tupl
     """The pattern, if some block is sparse, and each block's flat values."""
     is_sparse = tuple(checks.stays_sparse(cost) for _, cost in costs)
     columns, flat = [], []
-    for (name, cost), block, start, sparse in zip(costs, blocks, offsets(blocks), is_sparse, strict=False):
+    for (name, cost), block, start, sparse in zip(costs, blocks, block_starts(blocks), is_sparse, strict=False):
         listed = checks.read_cost(name, cost, block) if sparse else None
         flat.append(listed.values if listed else checks.block_array(name, cost, block, block.shape).ravel())
-        columns += [start + (listed.column if listed else np.arange(block.length))] if any(is_sparse) else []
+        columns += (
+            [start + (listed.row * block.size + listed.column if listed else np.arange(block.length))]
+            if any(is_sparse)
+            else []
+        )
     return CostEntries(np.concatenate(columns), tuple(map(len, columns)), is_sparse) if columns else None, flat
 
 
@@ -225,8 +280,55 @@ def _cost_patterns(structure: Structure) -> Iterator[tuple[Block, slice, np.ndar
     assert structure.cost is not None
     column, counts, is_sparse = structure.cost
     spans = (slice(*ends) for ends in pairwise(accumulate(counts, initial=0)))
-    for block, start, span, sparse in zip(structure.blocks, offsets(structure.blocks), spans, is_sparse, strict=False):
+    for block, start, span, sparse in zip(
+        structure.blocks, block_starts(structure.blocks), spans, is_sparse, strict=False
+    ):
         yield block, span, column[span] - start, sparse
+
+
+def _traced_cost(block: Block, dense: Array, pattern: TracedPattern, is_sparse: bool) -> Any:
+    if not is_sparse:
+        return dense
+    from jax.experimental.sparse import BCOO
+
+    values, places = pattern.listed(dense.ravel())
+    return BCOO((values, jnp.stack(jnp.divmod(places, block.size), 1).astype(np.int32)), shape=block.shape)
+
+
+def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array | None, Structure | None]:
+    """The structure and the flat values. If the pattern is traced, they are dense, and come with its slots and a hint."""
+    structure, blocks = problem._structure, problem._structure.blocks
+    named = checks.named_blocks("C", C, structure.is_single, len(blocks))
+    is_small_and_sparse = structure.cost is not None and any(structure.cost.is_sparse) and is_small(structure)
+    is_new = is_small_and_sparse and any(checks.has_traced_pattern(value) for _, value in named)
+    if problem._slots is None and not is_new:
+        return *_fit_costs(structure, C), None, None
+    if problem._slots is None:
+        patterns = TracedPattern.of_blocks(structure, jnp.asarray(structure.planned(slots_of)))
+    else:
+        patterns = problem._patterns[0]
+    costs, slots, places, is_sparse = [], [], [], []
+    for (name, value), block, pattern in zip(named, blocks, patterns, strict=True):
+        if len(block.shape) == 2 and checks.is_sparse(value):
+            i, j, values = map(jnp.asarray, checks.read_cost(name, value, block))
+            place, zeros = jnp.where(i < 0, block.length, i * block.size + j), jnp.zeros(block.length, values.dtype)
+            numbers = (
+                jnp.zeros(block.length, np.float32).at[place].set(1 + np.arange(len(i), dtype=np.float32), mode="drop")
+            )
+            parts = zeros.at[place].add(values, mode="drop"), numbers, np.zeros(len(i), int), True
+        elif len(block.shape) == 2 and np.ndim(value) == 1:
+            parts = pattern.spread(jnp.asarray(checks.block_array(name, value, block))), *pattern[:2], True
+        else:
+            every = np.arange(block.length)
+            parts = checks.block_array(name, value, block, block.shape).ravel(), 1 + every, every, False
+        for found, part in zip((costs, slots, places, is_sparse), parts, strict=True):
+            found.append(part)
+    dense = structure.with_cost(None) if structure.cost else structure
+    if not any(is_sparse):
+        return dense, costs, None, None
+    column = np.concatenate([start + place for start, place in zip(block_starts(blocks), places, strict=False)])
+    hint = dense.with_cost(CostEntries(column, tuple(map(len, places)), tuple(is_sparse)))
+    return dense, costs, jnp.concatenate([jnp.asarray(part, np.float32) for part in slots]), hint
 
 
 def _fit_costs(structure: Structure, C: Any) -> tuple[Structure, list[Any]]:
@@ -236,10 +338,10 @@ def _fit_costs(structure: Structure, C: Any) -> tuple[Structure, list[Any]]:
     named, fitted = checks.named_blocks("C", C, structure.is_single, len(structure.blocks)), []
     for (name, value), (block, _, column, is_sparse) in zip(named, _cost_patterns(structure), strict=True):
         if checks.stays_sparse(value):
-            if np.isin((new := checks.read_cost(name, value, block)).column, column).all():
-                fitted.append(_fit_sparse(name, new, block, 0 * column, column))
-        elif is_sparse and checks.is_sparse(value) and getattr(value, "nse", None) == len(column):
-            fitted.append(_fit_sparse(name, checks.read_cost(name, value, block), block, 0 * column, column))
+            if (found := fit_pattern(checks.read_cost(name, value, block), *np.divmod(column, block.size))) is not None:
+                fitted.append(found)
+        elif is_sparse and checks.has_traced_pattern(value):
+            fitted.append(fit_pattern(checks.read_cost(name, value, block), *np.divmod(column, block.size)))
         elif is_sparse and not checks.is_sparse(value) and np.ndim(value) == 1:
             fitted.append(checks.block_array(f"{name}, as the values of a sparse block,", value, block, column.shape))
         elif not is_sparse and len(column) == block.length:
@@ -261,7 +363,7 @@ def _list_entries(blocks: tuple[Block, ...], parts: list[Any]) -> Entries | None
             "and use problem.with_values for new values"
         )
     rows = [row for row, _ in patterns]
-    columns = [column + start for (_, column), start in zip(patterns, offsets(blocks), strict=False)]
+    columns = [column + start for (_, column), start in zip(patterns, block_starts(blocks), strict=False)]
     return Entries(np.concatenate(rows), np.concatenate(columns), tuple(map(len, rows)), is_sparse)
 
 
@@ -271,7 +373,7 @@ def _block_patterns(structure: Structure) -> Iterator[tuple[Block, slice, tuple[
     assert entries is not None
     spans = (slice(*ends) for ends in pairwise(accumulate(entries.counts, initial=0)))
     for block, start, span, sparse in zip(
-        structure.blocks, offsets(structure.blocks), spans, entries.is_sparse, strict=False
+        structure.blocks, block_starts(structure.blocks), spans, entries.is_sparse, strict=False
     ):
         yield block, span, (entries.row[span], entries.column[span] - start) if sparse else None
 
@@ -284,25 +386,10 @@ def _fit_constraints(structure: Structure, A: Any) -> Iterator[Any]:
             dense = checks.read_constraints(name, checks.block_array(name, value, block), structure.m, block)
             yield dense if structure.entries is None else dense.ravel()
         elif checks.is_sparse(value):
-            yield _fit_sparse(name, checks.read_constraints(name, value, structure.m, block), block, *pattern)
+            if (found := fit_pattern(checks.read_constraints(name, value, structure.m, block), *pattern)) is None:
+                raise InputError(
+                    f"{name} has entries outside the problem's sparsity pattern; make a new Problem for it"
+                )
+            yield found
         else:
             yield checks.block_array(f"{name}, as the values of a sparse block,", value, block, pattern[0].shape)
-
-
-def _fit_sparse(name: str, new: Sparse, block: Block, row: np.ndarray, column: np.ndarray) -> Any:
-    """The values of a sparse matrix, in the order of an existing pattern."""
-    outside = InputError(f"{name} has entries outside the problem's sparsity pattern; make a new Problem for it")
-    if is_traced(new[:2]):
-        if len(new.row) != len(row):
-            raise outside
-        # Other indices can only be noticed at run time, where NaN gives INVALID_INPUT.
-        is_same = (new.row == row.astype(new.row.dtype)) & (new.column == column.astype(new.column.dtype))
-        return jnp.where(is_same, new.values, jnp.nan)
-    keys, new_keys = row * block.length + column, new.row * block.length + new.column
-    if np.array_equal(keys, new_keys):
-        return new.values
-    if not np.isin(new_keys, keys).all():
-        raise outside
-    order = np.argsort(keys)
-    slots = order[np.searchsorted(keys, new_keys, sorter=order)]
-    return jnp.zeros(len(keys), new.values.dtype).at[slots].add(new.values)

@@ -6,14 +6,18 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.tracing import is_traced, pytree, static
+from jaxsdp._backend.precision import precision_of
+from jaxsdp._backend.tracing import Numeric, is_traced, pytree, static
+from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.loop import History
+from jaxsdp._core.results import Answer
 from jaxsdp._data.blocks import as_blocks
-from jaxsdp._data.factors import Factors, factor_of, matrix_factors
 from jaxsdp._data.layout import Block
+from jaxsdp._data.low_rank import LowRankPoint, factor_of
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, explain
-from jaxsdp._data.structure import describe
+from jaxsdp._data.structure import Structure, describe
+from jaxsdp._run.options import Options
 
 
 def _factor(X: Array) -> Array:
@@ -31,7 +35,6 @@ class Solution:
         steps: The number of steps, of the attempt that gave the answer.
         history: The arrays `h`, `radius`, `ratio`, `verdict`, `products` and `error`. They have a row for each of
             `max_steps` steps, and are filled up to `steps`.
-        centered: Whether the derivatives of X, y and S can be trusted.
     """
 
     __module__ = "jaxsdp"
@@ -41,18 +44,43 @@ class Solution:
     errors: Array
     steps: Array
     history: History
-    centered: Array
+    _centered: Array  # see `Deferred.code`
+    _deferred: Deferred
     _status: Array
     _error: Array  # the one that the status was judged by
-    _Z: Variables | Factors  # in the caller's order
+    _Z: Variables | LowRankPoint  # in the caller's order
     _blocks: tuple[Block, ...] = static()
     _is_single: bool = static()
     _time_limit: float | None = static(default=None)  # if it ended the solve
 
+    @staticmethod
+    def of(structure: Structure, answer: Answer, options: Options) -> "Solution":
+        return Solution(
+            answer.primal_objective,
+            answer.dual_objective,
+            answer.errors,
+            answer.steps,
+            answer.history,
+            answer.deferred.code(answer.centered),
+            answer.deferred.tied_to(answer.error),
+            answer.status,
+            answer.error,
+            answer.Z,
+            structure.blocks,
+            structure.is_single,
+            _time_limit=options.clock.limit if options.clock.has_run_out else None,
+        )
+
+    @property
+    def centered(self) -> Numeric:
+        """Whether the derivatives of X, y and S can be trusted. After a plain call, reading it runs that check."""
+        return self._deferred.read(self._centered, self._error)
+
     @property
     def X(self) -> Any:
         """The primal point, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
-        return as_blocks(self._blocks, self._is_single, self._Z.X)
+        with precision_of(self.y):
+            return as_blocks(self._blocks, self._is_single, self._Z.X)
 
     @property
     def y(self) -> Array:
@@ -62,7 +90,8 @@ class Solution:
     @property
     def S(self) -> Any:
         """The dual slack, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
-        return as_blocks(self._blocks, self._is_single, self._Z.S)
+        with precision_of(self.y):
+            return as_blocks(self._blocks, self._is_single, self._Z.S)
 
     @property
     def factor(self) -> Any:
@@ -71,11 +100,12 @@ class Solution:
         After `"low_rank"` it has few columns. Otherwise it is square, with the largest columns first. It is unique only
         up to a rotation, so its derivative is the one with no part along the rotations.
         """
-        if isinstance(self._Z, Factors):
-            parts = call(matrix_factors, (self._blocks,), self._Z.R)
-        else:
-            matrices = zip(self._blocks, as_blocks(self._blocks, False, self._Z.X), strict=True)
-            parts = tuple(call(_factor, (), X) if len(block.shape) == 2 else None for block, X in matrices)
+        with precision_of(self.y):
+            if isinstance(self._Z, LowRankPoint):
+                parts = self._Z.factors
+            else:
+                matrices = zip(self._blocks, as_blocks(self._blocks, False, self._Z.X), strict=True)
+                parts = tuple(call(_factor, (), X) if len(block.shape) == 2 else None for block, X in matrices)
         return parts[0] if self._is_single else parts
 
     @property

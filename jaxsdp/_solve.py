@@ -1,34 +1,44 @@
-"""`solve`: check the options, presolve, run, and answer in the caller's terms."""
+"""`solve`: check the options, plan, run, and answer in the caller's terms."""
 
 import warnings
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsdp._backend.fork import refuse_if_forked
-from jaxsdp._backend.tracing import is_traced
-from jaxsdp._data.status import is_solved
+from jaxsdp._backend.linalg import in_precision
+from jaxsdp._backend.machine import device_memory
+from jaxsdp._backend.tracing import Numeric, is_traced, on_host, without_derivatives
+from jaxsdp._core.results import Answer, Request, Warm
+from jaxsdp._data.status import Status, is_solved
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._errors import InputError
-from jaxsdp._presolve.standard.chain import solve_standard
+from jaxsdp._presolve.chain import Inputs, ModelResult, Outputs
+from jaxsdp._presolve.model import Model
 from jaxsdp._problem import Problem, require_problem
+from jaxsdp._run import driver
+from jaxsdp._run.kinds import Kind
 from jaxsdp._run.options import DEFAULT_STEPS, Options, check_options
-from jaxsdp._run.stages import Answer, Warm
+from jaxsdp._run.planner import plan_model, plan_problem
 from jaxsdp._solution import Solution
+
+T = TypeVar("T")
 
 
 def solve(
     problem: Problem,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
     method: str = "auto",
     warm_start: Solution | None = None,
-    smoothing: Any = None,
+    smoothing: ArrayLike | None = None,
     verbose: bool = False,
     time_limit: float | None = None,
     rank: int | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Solution:
     """Solve a problem and its dual. The result is differentiable in the problem's values and in `smoothing`.
 
@@ -39,12 +49,13 @@ def solve(
         max_steps: The most steps that an attempt takes. Another value compiles again.
         method: "factored", "splitting", "low_rank" or "paper". "auto" chooses among the first three, by cost and by
             progress.
-        warm_start: The solution of a nearby problem with the same shapes.
+        warm_start: The solution of a nearby problem with the same shapes, or `cold_start(problem)`.
         smoothing: A τ > 0, to ask for the point with XS = τ²I, which is smooth in the data.
-        verbose: Print a line for each step. Not possible under `jit` or `vmap`.
+        verbose: Print the plan, and a line for each step. Not possible under `jit` or `vmap`.
         time_limit: Seconds of steps after which to return the best point. Compiling does not count. Not possible
             under `jit` or `vmap`.
         rank: The most columns of R in the low-rank method. Without it a plain call takes as many as it needs.
+        dtype: The working precision, "float32" or "float64", whatever JAX's mode. Results have the problem's type.
 
     Returns:
         The best point seen or a certificate, with a status that says which.
@@ -53,28 +64,82 @@ def solve(
         InputError: If an argument cannot be used.
     """
     refuse_if_forked()
-    structure, values = require_problem(problem)
-    options = check_options(np.dtype(values.b.dtype), tol, max_steps, method, smoothing, verbose, time_limit, rank)
-    solution = solve_checked(structure, values, options, warm_start)
+    given = np.dtype(require_problem(problem)[1].b.dtype)
+    options = check_options(given, tol, max_steps, method, smoothing, verbose, time_limit, rank, dtype)
+    solution = solve_checked(problem, options, warm_start)
     if options.write:
         options.write(solution.message)
     return solution
 
 
-def solve_checked(
-    structure: Structure, values: Values, options: Options, warm_start: Solution | None = None
-) -> Solution:
-    answer = solve_standard(structure, values, options, read_warm_start(warm_start, structure, values.b.dtype))
+def cold_start(problem: Problem, max_steps: int = DEFAULT_STEPS) -> Solution:
+    """A solution that, as a warm start, means none. It is the first carry of a `scan` over solves of this problem.
+
+    Args:
+        problem: A `Problem`.
+        max_steps: That of the solves, since a solution's history has so many rows.
+    """
+    structure, values = require_problem(problem)
+    options = check_options(np.dtype(values.b.dtype), max_steps=max_steps)
+    request = Request(
+        jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values), options.tol, None
+    )
+    kind = Kind(is_plain=False, is_known=False, memory=device_memory())
+    route = next(plan_problem(structure, _constants(values), problem._is_from_file, options, kind)).route
+    answer = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), driver.outline(route, request, options))
+    return Solution.of(structure, jax.device_put(answer._replace(status=np.int32(Status.MAX_STEPS))), options)
+
+
+def solve_checked(problem: Problem, options: Options, warm_start: Solution | None = None) -> Solution:
+    structure, values = require_problem(problem)
+    request = Request(values, options.tol, options.smoothing, varying=problem._slots)
+    warm = read_warm_start(warm_start, structure, values.b.dtype)
+    plan = plan_problem(structure, _constants(values), problem._is_from_file, options, Kind.of(request, warm))
+    answer = driver.run(plan, request, warm, options)
     warn_if_rough(answer.Z, answer.status, answer.centered)
-    return as_solution(structure, options, answer)
+    return Solution.of(structure, beside(answer, values), options)
 
 
-def warn_if_rough(results: Any, status: Any, centered: Any) -> None:
+def solve_model(
+    model: Model,
+    parameters: Numeric,
+    options: Options,
+    warm: Warm | None,
+    outputs: Outputs | None = None,
+    members: int = 1,
+) -> Answer[ModelResult]:
+    request = Request(Inputs(parameters), options.tol, options.smoothing)
+    kind = Kind.of(request, warm, members)
+    plan = plan_model(lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), outputs, options, kind)
+    return driver.run(plan, request, warm, options)
+
+
+def _constants(values: Values) -> Values:
+    """With NaN for what is traced. The zeros of a C that is being differentiated are not known either."""
+    known = values._replace(**without_derivatives({"A": values.A, "b": values.b}))
+    return jax.tree.map(
+        lambda part: np.broadcast_to(np.float32(np.nan), part.shape) if is_traced(part) else on_host(part), known
+    )
+
+
+def beside(results: T, data: object) -> T:
+    """A plain call's results as JAX's arrays, on the device that its data is committed to."""
+    if is_traced(results):
+        return results
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array) and not is_traced(leaf)]
+    device = next(
+        (next(iter(array.devices())) for array in arrays if array.committed and len(array.devices()) == 1), None
+    )
+    is_placed = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results))
+    return results if is_placed and device is None else jax.device_put(results, device)
+
+
+def warn_if_rough(results: object, status: Numeric, centered: Numeric) -> None:
     """If a derivative of the results is being taken, and it is known that a solved point is not centered."""
     if (
         is_traced(results)
         and not is_traced((status, centered))
-        and (is_solved(np.asarray(status)) & ~np.asarray(centered)).any()
+        and (is_solved(on_host(status)) & ~on_host(centered)).any()
     ):
         warnings.warn(
             "jaxsdp could not center this solution, so its derivatives may be rough. It may lie at a kink. Derivatives "
@@ -84,12 +149,6 @@ def warn_if_rough(results: Any, status: Any, centered: Any) -> None:
         )
 
 
-def as_solution(structure: Structure, options: Options, answer: Answer) -> Solution:
-    primal, dual, errors, centered, status, error, Z, steps, history = answer
-    form = structure.blocks, structure.is_single, options.clock.limit if options.clock.has_run_out else None
-    return Solution(primal, dual, errors, steps, history, centered, status, error, Z, *form)
-
-
 def read_warm_start(solution: Solution | None, structure: Structure, dtype: np.dtype) -> Warm | None:
     if solution is None:
         return None
@@ -97,10 +156,5 @@ def read_warm_start(solution: Solution | None, structure: Structure, dtype: np.d
         raise InputError(f"warm_start must be the result of an earlier solve, got {type(solution).__name__}")
     if solution._blocks != structure.blocks or solution.y.shape != (structure.m,):
         raise InputError(f"warm_start comes from a problem of other shapes, or from a batch; this one has {structure}")
-    convert: Any = jnp.asarray if is_traced(solution) else np.asarray
-    return Warm(
-        jax.tree.map(
-            lambda part: part if part.dtype == dtype or jnp.iscomplexobj(part) else convert(part, dtype), solution._Z
-        ),
-        solution._status,
-    )
+    Z = solution._Z
+    return Warm(Z if jnp.dtype(Z.y.dtype) == dtype else in_precision(on_host(Z), dtype), solution._status)

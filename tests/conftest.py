@@ -1,25 +1,9 @@
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
 import pytest
 
-from jaxsdp._backend.executables import _QUICK_OPTIONS
-from jaxsdp._presolve.standard import rounding
-
-
-def quick_flags():
-    """The options of plain calls, for programs under a test's own `jit`. XLA aborts on one that it does not know."""
-    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in _QUICK_OPTIONS.items())
-    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(2).sum()"]
-    failed = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, timeout=120).returncode
-    return "" if failed else flags
-
-
-if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = quick_flags()
 jax.config.update("jax_enable_x64", True)
 # Users turn these on, and jaxsdp must work under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -36,12 +20,6 @@ def shared_compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # Two workers may meet in one entry of JAX's cache. That only costs a compilation.
     jax.config.update("jax_raise_persistent_cache_errors", False)
-
-
-@pytest.fixture(autouse=True)
-def fresh_counts():
-    """Whether a small problem is rounded must not depend on the tests before."""
-    rounding._SOLVES.clear()
 
 
 @pytest.fixture(scope="module", autouse=True)

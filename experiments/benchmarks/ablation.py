@@ -9,20 +9,20 @@ import numpy as np
 import jaxsdp
 from experiments.benchmarks import measure, sdplib
 from jaxsdp._methods.factored import Factored
-from jaxsdp._problem import require_problem
 from jaxsdp._run.options import check_options
 from jaxsdp._solve import solve_checked
 
 VARIANTS = {
     "Everything": Factored(),
     "Without CG": Factored(cg_limit=0),
-    "Without the filter": Factored(uses_filter=False),
+    "Without the filter": Factored(filter_growth=0.0),
+    "Without the filter's upper bound": Factored(filter_growth=np.inf),
     "Without restoration": Factored(restores=False),
 }
 
 
 def run(problem: jaxsdp.Problem, variant: Factored) -> sdplib.Result:
-    solution = solve_checked(*require_problem(problem), check_options(np.dtype(float))._replace(variant=variant))
+    solution = solve_checked(problem, check_options(np.dtype(float))._replace(variant=variant))
     return sdplib.Result(
         solution.status.name.lower(), sdplib.checked_error(problem, solution), int(solution.steps), 0.0
     )

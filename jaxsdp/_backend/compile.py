@@ -1,6 +1,6 @@
-"""`call`: like `jax.jit`, but outside a caller's `jit` it runs stored programs, under `grad` and `vmap` too.
+"""`call`: like `jax.jit`, but it runs stored programs, under `grad`, `vmap` and a caller's `jit` too.
 
-There a call is a primitive. Its rules derive the description of another program, and trace nothing.
+A call is a primitive. Its rules derive the description of another routine, and trace nothing.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,12 +14,12 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsdp._backend.executables import Executable, executable
-from jaxsdp._backend.programs import (
+from jaxsdp._backend.executables import Executable, executable, is_inside_routine
+from jaxsdp._backend.routines import (
     Batched,
     Call,
     Kinds,
-    Program,
+    Routine,
     Tangent,
     Transposed,
     kinds_of,
@@ -36,13 +36,26 @@ def is_under_jit() -> bool:
     return is_traced(jax.device_put(np.float32(0)))
 
 
-def is_enclosed(arguments: Any) -> bool:
+def is_enclosed(arguments: object) -> bool:
     """Whether a call is inside a transformation."""
     return is_traced(arguments) or is_under_jit()
 
 
-def find(function: Callable[..., Any], static: tuple, *arguments: Any) -> Executable:
-    """The program of a call. The arguments may be stand-ins."""
+def is_compiled_whole(arguments: object) -> bool:
+    """Whether a call and the control flow around it become one program, so that Python cannot choose between them."""
+    return is_under_jit() or _needs_jit(jax.tree.leaves(arguments))
+
+
+def _needs_jit(arrays: Sequence[object]) -> bool:
+    """Stored programs know of no mesh, no other device and none of JAX's aids to debugging."""
+    kinds = [jax.typeof(array) for array in arrays if isinstance(array, jax.core.Tracer)]
+    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)  # type: ignore[attr-defined]
+    settings = (getattr(jax.config, name) for name in ("jax_debug_nans", "jax_debug_infs", "jax_default_device"))
+    return any(settings) or not all(mesh.empty for mesh in meshes)
+
+
+def find(function: Callable[..., object], static: tuple, *arguments: object) -> Executable:
+    """The routine of a call. The arguments may be stand-ins."""
     leaves, tree = jax.tree.flatten(arguments)
     return executable(Call(function, static, tree, kinds_of(leaves)))
 
@@ -53,73 +66,95 @@ def outline_of(found: Executable) -> Any:
     return jax.tree.unflatten(tree, stand_ins(kinds))
 
 
-def call(function: Callable[..., T], static: tuple, *arguments: Any) -> T:
-    """`function(*static, *arguments)`. The static part must be hashable, and to be stored it must pickle."""
+def call(function: Callable[..., T], static: tuple, *arguments: object, is_wide: bool = False) -> T:
+    """`function(*static, *arguments)`. The static part must be hashable, and to be stored it must pickle.
+
+    With `is_wide` it runs in 64-bit mode, whatever the caller's. Its arguments and results must be narrow.
+    """
     leaves, tree = jax.tree.flatten(arguments)
-    program = Call(function, static, tree, kinds_of(leaves))
-    found, tracers = executable(program), [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
-    if needs_jit(tracers) or is_under_jit():
-        with usual_promotion(), on_mesh_of(tracers):
-            results, notes = found.traceable(*leaves)
-        return jax.tree.unflatten(notes.value, results)
-    kinds, result_tree = found.outline
-    results = _PROGRAM.bind(*leaves, program=program, results=kinds) if tracers else found(*leaves)
+    routine = Call(function, static, tree, kinds_of(leaves), is_wide)
+    with jax.disable_jit(False):  # the caller wants to step through their own code
+        found = executable(routine)
+        if _is_inlined(routine, leaves):
+            with usual_promotion(), on_mesh_of(leaves):
+                results, notes = found.traceable(*leaves)
+            return jax.tree.unflatten(notes.value, results)
+        kinds, result_tree = found.outline
+        results = _ROUTINE.bind(*leaves, routine=routine, results=kinds) if is_enclosed(leaves) else found(*leaves)
     return jax.tree.unflatten(result_tree, results)
 
 
-def needs_jit(tracers: list[Any]) -> bool:
-    """Stored programs know of no mesh, no other device and none of JAX's aids to debugging."""
-    config: Any = jax.config
-    kinds: list[Any] = list(map(jax.typeof, tracers))
-    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
-    is_debugged = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    return is_debugged or config.jax_default_device is not None or not all(mesh.empty for mesh in meshes)
+def _is_inlined(routine: Routine, arrays: Sequence[object]) -> bool:
+    """JAX traces the rules of an inlined function later, when 64-bit mode may be off again."""
+    return not routine.is_wide and (is_inside_routine() or _needs_jit(arrays))
 
 
-def _bind(program: Program, results: Kinds, arrays: Sequence[Any]) -> list[Array]:
-    return _PROGRAM.bind(*arrays, program=program, results=results)
+def _bind(routine: Routine, results: Kinds, arrays: Sequence[Array]) -> list[Array]:
+    if _is_inlined(routine, arrays):
+        with usual_promotion(), on_mesh_of(arrays):
+            return executable(routine).traceable(*arrays)[0]
+    return _ROUTINE.bind(*arrays, routine=routine, results=results)
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], program: Program, results: Kinds) -> tuple[list, list]:
-    moves = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Kinds) -> tuple[list, list]:
+    moves = tuple(not isinstance(t, ad.Zero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents)
     values, is_inexact = (
-        _bind(program, results, primals),
+        _bind(routine, results, primals),
         tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results),
     )
     zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
     if not any(moves):
         return values, zeros
     arrays = [*primals, *compress(tangents, moves)]
-    changes = _bind(Tangent(program, kinds_of(arrays), moves), tuple(compress(results, is_inexact)), arrays)
+    changes = _bind(Tangent(routine, kinds_of(arrays), moves), tuple(compress(results, is_inexact)), arrays)
     return values, with_chosen(zeros, is_inexact, changes)
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Program, results: Kinds) -> list[Any]:
+def _transpose(cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Kinds) -> list[Array | None]:
     is_linear = tuple(map(ad.is_undefined_primal, arguments))
     is_used, nothing = tuple(not isinstance(part, ad.Zero) for part in cotangents), [None] * len(arguments)
     if not any(is_used):
-        return nothing
+        return list(nothing)
     arrays = [*(a for a in arguments if not ad.is_undefined_primal(a)), *compress(cotangents, is_used)]
-    transposed = Transposed(program, kinds_of(arrays), is_linear, is_used)
-    return with_chosen(nothing, is_linear, _bind(transposed, tuple(compress(program.kinds, is_linear)), arrays))
+    transposed = Transposed(routine, kinds_of(arrays), is_linear, is_used)
+    return with_chosen(nothing, is_linear, _bind(transposed, tuple(compress(routine.kinds, is_linear)), arrays))
 
 
-def _batch(_: Any, arrays: Sequence[Any], axes: Sequence[Any], program: Program, results: Kinds) -> tuple[list, list]:
+def _batch(
+    _: object, arrays: Sequence[Array], axes: Sequence[int | None], routine: Routine, results: Kinds
+) -> tuple[list, list]:
     if all(axis is None for axis in axes):
-        return _bind(program, results, arrays), [None] * len(results)
-    batched = Batched(program, kinds_of(arrays), tuple(axes))
+        return _bind(routine, results, arrays), [None] * len(results)
+    batched = Batched(routine, kinds_of(arrays), tuple(axes))
     kinds, has_axis = executable(batched).outline
     return _bind(batched, kinds, arrays), [0 if flag else None for flag in has_axis]
 
 
-_PROGRAM = Primitive("jaxsdp_program")
-_PROGRAM.multiple_results = True
-_PROGRAM.def_impl(lambda *arrays, program, results: executable(program)(*arrays))
-_PROGRAM.def_abstract_eval(
-    lambda *_, program, results: [jax.core.ShapedArray(s.shape, s.dtype) for s in stand_ins(results)]
-)
-ad.primitive_jvps[_PROGRAM], ad.primitive_transposes[_PROGRAM] = _jvp, _transpose
-batching.fancy_primitive_batchers[_PROGRAM] = _batch
-mlir.register_lowering(
-    _PROGRAM, mlir.lower_fun(lambda *arrays, program, results: executable(program).traceable(*arrays)[0])
-)
+def _abstract(*arguments: jax.core.ShapedArray, routine: Routine, results: Kinds) -> list[jax.core.ShapedArray]:
+    """Under `shard_map` the results vary over the devices as the arguments do."""
+    like = max(arguments, key=lambda kind: len(kind.manual_axis_type.varying))
+    if not like.manual_axis_type.varying:
+        return [jax.core.ShapedArray(shape, dtype) for shape, dtype in results]
+    return [
+        like.update(shape=shape, dtype=dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P()))
+        for shape, dtype in results
+    ]
+
+
+def _lower(context: mlir.LoweringRuleContext, *arrays: object, routine: Routine, results: Kinds) -> Sequence:
+    module, found = context.module_context, executable(routine)
+    is_usual = (
+        tuple(module.platforms) == (jax.export.default_export_platform(),)
+        and getattr(module.axis_context, "num_devices", 0) == 1
+    )
+    with found.settings():
+        return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
+
+
+_ROUTINE = Primitive("jaxsdp_routine")
+_ROUTINE.multiple_results = True
+_ROUTINE.def_impl(lambda *arrays, routine, results: executable(routine)(*arrays))
+_ROUTINE.def_abstract_eval(_abstract)
+ad.primitive_jvps[_ROUTINE], ad.primitive_transposes[_ROUTINE] = _jvp, _transpose
+batching.fancy_primitive_batchers[_ROUTINE] = _batch
+mlir.register_lowering(_ROUTINE, _lower)

@@ -4,9 +4,9 @@ import copyreg
 import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property
 from importlib import import_module
 from typing import Any
@@ -18,7 +18,8 @@ from jax import Array
 
 from jaxsdp._backend import store
 from jaxsdp._backend.machine import memory_mappings
-from jaxsdp._backend.programs import Call, Flat, Outline, Program, kinds_of, stand_ins
+from jaxsdp._backend.precision import in_64_bits
+from jaxsdp._backend.routines import Call, Flat, Notes, Outline, Routine, kinds_of, stand_ins
 from jaxsdp._backend.tracing import usual_promotion
 
 # The loop has hundreds of tiny kernels. With XLA's plain emitter, one kernel for each sum and fewer LLVM passes, they
@@ -31,7 +32,8 @@ _QUICK_OPTIONS = {
 
 # Every kernel takes memory mappings. Linux allows a process 65,530, and past that LLVM aborts.
 _MOST_NEW_MAPPINGS = 10_000
-_MOST_PROGRAMS, _LEAST_PROGRAMS = 128, 24  # a solve has three, and a layer's gradient ten
+_MOST_PROGRAMS = 160  # kept in memory; a solve has four
+_LEAST_PROGRAMS = 24  # kept whatever their mappings; a layer's gradient has ten
 
 
 @cache
@@ -51,7 +53,7 @@ def _quick_options() -> dict[str, Any]:
 @cache
 def _load_lapack() -> None:
     """JAX loads it when it first lowers a factorisation, which a stored program skips."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
 @cache
@@ -62,53 +64,88 @@ def _keep_layout_unique() -> None:
         copyreg.pickle(type(layout), repr)
 
 
+_inside = threading.local()
+
+
+def is_inside_routine() -> bool:
+    """Whether a routine is being traced, whose own calls become part of it."""
+    return getattr(_inside, "depth", 0) > 0
+
+
 class Executable:
-    """The forms of one program. Each is made when it is first needed, and dropping this frees them all."""
+    """The forms of one routine. Each is made when it is first needed, and dropping this frees them all."""
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self, routine: Routine) -> None:
+        self._routine = routine
         self._compiled: Callable[..., list[Array]] | None = None
-        base = () if isinstance(program, Call) else (executable(program.base).traceable,)
+        base = () if isinstance(routine, Call) else (executable(routine.base).traceable,)
 
-        def run(*arrays: Array) -> Any:
-            with usual_promotion():
-                return program.run(*base, *arrays)
+        def run(*arrays: Array) -> tuple[list[Array], Notes]:
+            _inside.depth = getattr(_inside, "depth", 0) + 1
+            try:
+                with usual_promotion():
+                    return routine.run(*base, *arrays)
+            finally:
+                _inside.depth -= 1
 
-        run.__name__ = run.__qualname__ = program.label
+        run.__name__ = run.__qualname__ = routine.label
         self.traceable: Flat = jax.jit(run)
+
+    @contextmanager
+    def settings(self) -> Iterator[None]:
+        with usual_promotion(), in_64_bits(self._routine.is_wide), jax.disable_jit(False):
+            yield
+
+    def flat(self, *arrays: Array) -> list[Array]:
+        return self.traceable(*arrays)[0]
 
     @cached_property
     def _name(self) -> str | None:
-        with usual_promotion():
-            return store.entry_name(self._program.label, self._program) if store.is_on() else None
+        with self.settings():
+            return store.entry_name(self._routine.label, self._routine) if store.is_on() else None
+
+    def _jitted(self, **options: Any) -> jax.stages.Wrapped:
+        def run(*arrays: Array) -> list[Array]:
+            return self.flat(*arrays)
+
+        run.__name__ = run.__qualname__ = self._routine.label
+        return jax.jit(run, **options)
 
     @cached_property
-    def _outermost(self) -> Any:
-        def run(*arrays: Array) -> list[Array]:
-            return self.traceable(*arrays)[0]
-
-        run.__name__ = run.__qualname__ = self._program.label
-        return jax.jit(run, compiler_options=None if self._program.is_heavy else _quick_options())
+    def _outermost(self) -> jax.stages.Wrapped:
+        return self._jitted(compiler_options=None if self._routine.is_heavy else _quick_options())
 
     @cached_property
     def outline(self) -> Outline:
         if self._name and (found := store.read(f"{self._name}.outline")):
             return found
-        with usual_promotion():
-            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._program.kinds))
+        with self.settings():
+            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._routine.kinds))
         outline = Outline(kinds_of(results), notes.value)
         if self._name:
             store.write(f"{self._name}.outline", outline)
         return outline
 
-    def __call__(self, *arrays: Any) -> list[Array]:
-        if not all(map(_is_on_default_device, arrays)):
-            with usual_promotion():
-                return self._outermost(*arrays)
-        if not self.load():
-            self.compile(self.lower())
-        assert self._compiled is not None
-        return self._compiled(*arrays)
+    def exported(self) -> Callable[..., list[Array]]:
+        """For a caller's `jit`. A stored module spares a later process the tracing, and has the same key in JAX's cache."""
+        if not self._name:
+            return self.flat
+        if (module := store.read(f"{self._name}.module")) is None:
+            with self.settings():
+                module = jax.export.export(self._jitted())(*stand_ins(self._routine.kinds)).serialize()
+            store.write(f"{self._name}.module", module)
+        _load_lapack()
+        return jax.export.deserialize(module).call
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        with in_64_bits(self._routine.is_wide):
+            if not all(map(_is_on_default_device, arrays)):
+                with self.settings():
+                    return self._outermost(*arrays)
+            if not self.load():
+                self.compile(self.lower())
+            assert self._compiled is not None
+            return self._compiled(*arrays)
 
     @property
     def is_ready(self) -> bool:
@@ -123,11 +160,11 @@ class Executable:
                 self._compiled = serializer.deserialize_and_load(*entry, execution_devices=jax.local_devices()[:1])
         return self.is_ready
 
-    def lower(self) -> Any:
-        with usual_promotion():
-            return self._outermost.lower(*stand_ins(self._program.kinds))
+    def lower(self) -> jax.stages.Lowered:
+        with self.settings():
+            return self._outermost.lower(*stand_ins(self._routine.kinds))
 
-    def compile(self, lowered: Any) -> None:
+    def compile(self, lowered: jax.stages.Lowered) -> None:
         with ExitStack() as settings:
             with suppress(ImportError, AttributeError):  # or JAX's own cache would keep a second copy
                 settings.enter_context(import_module("jax._src.config").persistent_cache_min_compile_time_secs(np.inf))
@@ -140,11 +177,11 @@ class Executable:
 
 
 @cache
-def _default_sharding() -> Any:
+def _default_sharding() -> jax.sharding.Sharding:
     return jax.device_put(np.float32(0), jax.local_devices()[0]).sharding
 
 
-def _is_on_default_device(array: Any) -> bool:
+def _is_on_default_device(array: Array) -> bool:
     return not hasattr(array, "sharding") or array.sharding == _default_sharding()
 
 
@@ -163,12 +200,12 @@ _KEPT: OrderedDict[Any, Executable] = OrderedDict()
 _LOCK = threading.RLock()
 
 
-def executable(program: Program) -> Executable:
-    key = program, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+def executable(routine: Routine) -> Executable:
+    key = routine, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     with _LOCK:
         if (found := _KEPT.get(key)) is None:
             _make_room()
-            found = _KEPT[key] = Executable(program)
+            found = _KEPT[key] = Executable(routine)
         _KEPT.move_to_end(key)
         return found
 

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxlib.version import __version_info__ as jaxlib_version
 
 from jaxsdp._backend.tracing import in_turn, iterate
+
+T = TypeVar("T")
 
 # Accelerators lower the precision of products unless asked not to.
 _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -77,12 +81,26 @@ def divide(numerator: Array | float, denominator: Array, otherwise: float = 0.0)
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
 
 
+def or_one(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1)
+
+
+def noise(seed: int, shape: tuple[int, ...], dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
+    """Uniform numbers of variance 1, by a hash of their places. JAX's generators take seconds to compile."""
+    places = xp.indices(shape, np.uint32, sparse=True)
+    bits = sum(place * np.uint32(odd) for place, odd in zip(places, (0x9E3779B1, 0x7FEB352D), strict=False))
+    bits += np.uint32(seed + 1)
+    for odd in 0x85EBCA6B, 0xC2B2AE35, 0x846CA68B:
+        bits = (bits ^ (bits >> 15)) * np.uint32(odd)
+    return (bits.astype(dtype) / 2.0**31 - 1) * 3**0.5
+
+
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def in_precision(tree: Any, dtype: Any) -> Any:
-    types = {"f": dtype, "c": jnp.promote_types(dtype, jnp.complex64)}
+def in_precision(tree: T, dtype: DTypeLike) -> T:
+    types = {"f": dtype, "c": np.promote_types(dtype, np.complex64)}
     return jax.tree.map(lambda a: a.astype(types.get(a.dtype.kind, a.dtype)), tree)
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+Numeric = Array | np.ndarray  # for code that runs in NumPy on known values, and in JAX on traced ones
 
 
 def static(**options: Any) -> Any:
@@ -34,7 +35,7 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -43,8 +44,28 @@ def arrays_of(*like: Any) -> Any:
     return np if all(isinstance(array, np.ndarray | np.generic) for array in like) else jnp
 
 
+def on_host(tree: T) -> T:
+    """With NumPy's arrays for those that are known. Of one that several processes hold, each has its own copy."""
+
+    def read(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+            return leaf
+        return np.asarray(leaf.addressable_data(0) if leaf.is_fully_replicated else leaf)
+
+    return jax.tree.map(read, tree)
+
+
+def without_derivatives(tree: T) -> T:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def choose(condition: Numeric, chosen: T, otherwise: T) -> T:
+    """`select`, but if the condition is known the two need not have the same shapes."""
+    return select(condition, chosen, otherwise) if is_traced(condition) else chosen if on_host(condition) else otherwise
 
 
 def blank(function: Callable[..., T], *arguments: Any) -> T:
@@ -130,6 +151,17 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         for_any_member(condition),
         lambda: _select_members(condition, vary_together(compute(), otherwise), otherwise),
         lambda: otherwise,
+    )
+
+
+def only_if(condition: Numeric, compute: Callable[[], T], otherwise: T) -> T:
+    """Like `when`, but it has derivatives, and compiles nothing if the condition is known."""
+    for_any = for_any_member(condition) if is_traced(condition) else condition
+    if not is_traced(for_any):
+        return choose(condition, compute(), otherwise) if on_host(for_any) else otherwise
+    otherwise = vary_together(otherwise, condition)
+    return select(
+        condition, lax.cond(for_any, lambda: vary_together(compute(), otherwise), lambda: otherwise), otherwise
     )
 
 

@@ -34,6 +34,9 @@ class Free(Cone):
     def identity(self, dtype: DTypeLike) -> Array:
         return jnp.zeros(self.shape, dtype)
 
+    def stretch(self, factors: Array) -> Array:
+        return factors
+
     def violation(self, x: Array, dual: bool) -> Array:
         return jnp.abs(x).max() if dual else jnp.zeros((), x.dtype)
 

@@ -1,1 +1,1 @@
-"""The outer loop, the filter, what the loop asks of a method, and Krylov solvers."""
+"""The outer loop, the filter, what a method provides, its results, and Krylov solvers."""

@@ -7,7 +7,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 _ALPHA = 1e-3  # the margin α of (3.14)
-_CAPACITY = 16  # more than any SDPLIB problem keeps alive
+_CAPACITY = 16  # entries; more than any SDPLIB problem keeps alive
+# The paper's first entry is meant as an upper bound, or an empty filter would accept anything. This one is relative to
+# the current ‖h‖. Newton's first step between lifted points may raise that tenfold and still converge.
+MOST_GROWTH = 10.0
 
 
 class Filter(NamedTuple):
@@ -18,10 +21,10 @@ class Filter(NamedTuple):
     def empty(dtype: DTypeLike, capacity: int = _CAPACITY) -> "Filter":
         return Filter(jnp.zeros((capacity, 4), dtype), jnp.zeros(capacity, bool))
 
-    def accepts(self, h: Array) -> Array:
-        """Equation (3.14): against every entry, h is better by a margin in some component."""
+    def accepts(self, h: Array, bound: Array | float = jnp.inf) -> Array:
+        """Equation (3.14): against every entry, h is better by a margin in some component. And ‖h‖ is below the bound."""
         margin = _ALPHA * jnp.linalg.norm(self.entries, axis=1, keepdims=True)
-        return (~self.live | (h <= self.entries - margin).any(1)).all()
+        return (~self.live | (h <= self.entries - margin).any(1)).all() & (jnp.linalg.norm(h) < bound)
 
     def add(self, h: Array) -> "Filter":
         """Drop the entries that h dominates. If no slot is free, the entry of largest norm goes."""

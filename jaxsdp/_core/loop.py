@@ -1,6 +1,6 @@
 """The outer loop of every method: the ratio test, the filter, the best point, the history and stopping."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ from jax.typing import ArrayLike
 from jaxsdp._backend.linalg import divide, dot
 from jaxsdp._backend.tracing import iterate, select, vary_together
 from jaxsdp._core.filter import Filter
-from jaxsdp._core.method import Control, Feedback, Point, Proposal, Stepper, Task, Verdict
+from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Stepper, Verdict
 from jaxsdp._data.accuracy import Distances, certificate_tolerance
-from jaxsdp._data.residual import Variables
+
+T = TypeVar("T")
+Z = TypeVar("Z")
 
 ETA_1 = 0.1  # the least ratio that accepts a step, as in the paper
 # The loop estimates the error from scaled data. It aims lower, so that round-off cannot undo an OPTIMAL.
@@ -31,10 +33,10 @@ class History(NamedTuple):
     error: Array  # at the current point, after the step
 
 
-class Best(NamedTuple):
-    Z: Variables
+class Best(NamedTuple, Generic[Z]):
+    Z: Z
     distances: Distances
-    centered: Array
+    has_settled: Array
     score: Array  # at most 1 if the point is an answer
 
 
@@ -45,23 +47,21 @@ class State(NamedTuple):
     best: Best
     history: History
     steps: Array
-    idle: Array
-    records: Array
+    idle: Array  # steps since the last progress
+    records: Array  # the least value so far of each measure of progress
 
 
-def start(method: Stepper, task: Task, warm: Variables, is_warm: Array, max_steps: int) -> State:
-    point, control = method.start(task, warm, is_warm)
+def start(point: Point, control: Control, max_steps: int, like: object) -> State:
     dtype = point.h.dtype
     reals, counts, worst = jnp.zeros(max_steps, dtype), jnp.zeros(max_steps, jnp.int32), jnp.array(jnp.inf, dtype)
     history = History(jnp.zeros((max_steps, 4), dtype), reals, reals, counts, counts, reals)
     best = Best(point.Z, Distances(worst, worst, worst, worst), jnp.array(False), worst)
     zero = jnp.int32(0)
-    return vary_together(
-        State(point, control, Filter.empty(dtype), best, history, zero, zero, jnp.full(5, worst)), task
-    )
+    state = State(point, control, Filter.empty(dtype), best, history, steps=zero, idle=zero, records=jnp.full(5, worst))
+    return vary_together(state, like)
 
 
-def run(method: Stepper, task: Task, state: State, until: ArrayLike) -> State:
+def run(method: Stepper[T], task: T, state: State, until: ArrayLike) -> State:
     """Step until the solve ends or `until` steps are done. The state can be resumed."""
     return iterate(lambda s: is_running(s) & (s.steps < until), lambda s: _step(method, task, s), state)
 
@@ -71,13 +71,13 @@ def is_running(state: State) -> Array:
     return ~answered & ~state.control.gave_up & (state.steps < len(state.history.ratio))
 
 
-def _step(method: Stepper, task: Task, state: State) -> State:
+def _step(method: Stepper[T], task: T, state: State) -> State:
     proposal = method.propose(task, state.point, state.control._replace(gave_up=~is_running(state)))
     trial = method.measure(task, proposal.candidate)
     ratio, verdict = _judge(method, state.filter, proposal, trial.h)
     accepted = verdict != Verdict.REJECTED
     point = select(accepted, trial, state.point)
-    candidate = _as_best(task, trial)
+    candidate = as_best(trial, method.tolerance(task))
     best = select(accepted & (candidate.score < state.best.score), candidate, state.best)
 
     measures = jnp.stack([candidate.score, *trial.distances[1:], trial.h.max()])
@@ -105,7 +105,8 @@ def _judge(method: Stepper, filter: Filter, proposal: Proposal, h: Array) -> tup
     before = dot(proposal.before, proposal.before)
     ratio = divide(before - dot(h, h), before - dot(proposal.predicted, proposal.predicted))
     ratio = ratio if proposal.ratio is None else proposal.ratio
-    verdict = jnp.where(method.uses_filter & filter.accepts(h), Verdict.FILTER.value, Verdict.REJECTED.value)
+    is_acceptable = filter.accepts(h, method.filter_growth * jnp.sqrt(before))
+    verdict = jnp.where(is_acceptable, Verdict.FILTER.value, Verdict.REJECTED.value)
     verdict = jnp.where(
         proposal.tested, jnp.where(ratio >= ETA_1, Verdict.RATIO.value, verdict), Verdict.UNTESTED.value
     )
@@ -113,12 +114,12 @@ def _judge(method: Stepper, filter: Filter, proposal: Proposal, h: Array) -> tup
     return jnp.where(finite, ratio, -jnp.inf), jnp.where(finite, verdict, Verdict.REJECTED.value).astype(jnp.int32)
 
 
-def _as_best(task: Task, point: Point) -> Best:
+def as_best(point: Point, tol: Array) -> Best:
     error, _, primal_infeasible, dual_infeasible = point.distances
-    optimum = error / (TOLERANCE_MARGIN * task.goal.tol)
-    # Among points within the tolerance, a centered one wins.
-    optimum = jnp.where(point.centered & (optimum <= 1), optimum - 1, optimum)
+    optimum = error / (TOLERANCE_MARGIN * tol)
+    # Among points within the tolerance, one that has settled wins.
+    optimum = jnp.where(point.has_settled & (optimum <= 1), optimum - 1, optimum)
     proof = jnp.minimum(primal_infeasible, dual_infeasible) / certificate_tolerance(error.dtype)
     # Progress towards a certificate must not displace a point that is closer to an optimum.
-    proof = jnp.where(proof <= 1, proof, jnp.maximum(proof, 1 / jnp.sqrt(task.goal.tol) + jnp.log(proof)))
-    return Best(point.Z, point.distances, point.centered, jnp.fmin(optimum, proof))
+    proof = jnp.where(proof <= 1, proof, jnp.maximum(proof, 1 / jnp.sqrt(tol) + jnp.log(proof)))
+    return Best(point.Z, point.distances, point.has_settled, jnp.fmin(optimum, proof))

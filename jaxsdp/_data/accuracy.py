@@ -1,4 +1,4 @@
-"""How far a point is from an optimum, or from a proof that there is none."""
+"""How far a scaled point is from an optimum, or from a proof that there is none."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, objective_size, status_error
+from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, gap_size, objective_size, status_error
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.scaling import Scaling, no_scaling
@@ -33,12 +33,12 @@ class Goal(NamedTuple):
     scaling: Scaling
     b_size: Array  # 1 + max |b| and 1 + max |C| on the caller's data
     C_size: Array
-    offset: Array | None  # a constant that the caller's model adds to the objective, in scaled units
+    offset: Array | None  # a constant that the caller's model adds to the objective
 
 
 class Distances(NamedTuple):
-    error: Array  # on the caller's data: the largest of the DIMACS errors and the stricter ones
-    scaled_error: Array  # the same on the scaled data, which does not depend on the caller's units
+    error: Array  # the one that a status goes by
+    scaled_error: Array  # the largest residual of the scaled problem, or its relative gap
     primal_infeasible: Array  # the errors of the point as a certificate
     dual_infeasible: Array
 
@@ -49,8 +49,9 @@ def data_sizes(data: Data) -> tuple[Array, Array]:
 
 def allowed_gap(data: Data, goal: Goal, Z: Variables) -> Array:
     """The scaled gap that meets the tolerance, near the optimum."""
-    _, dual = data.objectives(Z.X, Z.y)
-    return goal.tol * objective_size(jnp.stack([dual, dual]), goal.offset, 1 / goal.scaling.primal / goal.scaling.dual)
+    unit = goal.scaling.primal * goal.scaling.dual
+    dual = unit * data.objectives(Z.X, Z.y)[1]
+    return goal.tol * gap_size(jnp.stack([dual, dual]), goal.offset, goal.scaling.units.gap) / unit
 
 
 def allowed_primal_residual(data: Data, goal: Goal, Z: Variables, residual: Array) -> Array:
@@ -63,44 +64,45 @@ def allowed_primal_residual(data: Data, goal: Goal, Z: Variables, residual: Arra
 
 def gather_evidence(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array) -> Evidence:
     """For a scaled point. Its padding does not count."""
-    scaling, (X, y, S), sizes = goal.scaling, map(jnp.abs, Z), data.A.absolute()
-    row_unit, column_unit = scaling.rows / scaling.primal, scaling.columns / scaling.dual
-    row_terms = row_unit + jnp.abs(data.b) + sizes.apply(X)
-    column_terms = data.with_curvature(column_unit + jnp.abs(data.C) + sizes.adjoint(y) + S, X)
-    own, identity = goal.layout.unpadded(Z.X), data.space.identity(X.dtype)
+    scaling, own, sizes = goal.scaling, goal.layout.unpadded(Z.X), data.A.absolute()
+    X, y, S = map(jnp.abs, (own, Z.y, Z.S))
+    row_terms, column_terms = jnp.abs(data.b) + sizes.apply(X), jnp.abs(data.C) + sizes.adjoint(y) + S
+    column_terms, identity = data.with_curvature(column_terms, X), data.space.identity(X.dtype)
     objectives, degree = jnp.stack(data.objectives(own, Z.y)), dot(goal.layout.unpadded(identity), identity)
+    gaps = jnp.abs(jnp.stack([objectives[0] - objectives[1], dot(own, Z.S)]) - degree * goal.tau**2)
+    row, column, unit = scaling.primal / scaling.rows, scaling.dual / scaling.columns, scaling.primal * scaling.dual
+    dual_residual, units = goal.layout.unpadded(dual_residual), scaling.units
     return Evidence(
-        Equations(primal_residual / row_unit, row_terms / row_unit, goal.b_size),
-        Equations(goal.layout.unpadded(dual_residual) / column_unit, column_terms / column_unit, goal.C_size),
-        objectives,
-        jnp.abs(jnp.stack([objectives[0] - objectives[1], dot(own, Z.S)]) - degree * goal.tau**2),
-        jnp.stack([dot(column_terms, X) + dot(row_terms, y), dot(X, S)]),
-        goal.offset,
-        1 / scaling.primal / scaling.dual,
+        Equations(row * primal_residual, row * row_terms, units.rows, y * (unit / row), goal.b_size),
+        Equations(column * dual_residual, column * column_terms, units.columns, X * (unit / column), goal.C_size),
+        objectives=unit * objectives,
+        gaps=unit * gaps,
+        gap_terms=unit * jnp.stack([dot(column_terms, X) + dot(row_terms, y), dot(X, S)]),
+        gap_unit=units.gap,
+        offset=goal.offset,
     )
 
 
 def distances(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array) -> Distances:
     """For a scaled point that is inside its cones."""
     evidence = gather_evidence(data, goal, Z, primal_residual, dual_residual)
-    gap = evidence.gaps.max() / objective_size(evidence.objectives, None, 1)
+    gap = evidence.gaps.max() / objective_size(evidence.objectives, None, goal.scaling.primal * goal.scaling.dual)
     scaled = jnp.stack([norm(primal_residual), norm(dual_residual), gap]).max()
     rays = primal_residual + data.b, data.with_curvature(dual_residual + data.C, Z.X)
-    return Distances(status_error(evidence), scaled, *certificate_errors(data, goal, Z, *rays))
+    return Distances(jnp.asarray(status_error(evidence)), scaled, *certificate_errors(data, goal, Z, *rays))
 
 
 def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, columns: Array) -> tuple[Array, Array]:
     """The errors of (y, S) and of X as proofs, given A(X) and A*(y) + S."""
     scaling, slack = goal.scaling, _CALLER_CERTIFICATE_SLACK
     columns = goal.layout.unpadded(columns)
-    caller_columns = norm(columns / scaling.columns) / scaling.primal / slack
-    caller_rows = norm(rows / scaling.rows) / scaling.dual / slack
-    if scaling.shrunk_rows is not None and scaling.shrunk_columns is not None:  # a ray must respect loose bounds too
-        rows, columns = rows * scaling.shrunk_rows, columns * scaling.shrunk_columns
-    bent = 0 if data.Q is None else norm(jnp.where(data.Q > 0, Z.X, 0))
+    caller_columns = norm(columns / scaling.columns / scaling.primal) / slack
+    caller_rows = norm(rows / scaling.rows / scaling.dual) / slack
+    rows, columns = rows * scaling.shrunk_rows, columns * scaling.shrunk_columns  # a ray must respect loose bounds too
+    curved = 0 if data.Q is None else norm(jnp.where(data.Q > 0, Z.X, 0))
     return (
         _ray_error(jnp.maximum(norm(columns), caller_columns), dot(data.b, Z.y), Z.y),
-        _ray_error(jnp.maximum(norm(rows) + bent, caller_rows), -dot(data.C, goal.layout.unpadded(Z.X)), Z.X),
+        _ray_error(jnp.maximum(norm(rows) + curved, caller_rows), -dot(data.C, goal.layout.unpadded(Z.X)), Z.X),
     )
 
 
@@ -113,6 +115,7 @@ def _ray_error(residual: Array, gain: Array, ray: Array) -> Array:
 
 def final_errors(data: Data, goal: Goal, smoothing: Array, Z: Variables) -> Array:
     """The six DIMACS errors, from the caller's own data and a point without padding."""
-    unscaled = goal._replace(tau=smoothing, scaling=no_scaling(data))
+    unscaled = goal._replace(tau=smoothing, scaling=no_scaling(data, goal.scaling.units))
     evidence = gather_evidence(data, unscaled, Z, *feasibility(data, Z))
-    return dimacs_errors(evidence, (data.space.violation(Z.X, dual=False), data.space.violation(Z.S, dual=True)))
+    violations = data.space.violation(Z.X, dual=False), data.space.violation(Z.S, dual=True)
+    return jnp.asarray(dimacs_errors(evidence, violations))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.tracing import is_traced
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
 
 
 def as_blocks(blocks: tuple[Block, ...], is_single: bool, flat: Any) -> Any:
@@ -31,4 +31,4 @@ def _split(blocks: tuple[Block, ...], flat: Any) -> tuple[Any, ...]:
             return part.real
         return part if jnp.iscomplexobj(part) else (part + part.mT) / 2 + 0.5j * (part - part.mT)
 
-    return tuple(map(shaped, blocks, pairwise(offsets(blocks).tolist())))
+    return tuple(map(shaped, blocks, pairwise(block_starts(blocks).tolist())))

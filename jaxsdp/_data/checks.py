@@ -18,7 +18,7 @@ from jaxsdp._errors import InputError
 
 
 class Sparse(NamedTuple):
-    """One block of A, with its rows flattened."""
+    """A block of C, or one of A with its rows flattened. Among traced indices, padding has the row −1."""
 
     row: Any
     column: Any
@@ -165,11 +165,20 @@ def _listed(name: str, value: Any) -> tuple[list[Any], Any]:
         return [axis.astype(np.int64) for axis in listed.coords], listed.data
     if not _is_jax_sparse(value, "BCOO") or value.n_batch or value.n_dense:
         raise InputError(f"{name} must be a SciPy sparse matrix or a BCOO matrix with no batch or dense dimensions")
+    # As in JAX, a negative index counts from the end, and an entry that is out of range is padding.
     if is_traced(value.indices):
-        return list(value.indices.T), value.data
+        with usual_promotion():
+            shape = np.array(value.shape, value.indices.dtype)
+            index = jnp.where(value.indices < 0, value.indices + shape, value.indices)
+            return list(jnp.where(((index >= 0) & (index < shape)).all(1, keepdims=True), index, -1).T), value.data
     index = np.asarray(value.indices, np.int64)
-    inside = np.flatnonzero((index < value.shape).all(1))  # BCOO pads with indices that are out of range
+    index = np.where(index < 0, index + value.shape, index)
+    inside = np.flatnonzero(((index >= 0) & (index < value.shape)).all(1))
     return list(index[inside].T), value.data if len(inside) == len(index) else value.data[inside]
+
+
+def has_traced_pattern(cost: Any) -> bool:
+    return _is_jax_sparse(cost, "BCOO") and is_traced(cost.indices)
 
 
 def stays_sparse(cost: Any) -> bool:
@@ -180,11 +189,10 @@ def stays_sparse(cost: Any) -> bool:
 
 
 def read_cost(name: str, cost: Any, block: Block) -> Sparse:
-    """A sparse matrix as one flattened row."""
     if cost.shape != block.shape:
         raise InputError(f"{name} must have shape {block.shape}, got {cost.shape}")
     (i, j), values = _listed(name, cost)
-    return Sparse(0 * i, i * block.size + j, block_array(name, values, block))
+    return Sparse(i, j, block_array(name, values, block))
 
 
 @usual_promotion()

@@ -1,75 +1,130 @@
-"""The one judge of a point's error, on NumPy's arrays or JAX's. Each level of a solve supplies its `Evidence`."""
+"""The one judge of a point, on NumPy's arrays or JAX's. Each level of a solve supplies its `Evidence`.
 
-from typing import Any, NamedTuple
+The DIMACS errors divide by 1 plus the largest entry of b or C. So they miss a row whose terms are far below 1, or far
+below another row's. `unit_free_error` therefore judges each equation and the gap by sizes that scale with them.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 
-# The DIMACS errors divide by the largest entry of b or C, so one huge entry hides every other row. Each equation must
-# therefore also hold by its own terms. That is stricter on every problem, so it gets this factor on the tolerance, and
-# less on a loose tolerance: 1e-6 counts as 1e-8, and 1e-3 as 1e-4.
-_OWN_TERMS_SLACK, _OWN_TERMS_POWER = 100.0, 4 / 3
-_ROW_ROUND_OFFS, _GAP_ROUND_OFFS = 8.0, 30.0  # of their terms, below which a residual and a gap mean nothing
+# An equation's own terms are a stricter measure than the DIMACS one on every problem. So such an error e counts as
+# max(e/slack, e^power): 1e-6 as 1e-8, and 1e-3 as 1e-4.
+_OWN_TERMS_SLACK = 100.0
+_OWN_TERMS_POWER = 4 / 3
+_OWN_GAP_SLACK = 10.0  # the same for the gap, which leaves seven digits of the objective at the default tolerance
+_ROW_ROUND_OFFS = 8.0  # in ε times an equation's terms: what summing them may leave
+_GAP_ROUND_OFFS = 30.0  # the same for a gap, which sums over all equations
+_NOISE_ROUND_OFFS = 30.0  # in ε times the largest datum: a smaller one may be a sum that should have cancelled
+
+# A derivative that changes by this share when its point is refined counts as right. Ten times that is promised.
+_DERIVATIVE_ERRORS = {"float64": 1e-5, "float32": 2e-3}
 
 
 class Equations(NamedTuple):
     """One side's, in the caller's units."""
 
-    residual: Any
-    terms: Any  # for each equation, 1 plus the sizes of its terms
-    data_size: Any  # 1 + max |b|, or 1 + max |C|
+    residual: Numeric
+    terms: Numeric  # for each equation, the sum of the sizes of its terms
+    units: Numeric  # for each equation, the size that the data suggests for its terms; see `usual_size`
+    weights: Numeric  # the size of each equation's multiplier
+    data_size: Numeric | float = 1.0  # 1 + max |b|, or 1 + max |C|
 
 
 class Evidence(NamedTuple):
     primal: Equations
     dual: Equations
-    objectives: Any  # the primal and the dual one
-    gaps: Any  # their difference and X•S, less what smoothing asks for
-    gap_terms: Any  # the sizes of the terms of each gap
-    offset: Any = None  # the constant in a model's objective, or None if the caller gave the standard form
-    unit: Any = 1.0  # the caller's 1 in the last four fields
+    objectives: Numeric  # the primal and the dual one
+    gaps: Numeric  # their difference and X•S, less what smoothing asks for
+    gap_terms: Numeric  # the sizes of the terms of each gap
+    gap_unit: Numeric  # the size that the data suggests for one term of the objective
+    offset: Numeric | None = None  # the constant in a model's objective, or None if the caller gave the standard form
 
 
-def objective_size(objectives: Any, offset: Any, unit: Any) -> Any:
+def usual_size(values: Numeric, otherwise: Numeric | float = 1.0) -> Numeric:
+    """The geometric mean of the smaller half of the values that are not zero. Far bounds and penalties leave it alone."""
+    xp, sizes = arrays_of(values), abs(values)
+    is_used = sizes > _NOISE_ROUND_OFFS * np.finfo(sizes.dtype).eps * sizes.max(initial=0)
+    logarithms = xp.log(xp.where(is_used, sizes, 1))
+
+    def mean(chosen: Numeric) -> Numeric:
+        return xp.where(chosen, logarithms, 0).sum() / xp.maximum(chosen.sum(dtype=sizes.dtype), 1)
+
+    # Within a factor of e, so that round-off cannot put equal values above their mean.
+    return xp.where(is_used.any(), xp.exp(mean(is_used & (logarithms <= mean(is_used) + 1))), otherwise)
+
+
+def row_sizes(lengths: Numeric, sides: Numeric) -> tuple[Numeric, Numeric]:
+    """For rows of these lengths and constant terms, their units, and the usual size of a variable."""
+    xp = arrays_of(lengths, sides)
+    lengths = xp.where(lengths > 0, lengths, 1)
+    usual = usual_size(sides / lengths)
+    return lengths * usual, usual
+
+
+def objective_size(objectives: Numeric, offset: Numeric | None, unit: Numeric | float = 1.0) -> Numeric:
     """What a gap is measured against. A model's constant can only make that stricter."""
     size = abs(objectives).sum()
     return unit + (size if offset is None else arrays_of(size).minimum(size, abs(objectives + offset).sum()))
 
 
-def dimacs_errors(evidence: Evidence, violations: tuple[Any, Any]) -> Any:
+def gap_size(objectives: Numeric, offset: Numeric | None, gap_unit: Numeric) -> Numeric:
+    """The gap that counts as an error of 1."""
+    own = _OWN_GAP_SLACK * objective_size(objectives, offset, gap_unit)
+    return arrays_of(own).minimum(objective_size(objectives, offset), own)
+
+
+def dimacs_errors(evidence: Evidence, violations: tuple[Numeric, Numeric]) -> Numeric:
     """The six errors, given how far X and S are outside their cones."""
     sides = zip(evidence[:2], violations, strict=True)
     errors = [part for side, outside in sides for part in (_length(side.residual, side), outside / side.data_size)]
-    return arrays_of(evidence.gaps).stack(
-        [*errors, *evidence.gaps / objective_size(evidence.objectives, None, evidence.unit)]
-    )
+    return arrays_of(evidence.gaps).stack([*errors, *evidence.gaps / objective_size(evidence.objectives, None)])
 
 
-def own_terms_error(evidence: Evidence) -> Any:
-    """Each equation by its own terms, and for a model the gap against its whole objective."""
-    xp = arrays_of(evidence.gaps)
-    relative = xp.maximum(*((abs(side.residual) / side.terms).max(initial=0) for side in evidence[:2]))
-    error = relative * xp.maximum(relative ** (_OWN_TERMS_POWER - 1), 1 / _OWN_TERMS_SLACK)
-    if evidence.offset is None:
-        return error
-    gap = (evidence.gaps - _GAP_ROUND_OFFS * np.finfo(evidence.gaps.dtype).eps * evidence.gap_terms).max()
-    return xp.maximum(error, gap / objective_size(evidence.objectives, evidence.offset, evidence.unit))
+def unit_free_error(evidence: Evidence) -> Numeric:
+    """Each equation by its own terms, the residuals by their effect on the objective, and the gap."""
+    xp, eps = arrays_of(evidence.gaps), np.finfo(evidence.gaps.dtype).eps
+    size = gap_size(evidence.objectives, evidence.offset, evidence.gap_unit)
+    effect = sum((side.weights * _past_round_off(side)).sum() for side in evidence[:2])
+    relative = xp.maximum(xp.maximum(*map(_by_own_terms, evidence[:2])), effect / size)
+    gap = (evidence.gaps - _GAP_ROUND_OFFS * eps * evidence.gap_terms).max()
+    return xp.maximum(relative * xp.maximum(relative ** (_OWN_TERMS_POWER - 1), 1 / _OWN_TERMS_SLACK), gap / size)
 
 
-def status_error(evidence: Evidence) -> Any:
+def status_error(evidence: Evidence) -> Numeric:
     """The error that a status goes by, for a point inside its cones."""
-    xp, errors = arrays_of(evidence.gaps), [own_terms_error(evidence)]
+    xp, errors = arrays_of(evidence.gaps), [unit_free_error(evidence)]
     for side in evidence[:2]:
         length = _length(side.residual, side)
         if evidence.offset is not None:
             # A model's standard form is our own, and its solution may dwarf its b and C. There an equation that holds
             # to round-off counts as met, as long as the residual keeps half the digits.
-            rest = xp.maximum(abs(side.residual) - _ROW_ROUND_OFFS * np.finfo(length.dtype).eps * side.terms, 0)
-            length = xp.maximum(_length(rest, side), length * xp.minimum(length, 1))
+            length = xp.maximum(_length(_past_round_off(side), side), length * xp.minimum(length, 1))
         errors.append(length)
-    return xp.stack([*errors, evidence.gaps.max() / objective_size(evidence.objectives, None, evidence.unit)]).max()
+    return xp.stack([*errors, evidence.gaps.max() / objective_size(evidence.objectives, None)]).max()
 
 
-def _length(residual: Any, side: Equations) -> Any:
+def is_centered(residual: Numeric, change: Numeric) -> Numeric:
+    """From the relative residual of a trial derivative, and its relative change when the point is refined."""
+    return arrays_of(change).maximum(residual, change) <= _DERIVATIVE_ERRORS[change.dtype.name]
+
+
+def _by_own_terms(side: Equations) -> Numeric:
+    """The terms of an equation such as x = 0 vanish at the solution, so each gets a floor.
+
+    That is its unit, times the ratio of terms to units in the equations whose multipliers are large, and at most 1.
+    """
+    xp, weighted = arrays_of(side.residual), (side.weights * side.units).sum()
+    ratio = xp.maximum((side.weights * side.terms).sum() / xp.where(weighted > 0, weighted, 1), 1)
+    return (abs(side.residual) / (side.terms + xp.minimum(ratio * side.units, 1))).max(initial=0)
+
+
+def _past_round_off(side: Equations) -> Numeric:
+    round_off = _ROW_ROUND_OFFS * np.finfo(side.residual.dtype).eps * side.terms
+    return arrays_of(round_off).maximum(abs(side.residual) - round_off, 0)
+
+
+def _length(residual: Numeric, side: Equations) -> Numeric:
     return ((residual / side.data_size) ** 2).sum() ** 0.5

@@ -45,7 +45,7 @@ def runs(items: Iterable[T]) -> list[tuple[T, int]]:
     return [(item, len(list(run))) for item, run in groupby(items)]
 
 
-def offsets(blocks: tuple[Block, ...]) -> np.ndarray:
+def block_starts(blocks: tuple[Block, ...]) -> np.ndarray:
     """Where each block starts in the caller's order, and where the last one ends."""
     lengths, counts = zip((0, 1), *((block.length, count) for block, count in runs(blocks)), strict=True)
     return np.cumsum(np.repeat(lengths, counts))
@@ -73,7 +73,7 @@ class Layout:
 
 def transposed_places(blocks: tuple[Block, ...], place: np.ndarray, words: tuple[str, ...]) -> np.ndarray:
     """Places in the caller's order, with those in matrix blocks of the given cones moved to their mirror images."""
-    starts = offsets(blocks)
+    starts = block_starts(blocks)
     block = np.searchsorted(starts, place, side="right") - 1
     size = np.array([b.size if b.cone in words else 1 for b in blocks])[block]
     i, j = np.divmod(place - starts[block], size)

@@ -1,12 +1,12 @@
 """How a solve can end, and what to tell the caller."""
 
 import enum
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._data.checks import ENABLE_X64
 
 
@@ -62,7 +62,7 @@ _OUT_OF_TIME = (
 )
 
 
-def is_solved(status: Any) -> Any:
+def is_solved(status: Numeric) -> Numeric:
     return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
 
 
@@ -80,22 +80,28 @@ def first_status(error: Array, tol: Array, has_stalled: Array, proves: Array, is
     return status.astype(jnp.int32)
 
 
-def has_certificate(status: Any) -> Any:
+def has_certificate(status: Numeric) -> Numeric:
     return (status == Status.PRIMAL_INFEASIBLE.value) | (status == Status.DUAL_INFEASIBLE.value)
 
 
-def falls_short(status: Any) -> Any:
+def falls_short(status: Numeric) -> Numeric:
     """Whether progress ended above the tolerance, so that another form of the problem may do better."""
     return (status == Status.NEAR_OPTIMAL.value) | (status == Status.STALLED.value)
 
 
-def demoted(status: Any, error: Any, tol: Any, where: Callable[..., Any]) -> Any:
-    """The status of a solved problem, once its point has been judged again. `where` is NumPy's or JAX's."""
+def is_final(status: Numeric) -> Numeric:
+    """Whether no other attempt could do better."""
+    return (status == Status.OPTIMAL.value) | has_certificate(status) | (status == Status.INVALID_INPUT.value)
+
+
+def demoted(status: Numeric, error: Numeric, tol: Numeric) -> Numeric:
+    """The status of a solved problem, once its point has been judged again."""
+    where = arrays_of(status, error, tol).where
     earned = where(error <= tol, status, where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value))
     return where(is_solved(status), earned, status).astype("int32")
 
 
-def explain(status: Status, error: float, steps: int, dtype: Any, time_limit: float | None) -> str:
+def explain(status: Status, error: float, steps: int, dtype: np.dtype, time_limit: float | None) -> str:
     template = _OUT_OF_TIME if time_limit is not None and status == Status.MAX_STEPS else _MESSAGES[status]
     text = template.format(error=error, steps=steps, limit=time_limit)
     if dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):

@@ -15,7 +15,7 @@ from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.machine import device_memory
 from jaxsdp._backend.tracing import is_traced, pytree, static
 from jaxsdp._cones import MATRIX_WORDS, Quadratic, Space
-from jaxsdp._data.layout import Block, Layout, offsets, plan_layout, transposed_places
+from jaxsdp._data.layout import Block, Layout, block_starts, plan_layout, transposed_places
 from jaxsdp._errors import InputError
 from jaxsdp._operators import DenseOperator, Operator, SparsePattern, plan_pattern
 
@@ -126,7 +126,7 @@ class Structure:
     ) -> None:
         self.blocks, self.m, self.is_single, self.entries, self.is_complex = blocks, m, is_single, entries, is_complex
         self.quadratics = quadratics or (Quadratic.NONE,) * len(blocks)
-        self.cost = cost
+        self.cost, self._description = cost, ""
         signature = entries and (_digest(entries.row, entries.column), entries.is_sparse)
         self._plans: dict[Any, Any] = {}
         self._key = (
@@ -141,6 +141,15 @@ class Structure:
 
     def with_cost(self, cost: CostEntries | None) -> "Structure":
         return Structure(self.blocks, self.m, self.is_single, self.entries, self.quadratics, self.is_complex, cost)
+
+    def padded(self, place: np.ndarray, description: str) -> "Structure":
+        """The same blocks, of which a smaller problem takes only these places. It must be in the solver's order."""
+        padded, length = self.with_cost(self.cost), self.space.size
+        source = np.full(length, -1)
+        source[place] = place
+        layout = Layout(self.space, indices(np.arange(length)), indices(source))
+        padded._plans[_plan_geometry], padded._description = self.geometry._replace(layout=layout), description
+        return padded
 
     @property
     def geometry(self) -> Geometry:
@@ -159,7 +168,9 @@ class Structure:
 
     def __repr__(self) -> str:
         kind = "dense A" if self.entries is None else f"{len(self.entries.row)} entries in A"
-        return f"m={self.m}, {describe(self.blocks)}, {kind}" + ", quadratic" * any(self.quadratics)
+        return self._description or f"m={self.m}, {describe(self.blocks)}, {kind}" + ", quadratic" * any(
+            self.quadratics
+        )
 
     @property
     def space(self) -> Space:
@@ -172,6 +183,12 @@ class Structure:
             self._plans[key] = plan(self)
         return self._plans[key]
 
+    def remembered(self, topic: str, key: np.ndarray, plan: Callable[[], T]) -> T:
+        """`plan()`, for a plan that also depends on some values. The last one of each topic is kept."""
+        if topic not in self._plans or not np.array_equal(self._plans[topic][0], key):
+            self._plans[topic] = key, plan()
+        return self._plans[topic][1]
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_plans": {}}
 
@@ -179,7 +196,7 @@ class Structure:
 def with_dense_cost(structure: Structure, values: Values) -> tuple[Structure, Values]:
     if structure.cost is None:
         return structure, values
-    C = spread(structure.cost.column, values.C, int(offsets(structure.blocks)[-1]), "C")
+    C = spread(structure.cost.column, values.C, int(block_starts(structure.blocks)[-1]), "C")
     return structure.planned(_without_cost_pattern), values._replace(C=C)
 
 
@@ -197,8 +214,12 @@ def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
     return dense
 
 
+def fits_in_memory(size: float) -> bool:
+    return _COPIES * size <= device_memory()
+
+
 def refuse_unless_it_fits(name: str, size: float) -> None:
-    if _COPIES * size > device_memory():
+    if not fits_in_memory(size):
         raise InputError(
             f"a dense {name} would take {size / 1e9:,.1f} GB, and there is no room to form it; use method 'low_rank' "
             "and solution.factor, or the command's --factor"
@@ -223,7 +244,7 @@ def _plan_geometry(structure: Structure) -> Geometry:
         place = column if layout.place is None else np.asarray(layout.place, np.int64)[column]
         pattern = plan_pattern(layout.space, max(structure.m, 1), row, place)
     if structure.is_complex:
-        transposed = indices(transposed_places(blocks, np.arange(offsets(blocks)[-1]), ("hermitian",)))
+        transposed = indices(transposed_places(blocks, np.arange(block_starts(blocks)[-1]), ("hermitian",)))
     if any(structure.quadratics):
         source = weight_places(structure)
         sources = indices(np.stack([source, source[transposed_places(blocks, np.arange(len(source)), MATRIX_WORDS)]]))
@@ -249,7 +270,7 @@ def sparse_structure(
     is_complex: bool = False,
 ) -> tuple[Structure, np.ndarray]:
     """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
-    starts = offsets(blocks)
+    starts = block_starts(blocks)
     block = np.searchsorted(starts, column, side="right") - 1
     order = np.lexsort([column, row, block])
     counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())

@@ -1,1 +1,1 @@
-"""The methods. Each implements `Method`, and `choice` lists them."""
+"""The methods. Each implements `Method`."""

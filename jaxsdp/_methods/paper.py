@@ -1,7 +1,8 @@
 """Algorithm 3.8 of Huang and Xu, with their constants, on unscaled data. The loop does Steps 3, 4 and 6."""
 
+import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,15 @@ from jaxsdp._backend.linalg import dot, norm
 from jaxsdp._backend.tracing import select
 from jaxsdp._core.krylov import steihaug
 from jaxsdp._core.loop import ETA_1
-from jaxsdp._core.method import Control, Feedback, Point, Proposal, TangentSolver, Task, Verdict, examine
+from jaxsdp._core.method import Cost
+from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import H, Variables
 from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import work
-from jaxsdp._methods.splitting.douglas_rachford import matrix_free_tangent_solver, prepare_workspace
-from jaxsdp._operators.tables import plan_tables
+from jaxsdp._methods.dense.method import DenseMethod
+from jaxsdp._methods.dense.task import TangentSolver, Task, examine
+from jaxsdp._methods.splitting.douglas_rachford import Workspace, matrix_free_tangent_solver, prepare_workspace
+from jaxsdp._operators.tables import TabledOperator, plan_tables
 
 # Section 5 of the paper.
 ETA_2, ETA_3 = 0.5, 0.8
@@ -35,18 +39,19 @@ class _PaperCandidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(DenseMethod[TabledOperator | None, Workspace]):
+    name: ClassVar[str] = "paper"
     is_scaled: ClassVar[bool] = False
-    uses_filter: bool = True
+    filter_growth: float = math.inf
 
-    def plan(self, structure: Structure) -> Any:
+    def own_tables(self, structure: Structure) -> TabledOperator | None:
         return plan_tables(structure.geometry.pattern)
 
-    def step_cost(self, structure: Structure) -> float:
-        return _CG_LIMIT * work.splitting_product(structure)
+    def cost(self, structure: Structure) -> Cost:
+        return Cost(_CG_LIMIT * work.splitting_product(structure), work.largest_block(structure))
 
-    def prepare(self, data: Data, plan: Any) -> Any:
-        return prepare_workspace(data, plan)  # for derivatives alone
+    def prepare(self, data: Data, tables: TabledOperator | None) -> Workspace:
+        return prepare_workspace(data, tables)  # for derivatives alone
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         """Step 0."""
@@ -56,7 +61,7 @@ class Paper:
         gradient = jax.grad(lambda Z: (_residual(task, tau, Z) ** 2).sum() / 2)(Z)
         no = jnp.array(False)
         radius = 0.5 * norm(ravel_pytree(gradient)[0])
-        return self.measure(task, _PaperCandidate(tau, Z, no)), Control(radius, no, no, no, detail=tau)
+        return self.measure(task, _PaperCandidate(tau, Z, no)), Control.first(radius, tau)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         """Steps 1 and 2: minimise the Gauss–Newton model (3.17) within the radius."""

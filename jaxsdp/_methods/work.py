@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsdp._cones import Cone
 from jaxsdp._cones.metric import Quadratic
+from jaxsdp._cones.psd import Semidefinite
 from jaxsdp._data.structure import Structure
 from jaxsdp._schur.costs import EIGH_CUBE, EIGH_SQUARE, FLOP, GATHER, PASS, SCATTER
 from jaxsdp._schur.normal import best_offer
@@ -30,6 +31,15 @@ def _matrix_work(cone: Cone, decompositions: int, products: int) -> float:
     n = cone.size
     each = decompositions * (EIGH_CUBE * n**3 + EIGH_SQUARE * n**2) + products * 2 * n**3 * FLOP
     return cone.count * each * (1 if cone.has_mirror else _COMPLEX)
+
+
+def block_step(order: int) -> float:
+    """A factored step's work on one real matrix block."""
+    return _matrix_work(Semidefinite(1, order), 1, _STEP_PRODUCTS)
+
+
+def largest_block(structure: Structure) -> int:
+    return max((cone.size for cone in structure.space.cones if cone.is_matrix), default=0)
 
 
 def _operator_product(structure: Structure) -> float:

@@ -126,7 +126,7 @@ class Symbols:
     """The inputs of a program, and then the values that are derived from them, in order."""
 
     def __init__(self, inputs: int) -> None:
-        self._count = inputs
+        self.inputs = self._count = inputs
         self._derived: list[tuple[Callable[..., Any], tuple[Affine, ...]]] = []
 
     def derive(self, function: Callable[..., Any], length: int, *arguments: Affine) -> Affine:

@@ -1,35 +1,45 @@
 """From a model's program to a problem in standard form, and back."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
-from jaxsdp._backend.tracing import arrays_of
-from jaxsdp._data.judge import own_terms_error
+from jaxsdp._backend.compile import call
+from jaxsdp._backend.linalg import noise
+from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, without_derivatives
+from jaxsdp._core.results import Answer, Request, Warm
+from jaxsdp._data.judge import unit_free_error, usual_size
+from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, demoted, is_solved
-from jaxsdp._data.structure import Values
+from jaxsdp._data.structure import Structure, Values
 from jaxsdp._presolve.domains import find_domains
 from jaxsdp._presolve.evidence import model_evidence
 from jaxsdp._presolve.forms import Form, smaller_form
 from jaxsdp._presolve.hermitian import recognise_hermitian
-from jaxsdp._presolve.idle_rows import drop_idle_rows
+from jaxsdp._presolve.idle_rows import NO_BOUND, drop_idle_rows
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.norm import square_the_norm
 from jaxsdp._presolve.open_bounds import open_bounds
 from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack
 from jaxsdp._presolve.repeated_rows import merge_repeated_rows
+from jaxsdp._presolve.rewriting import Rewriting
+from jaxsdp._presolve.squares import cost_change
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
-from jaxsdp._run.driver import choose
-from jaxsdp._run.stages import Answer
+from jaxsdp._presolve.value import objective, optimal_value
+
+Outputs = Callable[[Numeric, Numeric], tuple[Numeric, ...]]  # what a layer reads from x and z
 
 # Stands for an infinite input, so that sums and products stay numbers in float32 too. What is past the second
 # figure in the standard form came from one.
-INFINITY, _FROM_INFINITY = 1e35, 1e25
+INFINITY = 1e35
+_FROM_INFINITY = 1e25
 _SUBSTITUTION_ROUNDS = 6  # each at least halves a chain of definitions
 
 
@@ -40,34 +50,47 @@ class Reading(NamedTuple):
     held: Matrix  # see `squares`
 
 
-class ModelAnswer(NamedTuple):
-    """A model's result."""
+class Inputs(NamedTuple):
+    """The values of a model's request."""
 
-    x: Any
-    z: Any
-    status: Any  # PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one
-    centered: Any
-    steps: Any
-    solution: Any = None  # in a plain call, the `Solution` of the standard form
-
-    def or_else(self, later: "ModelAnswer") -> "ModelAnswer":
-        return choose(later.status < self.status, later, self)
+    parameters: Numeric
+    cost_change: Numeric | None = None  # zeros that carry a derivative; see `squares`
 
 
-class Chain:
-    """The rewritings that one program takes.
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """A standard form and its answer."""
+
+    structure: Structure
+    answer: Answer
+
+
+class ModelResult(NamedTuple):
+    """The point of a model's answer. There PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one."""
+
+    x: Numeric
+    z: Numeric
+    state: Warm  # to start the next call from
+    standard: Standard | None  # in a plain call
+
+
+class Chain(Rewriting):
+    """The rewritings that take one program to a standard form.
 
     Args:
         read: Gives the program. Its argument asks for one whose weights are constants.
         is_smoothed: Skip the rewritings that would move the central path.
-        keeps_norm: Do not square a norm that is the whole objective, which can cost digits.
+        first: The chain that squares a norm which is the whole objective. That can cost digits, and this one keeps it.
     """
 
-    def __init__(self, read: Callable[[bool], Reading], is_smoothed: bool, keeps_norm: bool) -> None:
-        self._is_smoothed = is_smoothed
+    def __init__(self, read: Callable[[bool], Reading], is_smoothed: bool, first: "Chain | None" = None) -> None:
+        self._is_smoothed, self._first, keeps_norm = is_smoothed, first, first is not None
         form = self._rewrite(read(False), keeps_norm) or self._rewrite(read(True), keeps_norm)
         assert form is not None
         self.form: Form = form
+        self.structure, self.constants = form.standard.structure, form.standard.known
+        self.parameter_count = self._program.symbols.inputs - self.held.shape[0]
         self._domains = find_domains(self._program)
 
     def _rewrite(self, reading: Reading, keeps_norm: bool) -> Form | None:
@@ -99,36 +122,98 @@ class Chain:
         removed = f"{rows - new_rows} of {rows} rows and {variables - new_variables} of {variables} variables"
         return f"Presolve removed {removed}, and takes the {self.form.name} form."
 
-    def pose(self, parameters: Any, cost_change: Any = None) -> tuple[Any, Values, Any]:
+    def _pose(self, given: Inputs) -> tuple[Numeric, Values, Numeric]:
         """The symbols, and the values and offset of the standard form. Invalid parameters make C NaN."""
+        parameters, change = on_host(given)
         xp, standard = arrays_of(parameters), self.form.standard
         # NaN is kept out of the products, where it would reach the gradients that a batch shares.
         has_nan, has_infinity = xp.isnan(parameters).any(), xp.isinf(parameters).any()
         inputs = xp.where(has_nan, 0, xp.where(xp.isinf(parameters), xp.sign(parameters) * INFINITY, parameters))
-        if cost_change is None:
-            cost_change = xp.zeros(self.held.shape[0], inputs.dtype)
-        symbols = self._program.symbols.evaluate(xp.concatenate([inputs, cost_change]))
+        change = xp.zeros(self.held.shape[0], inputs.dtype) if change is None else change
+        symbols = self._program.symbols.evaluate(xp.concatenate([inputs, change]))
         values = standard.values(symbols)
-        varying: list[Any] = [
-            value for value, source in zip(values, standard[1:5], strict=True) if source and source.linear.nnz
-        ]
+        varying = [value for value, source in zip(values, standard[1:5], strict=True) if source and source.linear.nnz]
         is_huge = sum((abs(value) >= _FROM_INFINITY).any() for value in varying) > 0
         C = xp.where(has_nan | (has_infinity & is_huge), np.nan, values.C) if len(parameters) else values.C
         return symbols, values._replace(C=C), standard.offset.at(symbols)[0]
 
-    def point(self, symbols: Any, Z: Variables, status: Any) -> ModelPoint:
+    def _point(self, symbols: Numeric, Z: Variables, status: Numeric) -> ModelPoint:
         point = self.form.point(symbols, Z, (status != self.form.infeasible.value).astype(symbols.dtype))
         point = point._replace(z=point.z[: self._sizes[1][0]])
         for way_back in reversed(self._ways_back):
             point = way_back(symbols, point)
         return point if self._domains is None else point._replace(x=self._domains.clip(point.x))
 
-    def read(self, symbols: Any, answer: Answer, tol: Any) -> ModelAnswer:
-        """From the answer of the standard form, judged again on the model's own rows."""
-        xp, status, point = arrays_of(symbols), answer.status, self.point(symbols, answer.Z, answer.status)
-        judged = (symbols, point) if xp is np else jax.tree.map(lax.stop_gradient, (symbols, point))
-        error = own_terms_error(model_evidence(self._program, judged[0], judged[1], not self._is_smoothed))
-        earned = demoted(status, error, tol, xp.where)
+    def forward(self, request: Request[Inputs]) -> Request[Values]:
+        _, values, offset = self._pose(request.values)
+        return request._replace(values=values, offset=without_derivatives(offset))
+
+    def back(self, request: Request[Inputs], answer: Answer) -> Answer[ModelResult]:
+        """The point is judged again on the model's own rows."""
+        answer, symbols = on_host(answer._replace(Z=as_variables(answer.Z))), self._pose(request.values)[0]
+        xp, status = arrays_of(symbols, answer.status), answer.status
+        # A failed solve's NaN must not reach the gradients that a batch shares.
+        Z = jax.tree.map(lambda part: xp.where(xp.isfinite(part), part, 0), answer.Z)
+        point = self._point(symbols := xp.asarray(symbols), Z, status)
+        evidence = model_evidence(self._program, *without_derivatives((symbols, point)), not self._is_smoothed)
+        error = xp.maximum(unit_free_error(evidence), answer.error)
+        earned = demoted(status, error, on_host(request.tol))
         earned = xp.where(status == self.form.infeasible.value, Status.PRIMAL_INFEASIBLE.value, earned)
         earned = xp.where(status == self.form.unbounded.value, Status.DUAL_INFEASIBLE.value, earned)
-        return ModelAnswer(point.x, point.z, earned.astype("int32"), answer.centered & is_solved(earned), answer.steps)
+        state = self._first.cold_start(symbols.dtype) if self._first else Warm(without_derivatives(Z), status)
+        result = ModelResult(point.x, point.z, state, None if is_traced(answer) else Standard(self.structure, answer))
+        value = self._value(request.values, symbols, point, earned)
+        judged = answer._replace(Z=result, primal_objective=value, dual_objective=value)
+        return judged.with_status(earned.astype("int32"), error)
+
+    def _value(self, given: Inputs, symbols: Numeric, point: ModelPoint, status: Numeric) -> Numeric:
+        xp, (x, z, _) = arrays_of(symbols), point
+        if xp is np or self._is_smoothed:
+            value = objective(self._program, symbols, x)
+        else:
+            value = optimal_value(self._program, symbols, x, z)
+        if given.cost_change is not None:  # the cost holds all of dP·x, and the objective only half
+            value -= (given.cost_change * x).sum() / 2
+        failed = without_derivatives(value)
+        for verdict, number in (
+            (Status.PRIMAL_INFEASIBLE, np.inf),
+            (Status.DUAL_INFEASIBLE, -np.inf),
+            (Status.INVALID_INPUT, np.nan),
+        ):
+            failed = xp.where(status == verdict.value, number, failed)
+        return xp.where(is_solved(status), value, failed)
+
+    def cold_start(self, dtype: np.dtype) -> Warm:
+        X, y = np.zeros(len(self.constants.C), dtype), np.zeros(self.structure.m, dtype)
+        return Warm(Variables(X, y, X), np.asarray(Status.INVALID_INPUT, np.int32))
+
+    def warm(self, warm: Warm) -> Warm | None:
+        """A model's warm start is a point of its first standard form."""
+        shapes = len(self.constants.C), self.structure.m
+        return None if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != shapes else warm
+
+    def direction(self, request: Request[Inputs], change: Values | None) -> Values:
+        """That of a random change of the parameters."""
+        parameters = on_host(request.values.parameters)
+        xp = arrays_of(parameters)
+        sizes = xp.where(abs(parameters) < NO_BOUND, abs(parameters), 0)
+        move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(0, sizes.shape, sizes.dtype, xp)
+        return call(_values_change, (self,), parameters, move)
+
+    def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
+        if not len(self.held.row):
+            return request
+        change = cost_change(self.held, self._pose(request.values)[0], answer().Z.x)
+        return request._replace(values=request.values._replace(cost_change=change))
+
+    def reads_outside(self, support: np.ndarray, outputs: Outputs) -> bool:
+        """Whether the outputs depend on entries of X outside these places."""
+        symbols, values, _ = self._pose(Inputs(np.ones(self.parameter_count)))
+        X = np.full(len(values.C), np.nan)
+        X[support] = 1
+        x, z, _ = self._point(np.ones_like(symbols), Variables(X, values.b, np.zeros_like(X)), np.zeros((), np.int32))
+        return any(np.isnan(output).any() for output in outputs(x, z))
+
+
+def _values_change(chain: Chain, parameters: Array, move: Array) -> Values:
+    return jax.jvp(lambda given: jax.tree.map(jnp.asarray, chain._pose(Inputs(given))[1]), (parameters,), (move,))[1]

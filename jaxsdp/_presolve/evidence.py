@@ -1,15 +1,14 @@
 """The evidence for a point on the program as the model wrote it. Rewritings can hide a residual behind a shift."""
 
-from typing import Any
-
-from jaxsdp._backend.tracing import arrays_of
-from jaxsdp._data.judge import Equations, Evidence
+from jaxsdp._backend.tracing import Numeric, arrays_of
+from jaxsdp._data.judge import Equations, Evidence, row_sizes, usual_size
+from jaxsdp._presolve.idle_rows import NO_BOUND
 from jaxsdp._presolve.program import ModelPoint, Program
 
 _GAP_SLACK = 10.0  # the solver's own gap is measured against both objectives, and on other rows
 
 
-def model_evidence(program: Program, symbols: Any, point: ModelPoint, has_gap: bool) -> Evidence:
+def model_evidence(program: Program, symbols: Numeric, point: ModelPoint, has_gap: bool) -> Evidence:
     """Each equality and inequality of either side, and the gap. The cones hold by construction."""
     G, (x, z, _), xp = program.G, point, arrays_of(symbols)
     c, h = program.c.at(symbols), program.h.at(symbols)
@@ -24,11 +23,15 @@ def model_evidence(program: Program, symbols: Any, point: ModelPoint, has_gap: b
     sizes = xp.concatenate([z[:first_square], weights * terms[squares], z[first_bound:]])
     missed = xp.concatenate([s[:first_square], 0 * s[squares], xp.minimum(s[first_bound:first_cone], 0)])
     objective = (c * x).sum() + (weights * s[squares] ** 2).sum() / 2
+    dual_terms, ones = abs(c) + G.T.times(symbols, sizes, sizes=True), xp.ones_like
+    row_units, usual_x = row_sizes(G.times(symbols, ones(x), sizes=True), xp.where(abs(h) < NO_BOUND, h, 0))
+    usual_c = usual_size(c)
     return Evidence(
-        Equations(missed, 1 + terms[:first_cone], None),
-        Equations(c - G.T.times(symbols, z), 1 + abs(c) + G.T.times(symbols, sizes, sizes=True), None),
-        xp.stack([objective, objective]),
-        abs((z * s)[first_bound:].sum(keepdims=True)) / _GAP_SLACK,
-        (abs(z) * terms)[first_bound:].sum(keepdims=True),
-        program.d.at(symbols)[0] if has_gap else None,
+        Equations(missed, terms[:first_cone], row_units[:first_cone], abs(z[:first_cone])),
+        Equations(c - G.T.times(symbols, z), dual_terms, usual_c, abs(x)),
+        objectives=xp.stack([objective, objective]),
+        gaps=abs((z * s)[first_bound:].sum(keepdims=True)) / _GAP_SLACK * has_gap,
+        gap_terms=(abs(z) * terms)[first_bound:].sum(keepdims=True),
+        gap_unit=usual_x * usual_c,
+        offset=program.d.at(symbols)[0],
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsdp._backend.tracing import arrays_of
 from jaxsdp._cones import MATRIX_WORDS
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status
 from jaxsdp._presolve.affine import Affine, pick
@@ -150,7 +150,7 @@ def _weights_of_blocks(
     """Each block's Q, from the weight of the square of each of its rows."""
     Q: list[Affine | None] = []
     ends, is_zero, probe = np.cumsum([0, *map(row_count, blocks)]), curvature.is_zero, curvature.probe(0) / copies
-    for block, start, first, last in zip(blocks, offsets(blocks), ends, ends[1:], strict=False):
+    for block, start, first, last in zip(blocks, block_starts(blocks), ends, ends[1:], strict=False):
         if is_zero[first:last].all():
             Q.append(None)
         elif _is_even(probe[first:last]):

@@ -1,1 +1,1 @@
-"""One solve: its compiled stages, the driving of them, and its derivatives."""
+"""One call: its options, its plan, and the driver that runs the plan."""

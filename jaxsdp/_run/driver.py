@@ -1,97 +1,262 @@
-"""The one ladder of attempts, for plain and traced calls."""
+"""Run a plan: for arrays, files, models and layers, plain or traced.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+The attempts on one route run without derivatives. The best of their endings is then concluded once, with them. Python
+decides what runs wherever it knows the values, so an attempt that is not needed is not compiled.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain, groupby
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxsdp._backend.compile import is_under_jit
-from jaxsdp._backend.tracing import blank, for_any_member, is_traced, iterate, select, vary_together
+from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed
+from jaxsdp._backend.precision import Packed, in_64_bits
+from jaxsdp._backend.tracing import (
+    Numeric,
+    blank,
+    for_any_member,
+    is_traced,
+    iterate,
+    on_host,
+    only_if,
+    select,
+    without_derivatives,
+)
+from jaxsdp._core.deferred import Deferred
+from jaxsdp._core.method import AnyMethod, Start
+from jaxsdp._core.results import Answer, Budget, Ending, Request, Warm, better
+from jaxsdp._data.judge import is_centered
+from jaxsdp._data.status import falls_short, is_final
+from jaxsdp._presolve.rewriting import Rewriting, pose
+from jaxsdp._presolve.standard.cost_forms import cost_direction
+from jaxsdp._run import report, stages
+from jaxsdp._run.attempts import Attempt, Condition, Route
+from jaxsdp._run.options import Options
 
-
-@dataclass
-class Clock:
-    """One deadline for all the attempts of a call. Only the steps of a plain call count."""
-
-    limit: float | None = None
-    interrupted: Callable[[], bool] = lambda: False
-    seconds: float = 0.0
-
-    @property
-    def has_run_out(self) -> bool:
-        return self.limit is not None and self.seconds >= self.limit
-
-    @property
-    def must_stop(self) -> bool:
-        return self.has_run_out or self.interrupted()
-
-
-class Improvable(Protocol):
-    def or_else(self, later: Self) -> Self:
-        """The better of this and a later attempt's result."""
-
-
-R = TypeVar("R", bound=Improvable)
-T = TypeVar("T")
+Rewritings = tuple[Rewriting, ...]
 
 
-class Attempt(NamedTuple, Generic[R]):
-    run: Callable[[Any, Any], R]  # takes the best result so far, and whether this is the attempt's repeat
-    is_needed: Callable[[R], Any] = lambda _: True  # judges the best result so far, if there is one
-    repeats: Callable[[R], Any] | None = None  # judges its own result; a repeat shares its compiled program
-    like: Any = None  # the arrays that it depends on, which a compiled loop must know under `shard_map`
-
-
-def first_good(attempts: Sequence[Attempt[R]], clock: Clock) -> R:
-    """The best result of the attempts that are needed. Under `jit`, a repeat is a compiled loop."""
-
-    def run(attempt: Attempt[R], best: R | None) -> R:
-        if attempt.repeats is not None and is_under_jit():
-            return _with_repeat(attempt, best)
-        result = attempt.run(best, np.False_)
-        if attempt.repeats is None or clock.must_stop:
-            return result
-        return only_if(attempt.repeats(result), lambda: result.or_else(attempt.run(best, np.True_)), result)
-
-    best = run(attempts[0], None)
-    for attempt in attempts[1:]:
-        if not clock.must_stop:
-            best = only_if(attempt.is_needed(best), lambda a=attempt, b=best: b.or_else(run(a, b)), best)  # type: ignore[misc]
+def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
+    """The best answer of the attempts that are needed. The plan is read no further than that."""
+    fixed, warm = without_derivatives((request, warm))
+    if is_enclosed((fixed, warm)):
+        options.refuse_to_watch()
+    elif options.write:
+        plan = list(plan)
+        options = options._replace(write=report.with_plan(plan, options.write))
+    best: Answer | None = None
+    for route, group in groupby(plan, lambda attempt: attempt.route):
+        first = next(attempts := iter(group))
+        follow = partial(_follow, route, chain([first], attempts), request, warm, options)
+        best = follow() if best is None else _or_better(best, first.condition, follow)
+        if _is_known(is_final(on_host(best.status))) or options.clock.must_stop:
+            break
+    assert best is not None
     return best
 
 
-def _with_repeat(attempt: Attempt[R], best: R | None) -> R:
-    """In a batch, the members that need no repeat do their first run again."""
-
-    def turn(state: tuple[Any, Any, R]) -> tuple[Any, Any, R]:
-        count, is_repeat, old = state
-        new = attempt.run(best, is_repeat)
-        return count + 1, attempt.repeats(new), select(is_repeat, old.or_else(new), new)  # type: ignore[misc]
-
-    no = jnp.array(False)
-    start = jnp.int32(0), no, blank(lambda: attempt.run(best, no))
-    return iterate(lambda s: (s[0] == 0) | ((s[0] == 1) & for_any_member(s[1])), turn, start, attempt.like)[2]
-
-
-def only_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where the condition holds. It has derivatives, and compiles nothing if the condition is known."""
-    for_any = for_any_member(condition) if is_traced(condition) else condition
-    if not is_traced(for_any):
-        return choose(condition, compute(), otherwise) if known(for_any) else otherwise
-    otherwise = vary_together(otherwise, condition)
-    return select(
-        condition, jax.lax.cond(for_any, lambda: vary_together(compute(), otherwise), lambda: otherwise), otherwise
+def outline(route: Route, request: Request, options: Options) -> Answer:
+    """The shapes of a traced answer."""
+    attempts = [Attempt("", route, route.method)]
+    return jax.eval_shape(
+        lambda request: _follow(route, iter(attempts), request, None, options._replace(checks_derivatives=False)),
+        request,
     )
 
 
-def choose(condition: Any, chosen: T, otherwise: T) -> T:
-    """`select`, but if the condition is known the two need not have the same shapes."""
-    return select(condition, chosen, otherwise) if is_traced(condition) else chosen if known(condition) else otherwise
+def _is_known(condition: Numeric) -> bool:
+    return not is_traced(condition) and bool(condition)
 
 
-def known(scalar: Any) -> Any:
-    """On the host. Every process has its own copy of a scalar."""
-    return np.asarray(scalar.addressable_data(0) if isinstance(scalar, jax.Array) else scalar)
+def _holds(condition: Condition, result: Ending | Answer) -> Numeric:
+    status = on_host(result.status)
+    if condition is Condition.WANTS_REPEAT:
+        return on_host(result.wants_repeat)
+    return falls_short(status) if condition is Condition.FALLS_SHORT else ~is_final(status)
+
+
+def _or_better(best: Ending | Answer, condition: Condition, attempt: Callable[[], Ending | Answer]) -> Ending | Answer:
+    return only_if(_holds(condition, best), lambda: better(best, attempt()), best)
+
+
+def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
+    rewritings, structure, method = route
+    fixed, is_wide = without_derivatives(request), options.precision.is_wide
+    if is_enclosed((fixed, warm)):
+        listed = list(attempts)
+        tables = tuple(
+            each.method.tables(structure) if each.method else method.tables(structure, False) for each in listed
+        )
+        static = route, tuple(_Rung.of(each) for each in listed), options.max_steps, is_wide
+        arguments = tables, jax.tree.map(np.float32, [each.budget for each in listed]), fixed, warm
+        # Under `vmap` alone it is still known whether any member needs an attempt.
+        is_whole = is_wide or is_compiled_whole((fixed, warm))
+        ending = (
+            call(_climb_traced, static, *arguments, is_wide=is_wide) if is_whole else _climb_traced(*static, *arguments)
+        )
+    else:
+        with in_64_bits(is_wide), np.errstate(all="ignore"):
+            requests, start = pose(rewritings, fixed), _forward_warm(rewritings, warm)
+            ending = _climb_known(route, attempts, requests[-1], start, options)
+            if not is_traced(request):
+                return _plain_answer(route, requests, ending, is_wide)
+            ending = Packed.of(ending, is_wide)
+    static = rewritings, method
+    answer = call(_answer, static, method.tables(structure), request, ending, is_wide=is_wide)
+    answer = answer._replace(
+        **without_derivatives({name: getattr(answer, name) for name in ("errors", "error", "history")})
+    )
+    if not options.checks_derivatives:
+        return answer
+    return answer._replace(
+        centered=call(_check, static, method.tables(structure), fixed, ending, answer.centered, is_wide=is_wide)
+    )
+
+
+def _climb_known(
+    route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
+) -> Ending:
+    best = last = None
+    for attempt in attempts:
+        judged = last if attempt.condition is Condition.WANTS_REPEAT else best
+        if best is not None and (judged is None or not _holds(attempt.condition, judged)):
+            last = None
+            continue
+        if options.write:
+            options.write(report.heading(attempt, is_new_route=best is None))
+        if attempt.method is None:
+            last = call(_search, (route.method,), route.method.tables(route.structure, False), request, best)
+        else:
+            earlier = last if attempt.condition is Condition.WANTS_REPEAT else None
+            last = stages.run_stepwise(route, attempt, request, warm, earlier, options)
+        best = last if best is None else better(best, last)
+        if (is_final(on_host(best.status)) and not on_host(last.wants_repeat)) or options.clock.must_stop:
+            break
+    assert best is not None
+    return best
+
+
+class _Rung(NamedTuple):
+    """The part of an attempt that is compiled in."""
+
+    method: AnyMethod | None
+    condition: Condition
+
+    @staticmethod
+    def of(attempt: Attempt) -> "_Rung":
+        return _Rung(attempt.method, attempt.condition)
+
+
+def _climb_traced(
+    route: Route,
+    rungs: tuple[_Rung, ...],
+    max_steps: int,
+    is_wide: bool,
+    tables: tuple,
+    budgets: list[Budget],
+    request: Request,
+    warm: Warm | None,
+) -> Packed:
+    rewritings, structure, last_method = route
+    request, warm = call(_enter, (rewritings,), request, warm) if rewritings else (request, warm)
+
+    def attempt(k: int, best: Ending | None) -> Ending:
+        if (method := rungs[k].method) is None:
+            return call(_search, (last_method,), tables[k], request, best)
+
+        def once(earlier: Ending | None) -> Ending:
+            start = Start(method.warm_start(structure, request.values, warm), earlier, budgets[k])
+            return stages.run_whole(method, max_steps, tables[k], request, start)
+
+        has_repeat = rungs[k + 1 : k + 2] == (_Rung(method, Condition.WANTS_REPEAT),)
+        return _with_repeat(once, like=(request, warm)) if has_repeat else once(None)
+
+    best = attempt(0, None)
+    for k, (_, condition) in enumerate(rungs):
+        if k and condition is not Condition.WANTS_REPEAT:
+            best = _or_better(best, condition, partial(attempt, k, best))
+    return Packed.of(best, is_wide)
+
+
+def _with_repeat(once: Callable[[Ending | None], Ending], like: object) -> Ending:
+    """Under `jit` the two runs are turns of one loop. In a batch, members that want no repeat do their first run again."""
+    if not is_compiled_whole(like):
+        first = once(None)
+        return _or_better(first, Condition.WANTS_REPEAT, partial(once, first))
+
+    def turn(state: tuple[Array, Ending]) -> tuple[Array, Ending]:
+        count, old = state
+        new = once(old)
+        return count + 1, select(old.wants_repeat, better(old, new), new)
+
+    def proceeds(state: tuple[Array, Ending]) -> Array:
+        return (state[0] == 0) | ((state[0] == 1) & for_any_member(state[1].wants_repeat))
+
+    return iterate(proceeds, turn, (jnp.int32(0), blank(lambda: once(None))), like)[1]
+
+
+def _forward_warm(rewritings: Rewritings, warm: Warm | None) -> Warm | None:
+    for rewriting in rewritings:
+        warm = warm and rewriting.warm(warm)
+    return warm
+
+
+def _enter(rewritings: Rewritings, request: Request, warm: Warm | None) -> tuple[Request, Warm | None]:
+    return pose(rewritings, request)[-1], _forward_warm(rewritings, warm)
+
+
+def _search(method: AnyMethod, tables: object, request: Request, ending: Ending) -> Ending:
+    return method.search(tables, request, ending)
+
+
+def _back(rewritings: Rewritings, requests: list[Request], answer: Answer) -> Answer:
+    for rewriting, request in zip(reversed(rewritings), requests[-2::-1], strict=True):
+        answer = rewriting.back(request, answer)
+    return answer
+
+
+def _plain_answer(route: Route, requests: list[Request], ending: Ending, is_wide: bool) -> Answer:
+    """The rewritings run in NumPy, so that problems of one shape share their programs."""
+    rewritings, structure, method = route
+    answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], ending)
+    is_x64 = is_wide or requests[-1].tol.dtype == np.float64
+
+    def check() -> bool:
+        with in_64_bits(is_x64):
+            direction = _direction(rewritings, requests)
+            return bool(on_host(call(_probe, (method,), method.tables(structure), requests[-1], ending, direction)))
+
+    return _back(rewritings, requests, answer._replace(deferred=Deferred(check)))
+
+
+def _answer(rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed) -> Answer:
+    def through(request: Request) -> Answer:
+        requests = pose(rewritings, request)
+        return _back(rewritings, requests, call(stages.conclude, (method,), tables, requests[-1], ending.unpacked()))
+
+    for rewriting in rewritings:
+        request = rewriting.revised(request, lambda: through(without_derivatives(request)))  # noqa: B023
+    return through(request)
+
+
+def _direction(rewritings: Rewritings, requests: list[Request]) -> object:
+    direction = None if requests[0].varying is None else cost_direction(requests[0])
+    for rewriting, request in zip(rewritings, requests, strict=False):
+        direction = rewriting.direction(request, direction)
+    return direction
+
+
+def _probe(method: AnyMethod, tables: object, request: Request, ending: Ending, direction: object) -> Numeric:
+    return is_centered(*method.probe(tables, request, ending, direction))
+
+
+def _check(
+    rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed, settled: Array
+) -> Array:
+    requests = pose(rewritings, request)
+    return settled & _probe(method, tables, requests[-1], ending.unpacked(), _direction(rewritings, requests))

@@ -2,36 +2,72 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsdp._backend.tracing import is_traced
-from jaxsdp._core.method import Method
+from jaxsdp._backend.tracing import Numeric, is_traced
+from jaxsdp._core.method import AnyMethod
 from jaxsdp._data.checks import ENABLE_X64, real_array
 from jaxsdp._errors import InputError
-from jaxsdp._methods.choice import check_method
-from jaxsdp._run.driver import Clock
+from jaxsdp._presolve.standard.precision import Precision
 
 # For each precision, the default tolerance and the least one that round-off allows.
 TOLERANCES = {"float64": (1e-8, 1e-15), "float32": (1e-4, 1e-6)}
-DEFAULT_STEPS = 200
+METHODS = "auto", "factored", "splitting", "paper", "low_rank"
+DEFAULT_STEPS = 200  # ten times those of a usual solve
 _MOST_STEPS = 1_000_000  # the history has a row for each
 
 
+@dataclass
+class Clock:
+    """One deadline for all the attempts of a call. Only the steps of a plain call count."""
+
+    limit: float | None = None
+    interrupted: Callable[[], bool] = lambda: False
+    seconds: float = 0.0
+
+    @property
+    def has_run_out(self) -> bool:
+        return self.limit is not None and self.seconds >= self.limit
+
+    @property
+    def must_stop(self) -> bool:
+        return self.has_run_out or self.interrupted()
+
+
 class Options(NamedTuple):
-    tol: Any
+    precision: Precision
+    tol: Numeric
     max_steps: int
     method: str
-    smoothing: Any
+    smoothing: Numeric | None
     clock: Clock
-    write: Callable[[str], Any] | None  # takes a line for each step
+    write: Callable[[str], object] | None  # takes a line for each step
     rank: int | None = None
-    shown: object = None  # the structure to print, if it is not the one that is solved
-    members: int = 1  # of the batch that the call is known to be in
-    variant: Method | None = None  # stands in for the named method, so that experiments can turn its parts off
+    variant: AnyMethod | None = None  # stands in for the named method, so that experiments can turn its parts off
+    checks_derivatives: bool = True  # whether a traced call's `centered` is wanted
+
+    @property
+    def conversions(self) -> tuple[Precision, ...]:
+        return (self.precision,) * (self.precision.given != self.precision.working)
+
+    @property
+    def itemsize(self) -> int:
+        return self.precision.working.itemsize
+
+    @property
+    def known_tol(self) -> float:
+        return TOLERANCES[self.precision.working.name][0] if is_traced(self.tol) else float(self.tol)
+
+    def refuse_to_watch(self) -> None:
+        if self.write:
+            raise InputError("verbose=True cannot print under jit or vmap; read the solution's history afterwards")
+        if self.clock.limit is not None:
+            raise InputError("time_limit cannot work under jit or vmap; use max_steps there")
 
 
 def print_now(line: str) -> None:
@@ -43,24 +79,28 @@ def print_now(line: str) -> None:
 
 
 def check_options(
-    dtype: np.dtype,
-    tol: Any = None,
+    given: np.dtype,
+    tol: object = None,
     max_steps: int = DEFAULT_STEPS,
     method: str = "auto",
-    smoothing: Any = None,
+    smoothing: object = None,
     verbose: bool = False,
-    time_limit: Any = None,
-    rank: Any = None,
+    time_limit: object = None,
+    rank: object = None,
+    dtype: object = None,
 ) -> Options:
-    if dtype != jax.dtypes.canonicalize_dtype(dtype):
-        raise InputError(f"problem is {dtype}, but 64-bit mode is off; {ENABLE_X64}")
-    check_method(method)
+    """`given` is the precision of the caller's data, and `dtype` the one to work in."""
+    if given != jax.dtypes.canonicalize_dtype(given):
+        raise InputError(f"problem is {given}, but 64-bit mode is off; {ENABLE_X64}")
+    precision = Precision(given, working_precision(dtype, given))
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral) or not 0 < max_steps <= _MOST_STEPS:
         raise InputError(f"max_steps must be an integer from 1 to {_MOST_STEPS:,} and not traced, got {max_steps!r}")
     if smoothing is not None:
         if method == "paper":
             raise InputError("smoothing does not work with method 'paper', whose Step 5 always lowers tau")
-        smoothing = _positive("smoothing", smoothing, dtype)
+        smoothing = _positive("smoothing", smoothing, given)
     if rank is not None:
         if isinstance(rank, bool) or not isinstance(rank, numbers.Integral) or int(rank) < 1:
             raise InputError(f"rank must be a positive integer and not traced, got {rank!r}")
@@ -72,17 +112,18 @@ def check_options(
         is_endless = isinstance(time_limit, float) and time_limit == np.inf
         time_limit = None if is_endless else float(_positive("time_limit", time_limit, np.dtype(float)))
     return Options(
-        _tolerance(tol, dtype),
+        precision,
+        _tolerance(tol, precision),
         int(max_steps),
         method,
         smoothing,
         Clock(time_limit),
         print_now if verbose else None,
-        rank and int(rank),
+        None if rank is None else int(rank),
     )
 
 
-def _positive(name: str, value: Any, dtype: np.dtype) -> Any:
+def _positive(name: str, value: object, dtype: np.dtype) -> Numeric:
     number = real_array(name, value, shape=())
     if is_traced(number):
         return jnp.asarray(number, dtype)
@@ -91,10 +132,20 @@ def _positive(name: str, value: Any, dtype: np.dtype) -> Any:
     return number.astype(dtype)
 
 
-def _tolerance(tol: Any, dtype: np.dtype) -> Any:
-    default, least = TOLERANCES[dtype.name]
-    checked = _positive("tol", default if tol is None else tol, dtype)
-    if not is_traced(checked) and checked < dtype.type(least):
-        remedy = f", or {ENABLE_X64}" if dtype == np.float32 else ""
-        raise InputError(f"tol={tol:g} cannot be reached in {dtype}; ask for {least:g} or more{remedy}")
+def working_precision(dtype: object, given: np.dtype) -> np.dtype:
+    try:
+        working = given if dtype is None else np.dtype(dtype)  # type: ignore[call-overload]
+    except TypeError:
+        working = None
+    if working is None or working.name not in TOLERANCES:
+        raise InputError(f"dtype must be 'float32' or 'float64', got {dtype!r}")
+    return working
+
+
+def _tolerance(tol: object, precision: Precision) -> Numeric:
+    default, least = TOLERANCES[precision.working.name]
+    checked = _positive("tol", default if tol is None else tol, precision.given)
+    if not is_traced(checked) and checked < precision.given.type(least):
+        remedy = f", or {ENABLE_X64}" if precision.working == np.float32 else ""
+        raise InputError(f"tol={tol:g} cannot be reached in {precision.working}; ask for {least:g} or more{remedy}")
     return checked

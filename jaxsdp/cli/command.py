@@ -15,10 +15,7 @@ import numpy as np
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._data.structure import refuse_unless_it_fits
 from jaxsdp._errors import InputError
-from jaxsdp._methods.choice import NAMES
-from jaxsdp._problem import require_problem
-from jaxsdp._run.driver import Clock
-from jaxsdp._run.options import check_options
+from jaxsdp._run.options import METHODS, Clock, check_options
 from jaxsdp._solve import solve_checked
 from jaxsdp.cli import demo, interrupts, report
 from jaxsdp.formats.files import check_writable
@@ -49,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--rank", type=int, help="the most columns of R in the low-rank method")
         command.add_argument("--tol", type=float, help="the largest error that is optimal (default 1e-8)")
         command.add_argument("--max-steps", type=int, default=200, help="the most steps to take (default 200)")
-        command.add_argument("--method", default="auto", choices=NAMES, help="default: auto")
+        command.add_argument("--method", default="auto", choices=METHODS, help="default: auto")
         command.add_argument("--smoothing", type=float, metavar="TAU", help="ask for the point with XS = TAU^2 I")
         command.add_argument("--time-limit", type=float, metavar="SECONDS", help="of steps; compiling does not count")
     return parser
@@ -116,8 +113,8 @@ def _run(options: argparse.Namespace) -> int:
         asked = options.tol, options.max_steps, options.method, options.smoothing
         checked = check_options(np.dtype(float), *asked, time_limit=options.time_limit, rank=options.rank)
         checked = checked._replace(write=say, clock=Clock(checked.clock.limit, interrupted))
-        solution = jax.device_get(solve_checked(*require_problem(problem), checked))
-        result = report.describe(solution, sign, time.perf_counter() - started)
+        solution = jax.device_get(solve_checked(problem, checked))
+        result = report.describe(solution, sign, time.perf_counter() - started, options.json and not interrupted())
         if interrupted() and solution.status == Status.MAX_STEPS:
             result["message"] = f"Interrupted after {solution.steps} steps. This is the best point so far."
         print(report.as_json(result) if options.json else report.as_text(result), flush=True)

@@ -7,13 +7,13 @@ from typing import Any
 from jaxsdp._solution import Solution
 
 
-def describe(solution: Solution, sign: int, seconds: float) -> dict[str, Any]:
+def describe(solution: Solution, sign: int, seconds: float, checks_derivatives: bool) -> dict[str, Any]:
     return {
         "status": solution.status.name.lower(),
         "primal_objective": sign * float(solution.primal_objective),
         "dual_objective": sign * float(solution.dual_objective),
         "steps": int(solution.steps),
-        "centered": bool(solution.centered),
+        "centered": checks_derivatives and bool(solution.centered),
         "errors": solution.errors.tolist(),
         "seconds": seconds,
         "message": solution.message,

@@ -1,6 +1,7 @@
 """Check a layer's model and the arguments of its calls."""
 
 import math
+import textwrap
 from typing import Any, NamedTuple
 
 import cvxpy
@@ -14,6 +15,7 @@ from jaxsdp._errors import InputError
 
 # An eigenvalue of the wrong sign counts from this share of the largest entry on, so round-off and differences pass.
 _INDEFINITE = 1e-3
+_SHOWN = 200  # characters of an expression in a message
 
 
 class Slot(NamedTuple):
@@ -88,12 +90,27 @@ def batch_shape(slots: list[Slot], arrays: list[Any]) -> tuple[int, ...]:
         raise InputError(f"Inconsistent batch sizes: the parameters' batch shapes {batches} do not broadcast") from None
 
 
+def _first_fault(problem: cvxpy.Problem, gp: bool) -> str:
+    """The smallest expression that breaks the rules."""
+
+    def is_faulty(part: cvxpy.Expression) -> bool:
+        return not (part.is_dgp(dpp=True) if gp else part.is_dcp(dpp=True))
+
+    part = next(filter(is_faulty, [problem.objective, *problem.constraints]), problem.objective)
+    while (inner := next(filter(is_faulty, part.args), None)) is not None:
+        part = inner
+    return textwrap.shorten(" ".join(str(part).split()), _SHOWN, placeholder=" …")
+
+
 def check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> tuple[list[Any], list[Any]]:
     """The two lists."""
     if not isinstance(problem, cvxpy.Problem):
         raise InputError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
     if not (problem.is_dgp(dpp=True) if gp else problem.is_dcp(dpp=True) or problem.is_dpp(quad_form_dpp="qp")):
-        raise InputError(f"Problem must be DPP; see problem.{'is_dgp' if gp else 'is_dcp'}(dpp=True)")
+        raise InputError(
+            f"Problem must be DPP, but {_first_fault(problem, gp)} is not; see problem.{'is_dgp' if gp else 'is_dcp'}"
+            "(dpp=True). jaxsdp.minimize takes the model as JAX functions, whose parameters may enter in any way."
+        )
     for name, given in ("parameters", parameters), ("variables", variables):
         if isinstance(given, cvxpy.Expression | set | frozenset) or not np.iterable(given):
             raise InputError(f"{name} must be provided as a list or tuple")

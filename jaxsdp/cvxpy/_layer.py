@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy
 import jax
@@ -13,21 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsdp._backend.compile import call, is_enclosed
 from jaxsdp._backend.fork import refuse_if_forked
-from jaxsdp._backend.tracing import is_traced, usual_promotion
+from jaxsdp._backend.linalg import in_precision
+from jaxsdp._backend.tracing import Numeric, is_traced, on_host, usual_promotion, without_derivatives
+from jaxsdp._core.results import Answer, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._errors import InputError
-from jaxsdp._presolve.chain import ModelAnswer
-from jaxsdp._run.driver import Clock
-from jaxsdp._run.options import Options, check_options
-from jaxsdp._run.run import without_derivatives
-from jaxsdp._run.stages import Warm
-from jaxsdp._solve import read_warm_start, warn_if_rough
+from jaxsdp._presolve.chain import ModelResult
+from jaxsdp._presolve.model import Model
+from jaxsdp._run.options import Clock, Options, check_options
+from jaxsdp._solution import Solution
+from jaxsdp._solve import beside, read_warm_start, solve_model, warn_if_rough
 from jaxsdp.cvxpy._arguments import Slot, batch_shape, check_model
-from jaxsdp.cvxpy._model import Model
+from jaxsdp.cvxpy._details import Details
 from jaxsdp.cvxpy._options import has_foreign_step_limit, translate, warn_of_ignored
 from jaxsdp.cvxpy._penalties import find_penalties
 from jaxsdp.cvxpy._places import trace_duals, trace_parameters, trace_variables
@@ -35,13 +37,8 @@ from jaxsdp.cvxpy._ports import Ports
 from jaxsdp.cvxpy._program import from_parametric
 from jaxsdp.cvxpy._solver import JaxSDP
 
-
-class Details(NamedTuple):
-    """How the solves of a call ended. Each field has the batch's shape."""
-
-    status: Array  # PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one
-    centered: Array  # false warns that the derivatives are rough
-    steps: Array
+SolverArgs = dict[str, Any] | None
+WarmStart = bool | Warm | None
 
 
 class _InvalidParameter(InputError, cvxpy.SolverError):
@@ -85,39 +82,44 @@ class CvxpyLayer:
         parameters, variables = check_model(problem, parameters, variables, gp)
         data, chain, inverse_data = _compile(problem, gp, verbose, canon_backend)
         parametric = data[cvxpy.settings.PARAM_PROB]
-        self._model, self._slots = Model(from_parametric(parametric)), list(map(Slot.of, parameters))
+        program = from_parametric(parametric)
+        self._model, self._slots = Model(program.read), list(map(Slot.of, parameters))
         self._names = [parameter.name() for parameter in parameters]
         places = trace_parameters(chain.reductions, parametric, parameters)
         signs = np.concatenate([np.zeros(0), *(slot.signs for slot in self._slots)])[places.source]
-        self._penalties = find_penalties(self._model.program, signs * ~places.is_logarithm)
+        self._penalties = find_penalties(program, signs * ~places.is_logarithm)
         wanted = {variable.id for variable in variables}
         readers = trace_variables(chain.reductions, parametric, [v for v in problem.variables() if v.id in wanted])
         if constraints := [c for c in problem.constraints if any(dual.id in wanted for dual in c.dual_variables)]:
             readers |= trace_duals(chain, inverse_data, constraints, parametric.x.size, len(data[cvxpy.settings.B]))
-        self._ports = Ports(self._model.program, self._slots, places, [readers[variable.id] for variable in variables])
+        sense = -1.0 if isinstance(problem.objective, cvxpy.Maximize) else 1.0
+        self._ports = Ports(program, self._slots, places, [readers[variable.id] for variable in variables], sense, gp)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_last": None}
 
     def __call__(
-        self, *parameters: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
+        self, *parameters: ArrayLike, solver_args: SolverArgs = None, warm_start: WarmStart = False
     ) -> tuple[Array, ...]:
         """The optimal variables. A parameter may have leading batch axes, and those of all parameters broadcast.
 
-        With `warm_start`, begin at the answer of the last call that had it too. Under `jit` and `vmap` none is kept.
+        `warm_start` takes the `state` of an earlier call's details, or `cold_start`. True begins at the answer of the
+        last call that had it too, but under `jit` and `vmap` none is kept.
 
         Raises:
             InputError: If a parameter has the wrong shape, or a known one is NaN or breaks its attributes.
             cvxpy.SolverError: If a solve fails and its status is known, as it is outside `jit` and `vmap`.
         """
-        variables, details = self.with_details(*parameters, solver_args=solver_args, warm_start=warm_start)
-        if is_traced(details.status):
-            return variables
-        status = np.asarray(details.status)
+        variables, details = self._run(parameters, solver_args, warm_start, checks_derivatives=False)
+        if not is_traced(details.status):
+            self._refuse_failures(np.asarray(details.status), parameters, solver_args)
+        return variables
+
+    def _refuse_failures(self, status: np.ndarray, parameters: tuple[ArrayLike, ...], solver_args: SolverArgs) -> None:
         failed, is_cut = ~is_solved(status), status == Status.MAX_STEPS.value
         if is_cut.any() and has_foreign_step_limit(self._options | (solver_args or {})):
             warnings.warn(
-                "The layer's solve reached its limit, and returns its best point with zero derivatives.", stacklevel=2
+                "The layer's solve reached its limit, and returns its best point with zero derivatives.", stacklevel=3
             )
             failed &= ~is_cut
         for member in np.flatnonzero(failed):
@@ -125,103 +127,134 @@ class CvxpyLayer:
                 self._name_the_fault(without_derivatives(parameters))
             name, which = Status(status.flat[member]).name, f" for member {member} of the batch" if status.ndim else ""
             raise cvxpy.SolverError(f"The layer's solve ended as {name}{which}. with_status returns without an error.")
-        return variables
 
-    def _name_the_fault(self, parameters: tuple[Any, ...]) -> None:
-        arrays = [
-            slot.checked(name, value) for slot, name, value in zip(self._slots, self._names, parameters, strict=True)
-        ]
+    def _name_the_fault(self, parameters: tuple[ArrayLike, ...]) -> None:
+        arrays = self._checked(parameters)
         for is_bad, fault in (np.isnan, "contains NaN"), (np.isinf, "is infinite, which only a slack bound may be"):
             for name, array in zip(self._names, arrays, strict=True):
                 if not is_traced(array) and is_bad(array).any():
                     raise _InvalidParameter(f"parameter {name} {fault}")
 
     def with_status(
-        self, *parameters: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
+        self, *parameters: ArrayLike, solver_args: SolverArgs = None, warm_start: WarmStart = False
     ) -> tuple[tuple[Array, ...], Array]:
         """The variables and the status. PRIMAL_INFEASIBLE is an infeasible model and DUAL_INFEASIBLE an unbounded one.
 
         In those cases and for invalid input the variables are NaN. Derivatives of a failed solve are zero.
         """
-        variables, details = self.with_details(*parameters, solver_args=solver_args, warm_start=warm_start)
+        variables, details = self._run(parameters, solver_args, warm_start, checks_derivatives=False)
         return variables, details.status
 
-    @usual_promotion()
     def with_details(
-        self, *parameters: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
+        self, *parameters: ArrayLike, solver_args: SolverArgs = None, warm_start: WarmStart = False
     ) -> tuple[tuple[Array, ...], Details]:
-        """As `with_status`, but with `status`, `centered` and `steps` as fields of the second result."""
-        refuse_if_forked()
+        """As `with_status`, but the second result has `status`, `centered`, `steps`, `value` and `state`."""
+        return self._run(parameters, solver_args, warm_start, checks_derivatives=True)
+
+    def cold_start(self, *parameters: ArrayLike, solver_args: SolverArgs = None) -> Warm:
+        """A state that, as a warm start, means none. It is the first carry of a `scan` over calls like this one."""
+        arrays = self._checked(parameters)
+        is_smoothed = (self._options | (solver_args or {})).get("smoothing") is not None
+        state, batch = self._model.chain(is_smoothed).cold_start(working_type(arrays)), batch_shape(self._slots, arrays)
+        return jax.tree.map(lambda part: jax.device_put(np.broadcast_to(part, batch + part.shape)), state)
+
+    def _checked(self, parameters: tuple[ArrayLike, ...]) -> list[Numeric]:
         if len(parameters) != len(self._slots):
             raise InputError(
                 f"A tensor must be provided for each CVXPY parameter: the layer takes {len(self._slots)} parameters, "
                 f"got {len(parameters)}"
             )
-        arrays = [
+        return [
             slot.checked(name, value) for slot, name, value in zip(self._slots, self._names, parameters, strict=True)
         ]
-        batch, dtype, given = (
-            batch_shape(self._slots, arrays),
-            working_type(arrays),
-            self._options | (solver_args or {}),
-        )
+
+    @usual_promotion()
+    def _run(
+        self,
+        parameters: tuple[ArrayLike, ...],
+        solver_args: SolverArgs,
+        warm_start: WarmStart,
+        checks_derivatives: bool,
+    ) -> tuple[tuple[Array, ...], Details]:
+        refuse_if_forked()
+        arrays, given = self._checked(parameters), self._options | (solver_args or {})
+        batch, dtype = batch_shape(self._slots, arrays), working_type(arrays)
         own = translate(given, dtype)
         warn_of_ignored(given, self._ignored)
-        start = own.pop("warm_start", None)
-        options = check_options(dtype, **own)
-        warm, warm_start = None, warm_start or start is True  # as other solvers mean it
-        if start is not None and not isinstance(start, bool):
-            warm = read_warm_start(start, self._model.routes(options)[0].standard, dtype)
-        elif (
-            warm_start and self._last is not None and (self._last.status.shape, self._last.Z.y.dtype) == (batch, dtype)
-        ):
-            warm = self._last
-
-        options = options._replace(members=math.prod(batch))
-        variables, details, last = self._solve_batch(options, dtype, batch, arrays, warm)
+        start = own.pop("warm_start", None)  # as other solvers take it
+        start = start if start is not None and (warm_start is None or warm_start is False) else warm_start
+        options = check_options(dtype, **own)._replace(checks_derivatives=checks_derivatives)
+        warm, keeps = self._read_start(start, options, batch)
+        variables, details = self._solve_batch(options, math.prod(batch), batch, arrays, warm)
         warn_if_rough(variables, details.status, details.centered)
-        if warm_start and not is_traced(last):
-            self._last = last
+        if keeps and not is_traced(details.state):
+            self._last = details.state
         return variables, details
 
+    def _read_start(self, start: object, options: Options, batch: tuple[int, ...]) -> tuple[Warm | None, bool]:
+        """The warm start, and whether this call's answer is kept as the next one."""
+        chain, dtype = self._model.chain(options.smoothing is not None), options.precision.given
+        if start is None or (isinstance(start, int | np.bool_) and start in (0, 1)):
+            last = self._last if start else None
+            return last if last is not None and (last.status.shape, last.Z.y.dtype) == (batch, dtype) else None, bool(
+                start
+            )
+        if isinstance(start, Solution):
+            return read_warm_start(start, chain.structure, dtype), False
+        if not isinstance(start, Warm):
+            raise InputError(
+                f"warm_start must be True, False or the state of an earlier call's details, got {type(start).__name__}"
+            )
+        found, wanted = (
+            [np.shape(leaf) for leaf in jax.tree.leaves(each)] for each in (start, chain.cold_start(dtype))
+        )
+        if found not in (wanted, [batch + shape for shape in wanted]):
+            raise InputError(
+                f"warm_start is the state of another layer or of another batch: its arrays have the shapes {found}, "
+                f"and this call needs {[batch + shape for shape in wanted]}"
+            )
+        return in_precision(without_derivatives(start), dtype), False
+
     def _solve_batch(
-        self, options: Options, dtype: np.dtype, batch: tuple[int, ...], arrays: list[Any], warm: Warm | None
-    ) -> Any:
+        self, options: Options, members: int, batch: tuple[int, ...], arrays: list[Numeric], warm: Warm | None
+    ) -> tuple[tuple[Array, ...], Details]:
         if not batch:
-            return self._solve_one(options, dtype, arrays, warm)
+            return self._solve_one(options, members, arrays, warm)
         arrays = [jnp.broadcast_to(array, batch + slot.shape) for array, slot in zip(arrays, self._slots, strict=True)]
         axes = 0, 0 if warm is not None and warm.status.ndim == len(batch) else None
         if (options.write or options.clock.limit) and not is_enclosed(without_derivatives(arrays)):
             # Only a plain call can print or keep time, so the members go one by one.
             each = (options._replace(clock=Clock(options.clock.limit)) for _ in range(batch[0]))
-            members = [
-                self._solve_batch(own, dtype, batch[1:], [a[k] for a in arrays], None) for k, own in enumerate(each)
+            results = [
+                self._solve_batch(own, members, batch[1:], [a[k] for a in arrays], None) for k, own in enumerate(each)
             ]
-            return jax.tree.map(lambda *parts: jnp.stack(parts), *members)
-        return jax.vmap(partial(self._solve_batch, options, dtype, batch[1:]), axes)(arrays, warm)
+            return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
+        return jax.vmap(partial(self._solve_batch, options, members, batch[1:]), axes)(arrays, warm)
 
-    def _solve_one(self, options: Options, dtype: np.dtype, arrays: list[Any], warm: Warm | None) -> Any:
-        ports = self._ports
+    def _solve_one(
+        self, options: Options, members: int, arrays: list[Numeric], warm: Warm | None
+    ) -> tuple[tuple[Array, ...], Details]:
+        ports, dtype = self._ports, options.precision.given
+
+        def solve(parameters: Numeric, is_second: bool) -> Answer[ModelResult]:
+            own = options._replace(write=None, clock=Clock(), checks_derivatives=False) if is_second else options
+            return solve_model(self._model, parameters, own, None if is_second else warm, ports.read, members)
+
         if not is_enclosed((arrays, options.tol, options.smoothing, warm)):  # in NumPy, which compiles only the solve
             with np.errstate(all="ignore"):
-                answer, last = self._model.solve(
-                    ports.parameters(dtype, True, list(map(np.asarray, arrays))), options, warm
-                )
-                details = Details(answer.status, answer.centered, answer.steps)
-                return jax.device_put((ports.results(*answer[:3]), details, last))
-
-        def solve(parameters: Array, is_second: bool) -> tuple[ModelAnswer, Warm]:
-            if is_second:
-                return self._model.solve(parameters, options._replace(write=None, clock=Clock()), None, ports.read)
-            return self._model.solve(parameters, options, warm, ports.read)
-
+                answer = solve(ports.parameters(dtype, True, on_host(arrays)), False)
+                variables, value = ports.results(answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
+            centered = np.asarray(answer.centered and (not options.checks_derivatives or answer.deferred.passes))
+            return beside((variables, Details.of(answer.status, centered, answer.steps, value, answer.Z.state)), arrays)
         parameters = call(Ports.parameters, (ports, dtype, False), arrays)
-        answer, last = (
-            self._penalties.solve(solve, parameters)
-            if self._penalties and options.smoothing is None
-            else solve(parameters, False)
+        has_penalties = self._penalties is not None and options.smoothing is None
+        answer = (
+            self._penalties.solve(solve, parameters) if self._penalties and has_penalties else solve(parameters, False)
         )
-        return call(Ports.results, (ports,), *answer[:3]), Details(answer.status, answer.centered, answer.steps), last
+        variables, value = call(Ports.results, (ports,), answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
+        return variables, Details.of(
+            answer.status, answer.centered, answer.steps, value, without_derivatives(answer.Z.state)
+        )
 
 
 def _compile(problem: Any, gp: bool, verbose: bool, canon_backend: str | None) -> tuple[dict, Any, Any]:

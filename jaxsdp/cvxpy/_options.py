@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxsdp._errors import InputError
-from jaxsdp._run.options import TOLERANCES
+from jaxsdp._run.options import TOLERANCES, working_precision
 
-_OWN = "tol", "max_steps", "method", "warm_start", "smoothing", "verbose", "time_limit", "rank"
+_OWN = "tol", "max_steps", "method", "warm_start", "smoothing", "verbose", "time_limit", "rank", "dtype"
 _TOLERANCES = "eps", "eps_abs", "eps_rel", "tol_gap_abs", "tol_gap_rel", "tol_feas", "abstol", "reltol", "feastol"
 _STEP_LIMITS = "max_iters", "max_iter", "maxiter", "maxiters"
 _TIME_LIMITS = "time_limit_secs", "time_limit_sec"
@@ -61,7 +61,7 @@ def translate(options: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
                 raise InputError(f"{name} must be a number that is not negative, got {options[name]!r}")
         return [options[name] for name in names if options.get(name)]  # zero means none to SCS
 
-    own, (default, least) = {}, TOLERANCES[dtype.name]
+    own, (default, least) = {}, TOLERANCES[working_precision(options.get("dtype"), dtype).name]
     if tolerances := given(_TOLERANCES):
         own["tol"] = max(min(default, *tolerances), least)
     if limits := given(_STEP_LIMITS):

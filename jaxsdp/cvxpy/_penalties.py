@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import epsilon
+from jaxsdp._backend.tracing import only_if, without_derivatives
+from jaxsdp._core.results import Answer
 from jaxsdp._presolve.affine import Affine
-from jaxsdp._presolve.chain import ModelAnswer
-from jaxsdp._run.driver import only_if
-from jaxsdp._run.stages import Warm
+from jaxsdp._presolve.chain import ModelResult
 from jaxsdp.cvxpy._program import ConeProgram
 
 # The least cost of an epigraph variable, beside the largest cost, as a power of ε: 3e-6 in float64. The derivative is
@@ -39,19 +39,24 @@ class Penalties:
         is_low = (signs != 0) & (signs * known >= 0) & (signs * known < least)
         return parameters + jnp.where(is_low, signs * least - known, 0), is_low.any()
 
-    def solve(
-        self, solve: Callable[[Array, bool], tuple[ModelAnswer, Warm]], parameters: Array
-    ) -> tuple[ModelAnswer, Warm]:
+    def solve(self, solve: Callable[[Array, bool], Answer[ModelResult]], parameters: Array) -> Answer[ModelResult]:
         """The answer at the parameters, with the derivatives at the raised ones. `solve` is told if it comes second."""
+
+        def parts(answer: Answer[ModelResult]) -> tuple:
+            return (answer.Z.x, answer.Z.z, answer.primal_objective), answer.status
+
         raised, is_raised = call(Penalties.raised, (self,), parameters)
-        moving, start = solve(raised, False)
-        exact = only_if(is_raised, lambda: solve(lax.stop_gradient(parameters), True)[0], lax.stop_gradient(moving))
-        x, z = call(_with_derivatives_of, (), exact[:2], moving[:2])
-        return moving._replace(x=x, z=z, status=exact.status), start
+        moving = solve(raised, False)
+        exact, status = only_if(
+            is_raised, lambda: parts(solve(lax.stop_gradient(parameters), True)), without_derivatives(parts(moving))
+        )
+        x, z, value = call(_with_derivatives_of, (), exact, parts(moving)[0])
+        return moving._replace(Z=moving.Z._replace(x=x, z=z), primal_objective=value).with_status(status, moving.error)
 
 
 def _with_derivatives_of(values: tuple[Array, ...], moving: tuple[Array, ...]) -> list[Array]:
-    return [value + (part - lax.stop_gradient(part)) for value, part in zip(values, moving, strict=True)]
+    finite = (jnp.where(jnp.isfinite(part), part, 0) for part in moving)
+    return [value + (part - lax.stop_gradient(part)) for value, part in zip(values, finite, strict=True)]
 
 
 def find_penalties(program: ConeProgram, signs: np.ndarray) -> Penalties | None:

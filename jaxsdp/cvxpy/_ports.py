@@ -5,9 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of, without_derivatives
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._presolve.affine import pick
 from jaxsdp.cvxpy._arguments import Slot
@@ -23,6 +22,8 @@ class Ports:
     slots: list[Slot]
     places: ParameterPlaces
     readers: list[Reader]
+    sense: float  # −1 if the model maximises
+    is_geometric: bool  # then the program's objective is the logarithm of the model's
 
     def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Any]) -> Any:
         """One vector. A traced argument that breaks its attributes becomes NaN, which gives INVALID_INPUT."""
@@ -44,10 +45,16 @@ class Ports:
             z = self.program.multipliers(z)
         return tuple(reader(x, z) for reader in self.readers)
 
-    def results(self, x: Any, z: Any, status: Any) -> tuple[Any, ...]:
-        """An unfinished solve gives its point without derivatives, and one that has no point gives NaN."""
+    def results(self, x: Numeric, z: Numeric, value: Numeric, status: Numeric) -> tuple[tuple[Numeric, ...], Numeric]:
+        """The variables and the value. An unfinished solve gives its point without derivatives, and others NaN."""
         xp, has_point = arrays_of(x), (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
-        fixed = (lambda part: part) if xp is np else lax.stop_gradient
-        return tuple(
-            xp.where(is_solved(status), part, xp.where(has_point, fixed(part), np.nan)) for part in self.read(x, z)
-        )
+
+        def shown(part: Numeric) -> Numeric:
+            return xp.where(is_solved(status), part, xp.where(has_point, without_derivatives(part), np.nan))
+
+        value = self.sense * value
+        if self.is_geometric:
+            value = xp.where(
+                is_solved(status), xp.exp(xp.where(is_solved(status), value, 0)), xp.exp(without_derivatives(value))
+            )
+        return tuple(map(shown, self.read(x, z))), value

@@ -18,14 +18,15 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from jaxsdp._backend.fork import refuse_if_forked
+from jaxsdp._core.results import Warm
 from jaxsdp._data.status import Status
 from jaxsdp._errors import InputError
-from jaxsdp._methods.choice import NAMES
-from jaxsdp._run.options import check_options
-from jaxsdp._run.stages import Warm
-from jaxsdp.cvxpy._model import Model
+from jaxsdp._presolve.model import Model
+from jaxsdp._run.options import METHODS, check_options
+from jaxsdp._solution import Solution
+from jaxsdp._solve import solve_model
 from jaxsdp.cvxpy._options import translate, warn_of_ignored
-from jaxsdp.cvxpy._program import from_numbers, from_parametric, matrix_batches
+from jaxsdp.cvxpy._program import ConeProgram, from_numbers, from_parametric, matrix_batches
 
 _NAME = "JAXSDP"
 _METHOD_OPTION = "jaxsdp_method"
@@ -43,9 +44,14 @@ class _Kept:
     """What CVXPY keeps for us between solves of one model."""
 
     source: Any = None  # the `ParamConeProg` or the numbers that the model was read from
+    program: ConeProgram | None = None
     model: Model | None = None
     last: Warm | None = None
     ignored: set[str] = field(default_factory=set)
+
+    def hold(self, source: object, program: ConeProgram) -> None:
+        """New numbers may give a standard form of the old shapes, and then the old point still serves."""
+        self.source, self.program, self.model = source, program, Model(program.read)
 
 
 class Reply(NamedTuple):
@@ -99,10 +105,16 @@ class JaxSDP(ConicSolver):
         with jax.enable_x64(True):
             options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}, np.dtype(float)))
             warn_of_ignored(given, kept.ignored)
-            model, parameters = _read(kept, data)
-            model.routes(options)
+            parameters = _read(kept, data)
+            assert kept.model is not None and kept.program is not None
+            kept.model.chain(options.smoothing is not None)
             ready = time.perf_counter()
-            answer, kept.last = model.solve(parameters, options, kept.last if warm_start else None)
+            answer = solve_model(kept.model, parameters, options, kept.last if warm_start else None)
+        x, z, kept.last, standard = answer.Z
+        assert standard is not None
+        solution = Solution.of(standard.structure, standard.answer, options)
+        if options.write:
+            options.write(solution.message)
         if answer.status == Status.INVALID_INPUT:
             raise InputError(
                 "a parameter is NaN, or infinite where only a slack bound may be, or makes a weight negative"
@@ -111,12 +123,12 @@ class JaxSDP(ConicSolver):
             settings.SETUP_TIME: ready - started,
             settings.SOLVE_TIME: time.perf_counter() - ready,
             settings.NUM_ITERS: int(answer.steps),
-            settings.EXTRA_STATS: answer.solution,
+            settings.EXTRA_STATS: solution,
         }
-        x, P = answer.x, data.get(settings.P)
+        P = data.get(settings.P)
         objective = data[settings.C] @ x + (0 if P is None else x @ (P @ x) / 2)
         status = _STATUSES.get(Status(int(answer.status)), settings.SOLVER_ERROR)
-        return Reply(status, x, model.program.multipliers(answer.z), objective, statistics)
+        return Reply(status, x, kept.program.multipliers(z), objective, statistics)
 
     def invert(self, result: Reply, inverse_data: Any) -> CvxpySolution:
         equalities = inverse_data[self.DIMS].zero
@@ -135,13 +147,13 @@ class JaxSDP(ConicSolver):
         return CvxpySolution(result.status, value, {inverse_data[self.VAR_ID]: result.x}, duals, result.statistics)
 
 
-def _read(kept: _Kept, data: dict) -> tuple[Model, np.ndarray]:
-    """The model of the data, and its parameters. Data that is not what the live parameters give is taken as it is."""
+def _read(kept: _Kept, data: dict) -> np.ndarray:
+    """Keep the model of the data, and return its parameters. Data that is not what the live parameters give is taken as it is."""
     parametric, numbers = data.get(settings.PARAM_PROB), _numbers(data)
     if parametric is not None and parametric.parameters and _is_live(parametric, numbers):
         if kept.model is None or kept.source is not parametric:
-            kept.source, kept.model = parametric, Model(from_parametric(parametric))
-        return kept.model, _parameter_vector(parametric)
+            kept.hold(parametric, from_parametric(parametric))
+        return _parameter_vector(parametric)
     dims = data[ConicSolver.DIMS]
     if kept.model is None or not (
         isinstance(kept.source, tuple) and kept.source[0] == repr(dims) and _equal(kept.source[1], numbers)
@@ -149,8 +161,8 @@ def _read(kept: _Kept, data: dict) -> tuple[Model, np.ndarray]:
         own: list[Any] = [
             None if part is None else part.copy() for part in numbers
         ]  # the caller may edit the data in place
-        kept.source, kept.model = (repr(dims), own), Model(from_numbers(dims, matrix_batches(parametric), *own))
-    return kept.model, np.zeros(0)
+        kept.hold((repr(dims), own), from_numbers(dims, matrix_batches(parametric), *own))
+    return np.zeros(0)
 
 
 def _numbers(data: dict) -> list[Any]:
@@ -192,5 +204,5 @@ def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: Any, **optio
 SOLVER_MAP_CONIC.setdefault(_NAME, JaxSDP())
 
 # CVXPY takes the keyword `method` for the name of a registered routine, and never hands it to a solver.
-for _name in set(NAMES) - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
+for _name in set(METHODS) - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
     cvxpy.Problem.register_solve(_name, partial(_solve_with_method, _name))

@@ -16,7 +16,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.structure import CostEntries, sparse_structure, spread
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, assemble, join_values
@@ -115,7 +115,7 @@ def sparse_problem(
     b: np.ndarray,
 ) -> Problem:
     """A problem from lists of entries in the caller's order. `cost` has C's places, each once, and its values."""
-    is_complex, starts, (places, C) = any(block.cone == "hermitian" for block in blocks), offsets(blocks), cost
+    is_complex, starts, (places, C) = any(block.cone == "hermitian" for block in blocks), block_starts(blocks), cost
     structure, order = sparse_structure(blocks, len(b), row, column, is_complex=is_complex)
     if starts[-1] <= _MOST_DENSE_COST:
         C = spread(places, C, starts[-1], "C")
@@ -125,7 +125,9 @@ def sparse_problem(
         structure = structure.with_cost(
             CostEntries(places, tuple(np.diff(np.searchsorted(places, starts)).tolist()), is_sparse)
         )
-    return assemble(structure, join_values([C], [values[order]], b, is_complex=is_complex))
+    problem = assemble(structure, join_values([C], [values[order]], b, is_complex=is_complex))
+    problem._is_from_file = True
+    return problem
 
 
 def _descriptor(path: PathLike) -> int | None:

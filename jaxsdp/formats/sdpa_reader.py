@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files
@@ -44,7 +44,10 @@ def read_sdpa(path: files.PathLike) -> Problem:
 def _is_dense(lines: Lines, m: int, blocks: tuple[Block, ...], named_sparse: bool) -> bool:
     """Whether what failed as sparse entries is meant as dense matrices. A count alone could be a coincidence."""
     widths = np.array([len(words) for _, words in lines])
-    fits, like_entries = widths.sum() == (m + 1) * offsets(blocks)[-1], 2 * (widths == _FIELDS).sum() >= len(widths)
+    fits, like_entries = (
+        widths.sum() == (m + 1) * block_starts(blocks)[-1],
+        2 * (widths == _FIELDS).sum() >= len(widths),
+    )
     rows_of_five = any(block.size == _FIELDS for block in blocks)
     if named_sparse:
         return fits and not like_entries
@@ -136,7 +139,7 @@ def _read_sparse(lines: Lines) -> _Entries:
 def _read_dense(lines: Lines, m: int, blocks: tuple[Block, ...]) -> _Entries:
     rows = [(line, numbers(line, words)) for line, words in lines]
     values = np.array([value for _, row in rows for value in row])
-    starts = offsets(blocks)
+    starts = block_starts(blocks)
     if len(values) != (m + 1) * starts[-1]:
         raise InputError(
             f"line {rows[0][0]}: these are not entries of five fields, and as {m + 1} dense matrices they would be "
@@ -184,7 +187,7 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
         ~is_matrix[block] & (i != j), lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal"
     )
 
-    starts, stride = offsets(blocks), size * is_matrix[block]
+    starts, stride = block_starts(blocks), size * is_matrix[block]
     low, high = np.minimum(i, j), np.maximum(i, j)
     upper, lower = starts[block] + low * stride + high, starts[block] + high * stride + np.where(stride, low, high)
     order = np.lexsort([i > j, upper, matrix])

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._backend.tracing import is_traced
-from jaxsdp._data.factors import Factors, as_variables, block_parts
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
+from jaxsdp._data.low_rank import LowRankPoint, as_variables, block_parts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._solution import Solution
@@ -38,7 +38,7 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
         raise InputError("problem must have known, finite values to be written")
     C, A, b = (np.asarray(part, float) for part in values[:3])
     entries = A if structure.entries is None else (A, structure.entries[:2])
-    length = int(offsets(structure.blocks)[-1])
+    length = int(block_starts(structure.blocks)[-1])
     cost = -C[None] if structure.cost is None else (-C, (0 * structure.cost.column, structure.cost.column))
     matrices = scipy.sparse.vstack(
         [scipy.sparse.coo_array(part, shape=(rows, length)) for part, rows in ((cost, 1), (entries, len(b)))]
@@ -58,7 +58,7 @@ def write_solution(solution: Solution, path: files.PathLike) -> None:
 
 def write_factors(solution: Solution, path: files.PathLike) -> None:
     """Write NumPy's archive of y, and for each block from 1 its factor R or its vector x."""
-    if isinstance(solution._Z, Factors):
+    if isinstance(solution._Z, LowRankPoint):
         parts = block_parts(solution._blocks, np.asarray(solution._Z.R))  # type: ignore[arg-type]
     else:
         pairs = [solution.factor, solution.X]
@@ -70,7 +70,7 @@ def write_factors(solution: Solution, path: files.PathLike) -> None:
 def _inside(blocks: tuple[Block, ...], flat: np.ndarray) -> np.ndarray:
     """CSDP starts only from definite matrices. So a diagonal that is not gets the least growth that makes it so."""
     flat = flat.copy()
-    for block, start in zip(blocks, offsets(blocks), strict=False):
+    for block, start in zip(blocks, block_starts(blocks), strict=False):
         part = flat[start : start + block.length].reshape(block.shape)
         if block.cone == "nonneg":
             part[part <= 0] = _LEAST_ENTRY
@@ -90,7 +90,7 @@ def _line(values: list) -> str:
 
 def _entry_lines(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, first: int) -> Iterator[str]:
     """The upper triangle of the symmetric part of each row of `matrices`, numbered from `first`."""
-    starts, sizes = offsets(blocks), np.array([block.size for block in blocks])
+    starts, sizes = block_starts(blocks), np.array([block.size for block in blocks])
     is_matrix = np.array([len(block.shape) == 2 for block in blocks])
 
     def locate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files, matlab
@@ -41,17 +41,17 @@ def read_sedumi(path: files.PathLike) -> Problem:
                 raise InputError(f"{name} must be a vector of at most {limit:,} entries, got shape {vector.shape}")
         K = _fields(variables.get("K"))
         blocks, rotated = _blocks(K)
-        At, b, c = _fitted(A, b.toarray().ravel(), c.toarray().ravel(), int(offsets(blocks)[-1]))
+        At, b, c = _fitted(A, b.toarray().ravel(), c.toarray().ravel(), int(block_starts(blocks)[-1]))
         twice = _listed(K, "ycomplex", len(b))
         At, b = (
             scipy.sparse.hstack([At, 1j * At[:, twice]] if len(twice) else [At], "csr"),
             np.append(b.real, b.imag[twice]),
         )
         if len(rotated):
-            rotation = _rotation(offsets(blocks)[rotated], len(c))
+            rotation = _rotation(block_starts(blocks)[rotated], len(c))
             At, c = rotation @ At, rotation @ c
         blocks, place, is_imaginary = _real_variables(blocks, rotated, K)
-        is_hermitian = np.repeat([block.cone == "hermitian" for block in blocks], np.diff(offsets(blocks)))
+        is_hermitian = np.repeat([block.cone == "hermitian" for block in blocks], np.diff(block_starts(blocks)))
 
         def part(values: np.ndarray, at: Any) -> np.ndarray:
             real = np.where(is_imaginary[at], values.imag, values.real)
@@ -131,7 +131,7 @@ def _real_variables(
     blocks: tuple[Block, ...], rotated: list[int], K: dict[str, list[int]]
 ) -> tuple[tuple[Block, ...], np.ndarray, np.ndarray]:
     """Our blocks, and for each of their entries its place in the file and whether it is that one's imaginary part."""
-    starts = offsets(blocks)
+    starts = block_starts(blocks)
     chosen = _listed(K, "xcomplex", sum(block.size for block in blocks if len(block.shape) == 1))
     ends, new, places, free = np.searchsorted(chosen, starts), [], [], [np.zeros(0, int)]
     for k, block in enumerate(blocks):

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import pytest
 
-from jaxsdp._methods.splitting.budget import Budget, Spending
+from jaxsdp._core.results import Budget
+from jaxsdp._methods.splitting.budget import Spending
 
 
 @pytest.mark.parametrize(
@@ -19,4 +20,4 @@ def test_a_level_error_does_not_hide_the_fall_of_the_other(errors, in_vain):
     spending = Spending.nothing(jnp.float64)
     for step in range(1, 11):
         spending = spending.after(10.0, jnp.array(errors(step)))
-    assert spending.is_in_vain(Budget(trial=50, most=600, per_degree=0.0), 1e-8) == in_vain
+    assert spending.is_in_vain(Budget(free=50, most=600), 1e-8) == in_vain

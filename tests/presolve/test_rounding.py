@@ -5,7 +5,6 @@ import pytest
 
 from experiments import judge
 from jaxsdp import solve
-from jaxsdp._presolve.standard import rounding
 from tests.problems import assert_optimal, planted
 
 
@@ -28,12 +27,9 @@ def test_a_smoothed_gap_is_the_callers():
     assert solution.primal_objective - solution.dual_objective == pytest.approx(0.03) and max(solution.errors) < 1e-8
 
 
-def test_a_frequent_structure_gets_its_own_program(monkeypatch):
-    shapes, run = [], rounding.run
-    monkeypatch.setattr(
-        rounding, "run", lambda structure, *rest, **more: shapes.append(structure.m) or run(structure, *rest, **more)
-    )
-    for seed in range(rounding._MOST_SOLVES + 1):
-        problem, objective = planted(seed)
-        assert_optimal(problem, solve(problem), objective)
-    assert shapes[-2:] == [80, 20]
+def test_a_loop_of_solves_keeps_its_program_and_its_digits(compilations):
+    first = solve(planted(0)[0])
+    compilations.clear()
+    for _ in range(40):
+        np.testing.assert_array_equal(solve(planted(0)[0]).X, first.X)
+    assert not compilations

@@ -10,7 +10,7 @@ import pytest
 from experiments import families, judge
 from jaxsdp import InputError, Problem, Status, solve
 from jaxsdp._backend.machine import memory_mappings
-from jaxsdp._core.method import Verdict
+from jaxsdp._core.steps import Verdict
 from tests import children
 from tests.problems import assert_optimal, dense
 

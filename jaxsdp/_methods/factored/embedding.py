@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.tracing import iterate, select
-from jaxsdp._core.method import Point
+from jaxsdp._core.steps import Point
 from jaxsdp._methods.factored.newton import Direction, System
 from jaxsdp._methods.factored.predictor_corrector import Aim
 

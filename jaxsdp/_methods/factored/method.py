@@ -13,11 +13,16 @@ from jax import Array
 from jaxsdp._backend.linalg import dot, epsilon, norm
 from jaxsdp._backend.tracing import blank, if_needed, when
 from jaxsdp._cones import Frames, Resolved
-from jaxsdp._core.method import Control, Feedback, Point, Proposal, TangentSolver, Task, examine, unmeasured
+from jaxsdp._core.filter import MOST_GROWTH
+from jaxsdp._core.method import Cost
+from jaxsdp._core.steps import Control, Feedback, Point, Proposal, unmeasured
 from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data, Structure
-from jaxsdp._methods import lifted, work
+from jaxsdp._methods import work
+from jaxsdp._methods.dense import lifted
+from jaxsdp._methods.dense.method import DenseMethod
+from jaxsdp._methods.dense.task import TangentSolver, Task, examine
 from jaxsdp._methods.factored import newton, phases, predictor_corrector
 from jaxsdp._methods.factored.embedding import solve_with_gap
 from jaxsdp._methods.factored.newton import Direction
@@ -49,45 +54,55 @@ _EASING = 0.15  # of the proximal τ, after a step that was slower than that
 
 
 @dataclass(frozen=True)
-class Factored:
-    is_scaled: ClassVar[bool] = True
-    uses_filter: bool = True
+class Factored(DenseMethod[Factoring, Factoring]):
+    name: ClassVar[str] = "factored"
+    filter_growth: float = MOST_GROWTH
     cg_limit: int = 25  # CG runs this long only on ill-posed problems, where it gains a digit over 5
     restores: bool = True
     members: int = 1  # of the batch that the factor is planned for
 
-    def plan(self, structure: Structure) -> Factoring:
+    def own_tables(self, structure: Structure) -> Factoring:
         offer = (
             structure.planned(work.factor_offer) if self.members == 1 else work.factor_offer(structure, self.members)
         )
         return offer.build()
 
-    def step_cost(self, structure: Structure) -> float:
-        return work.factored_step(structure)
+    def cost(self, structure: Structure) -> Cost:
+        dense_rows = 0 if structure.planned(work.factor_offer).is_sparse else structure.m
+        return Cost(work.factored_step(structure), max(work.largest_block(structure), dense_rows))
 
-    def prepare(self, data: Data, plan: Factoring) -> Factoring:
-        return plan.bind(data.A, data.space)
+    def prepare(self, data: Data, tables: Factoring) -> Factoring:
+        return tables.bind(data.A, data.space)
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         no, one = jnp.array(False), jnp.ones_like(task.goal.tol)
-        detail = FactoredDetail(blank(task.data.space.frame, warm.X, warm.S, one), one, one, one, one, no)
+        frames = blank(task.data.space.frame, warm.X, warm.S, one)
+        detail = FactoredDetail(frames, proximal=one, ease=one, kappa=one, t=one, lifted=no)
         schedule = phases.first_schedule(task, warm, is_warm)
-        return unmeasured(schedule.anchor, detail), Control(one, no, no, no, schedule)
+        return unmeasured(schedule.anchor, warm.y, warm.S, detail), Control.first(one, schedule)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         schedule: Schedule = control.detail
         no, one = jnp.array(False), jnp.ones_like(control.radius)
         lifts = schedule.phase == Phase.WARM_ENTRY.value
         entry = FactoredCandidate(
-            schedule.anchor, one, one, no, lifts, one * jnp.inf, one, schedule.shift, ~control.gave_up
+            schedule.anchor,
+            kappa=one,
+            t=one,
+            embedded=no,
+            lifted=lifts,
+            last_residual=one * jnp.inf,
+            ease=one,
+            shift=schedule.shift,
+            is_live=~control.gave_up,
         )
-        enter = Proposal(entry, point.h, point.h, jnp.int32(0), no, no)
+        enter = Proposal.entry(entry, point.h)
         return when(
             ~schedule.is_entering & ~control.gave_up, lambda: self._step(task, point, schedule, control.radius), enter
         )
 
     def _step(self, task: Task, point: Point, schedule: Schedule, radius: Array) -> Proposal:
-        (data, goal, _), (X, y, S) = task, point.Z
+        (data, goal), (X, y, S) = task[:2], point.Z
         frames, proximal, ease, kappa, t, finishing = point.detail
         embedded = schedule.phase == Phase.RESTORATION.value
 
@@ -153,7 +168,7 @@ class Factored:
 
     def measure(self, task: Task, candidate: FactoredCandidate) -> Point:
         needed = candidate.is_live
-        (data, goal, _), (X, y, S), is_lifted = task, candidate.Z, candidate.lifted
+        (data, goal), (X, y, S), is_lifted = task[:2], candidate.Z, candidate.lifted
         space, embedded = data.space, candidate.embedded & ~is_lifted
         # Outside the embedding κ follows the mean complementarity. Free variables alone have none.
         mean = dot(X, S) / space.degree if space.degree else jnp.ones_like(candidate.t)
@@ -202,7 +217,7 @@ class Factored:
 
 
 def _least_mu(task: Task, point: Point, embedded: Array) -> Array:
-    (data, goal, _), (X, y, S) = task, point.Z
+    (data, goal), (X, y, S) = task[:2], point.Z
     from_residuals = jnp.where(embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
     allowed = jnp.minimum(allowed_gap(data, goal, point.Z), goal.tol)
     least = jnp.maximum(_RESIDUAL_GAP_SHARE * from_residuals, _ALLOWED_GAP_SHARE * allowed)

@@ -14,17 +14,19 @@ from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, select
 from jaxsdp._cones import Frames, Metrics
 from jaxsdp._core.krylov import conjugate_residuals
-from jaxsdp._core.method import TangentSolver, Task
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
-from jaxsdp._methods import lifted
+from jaxsdp._methods.dense import lifted
+from jaxsdp._methods.dense.task import TangentSolver, Task
 from jaxsdp._schur.normal import NormalEquations, bordered
 from jaxsdp._schur.protocol import Shift
 
 # A derivative is solved to ε^0.8, 3e-13 in float64, or to this many times the point's own residual. To go further would
 # enforce rows that are dependent at the solution, and only look independent at this point.
-_TANGENT_POWER, _OFFSETS = 0.8, 30.0
-_TANGENT_STEPS, _TANGENT_DEPTH = 18, 6
+_TANGENT_POWER = 0.8
+_RESIDUAL_MULTIPLE = 30.0
+_TANGENT_STEPS = 18  # bounds the time where no derivative exists
+_TANGENT_DEPTH = 6  # directions that its Krylov solver remembers
 
 
 class System(NamedTuple):
@@ -42,7 +44,7 @@ class System(NamedTuple):
 
 
 def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> System:
-    data, _, factoring = task
+    data, factoring = task.data, task.workspace
     space, metrics = data.space, data.space.metrics(frames, data.Q)
     border, diagonal = space.free if factoring.borders_free else slice(0, 0), None
     if data.Q is not None and border.stop:
@@ -105,10 +107,10 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
     """The factor has a condition of 1/τ², but the lifted Jacobian does not. So the factor only preconditions it."""
     data, space = task.data, task.data.space
     resolved = space.resolve(Z.X - Z.S, tau)
-    offset = lifted.offset(data, Z)
-    frames, proximal = lifted.factor_frames(task, resolved, tau, offset)
+    left = lifted.relative_residual(data, Z)
+    frames, proximal = lifted.factor_frames(task, resolved, tau, left)
     system = factor(task, frames, Shift(0 * tau, proximal), None)
-    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, _OFFSETS * offset)
+    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, _RESIDUAL_MULTIPLE * left)
     jacobian = lifted.jacobian(data, resolved, tau)
 
     def product(residual: Array) -> tuple[Array, Array]:

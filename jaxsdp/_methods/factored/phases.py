@@ -19,8 +19,9 @@ from jaxsdp._backend.linalg import epsilon
 from jaxsdp._backend.tracing import select
 from jaxsdp._cones import Frames
 from jaxsdp._core.loop import TOLERANCE_MARGIN
-from jaxsdp._core.method import Control, Feedback, Point, Proposal, Task, Verdict
+from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import Variables
+from jaxsdp._methods.dense.task import Task
 
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
 # lack an interior, and there only a start that dominates the solution keeps the last digits.
@@ -133,7 +134,7 @@ def next_control(
     is_close = feedback.best_error <= _CLOSE * goal.tol
     stalled = feedback.idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
     is_blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
-    is_finished = point.centered & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
+    is_finished = point.has_settled & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
     wants_finish = (feedback.best_error <= goal.tol) & (old.finish_below > 0)
     turn = _Turn(
         task, point, old, control.radius, proposal.candidate, rejected, is_close, is_blocked, is_finished, wants_finish

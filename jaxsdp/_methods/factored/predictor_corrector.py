@@ -13,7 +13,7 @@ from jax import Array
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones import Space
-from jaxsdp._core.method import Point
+from jaxsdp._core.steps import Point
 from jaxsdp._data.accuracy import Goal, allowed_gap
 from jaxsdp._methods.factored.newton import Direction, System
 

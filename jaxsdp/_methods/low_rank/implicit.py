@@ -1,5 +1,6 @@
 """Derivatives of R and y, by implicit differentiation of SR = 0 and A(RRᵀ) = b."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -7,14 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._backend.tracing import repeat, usual_promotion
 from jaxsdp._core.krylov import minres
-from jaxsdp._methods.low_rank import model
-from jaxsdp._methods.low_rank.plan import Quadratics
+from jaxsdp._methods.low_rank import curvature
+from jaxsdp._methods.low_rank.quadratics import Quadratics
 
 # A derivative is solved to this power of ε, or to some times the point's own residual. Further on, the rotations of R
 # would no longer count as a null space.
-_TANGENT_POWER, _OFFSETS, _MOST_FORCING = 0.7, 30.0, 1e-3
+_TANGENT_POWER = 0.7
+_RESIDUAL_MULTIPLE = 30.0
+_MOST_FORCING = 1e-3
+_NEWTON_FORCING = 0.1  # the probe's Newton step only has to show the size of the point's error
+_LEAST_RESPONSE = 0.01  # of the change of the cost: what a derivative that is nearly zero is measured against
 _MOST_ITERATIONS = 20_000  # bounds the time where no derivative exists
 
 
@@ -24,39 +29,69 @@ def root(data: Quadratics, R: Array, y: Array) -> tuple[Array, Array]:
     return R, y
 
 
+def _split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
+    size = shape[0] * shape[1]
+    return z[:size].reshape(shape), z[size:]
+
+
+def _equations(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool = True) -> Array:
+    """The gradient of the Lagrangian, so its Jacobian is symmetric."""
+    R, y = _split(shape, z)
+    return jnp.concatenate([2 * data.slack(y)(R).ravel(), data.b - data.rows(R, is_transposable)])
+
+
+def _jacobian(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool, dz: Array) -> Array:
+    return jax.jvp(partial(_equations, shape, data, is_transposable=is_transposable), (z,), (dz,))[1]
+
+
+def _scale(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
+    """It gives the Jacobian rows of about unit length."""
+    R, y = _split(shape, z)
+    diagonal, others = data.slack_sizes(y)
+    weights = curvature.floored(jnp.abs(diagonal) + others)[:, None]
+    rows = jnp.sqrt(divide(1.0, curvature.gram_diagonal(data, R, weights)))
+    return jnp.concatenate([jnp.repeat(lax.rsqrt(weights), shape[1]), rows])
+
+
+def _solver(shape: tuple[int, ...], data: Quadratics, z: Array) -> Callable[[Array, float], Array]:
+    scale, size = _scale(shape, data, z), shape[0] * shape[1]
+    left = divide(norm(scale * _equations(shape, data, z)), norm(z[:size] / scale[:size]))
+    forcing = jnp.maximum(epsilon(z) ** _TANGENT_POWER, jnp.minimum(_RESIDUAL_MULTIPLE * left, _MOST_FORCING))
+
+    def product(dz: Array) -> Array:
+        return scale * _jacobian(shape, data, z, False, lax.optimization_barrier(scale * dz))
+
+    return lambda right, least: scale * minres(product, scale * right, jnp.maximum(forcing, least), _MOST_ITERATIONS)
+
+
 @root.defjvp
 @usual_promotion()
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     data, (R, y) = primals[0], root(*primals)
-    point = jnp.concatenate([R.ravel(), y])
+    z = jnp.concatenate([R.ravel(), y])
+    solve = _solver(R.shape, *lax.stop_gradient((data, z)))
+    change = jax.jvp(lambda data: _equations(R.shape, data, z), (data,), tangents[:1])[1]
+    jacobian = partial(_jacobian, R.shape, data, z, True)
+    dz = lax.custom_linear_solve(jacobian, -change, lambda _, right: solve(right, 0.0), symmetric=True)
+    return (R, y), _split(R.shape, dz)
 
-    def split(z: Array) -> tuple[Array, Array]:
-        return z[: R.size].reshape(R.shape), z[R.size :]
 
-    def equations(data: Quadratics, z: Array, is_transposable: bool = True) -> Array:
-        """The gradient of the Lagrangian, so its Jacobian is symmetric."""
-        R, y = split(z)
-        return jnp.concatenate([2 * data.slack(y)(R).ravel(), data.b - data.rows(R, is_transposable)])
+def probe(data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Array, Array]:
+    """As for dense points: a derivative at the answer and after one more Newton step. dX is compared on C's pattern."""
+    shape, sample = R.shape, data.pattern.cost_graph.sample
 
-    def jacobian(data: Quadratics, point: Array, is_transposable: bool, dz: Array) -> Array:
-        return jax.jvp(partial(equations, data, is_transposable=is_transposable), (point,), (dz,))[1]
+    def turn(k: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        z, last_dX, worst, _ = state
+        solve, scale, right = _solver(shape, data, z), _scale(shape, data, z), -_equations(shape, change, z)
+        rights = jnp.stack([right, jnp.where(k == 0, -_equations(shape, data, z), 0)])
+        dz, step = lax.map(lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype)))
+        missed = divide(norm(scale * (_jacobian(shape, data, z, False, dz) - right)), norm(scale * right))
+        X, dX = jax.jvp(sample, (_split(shape, z)[0],), (_split(shape, dz)[0],))
+        least = _LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
+        return z + step, dX, jnp.maximum(worst, missed), divide(norm(dX - last_dX), norm(dX) + least)
 
-    fixed, at = lax.stop_gradient((data, point))
-    diagonal, others = fixed.slack_sizes(split(at)[1])
-    weights = model.floored(jnp.abs(diagonal) + others)[:, None]
-    rows = jnp.sqrt(divide(1.0, model.gram_diagonal(fixed, split(at)[0], weights)))
-    scale = jnp.concatenate([jnp.repeat(lax.rsqrt(weights), R.shape[1]), rows])
-    offset = divide(norm(scale * equations(fixed, at)), norm(at[: R.size] / scale[: R.size]))
-    forcing = jnp.maximum(epsilon(at) ** _TANGENT_POWER, jnp.minimum(_OFFSETS * offset, _MOST_FORCING))
-
-    def solve(_: object, right: Array) -> Array:
-        def product(dz: Array) -> Array:
-            return scale * jacobian(fixed, at, False, lax.optimization_barrier(scale * dz))
-
-        return scale * minres(product, scale * right, forcing, _MOST_ITERATIONS)
-
-    change = jax.jvp(lambda data: equations(data, point), (data,), tangents[:1])[1]
-    return (R, y), split(lax.custom_linear_solve(partial(jacobian, data, point, True), -change, solve, symmetric=True))
+    zero = jnp.zeros((), y.dtype)
+    return repeat(2, turn, (jnp.concatenate([R.ravel(), y]), jnp.zeros_like(data.C), zero, zero), like=data)[2:]
 
 
 @jax.custom_jvp
@@ -71,6 +106,6 @@ def _optimal_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, data, R, y = primals
 
     def lagrangian(data: Quadratics) -> Array:
-        return dot(data.C, data.plan.cost_graph.sample(R, True)) + dot(y, data.b - data.rows(R, True))
+        return dot(data.C, data.pattern.cost_graph.sample(R, True)) + dot(y, data.b - data.rows(R, True))
 
     return optimal_value(*primals), jax.jvp(lagrangian, (data,), (tangents[1],))[1]

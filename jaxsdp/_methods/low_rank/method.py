@@ -1,259 +1,156 @@
-"""Trust-region CG steps in R, after Burer and Monteiro (Math. Programming 95, 2003).
-
-The merit is C•RRᵀ − yᵀr + ½ Σ σ_i r_i² for r = A(RRᵀ) − b, and y moves whenever that is nearly least. Where the
-constraints are pinned, R stays on them and needs no σ (Boumal, Voroninski and Bandeira, NeurIPS 2016). A point's X is
-R here, and its S is a bound on how far S is outside the cone.
-"""
+"""The low-rank method behind `Method`: its start, its ending and its answer. `steps` has what happens in the loop."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, norm
-from jaxsdp._backend.tracing import when
-from jaxsdp._core.krylov import steihaug
-from jaxsdp._core.loop import TOLERANCE_MARGIN
-from jaxsdp._core.method import Control, Feedback, Point, Proposal, Task, Verdict, unmeasured
-from jaxsdp._data.accuracy import Distances
-from jaxsdp._data.judge import Equations, Evidence, status_error
+from jaxsdp._backend.linalg import divide, noise, norm
+from jaxsdp._backend.tracing import Numeric, select, usual_promotion, vary_together
+from jaxsdp._core import loop
+from jaxsdp._core.loop import State
+from jaxsdp._core.method import Cost, Start
+from jaxsdp._core.results import Answer, Ending, Request, Warm, screen
+from jaxsdp._data.blocks import as_blocks
+from jaxsdp._data.judge import dimacs_errors
+from jaxsdp._data.low_rank import LowRankPoint, factor_of
 from jaxsdp._data.residual import Variables
-from jaxsdp._methods.low_rank import model
-from jaxsdp._methods.low_rank.plan import Quadratics
-from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
+from jaxsdp._data.status import Status, demoted, is_solved
+from jaxsdp._data.structure import Structure, Values
+from jaxsdp._methods.low_rank import accuracy, implicit
+from jaxsdp._methods.low_rank.quadratics import Pattern, plan_pattern
+from jaxsdp._methods.low_rank.steps import CG_LIMIT, Iterate, Steps, Task
 
-CG_LIMIT = 1000
-_FORCING = 0.1
-# Times the gradient's length over R's, since the Hessian is singular along rotations. The second is for pinned
-# constraints, where it also keeps a few rows from turning further than the model holds.
-_DAMPINGS = 0.1, 1.0
-_FIRST_RADIUS = 0.3  # of R's length
-_POOR_RATIO, _GOOD_RATIO = 0.25, 0.6
-_PATIENCE = 30
-_LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have nothing else
-
-# y moves once the gradient is below this share of what the move adds to it. σ grows if the residual has not fallen to
-# the second share since the last move.
-_INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = 0.5, 0.4, 2.0
-
-CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
-_SHIFT_SHARE = 0.5  # of the tolerance
-_WEAK = 0.02  # a column this small beside a typical one is spare
-_SADDLE = 3.0  # an eigenvalue this many times below what the gradient explains needs a new column
-
-
-class Limits(NamedTuple):
-    """The method's goal."""
-
-    tol: Array
-    b_size: Array
-    C_size: Array
-    products: Array  # after which it gives up
-    may_widen: Array  # whether an attempt with more columns follows
-
-
-class Candidate(NamedTuple):
-    R: Array
-    y: Array  # the merit's, and so without the penalty's part
-    sigma: Array
-    last_residual: Array  # at the last move of y
-    is_worse: Array  # the merit has clearly risen
-    length: Array  # of the step, over that of R
-
-
-class Detail(NamedTuple):
-    at: Candidate
-    escape: Array  # times `column`, a move that leaves a saddle point, or zero
-    column: Array
-    is_full: Array  # it is a saddle point, and no column is spare
-    stationary_error: Array
-
-
-def noise(seed: int, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Uniform numbers of variance 1, by a hash of their places. JAX's generators take seconds to compile."""
-    bits = sum(
-        lax.broadcasted_iota(jnp.uint32, shape, axis) * jnp.uint32(odd)
-        for axis, odd in zip(range(len(shape)), (0x9E3779B1, 0x7FEB352D), strict=False)
-    )
-    bits += jnp.uint32(seed + 1)
-    for odd in 0x85EBCA6B, 0xC2B2AE35, 0x846CA68B:
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(odd)
-    return (bits.astype(dtype) / 2.0**31 - 1) * 3**0.5
-
-
-def gather_evidence(data: Quadratics, limits: Limits, R: Array, y: Array, SR: Array) -> Evidence:
-    """S is C − A*(y) by definition, so only the free variables have a dual residual."""
-    x, sizes, order = data.plan.graph.sample(R), data._replace(A=jnp.abs(data.A)), data.plan.graph.order
-    residual, complementarity, dual = data.apply(x) - data.b, dot(R, SR), dot(data.b, y)
-    gap = complementarity + dot(y, residual)
-    free = jnp.where(data.plan.is_free, (data.C[:order] - data.adjoint(y)[:order]), 0)
-    return Evidence(
-        Equations(residual, 1 + jnp.abs(data.b) + sizes.apply(jnp.abs(x)), limits.b_size),
-        Equations(free, 1 + jnp.abs(data.C[:order]) + sizes.adjoint(jnp.abs(y))[:order], limits.C_size),
-        jnp.stack([dual + gap, dual]),
-        jnp.abs(jnp.stack([gap, complementarity])),
-        None,
-    )
+_NEW_COLUMNS = 0.03  # their length beside a typical old one
+_SMALLER_ERROR = 0.5  # the best point replaces the last one only at this share of its error, which a later proof lowers
 
 
 @dataclass(frozen=True)
-class LowRank:
-    pinned: int  # see `pinned_order`
-    axes: tuple[str, ...] = ()  # of the mesh that R's rows are spread over
-    is_heavy: bool = False  # see `Call`
-    uses_filter: bool = True
+class LowRank(Steps):
+    name: ClassVar[str] = "low_rank"
+    is_capped: bool = False  # the caller has limited the columns
 
-    def spread(self, R: Array) -> Array:
-        return lax.with_sharding_constraint(R, jax.P(self.axes)) if self.axes else R
+    def tables(self, structure: Structure, solves: bool = True) -> Pattern:
+        return structure.planned(self._plan_pattern if self.mesh else plan_pattern)
 
-    def penalties(self, data: Quadratics) -> Array:
-        """For σ = 1, so that each row counts as if it had length 1."""
-        return divide(1.0, data._replace(A=data.A**2).apply(jnp.ones(data.plan.graph.places, data.A.dtype)))
+    def _plan_pattern(self, structure: Structure) -> Pattern:
+        return plan_pattern(structure, int(np.prod([size for _, size in self.mesh])))
 
-    def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
-        """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
-        if self.pinned:
-            diagonal, others = data.slack_sizes(0 * y)
-            return model.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))[:, None]
-        diagonal = data.slack_sizes(y)[0][:, None]
-        return model.floored(2 * jnp.abs(diagonal) + model.penalty_diagonal(data, R, sigma * self.penalties(data)))
+    def cost(self, structure: Structure) -> Cost:
+        return Cost(CG_LIMIT * structure.planned(plan_pattern).product_cost(self.width), self.width)
 
-    def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
-        data: Any = task.data
-        R, no, one, penalties = (
-            self.spread(warm.X),
-            jnp.array(False),
-            jnp.ones_like(task.goal.tol),
-            self.penalties(data),
+    def warm_start(self, structure: Structure, values: Values, warm: Warm | None) -> tuple | None:
+        if warm is None:
+            return None
+        return (
+            (warm.Z.R if isinstance(warm.Z, LowRankPoint) else _factor_rows(structure, warm.Z)),
+            warm.Z.y,
+            warm.status,
         )
-        size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
-        R *= jnp.where(is_warm | (size == 0), 1, size)
-        cost = data.plan.cost_graph.row_sums(jnp.abs(data.C)).mean()
-        sigma = divide(jnp.where(cost > 0, cost, 1), model.penalty_diagonal(data, R, penalties).mean(), 1.0)
-        at = Candidate(R, jnp.where(is_warm, warm.y, 0), sigma, one * jnp.inf, no, one)
-        point = unmeasured(
-            Variables(R, at.y, one * jnp.inf), Detail(at._replace(R=one), 0 * R[:, 0], 0 * R[0], no, one)
-        )
-        return point, Control(_FIRST_RADIUS * one, no, no, no, (jnp.int32(0), ~no))
 
-    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
-        (_, is_entering), detail, no = control.detail, point.detail, jnp.array(False)
-        moves = is_entering | (detail.escape != 0).any()
-        moved = detail.at._replace(R=point.Z.X + detail.escape[:, None] * detail.column, is_worse=no)
-        stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
-        stay = when(moves, lambda: stay._replace(candidate=moved._replace(R=self._feasible(task.data, moved.R))), stay)
-        return when(~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay)
-
-    def _feasible(self, data: Any, R: Array) -> Array:
-        return self.spread(model.retract(data, R, self.pinned) if self.pinned else R)
-
-    def _step(self, task: Task, point: Point, radius: Array) -> Proposal:
-        data: Any = task.data
-        (R, y, _), at, penalties = point.Z, point.detail.at, self.penalties(data)
-        if not self.pinned:
-            at = _moved_multipliers(data, point, penalties)
-            R = matmul(R, eigh(matmul(R.T, R))[1].T)  # on its principal axes, weak columns get weights of their own
-            y = at.y - at.sigma * penalties * point.primal
-        weights, slack = self.weights(data, R, y, at.sigma), data.slack(y)
-        scale, SR = lax.rsqrt(weights), slack(R)
-        gradient, reach = 2 * scale * SR, norm(R / scale)
-        size = norm(gradient)
-        inner = divide(1.0, model.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * penalties
-        quadratic = model.Model(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
-        # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
-        quadratic, unit, bound = in_precision(
-            (quadratic, gradient * divide(1.0, size), radius * reach / size),
-            jnp.float32,
-        )
-        step, left, products = steihaug(
-            quadratic.curvature(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
-        )
-        predicted = size**2 * dot(step, left - unit).astype(R.dtype) / 2
-        new = self._feasible(data, R + size * scale * step.astype(R.dtype))
-
-        # The change of the merit, in terms that do not cancel.
-        move = new - R
-        rows_change = 0 * y if self.pinned else model.slope(data, R + move / 2, move)
-        gain = -dot(move, 2 * SR + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
-        ratio = divide(gain, predicted)
-        candidate = at._replace(R=new, is_worse=ratio < -1, length=size * norm(step).astype(R.dtype) / reach)
-        return Proposal(candidate, point.h, point.h, products + 3, jnp.array(True), jnp.array(True), ratio)
-
-    def measure(self, task: Task, candidate: Candidate) -> Point:
-        data: Any = task.data
-        limits: Any = task.goal
-        R = candidate.R
-        if self.pinned:
-            y = self._least_squares_multipliers(data, R)
-        else:
-            y = candidate.y - candidate.sigma * self.penalties(data) * (data.rows(R) - data.b)
-        SR = data.slack(y)(R)
-        evidence = gather_evidence(data, limits, R, y, SR)
-        error = jnp.maximum(status_error(evidence), divide(norm(SR), norm(R)) / limits.C_size)
-        diagonal, others = data.slack_sizes(y)
-        gershgorin = jnp.maximum((others - diagonal).max(), 0)
-
-        def check() -> tuple[Array, Array, Array, Array]:
-            squares, basis = eigh(matmul(R.T, R))
-            typical, weakest = jnp.sqrt(squares.mean()), jnp.sqrt(jnp.maximum(squares[0], 0))
-            least = _SHIFT_SHARE * limits.tol * limits.C_size
-            explained = jnp.maximum(_SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least)
-            shift, slack = jnp.where(error <= TOLERANCE_MARGIN * limits.tol, least, explained), data.slack(y)
-            bound: Bound = bound_spectrum(
-                lambda v: slack(v[:, None])[:, 0],
-                jnp.abs(diagonal) + others,
-                noise(0, R.shape[:1], R.dtype),
-                shift,
-                gershgorin,
+    def begin(self, max_steps: int, tables: Pattern, request: Request, start: Start[Iterate]) -> tuple[Task, State]:
+        """A repeat has more columns, and goes on from the earlier point."""
+        tables, request = lax.optimization_barrier((tables, request))
+        request, (warm, earlier, budget) = vary_together((request, start))
+        values, _, valid = screen(request)
+        data = tables.bind(values)
+        order, y, is_warm, spent = tables.graph.order, 0 * data.b, jnp.array(False), jnp.zeros((), data.b.dtype)
+        if earlier is not None:  # at an error past 1 its y has run away
+            is_usable = earlier.distances.error < 1
+            warm, spent = (
+                (*earlier.Z[:2], jnp.where(is_usable, Status.OPTIMAL.value, Status.STALLED.value)),
+                earlier.work,
             )
-            is_saddle, is_spare = bound.below >= explained, weakest <= _WEAK * typical
-            escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / norm(bound.direction)), 0)
-            return bound.above, escape, basis[0], is_saddle & ~is_spare
+        R = self.spread(jnp.where(jnp.arange(order)[:, None] < tables.rows, noise(1, (order, self.width), y.dtype), 0))
+        if warm is not None:
+            old, y = (
+                warm[0][: tables.rows, : self.width].astype(y.dtype),
+                y.at[: len(warm[1])].set(warm[1].astype(y.dtype)),
+            )
+            is_warm = is_solved(warm[2]) & jnp.isfinite(norm(old) + norm(y)) & (norm(old) > 0)
+            new = _NEW_COLUMNS * norm(old) / old.size**0.5 * R
+            R = jnp.where(is_warm, new.at[: len(old), : old.shape[1]].set(old), R)
+        task = Task(data, accuracy.Goal.of(data, request.tol, request.offset), budget.most.astype(y.dtype), valid)
+        point, control = self.start(task, R, y, is_warm, spent)
+        return task, loop.start(point, control._replace(gave_up=~valid), max_steps, like=task)
 
-        is_checked = (error <= jnp.maximum(CHECK_BELOW, limits.tol)) & ~candidate.is_worse
-        outside, escape, column, is_full = when(
-            is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False))
+    def end(self, task: Task, state: State) -> Ending[Iterate]:
+        (point, control), best = state[:2], state.best
+        is_better = (best.distances.error < _SMALLER_ERROR * point.distances.error) & ~point.detail.is_full
+        last = loop.as_best(point, task.goal.tol)
+        best, work = select(is_better, best, last), control.detail.work
+        ending = Ending.of(state._replace(best=best), best.Z, task.goal.tol, task.is_valid)
+        wants_repeat = self.needs_columns(point, control) & (work < task.most_work) & task.is_valid
+        return ending._replace(wants_repeat=wants_repeat & (ending.status != Status.OPTIMAL.value), work=work)
+
+    def search(self, tables: Pattern, request: Request, ending: Ending[Iterate]) -> Ending[Iterate]:
+        return ending
+
+    def conclude(self, tables: Pattern, request: Request, ending: Ending[Iterate]) -> Answer[LowRankPoint]:
+        tables, request, ending = vary_together((lax.optimization_barrier(tables), request, ending))
+        values, _, valid = screen(request)
+        data, (R, y, outside) = tables.bind(values), ending.Z
+        fixed, tol, offset = lax.stop_gradient((data, request.tol, request.offset))
+        goal = accuracy.Goal.of(fixed, tol, offset)
+        evidence, lowering = accuracy.gather_evidence(fixed, goal, R, y, fixed.slack(y)(R)), 0 * y
+        if self.pinned:  # then S is semidefinite, and the dual objective a bound
+            is_proved = ending.status == Status.OPTIMAL.value
+            lowering, outside = select(
+                is_proved, (accuracy.pinned_lowering(fixed, goal, evidence), 0 * outside), (lowering, outside)
+            )
+            evidence = accuracy.gather_evidence(fixed, goal, R, y - lowering, fixed.slack(y - lowering)(R))
+        errors = dimacs_errors(evidence, (0 * outside, outside))
+        error = jnp.maximum(errors.max(), ending.distances.error)
+        solved = is_solved(status := demoted(ending.status, error, tol))
+        moving = implicit.root(data, *select(solved, (R, y), (jnp.zeros_like(R), jnp.zeros_like(y))))
+        objectives = jnp.stack([implicit.optimal_value(value, data, *moving) for value in evidence.objectives])
+        errors, unmoved = jax.tree.map(
+            lambda part: jnp.where(valid, part, jnp.nan), (errors, (evidence.objectives, (R, y)))
         )
-        zero, never = 0 * error, jnp.full_like(error, jnp.inf)
-        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)
-        distances = Distances(jnp.maximum(error, outside / limits.C_size), error, never, never)
-        detail = Detail(candidate._replace(R=zero), escape, column, is_full, error)
-        return Point(
-            Variables(R, y, outside),
-            evidence.primal.residual,
-            h[1],
-            distances,
-            h,
-            distances.error <= limits.tol,
-            detail,
+        objectives, (R, y) = select(solved, (objectives, moving), unmoved)
+        y = (y - lowering)[: len(values.b)]
+        return Answer(
+            LowRankPoint(tables.structure, self.is_capped, R, y, request.values.C, request.values.A),
+            primal_objective=objectives[0],
+            dual_objective=objectives[1],
+            errors=errors,
+            status=status,
+            error=error,
+            centered=solved & (error <= tol),
+            steps=ending.steps,
+            history=ending.history,
         )
 
-    def _least_squares_multipliers(self, data: Quadratics, R: Array) -> Array:
-        """They make the gradient tangent in the metric of the steps."""
-        weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
-        pulled = 2 * data.slack(0 * data.b)(R) / weights
-        return divide(model.slope(data, R, lax.optimization_barrier(pulled)), model.gram_diagonal(data, R, weights))
+    def probe(
+        self, tables: Pattern, request: Request, ending: Ending[Iterate], direction: Values | None
+    ) -> tuple[Array, Array]:
+        tables, request, ending, direction = vary_together(
+            (lax.optimization_barrier(tables), request, ending, direction)
+        )
+        data = tables.bind(screen(request)[0])
+        R, y = select(is_solved(ending.status), ending.Z[:2], jax.tree.map(jnp.zeros_like, ending.Z[:2]))
+        if direction is None:
+            sizes = jnp.where(
+                data.C != 0, jnp.abs(data.C), divide(norm(data.C), (data.C != 0).sum(dtype=y.dtype) ** 0.5)
+            )
+            return implicit.probe(
+                data, R, y, data._replace(C=sizes * noise(2, sizes.shape, y.dtype), A=0 * data.A, b=0 * y)
+            )
+        return implicit.probe(data, R, y, tables.bind(direction))
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
-        limits: Any = task.goal
-        (spent, _), detail, length = control.detail, point.detail, proposal.candidate.length
-        grown = jnp.where(feedback.ratio > _GOOD_RATIO, jnp.maximum(control.radius, 2 * length), control.radius)
-        radius = jnp.where(proposal.tested, jnp.where(feedback.ratio < _POOR_RATIO, length / 3, grown), control.radius)
-        is_narrow = detail.is_full & (limits.may_widen | (detail.stationary_error <= limits.tol))
-        is_stuck = (feedback.idle >= _PATIENCE) | ~(radius > epsilon(radius))
-        is_lost = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
-        no, spent = jnp.array(False), spent + proposal.products
-        return Control(radius, no, no, is_narrow | is_stuck | is_lost | (spent > limits.products), (spent, no))
 
-
-def _moved_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
-    at, (R, y, _), residual = point.detail.at, point.Z, jnp.sqrt(dot(penalties, point.primal**2))
-    moves = point.h[1] <= _INNER_SHARE * norm(data.pull(y - at.y, R))
-    is_slow = moves & (residual > _WANTED_RATE * at.last_residual)
-    return at._replace(
-        y=jnp.where(moves, y, at.y),
-        sigma=jnp.where(is_slow, _PENALTY_GROWTH, 1) * at.sigma,
-        last_residual=jnp.where(moves, residual, at.last_residual),
-    )
+@usual_promotion()
+def _factor_rows(structure: Structure, Z: Variables) -> Numeric:
+    width, parts = max(block.size if len(block.shape) == 2 else 1 for block in structure.blocks), []
+    for block, X in zip(structure.blocks, as_blocks(structure.blocks, False, Z.X), strict=True):
+        R = (
+            factor_of(X)
+            if X.ndim == 2
+            else jnp.sqrt(jnp.maximum(jnp.append(X, -X) if block.cone == "free" else X, 0))[:, None]
+        )
+        R = jnp.vstack([R.real, R.imag]) if block.cone == "hermitian" else R
+        parts.append(jnp.pad(R, ((0, 0), (0, width - R.shape[1]))))
+    return jnp.vstack(parts)

@@ -6,20 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.tracing import select
+from jaxsdp._core.results import Budget
 
 # The rate is measured from a mark that is renewed whenever the work has grown by this factor, and one renewal back.
 _MARK_GROWTH = 1.5
 _NEWTON_SPEED_UP = 2.0  # the rate usually rises once Newton steps take over
 # With half its digits, a point may crawl along a face and then arrive at once. It gets this share whatever the rate.
 _NEAR_SHARE = 0.4
-
-
-class Budget(NamedTuple):
-    """In Douglas–Rachford steps without their projection, whose cost depends on the values."""
-
-    trial: int  # may be spent whatever the rate
-    most: int  # what the other method is expected to cost
-    per_degree: float  # of the projection's polynomial
 
 
 class Spending(NamedTuple):
@@ -46,5 +39,5 @@ class Spending(NamedTuple):
     def is_in_vain(self, budget: Budget, tol: Array) -> Array:
         work, errors = self.now[0], self.now[1:]
         rates = _NEWTON_SPEED_UP * jnp.log(self.mark[1:] / errors) / (work - self.mark[0])
-        is_free = (work <= budget.trial) | ((errors.min() ** 2 <= tol) & (work <= _NEAR_SHARE * budget.most))
+        is_free = (work <= budget.free) | ((errors.min() ** 2 <= tol) & (work <= _NEAR_SHARE * budget.most))
         return ~is_free & (jnp.log(errors / tol) > rates * (budget.most - work)).all()

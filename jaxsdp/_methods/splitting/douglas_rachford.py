@@ -10,10 +10,10 @@ from jaxsdp._backend.linalg import divide, epsilon, norm
 from jaxsdp._backend.tracing import pytree
 from jaxsdp._cones import Resolved
 from jaxsdp._core.krylov import Iterate, Map, chebyshev, conjugate_residuals
-from jaxsdp._core.method import TangentSolver, Task
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
-from jaxsdp._methods import lifted
+from jaxsdp._methods.dense import lifted
+from jaxsdp._methods.dense.task import TangentSolver, Task
 from jaxsdp._operators import SparseOperator
 from jaxsdp._operators.tables import TabledOperator
 
@@ -52,6 +52,7 @@ class Workspace(NamedTuple):
     projector: Projector
     origin: Array
     cost: Array
+    costs: Array | None = None  # the nanoseconds of a step without its projection, and of each degree of that
 
 
 def _gram(A: Any, Q: Array | None) -> Map:
@@ -78,7 +79,7 @@ def _fit_projector(A: Any, Q: Array | None, b: Array) -> Projector:
 
 def weighted(task: Task, weights: Array) -> tuple[Data, Projector]:
     """The problem that X and S solve when they are multiplied by these weights, and its projector."""
-    data, _, (projector, _, cost) = task
+    data, projector, cost = task.data, task.workspace.projector, task.workspace.cost
     Q = None if data.Q is None else weights[1] / weights[0] * data.Q
     projector = projector if Q is None else _fit_projector(projector.A, Q, data.b)
     return Data(data.space, weights[1] * cost, projector.A, weights[0] * data.b, Q), projector
@@ -116,7 +117,7 @@ def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentS
     data, projector = weighted(task, jnp.stack([jnp.ones_like(balance), balance]))
     tau = tau * jnp.sqrt(balance)
     resolved = data.space.resolve(Z.X - balance * Z.S, tau)
-    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, lifted.offset(task.data, Z))
+    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, lifted.relative_residual(task.data, Z))
 
     def solve(primal: Array, dual: Array) -> Variables:
         right = jnp.concatenate([balance * dual, primal])

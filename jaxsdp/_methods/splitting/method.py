@@ -8,31 +8,27 @@ itself turns into the sum of these differences, which is the certificate.
 
 import enum
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsdp._backend.linalg import divide, dot, in_precision, norm
 from jaxsdp._backend.tracing import blank, when
 from jaxsdp._cones import Resolved
+from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.krylov import anderson
-from jaxsdp._core.method import (
-    Control,
-    Feedback,
-    Point,
-    Proposal,
-    TangentSolver,
-    Task,
-    Verdict,
-    examine,
-    unmeasured,
-)
+from jaxsdp._core.method import Cost
+from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data, Structure
-from jaxsdp._methods import lifted, work
-from jaxsdp._methods.splitting.budget import Budget, Spending
+from jaxsdp._methods import work
+from jaxsdp._methods.dense import lifted
+from jaxsdp._methods.dense.method import DenseMethod
+from jaxsdp._methods.dense.task import TangentSolver, Task, examine
+from jaxsdp._methods.splitting.budget import Spending
 from jaxsdp._methods.splitting.douglas_rachford import (
     Workspace,
     krylov_depth,
@@ -41,7 +37,7 @@ from jaxsdp._methods.splitting.douglas_rachford import (
     solve_newton,
     weighted,
 )
-from jaxsdp._operators.tables import plan_tables
+from jaxsdp._operators.tables import TabledOperator, plan_tables
 
 # Residuals are those of the balanced point, whose sides have a length near 1.
 _NEWTON_BELOW = 3e-3
@@ -106,20 +102,25 @@ class Course(NamedTuple):
     spending: Spending
 
 
+class SplittingTables(NamedTuple):
+    A: TabledOperator | None
+    costs: np.ndarray  # see `Workspace`
+
+
 @dataclass(frozen=True)
-class Splitting:
-    is_scaled: ClassVar[bool] = True
-    uses_filter: bool = True
-    budget: Budget | None = None
+class Splitting(DenseMethod[SplittingTables, Workspace]):
+    name: ClassVar[str] = "splitting"
+    filter_growth: float = MOST_GROWTH
 
-    def plan(self, structure: Structure) -> Any:
-        return plan_tables(structure.geometry.pattern)
+    def own_tables(self, structure: Structure) -> SplittingTables:
+        costs = np.array([work.bare_splitting_product(structure), work.projection_degree(structure)], np.float32)
+        return SplittingTables(plan_tables(structure.geometry.pattern), costs)
 
-    def step_cost(self, structure: Structure) -> float:
-        return _LONGEST_BURST * work.splitting_product(structure)
+    def cost(self, structure: Structure) -> Cost:
+        return Cost(_LONGEST_BURST * work.splitting_product(structure), work.largest_block(structure))
 
-    def prepare(self, data: Data, plan: Any) -> Workspace:
-        return prepare_workspace(data, plan)
+    def prepare(self, data: Data, tables: SplittingTables) -> Workspace:
+        return prepare_workspace(data, tables.A)._replace(costs=tables.costs.astype(data.b.dtype))
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))
@@ -127,14 +128,12 @@ class Splitting:
         at = _balanced(task, Z, jnp.ones(2, one.dtype), one)
         move = jnp.where(is_warm, Move.ENTER.value, Move.MIXED.value).astype(jnp.int32)
         course = Course(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one, Spending.nothing(one.dtype))
-        return unmeasured(Z, SplittingDetail(at, blank(task.data.space.resolve, Z.X, one))), Control(
-            one, no, no, no, course
-        )
+        detail = SplittingDetail(at, blank(task.data.space.resolve, Z.X, one))
+        return unmeasured(Z, Z.y, Z.S, detail), Control.first(one, course)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         course: Course = control.detail
-        no, dtype = jnp.array(False), point.h.dtype
-        proposal = Proposal(point.detail.at, point.h, point.h, jnp.int32(0), no, no)
+        proposal, dtype = Proposal.entry(point.detail.at, point.h), point.h.dtype
         splits = (course.move == Move.MIXED.value) | (course.move == Move.PLAIN.value)
         if dtype != jnp.float32:
             rough = splits & ~course.had_setback & (point.infeasibility > _FLOAT32_FLOOR)
@@ -151,8 +150,8 @@ class Splitting:
         Z = Variables(X / weights[0], task.workspace.origin + y / weights[1], space.without_free(X - W) / weights[1])
         primal, dual, distances = examine(task, Z)
         h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau])
-        centered = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
-        return Point(Z, primal, dual, distances, h, centered, SplittingDetail(candidate, resolved))
+        has_settled = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
+        return Point(Z, primal, dual, distances, h, has_settled, SplittingDetail(candidate, resolved))
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         course: Course = control.detail
@@ -175,16 +174,16 @@ class Splitting:
         near = feedback.best_error <= _NEAR
         is_level = (feedback.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
         tilt = _tilted(task, course.tilt, point, ~was_newton & ~rejected, near & ~was_newton & is_level)
-        projection = (self.budget.per_degree if self.budget else 0.0) * task.workspace.projector.degree
-        spent = (proposal.products * (jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1.0) + projection) + 1).astype(
-            left.dtype
+        bare, per_degree = task.workspace.costs
+        each = jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1) * bare + per_degree * task.workspace.projector.degree
+        spending = course.spending.after(
+            proposal.products * each + bare, jnp.stack([point.distances.error, certificate_error])
         )
-        spending = course.spending.after(spent, jnp.stack([point.distances.error, certificate_error]))
-        in_vain = self.budget is not None and spending.is_in_vain(self.budget, task.goal.tol)
+        in_vain = spending.is_in_vain(task.budget, task.goal.tol)
         return Control(
             radius,
             restarted=jnp.array(False),
-            insists=(point.distances.error <= task.goal.tol) & ~point.centered,
+            insists=(point.distances.error <= task.goal.tol) & ~point.has_settled,
             gave_up=in_vain | (feedback.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE)),
             detail=Course(
                 move.astype(jnp.int32), burst, course.had_setback | setback, certificate_error, tilt, spending

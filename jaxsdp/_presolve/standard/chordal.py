@@ -11,19 +11,21 @@ import scipy.linalg
 import scipy.sparse
 
 from jaxsdp._cones import MATRIX_WORDS, Quadratic
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._core.results import Warm
+from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._methods.work import factored_step
 from jaxsdp._presolve.affine import sum_by
 from jaxsdp._presolve.standard.cliques import Clique, find_cliques, find_components, whole_cost
-from jaxsdp._presolve.standard.rewriting import Rewriting, Source
+from jaxsdp._presolve.standard.selection import Selection, Source
 
 # A split problem is degenerate and compiles longer. So it must cost at most this share of a whole one, which in turn
 # must cost this many nanoseconds for a step.
 _MOST_SHARE, _LEAST_COST = 0.5, 1.5e7
 _MOST_COMPONENT_SHARE = 0.85  # components only compile longer
-_MOST_DENSITY = 0.5
+_MOST_DENSITY = 0.5  # of a block's pattern; a denser one is a single clique in all but name
+_LEAST_SHARE_OF_PATTERN = 0.8  # see `_suits`
 _ROUND_OFFS = 10.0  # times the order of a clique, its largest eigenvalue and ε: what a completion adds to the diagonal
 
 
@@ -32,7 +34,27 @@ class Split(NamedTuple):
     cliques: list[Clique]
 
 
-def candidates(structure: Structure) -> list[int]:
+def plan_splitting(structure: Structure, known: Values) -> "Chordal | None":
+    """`known` has NaN for the values that may change."""
+    patterns = {k: _cost_pattern(structure, known, k) for k in _candidates(structure)}
+    if not (sparse := {k: places for k, places in patterns.items() if places is not None}):
+        return None
+    last = structure.planned(_last_splitting)
+    if not last or last[0].keys() != sparse.keys() or not all(_suits(last[0][k], sparse[k]) for k in sparse):
+        last[:] = sparse, _plan_chordal(structure, sparse)
+    return last[1]
+
+
+def _last_splitting(structure: Structure) -> list:
+    return []
+
+
+def _suits(planned: np.ndarray, places: np.ndarray) -> bool:
+    """Cliques serve a pattern with a few more zeros, which spares compiling. For a far sparser one they are too coarse."""
+    return len(places) >= _LEAST_SHARE_OF_PATTERN * len(planned) and bool(np.isin(places, planned).all())
+
+
+def _candidates(structure: Structure) -> list[int]:
     """The blocks that are worth a look at C."""
     if structure.entries is None:
         return []
@@ -47,14 +69,14 @@ def candidates(structure: Structure) -> list[int]:
     ]
 
 
-def cost_pattern(structure: Structure, known: Values, k: int) -> np.ndarray | None:
+def _cost_pattern(structure: Structure, known: Values, k: int) -> np.ndarray | None:
     """The places in the block where C may not be zero, unless they are too many."""
-    start, stop = offsets(structure.blocks)[k : k + 2]
+    start, stop = block_starts(structure.blocks)[k : k + 2]
     is_used = np.asarray(known.C)[start:stop] != 0
     return np.flatnonzero(is_used) if np.count_nonzero(is_used) <= _MOST_DENSITY * len(is_used) else None
 
 
-def plan_chordal(structure: Structure, cost_places: dict[int, np.ndarray]) -> "Chordal | None":
+def _plan_chordal(structure: Structure, cost_places: dict[int, np.ndarray]) -> "Chordal | None":
     """Into cliques if they beat the components, and into those if they beat the whole blocks."""
     best, least = None, factored_step(structure)
     plans = [_plan_splits(structure, k, places) for k, places in cost_places.items()]
@@ -71,7 +93,7 @@ def plan_chordal(structure: Structure, cost_places: dict[int, np.ndarray]) -> "C
 def _plan_splits(structure: Structure, k: int, cost_places: np.ndarray) -> list[Split]:
     """The components, and then the cliques if they look cheap."""
     assert structure.entries is not None
-    block, start, (row, column) = structure.blocks[k], offsets(structure.blocks)[k], structure.entries[:2]
+    block, start, (row, column) = structure.blocks[k], block_starts(structure.blocks)[k], structure.entries[:2]
     inside = (column >= start) & (column < start + block.length)
     i, j = np.divmod(np.append(column[inside] - start, cost_places), block.size)
     pattern = scipy.sparse.csc_array((np.ones(2 * len(i), bool), (np.append(i, j), np.append(j, i))), block.shape)
@@ -88,13 +110,13 @@ def _places(start: int, n: int, rows: Any, columns: Any) -> np.ndarray:
     return start + np.add.outer(np.asarray(rows, np.int64) * n, np.asarray(columns, np.int64))
 
 
-class Chordal(Rewriting):
+class Chordal(Selection):
     support: np.ndarray
 
     def __init__(self, old: Structure, splits: list[Split], coarser: "Chordal | None") -> None:
         assert old.entries is not None
         self.coarser = coarser  # the split into components, if this one goes further and that one pays
-        self._old, self._splits, starts = old, splits, offsets(old.blocks)
+        self.old, self._splits, starts = old, splits, block_starts(old.blocks)
         split_blocks = dict(splits)
         blocks, origins, is_copy, size = [], [], [], 0
         links: list[np.ndarray] = [np.zeros((2, 0), int)]  # pairs of new places that must be equal
@@ -141,20 +163,19 @@ class Chordal(Rewriting):
             blocks, old.m + count, Source(np.where(copied, -1, self._origin)), np.append(row, new_rows), columns, A
         )
 
-    @property
-    def has_overlaps(self) -> bool:
-        return self.structure.m > self._old.m
-
-    def back(self, Z: Variables) -> Variables:
-        size = offsets(self._old.blocks)[-1]
+    def point(self, Z: Variables) -> Variables:
+        size = block_starts(self.old.blocks)[-1]
         return Variables(
-            sum_by(self.support, Z.X[self._holders], size), Z.y[: self._old.m], sum_by(self._origin, Z.S, size)
+            sum_by(self.support, Z.X[self._holders], size), Z.y[: self.old.m], sum_by(self._origin, Z.S, size)
         )
+
+    def warm(self, warm: Warm) -> None:
+        """The cliques' S is not known."""
 
     def complete(self, X: np.ndarray) -> float:
         worst = 0.0
         for k, cliques in self._splits:
-            block, start = self._old.blocks[k], offsets(self._old.blocks)[k]
+            block, start = self.old.blocks[k], block_starts(self.old.blocks)[k]
             stored = X[start : start + block.length].reshape(block.shape)
             if not np.isfinite(X[self.support]).all() or not any(clique.shared for clique in cliques):
                 continue

@@ -1,17 +1,16 @@
 """The evidence for a point on the problem before its rewritings, in NumPy and on the places that are in use."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxsdp._data.judge import Equations, Evidence
+from jaxsdp._backend.tracing import Numeric
+from jaxsdp._data.judge import Equations, Evidence, row_sizes, usual_size
 from jaxsdp._data.layout import transposed_places
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values, list_entries, weight_places
 
 
 def original_evidence(
-    structure: Structure, values: Values, Z: Variables, support: np.ndarray | None, offset: Any
+    structure: Structure, values: Values, Z: Variables, support: np.ndarray | None, offset: Numeric | None
 ) -> Evidence:
     places = np.arange(len(values.C)) if support is None else support
     mirror = np.searchsorted(places, transposed_places(structure.blocks, places, ("psd",)))
@@ -29,14 +28,17 @@ def original_evidence(
     if values.Q is not None:
         curvature = symmetric(np.append(values.Q, 0)[weight_places(structure)[places]]) * X
     primal, dual = np.bincount(row, A * X[column], len(b)) - b, adjoint(A * y[row]) + S - C - curvature
-    row_terms = 1 + np.abs(b) + np.bincount(row, np.abs(A * X[column]), len(b))
-    column_terms = 1 + np.abs(C) + np.abs(S) + np.abs(curvature) + adjoint(np.abs(A * y[row]))
+    row_terms = np.abs(b) + np.bincount(row, np.abs(A * X[column]), len(b))
+    column_terms = np.abs(C) + np.abs(S) + np.abs(curvature) + adjoint(np.abs(A * y[row]))
     objectives = np.array([C @ X + curvature @ X / 2, b @ y - curvature @ X / 2])
+    row_units, usual_X = row_sizes(np.bincount(row, A * A, len(b)) ** 0.5, b)
+    usual_C = usual_size(C)
     return Evidence(
-        Equations(primal, row_terms, 1 + np.abs(b).max(initial=0)),
-        Equations(dual, column_terms, 1 + np.abs(C).max()),
+        Equations(primal, row_terms, row_units, np.abs(y), 1 + np.abs(b).max(initial=0)),
+        Equations(dual, column_terms, usual_C, np.abs(X), 1 + np.abs(C).max()),
         objectives,
-        np.abs([objectives[0] - objectives[1], X @ S]),
-        np.array([column_terms @ np.abs(X) + row_terms @ np.abs(y), np.abs(X) @ np.abs(S)]),
-        offset,
+        gaps=np.abs([objectives[0] - objectives[1], X @ S]),
+        gap_terms=np.array([column_terms @ np.abs(X) + row_terms @ np.abs(y), np.abs(X) @ np.abs(S)]),
+        gap_unit=usual_X * usual_C,
+        offset=offset,
     )

@@ -6,21 +6,23 @@ Such a pair leaves the dual no interior, and both halves grow without bound.
 import numpy as np
 
 from jaxsdp._backend.indexing import rank_within
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import arrays_of, on_host
 from jaxsdp._cones import Quadratic
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._core.results import Warm
+from jaxsdp._data.layout import Block, block_starts
+from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values, list_entries
 from jaxsdp._presolve.affine import random_numbers
 from jaxsdp._presolve.matrix import equal_groups
-from jaxsdp._presolve.standard.rewriting import Rewriting, Source
+from jaxsdp._presolve.standard.selection import Selection, Source
 
 _PROBES = 3  # two ratios of twelve digits make a chance agreement negligible
 
 
 def _plan_probes(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The places of the candidates. For their entries of A: the numbers, the candidates and random factors."""
-    blocks = zip(structure.blocks, structure.quadratics, offsets(structure.blocks), strict=False)
+    blocks = zip(structure.blocks, structure.quadratics, block_starts(structure.blocks), strict=False)
     spans = [start + np.arange(block.size) for block, form, start in blocks if block.cone == "nonneg" and not form]
     places = np.concatenate([np.zeros(0, int), *spans])
     row, column = list_entries(structure) if len(places) else (places, places)
@@ -29,7 +31,13 @@ def _plan_probes(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return places, entry, np.searchsorted(places, column[entry]), factors
 
 
-def find_pairs(structure: Structure, known: Values) -> np.ndarray:
+def plan_merging(structure: Structure, known: Values) -> "MergedPairs | None":
+    """`known` has NaN for the values that may change."""
+    pairs = _find_pairs(structure, known)
+    return structure.remembered("pairs", pairs, lambda: MergedPairs(structure, pairs)) if pairs.size else None
+
+
+def _find_pairs(structure: Structure, known: Values) -> np.ndarray:
     """The places of the two halves, and the size of the second column over that of the first, as three rows."""
     places, entry, candidate, factors = structure.planned(_plan_probes)
     if len(places) < 2:
@@ -47,9 +55,9 @@ def find_pairs(structure: Structure, known: Values) -> np.ndarray:
     return np.stack([places[usable[first]], places[usable[second]], -scale[second] / scale[first]])[:, order]
 
 
-class MergedPairs(Rewriting):
+class MergedPairs(Selection):
     def __init__(self, old: Structure, pairs: np.ndarray) -> None:
-        (first, second), self._ratios, starts = pairs[:2].astype(int), pairs[2], offsets(old.blocks)
+        (first, second), self._ratios, starts = pairs[:2].astype(int), pairs[2], block_starts(old.blocks)
         gone = np.sort(np.append(first, second))
         self._origin = np.append(np.delete(np.arange(starts[-1]), gone), first)
         losses = np.diff(np.searchsorted(gone, starts))
@@ -65,19 +73,20 @@ class MergedPairs(Rewriting):
         blocks.append((Block("free", len(first)), Quadratic.NONE))
         self._pose(blocks, old.m, Source(self._origin), row[entry], self._place[column[entry]], Source(entry))
         self._place[second] = len(self._origin) + np.arange(len(second))
-        self._second = second
+        self.old, self._second = old, second
 
-    def back(self, Z: Variables) -> Variables:
+    def point(self, Z: Variables) -> Variables:
         xp, count = arrays_of(Z.X), len(self._second)
         free = Z.X[-count:]
         halves = xp.where(free > 0, free, 0), xp.where(free > 0, 0, -free) / self._ratios.astype(free.dtype)
         X, S = xp.concatenate([Z.X[:-count], *halves]), xp.pad(Z.S, (0, count))
         return Variables(X[self._place], Z.y, S[self._place])
 
-    def warm(self, Z: Variables) -> Variables:
+    def warm(self, warm: Warm) -> Warm:
+        Z = on_host(as_variables(warm.Z))
         xp, kept = arrays_of(Z.X), len(self._origin) - len(self._second)
         X = Z.X[self._origin] - xp.pad(Z.X[self._second] * self._ratios.astype(Z.X.dtype), (kept, 0))
-        return Variables(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second))))
+        return Warm(Variables(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second)))), warm.status)
 
     def __str__(self) -> str:
         return f"Presolve merged {len(self._second)} split free variables."

@@ -13,33 +13,32 @@ from jax import Array
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, repeat, select
 from jaxsdp._core.krylov import Map
-from jaxsdp._core.loop import Best
-from jaxsdp._core.method import Task
 from jaxsdp._data.accuracy import certificate_errors, certificate_tolerance
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
+from jaxsdp._methods.dense.task import Task
 
-_ITERATIONS = 3000
-_MARGIN = 2.0
+_ITERATIONS = 3000  # of CG in a round, which bounds the time where there is no certificate
+_MARGIN = 2.0  # an eigenvalue within this many residuals of zero counts as zero
 _LEAST_CONTRADICTION = 30  # in certificate tolerances; anything smaller could be the round-off of the data
 _AIM = 1e-3  # of the certificate tolerance
 _DIVERGENCE = 1e8  # of the least squared gradient; past round-off, CG runs away
 _ROUNDS = 6  # one for the whole space, and then Newton's steps towards a face that may be curved
 
 
-def prefer_certificate(task: Task, best: Best) -> Best:
-    """A certificate if one is found, and otherwise `best`."""
-    data, goal, _ = task
+def find_certificate(task: Task, point: Variables) -> tuple[Variables, Array]:
+    """The best rays that are found near a point, and their errors as either proof, in certificate tolerances."""
+    data, goal = task.data, task.goal
     space, A, tolerance = data.space, data.A, certificate_tolerance(data.b.dtype)
     identity, tau = space.identity(data.b.dtype), jnp.full((), epsilon(data.b) ** 2, data.b.dtype)
-    is_flat = data.with_curvature(0 * identity, jnp.ones_like(identity)) == 0  # a ray has no part that Q bends
+    is_flat = data.with_curvature(0 * identity, jnp.ones_like(identity)) == 0  # an unbounded direction has Q∘X = 0
     is_free = space.without_free(jnp.ones_like(identity)) == 0
 
-    def one_round(k: Array, state: tuple[Array, Array, Best]) -> tuple[Array, Array, Best]:
-        X, y = select(k == 0, (-data.C * is_free, data.b), select(k == 1, (best.Z.X, best.Z.y), state[:2]))
+    def one_round(k: Array, state: tuple) -> tuple:
+        X, y = select(k == 0, (-data.C * is_free, data.b), select(k == 1, point[:2], state[:2]))
         X, y = _of_unit_size(goal.layout.unpadded(X)), _of_unit_size(y)
         # Beside a point's length, b and C are the residuals of its rays. An eigenvalue below them counts as zero.
-        X_margin, S_margin = (_MARGIN * (divide(1.0, norm(part), 1.0) + epsilon(tau)) for part in best.Z[:2])
+        X_margin, S_margin = (_MARGIN * (divide(1.0, norm(part), 1.0) + epsilon(tau)) for part in point[:2])
         S_margin, least_gain = (
             jnp.where(k == 0, 1 / epsilon(tau), S_margin),
             jnp.where(k == 0, _LEAST_CONTRADICTION * tolerance, epsilon(tau)),
@@ -60,12 +59,10 @@ def prefer_certificate(task: Task, best: Best) -> Best:
             )
         )
         Z = _into_cones(data, X, y, tau)
-        errors = certificate_errors(data, goal, Z, A.apply(Z.X), A.adjoint(Z.y) + Z.S)
-        distances = best.distances._replace(primal_infeasible=errors[0], dual_infeasible=errors[1])
-        found = Best(Z, distances, best.centered, jnp.minimum(*errors) / tolerance)
-        return X, y, select((found.score <= 1) & (found.score < state[2].score), found, state[2])
+        errors = jnp.stack(certificate_errors(data, goal, Z, A.apply(Z.X), A.adjoint(Z.y) + Z.S)) / tolerance
+        return X, y, select(jnp.fmin(*errors) < state[2][1].min(), (Z, jnp.nan_to_num(errors, nan=jnp.inf)), state[2])
 
-    return repeat(_ROUNDS, one_round, (best.Z.X, best.Z.y, best))[2]
+    return repeat(_ROUNDS, one_round, (*point[:2], (point, jnp.full(2, jnp.inf, tau.dtype))))[2]
 
 
 def _into_cones(data: Data, X: Array, y: Array, tau: Array) -> Variables:

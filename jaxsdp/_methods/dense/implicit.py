@@ -1,6 +1,7 @@
 """Derivatives of a solution, by implicit differentiation of H_τ = 0. The loop is never differentiated."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,24 +9,27 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsdp._backend.linalg import dot
-from jaxsdp._backend.tracing import select, usual_promotion
-from jaxsdp._core.method import Method, TangentSolver, Task
+from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._data.residual import H, Variables, feasibility
 from jaxsdp._data.structure import Data
+from jaxsdp._methods.dense.task import TangentSolver, Task
+
+if TYPE_CHECKING:
+    from jaxsdp._methods.dense.method import DenseMethod
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def root(method: Method, data: Data, tau: Array, task: Task, Z: Variables) -> Variables:
+def root(method: "DenseMethod", data: Data, tau: Array, task: Task, Z: Variables) -> Variables:
     """Z, which solves H_τ = 0, as a function of the scaled data and τ.
 
-    `task` holds the same data as constants, and the method's plan as its workspace.
+    `task` holds the same data as constants, and the method's tables as its workspace.
     """
     return Z
 
 
 @root.defjvp
 @usual_promotion()
-def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
+def _root_jvp(method: "DenseMethod", primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
     data, tau, task, known = primals
     Z = root(method, *primals)  # not `known`, so that this rule can be differentiated in turn
     z, unravel = ravel_pytree(Z)
@@ -76,9 +80,3 @@ def _optimal_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return data.objectives(Z.X, Z.y)[0] - dot(Z.y, feasibility(data, Z)[0])
 
     return optimal_value(*primals), jax.jvp(lagrangian, (data,), (tangents[1],))[1]
-
-
-def stand_in(data: Data, solved: Array, Z: Variables) -> Variables:
-    """The point to differentiate at. A failed solve gets a harmless one, so that its zero derivatives stay zero."""
-    identity = data.space.identity(Z.X.dtype)
-    return select(solved, Z, Variables(identity, jnp.zeros_like(Z.y), identity))

@@ -1,18 +1,23 @@
-"""A problem as quadratics in the rows of one real matrix R. `Factors` says which rows belong to which block."""
+"""A problem as quadratics in the rows of one real matrix R. `LowRankPoint` says which rows belong to which block."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, take
-from jaxsdp._backend.tracing import is_traced, pytree, static
-from jaxsdp._data.factors import row_starts
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._backend.tracing import Numeric, pytree, static
+from jaxsdp._data.layout import Block, block_starts
+from jaxsdp._data.low_rank import row_starts
 from jaxsdp._data.structure import Structure, Values, list_entries
 from jaxsdp._operators.graph import Graph, plan_graph
+from jaxsdp._schur.costs import SCATTER, STREAM
+
+_PRODUCT_OVERHEAD = 3e4  # nanoseconds, for the kernels of one product
+_ROW_PASSES = 12  # over R in one iteration of CG
+_CONSTRAINT_PASSES = 8  # over the two rows of each entry that a constraint reads
 
 
 class Terms(NamedTuple):
@@ -31,15 +36,21 @@ class Terms(NamedTuple):
 
 
 @pytree
-class Plan:
+class Pattern:
     cost_graph: Graph
     cost_terms: Terms
     graph: Graph  # of the constraints
     terms: Terms
     row: Array  # of each of A's entries
     place: Array
-    is_free: Any  # for each row of R, whether it is the first of a free variable
+    is_free: Numeric  # for each row of R, whether it is the first of a free variable
     rows: int = static()  # of R that are no padding
+    structure: Structure = static()
+
+    def product_cost(self, width: int) -> float:
+        """The nanoseconds of one product with the Hessian."""
+        entries = 2 * self.cost_graph.places + _CONSTRAINT_PASSES * self.graph.ends.shape[1] + _ROW_PASSES * self.rows
+        return _PRODUCT_OVERHEAD + STREAM * width * entries + 2 * SCATTER * len(self.row)
 
     def bind(self, values: Values) -> "Quadratics":
         C, A = self.cost_terms.entries(values.C, self.cost_graph.places), self.terms.entries(values.A, len(self.row))
@@ -49,41 +60,46 @@ class Plan:
 class Quadratics(NamedTuple):
     """C and A over the places of their graphs."""
 
-    plan: Plan
+    pattern: Pattern
     C: Array
     A: Array
     b: Array
 
     def apply(self, x: Array) -> Array:
-        return add_at(jnp.zeros(len(self.b), x.dtype), self.plan.row, self.A * take(x, self.plan.place))
+        return add_at(jnp.zeros(len(self.b), x.dtype), self.pattern.row, self.A * take(x, self.pattern.place))
 
     def adjoint(self, y: Array) -> Array:
-        return add_at(jnp.zeros(self.plan.graph.places, y.dtype), self.plan.place, self.A * take(y, self.plan.row))
+        return add_at(
+            jnp.zeros(self.pattern.graph.places, y.dtype), self.pattern.place, self.A * take(y, self.pattern.row)
+        )
+
+    def row_squares(self) -> Array:
+        return self._replace(A=self.A**2).apply(jnp.ones(self.pattern.graph.places, self.A.dtype))
 
     def rows(self, R: Array, is_transposable: bool = False) -> Array:
         """A(RRᵀ)."""
-        return self.apply(self.plan.graph.sample(R, is_transposable))
+        return self.apply(self.pattern.graph.sample(R, is_transposable))
 
     def pull(self, y: Array, V: Array) -> Array:
         """A*(y)·V."""
-        return self.plan.graph.matrix(self.adjoint(y)).times(V)
+        return self.pattern.graph.matrix(self.adjoint(y)).times(V)
 
     def slack(self, y: Array) -> Callable[[Array], Array]:
         """The map V ↦ SV for S = C − A*(y)."""
-        C, A = self.plan.cost_graph.matrix(self.C), self.plan.graph.matrix(self.adjoint(y))
+        C, A = self.pattern.cost_graph.matrix(self.C), self.pattern.graph.matrix(self.adjoint(y))
         return lambda V: C.times(V) - A.times(V)
 
     def slack_sizes(self, y: Array) -> tuple[Array, Array]:
         """The diagonal of S, and for each row a bound on the sum of the sizes of its other entries."""
-        order, pulled = self.plan.graph.order, self.adjoint(y)
-        pairs = (self.plan.cost_graph, self.C), (self.plan.graph, pulled)
+        order, pulled = self.pattern.graph.order, self.adjoint(y)
+        pairs = (self.pattern.cost_graph, self.C), (self.pattern.graph, pulled)
         first, second = (graph.row_sums(jnp.abs(vector).at[:order].set(0)) for graph, vector in pairs)
         return self.C[:order] - pulled[:order], first + second
 
 
 def _real_terms(blocks: tuple[Block, ...], column: np.ndarray) -> list[np.ndarray]:
     """For values at these columns, each term's source, sign and two rows of R."""
-    starts, count = offsets(blocks), len(column)
+    starts, count = block_starts(blocks), len(column)
     block = np.searchsorted(starts, column, side="right") - 1
     n, is_matrix = np.array([b.size for b in blocks])[block], np.array([len(b.shape) == 2 for b in blocks])[block]
     i, j = np.divmod(column - starts[block], n)
@@ -106,12 +122,12 @@ def _real_terms(blocks: tuple[Block, ...], column: np.ndarray) -> list[np.ndarra
     return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
-def plan_quadratics(structure: Structure, multiple: int = 1) -> Plan:
+def plan_pattern(structure: Structure, multiple: int = 1) -> Pattern:
     """R's rows are padded to a multiple of the given number, so that devices can share them evenly."""
     blocks, starts = structure.blocks, row_starts(structure.blocks)
     order = -(-int(starts[-1]) // multiple) * multiple
     source, sign, i, j = _real_terms(
-        blocks, np.arange(offsets(blocks)[-1]) if structure.cost is None else structure.cost.column
+        blocks, np.arange(block_starts(blocks)[-1]) if structure.cost is None else structure.cost.column
     )
     cost_graph, place = plan_graph(order, i, j)
     cost_terms = Terms(*map(indices, (source, sign, place)))
@@ -124,27 +140,32 @@ def plan_quadratics(structure: Structure, multiple: int = 1) -> Plan:
         is_free[start : start + block.size] = block.cone == "free"
     terms = Terms(*map(indices, (source, sign, entry)))
     row, place = np.divmod(keys, graph.places)
-    return Plan(cost_graph, cost_terms, graph, terms, indices(row), indices(place), is_free, int(starts[-1]))
+    return Pattern(
+        cost_graph, cost_terms, graph, terms, indices(row), indices(place), is_free, int(starts[-1]), structure
+    )
 
 
-def pinned_order(plan: Plan, values: Values) -> int:
+def pinned_order(pattern: Pattern, values: Values) -> int:
     """d if the constraints only fix the lengths of R's rows, and make them orthogonal in groups of up to d. Else 0.
 
     Then R can stay feasible at little cost, since the gradients of the constraints are orthogonal to each other.
+    Values that are not known are NaN.
     """
-    order, row, place, m = plan.graph.order, np.asarray(plan.row), np.asarray(plan.place), len(values.b)
+    order, row, place, m = pattern.graph.order, np.asarray(pattern.row), np.asarray(pattern.place), len(values.b)
     lengths, is_edge = np.bincount(row, minlength=m), place >= order
     if not m or not lengths.all() or np.bincount(place).max() > 1 or (lengths[row[is_edge]] > 1).any():
         return 0
-    source, sign, entry = map(np.asarray, plan.terms)
-    if is_traced((values.A, values.b)):  # a row of one value has the right sign if it can hold at all
+    source, sign, entry = map(np.asarray, pattern.terms)
+    if (
+        np.isnan(values.A).any() or np.isnan(values.b).any()
+    ):  # a row of one value has the right sign if it can hold at all
         is_single = len(np.unique(source)) == m and (sign > 0).all() and not is_edge.any()
         return int(is_single)
     A, b = np.bincount(entry, np.tile(np.asarray(values.A).real.ravel(), 2)[source] * sign), np.asarray(values.b)
     if not np.where(is_edge, (b[row] == 0) & (A != 0), A * b[row] > 0).all():
         return 0
     # The edges must form cliques of rows whose lengths are fixed one by one.
-    first, second = np.asarray(plan.graph.ends)
+    first, second = np.asarray(pattern.graph.ends)
     group = np.arange(order)
     np.minimum.at(group, second, first)
     sizes, is_fixed = np.bincount(group), np.bincount(place[lengths[row] == 1], minlength=order)[:order] > 0

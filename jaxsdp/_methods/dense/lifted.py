@@ -10,10 +10,10 @@ from jax import Array
 from jaxsdp._backend.linalg import epsilon, norm
 from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._cones import Frames, Resolved, Space
-from jaxsdp._core.method import Task
 from jaxsdp._data.accuracy import allowed_gap
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
+from jaxsdp._methods.dense.task import Task
 
 # The gap of a finished point takes at most this share of the tolerance.
 _GAP_SHARE = 0.2
@@ -52,7 +52,7 @@ def point_tau(like: Array) -> float:
 
 def final_tau(task: Task, Z: Variables) -> Array:
     """The τ of the answer: the caller's, or one small enough for the gap to meet the tolerance."""
-    data, goal, _ = task
+    data, goal = task[:2]
     allowed = jnp.sqrt(_GAP_SHARE * allowed_gap(data, goal, Z) / max(data.space.degree, 1))
     return jnp.where(goal.tau > 0, goal.tau, jnp.minimum(allowed, point_tau(Z.y)))
 
@@ -70,7 +70,7 @@ def _lift_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Array, Arr
     return lift(space, *primals), space.lift_slope(resolved, tau, tangents[0])
 
 
-def offset(data: Data, Z: Variables) -> Array:
+def relative_residual(data: Data, Z: Variables) -> Array:
     """How far an answer is from solving its equations, beside its size. It is no less than round-off."""
     size = 1 + norm(Z.X) + norm(Z.S)
     return norm(jnp.concatenate(feasibility(data, Z))) / size + epsilon(size)

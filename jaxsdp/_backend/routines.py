@@ -1,4 +1,4 @@
-"""Descriptions of compiled programs: a call, and the calls that JAX's transformations derive from it.
+"""Routines describe compiled programs: a call, and the calls that JAX's transformations derive from it.
 
 A description is known without tracing, so it can name a program that an earlier process has stored. Every program takes
 and returns a flat list of arrays.
@@ -32,7 +32,9 @@ class Notes:
 
 
 def kinds_of(arrays: Sequence[Any]) -> Kinds:
-    return tuple((array.shape, array.dtype) for array in arrays)
+    """A tangent may be a plain number."""
+    described = (array if hasattr(array, "dtype") else jax.typeof(array) for array in arrays)
+    return tuple((array.shape, array.dtype) for array in described)
 
 
 def stand_ins(kinds: Kinds) -> list[jax.ShapeDtypeStruct]:
@@ -51,8 +53,9 @@ class Call:
 
     function: Callable[..., Any]
     static: tuple
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     kinds: Kinds
+    is_wide: bool = False  # it runs in 64-bit mode, whatever the caller's
 
     @property
     def label(self) -> str:
@@ -70,7 +73,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Derived:
-    base: "Program"
+    base: "Routine"
     kinds: Kinds
 
     @property
@@ -80,6 +83,10 @@ class Derived:
     @property
     def is_heavy(self) -> bool:
         return self.base.is_heavy
+
+    @property
+    def is_wide(self) -> bool:
+        return self.base.is_wide
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         raise NotImplementedError
@@ -144,4 +151,4 @@ class Batched(Derived):
         return [next(each if flag else once) for flag in has_axis], Notes(tuple(has_axis))
 
 
-Program = Call | Derived
+Routine = Call | Derived

@@ -10,7 +10,7 @@ from jaxsdp._backend.indexing import take
 from jaxsdp._backend.linalg import divide, epsilon
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._core.krylov import Map
-from jaxsdp._methods.low_rank.plan import Quadratics
+from jaxsdp._methods.low_rank.quadratics import Quadratics
 
 _LEAST_WEIGHT = 1e-3  # of the mean, for rows that the cost hardly touches
 _MOST_CORRECTIONS, _ROUND_OFFS = 60, 20.0
@@ -23,14 +23,14 @@ def slope(data: Quadratics, R: Array, V: Array) -> Array:
 
 def gram_diagonal(data: Quadratics, R: Array, weights: Array) -> Array:
     """The squared length of each constraint's gradient, with R's rows weighted by 1/weights. It has no cross terms."""
-    squares, weights, (first, second) = (R * R).sum(1), weights[:, 0], data.plan.graph.ends
+    squares, weights, (first, second) = (R * R).sum(1), weights[:, 0], data.pattern.graph.ends
     edges = take(squares, first) / take(weights, second) + take(squares, second) / take(weights, first)
     return data._replace(A=data.A**2).apply(jnp.concatenate([4 * squares / weights, edges]))
 
 
 def penalty_diagonal(data: Quadratics, R: Array, penalties: Array) -> Array:
     """The penalty's curvature in each entry of R."""
-    graph, loads = data.plan.graph, data._replace(A=data.A**2).adjoint(penalties)
+    graph, loads = data.pattern.graph, data._replace(A=data.A**2).adjoint(penalties)
     return graph.matrix(jnp.where(jnp.arange(graph.places) < graph.order, 4, 2) * loads).times(R * R)
 
 
@@ -38,7 +38,7 @@ def floored(weights: Array) -> Array:
     return weights + jnp.where(weights.mean() > 0, _LEAST_WEIGHT * weights.mean(), 1)
 
 
-class Model(NamedTuple):
+class Hessian(NamedTuple):
     """The Hessian of the augmented Lagrangian, or of the cost along pinned constraints, for R times √weights."""
 
     data: Quadratics
@@ -48,7 +48,7 @@ class Model(NamedTuple):
     penalties: Array  # or for pinned constraints the inverse of `gram_diagonal`
     damping: Array
 
-    def curvature(self, is_pinned: bool) -> Map:
+    def products(self, is_pinned: bool) -> Map:
         data, R, y, scale, penalties, damping = self
         slack = data.slack(y)
 
@@ -67,8 +67,8 @@ class Model(NamedTuple):
 
 def retract(data: Quadratics, R: Array, group: int) -> Array:
     """A nearby R that meets pinned constraints: scale the rows, and turn those of a group apart by Newton's method."""
-    plan, order = data.plan, data.plan.graph.order
-    is_length = data._replace(A=(plan.place < order).astype(R.dtype))
+    pattern, order = data.pattern, data.pattern.graph.order
+    is_length = data._replace(A=(pattern.place < order).astype(R.dtype))
 
     def scaled(R: Array) -> Array:
         growth = is_length.adjoint(jnp.sqrt(data.b / jnp.where(data.b != 0, data.rows(R), 1)) - 1)
@@ -76,11 +76,11 @@ def retract(data: Quadratics, R: Array, group: int) -> Array:
 
     def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, R, _ = state
-        x = plan.graph.sample(R)
-        first, second = take(x, plan.graph.ends)
+        x = pattern.graph.sample(R)
+        first, second = take(x, pattern.graph.ends)
         cosine = jnp.abs(x[order:] * lax.rsqrt(first * second)).max()
         turns = divide(x[order:], first + second) / jnp.maximum((group - 1) * cosine, 1)
-        return count + 1, scaled(R - plan.graph.matrix(jnp.pad(2 * turns, (order, 0))).times(R)), cosine
+        return count + 1, scaled(R - pattern.graph.matrix(jnp.pad(2 * turns, (order, 0))).times(R)), cosine
 
     if group == 1:
         return scaled(R)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.linalg import adjoint, divide, eigh, epsilon, matmul
+from jaxsdp._backend.linalg import adjoint, eigh, epsilon, matmul
 from jaxsdp._backend.tracing import pytree, static, usual_promotion
-from jaxsdp._data.layout import Block, offsets
+from jaxsdp._data.components import find_components, masked, side_by_side, sylvester, without_rotation
+from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.structure import Structure, list_entries, refuse_unless_it_fits, spread
+from jaxsdp._data.structure import Structure, fits_in_memory, list_entries, refuse_unless_it_fits, spread
 
 
 def row_starts(blocks: tuple[Block, ...]) -> np.ndarray:
@@ -23,10 +24,11 @@ def row_starts(blocks: tuple[Block, ...]) -> np.ndarray:
 
 
 @pytree
-class Factors:
+class LowRankPoint:
     """Its methods take a batch's axes too."""
 
     structure: Structure = static()
+    is_capped: bool = static()  # the caller has limited the columns of R
     R: Array
     y: Array
     C: Array  # the problem's values, which give S
@@ -35,28 +37,39 @@ class Factors:
     @property
     def X(self) -> Array:
         """Flat, in the caller's order."""
-        self._refuse_unless_it_fits("X")
-        return call(_form_X, (self.structure.blocks,), self.R)
+        refuse_unless_it_fits("X", self._dense_bytes)
+        return call(_form_X, (self.structure.blocks,), self.R, self.structure.planned(find_components))
+
+    @property
+    def factors(self) -> tuple[Array | None, ...]:
+        """Of the matrix blocks. Each component has its own columns, unless those are capped or X would not fit."""
+        blocks, components = self.structure.blocks, self.structure.planned(find_components)
+        has_room = not self.is_capped and fits_in_memory(self._dense_bytes)
+        is_spread = tuple(
+            has_room and own is not None and own.columns(self.R.shape[-1]) <= 2 * block.size
+            for block, own in zip(blocks, components, strict=True)
+        )
+        return call(_matrix_factors, (blocks, is_spread), self.R, components)
 
     @property
     def S(self) -> Array:
-        self._refuse_unless_it_fits("S")
+        refuse_unless_it_fits("S", self._dense_bytes)
         with usual_promotion():
             structure, length, (row, column) = (
                 self.structure,
-                int(offsets(self.structure.blocks)[-1]),
+                int(block_starts(self.structure.blocks)[-1]),
                 list_entries(self.structure),
             )
             C = self.C if structure.cost is None else spread(structure.cost.column, self.C, length, "S")
             flat = C - spread(column, self.A.reshape(*self.y.shape[:-1], -1) * self.y[..., row], length, "S")
         return call(_hermitian_parts, (structure.blocks,), flat)
 
-    def _refuse_unless_it_fits(self, name: str) -> None:
-        members = np.prod(self.R.shape[:-2])
-        refuse_unless_it_fits(name, members * float(offsets(self.structure.blocks)[-1]) * self.C.dtype.itemsize)
+    @property
+    def _dense_bytes(self) -> float:
+        return np.prod(self.R.shape[:-2]) * float(block_starts(self.structure.blocks)[-1]) * self.C.dtype.itemsize
 
 
-def as_variables(Z: Variables | Factors) -> Variables:
+def as_variables(Z: Variables | LowRankPoint) -> Variables:
     return Variables(Z.X, Z.y, Z.S)
 
 
@@ -77,14 +90,16 @@ def _flat(blocks: tuple[Block, ...], parts: list[Array]) -> Array:
     return jnp.concatenate([p.reshape(*p.shape[: -len(b.shape)], -1) for b, p in zip(blocks, stored, strict=True)], -1)
 
 
-def _form_X(blocks: tuple[Block, ...], R: Array) -> Array:
-    parts = zip(blocks, block_parts(blocks, R), strict=True)
-    return _flat(blocks, [matmul(part, adjoint(part)) if len(block.shape) == 2 else part for block, part in parts])
+def _form_X(blocks: tuple[Block, ...], R: Array, components: tuple) -> Array:
+    parts = zip(blocks, block_parts(blocks, R), components, strict=True)
+    return _flat(
+        blocks, [masked(matmul(F, adjoint(F)), own) if len(block.shape) == 2 else F for block, F, own in parts]
+    )
 
 
 def _hermitian_parts(blocks: tuple[Block, ...], flat: Array) -> Array:
     parts = []
-    for block, start in zip(blocks, offsets(blocks).tolist(), strict=False):
+    for block, start in zip(blocks, block_starts(blocks).tolist(), strict=False):
         part = flat[..., start : start + block.length].reshape(*flat.shape[:-1], *block.shape)
         is_stored = block.cone == "hermitian" and not jnp.iscomplexobj(part)
         part = part if block.cone == "hermitian" else part.real * (block.cone != "free")
@@ -92,30 +107,12 @@ def _hermitian_parts(blocks: tuple[Block, ...], flat: Array) -> Array:
     return _flat(blocks, parts)
 
 
-def matrix_factors(blocks: tuple[Block, ...], R: Array) -> tuple[Array | None, ...]:
-    parts = zip(blocks, block_parts(blocks, R), strict=True)
-    return tuple(_without_rotation(part) if len(block.shape) == 2 else None for block, part in parts)
-
-
-def _sylvester(R: Array, right: Array) -> Array:
-    """The Ω with RᴴRΩ + ΩRᴴR = right, and no part where R's columns are zero."""
-    values, basis = eigh(jax.lax.stop_gradient(matmul(adjoint(R), R)))
-    sums = values[..., None] + values[..., None, :]
-    weights = divide(1.0, jnp.where(sums > epsilon(values) ** 0.75 * values[..., -1:, None], sums, 0))
-    return matmul(adjoint(basis), matmul(weights * matmul(basis, matmul(right, adjoint(basis))), basis))
-
-
-@jax.custom_jvp
-def _without_rotation(R: Array) -> Array:
-    """R, with the derivative that has no part along the rotations that leave RRᴴ as it is."""
-    return R
-
-
-@_without_rotation.defjvp
-@usual_promotion()
-def _without_rotation_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    R, turn = _without_rotation(*primals), matmul(adjoint(primals[0]), tangents[0])
-    return R, tangents[0] - matmul(R, _sylvester(R, turn - adjoint(turn)))
+def _matrix_factors(blocks: tuple[Block, ...], is_spread: tuple[bool, ...], R: Array, components: tuple) -> tuple:
+    factors = []
+    for block, part, own, spreads in zip(blocks, block_parts(blocks, R), components, is_spread, strict=True):
+        factor = without_rotation(part, own) if len(block.shape) == 2 else None
+        factors.append(side_by_side(factor, own) if spreads else factor)
+    return tuple(factors)
 
 
 @jax.custom_jvp
@@ -131,4 +128,4 @@ def factor_of(X: Array) -> Array:
 def _factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # With no part along the rotations dR = ΩR for a Hermitian Ω, and then dX = ΩX + XΩ.
     R = factor_of(*primals)
-    return R, matmul(_sylvester(adjoint(R), tangents[0]), R)
+    return R, matmul(sylvester(matmul(R, adjoint(R)), tangents[0]), R)

@@ -1,0 +1,123 @@
+"""What goes into an attempt and what comes out, and which of two results is the better."""
+
+from functools import reduce
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._backend.tracing import Numeric, arrays_of, choose, on_host, vary_together
+from jaxsdp._core.deferred import Deferred
+from jaxsdp._core.loop import History, State
+from jaxsdp._data.accuracy import Distances, certificate_tolerance
+from jaxsdp._data.low_rank import LowRankPoint
+from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import Status, falls_short, first_status, is_final, is_solved
+from jaxsdp._data.structure import Values
+
+V = TypeVar("V")
+Z = TypeVar("Z")
+
+
+class Request(NamedTuple, Generic[V]):
+    """The arrays of one call."""
+
+    values: V  # a problem's `Values`, or a model's parameters
+    tol: Numeric
+    smoothing: Numeric | None
+    offset: Numeric | None = None  # a constant that the caller's model adds to the objective
+    varying: Numeric | None = None  # not zero at the entries of C that have derivatives, if others have none
+
+
+class Warm(NamedTuple):
+    Z: Variables | LowRankPoint  # in the caller's units and order
+    status: Numeric
+
+
+class Budget(NamedTuple):
+    """In the nanoseconds of `costs`."""
+
+    free: float = np.inf  # may be spent whatever the progress
+    most: float = np.inf  # may be spent while the rate of progress shows that the method will arrive
+
+
+class Ending(NamedTuple, Generic[Z]):
+    """The result of a loop, in the method's own terms."""
+
+    Z: Z
+    distances: Distances
+    status: Array
+    error: Array  # the loop's score, which also counts progress towards a certificate
+    centered: Array  # whether the point has converged far enough to be worth the check of its derivatives
+    wants_repeat: Array  # the method would do better by starting again from what it has found
+    work: Array  # in the nanoseconds of `costs`, if the method keeps a budget
+    steps: Array
+    history: History
+
+    @staticmethod
+    def of(state: State, point: Z, tol: Array, is_valid: Array) -> "Ending[Z]":
+        """With the loop's best point, which the method gives in its own form."""
+        best = state.best
+        proves = jnp.stack(best.distances[2:]) <= certificate_tolerance(tol.dtype)
+        return Ending(
+            point,
+            best.distances,
+            status=first_status(best.distances.error, tol, state.control.gave_up, proves, is_valid),
+            error=best.score,
+            centered=best.has_settled,
+            wants_repeat=jnp.array(False),
+            work=jnp.zeros_like(tol),
+            steps=state.steps,
+            history=state.history,
+        )
+
+
+class Answer(NamedTuple, Generic[Z]):
+    """The result of a problem or a model, in its own units and order."""
+
+    Z: Z
+    primal_objective: Numeric
+    dual_objective: Numeric
+    errors: Numeric
+    status: Numeric
+    error: Numeric  # the one that the status goes by
+    centered: Numeric  # as in `Ending`, until it is checked
+    steps: Numeric
+    history: History
+    deferred: Deferred = Deferred()
+
+    def with_status(self, status: Numeric, error: Numeric) -> "Answer[Z]":
+        return self._replace(status=status, error=error, centered=self.centered & is_solved(status))
+
+
+R = TypeVar("R", Ending, Answer)
+
+
+def better(earlier: R, later: R) -> R:
+    """An optimum or a certificate, then of two optima a centered one, and then the smaller error."""
+    (first, first_error, first_centered), (second, second_error, second_centered) = on_host(
+        [(result.status, result.error, result.centered) for result in (earlier, later)]
+    )
+    xp = arrays_of(first, second)
+    is_ahead = xp.where(xp.isnan(second_error), True, first_error <= second_error)
+    is_ahead = xp.where(is_final(first) & (first_centered != second_centered), first_centered, is_ahead)
+    is_ahead = xp.where(is_final(first) != is_final(second), is_final(first), is_ahead)
+    # More steps would not help a trial that was cut off, if the attempt after it has stalled.
+    status = xp.where((first == Status.MAX_STEPS.value) & falls_short(second), second, first).astype(np.int32)
+    return choose(is_ahead, earlier._replace(status=status), later)
+
+
+def all_finite(tree: object) -> Array:
+    return reduce(jnp.logical_and, (jnp.isfinite(array).all() for array in jax.tree.leaves(tree)))
+
+
+def screen(request: Request) -> tuple[Values, Array, Array]:
+    """The values and the smoothing, both zero unless all input is valid, and whether it is."""
+    smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing
+    values, tol, smoothing = vary_together((request.values, request.tol, smoothing), request)
+    valid = all_finite((values, tol, smoothing)) & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
+    if values.Q is not None:
+        valid &= (values.Q >= 0).all()
+    return jax.tree.map(lambda part: jnp.where(valid, part, 0), values), jnp.where(valid, smoothing, 0), valid

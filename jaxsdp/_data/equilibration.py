@@ -1,0 +1,138 @@
+"""Choose a scaling from the data alone."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import divide, epsilon, norm, or_one
+from jaxsdp._backend.tracing import repeat
+from jaxsdp._cones import Space
+from jaxsdp._data.judge import usual_size
+from jaxsdp._data.scaling import Scaling, Units
+from jaxsdp._data.structure import Data
+from jaxsdp._operators import Operator
+
+_RUIZ_PASSES = 8  # each halves the logarithm of the imbalance, so eight leave 1.1 of a spread of 1e12
+_CURVATURE_SPREAD = 10.0  # a column grows only until its Q is this many times a typical one
+_LOOSE = 100.0  # a bound may be loose from this many times the rest of the data
+_FAR = 1e7  # at this many times another entry of b, a row hides that one even if its slack has a cost
+_ALONE_ROUND_OFFS = 8.0  # in ε: a column is in one row if its two norms agree this well
+
+
+def _may_have_slacks(space: Space) -> bool:
+    """One block alone has none."""
+    first = space.cones[0]
+    return any(space.quadratics) or len(space.cones) > 1 or first.count > 1 or first.is_separable
+
+
+def equilibrate(data: Data, guesses: Array) -> Scaling:
+    """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1.
+
+    The data does not tell how far the solution is: a huge bound or a tiny Q may decide that, or play no part. With
+    `guesses` they are taken to play no part, which is the usual case. A bound of up to 100 in the caller's units is
+    never taken to be loose. That only decides which scaling is tried first, and no status depends on it.
+    """
+    rows, columns = _ruiz(data)
+    stretch, shrunk = jnp.ones_like(columns), jnp.ones_like(rows)
+    if _may_have_slacks(data.space):
+        ruiz = data.A.scaled(rows, columns)
+        wanted = _slack_sizes(data, ruiz, data.b * rows, data.C * columns)
+        # Sums of sizes, since the squares of these multiples may be out of range.
+        sizes, stretch = ruiz.absolute().apply(stretch), data.space.stretch(wanted)
+        shrunk = or_one(divide(ruiz.absolute().apply(stretch), sizes))
+    usual_b = usual_size(jnp.where(shrunk > 1, 0, data.b * rows), 0.0)
+    usual_C = usual_size(jnp.where(stretch < 1, 0, data.C * columns), 0.0)
+    stretch, shrunk = jnp.where(guesses, stretch, 1), jnp.where(guesses, shrunk, 1)
+    has_guessed = (stretch != 1).any()
+    primal, dual = _size(data.b * rows / shrunk), _size(data.C * columns * stretch)
+    if data.Q is not None:
+        Q = data.Q * (columns * stretch) * (columns * stretch)
+        unconstrained = _size(divide(data.C * columns * stretch, Q))
+        has_guessed |= guesses & (primal > 0) & (unconstrained > _LOOSE * primal)
+        primal = or_one(jnp.where(guesses & (primal > 0), primal, jnp.maximum(primal, unconstrained)))
+        dual = jnp.maximum(dual, primal * divide(Q.sum(), (Q > 0).sum(dtype=Q.dtype)))
+    primal, dual = or_one(primal), or_one(dual)
+    usual_b, usual_C = jnp.where(usual_b > 0, usual_b, primal), jnp.where(usual_C > 0, usual_C, dual)
+    return Scaling(
+        rows / shrunk,
+        columns * stretch,
+        primal,
+        dual,
+        Units(usual_b / rows, usual_C / columns, usual_b * usual_C),
+        has_guessed,
+        shrunk_rows=jnp.maximum(shrunk, 1),
+        shrunk_columns=jnp.maximum(1 / stretch, 1),
+    )
+
+
+def _ruiz(data: Data) -> tuple[Array, Array]:
+    peak = or_one(jnp.abs(data.A.values).max(initial=0))  # keeps the squares in range
+    squares = data.A.scaled(jnp.ones_like(data.b) / peak, jnp.ones_like(data.C)).squared()
+
+    def ruiz_pass(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # All three are squared scales. The last is the column scale for the next pass.
+        columns = state[2]
+        rows = divide(1.0, squares.apply(columns))
+        weights = squares.adjoint(rows) * columns
+        if data.Q is not None:  # a column that A hardly touches would grow until its Q dwarfs all others
+            curvature = data.Q * columns
+            shares = weights * (curvature > 0)
+            typical = jnp.exp(divide((shares * jnp.log(or_one(curvature))).sum(), shares.sum()))
+            weights = jnp.maximum(weights, jnp.where(weights > 0, curvature / typical / _CURVATURE_SPREAD, 0))
+        weights = data.space.equilibrate(weights)
+        return rows, columns, columns * lax.rsqrt(or_one(weights))
+
+    first = _first_columns(data, squares, peak) if _may_have_slacks(data.space) else jnp.ones_like(data.C)
+    rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, first, first))
+    return or_one(jnp.sqrt(rows) / peak), jnp.sqrt(columns)
+
+
+def _first_columns(data: Data, squares: Operator, peak: Array) -> Array:
+    """Squared scales that shrink a slack which dwarfs both the rest of its row and its b.
+
+    Ruiz passes would leave such a row as it is, since the slack alone gives both the row and its own column a norm of 1.
+    """
+    ones = jnp.ones_like(data.b)
+    own = squares.adjoint(ones)
+    is_alone = _is_alone(own, data.A.absolute().adjoint(ones) / peak, data)
+    rest = squares.apply(jnp.where(is_alone, 0, jnp.ones_like(own)))
+    usual = usual_size(divide(data.b / peak, jnp.sqrt(rest)))
+    excess = jnp.where(
+        is_alone, squares.adjoint(divide(1.0, jnp.where(rest > 0, rest + (data.b / peak / usual) ** 2, 0))), 0
+    )
+    return 1 / jnp.maximum(data.space.equilibrate(excess) / _LOOSE**2, 1)
+
+
+def _is_alone(squares: Array, total: Array, data: Data) -> Array:
+    """For each column, whether it is in one row. Only then is the square of its sum the sum of its squares."""
+    return total * total <= squares * (1 + _ALONE_ROUND_OFFS * epsilon(data.b))
+
+
+def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
+    """For each entry of X, a multiple that brings it or its S to a usual size if it is the slack of a loose bound."""
+    can_be_slack = (
+        data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1.5
+    )  # not in a barrier's cone
+    # On the primal side a slack is in one row and costs nothing.
+    squares = A.squared().adjoint(jnp.ones_like(b))
+    is_alone, reach = _is_alone(squares, A.absolute().adjoint(jnp.ones_like(b)), data), divide(A.adjoint(b), squares)
+    is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
+    is_flat = data.with_curvature(0 * C, jnp.ones_like(C)) == 0
+    is_idle = is_flat & (C == 0)
+    is_slack = can_be_slack & is_alone & (reach > 0)
+    has_rival = A.absolute().adjoint(A.absolute().apply((is_slack & is_idle).astype(b.dtype))) > 0
+    slacks = jnp.where(is_slack & (is_idle | (is_far & ~has_rival & is_flat)), reach, 0)
+    has_slack = A.absolute().apply((slacks > 0).astype(b.dtype)) > 0
+    usual = jnp.where(has_slack, 0, jnp.abs(b)).max()
+    is_sized = (usual > 0) | (data.Q is not None and data.Q.max() > 0)
+    nearest_bound = jnp.where(slacks > 0, slacks, jnp.inf).min()
+    usual = jnp.maximum(jnp.where(is_sized, usual, nearest_bound), 1)
+    # On the dual side every positive cost is a bound that y = 0 meets.
+    costs = jnp.where(can_be_slack, jnp.maximum(C, 0), 0)
+    usual_cost = jnp.maximum(jnp.abs(C - costs).max(), 1)
+    loosened = jnp.where(costs > _LOOSE * usual_cost, divide(usual_cost, costs), 1)
+    return jnp.where(slacks > _LOOSE * usual, slacks / usual, loosened)
+
+
+def _size(x: Array) -> Array:
+    peak = or_one(jnp.abs(x).max())
+    return peak * norm(x / peak)

@@ -1,0 +1,252 @@
+"""Trust-region CG steps in R, after Burer and Monteiro (Math. Programming 95, 2003).
+
+The merit is C•RRᵀ − yᵀr + ½ Σ σ_i r_i² for r = A(RRᵀ) − b, and y moves whenever that is nearly least. Where the
+constraints are pinned, R stays on them and needs no σ (Boumal, Voroninski and Bandeira, NeurIPS 2016).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm
+from jaxsdp._backend.tracing import when
+from jaxsdp._core.filter import MOST_GROWTH
+from jaxsdp._core.krylov import steihaug
+from jaxsdp._core.loop import TOLERANCE_MARGIN
+from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
+from jaxsdp._data.accuracy import Distances
+from jaxsdp._data.judge import status_error
+from jaxsdp._methods.low_rank import curvature
+from jaxsdp._methods.low_rank.accuracy import SHIFT_SHARE, Goal, allowed_gap, allowed_shifts, gather_evidence
+from jaxsdp._methods.low_rank.quadratics import Quadratics
+from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
+
+CG_LIMIT = 1000
+_FORCING = 0.1
+# Times the gradient's length over R's, since the Hessian is singular along rotations. The second is for pinned
+# constraints, where it also keeps a few rows from turning further than the model holds.
+_DAMPINGS = 0.1, 1.0
+_FIRST_RADIUS = 0.3  # of R's length
+_POOR_RATIO, _GOOD_RATIO = 0.25, 0.6
+_PATIENCE = 30
+_LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have nothing else
+
+# y moves once the gradient is below this share of what the move adds to it. σ grows if the residual has not fallen to
+# the second share since the last move.
+_INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = 0.5, 0.4, 2.0
+
+_CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
+_GRADIENT_SLACK = 10.0  # in gaps that the tolerance allows: the first-order change of the objective as rows of R turn
+_WEAK = 0.02  # a column this small beside a typical one is spare
+_SADDLE = 3.0  # an eigenvalue this many times below what the gradient explains needs a new column
+
+
+class Task(NamedTuple):
+    data: Quadratics
+    goal: Goal
+    most_work: Array  # nanoseconds after which it gives up, for all its attempts together
+    is_valid: Array
+
+
+class Iterate(NamedTuple):
+    R: Array
+    y: Array
+    outside: Array  # S plus this times the identity is known to be semidefinite
+
+
+class Course(NamedTuple):
+    work: Array
+    is_entering: Array
+
+
+class Candidate(NamedTuple):
+    R: Array
+    y: Array  # the merit's, and so without the penalty's part
+    sigma: Array
+    last_residual: Array  # at the last move of y
+    is_worse: Array  # the merit has clearly risen
+    length: Array  # of the step, over that of R
+
+
+class Detail(NamedTuple):
+    at: Candidate
+    escape: Array  # times `column`, a move that leaves a saddle point, or zero
+    column: Array
+    is_full: Array  # it is a saddle point, and no column is spare
+    stationary_error: Array
+
+
+@dataclass(frozen=True)
+class Steps:
+    pinned: int  # see `pinned_order`
+    width: int
+    may_widen: bool  # whether an attempt with more columns follows
+    mesh: tuple[tuple[str, int], ...] = ()  # the axes that R's rows are spread over
+    is_heavy: bool = False  # see `Call`
+    filter_growth: float = MOST_GROWTH
+
+    def tolerance(self, task: Task) -> Array:
+        return task.goal.tol
+
+    def spread(self, R: Array) -> Array:
+        return lax.with_sharding_constraint(R, jax.P(tuple(dict(self.mesh)))) if self.mesh else R
+
+    def penalties(self, data: Quadratics) -> Array:
+        """For σ = 1, so that each row counts as if it had length 1."""
+        return divide(1.0, data.row_squares())
+
+    def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
+        """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
+        if self.pinned:
+            diagonal, others = data.slack_sizes(0 * y)
+            return curvature.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))[:, None]
+        diagonal = data.slack_sizes(y)[0][:, None]
+        return curvature.floored(
+            2 * jnp.abs(diagonal) + curvature.penalty_diagonal(data, R, sigma * self.penalties(data))
+        )
+
+    def start(self, task: Task, R: Array, y: Array, is_warm: Array, spent: Array) -> tuple[Point, Control]:
+        data, R, no, one = task.data, self.spread(R), jnp.array(False), jnp.ones_like(task.goal.tol)
+        penalties = self.penalties(data)
+        size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
+        R *= jnp.where(is_warm | (size == 0), 1, size)
+        cost = data.pattern.cost_graph.row_sums(jnp.abs(data.C)).mean()
+        sigma = divide(jnp.where(cost > 0, cost, 1), curvature.penalty_diagonal(data, R, penalties).mean(), 1.0)
+        at = Candidate(one, jnp.where(is_warm, y, 0), sigma, last_residual=one * jnp.inf, is_worse=no, length=one)
+        detail = Detail(at, escape=0 * R[:, 0], column=0 * R[0], is_full=no, stationary_error=one)
+        point = unmeasured(Iterate(R, at.y, one * jnp.inf), y, one, detail)
+        return point, Control.first(_FIRST_RADIUS * one, Course(spent, is_entering=~no))
+
+    def propose(self, task: Task, point: Point, control: Control) -> Proposal:
+        (_, is_entering), detail, no = control.detail, point.detail, jnp.array(False)
+        moves = is_entering | (detail.escape != 0).any()
+        moved = detail.at._replace(R=point.Z.R + detail.escape[:, None] * detail.column, is_worse=no)
+        stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
+        stay = when(moves, lambda: stay._replace(candidate=moved._replace(R=self._feasible(task.data, moved.R))), stay)
+        return when(~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay)
+
+    def _feasible(self, data: Quadratics, R: Array) -> Array:
+        return self.spread(curvature.retract(data, R, self.pinned) if self.pinned else R)
+
+    def _step(self, task: Task, point: Point, radius: Array) -> Proposal:
+        data = task.data
+        (R, y, _), at, penalties = point.Z, point.detail.at, self.penalties(data)
+        if not self.pinned:
+            at = _moved_multipliers(data, point, penalties)
+            R = matmul(R, eigh(matmul(R.T, R))[1].T)  # on its principal axes, weak columns get weights of their own
+            y = at.y - at.sigma * penalties * point.primal
+        weights, slack = self.weights(data, R, y, at.sigma), data.slack(y)
+        scale, SR = lax.rsqrt(weights), slack(R)
+        gradient, reach = 2 * scale * SR, norm(R / scale)
+        size = norm(gradient)
+        inner = divide(1.0, curvature.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * penalties
+        quadratic = curvature.Hessian(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
+        # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
+        quadratic, unit, bound = in_precision(
+            (quadratic, gradient * divide(1.0, size), radius * reach / size),
+            jnp.float32,
+        )
+        step, left, products = steihaug(
+            quadratic.products(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
+        )
+        predicted = size**2 * dot(step, left - unit).astype(R.dtype) / 2
+        new = self._feasible(data, R + size * scale * step.astype(R.dtype))
+
+        # The change of the merit, in terms that do not cancel.
+        move = new - R
+        rows_change = 0 * y if self.pinned else curvature.slope(data, R + move / 2, move)
+        gain = -dot(move, 2 * SR + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
+        ratio = divide(gain, predicted)
+        candidate = at._replace(R=new, is_worse=ratio < -1, length=size * norm(step).astype(R.dtype) / reach)
+        return Proposal(candidate, point.h, point.h, products + 3, jnp.array(True), jnp.array(True), ratio)
+
+    def measure(self, task: Task, candidate: Candidate) -> Point:
+        data, goal, R = task.data, task.goal, candidate.R
+        if self.pinned:
+            y = self._least_squares_multipliers(data, R)
+        else:
+            y = candidate.y - candidate.sigma * self.penalties(data) * (data.rows(R) - data.b)
+        SR = data.slack(y)(R)
+        evidence = gather_evidence(data, goal, R, y, SR)
+        # The gap is of second order in the gradient, and the distance from the solution of first order.
+        first_order = (
+            goal.tol
+            * jnp.sqrt((SR * SR).sum(1) * (R * R).sum(1)).sum()
+            / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
+        )
+        error = jnp.maximum(status_error(evidence), jnp.maximum(first_order, divide(norm(SR), norm(R)) / goal.C_size))
+        (diagonal, others), shifts = data.slack_sizes(y), allowed_shifts(data, goal, evidence, R, self.pinned > 0)
+        least = shifts.max()
+        shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, least)  # an empty row of S needs no proof
+        gershgorin = jnp.maximum((others - diagonal - shifts).max(), 0) + least
+
+        def check() -> tuple[Array, Array, Array, Array]:
+            squares, basis = eigh(matmul(R.T, R))
+            typical, weakest = jnp.sqrt(squares.mean()), jnp.sqrt(jnp.maximum(squares[0], 0))
+            explained = jnp.maximum(_SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least)
+            shift, slack = jnp.where(error <= TOLERANCE_MARGIN * goal.tol, least, explained), data.slack(y)
+            bound: Bound = bound_spectrum(
+                lambda v: slack(v[:, None])[:, 0] + (shifts - least) * v,
+                jnp.abs(diagonal) + others + (shifts - least),
+                noise(0, R.shape[:1], R.dtype),
+                shift,
+                gershgorin,
+            )
+            is_saddle, is_spare = bound.below >= explained, weakest <= _WEAK * typical
+            escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / norm(bound.direction)), 0)
+            return bound.above, escape, basis[0], is_saddle & ~is_spare
+
+        is_checked = (error <= jnp.maximum(_CHECK_BELOW, goal.tol)) & ~candidate.is_worse
+        outside, escape, column, is_full = when(
+            is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False))
+        )
+        zero, never = 0 * error, jnp.full_like(error, jnp.inf)
+        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)
+        distances = Distances(jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never)
+        detail = Detail(candidate._replace(R=zero), escape, column, is_full, error)
+        return Point(
+            Iterate(R, y, outside),
+            evidence.primal.residual,
+            h[1],
+            distances,
+            h,
+            distances.error <= goal.tol,
+            detail,
+        )
+
+    def _least_squares_multipliers(self, data: Quadratics, R: Array) -> Array:
+        """They make the gradient tangent in the metric of the steps."""
+        weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
+        pulled = 2 * data.slack(0 * data.b)(R) / weights
+        return divide(
+            curvature.slope(data, R, lax.optimization_barrier(pulled)), curvature.gram_diagonal(data, R, weights)
+        )
+
+    def needs_columns(self, point: Point, control: Control) -> Array:
+        """With too few the constraints may be out of reach, and then no point is ever stationary."""
+        return point.detail.is_full | (control.gave_up & (point.detail.stationary_error > _CHECK_BELOW))
+
+    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
+        detail, length = point.detail, proposal.candidate.length
+        grown = jnp.where(feedback.ratio > _GOOD_RATIO, jnp.maximum(control.radius, 2 * length), control.radius)
+        radius = jnp.where(proposal.tested, jnp.where(feedback.ratio < _POOR_RATIO, length / 3, grown), control.radius)
+        is_narrow = detail.is_full & (self.may_widen | (detail.stationary_error <= task.goal.tol))
+        is_stuck = (feedback.idle >= _PATIENCE) | ~(radius > epsilon(radius))
+        is_lost = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
+        work = control.detail.work + proposal.products.astype(length.dtype) * task.data.pattern.product_cost(self.width)
+        gave_up = is_narrow | is_stuck | is_lost | (work > task.most_work)
+        return Control.first(radius, Course(work, is_entering=jnp.array(False)))._replace(gave_up=gave_up)
+
+
+def _moved_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
+    at, (R, y, _), residual = point.detail.at, point.Z, jnp.sqrt(dot(penalties, point.primal**2))
+    moves = point.h[1] <= _INNER_SHARE * norm(data.pull(y - at.y, R))
+    is_slow = moves & (residual > _WANTED_RATE * at.last_residual)
+    return at._replace(
+        y=jnp.where(moves, y, at.y),
+        sigma=jnp.where(is_slow, _PENALTY_GROWTH, 1) * at.sigma,
+        last_residual=jnp.where(moves, residual, at.last_residual),
+    )

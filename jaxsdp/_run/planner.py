@@ -1,0 +1,215 @@
+"""The one planner: from a problem's structure, the options and the kind of call to a flat list of attempts.
+
+It is a pure function of these, and compiles nothing. The list is lazy, since most solves end with its first entry, and
+pricing a later one can take as long as a solve.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
+
+from jaxsdp._core.method import AnyMethod
+from jaxsdp._core.results import Budget
+from jaxsdp._data.structure import Structure, Values, with_dense_cost
+from jaxsdp._errors import InputError
+from jaxsdp._methods.factored import Factored
+from jaxsdp._methods.low_rank import sizing
+from jaxsdp._methods.low_rank.method import LowRank
+from jaxsdp._methods.low_rank.quadratics import pinned_order, plan_pattern
+from jaxsdp._methods.paper import Paper
+from jaxsdp._methods.splitting import Splitting
+from jaxsdp._presolve.chain import Chain, Outputs
+from jaxsdp._presolve.rewriting import Rewriting
+from jaxsdp._presolve.standard import chordal
+from jaxsdp._presolve.standard.cost_forms import DenseCost, FormedPoint, ListedCost
+from jaxsdp._presolve.standard.rounding import plan_rounding
+from jaxsdp._presolve.standard.selection import Selection
+from jaxsdp._presolve.standard.split_variables import plan_merging
+from jaxsdp._run import prices
+from jaxsdp._run.attempts import Attempt, Condition, Route
+from jaxsdp._run.kinds import Kind
+from jaxsdp._run.options import Options
+
+Rewritings = tuple[Rewriting, ...]
+
+_MOST_WHOLE_ORDER = 2000  # of a block that is solved whole where its cliques or its low-rank form have fallen short
+_LEAST_BATCH = 16  # members, from which a batch shares the overhead of a sparse factor's loops
+_HEAVY_PRODUCT = 1e7  # nanoseconds, from which a solve is worth the wait for XLA's best code
+_USUAL_BATCH = 256  # all larger batches are planned for this size, so that their answers do not depend on their own
+
+
+class Given(NamedTuple):
+    """A standard form, and what is known of it."""
+
+    rewritings: Rewritings  # that lead to it
+    structure: Structure
+    constants: Values  # with NaN for what is not known
+    has_fixed_zeros: bool  # whether C is zero in the same places in every call
+
+
+def plan_problem(
+    structure: Structure, constants: Values, has_fixed_zeros: bool, options: Options, kind: Kind
+) -> Iterator[Attempt]:
+    """Splitting and merging need the whole answer on the host, and hold only for the values at hand."""
+    given = Given(options.conversions, structure, constants, has_fixed_zeros)
+    return _plan_standard(
+        given, options, kind, (lambda selection: True) if kind.is_plain else None, may_round=kind.is_plain
+    )
+
+
+def plan_model(
+    chain_of: Callable[[bool], Chain], outputs: Outputs | None, options: Options, kind: Kind
+) -> Iterator[Attempt]:
+    """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete a split block for its `outputs`."""
+    for keeps_norm in False, True:
+        chain = chain_of(keeps_norm)
+
+        def may_take(selection: Selection, chain: Chain = chain) -> bool:
+            return kind.is_plain or not (selection.adds_rows and chain.reads_outside(selection.support, outputs))
+
+        given = Given((*options.conversions, chain), chain.structure, chain.constants, has_fixed_zeros=True)
+        # A model with parameters is there to be solved again, so it gets programs of its own shape.
+        attempts = _plan_standard(given, options, kind, may_take, may_round=kind.is_plain and not chain.parameter_count)
+        yield from _falling_back(attempts, "with the norm as a cone") if keeps_norm else attempts
+        if not chain.squares_a_norm:
+            return
+
+
+def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
+    for k, attempt in enumerate(attempts):
+        yield attempt._replace(
+            name=f"{attempt.name}, {how}", condition=attempt.condition if k else Condition.FALLS_SHORT
+        )
+
+
+def _plan_standard(
+    given: Given, options: Options, kind: Kind, may_take: Callable[[Selection], bool] | None, may_round: bool
+) -> Iterator[Attempt]:
+    has_fallback = yield from _plan_low_rank(given, options, kind)
+    if not has_fallback:
+        return
+    rewritings, structure, constants, _ = given
+    prices.refuse_unless_points_fit(structure, options, kind, may_split=may_take is not None)
+    if structure.cost is not None:
+        rewritings, (structure, constants) = (*rewritings, DenseCost(structure)), with_dense_cost(structure, constants)
+    if options.smoothing is not None or options.method == "paper" or structure.is_complex or kind.is_spread:
+        may_take = None
+    split = may_take and chordal.plan_splitting(structure, constants)
+    split = split if may_take and split and may_take(split) else None
+    for is_fallback, selection in enumerate(_coarsenings(split, structure)):
+        selections: list[Selection] = [selection] if selection else []
+        inner = selection.structure if selection else structure
+        merged = may_take and plan_merging(inner, selection.values(constants) if selection else constants)
+        if merged:
+            selections, inner = [*selections, merged], merged.structure
+        attempts = _plan_shapes((*rewritings, *selections), inner, options, kind, may_round)
+        yield from _falling_back(attempts, "without cliques") if is_fallback else attempts
+
+
+def _coarsenings(split: chordal.Chordal | None, structure: Structure) -> list[chordal.Chordal | None]:
+    """The equations between cliques can cost the last digit, so whole components come next if they are small enough."""
+    if split is None or not split.adds_rows:
+        return [split]
+    blocks = (split.coarser.structure if split.coarser else structure).blocks
+    fits = max(block.size for block in blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER
+    return [split, split.coarser] if fits else [split]
+
+
+def _plan_shapes(
+    rewritings: Rewritings, structure: Structure, options: Options, kind: Kind, may_round: bool
+) -> Iterator[Attempt]:
+    """Padding changes the path of a solve. Where that path ends short, the problem still gets the one of its own shape."""
+    is_wanted = may_round and options.method in ("auto", "factored") and not (options.variant or kind.is_spread)
+    if rounding := is_wanted and structure.planned(plan_rounding):
+        for attempt in _plan_methods(Route((*rewritings, rounding), rounding.structure, Factored()), None):
+            yield attempt._replace(name=f"{attempt.name}, in a shared shape") if attempt.method else attempt
+    method, trial = _choose_method(structure, options, kind)
+    attempts = _plan_methods(Route(rewritings, structure, method), trial)
+    yield from _falling_back(attempts, "in its own shape") if rounding else attempts
+
+
+def _plan_methods(route: Route, trial: Budget | None) -> Iterator[Attempt]:
+    name = route.method.name
+    if trial:
+        yield Attempt("splitting on trial", route, Splitting(), budget=trial)
+    yield Attempt(name, route, route.method)
+    if not isinstance(route.method, Paper):
+        yield Attempt(f"{name} with another scaling", route, route.method, Condition.WANTS_REPEAT)
+    yield Attempt("a search for a certificate", route, None)
+
+
+def _choose_method(structure: Structure, options: Options, kind: Kind) -> tuple[AnyMethod, Budget | None]:
+    """The method that has the last word, and the budget of splitting if that goes first. One that cannot run is refused."""
+    if options.variant:
+        return options.variant, None
+    if options.method == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
+        raise InputError("method 'paper' does not cover exponential and power cones; use another method")
+    prices.refuse_unless_points_fit(structure, options, kind)
+    if options.method in ("paper", "splitting"):
+        return Paper() if options.method == "paper" else Splitting(), None
+    factored, needed = (
+        Factored(members=_USUAL_BATCH if kind.members >= _LEAST_BATCH else 1),
+        prices.factor_bytes(structure, options),
+    )
+    if options.method == "auto":
+        return (Splitting(), None) if needed > kind.memory / 2 else (factored, prices.splitting_trial(structure, kind))
+    if needed > kind.memory:
+        raise InputError(
+            f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
+            f"there are {kind.memory / 1e9:,.0f} GB; use method 'splitting'"
+        )
+    return factored, None
+
+
+def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Attempt, None, bool]:
+    """Its attempts, if any. Return whether the dense methods follow."""
+    rewritings, structure, constants, has_fixed_zeros = given
+    is_named = options.method == "low_rank"
+    if uncovered := sizing.uncovered(structure, options.smoothing is not None):
+        if is_named:
+            raise InputError(f"method 'low_rank' does not cover {uncovered}; use another method")
+        return True
+    if not is_named and (options.method != "auto" or options.variant or not prices.has_large_block(structure)):
+        return True
+    is_new_pattern = structure.cost is None and not has_fixed_zeros
+    if structure.cost is None and (listed := sizing.with_listed_cost(structure, constants)):
+        rewritings, structure = (*rewritings, ListedCost(listed)), listed
+    if structure.cost is None and not is_named:
+        return True
+    methods = _low_rank_methods(structure, constants, options, kind)
+    has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, kind), Budget()
+    if not is_named and kind.is_plain and prices.prefers_cliques(structure, options.itemsize, kind):
+        return True
+    if has_fallback:
+        if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, kind)) is None:
+            return True
+        # A traced call holds the memory of all its attempts, and the shapes of their answers must agree.
+        is_small = max(block.size for block in structure.blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER
+        has_fallback = kind.is_known or (is_small and options.rank is None)
+        if not (has_fallback or methods[0].pinned):
+            return True
+        budget = trial if has_fallback else budget
+        rewritings += (FormedPoint(),) * (has_fallback and not kind.is_known)
+    route = Route(rewritings, structure, methods[0])
+    for k, method in enumerate(methods):
+        yield Attempt(
+            f"low_rank with {method.width} columns",
+            route,
+            method,
+            Condition.WANTS_REPEAT if k else Condition.UNSOLVED,
+            budget,
+        )
+    yield Attempt("a search for a certificate", route, None)
+    return has_fallback
+
+
+def _low_rank_methods(structure: Structure, constants: Values, options: Options, kind: Kind) -> list[LowRank]:
+    """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
+    pattern = structure.planned(plan_pattern)
+    pinned = pinned_order(pattern, constants)
+    widths = sizing.widths(structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize)
+    if kind.is_known:
+        widths = [width for width in widths if width >= kind.warm_columns] or widths[-1:]
+    else:
+        widths = widths[: None if options.rank else 2][-1:]
+    is_heavy, is_capped = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT, options.rank is not None
+    return [LowRank(pinned, width, width < widths[-1], kind.mesh, is_heavy, is_capped=is_capped) for width in widths]

@@ -1,0 +1,112 @@
+"""What the planner weighs: memory, the time of a solve, and the time of compiling. Times are in the units of `costs`.
+
+A method goes on trial where its likely gain outweighs its trial and its compilation. Compiling is priced whether or
+not its program is stored, so the choice is the same on every run.
+"""
+
+import numpy as np
+
+from jaxsdp._core.results import Budget
+from jaxsdp._data.layout import runs
+from jaxsdp._data.structure import Structure
+from jaxsdp._errors import InputError
+from jaxsdp._methods import work
+from jaxsdp._methods.low_rank import sizing
+from jaxsdp._methods.low_rank.method import LowRank
+from jaxsdp._methods.low_rank.quadratics import plan_pattern
+from jaxsdp._run.kinds import Kind
+from jaxsdp._run.options import Options
+from jaxsdp._schur.costs import CHOLESKY_FLOP
+
+_COMPILING = 4e9  # nanoseconds for one more method
+_TRACED_CALLS = 10  # over which a traced call's compilation is spread, since it is traced to be repeated
+_USUAL_STEPS = 18  # of a factored solve
+_COPIES_OF_X = 30  # that a dense method holds
+_CLIQUE_SAVING = 6  # a block that is split into cliques is held dense in this many times fewer copies
+
+# The chance that a trial arrives, from the public problems and the models of the benchmarks.
+_SHORT_ROWS_CHANCE = 0.93  # splitting, where the rows are nearly coordinates or are dense
+_BARRIER_CHANCE = 0.75  # the same with exponential or power cones
+_LONG_ROWS_CHANCE = 0.2  # splitting on sparse long rows, which mostly match coefficients and leave no interior
+_PINNED_CHANCE = 0.95  # low rank, where R stays on the constraints
+_PENALTY_CHANCE = 0.5  # low rank, by an augmented Lagrangian
+_LONG_ROW = 3  # entries of the upper triangle, in the mean
+
+_TRIAL_SHARE = 0.12  # of the other method's time, which a trial may spend whatever its progress
+_PINNED_SHARE = 0.5  # the same where it hardly ever fails
+
+# The products that a trial needs in order to show a rate.
+_SPLITTING_PRODUCTS = 25
+_CHAIN_PRODUCTS = 300  # splitting along chains and grids, where it moves one link at a time
+_PINNED_PRODUCTS = 1500
+_PENALTY_PRODUCTS = 5000
+
+
+def _is_worth_a_trial(chance: float, other: float, trial: float, kind: Kind) -> bool:
+    """Python compiles the other method only after a trial has failed, and a traced call compiles both."""
+    compiling = (1 - chance) * _COMPILING if kind.is_known else _COMPILING / (_TRACED_CALLS * kind.members)
+    return chance * other > (1 - chance) * trial + compiling
+
+
+def splitting_trial(structure: Structure, kind: Kind) -> Budget | None:
+    factored, pattern = _USUAL_STEPS * work.factored_step(structure), structure.geometry.pattern
+    chance = _SHORT_ROWS_CHANCE if all(cone.is_symmetric for cone in structure.space.cones) else _BARRIER_CHANCE
+    if pattern is not None and len(pattern.row) > _LONG_ROW * structure.m:
+        chance = _LONG_ROWS_CHANCE
+    if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, kind):
+        return None
+    products = _CHAIN_PRODUCTS if structure.planned(work.factor_offer).is_sparse else _SPLITTING_PRODUCTS
+    return Budget(trial, factored) if trial >= products * structure.planned(work.splitting_product) else None
+
+
+def _dense_solve(structure: Structure) -> float:
+    """About what the cheaper dense method takes. It plans nothing, since their tables grow as X does."""
+    step = sum(count * work.block_step(block.size) for block, count in runs(structure.blocks) if len(block.shape) == 2)
+    return _USUAL_STEPS * (step + min(CHOLESKY_FLOP * structure.m**3 / 3, 3 * step))
+
+
+def has_large_block(structure: Structure) -> bool:
+    """Whether one block makes the dense methods dear, and A is sparse."""
+    lengths = np.array([(block.length, count) for block, count in runs(structure.blocks)], float)
+    is_dear = _dense_solve(structure) > (1 - _PINNED_CHANCE) * _COMPILING
+    return structure.entries is not None and is_dear and 2 * lengths[:, 0].max() > lengths.prod(1).sum()
+
+
+def low_rank_trial(structure: Structure, method: LowRank, is_new_pattern: bool, kind: Kind) -> Budget | None:
+    """A pattern that is read from a dense cost may differ in every call, and each compiles."""
+    chance, share, products = (
+        (_PINNED_CHANCE, _PINNED_SHARE, _PINNED_PRODUCTS)
+        if method.pinned
+        else (_PENALTY_CHANCE, _TRIAL_SHARE, _PENALTY_PRODUCTS)
+    )
+    dense = _dense_solve(structure)
+    is_worth_it = _is_worth_a_trial(chance, dense - is_new_pattern * _COMPILING, trial := share * dense, kind)
+    return (
+        Budget(trial, trial)
+        if is_worth_it and trial >= products * structure.planned(plan_pattern).product_cost(method.width)
+        else None
+    )
+
+
+def _point_bytes(structure: Structure, itemsize: int) -> float:
+    return _COPIES_OF_X * itemsize * sum(block.length * count for block, count in runs(structure.blocks))
+
+
+def dense_fits(structure: Structure, itemsize: int, kind: Kind) -> bool:
+    return _point_bytes(structure, itemsize) <= kind.memory
+
+
+def prefers_cliques(structure: Structure, itemsize: int, kind: Kind) -> bool:
+    return _point_bytes(structure, itemsize) <= _CLIQUE_SAVING * kind.memory and sizing.is_banded(structure)
+
+
+def refuse_unless_points_fit(structure: Structure, options: Options, kind: Kind, may_split: bool = False) -> None:
+    if (needed := _point_bytes(structure, options.itemsize)) > kind.memory * (_CLIQUE_SAVING if may_split else 1):
+        raise InputError(
+            f"the dense methods would need {needed / 1e9:,.0f} GB of memory for these blocks, and there are "
+            f"{kind.memory / 1e9:,.0f} GB; use method 'low_rank', with a sparse C and A"
+        )
+
+
+def factor_bytes(structure: Structure, options: Options) -> float:
+    return options.itemsize * structure.planned(work.factor_offer).held
