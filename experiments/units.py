@@ -21,8 +21,8 @@ FAMILIES = "dense", "coupled", "cut", "infeasible"
 CHANGES = "none", "rows", "blocks", "cost", "far bound", "huge cost", "all"
 _SHAPES, _ROWS = ((4, 4), (6,), (3, 3)), 11  # the last variable of the vector is the slack of the last row
 _ORDERS = {"float64": 12, "float32": 4}
-# How far an answer may be off: in its value, in X, and in the derivative of X where it is centered.
-_ALLOWED = {"float64": (1e-6, 3e-3, 1e-4), "float32": (1e-2, 2e-1, 1e-2)}
+# How far an answer may be off: in its value, in X beside its own sensitivity, and in the derivative of X where it is centered.
+_ALLOWED = {"float64": (1e-6, 3e-3, 1e-4), "float32": (1e-2, 1e-1, 1e-2)}
 _NEAR = {"float64": 1e-2, "float32": 3e-1}  # in the value, for NEAR_OPTIMAL
 _UNIQUE = 1e-9  # the least singular value of the optimality conditions, where X is unique
 
@@ -48,7 +48,9 @@ def _joined(parts: list[np.ndarray], lead: int = 0) -> np.ndarray:
 
 
 def _symmetric(flat: np.ndarray) -> np.ndarray:
-    return _joined([(p + p.mT) / 2 if len(s) == 2 else p for p, s in zip(blocks(flat), _SHAPES, strict=True)], flat.ndim - 1)
+    return _joined(
+        [(p + p.mT) / 2 if len(s) == 2 else p for p, s in zip(blocks(flat), _SHAPES, strict=True)], flat.ndim - 1
+    )
 
 
 _LENGTH = sum(int(np.prod(shape)) for shape in _SHAPES)
@@ -85,7 +87,9 @@ def true_slope(case: Case) -> np.ndarray | None:
     """From the linearised optimality conditions. None if X is not unique."""
 
     def product(M: np.ndarray) -> np.ndarray:
-        parts = [np.kron(p, np.eye(len(p))) + np.kron(np.eye(len(p)), p) if p.ndim == 2 else np.diag(p) for p in blocks(M)]
+        parts = [
+            np.kron(p, np.eye(len(p))) + np.kron(np.eye(len(p)), p) if p.ndim == 2 else np.diag(p) for p in blocks(M)
+        ]
         return scipy.linalg.block_diag(*parts)
 
     basis, X, S = scipy.linalg.orth(_symmetric(np.eye(_LENGTH))), product(case.X), product(case.S)
@@ -110,7 +114,11 @@ def changed(case: Case, change: str, seed: int, dtype: str) -> Changed:
     def draw(name: str, low: float, count: int | None = None) -> np.ndarray:
         return 10 ** (rng.uniform(low, orders, count) * (change in (name, "all")))
 
-    rows, columns, cost = draw("rows", -orders, _ROWS), draw("blocks", -orders, len(_SHAPES))[_BLOCK], draw("cost", -orders)
+    rows, columns, cost = (
+        draw("rows", -orders, _ROWS),
+        draw("blocks", -orders, len(_SHAPES))[_BLOCK],
+        draw("cost", -orders),
+    )
     C, b = case.C.copy(), case.b.copy()
     b[-1] *= draw("far bound", 1)
     C[_UNUSED] += draw("huge cost", 1) - 1
@@ -153,7 +161,11 @@ def verdict(family: str, change: str, seed: int, method: str, dtype: str, is_com
     miss = abs(value / problem.cost - case.C @ case.X) / (1 + abs(case.C @ case.X))
     if miss > (most_value if status == Status.OPTIMAL else _NEAR[dtype]):
         return "VALUE"
-    if status == Status.OPTIMAL and expected is not None and np.abs(X * problem.columns - case.X)[is_compared].max() > most_X:
+    if (
+        status == Status.OPTIMAL
+        and expected is not None
+        and np.abs(X * problem.columns - case.X)[is_compared].max() > most_X * max(1, np.linalg.norm(expected))
+    ):
         return "POINT"
     if not centered:
         return status.name.lower() + (", rough" if expected is not None else ", not unique")
@@ -175,10 +187,16 @@ def main() -> None:
     for method in options.methods:
         for family in FAMILIES:
             for change in CHANGES:
-                verdicts = [verdict(family, change, seed, method, options.dtype, options.jit) for seed in range(options.seeds)]
+                verdicts = [
+                    verdict(family, change, seed, method, options.dtype, options.jit) for seed in range(options.seeds)
+                ]
                 false = [seed for seed, word in enumerate(verdicts) if word.isupper()]
                 has_lied |= bool(false)
-                print(f"{method}, {family}, {change}: {dict(Counter(verdicts))}", *(["seeds", false] if false else []), flush=True)
+                print(
+                    f"{method}, {family}, {change}: {dict(Counter(verdicts))}",
+                    *(["seeds", false] if false else []),
+                    flush=True,
+                )
     raise SystemExit(has_lied)
 
 

@@ -61,7 +61,7 @@ class Solution:
             answer.errors,
             answer.steps,
             answer.history,
-            answer.deferred.code(answer.centered),
+            answer.deferred.code(answer.centered, answer.status),
             answer.deferred.tied_to(answer.error),
             answer.status,
             answer.error,

@@ -166,8 +166,11 @@ class Executable:
 
     def compile(self, lowered: jax.stages.Lowered) -> None:
         with ExitStack() as settings:
-            with suppress(ImportError, AttributeError):  # or JAX's own cache would keep a second copy
-                settings.enter_context(import_module("jax._src.config").persistent_cache_min_compile_time_secs(np.inf))
+            with suppress(ImportError, AttributeError):
+                if self._name:  # or JAX's own cache would keep a second copy
+                    settings.enter_context(
+                        import_module("jax._src.config").persistent_cache_min_compile_time_secs(np.inf)
+                    )
             self._compiled = lowered.compile()
         if self._name:
             with suppress(Exception):

@@ -8,7 +8,10 @@ from jax.typing import ArrayLike
 
 
 def indices(array: np.ndarray) -> Array:
-    """Indices for a compiled program. They stay in NumPy, so that a plan made while tracing outlives the trace."""
+    """Indices for a compiled program. They stay in NumPy, so that a plan made while tracing outlives the trace.
+
+    JAX remembers how it narrowed an array of 64-bit integers, and then fails on it in 64-bit mode.
+    """
     return np.asarray(array, np.int32, order="C")  # type: ignore[return-value]
 
 

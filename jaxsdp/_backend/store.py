@@ -10,6 +10,7 @@ import stat
 import sys
 import tempfile
 import time
+import warnings
 import zlib
 from contextlib import suppress
 from functools import cache
@@ -24,9 +25,11 @@ import platformdirs
 MOST_BYTES = 2**29  # some hundreds of shapes
 # The folder may be the user's own, so only these are ever removed: our entries, their drafts, and earlier releases'.
 _OURS = re.compile(
-    r"jaxsdp-.*\.(program|outline|draft)"
-    r"|(jit_)?(begin|advance|explain_failure|conclude|option_probe)-[0-9a-f]{64}-(cache|trace|atime)"
+    r"jaxsdp-.*\.(program|outline|module|draft)|(begin|advance|explain_failure|conclude)-[0-9a-f]{64}-trace"
 )
+_OF_JAX = re.compile(
+    r"jit_\w+-[0-9a-f]{64}-(cache|atime)"
+)  # an earlier release had JAX write these into our own folder
 _IDLE_SETTINGS = re.compile("cache|log|traceback")  # they change no program
 _DIGEST_BYTES = 32
 
@@ -93,12 +96,15 @@ def write(name: str, entry: Any) -> None:
 
 
 def is_on() -> bool:
-    return bool(jax.config.values["jax_enable_compilation_cache"])
+    """Whether there is a folder that can be used."""
+    with suppress(OSError):
+        return bool(jax.config.values["jax_enable_compilation_cache"]) and _folder(create=True) is not None
+    return False
 
 
-def trim(folder: Path, most_bytes: int) -> None:
+def trim(folder: Path, most_bytes: int, names: re.Pattern = _OURS) -> None:
     """Remove the entries that were used least lately, until the rest fit."""
-    entries = [(path.stat(), path) for path in folder.iterdir() if _OURS.fullmatch(path.name)]
+    entries = [(path.stat(), path) for path in folder.iterdir() if names.fullmatch(path.name)]
     for found, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
         if (most_bytes := most_bytes - found.st_size) < 0:
             path.unlink(missing_ok=True)
@@ -109,13 +115,16 @@ def _digest(name: str, content: bytes) -> bytes:
 
 
 def _is_private(found: os.stat_result) -> bool:
-    """Entries are code, so nobody else may be able to write them. Windows has no such modes."""
+    """Entries are code, so nobody else may be able to write them. See `_folder` for Windows."""
     return not hasattr(os, "geteuid") or (found.st_uid == os.geteuid() and not found.st_mode & 0o022)
 
 
 def _folder(create: bool = False) -> Path | None:
-    """JAX's cache folder if it has one, and otherwise the user's."""
-    given = jax.config.values["jax_compilation_cache_dir"]
+    """JAX's cache folder if it has one, and otherwise the user's.
+
+    Windows does not tell who can write a file. There it is always the user's, which the system keeps private.
+    """
+    given = jax.config.values["jax_compilation_cache_dir"] if hasattr(os, "geteuid") else None
     try:
         folder = Path(given or platformdirs.user_cache_dir("jaxsdp", appauthor=False))
     except RuntimeError:  # there is no home
@@ -126,7 +135,16 @@ def _folder(create: bool = False) -> Path | None:
         folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
     found = folder.stat()
     if create and not given and hasattr(os, "geteuid") and found.st_uid == os.geteuid() and found.st_mode & 0o077:
-        trim(folder, 0)  # an earlier release made it with the user's usual mode
+        for names in _OURS, _OF_JAX:  # an earlier release made it with the user's usual mode
+            trim(folder, 0, names)
         folder.chmod(stat.S_IRWXU)
         found = folder.stat()
-    return folder if _is_private(found) else None
+    if not _is_private(found):
+        _say_once(f"jaxsdp keeps no compiled programs in {folder}, since another user owns it or can write to it.")
+        return None
+    return folder
+
+
+@cache
+def _say_once(message: str) -> None:
+    warnings.warn(f"{message} JAX's own cache is not affected.", stacklevel=2)

@@ -61,8 +61,9 @@ class SecondOrder(JordanCone):
     def spectral_weights(self, scaling: Spectrum) -> tuple[Array, Array]:
         """The same map as diag(main) + uuᵀ − vvᵀ with a positive diagonal. Return main, and u and v stacked."""
         high, low, direction = _unpack(scaling)
+        spread = jnp.maximum(high - low, 0)  # round-off may reverse two values that are equal
         sides = [
-            jnp.sqrt(value * (high - low) / 2) * jnp.hstack([jnp.ones_like(high), sign * direction])
+            jnp.sqrt(value * spread / 2) * jnp.hstack([jnp.ones_like(high), sign * direction])
             for value, sign in ((high, 1), (low, -1))
         ]
         return jnp.broadcast_to(high * low, self.shape), jnp.stack(sides)

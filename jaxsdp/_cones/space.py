@@ -73,6 +73,18 @@ class Space:
         flat = [cone.symmetrize(part).reshape(x[..., span].shape) for (cone, part), span in stacks]
         return jnp.concatenate(flat, axis=-1)
 
+    def block_sums(self, x: Array) -> Array:
+        """One for each block, and for each variable of a separable cone."""
+        return _join(part if cone.is_separable else part.reshape(cone.count, -1).sum(1) for cone, part in self._zip(x))
+
+    def from_blocks(self, values: Array) -> Array:
+        """The adjoint of `block_sums`."""
+        counts = [cone.count * cone.size**cone.is_separable for cone in self.cones]
+        parts = zip(self.spans, counts, jnp.split(values, list(accumulate(counts))[:-1]), strict=True)
+        return _join(
+            jnp.broadcast_to(part[:, None], (count, (span.stop - span.start) // count)) for span, count, part in parts
+        )
+
     def equilibrate(self, squares: Array) -> Array:
         return _join(cone.equilibrate(part) for cone, part in self._zip(squares))
 

@@ -1,1 +1,1 @@
-"""The outer loop, the filter, what a method provides, its results, and Krylov solvers."""
+"""The outer loop, the filter, what a method provides, and its results."""

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsdp._backend.tracing import Numeric, is_traced, on_host
+from jaxsdp._data.status import is_solved
 
 _NO, _YES, _UNCHECKED = range(3)
 
@@ -30,14 +31,22 @@ class Deferred:
     def __getstate__(self) -> dict[str, object]:
         return {"_check": None, "_error": self._error, "passes": self.passes}
 
+    @property
+    def is_pending(self) -> bool:
+        return self._check is not None
+
     @cached_property
     def passes(self) -> bool:
         check, self._check = self._check, None  # which frees the problem
         return check is not None and check()
 
-    def code(self, centered: Numeric) -> Numeric:
+    def code(self, centered: Numeric, status: Numeric) -> Numeric:
         """The leaf of a result. Without a check of its own, `centered` is final."""
-        code = on_host(centered).astype(np.int8) * np.int8(_YES if self._check is None else _UNCHECKED)
+        code = (
+            on_host(centered).astype(np.int8)
+            if self._check is None
+            else is_solved(on_host(status)) * np.int8(_UNCHECKED)
+        )
         return (
             jax.device_put(code, centered.sharding)
             if isinstance(centered, jax.Array) and not is_traced(centered)

@@ -50,7 +50,7 @@ class Ending(NamedTuple, Generic[Z]):
     distances: Distances
     status: Array
     error: Array  # the loop's score, which also counts progress towards a certificate
-    centered: Array  # whether the point has converged far enough to be worth the check of its derivatives
+    centered: Array  # whether Newton's method has converged at the point
     wants_repeat: Array  # the method would do better by starting again from what it has found
     work: Array  # in the nanoseconds of `costs`, if the method keeps a budget
     steps: Array
@@ -83,7 +83,7 @@ class Answer(NamedTuple, Generic[Z]):
     errors: Numeric
     status: Numeric
     error: Numeric  # the one that the status goes by
-    centered: Numeric  # as in `Ending`, until it is checked
+    centered: Numeric  # as in `Ending`, until the check of its derivatives replaces it
     steps: Numeric
     history: History
     deferred: Deferred = Deferred()

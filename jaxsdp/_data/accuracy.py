@@ -13,8 +13,9 @@ from jaxsdp._data.scaling import Scaling, no_scaling
 from jaxsdp._data.structure import Data
 
 # A certificate is judged in scaled units, where an error of 1/r rules out every solution shorter than r. It must also
-# check in the caller's units, to this many times the same error.
+# check in the caller's units, to this many times the same error, apart from the round-off of each equation.
 _CALLER_CERTIFICATE_SLACK = 50.0
+_RAY_ROUND_OFFS = 30.0  # in ε times its terms
 
 _GAP_SLACK = 30.0  # CG aims at a hundredth of what is allowed, which in the gap an ill-posed problem cannot reach
 
@@ -96,8 +97,14 @@ def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, column
     """The errors of (y, S) and of X as proofs, given A(X) and A*(y) + S."""
     scaling, slack = goal.scaling, _CALLER_CERTIFICATE_SLACK
     columns = goal.layout.unpadded(columns)
-    caller_columns = norm(columns / scaling.columns / scaling.primal) / slack
-    caller_rows = norm(rows / scaling.rows / scaling.dual) / slack
+
+    def for_caller(residual: Array, terms: Array, multiples: Array) -> Array:
+        return norm(jnp.maximum(jnp.abs(residual) - _RAY_ROUND_OFFS * epsilon(terms) * terms, 0) / multiples) / slack
+
+    caller_columns = for_caller(columns, data.A.absolute().adjoint(jnp.abs(Z.y)), scaling.columns * scaling.primal)
+    caller_rows = for_caller(
+        rows, data.A.absolute().apply(jnp.abs(goal.layout.unpadded(Z.X))), scaling.rows * scaling.dual
+    )
     rows, columns = rows * scaling.shrunk_rows, columns * scaling.shrunk_columns  # a ray must respect loose bounds too
     curved = 0 if data.Q is None else norm(jnp.where(data.Q > 0, Z.X, 0))
     return (

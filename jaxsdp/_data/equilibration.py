@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxsdp._backend.linalg import divide, epsilon, norm, or_one
 from jaxsdp._backend.tracing import repeat
 from jaxsdp._cones import Space
+from jaxsdp._data.balance import block_scales
 from jaxsdp._data.judge import usual_size
 from jaxsdp._data.scaling import Scaling, Units
 from jaxsdp._data.structure import Data
@@ -28,11 +29,13 @@ def equilibrate(data: Data, guesses: Array) -> Scaling:
     """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1.
 
     The data does not tell how far the solution is: a huge bound or a tiny Q may decide that, or play no part. With
-    `guesses` they are taken to play no part, which is the usual case. A bound of up to 100 in the caller's units is
+    `guesses` they are taken to play no part, which is the usual case, and tiny entries to come from units. A bound of up to 100 in the caller's units is
     never taken to be loose. That only decides which scaling is tried first, and no status depends on it.
     """
-    rows, columns = _ruiz(data)
-    stretch, shrunk = jnp.ones_like(columns), jnp.ones_like(rows)
+    first = stretch = jnp.ones_like(data.C)
+    if _may_have_slacks(data.space):
+        first = jnp.where(guesses, _with_slacks_shrunk(data, block_scales(data)), 1)
+    (rows, columns), shrunk = _ruiz(data, first), jnp.ones_like(data.b)
     if _may_have_slacks(data.space):
         ruiz = data.A.scaled(rows, columns)
         wanted = _slack_sizes(data, ruiz, data.b * rows, data.C * columns)
@@ -42,7 +45,7 @@ def equilibrate(data: Data, guesses: Array) -> Scaling:
     usual_b = usual_size(jnp.where(shrunk > 1, 0, data.b * rows), 0.0)
     usual_C = usual_size(jnp.where(stretch < 1, 0, data.C * columns), 0.0)
     stretch, shrunk = jnp.where(guesses, stretch, 1), jnp.where(guesses, shrunk, 1)
-    has_guessed = (stretch != 1).any()
+    has_guessed = ((stretch != 1) | (first != 1)).any()
     primal, dual = _size(data.b * rows / shrunk), _size(data.C * columns * stretch)
     if data.Q is not None:
         Q = data.Q * (columns * stretch) * (columns * stretch)
@@ -64,9 +67,9 @@ def equilibrate(data: Data, guesses: Array) -> Scaling:
     )
 
 
-def _ruiz(data: Data) -> tuple[Array, Array]:
-    peak = or_one(jnp.abs(data.A.values).max(initial=0))  # keeps the squares in range
-    squares = data.A.scaled(jnp.ones_like(data.b) / peak, jnp.ones_like(data.C)).squared()
+def _ruiz(data: Data, first: Array) -> tuple[Array, Array]:
+    sums = or_one(data.A.absolute().apply(first))  # they keep the squares in range
+    squares = data.A.scaled(1 / sums, first).squared()
 
     def ruiz_pass(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # All three are squared scales. The last is the column scale for the next pass.
@@ -74,37 +77,32 @@ def _ruiz(data: Data) -> tuple[Array, Array]:
         rows = divide(1.0, squares.apply(columns))
         weights = squares.adjoint(rows) * columns
         if data.Q is not None:  # a column that A hardly touches would grow until its Q dwarfs all others
-            curvature = data.Q * columns
+            curvature = data.Q * first * first * columns
             shares = weights * (curvature > 0)
             typical = jnp.exp(divide((shares * jnp.log(or_one(curvature))).sum(), shares.sum()))
             weights = jnp.maximum(weights, jnp.where(weights > 0, curvature / typical / _CURVATURE_SPREAD, 0))
         weights = data.space.equilibrate(weights)
         return rows, columns, columns * lax.rsqrt(or_one(weights))
 
-    first = _first_columns(data, squares, peak) if _may_have_slacks(data.space) else jnp.ones_like(data.C)
-    rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, first, first))
-    return or_one(jnp.sqrt(rows) / peak), jnp.sqrt(columns)
+    rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, *[jnp.ones_like(data.C)] * 2))
+    return or_one(jnp.sqrt(rows)) / sums, jnp.sqrt(columns) * first
 
 
-def _first_columns(data: Data, squares: Operator, peak: Array) -> Array:
-    """Squared scales that shrink a slack which dwarfs both the rest of its row and its b.
-
-    Ruiz passes would leave such a row as it is, since the slack alone gives both the row and its own column a norm of 1.
-    """
+def _with_slacks_shrunk(data: Data, columns: Array) -> Array:
+    """Ruiz passes leave a slack that dwarfs the rest of its row and its b, since it gives both row and column a norm of 1."""
     ones = jnp.ones_like(data.b)
-    own = squares.adjoint(ones)
-    is_alone = _is_alone(own, data.A.absolute().adjoint(ones) / peak, data)
-    rest = squares.apply(jnp.where(is_alone, 0, jnp.ones_like(own)))
-    usual = usual_size(divide(data.b / peak, jnp.sqrt(rest)))
-    excess = jnp.where(
-        is_alone, squares.adjoint(divide(1.0, jnp.where(rest > 0, rest + (data.b / peak / usual) ** 2, 0))), 0
-    )
-    return 1 / jnp.maximum(data.space.equilibrate(excess) / _LOOSE**2, 1)
+    sums = or_one(data.A.absolute().apply(columns))
+    A, b = data.A.scaled(1 / sums, columns), jnp.abs(data.b) / sums
+    is_alone = _is_alone(A, ones) & (data.with_curvature(jnp.abs(data.C), columns) == 0)
+    rest = A.absolute().apply(jnp.where(is_alone, 0, jnp.ones_like(columns)))
+    sizes = jnp.where(rest > 0, rest + b / usual_size(divide(b, rest)), 0)
+    excess = jnp.where(is_alone, A.absolute().adjoint(divide(1.0, sizes)), 0)
+    return columns / data.space.stretch(jnp.where(excess > _LOOSE, excess, 1))
 
 
-def _is_alone(squares: Array, total: Array, data: Data) -> Array:
+def _is_alone(A: Operator, ones: Array) -> Array:
     """For each column, whether it is in one row. Only then is the square of its sum the sum of its squares."""
-    return total * total <= squares * (1 + _ALONE_ROUND_OFFS * epsilon(data.b))
+    return A.absolute().adjoint(ones) ** 2 <= A.squared().adjoint(ones) * (1 + _ALONE_ROUND_OFFS * epsilon(ones))
 
 
 def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
@@ -113,8 +111,7 @@ def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
         data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1.5
     )  # not in a barrier's cone
     # On the primal side a slack is in one row and costs nothing.
-    squares = A.squared().adjoint(jnp.ones_like(b))
-    is_alone, reach = _is_alone(squares, A.absolute().adjoint(jnp.ones_like(b)), data), divide(A.adjoint(b), squares)
+    is_alone, reach = _is_alone(A, jnp.ones_like(b)), divide(A.adjoint(b), A.squared().adjoint(jnp.ones_like(b)))
     is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
     is_flat = data.with_curvature(0 * C, jnp.ones_like(C)) == 0
     is_idle = is_flat & (C == 0)

@@ -19,7 +19,7 @@ _ROW_ROUND_OFFS = 8.0  # in ε times an equation's terms: what summing them may 
 _GAP_ROUND_OFFS = 30.0  # the same for a gap, which sums over all equations
 _NOISE_ROUND_OFFS = 30.0  # in ε times the largest datum: a smaller one may be a sum that should have cancelled
 
-# A derivative that changes by this share when its point is refined counts as right. Ten times that is promised.
+# A derivative that changes by this share when its point is refined counts as right. Five to ten times that is promised.
 _DERIVATIVE_ERRORS = {"float64": 1e-5, "float32": 2e-3}
 
 

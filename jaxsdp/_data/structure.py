@@ -208,7 +208,7 @@ def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
     """The last axis, added into zeros at the given places."""
     refuse_unless_it_fits(name, length * math.prod(values.shape[:-1]) * values.dtype.itemsize)
     if is_traced(values):
-        return jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column].add(values)
+        return jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column.copy()].add(values)  # see `indices`
     dense = np.zeros((*values.shape[:-1], length), values.dtype)
     np.add.at(dense, (..., column), np.asarray(values))  # type: ignore[arg-type]
     return dense

@@ -11,14 +11,15 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsdp._backend.linalg import dot, norm
 from jaxsdp._backend.tracing import select
-from jaxsdp._core.krylov import steihaug
+from jaxsdp._backend.krylov import steihaug
 from jaxsdp._core.loop import ETA_1
 from jaxsdp._core.method import Cost
+from jaxsdp._core.results import Ending, Request
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import H, Variables
-from jaxsdp._data.structure import Data, Structure
+from jaxsdp._data.structure import Data, Structure, Values
 from jaxsdp._methods import work
-from jaxsdp._methods.dense.method import DenseMethod
+from jaxsdp._methods.dense.method import DenseMethod, Tables
 from jaxsdp._methods.dense.task import TangentSolver, Task, examine
 from jaxsdp._methods.splitting.douglas_rachford import Workspace, matrix_free_tangent_solver, prepare_workspace
 from jaxsdp._operators.tables import TabledOperator, plan_tables
@@ -93,6 +94,10 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
             gave_up=proposal.candidate.is_stationary,
             detail=jnp.where(feedback.verdict == Verdict.REJECTED, tau, GAMMA * tau),
         )
+
+    def probe(self, tables: Tables, request: Request, ending: Ending, direction: Values | None) -> tuple[Array, Array]:
+        """Its points are off the central path, so their derivatives are never trusted."""
+        return (jnp.full_like(ending.error, jnp.inf),) * 2
 
     def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
         return matrix_free_tangent_solver(task, Z, tau)

@@ -27,6 +27,9 @@ class DenseOperator:
     def scaled(self, rows: Array, columns: Array) -> "DenseOperator":
         return DenseOperator(rows[:, None] * self.values * columns)
 
+    def with_values(self, values: Array) -> "DenseOperator":
+        return DenseOperator(values)
+
     def absolute(self) -> "DenseOperator":
         return DenseOperator(abs(self.values))
 

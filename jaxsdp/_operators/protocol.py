@@ -16,6 +16,8 @@ class Operator(Protocol):
     def scaled(self, rows: Array, columns: Array) -> Self:
         """diag(rows) A diag(columns)."""
 
+    def with_values(self, values: Array) -> Self: ...
+
     def absolute(self) -> Self:
         """The map whose entries are the sizes of these."""
 

@@ -57,6 +57,9 @@ class SparseOperator:
         factors = take(rows, self.pattern.row) * take(columns, self.pattern.place)
         return SparseOperator(self.pattern, self.values * factors)
 
+    def with_values(self, values: Array) -> "SparseOperator":
+        return SparseOperator(self.pattern, values)
+
     def absolute(self) -> "SparseOperator":
         return SparseOperator(self.pattern, jnp.abs(self.values))
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.tracing import arrays_of
 
 _CANCELLED = 8 * np.finfo(float).eps  # a sum this small beside its terms is zero
@@ -23,7 +24,7 @@ def sum_by(group: np.ndarray, terms: Any, count: int) -> Any:
         return np.bincount(group, terms, count).astype(terms.dtype)
     if len(group) == count and (group == np.arange(count)).all():
         return terms
-    return jnp.zeros(count, terms.dtype).at[group].add(terms, mode="promise_in_bounds")
+    return jnp.zeros(count, terms.dtype).at[indices(group)].add(terms, mode="promise_in_bounds")
 
 
 def pick(vector: Any, index: np.ndarray) -> Any:
@@ -31,7 +32,7 @@ def pick(vector: Any, index: np.ndarray) -> Any:
         return vector[index]
     if len(index) and (np.diff(index) == 1).all():
         return vector[index[0] : index[-1] + 1]
-    return vector.at[index].get(mode="promise_in_bounds") if len(index) else vector[:0]
+    return vector.at[indices(index)].get(mode="promise_in_bounds") if len(index) else vector[:0]
 
 
 def random_numbers(count: int, seed: int) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed
-from jaxsdp._backend.precision import Packed, in_64_bits
+from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
 from jaxsdp._backend.tracing import (
     Numeric,
     blank,
@@ -31,7 +31,7 @@ from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.method import AnyMethod, Start
 from jaxsdp._core.results import Answer, Budget, Ending, Request, Warm, better
 from jaxsdp._data.judge import is_centered
-from jaxsdp._data.status import falls_short, is_final
+from jaxsdp._data.status import falls_short, is_final, is_solved
 from jaxsdp._presolve.rewriting import Rewriting, pose
 from jaxsdp._presolve.standard.cost_forms import cost_direction
 from jaxsdp._run import report, stages
@@ -87,35 +87,37 @@ def _or_better(best: Ending | Answer, condition: Condition, attempt: Callable[[]
 def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
     rewritings, structure, method = route
     fixed, is_wide = without_derivatives(request), options.precision.is_wide
-    if is_enclosed((fixed, warm)):
+    if is_known := not is_enclosed((fixed, warm)):
+        with in_64_bits(is_wide), np.errstate(all="ignore"):
+            requests = pose(rewritings, fixed)
+            found = _climb_known(route, attempts, requests[-1], _forward_warm(rewritings, warm), options)
+            deferred = Deferred(partial(_check_now, route, requests, found))
+            if not is_traced(request):  # the rewritings stay in NumPy, so that problems of one shape share programs
+                answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], found)
+                return _back(rewritings, requests, answer._replace(deferred=deferred))
+            ending = Packed.of(found, is_wide)
+    else:
         listed = list(attempts)
-        tables = tuple(
-            each.method.tables(structure) if each.method else method.tables(structure, False) for each in listed
-        )
-        static = route, tuple(_Rung.of(each) for each in listed), options.max_steps, is_wide
+        tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in listed]
+        static = route, tuple(_Rung(each.method, each.condition) for each in listed), options.max_steps, is_wide
         arguments = tables, jax.tree.map(np.float32, [each.budget for each in listed]), fixed, warm
         # Under `vmap` alone it is still known whether any member needs an attempt.
-        is_whole = is_wide or is_compiled_whole((fixed, warm))
-        ending = (
-            call(_climb_traced, static, *arguments, is_wide=is_wide) if is_whole else _climb_traced(*static, *arguments)
+        climb = (
+            partial(call, _climb_traced, static, is_wide=is_wide)
+            if is_wide or is_compiled_whole(arguments)
+            else partial(_climb_traced, *static)
         )
-    else:
-        with in_64_bits(is_wide), np.errstate(all="ignore"):
-            requests, start = pose(rewritings, fixed), _forward_warm(rewritings, warm)
-            ending = _climb_known(route, attempts, requests[-1], start, options)
-            if not is_traced(request):
-                return _plain_answer(route, requests, ending, is_wide)
-            ending = Packed.of(ending, is_wide)
-    static = rewritings, method
-    answer = call(_answer, static, method.tables(structure), request, ending, is_wide=is_wide)
-    answer = answer._replace(
-        **without_derivatives({name: getattr(answer, name) for name in ("errors", "error", "history")})
-    )
-    if not options.checks_derivatives:
-        return answer
-    return answer._replace(
-        centered=call(_check, static, method.tables(structure), fixed, ending, answer.centered, is_wide=is_wide)
-    )
+        ending = climb(*arguments)
+    stage = partial(call, is_wide=is_wide)
+    answer = stage(_answer, (rewritings, method), method.tables(structure), request, ending)
+    errors, error, history = without_derivatives((answer.errors, answer.error, answer.history))
+    answer = answer._replace(errors=errors, error=error, history=history)
+    if is_known:
+        return answer._replace(deferred=deferred)
+    if options.checks_derivatives:
+        passes = stage(_check, (rewritings, method), method.tables(structure), fixed, ending)
+        return answer._replace(centered=is_solved(answer.status) & passes)
+    return answer
 
 
 def _climb_known(
@@ -146,10 +148,6 @@ class _Rung(NamedTuple):
 
     method: AnyMethod | None
     condition: Condition
-
-    @staticmethod
-    def of(attempt: Attempt) -> "_Rung":
-        return _Rung(attempt.method, attempt.condition)
 
 
 def _climb_traced(
@@ -220,20 +218,6 @@ def _back(rewritings: Rewritings, requests: list[Request], answer: Answer) -> An
     return answer
 
 
-def _plain_answer(route: Route, requests: list[Request], ending: Ending, is_wide: bool) -> Answer:
-    """The rewritings run in NumPy, so that problems of one shape share their programs."""
-    rewritings, structure, method = route
-    answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], ending)
-    is_x64 = is_wide or requests[-1].tol.dtype == np.float64
-
-    def check() -> bool:
-        with in_64_bits(is_x64):
-            direction = _direction(rewritings, requests)
-            return bool(on_host(call(_probe, (method,), method.tables(structure), requests[-1], ending, direction)))
-
-    return _back(rewritings, requests, answer._replace(deferred=Deferred(check)))
-
-
 def _answer(rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed) -> Answer:
     def through(request: Request) -> Answer:
         requests = pose(rewritings, request)
@@ -255,8 +239,13 @@ def _probe(method: AnyMethod, tables: object, request: Request, ending: Ending, 
     return is_centered(*method.probe(tables, request, ending, direction))
 
 
-def _check(
-    rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed, settled: Array
-) -> Array:
+def _check(rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed) -> Numeric:
     requests = pose(rewritings, request)
-    return settled & _probe(method, tables, requests[-1], ending.unpacked(), _direction(rewritings, requests))
+    return _probe(method, tables, requests[-1], ending.unpacked(), _direction(rewritings, requests))
+
+
+def _check_now(route: Route, requests: list[Request], ending: Ending) -> bool:
+    """Perhaps long after the solve, and in another mode."""
+    with precision_of(requests[-1].tol), jax.core.eval_context():
+        tables, direction = route.method.tables(route.structure), _direction(route.rewritings, requests)
+        return bool(on_host(call(_probe, (route.method,), tables, requests[-1], ending, direction)))

@@ -244,17 +244,21 @@ class CvxpyLayer:
             with np.errstate(all="ignore"):
                 answer = solve(ports.parameters(dtype, True, on_host(arrays)), False)
                 variables, value = ports.results(answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
-            centered = np.asarray(answer.centered and (not options.checks_derivatives or answer.deferred.passes))
-            return beside((variables, Details.of(answer.status, centered, answer.steps, value, answer.Z.state)), arrays)
+            return beside((variables, _details(answer, value, options)), arrays)
         parameters = call(Ports.parameters, (ports, dtype, False), arrays)
-        has_penalties = self._penalties is not None and options.smoothing is None
-        answer = (
-            self._penalties.solve(solve, parameters) if self._penalties and has_penalties else solve(parameters, False)
-        )
+        if self._penalties and options.smoothing is None:
+            answer = self._penalties.solve(solve, parameters)
+        else:
+            answer = solve(parameters, False)
         variables, value = call(Ports.results, (ports,), answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
-        return variables, Details.of(
-            answer.status, answer.centered, answer.steps, value, without_derivatives(answer.Z.state)
-        )
+        return variables, _details(answer, value, options)
+
+
+def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> Details:
+    centered = answer.centered
+    if options.checks_derivatives and answer.deferred.is_pending:
+        centered = jax.device_put(is_solved(on_host(answer.status)) and answer.deferred.passes)
+    return Details.of(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))
 
 
 def _compile(problem: Any, gp: bool, verbose: bool, canon_backend: str | None) -> tuple[dict, Any, Any]:

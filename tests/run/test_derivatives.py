@@ -73,8 +73,7 @@ def test_hessians_match_the_closed_form():
         assert max(map(relative, found(*data), expected(*data))) < 1e-7
 
 
-def test_derivatives_match_differences(monkeypatch):
-    monkeypatch.setattr("jaxsdp._presolve.standard.rounding._MOST_SOLVES", 0)  # both solves in the same shape
+def test_derivatives_match_differences():
     errors = []
     for seed in range(20):
         problem, change = dense(seed), direction(dense(seed), seed)

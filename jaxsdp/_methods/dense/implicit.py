@@ -54,14 +54,14 @@ def _root_jvp(method: "DenseMethod", primals: tuple, tangents: tuple) -> tuple[V
 def _solve(data: Data, solver: TangentSolver, right: Variables) -> Variables:
     # On the central path the last row maps (R, R) to R, so adding R to dX and dS leaves a system without that row.
     dual, primal, shared = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
-    dX, dy, dS = solver(primal - data.A.apply(shared), data.with_curvature(dual - shared, shared))
+    dX, dy, dS = solver(primal - data.A.apply(shared), data.with_curvature(dual - shared, shared), False)
     return Variables(dX + shared, dy, dS + shared)
 
 
 def _solve_transposed(data: Data, solver: TangentSolver, right: Variables) -> Variables:
     # The solver's map from (dual, primal) to (dX, dy) is symmetric, and dS = dual − A*dy + Q∘dX.
     X_bar, y_bar, S_bar = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
-    dX, dy, dS = solver(y_bar - data.A.apply(S_bar), data.with_curvature(X_bar, S_bar))
+    dX, dy, dS = solver(y_bar - data.A.apply(S_bar), data.with_curvature(X_bar, S_bar), False)
     return Variables(dX + S_bar, dy, dS - dX)
 
 

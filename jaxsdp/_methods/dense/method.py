@@ -87,6 +87,7 @@ class DenseMethod(ABC, Generic[P, W]):
         Z, is_warm = pack(geometry, warm.Z), is_solved(warm.status)
         if earlier is not None:
             found, refits = earlier.Z, earlier.wants_repeat & earlier.Z.is_too_small
+            scaling = scaling._replace(units=select(earlier.wants_repeat, found.scaling.units, scaling.units))
             scaling = select(refits, fit_to_point(layout, data, found.scaling, found.Z), scaling)
             Z, is_warm = select(refits, (_to_caller(layout, found.scaling, found.Z), refits), (Z, is_warm))
         task = _task(layout, request, data, smoothing, scaling, valid)
@@ -100,9 +101,9 @@ class DenseMethod(ABC, Generic[P, W]):
         is_near = best.distances.scaled_error <= jnp.sqrt(goal.tol)
         is_too_small = is_near & (shortfalls(task.data, goal.scaling, best.Z) < 1).any()
         ending = Ending.of(state, ScaledPoint(best.Z, goal.scaling, is_too_small), goal.tol, task.is_valid)
-        has_failed = best.score > 1
-        wants_repeat = (has_failed & goal.scaling.has_guessed) | (is_too_small & (has_failed | ~best.has_settled))
-        return ending._replace(wants_repeat=wants_repeat & ~has_certificate(ending.status) & task.is_valid)
+        wants_repeat = ((best.score > 1) & goal.scaling.has_guessed) | is_too_small
+        wants_repeat &= ~has_certificate(ending.status) & task.is_valid
+        return ending._replace(wants_repeat=wants_repeat, centered=ending.centered & ~is_too_small)
 
     def search(self, tables: Tables, request: Request, ending: Ending[ScaledPoint]) -> Ending[ScaledPoint]:
         geometry, request, ending = vary_together((lax.optimization_barrier(tables.geometry), request, ending))

@@ -9,14 +9,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, noise, norm
+from jaxsdp._backend.linalg import divide, epsilon, noise, norm
 from jaxsdp._backend.tracing import repeat
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
+from jaxsdp._methods.dense import lifted
 from jaxsdp._methods.dense.task import TangentSolver, Task
 
+_RANDOM_COSTS = 3  # one alone is nearly orthogonal to the worst direction in one case of twenty
+_NEWTON_RATE = 0.5  # the most of the residual that the step may leave
+_CONVERGED_POWER = 0.7  # of ε: a residual below that has nothing to lose
 _LEAST_RESPONSE = 0.1  # of the change of the data: what a derivative that is nearly zero is measured against
 
 
@@ -25,27 +29,42 @@ def probe_derivative(
 ) -> tuple[Array, Array]:
     """The relative residual and the relative change of dX, along a change of the scaled data or a random one of C."""
     data, space, unpadded = task.data, task.data.space, task.goal.layout.unpadded
+    count = _RANDOM_COSTS if change is None else 1
 
-    def right_side(Z: Variables) -> tuple[Array, Array]:
+    def right_sides(Z: Variables) -> tuple[Array, Array]:
+        """A row for each direction."""
         if change is None:
-            return jnp.zeros_like(data.b), unpadded(space.symmetrize(noise(0, data.C.shape, tau.dtype)))
+            costs = noise(0, (count, space.size), tau.dtype)
+            return jnp.zeros((count, len(data.b)), tau.dtype), unpadded(space.symmetrize(costs))
         primal, dual = feasibility(change, Z._replace(S=jnp.zeros_like(Z.S)))
-        return -primal, -unpadded(dual)
+        return -primal[None], -unpadded(dual)[None]
 
-    def turn(k: Array, state: tuple[Variables, Array, Array, Array]) -> tuple[Variables, Array, Array, Array]:
-        Z, last_dX, worst, _ = state
+    def turn(k: Array, state: tuple) -> tuple:
+        Z, last_dX, last_left, worst, _ = state
         own_tau = jnp.where((k > 0) & (task.goal.tau == 0), tau / 2, tau)
         resolved = space.resolve(Z.X - Z.S, own_tau)
         Z = Variables(space.lift(resolved, own_tau), Z.y, space.lift_dual(resolved, own_tau))
-        solver, (primal, dual), residuals = solver_at(Z, own_tau), right_side(Z), feasibility(data, Z)
-        both = jnp.stack([primal, -residuals[0]]), jnp.stack([dual, -residuals[1]])
-        solved = jax.lax.map(lambda right: solver(*right), both)
-        (dX, dy, dS), step = (jax.tree.map(lambda part, row=row: part[row], solved) for row in (0, 1))
-        size = jnp.hypot(norm(primal), norm(dual))
-        missed = jnp.hypot(
-            norm(data.A.apply(dX) - primal), norm(data.A.adjoint(dy) + dS - data.with_curvature(dual, dX))
-        )
-        moved = divide(norm(dX - last_dX), norm(dX) + _LEAST_RESPONSE * size * jnp.minimum(norm(Z.X), 1))
-        return jax.tree.map(jnp.add, Z, step), dX, jnp.maximum(worst, divide(missed, size)), moved
+        solver = solver_at(Z, own_tau)
 
-    return repeat(2, turn, (Z, jnp.zeros_like(Z.X), 0 * tau, 0 * tau), like=task.data)[2:]
+        def solve(row: tuple[Array, Array, Array]) -> tuple[Variables, Array, Array]:
+            primal, dual, is_newton = row
+            dX, dy, dS = solved = solver(primal, dual, is_newton)
+            misses = data.A.apply(dX) - primal, data.A.adjoint(dy) + dS - data.with_curvature(dual, dX)
+            return solved, jnp.hypot(*map(norm, misses)), jnp.hypot(norm(primal), norm(dual))
+
+        # The last row is the Newton step.
+        sides = [
+            jnp.vstack([rows, -residual * (k == 0)])
+            for rows, residual in zip(right_sides(Z), feasibility(data, Z), strict=True)
+        ]
+        solved, missed, size = lax.map(solve, (*sides, jnp.arange(count + 1) == count))
+        dX, step, size = solved.X[:-1], jax.tree.map(lambda part: part[-1], solved), norm(size[:-1])
+        moved = divide(norm(dX - last_dX), norm(dX) + _LEAST_RESPONSE * size * jnp.minimum(norm(Z.X), 1))
+        # A Newton step that achieves nothing says nothing of the point's error.
+        left = lifted.relative_residual(data, Z)
+        is_stuck = left > jnp.maximum(_NEWTON_RATE * last_left, epsilon(tau) ** _CONVERGED_POWER)
+        worst = jnp.where(is_stuck, jnp.inf, jnp.maximum(worst, divide(norm(missed[:-1]), size)))
+        return jax.tree.map(jnp.add, Z, step), dX, left, worst, moved
+
+    start = Z, jnp.zeros((count, space.size), tau.dtype), tau + jnp.inf, 0 * tau, 0 * tau
+    return repeat(2, turn, start, like=task.data)[3:]

@@ -13,7 +13,8 @@ from jaxsdp._data.structure import Data
 W = TypeVar("W")
 
 # Maps (p, d) to the (dX, dy, dS) with A dX = p and A*dy + dS − Q∘dX = d that keeps XS = τ²I to first order.
-TangentSolver = Callable[[Array, Array], Variables]
+# With its third argument true it only has to gain a digit.
+TangentSolver = Callable[[Array, Array, Array | bool], Variables]
 
 
 class Task(NamedTuple, Generic[W]):

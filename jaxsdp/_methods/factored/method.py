@@ -49,7 +49,9 @@ _RESIDUAL_GAP_SHARE, _ALLOWED_GAP_SHARE = 0.1, 0.02
 
 # Newton's method has converged once the residual is this many round-offs, or once it stops falling tenfold while
 # it is within ε^(-1/4) round-offs.
-_SETTLED_ROUND_OFFS, _SETTLED_POWER, _NEWTON_RATE = 100.0, -0.25, 0.1
+_SETTLED_ROUND_OFFS = {"float64": 100.0, "float32": 5.0}  # a derivative in float32 needs every digit
+_SETTLED_POWER = -0.25
+_NEWTON_RATE = 0.1
 _EASING = 0.15  # of the proximal τ, after a step that was slower than that
 
 
@@ -202,7 +204,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         round_off = epsilon(X) * (norm(X) + norm(S) + norm(y))
         slowed = residual > _NEWTON_RATE * candidate.last_residual
         settled = residual <= round_off * jnp.where(
-            slowed, max(epsilon(X) ** _SETTLED_POWER, _SETTLED_ROUND_OFFS), _SETTLED_ROUND_OFFS
+            slowed, epsilon(X) ** _SETTLED_POWER, _SETTLED_ROUND_OFFS[X.dtype.name]
         )
         # A smoothed answer must be on the central path, which only a lifted point is known to be.
         distances = distances._replace(error=distances.error + ((goal.tau > 0) & ~is_lifted))

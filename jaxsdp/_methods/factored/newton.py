@@ -13,7 +13,7 @@ from jax import Array
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, select
 from jaxsdp._cones import Frames, Metrics
-from jaxsdp._core.krylov import conjugate_residuals
+from jaxsdp._backend.krylov import conjugate_residuals
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted
@@ -122,9 +122,9 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
         direction = jnp.concatenate([dX - space.without_free(data.with_curvature(pull, dX)), dy])
         return direction, jacobian(direction)
 
-    def solve(primal: Array, dual: Array) -> Variables:
+    def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
         right = jnp.concatenate([dual, primal])
-        solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_DEPTH)
+        solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_DEPTH, noise=left)
         return lifted.tangent(data, resolved, tau, solved.x)
 
     return solve

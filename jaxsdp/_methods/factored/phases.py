@@ -25,7 +25,8 @@ from jaxsdp._methods.dense.task import Task
 
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
 # lack an interior, and there only a start that dominates the solution keeps the last digits.
-_START, _FAR_START = 2.0, 100.0
+_START = 2.0
+_FAR_STARTS = {"float64": 100.0, "float32": 4.0}  # an unbounded y stays that large, which costs as many digits
 _WARM_RESIDUAL = 0.1  # a warm start with a larger residual is no better than a cold one
 _WARM_PUSH = 0.01  # how far a warm start that Newton's method cannot use is moved inside the cones, in residuals
 _RETRY_PUSH, _RETRY_POWER = 1e-6, 6  # the same for a point that has no frame; it grows 64-fold with each try
@@ -109,7 +110,7 @@ def _code(phase: Phase) -> Array:
 
 def cold_start(task: Task) -> Variables:
     space = task.data.space
-    size = jnp.maximum(_FAR_START if space.is_linear_sdp else _START, 10 * task.goal.tau)
+    size = jnp.maximum(_FAR_STARTS[task.goal.tau.dtype.name] if space.is_linear_sdp else _START, 10 * task.goal.tau)
     far = size * space.identity(size.dtype)
     return Variables(far, jnp.zeros_like(task.data.b), far)
 

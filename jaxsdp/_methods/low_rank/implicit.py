@@ -9,16 +9,14 @@ from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import repeat, usual_promotion
-from jaxsdp._core.krylov import minres
+from jaxsdp._backend.krylov import minres
 from jaxsdp._methods.low_rank import curvature
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
-# A derivative is solved to this power of ε, or to some times the point's own residual. Further on, the rotations of R
-# would no longer count as a null space.
-_TANGENT_POWER = 0.7
-_RESIDUAL_MULTIPLE = 30.0
-_MOST_FORCING = 1e-3
-_NEWTON_FORCING = 0.1  # the probe's Newton step only has to show the size of the point's error
+_TANGENT_POWER = 0.7  # of ε: the least noise of the Jacobian
+_RESIDUAL_MULTIPLE = 3.0  # its noise, in relative residuals of the point
+_MOST_NOISE = 1e-3  # so that a rough point still gets three digits
+_NEWTON_FORCING = 1e-3  # of the probe's Newton step, which must reach the ill-conditioned part of the point's error
 _LEAST_RESPONSE = 0.01  # of the change of the cost: what a derivative that is nearly zero is measured against
 _MOST_ITERATIONS = 20_000  # bounds the time where no derivative exists
 
@@ -53,15 +51,22 @@ def _scale(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
     return jnp.concatenate([jnp.repeat(lax.rsqrt(weights), shape[1]), rows])
 
 
-def _solver(shape: tuple[int, ...], data: Quadratics, z: Array) -> Callable[[Array, float], Array]:
+def _noise(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
+    """How well the scaled Jacobian is known. Past that, the rotations of R would no longer count as a null space."""
     scale, size = _scale(shape, data, z), shape[0] * shape[1]
     left = divide(norm(scale * _equations(shape, data, z)), norm(z[:size] / scale[:size]))
-    forcing = jnp.maximum(epsilon(z) ** _TANGENT_POWER, jnp.minimum(_RESIDUAL_MULTIPLE * left, _MOST_FORCING))
+    return jnp.clip(_RESIDUAL_MULTIPLE * left, epsilon(z) ** _TANGENT_POWER, _MOST_NOISE)
+
+
+def _solve(
+    shape: tuple[int, ...], data: Quadratics, z: Array, noise: Array, right: Array, forcing: Array | float
+) -> Array:
+    scale = _scale(shape, data, z)
 
     def product(dz: Array) -> Array:
         return scale * _jacobian(shape, data, z, False, lax.optimization_barrier(scale * dz))
 
-    return lambda right, least: scale * minres(product, scale * right, jnp.maximum(forcing, least), _MOST_ITERATIONS)
+    return scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
 
 
 @root.defjvp
@@ -69,29 +74,34 @@ def _solver(shape: tuple[int, ...], data: Quadratics, z: Array) -> Callable[[Arr
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     data, (R, y) = primals[0], root(*primals)
     z = jnp.concatenate([R.ravel(), y])
-    solve = _solver(R.shape, *lax.stop_gradient((data, z)))
+    fixed = R.shape, *lax.stop_gradient((data, z))
     change = jax.jvp(lambda data: _equations(R.shape, data, z), (data,), tangents[:1])[1]
     jacobian = partial(_jacobian, R.shape, data, z, True)
-    dz = lax.custom_linear_solve(jacobian, -change, lambda _, right: solve(right, 0.0), symmetric=True)
+    dz = lax.custom_linear_solve(
+        jacobian, -change, lambda _, right: _solve(*fixed, _noise(*fixed), right, 0.0), symmetric=True
+    )
     return (R, y), _split(R.shape, dz)
 
 
 def probe(data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Array, Array]:
     """As for dense points: a derivative at the answer and after one more Newton step. dX is compared on C's pattern."""
-    shape, sample = R.shape, data.pattern.cost_graph.sample
+    shape, sample, start = R.shape, data.pattern.cost_graph.sample, jnp.concatenate([R.ravel(), y])
+    noise = _noise(shape, data, start)
 
     def turn(k: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         z, last_dX, worst, _ = state
-        solve, scale, right = _solver(shape, data, z), _scale(shape, data, z), -_equations(shape, change, z)
+        scale, right = _scale(shape, data, z), -_equations(shape, change, z)
         rights = jnp.stack([right, jnp.where(k == 0, -_equations(shape, data, z), 0)])
-        dz, step = lax.map(lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype)))
+        dz, step = lax.map(
+            lambda pair: _solve(shape, data, z, noise, *pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype))
+        )
         missed = divide(norm(scale * (_jacobian(shape, data, z, False, dz) - right)), norm(scale * right))
         X, dX = jax.jvp(sample, (_split(shape, z)[0],), (_split(shape, dz)[0],))
         least = _LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
         return z + step, dX, jnp.maximum(worst, missed), divide(norm(dX - last_dX), norm(dX) + least)
 
     zero = jnp.zeros((), y.dtype)
-    return repeat(2, turn, (jnp.concatenate([R.ravel(), y]), jnp.zeros_like(data.C), zero, zero), like=data)[2:]
+    return repeat(2, turn, (start, jnp.zeros_like(data.C), zero, zero), like=data)[2:]
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm
 from jaxsdp._backend.tracing import when
 from jaxsdp._core.filter import MOST_GROWTH
-from jaxsdp._core.krylov import steihaug
+from jaxsdp._backend.krylov import steihaug
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
 from jaxsdp._data.accuracy import Distances
@@ -171,13 +171,14 @@ class Steps:
             y = candidate.y - candidate.sigma * self.penalties(data) * (data.rows(R) - data.b)
         SR = data.slack(y)(R)
         evidence = gather_evidence(data, goal, R, y, SR)
+        cost_size = jnp.minimum(goal.C_size, 2 * goal.cost_unit)
         # The gap is of second order in the gradient, and the distance from the solution of first order.
         first_order = (
             goal.tol
             * jnp.sqrt((SR * SR).sum(1) * (R * R).sum(1)).sum()
             / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
         )
-        error = jnp.maximum(status_error(evidence), jnp.maximum(first_order, divide(norm(SR), norm(R)) / goal.C_size))
+        error = jnp.maximum(status_error(evidence), jnp.maximum(first_order, divide(norm(SR), norm(R)) / cost_size))
         (diagonal, others), shifts = data.slack_sizes(y), allowed_shifts(data, goal, evidence, R, self.pinned > 0)
         least = shifts.max()
         shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, least)  # an empty row of S needs no proof

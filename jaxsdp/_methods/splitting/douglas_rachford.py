@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxsdp._backend.lanczos import spectrum_ends
 from jaxsdp._backend.linalg import divide, epsilon, norm
-from jaxsdp._backend.tracing import pytree
+from jaxsdp._backend.tracing import pytree, select
 from jaxsdp._cones import Resolved
-from jaxsdp._core.krylov import Iterate, Map, chebyshev, conjugate_residuals
+from jaxsdp._backend.krylov import Iterate, Map, chebyshev, conjugate_residuals
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted
@@ -25,6 +25,8 @@ _ORIGIN_DEGREES = 6  # times that degree leaves a millionth
 
 _TANGENT_POWER = 0.65  # of ε, or the point's own residual if that is more
 _TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
+_ROUGH_FORCING = 0.1  # of a solve that only has to gain a digit
+_ROUGH_PRODUCTS = 100  # the same; as many as a Newton step takes
 _MEMORY_ENTRIES = 3 * 2**20  # past this, remembered Krylov directions cost more than the products that they save
 _DEPTHS = 10, 60
 
@@ -96,7 +98,7 @@ def solve_newton(
     tau: Array,
     right: Array,
     forcing: Array | float,
-    limit: int,
+    limit: Array | int,
     radius: Array | None = None,
 ) -> Iterate:
     """Solve J dz = right, preconditioned from the left by one step."""
@@ -119,9 +121,12 @@ def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentS
     resolved = data.space.resolve(Z.X - balance * Z.S, tau)
     forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, lifted.relative_residual(task.data, Z))
 
-    def solve(primal: Array, dual: Array) -> Variables:
+    def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
         right = jnp.concatenate([balance * dual, primal])
-        solved = solve_newton(data, projector, resolved, tau, right, forcing, _TANGENT_PRODUCTS)
+        aim, limit = select(
+            is_rough, (jnp.full_like(forcing, _ROUGH_FORCING), _ROUGH_PRODUCTS), (forcing, _TANGENT_PRODUCTS)
+        )
+        solved = solve_newton(data, projector, resolved, tau, right, aim, limit)
         dX, dy, dS = lifted.tangent(data, resolved, tau, solved.x)
         return Variables(dX, dy / balance, dS / balance)
 

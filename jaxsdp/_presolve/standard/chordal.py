@@ -16,7 +16,7 @@ from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._methods.work import factored_step
-from jaxsdp._presolve.affine import sum_by
+from jaxsdp._presolve.affine import pick, sum_by
 from jaxsdp._presolve.standard.cliques import Clique, find_cliques, find_components, whole_cost
 from jaxsdp._presolve.standard.selection import Selection, Source
 
@@ -166,7 +166,7 @@ class Chordal(Selection):
     def point(self, Z: Variables) -> Variables:
         size = block_starts(self.old.blocks)[-1]
         return Variables(
-            sum_by(self.support, Z.X[self._holders], size), Z.y[: self.old.m], sum_by(self._origin, Z.S, size)
+            sum_by(self.support, pick(Z.X, self._holders), size), Z.y[: self.old.m], sum_by(self._origin, Z.S, size)
         )
 
     def warm(self, warm: Warm) -> None:

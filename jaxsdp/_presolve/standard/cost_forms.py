@@ -44,7 +44,7 @@ class ListedCost(Rewriting):
 
     def _listed(self, values: Values) -> Values:
         assert self.structure.cost is not None
-        return values._replace(C=on_host(values.C)[np.asarray(self.structure.cost.column)])
+        return values._replace(C=on_host(values.C)[self.structure.cost.column.copy()])
 
     def forward(self, request: Request) -> Request:
         return request._replace(values=self._listed(request.values))

@@ -13,7 +13,7 @@ from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values, list_entries
-from jaxsdp._presolve.affine import random_numbers
+from jaxsdp._presolve.affine import pick, random_numbers
 from jaxsdp._presolve.matrix import equal_groups
 from jaxsdp._presolve.standard.selection import Selection, Source
 
@@ -80,12 +80,12 @@ class MergedPairs(Selection):
         free = Z.X[-count:]
         halves = xp.where(free > 0, free, 0), xp.where(free > 0, 0, -free) / self._ratios.astype(free.dtype)
         X, S = xp.concatenate([Z.X[:-count], *halves]), xp.pad(Z.S, (0, count))
-        return Variables(X[self._place], Z.y, S[self._place])
+        return Variables(pick(X, self._place), Z.y, pick(S, self._place))
 
     def warm(self, warm: Warm) -> Warm:
         Z = on_host(as_variables(warm.Z))
         xp, kept = arrays_of(Z.X), len(self._origin) - len(self._second)
-        X = Z.X[self._origin] - xp.pad(Z.X[self._second] * self._ratios.astype(Z.X.dtype), (kept, 0))
+        X = pick(Z.X, self._origin) - xp.pad(pick(Z.X, self._second) * self._ratios.astype(Z.X.dtype), (kept, 0))
         return Warm(Variables(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second)))), warm.status)
 
     def __str__(self) -> str:

@@ -4,7 +4,7 @@ import pytest
 
 from jaxsdp._backend.lanczos import spectrum_ends
 from jaxsdp._backend.tracing import usual_promotion
-from jaxsdp._core.krylov import anderson, chebyshev, conjugate_residuals, steihaug
+from jaxsdp._backend.krylov import anderson, chebyshev, conjugate_residuals, steihaug
 
 
 @usual_promotion()

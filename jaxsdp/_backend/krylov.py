@@ -21,7 +21,9 @@ class Iterate(NamedTuple):
     iterations: Array
 
 
-def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: Array | float, limit: Array | int) -> Iterate:
+def steihaug(
+    curvature: Map, gradient: Array, radius: Array | float, forcing: Array | float, limit: Array | int
+) -> Iterate:
     """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG. Lengths of x and the direction p go by recurrence."""
     first = dot(gradient, gradient)
 
@@ -43,8 +45,11 @@ def steihaug(curvature: Map, gradient: Array, radius: Array, forcing: Array | fl
     )[0]
 
 
-def minres(product: Map, right: Array, forcing: Array, limit: int) -> Array:
-    """Minimise ‖right − Bx‖ for a symmetric B that may be indefinite or singular (Paige and Saunders, 1975)."""
+def minres(product: Map, right: Array, forcing: Array | float, limit: int, noise: Array | float = 0.0) -> Array:
+    """Minimise ‖right − Bx‖ for a symmetric B that may be indefinite or singular (Paige and Saunders, 1975).
+
+    If B is known only to `noise`, it ends once that explains the residual. Further on, x would grow along the null space.
+    """
     size = norm(right)
 
     def step(state: tuple) -> tuple:
@@ -62,7 +67,11 @@ def minres(product: Map, right: Array, forcing: Array, limit: int) -> Array:
 
     zero, still = jnp.zeros_like(right), (jnp.ones_like(size), jnp.zeros_like(size))
     start = jnp.int32(0), zero, (right * divide(1.0, size), zero), (zero, zero), 0 * size, still, still, size
-    return iterate(lambda state: (jnp.abs(state[-1]) > forcing * size) & (state[0] < limit), step, start)[1]
+
+    def proceeds(state: tuple) -> Array:
+        return (jnp.abs(state[-1]) > forcing * size + noise * norm(state[1])) & (state[0] < limit)
+
+    return iterate(proceeds, step, start)[1]
 
 
 def conjugate_residuals(
@@ -72,20 +81,25 @@ def conjugate_residuals(
     limit: Array | int,
     depth: int,
     radius: Array | None = None,
+    noise: Array | None = None,
 ) -> Iterate:
     """Minimise ‖right − Jx‖ for a J that need not be symmetric, keeping the last `depth` directions.
 
     `product` maps a residual to a direction and J times that direction. The iteration ends once x leaves the radius.
+    If J is known only to `noise`, it also ends before a step whose error in J would outweigh what it gains.
     """
     stop = forcing * norm(right)
 
     def step(state: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
         (x, residual, count), directions, images, _ = state
         direction, image = product(residual)
-        overlap = matmul(images, image)
+        overlap, reach = matmul(images, image), norm(direction)
         direction, image = direction - matmul(overlap, directions), image - matmul(overlap, images)
         size = norm(image)
         usable = jnp.isfinite(size) & (size > epsilon(right) * norm(overlap))
+        if noise is not None:
+            gain = norm(residual) - norm(residual - dot(image, residual) / size**2 * image)
+            usable &= noise * jnp.abs(dot(image, residual)) / size**2 * (norm(direction) + reach) < gain
         direction, image = jnp.where(usable, direction / size, 0), jnp.where(usable, image / size, 0)
         length = dot(image, residual)
         new = Iterate(x + length * direction, residual - length * image, count + 1)
