@@ -100,6 +100,7 @@ def unstable(rng: np.random.Generator, x: Any, cost: Any) -> Model:
 SOLVABLE = linear, squares, norms, matrix, logarithms, moments, no_interior, far_columns
 FAMILIES = *SOLVABLE, infeasible, unstable, unbounded
 CHANGES = "none", "reorder", "loose bounds", "rescale rows", "rescale variables", "shift", "repeat", "split", "constant"
+CHANGES += "units", "huge cost"
 
 
 class Case(NamedTuple):
@@ -108,6 +109,7 @@ class Case(NamedTuple):
     row_scales: list[float]  # of the plain model's rules, whose constraints follow
     constraints: list[Any]
     constant: float
+    unit: float  # of the objective
 
 
 def build(family: Callable[..., Model], change: str, seed: int, cost: Any = None) -> Case:
@@ -116,10 +118,16 @@ def build(family: Callable[..., Model], change: str, seed: int, cost: Any = None
     x = {
         "rescale variables": lambda: cp.multiply(10 ** other.uniform(-4, 4, N), u),
         "shift": lambda: u - other.choice([-1, 1], N) * 10 ** other.uniform(1, 6),
+        "units": lambda: cp.multiply(10 ** (other.uniform(-9, 9) + other.uniform(-3, 3, N)), u),
         "split": lambda: cp.Variable(N, nonneg=True) - cp.Variable(N, nonneg=True),
     }.get(change, lambda: u)()
     objective, rules = family(rng, x, own_cost if cost is None else cost)
     scales = 10 ** other.uniform(-5, 5, len(rules)) if change == "rescale rows" else np.ones(len(rules))
+    scales, unit = (
+        (10 ** other.uniform(-12, 12, len(rules)), 10 ** other.uniform(-12, 12)) if change == "units" else (scales, 1)
+    )
+    if change == "huge cost":  # of a variable that stays zero
+        objective += 10 ** other.uniform(4, 12) * cp.Variable(nonneg=True)
 
     def constraint(expression: Any, kind: str) -> Any:
         return expression == 0 if kind == "==" else expression >= 0 if kind == ">=" else expression >> 0
@@ -133,7 +141,9 @@ def build(family: Callable[..., Model], change: str, seed: int, cost: Any = None
     if change == "repeat":
         constraints += [constraint(other.uniform(0.5, 2) * expression, kind) for expression, kind in rules]
     constant = other.choice([-1, 1]) * 10 ** other.uniform(2, 9) * (change == "constant")
-    return Case(cp.Problem(cp.Minimize(objective + constant), constraints), x, list(scales), own, constant)
+    return Case(
+        cp.Problem(cp.Minimize(unit * objective + constant), constraints), x, list(scales / unit), own, constant, unit
+    )
 
 
 def _violation(constraint: Any) -> float:
@@ -164,7 +174,9 @@ def judge(family: Callable[..., Model], change: str, seed: int, **options: Any) 
     size = 1 + abs(plain.problem.value)
     if max(map(_violation, case.problem.constraints)) > row:
         return "ROWS"
-    if abs(case.problem.value - case.constant - plain.problem.value) > value * size + 1e-15 * abs(case.constant):
+    if abs(case.problem.value / case.unit - case.constant - plain.problem.value) > value * size + 1e-15 * abs(
+        case.constant
+    ):
         return "VALUE"
     if np.abs(case.x.value - plain.x.value).max() > point * size:
         return "VARIABLES"

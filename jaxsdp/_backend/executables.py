@@ -138,7 +138,7 @@ class Executable:
         return jax.export.deserialize(module).call
 
     def __call__(self, *arrays: Array) -> list[Array]:
-        with in_64_bits(self._routine.is_wide):
+        with in_64_bits(self._routine.is_wide), jax.disable_jit(False):
             if not all(map(_is_on_default_device, arrays)):
                 with self.settings():
                     return self._outermost(*arrays)

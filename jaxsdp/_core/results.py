@@ -104,9 +104,16 @@ def better(earlier: R, later: R) -> R:
     is_ahead = xp.where(xp.isnan(second_error), True, first_error <= second_error)
     is_ahead = xp.where(is_final(first) & (first_centered != second_centered), first_centered, is_ahead)
     is_ahead = xp.where(is_final(first) != is_final(second), is_final(first), is_ahead)
-    # More steps would not help a trial that was cut off, if the attempt after it has stalled.
-    status = xp.where((first == Status.MAX_STEPS.value) & falls_short(second), second, first).astype(np.int32)
-    return choose(is_ahead, earlier._replace(status=status), later)
+    if isinstance(earlier, Answer):  # one that is not solved has lost its derivatives
+        is_cut = (first == Status.MAX_STEPS.value) | (second == Status.MAX_STEPS.value)
+        is_ahead = xp.where(is_cut & (is_solved(first) != is_solved(second)), is_solved(first), is_ahead)
+    # More steps would not help a trial that was cut off, if the attempt after it has stalled. And a point that is
+    # better than a nearly optimal one is that too.
+    first, second = (
+        xp.where((own == Status.MAX_STEPS.value) & adopts, other, own).astype(np.int32)
+        for own, other, adopts in ((first, second, falls_short(second)), (second, first, is_solved(first)))
+    )
+    return choose(is_ahead, earlier._replace(status=first), later._replace(status=second))
 
 
 def all_finite(tree: object) -> Array:

@@ -90,7 +90,7 @@ def distances(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual
     gap = evidence.gaps.max() / objective_size(evidence.objectives, None, goal.scaling.primal * goal.scaling.dual)
     scaled = jnp.stack([norm(primal_residual), norm(dual_residual), gap]).max()
     rays = primal_residual + data.b, data.with_curvature(dual_residual + data.C, Z.X)
-    return Distances(jnp.asarray(status_error(evidence)), scaled, *certificate_errors(data, goal, Z, *rays))
+    return Distances(jnp.asarray(status_error(evidence, goal.tol)), scaled, *certificate_errors(data, goal, Z, *rays))
 
 
 def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, columns: Array) -> tuple[Array, Array]:

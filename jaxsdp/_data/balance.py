@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, dot, or_one
 from jaxsdp._backend.krylov import steihaug
+from jaxsdp._backend.linalg import divide, dot, or_one
 from jaxsdp._data.structure import Data
 
 _DATA_WEIGHT = 0.03  # of an entry of b or C, beside one of A

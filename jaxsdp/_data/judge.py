@@ -14,6 +14,9 @@ from jaxsdp._backend.tracing import Numeric, arrays_of
 # max(e/slack, e^power): 1e-6 as 1e-8, and 1e-3 as 1e-4.
 _OWN_TERMS_SLACK = 100.0
 _OWN_TERMS_POWER = 4 / 3
+# The gaps hold the residuals' effect on the objective, with its cancellations. The bound without them can withhold
+# OPTIMAL. Past the tolerance it counts to this power only, since it is far too large where y is unbounded.
+_EFFECT_POWER = 1 / 3
 _OWN_GAP_SLACK = 10.0  # the same for the gap, which leaves seven digits of the objective at the default tolerance
 _ROW_ROUND_OFFS = 8.0  # in ε times an equation's terms: what summing them may leave
 _GAP_ROUND_OFFS = 30.0  # the same for a gap, which sums over all equations
@@ -83,19 +86,21 @@ def dimacs_errors(evidence: Evidence, violations: tuple[Numeric, Numeric]) -> Nu
     return arrays_of(evidence.gaps).stack([*errors, *evidence.gaps / objective_size(evidence.objectives, None)])
 
 
-def unit_free_error(evidence: Evidence) -> Numeric:
+def unit_free_error(evidence: Evidence, tol: Numeric) -> Numeric:
     """Each equation by its own terms, the residuals by their effect on the objective, and the gap."""
     xp, eps = arrays_of(evidence.gaps), np.finfo(evidence.gaps.dtype).eps
     size = gap_size(evidence.objectives, evidence.offset, evidence.gap_unit)
-    effect = sum((side.weights * _past_round_off(side)).sum() for side in evidence[:2])
-    relative = xp.maximum(xp.maximum(*map(_by_own_terms, evidence[:2])), effect / size)
+    effect = sum((side.weights * _past_round_off(side)).sum() for side in evidence[:2]) / (_OWN_TERMS_SLACK * size)
+    effect = xp.minimum(effect, tol * (effect / tol) ** _EFFECT_POWER)
+    relative = xp.maximum(*map(_by_own_terms, evidence[:2]))
     gap = (evidence.gaps - _GAP_ROUND_OFFS * eps * evidence.gap_terms).max()
-    return xp.maximum(relative * xp.maximum(relative ** (_OWN_TERMS_POWER - 1), 1 / _OWN_TERMS_SLACK), gap / size)
+    own = relative * xp.maximum(relative ** (_OWN_TERMS_POWER - 1), 1 / _OWN_TERMS_SLACK)
+    return xp.maximum(xp.maximum(own, effect), gap / size)
 
 
-def status_error(evidence: Evidence) -> Numeric:
+def status_error(evidence: Evidence, tol: Numeric) -> Numeric:
     """The error that a status goes by, for a point inside its cones."""
-    xp, errors = arrays_of(evidence.gaps), [unit_free_error(evidence)]
+    xp, errors = arrays_of(evidence.gaps), [unit_free_error(evidence, tol)]
     for side in evidence[:2]:
         length = _length(side.residual, side)
         if evidence.offset is not None:

@@ -53,6 +53,13 @@ class Scaling(NamedTuple):
     def tau_from_caller(self, tau: Array) -> Array:
         return tau / (jnp.sqrt(self.primal) * jnp.sqrt(self.dual))
 
+    def for_certificates_only(self, data: Data) -> "Scaling":
+        """It leaves the data as it is, and still judges a ray in these units."""
+        return no_scaling(data, self.units)._replace(
+            shrunk_rows=self.shrunk_rows * self.rows * self.dual,
+            shrunk_columns=self.shrunk_columns * self.columns * self.primal,
+        )
+
 
 def no_scaling(data: Data, units: Units) -> Scaling:
     one, rows, columns = jnp.ones((), data.b.dtype), jnp.ones_like(data.b), jnp.ones_like(data.C)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxsdp._backend.krylov import steihaug
 from jaxsdp._backend.linalg import dot, norm
 from jaxsdp._backend.tracing import select
-from jaxsdp._backend.krylov import steihaug
 from jaxsdp._core.loop import ETA_1
 from jaxsdp._core.method import Cost
 from jaxsdp._core.results import Ending, Request

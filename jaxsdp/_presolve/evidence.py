@@ -6,6 +6,7 @@ from jaxsdp._presolve.idle_rows import NO_BOUND
 from jaxsdp._presolve.program import ModelPoint, Program
 
 _GAP_SLACK = 10.0  # the solver's own gap is measured against both objectives, and on other rows
+_UNIT_SLACK = 4.0  # the solver estimates the usual sizes from other rows, and the two estimates differ by about this
 
 
 def model_evidence(program: Program, symbols: Numeric, point: ModelPoint, has_gap: bool) -> Evidence:
@@ -27,8 +28,8 @@ def model_evidence(program: Program, symbols: Numeric, point: ModelPoint, has_ga
     row_units, usual_x = row_sizes(G.times(symbols, ones(x), sizes=True), xp.where(abs(h) < NO_BOUND, h, 0))
     usual_c = usual_size(c)
     return Evidence(
-        Equations(missed, terms[:first_cone], row_units[:first_cone], abs(z[:first_cone])),
-        Equations(c - G.T.times(symbols, z), dual_terms, usual_c, abs(x)),
+        Equations(missed, terms[:first_cone], _UNIT_SLACK * row_units[:first_cone], abs(z[:first_cone])),
+        Equations(c - G.T.times(symbols, z), dual_terms, _UNIT_SLACK * usual_c, abs(x)),
         objectives=xp.stack([objective, objective]),
         gaps=abs((z * s)[first_bound:].sum(keepdims=True)) / _GAP_SLACK * has_gap,
         gap_terms=(abs(z) * terms)[first_bound:].sum(keepdims=True),

@@ -23,6 +23,7 @@ class Route(NamedTuple):
     rewritings: tuple[Rewriting, ...]
     structure: Structure  # after the rewritings
     method: AnyMethod  # which concludes and differentiates, whichever method found the point
+    is_spread: bool = False  # over the caller's mesh
 
 
 class Attempt(NamedTuple):

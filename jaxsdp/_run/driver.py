@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed
+from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
 from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
 from jaxsdp._backend.tracing import (
     Numeric,
@@ -85,12 +86,17 @@ def _or_better(best: Ending | Answer, condition: Condition, attempt: Callable[[]
 
 
 def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
-    rewritings, structure, method = route
+    rewritings, structure, method, _ = route
     fixed, is_wide = without_derivatives(request), options.precision.is_wide
     if is_known := not is_enclosed((fixed, warm)):
         with in_64_bits(is_wide), np.errstate(all="ignore"):
-            requests = pose(rewritings, fixed)
-            found = _climb_known(route, attempts, requests[-1], _forward_warm(rewritings, warm), options)
+            requests, warm = pose(rewritings, fixed), _forward_warm(rewritings, warm)
+            if route.is_spread:
+                with on_auto_mesh():
+                    found = _climb_known(route, attempts, *on_host((requests[-1], warm)), options)
+                found = on_callers_mesh(found)
+            else:
+                found = _climb_known(route, attempts, requests[-1], warm, options)
             deferred = Deferred(partial(_check_now, route, requests, found))
             if not is_traced(request):  # the rewritings stay in NumPy, so that problems of one shape share programs
                 answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], found)
@@ -160,7 +166,7 @@ def _climb_traced(
     request: Request,
     warm: Warm | None,
 ) -> Packed:
-    rewritings, structure, last_method = route
+    rewritings, structure, last_method, _ = route
     request, warm = call(_enter, (rewritings,), request, warm) if rewritings else (request, warm)
 
     def attempt(k: int, best: Ending | None) -> Ending:

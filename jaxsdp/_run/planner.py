@@ -189,7 +189,7 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
             return True
         budget = trial if has_fallback else budget
         rewritings += (FormedPoint(),) * (has_fallback and not kind.is_known)
-    route = Route(rewritings, structure, methods[0])
+    route = Route(rewritings, structure, methods[0], is_spread=bool(kind.mesh))
     for k, method in enumerate(methods):
         yield Attempt(
             f"low_rank with {method.width} columns",

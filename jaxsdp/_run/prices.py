@@ -30,7 +30,7 @@ _BARRIER_CHANCE = 0.75  # the same with exponential or power cones
 _LONG_ROWS_CHANCE = 0.2  # splitting on sparse long rows, which mostly match coefficients and leave no interior
 _PINNED_CHANCE = 0.95  # low rank, where R stays on the constraints
 _PENALTY_CHANCE = 0.5  # low rank, by an augmented Lagrangian
-_LONG_ROW = 3  # entries of the upper triangle, in the mean
+_LONG_ROW = 5  # entries of the upper triangle, in the mean
 
 _TRIAL_SHARE = 0.12  # of the other method's time, which a trial may spend whatever its progress
 _PINNED_SHARE = 0.5  # the same where it hardly ever fails

@@ -2,13 +2,12 @@
 
 A panel is a few pivots with the rows that they reach. Panels of like height form a group, which is padded to one shape
 and compiled once. Those of one level of the elimination tree are independent, so a chunk of them is factored at once.
-On a CPU, the short columns come first as *strips*: panels of four pivots that are not padded, and go row by row.
+The short columns come first as *strips*: panels of four pivots that are not padded.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -99,8 +98,7 @@ def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float, members:
 
 def _kinds(tree: Tree, heights: np.ndarray) -> np.ndarray:
     """A parent's kind is never lower than its child's."""
-    tallest = _TALLEST_STRIP if jax.default_backend() == "cpu" else -1
-    kinds = np.where(tree.subtree_sums(heights > tallest) > 0, _IN_PANEL, _IN_STRIP)
+    kinds = np.where(tree.subtree_sums(heights > _TALLEST_STRIP) > 0, _IN_PANEL, _IN_STRIP)
     # A column's ancestors are all the rows that it could reach.
     column, path, parent = int(heights.argmax()), [], tree.parent.tolist()
     while column < len(parent):

@@ -1,6 +1,7 @@
 """A sparse Cholesky factor in pure JAX. Its compiled program does not grow with the matrix."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,8 +12,10 @@ from jax import Array, lax
 from jaxsdp._backend.indexing import add_at, indices, take
 from jaxsdp._backend.linalg import cholesky, cholesky_solve, matmul, short_sum
 from jaxsdp._backend.tracing import repeat
+from jaxsdp._schur import strip_levels
+from jaxsdp._schur import strips as strip_rows
 from jaxsdp._schur.elimination import Group, Sweeps
-from jaxsdp._schur.strips import STRIP, factor_strips, solve_backward, solve_forward, usable_pivot
+from jaxsdp._schur.strips import STRIP, usable_pivot
 
 T = TypeVar("T")
 Groups = tuple[Group, ...]
@@ -91,7 +94,11 @@ def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> Triangle:
     """`weights` are the sizes of the matrix's rows."""
     groups, shapes, starts = sweeps.groups, _shapes(sweeps.groups), _starts(sweeps)
     weights = take(jnp.append(weights, jnp.ones(1, weights.dtype)), sweeps.rows)
-    store, strips = (store, None) if sweeps.strips is None else factor_strips(store, weights, *sweeps.strips)
+    strips = None
+    if sweeps.strips is not None:
+        store, strips = lax.platform_dependent(
+            store, weights, sweeps.strips, cpu=strip_rows.factor_strips, default=strip_levels.factor_strips
+        )
 
     def visit(k: int, chunk: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         (store, done), (_, count, width, length), pivots = state, shapes[k], groups[k].pivots[chunk]
@@ -110,8 +117,8 @@ def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> Triangle:
     return Triangle(strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype))))
 
 
-def solve_panels(sweeps: Sweeps, triangle: Triangle, rows: Array) -> Array:
-    """Solve for each row."""
+def solve_panels(sweeps: Sweeps, triangle: Triangle, columns: Array) -> Array:
+    """Solve for each column."""
     (strips, groups, *_), panels = sweeps, triangle.panels
     length, pivots = len(sweeps.rows), 0 if strips is None else len(strips.pivots)
 
@@ -129,14 +136,14 @@ def solve_panels(sweeps: Sweeps, triangle: Triangle, rows: Array) -> Array:
         solved = _times(inverse.mT, take(x, pivots) - _times(part, take(x, reach)))
         return x.at[pivots].set(solved, mode="promise_in_bounds")
 
-    def through_strips(solve: Callable[..., Array], x: Array) -> Array:
-        return x if strips is None else lax.map(lambda row: solve(row, triangle.strips, *strips[-2:]), x)
+    def through_strips(x: Array, is_backward: bool) -> Array:
+        cpu, default = (partial(way.sweep, is_backward=is_backward) for way in (strip_rows, strip_levels))
+        return x if strips is None else lax.platform_dependent(x, triangle.strips, strips, cpu=cpu, default=default)
 
-    x = take(jnp.pad(rows, ((0, 0), (0, 1))), sweeps.rows, 1)
-    x = through_strips(solve_forward, jnp.pad(x, ((0, 0), (0, pivots))))
-    x = _sweep(groups, forward, x.T, panels).T
+    x = take(jnp.pad(columns, ((0, 1), (0, 0))), jnp.pad(sweeps.rows, (0, pivots), constant_values=len(columns)))
+    x = _sweep(groups, forward, through_strips(x, is_backward=False), panels)
     if triangle.tail is not None:
         tail = slice(length - 1 - len(triangle.tail), length - 1)
-        x = x.at[:, tail].set(cholesky_solve(triangle.tail, x[:, tail]))
-    x = _sweep(groups, backward, x.T, panels, backwards=True).T
-    return take(through_strips(solve_backward, x.at[:, :pivots].set(0)), sweeps.slots, 1)
+        x = x.at[tail].set(cholesky_solve(triangle.tail, x[tail].T).T)
+    x = _sweep(groups, backward, x, panels, backwards=True)
+    return take(through_strips(x.at[:pivots].set(0), is_backward=True), sweeps.slots)

@@ -83,7 +83,7 @@ class SparseFactor:
     capacitance: Array | None = None
 
     def solve(self, rows: Array) -> Array:
-        plain = solve_panels(self.sweeps, self.triangle, rows)
+        plain = solve_panels(self.sweeps, self.triangle, rows.T).T
         if self.solved is None or self.capacitance is None:
             return plain
         return plain - matmul(matmul(matmul(rows, self.solved.T), self.capacitance), self.solved)
@@ -119,7 +119,7 @@ class SparseFactoring:
             return SparseFactor(self.sweeps, triangle, shift)
         rows = jnp.vstack([rows for rows, _ in parts])
         signs = np.concatenate([np.full(len(rows), sign, shift.dtype) for rows, sign in parts])
-        solved = solve_panels(self.sweeps, triangle, rows)
+        solved = solve_panels(self.sweeps, triangle, rows.T).T
         return SparseFactor(self.sweeps, triangle, shift, solved, inverse(jnp.diag(signs) + matmul(solved, rows.T)))
 
 

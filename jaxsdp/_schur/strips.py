@@ -1,4 +1,4 @@
-"""The short columns of a sparse Cholesky factor, four at a time and row by row.
+"""The short columns of a sparse Cholesky factor, four at a time and row by row, for a CPU.
 
 XLA compiles a loop that touches under a kilobyte in each turn into one native function, nested loops included. The
 loops here must stay that small. Each turn writes once, after all its reads, or XLA copies the whole array each time.
@@ -18,7 +18,10 @@ from jaxsdp._backend.tracing import in_turn, iterate
 T = TypeVar("T")
 
 STRIP = 4  # pivots
-_UPDATE, _ROW, _LEVEL = 10.0, 60.0, 1000.0  # nanoseconds of a step, for one of each
+_UPDATE = 10.0  # nanoseconds, for one row of an update
+_ROW = 60.0  # nanoseconds, for one row of the factor through the solves of a step
+_LEVEL = 1000.0  # nanoseconds, for the loops of one level
+_MOST_ROW_BYTES = 64  # of the right-hand sides in one sweep, so that a turn stays under the kilobyte
 _ROWS_PER_RUN = 3  # of a strip's rows that are pivots of the same later strip
 
 
@@ -97,8 +100,7 @@ def usable_pivot(pivot: Array, weight: Array) -> Array:
 
 
 @in_turn
-def factor_strips(store: Array, weights: Array, *plan: Array) -> tuple[Array, Array]:
-    """The store after the strips' updates, and their rows of the factor, with −L⁻¹ for each triangle L."""
+def _factor(store: Array, weights: Array, *plan: Array) -> tuple[Array, Array]:
     ends, pivots, runs, targets, written, read = plan
     length = len(weights)
 
@@ -139,11 +141,12 @@ def factor_strips(store: Array, weights: Array, *plan: Array) -> tuple[Array, Ar
     return work.ravel(), factor.at[pivots].set(-inverses, mode="promise_in_bounds")
 
 
-# Both sweeps work on one vector: the slots, and then the strips' slots once more for what lies between the sweeps.
+# Both sweeps work on one array: a row for each slot, and then for the strips' slots once more, for what lies between
+# the sweeps. It has a column for each right-hand side.
 
 
 @in_turn
-def solve_forward(x: Array, factor: Array, written: Array, read: Array) -> Array:
+def _solve_forward(x: Array, factor: Array, written: Array, read: Array) -> Array:
     def update(a: Array, x: Array) -> Array:
         slot = _at(written, a)
         return _put(x, slot, (_at(x, slot) - _mix(_at(factor, a), _rows(x, _at(read, a))))[None])
@@ -152,10 +155,25 @@ def solve_forward(x: Array, factor: Array, written: Array, read: Array) -> Array
 
 
 @in_turn
-def solve_backward(x: Array, factor: Array, read: Array, written: Array) -> Array:
+def _solve_backward(x: Array, factor: Array, read: Array, written: Array) -> Array:
     def update(turn: Array, x: Array) -> Array:
         a = len(read) - 1 - turn
         first = _at(written, a)
-        return _put(x, first, _rows(x, first) - _at(factor, a) * _at(x, _at(read, a)))
+        return _put(x, first, _rows(x, first) - _at(factor, a)[:, None] * _at(x, _at(read, a))[None])
 
     return _each(0, len(read), update, x, (factor, read))[1]
+
+
+def sweep(x: Array, factor: Array, plan: Strips, is_backward: bool) -> Array:
+    def solve(x: Array) -> Array:
+        return (_solve_backward if is_backward else _solve_forward)(x, factor, plan.written, plan.read)
+
+    if (pieces := -(-x.shape[1] * x.dtype.itemsize // _MOST_ROW_BYTES)) == 1:
+        return solve(x)
+    padded = jnp.pad(x, ((0, 0), (0, -x.shape[1] % pieces))).reshape(len(x), pieces, -1)
+    return lax.map(solve, padded.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(x), -1)[:, : x.shape[1]]
+
+
+def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Array]:
+    """The store after the strips' updates, and their rows of the factor, with −L⁻¹ for each triangle L."""
+    return _factor(store, weights, *plan)

@@ -189,7 +189,7 @@ class CvxpyLayer:
         warn_if_rough(variables, details.status, details.centered)
         if keeps and not is_traced(details.state):
             self._last = details.state
-        return variables, details
+        return beside((variables, details), parameters)
 
     def _read_start(self, start: object, options: Options, batch: tuple[int, ...]) -> tuple[Warm | None, bool]:
         """The warm start, and whether this call's answer is kept as the next one."""
@@ -244,7 +244,7 @@ class CvxpyLayer:
             with np.errstate(all="ignore"):
                 answer = solve(ports.parameters(dtype, True, on_host(arrays)), False)
                 variables, value = ports.results(answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
-            return beside((variables, _details(answer, value, options)), arrays)
+            return variables, _details(answer, value, options)
         parameters = call(Ports.parameters, (ports, dtype, False), arrays)
         if self._penalties and options.smoothing is None:
             answer = self._penalties.solve(solve, parameters)

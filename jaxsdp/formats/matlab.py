@@ -3,9 +3,8 @@
 import math
 import struct
 import zlib
-from collections.abc import Iterator
 from io import BytesIO
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -14,84 +13,126 @@ import scipy.sparse
 from jaxsdp._errors import InputError
 from jaxsdp.formats import files
 
-# The layout of a version 5 file: the types of its elements, and the classes of its arrays.
+# The layout of a version 5 file: the types of its elements, and the classes and flags of its arrays.
 _HEADER_BYTES = 128
 _ARRAY, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _LAST_NUMERIC = 1, 2, 3, 4, 5, 15
-_IS_COMPLEX = 0x800
-_MOST_DEPTH = 50
+_IS_LOGICAL, _IS_COMPLEX = 0x200, 0x800
+_MOST_DEPTH = 50  # of arrays inside arrays
+_OCTAVE_EXCESS = 4  # bytes by which Octave overstates the length of a small char matrix
 
 
-def load(content: bytes, names: tuple[str, ...]) -> dict[str, Any]:
+def load(content: bytes, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """The variables of these names. If the file has none, the fields of the one struct that has some."""
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError("MATLAB version 7.3 (HDF5) files are not supported; save it again with save(name, '-v7')")
     try:
         if len(content) >= _HEADER_BYTES and 0 not in content[:4]:  # which is how SciPy tells version 5 from 4
-            _check_elements(content)
-        return scipy.io.loadmat(BytesIO(content), variable_names=names, spmatrix=False)
+            content = _rewritten(content, names)
+        variables = scipy.io.loadmat(BytesIO(content), spmatrix=False)
     except InputError:
         raise
     except Exception as error:  # SciPy raises a dozen kinds on damaged files
         raise InputError(f"this is not a readable MATLAB file ({error}); save it with save(name, '-v7')") from None
+    structs = {name: value for name, value in variables.items() if _holds_any(value, names) and name not in names}
+    if variables.keys() & names or not structs:
+        return variables
+    if len(structs) > 1:
+        raise InputError(f"the structs {' and '.join(structs)} each hold a problem; save only one")
+    (holder,) = structs.values()
+    return {name: holder[name].item() for name in holder.dtype.names}
 
 
-def _check_elements(content: bytes) -> None:
-    """SciPy's reader trusts the types and the counts of a file's elements, and crashes where they are wrong."""
-    order, room = "<" if content[126:128] == b"IM" else ">", files.MAX_BYTES
-    for kind, body in _elements(memoryview(content)[_HEADER_BYTES:], order, is_padded=False):
-        if kind == _COMPRESSED:
-            inflated = zlib.decompressobj().decompress(body, room + 1)
+def _holds_any(value: object, names: tuple[str, ...]) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1 and not set(value.dtype.names or ()).isdisjoint(names)
+
+
+def _rewritten(content: bytes, names: tuple[str, ...]) -> bytes:
+    """The wanted variables and the structs, checked, uncompressed, and without the faults of Octave's writer.
+
+    SciPy's reader trusts the types and the counts of a file's elements, and crashes where they are wrong.
+    """
+    order, room, kept = "<" if content[126:128] == b"IM" else ">", files.MAX_BYTES, [content[:_HEADER_BYTES]]
+    file = _Cursor(memoryview(content), order, _HEADER_BYTES)
+    while file.position + 8 <= len(content):
+        source = file
+        if struct.unpack_from(f"{order}I", content, file.position)[0] == _COMPRESSED:
+            inflated = zlib.decompressobj().decompress(file.element(is_padded=False).body, room + 1)
             if (room := room - len(inflated)) < 0:
                 raise InputError(f"the file holds more than the limit of {files.MAX_BYTES:,} bytes")
-            kind, body = next(_elements(memoryview(inflated), order))
-        if kind != _ARRAY:
-            raise ValueError("a variable is no array")
-        _check_array(body, order, 0)
+            source = _Cursor(memoryview(inflated), order)
+        array_class, name, pieces = source.array(0)
+        kept += pieces if name in names or array_class == _STRUCT else []
+    return b"".join(kept)
 
 
-def _elements(data: memoryview, order: str, is_padded: bool = True) -> Iterator[tuple[int, memoryview]]:
-    position = 0
-    while position + 8 <= len(data):
-        kind, length = struct.unpack_from(f"{order}II", data, position)
-        is_small = kind >> 16 > 0  # then the tag and the data share eight bytes
-        kind, length, start = (kind & 0xFFFF, kind >> 16, position + 4) if is_small else (kind, length, position + 8)
-        if start + length > len(data) or (is_small and length > 4):
+class _Element(NamedTuple):
+    kind: int
+    body: memoryview
+    whole: memoryview  # with its tag and its padding
+
+
+class _Cursor:
+    def __init__(self, data: memoryview, order: str, position: int = 0) -> None:
+        self.data, self.order, self.position = data, order, position
+
+    def _tag(self) -> tuple[int, int]:
+        if self.position + 8 > len(self.data):
             raise ValueError("an element is cut short")
-        yield kind, data[start : start + length]
-        position = position + 8 if is_small else start + length + -length % 8 * is_padded
+        self.position += 8
+        return struct.unpack_from(f"{self.order}II", self.data, self.position - 8)
+
+    def element(self, is_padded: bool = True) -> _Element:
+        first, (kind, length) = self.position, self._tag()
+        is_small = kind >> 16 > 0  # then the tag and the data share eight bytes
+        kind, length, start = (kind & 0xFFFF, kind >> 16, first + 4) if is_small else (kind, length, first + 8)
+        if start + length > len(self.data) or (is_small and length > 4):
+            raise ValueError("an element is cut short")
+        self.position += 0 if is_small else length + -length % 8 * is_padded
+        return _Element(kind, self.data[start : start + length], self.data[first : self.position])
+
+    def array(self, depth: int) -> tuple[int, str, list[bytes | memoryview]]:
+        """Its class, its name, and its bytes. Its parts say where it ends, since its stated length may be wrong."""
+        kind, length = self._tag()
+        end, empty = self.position + length, [struct.pack(f"{self.order}II", _ARRAY, 0)]
+        if kind != _ARRAY or depth > _MOST_DEPTH:
+            raise ValueError("a variable is no array")
+        if not length:
+            return 0, "", list(empty)
+        parts = [self.element()]
+        flags, most_entries = struct.unpack(f"{self.order}II", parts[0].body)
+        array_class, is_complex = flags & 0xFF, bool(flags & _IS_COMPLEX)
+        if array_class > _LAST_NUMERIC:  # a function or an opaque object
+            self.position = end
+            return array_class, "", list(empty)
+        # After the flags, the shape and the name come the plain elements, and then any arrays.
+        plain = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _CHAR: 4, _SPARSE: 6 + is_complex}.get(array_class, 4 + is_complex)
+        parts += [self.element() for _ in range(plain - 1)]
+        if flags & _IS_LOGICAL and array_class != _SPARSE and self.position < end:  # Octave gives it a dense class
+            flags, parts = flags & ~(0xFF | _IS_LOGICAL) | _SPARSE, [*parts, self.element(), self.element()]
+        if not {part.kind for part in parts} <= _PLAIN_TYPES or len(parts[0].whole) != 16:
+            raise ValueError("an array's parts do not fit its class")
+        pieces = [
+            parts[0].whole[:8],
+            struct.pack(f"{self.order}II", flags, most_entries),
+            *(p.whole for p in parts[1:]),
+        ]
+        count = 0
+        if array_class <= _OBJECT:
+            fields = (
+                1 if array_class == _CELL else len(parts[-1].body) // struct.unpack(f"{self.order}i", parts[-2].body)[0]
+            )
+            count = fields * math.prod(np.frombuffer(parts[1].body, f"{self.order}i4").tolist())
+        for _ in range(count):
+            pieces += self.array(depth + 1)[2]
+        if self.position > end or (not count and end - self.position > _OCTAVE_EXCESS):
+            raise ValueError("an array's parts do not fit its class")
+        tag = struct.pack(f"{self.order}II", _ARRAY, sum(map(len, pieces)))
+        return array_class, bytes(parts[2].body).decode("latin-1"), [tag, *pieces]
 
 
-def _check_array(body: memoryview, order: str, depth: int) -> None:
-    if not (parts := list(_elements(body, order))):
-        return
-    (flags, _), kinds = struct.unpack(f"{order}II", parts[0][1]), [kind for kind, _ in parts]
-    array_class, is_complex = flags & 0xFF, bool(flags & _IS_COMPLEX)
-    # After the flags, the shape and the name come the plain elements, and then any arrays.
-    plain = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _CHAR: 4, _SPARSE: 6 + is_complex}.get(array_class, 4 + is_complex)
-    if array_class > _LAST_NUMERIC:  # a function or an opaque object
-        plain, arrays = len(parts) - 1, 1
-    elif array_class <= _OBJECT:
-        fields = (
-            1
-            if array_class == _CELL
-            else len(parts[plain - 1][1]) // struct.unpack(f"{order}i", parts[plain - 2][1])[0]
-        )
-        arrays = fields * math.prod(np.frombuffer(parts[1][1], f"{order}i4").tolist())
-    else:
-        arrays = 0
-    if (
-        depth > _MOST_DEPTH
-        or len(parts) != plain + arrays
-        or not {*kinds[:plain]} <= _PLAIN_TYPES
-        or {*kinds[plain:]} - {_ARRAY}
-    ):
-        raise ValueError("an array's parts do not fit its class")
-    for _, inner in parts[plain:]:
-        _check_array(inner, order, depth + 1)
-
-
-def as_matrix(name: str, value: Any) -> scipy.sparse.coo_array:
+def as_matrix(name: str, value: np.ndarray) -> scipy.sparse.coo_array:
     if value.dtype.kind not in "biufc" or value.ndim != 2:
         raise InputError(f"{name} must be a numeric matrix")
     try:

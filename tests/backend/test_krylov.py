@@ -2,9 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsdp._backend.krylov import anderson, chebyshev, conjugate_residuals, minres, steihaug
 from jaxsdp._backend.lanczos import spectrum_ends
+from jaxsdp._backend.linalg import noise
 from jaxsdp._backend.tracing import usual_promotion
-from jaxsdp._backend.krylov import anderson, chebyshev, conjugate_residuals, steihaug
+from jaxsdp._methods.low_rank.spectrum import bound_spectrum
 
 
 @usual_promotion()
@@ -30,3 +32,23 @@ def test_mixing_solves_a_linear_fixed_point_in_about_its_dimension():
     mixed, plain = (anderson(lambda z: slopes * (target - z), jnp.zeros(6), 1e-9, 40, 8, mix) for mix in (True, False))
     np.testing.assert_allclose(mixed.x, target, atol=1e-6)
     assert mixed.iterations < 20 and plain.iterations == 40
+
+
+def test_minres_solves_an_indefinite_system_and_leaves_a_noisy_null_space_alone():
+    basis, values = (
+        np.linalg.qr(np.random.default_rng(0).standard_normal((8, 8)))[0],
+        np.array([-3, -1, -0.1, 0.2, 1, 2, 5, 1e-13]),
+    )
+    B, x = jnp.asarray(basis * values @ basis.T), basis[:, :-1].sum(1)
+    right = B @ x + 1e-9 * basis[:, -1]
+    np.testing.assert_allclose(minres(lambda v: B @ v, right, 0.0, 100, noise=1e-8), x, atol=1e-6)
+    assert np.linalg.norm(minres(lambda v: B @ v, right, 1e-12, 100)) > 1e3
+
+
+@pytest.mark.parametrize("lowest", [0.0, -1e-3, -0.3])
+def test_the_bound_on_the_spectrum_holds_and_comes_with_a_direction(lowest):
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 30)))[0]
+    S = jnp.asarray(basis * np.append(lowest, np.linspace(0.01, 2, 29)) @ basis.T)
+    bound = bound_spectrum(lambda v: S @ v, jnp.ones(30), noise(0, (30,), S.dtype), jnp.array(1e-8), jnp.array(10.0))
+    assert -lowest < bound.above <= max(-4 * lowest, 1e-8) and bound.below <= -lowest
+    assert not lowest or bound.direction @ S @ bound.direction <= -bound.below * (bound.direction @ bound.direction) < 0

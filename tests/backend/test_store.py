@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +84,25 @@ def test_nothing_is_loaded_that_another_user_could_have_written(folder, monkeypa
         path.chmod(0o770)
     if fault == "other owner":
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
-    assert is_traced_afresh()
+    with pytest.warns(UserWarning, match="keeps no compiled programs") if fault != "open entry" else nullcontext():
+        assert is_traced_afresh()
+
+
+def test_a_folder_that_is_refused_still_serves_jax_and_is_named_once(tmp_path):
+    tmp_path.chmod(0o775)
+    script = "import jaxsdp; p = jaxsdp.Problem([1.0], [[1.0]], [1.0]); [jaxsdp.residual(p, 0.1, [1.0], [0.0], [1.0]) for _ in 'ab']"
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    status, _, errors = children.finish(children.start("-c", script, **settings))
+    assert status == 0 and errors.count("Warning: jaxsdp keeps no compiled programs") == 1
+    assert any(tmp_path.glob("jit__in_callers_order*")) and not any(tmp_path.glob("jaxsdp-*"))
+
+
+def test_under_jit_a_stored_module_spares_the_tracing(folder):
+    def twice(function):
+        return jax.jit(jax.grad(lambda x: (function(x) + function(x)).sum() / 2))
+
+    assert is_traced_afresh(twice, np.cos) and len(TRACES) <= 2  # for its value, and for its derivative
+    assert not is_traced_afresh(twice, np.cos)
 
 
 @pytest.mark.parametrize("step", ["mkdir", "replace"])
@@ -111,11 +130,14 @@ def test_writers_at_once_leave_a_whole_entry(folder):
 
 def test_trimming_keeps_recent_entries_and_the_users_own_files(folder):
     folder.mkdir()
-    for age, name in enumerate(["jaxsdp-new.program", "jaxsdp-old.program", f"begin-{64 * 'a'}-trace", "notes"]):
+    theirs = f"jit_advance-{64 * 'a'}-cache"
+    for age, name in enumerate(
+        ["jaxsdp-new.program", "jaxsdp-old.program", f"begin-{64 * 'a'}-trace", "notes", theirs]
+    ):
         (folder / name).write_bytes(bytes(100))
         os.utime(folder / name, (100 - age, 100 - age))
     store.trim(folder, 150)
-    assert {path.name for path in folder.iterdir()} == {"jaxsdp-new.program", "notes"}
+    assert {path.name for path in folder.iterdir()} == {"jaxsdp-new.program", "notes", theirs}
 
 
 def test_it_can_be_turned_off(tmp_path):
@@ -135,7 +157,7 @@ print(cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable(size, nonneg=True) + 1))
 x, target = cp.Variable(3), cp.Parameter(3)
 layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1]), [target], [x])
 print(jax.grad(lambda target: layer(target)[0][0])(np.full(3, 1.0 * size))[0])
-print(sum(stage in name for name in compiled for stage in ("begin", "advance", "conclude", "_pose")))
+print(sum(stage in name for name in compiled for stage in ("begin", "advance", "conclude", "_answer")))
 """
     first, second = (np.array(children.run("-c", script, size).split(), float) for size in (2, 5))
     np.testing.assert_allclose([first[:2], second[:2]], [[1, 2 / 3]] * 2, atol=1e-3)

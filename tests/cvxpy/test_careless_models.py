@@ -138,8 +138,8 @@ def test_options_of_other_solvers():
 def _cases():
     for family in fuzz.FAMILIES:
         for change in fuzz.CHANGES:
-            is_quick = family in (fuzz.linear, fuzz.infeasible) and change in ("loose bounds", "rescale rows", "shift")
-            if is_quick or change in ("loose bounds", "rescale variables", "split", "constant"):
+            is_quick = family in (fuzz.linear, fuzz.infeasible) and change in ("loose bounds", "units", "shift")
+            if is_quick or change in ("loose bounds", "units", "huge cost", "split", "constant"):
                 yield pytest.param(family, change, marks=() if is_quick else slow)
 
 

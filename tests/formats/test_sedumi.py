@@ -105,3 +105,15 @@ print(refused)
 """
     status, output, errors = children.finish(children.start("-c", script, cwd=tmp_path))
     assert status == 0 and int(output) > 500, errors
+
+
+@pytest.mark.parametrize("name", ["compressed", "uncompressed", "in_a_struct", "logical"])
+def test_files_of_octave_with_char_matrices_and_sparse_logicals(name):
+    problem = read_sedumi(children.ROOT / "tests/formats/octave" / f"{name}.mat")
+    assert (problem.C[0].tolist(), problem.A[0].todense().tolist(), problem.b.tolist()) == ([1, 2], [[1, 1]], [1])
+
+
+def test_two_structs_with_a_problem_each_are_refused(tmp_path):
+    scipy.io.savemat(tmp_path / "two.mat", {"first": GOOD, "second": GOOD})
+    with pytest.raises(InputError, match="first and second each hold a problem"):
+        read_sedumi(tmp_path / "two.mat")

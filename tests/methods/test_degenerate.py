@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import degenerate
+from experiments import degenerate, hard_cases
 from jaxsdp import Problem, Status, solve
 from jaxsdp.cvxpy import JaxSDP
 
@@ -18,14 +18,15 @@ slow = pytest.mark.slow
         (degenerate.wahba, np.float64, 1e-6, 1e-9),
         pytest.param(degenerate.wahba, np.float32, 1e-2, 1e-3, marks=slow),
         pytest.param(degenerate.polynomial, np.float64, 1e-6, 1e-9, marks=slow),
+        pytest.param(hard_cases.hidden_face, np.float64, 1e-4, 1e-9, marks=slow),
         pytest.param(degenerate.centered_direction, np.float64, 1e-6, 1e-9, marks=slow),
     ],
 )
 def test_both_modes_on_a_batch(family, dtype, most, median):
     cases = [family(seed) for seed in range(50)]
-    A, b, expected = cases[0].A.astype(dtype), cases[0].b.astype(dtype), np.array(list(map(degenerate.slope, cases)))
+    b, expected = cases[0].b.astype(dtype), np.array(list(map(degenerate.slope, cases)))
 
-    def both(C, move, weights):
+    def both(C, A, move, weights):
         def function(C):
             solution = solve(Problem(C, A, b))
             return solution.X, (solution.status, solution.centered)
@@ -33,11 +34,14 @@ def test_both_modes_on_a_batch(family, dtype, most, median):
         _, forward, flags = jax.linearize(function, C, has_aux=True)
         return forward(move), (jax.linear_transpose(forward, C)(weights)[0] * move).sum(), *flags
 
-    given = (np.array(part, dtype) for part in ([case.C for case in cases], [case.move for case in cases], expected))
+    given = (
+        np.array(part, dtype)
+        for part in (*zip(*((case.C, case.A, case.move) for case in cases), strict=True), expected)
+    )
     forward, reverse, status, centered = map(np.asarray, jax.jit(jax.vmap(both))(*given))
     squares = (expected**2).sum((1, 2))
     for errors in np.linalg.norm(forward - expected, axis=(1, 2)) / squares**0.5, np.abs(reverse / squares - 1):
-        assert (errors > most).sum() <= 1 and np.median(errors) <= median
+        assert errors[centered].max() <= most and np.median(errors) <= median
     assert (status == Status.OPTIMAL).all() and centered.sum() >= 49
 
 

@@ -65,3 +65,10 @@ def test_as_many_are_solved_as_the_readme_says(sdplib):
         )
         missed += [] if is_certified or judge.error(problem, solution) <= 1e-6 else [path.stem]
     assert total - len(missed) >= promised, missed
+
+
+@pytest.mark.slow
+def test_the_ill_posed_family(sdplib):
+    problems = [read_sdpa(sdplib / f"hinf{k}.dat-s") for k in range(1, 16, 2)]
+    errors = sorted(judge.error(problem, solve(problem)) for problem in problems)
+    assert errors[len(errors) // 2 - 1] <= 1e-6 and errors[-1] <= 1e-3

@@ -73,7 +73,8 @@ def test_hessians_match_the_closed_form():
         assert max(map(relative, found(*data), expected(*data))) < 1e-7
 
 
-def test_derivatives_match_differences():
+def test_derivatives_match_differences(monkeypatch):
+    monkeypatch.setattr("jaxsdp._run.planner.plan_rounding", lambda structure: None)  # both solves in the same shape
     errors = []
     for seed in range(20):
         problem, change = dense(seed), direction(dense(seed), seed)

@@ -7,6 +7,7 @@ import socket
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 from experiments import families, judge
 from experiments.benchmarks import batches
@@ -160,3 +161,16 @@ def test_two_processes_share_a_batch():
     (*_, expected), status = jax.jit(batches.gradient_function(weights))(*data)
     assert report["processes"] == 2 and report["status"] == status.tolist() == [Status.OPTIMAL] * 4
     assert relative(report["b"], expected) < 1e-9
+
+
+def test_a_sparse_factor_lowers_without_the_loops_of_a_cpu():
+    n = 3000
+    problem = Problem(
+        np.ones(n + 1), scipy.sparse.eye_array(n, n + 1) + scipy.sparse.eye_array(n, n + 1, k=1), np.ones(n)
+    )
+    function = jax.jit(lambda b: solve(problem.with_values(b=b)).X)
+    cpu, cuda = (jax.export.export(function, platforms=[each])(problem.b).mlir_module() for each in ("cpu", "cuda"))
+    one_row = re.compile(r"dynamic_update_slice.*tensor<1x4xf64>")
+    assert (
+        one_row.search(cpu) and not one_row.search(cuda) and not re.search(r"custom_call @\S*(lapack|callback)", cuda)
+    )

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._schur import strip_levels, strips
 from jaxsdp._schur.elimination import lay_out, plan_elimination
 from jaxsdp._schur.panels import factor_panels, solve_panels, store_size
 from jaxsdp._schur.tree import elimination_tree
@@ -28,7 +29,7 @@ def stored(matrix):
 @usual_promotion()
 def solve(sweeps, store, weights, rows):
     triangle = factor_panels(sweeps, store, weights)
-    return solve_panels(sweeps, triangle, rows), triangle.has_failed()
+    return solve_panels(sweeps, triangle, rows.T).T, triangle.has_failed()
 
 
 @pytest.mark.parametrize("per_row", [0, 1, 3, 10])
@@ -51,7 +52,7 @@ def two_fronts():
     ("matrix", "has_panels_and_tail"), [(definite(0, 300, 2), False), (two_fronts(), True)], ids=["strips", "all"]
 )
 def test_the_factor_solves_and_reports_an_indefinite_matrix(matrix, has_panels_and_tail):
-    (sweeps, store, weights), rows = stored(matrix), np.random.default_rng(0).standard_normal((2, matrix.shape[0]))
+    (sweeps, store, weights), rows = stored(matrix), np.random.default_rng(0).standard_normal((11, matrix.shape[0]))
     assert sweeps.strips is not None and bool(sweeps.groups) == bool(len(sweeps.tail)) == has_panels_and_tail
     found, has_failed = solve(sweeps, store, weights, rows)
     np.testing.assert_allclose(found @ matrix.toarray(), rows, atol=1e-12)
@@ -62,3 +63,18 @@ def test_the_loops_over_strips_become_native_functions():
     """Otherwise each row would be several kernels, and the answers would be right but a hundred times as slow."""
     program = solve.lower(*stored(definite(0, 300, 2)), jnp.zeros((1, 300))).compile().as_text()
     assert program.count("xla_cpu_small_call") >= 3  # the factor and both sweeps
+
+
+@usual_promotion()
+def test_an_accelerators_way_gives_the_same_numbers():
+    sweeps, store, weights = stored(definite(2, 4000, 2.5))
+    plan, weights = sweeps.strips, np.append(weights, 1)[sweeps.rows]
+    x = np.random.default_rng(0).standard_normal((len(weights) + len(plan.pivots), 3))
+
+    def through(way):
+        updated, factor = way.factor_strips(store, weights, jax.tree.map(jnp.asarray, plan))
+        return updated, factor, *(way.sweep(x, factor, jax.tree.map(jnp.asarray, plan), back) for back in (False, True))
+
+    store, weights, x = map(jnp.asarray, (store, weights, x))
+    for ours, theirs in zip(*(jax.jit(through, static_argnums=0)(way) for way in (strip_levels, strips)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-11)

@@ -10,9 +10,9 @@ certificate, and so is the part of the free variables' cost that no A*y meets.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._backend.krylov import Map
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, repeat, select
-from jaxsdp._backend.krylov import Map
 from jaxsdp._data.accuracy import certificate_errors, certificate_tolerance
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data

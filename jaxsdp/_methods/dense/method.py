@@ -20,7 +20,7 @@ from jaxsdp._data.equilibration import equilibrate
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables, pack
-from jaxsdp._data.scaling import Scaling, fit_to_point, no_scaling, shortfalls
+from jaxsdp._data.scaling import Scaling, fit_to_point, shortfalls
 from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
 from jaxsdp._data.structure import Data, Geometry, Structure, Values
 from jaxsdp._methods.dense import implicit, lifted
@@ -83,7 +83,7 @@ class DenseMethod(ABC, Generic[P, W]):
         values, smoothing, valid = screen(request)
         data, layout = geometry.bind(values), geometry.layout
         scaling = equilibrate(data, jnp.array(True) if earlier is None else ~earlier.wants_repeat)
-        scaling = scaling if self.is_scaled else no_scaling(data, scaling.units)
+        scaling = scaling if self.is_scaled else scaling.for_certificates_only(data)
         Z, is_warm = pack(geometry, warm.Z), is_solved(warm.status)
         if earlier is not None:
             found, refits = earlier.Z, earlier.wants_repeat & earlier.Z.is_too_small

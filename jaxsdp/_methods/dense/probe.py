@@ -19,6 +19,7 @@ from jaxsdp._methods.dense import lifted
 from jaxsdp._methods.dense.task import TangentSolver, Task
 
 _RANDOM_COSTS = 3  # one alone is nearly orthogonal to the worst direction in one case of twenty
+_CALLERS_DIRECTION = 3.0  # X may answer this many times less to it than to a random cost, with the same error
 _NEWTON_RATE = 0.5  # the most of the residual that the step may leave
 _CONVERGED_POWER = 0.7  # of ε: a residual below that has nothing to lose
 _LEAST_RESPONSE = 0.1  # of the change of the data: what a derivative that is nearly zero is measured against
@@ -67,4 +68,5 @@ def probe_derivative(
         return jax.tree.map(jnp.add, Z, step), dX, left, worst, moved
 
     start = Z, jnp.zeros((count, space.size), tau.dtype), tau + jnp.inf, 0 * tau, 0 * tau
-    return repeat(2, turn, start, like=task.data)[3:]
+    residual, moved = repeat(2, turn, start, like=task.data)[3:]
+    return residual, moved * (_CALLERS_DIRECTION if change is None else 1)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._backend.krylov import conjugate_residuals
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, select
 from jaxsdp._cones import Frames, Metrics
-from jaxsdp._backend.krylov import conjugate_residuals
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted

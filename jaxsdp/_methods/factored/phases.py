@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import epsilon
+from jaxsdp._backend.linalg import epsilon, norm
 from jaxsdp._backend.tracing import select
 from jaxsdp._cones import Frames
 from jaxsdp._core.loop import TOLERANCE_MARGIN
@@ -41,6 +41,7 @@ _FINISH_RATE = 0.4  # and each later one must leave at most this share
 _PATIENCE, _CLOSE_PATIENCE = 6, 3  # idle steps that make a stall
 _CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which restoration cannot help
 _LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a last try
+_COLLAPSED = 1e-4  # the embedding's point keeps its size in exact arithmetic; at this one only round-off lowers h
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
 
 
@@ -134,6 +135,7 @@ def next_control(
     goal, is_lifted, rejected = task.goal, point.detail.lifted, feedback.verdict == Verdict.REJECTED.value
     is_close = feedback.best_error <= _CLOSE * goal.tol
     stalled = feedback.idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
+    stalled |= point.detail.t * (1 + norm(point.Z.X) + norm(point.Z.S)) < _COLLAPSED
     is_blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
     is_finished = point.has_settled & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
     wants_finish = (feedback.best_error <= goal.tol) & (old.finish_below > 0)

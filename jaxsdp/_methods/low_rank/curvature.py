@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.indexing import take
+from jaxsdp._backend.krylov import Map
 from jaxsdp._backend.linalg import divide, epsilon
 from jaxsdp._backend.tracing import iterate
-from jaxsdp._backend.krylov import Map
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
 _LEAST_WEIGHT = 1e-3  # of the mean, for rows that the cost hardly touches

@@ -1,15 +1,14 @@
 """Derivatives of R and y, by implicit differentiation of SR = 0 and A(RRᵀ) = b."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._backend.krylov import minres
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import repeat, usual_promotion
-from jaxsdp._backend.krylov import minres
 from jaxsdp._methods.low_rank import curvature
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 

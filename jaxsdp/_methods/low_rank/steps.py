@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._backend.krylov import steihaug
 from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm
 from jaxsdp._backend.tracing import when
 from jaxsdp._core.filter import MOST_GROWTH
-from jaxsdp._backend.krylov import steihaug
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
 from jaxsdp._data.accuracy import Distances
@@ -178,7 +178,9 @@ class Steps:
             * jnp.sqrt((SR * SR).sum(1) * (R * R).sum(1)).sum()
             / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
         )
-        error = jnp.maximum(status_error(evidence), jnp.maximum(first_order, divide(norm(SR), norm(R)) / cost_size))
+        error = jnp.maximum(
+            status_error(evidence, goal.tol), jnp.maximum(first_order, divide(norm(SR), norm(R)) / cost_size)
+        )
         (diagonal, others), shifts = data.slack_sizes(y), allowed_shifts(data, goal, evidence, R, self.pinned > 0)
         least = shifts.max()
         shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, least)  # an empty row of S needs no proof

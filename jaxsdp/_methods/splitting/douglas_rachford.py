@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._backend.krylov import Iterate, Map, chebyshev, conjugate_residuals
 from jaxsdp._backend.lanczos import spectrum_ends
 from jaxsdp._backend.linalg import divide, epsilon, norm
 from jaxsdp._backend.tracing import pytree, select
 from jaxsdp._cones import Resolved
-from jaxsdp._backend.krylov import Iterate, Map, chebyshev, conjugate_residuals
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted

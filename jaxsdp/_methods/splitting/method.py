@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsdp._backend.krylov import anderson
 from jaxsdp._backend.linalg import divide, dot, in_precision, norm
 from jaxsdp._backend.tracing import blank, when
 from jaxsdp._cones import Resolved
 from jaxsdp._core.filter import MOST_GROWTH
-from jaxsdp._backend.krylov import anderson
 from jaxsdp._core.method import Cost
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
 from jaxsdp._data.residual import Variables

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from jaxsdp._backend.linalg import noise
 from jaxsdp._backend.tracing import arrays_of, on_host
 from jaxsdp._core.results import Answer, Request

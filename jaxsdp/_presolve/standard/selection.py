@@ -78,7 +78,7 @@ class Selection(Rewriting):
         X_outside = max(X_outside, self.complete(np.asarray(Z.X)))
         evidence = original_evidence(self.old, request.values, Z, self.support, request.offset)
         errors = dimacs_errors(evidence, (X_outside, S_outside)).astype(Z.y.dtype)
-        error, status = max(status_error(evidence), *errors[1:4:2]), answer.status
+        error, status = max(status_error(evidence, request.tol), *errors[1:4:2]), answer.status
         # The added rows are none of the caller's. They count through the cone's violation.
         if self.adds_rows and status == Status.NEAR_OPTIMAL and error <= request.tol:
             status = np.full_like(status, Status.OPTIMAL)
