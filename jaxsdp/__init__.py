@@ -4,8 +4,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from jaxsdp import spectral
     from jaxsdp._data.status import Status
     from jaxsdp._errors import InputError
+    from jaxsdp._minimize.arrays import Hermitian, Symmetric
+    from jaxsdp._minimize.constraints import nonneg, psd, soc, zero
+    from jaxsdp._minimize.minimize import minimize
+    from jaxsdp._minimize.minimum import Minimum
     from jaxsdp._problem import Problem
     from jaxsdp._residual import residual
     from jaxsdp._solution import Solution
@@ -15,20 +20,37 @@ if _TYPE_CHECKING:
     from jaxsdp.formats.sedumi import read_sedumi
 
 __all__ = [
+    "Hermitian",
     "InputError",
+    "Minimum",
     "Problem",
     "Solution",
     "Status",
+    "Symmetric",
     "cold_start",
+    "minimize",
+    "nonneg",
+    "psd",
     "read_sdpa",
     "read_sedumi",
     "residual",
+    "soc",
     "solve",
+    "spectral",
     "write_sdpa",
+    "zero",
 ]
 
 # Each name is imported on first use, so that the command can answer Ctrl-C before JAX has loaded.
 _HOMES = {
+    "Hermitian": "_minimize.arrays",
+    "Symmetric": "_minimize.arrays",
+    "Minimum": "_minimize.minimum",
+    "minimize": "_minimize.minimize",
+    "psd": "_minimize.constraints",
+    "nonneg": "_minimize.constraints",
+    "zero": "_minimize.constraints",
+    "soc": "_minimize.constraints",
     "InputError": "_errors",
     "Problem": "_problem",
     "Solution": "_solution",
@@ -43,6 +65,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "spectral":
+        return _import_module("jaxsdp.spectral")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxsdp' has no attribute {name!r}")
     globals()[name] = getattr(_import_module(f"jaxsdp.{_HOMES[name]}"), name)

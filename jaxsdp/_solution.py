@@ -15,7 +15,7 @@ from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.layout import Block
 from jaxsdp._data.low_rank import LowRankPoint, factor_of
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import Status, explain
+from jaxsdp._data.status import Status, explain, tally
 from jaxsdp._data.structure import Structure, describe
 from jaxsdp._run.options import Options
 
@@ -132,9 +132,7 @@ class Solution:
         if not self._is_known or is_traced(self.primal_objective):
             return f"Solution(traced, {describe(self._blocks)})"
         if self._status.ndim:
-            codes, counts = np.unique(self._status, return_counts=True)
-            tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-            return f"Solution(batch of shape {self._status.shape}: {tally})"
+            return f"Solution({tally(self._status)})"
         return (
             f"Solution({self.status.name}, objective={float(self.primal_objective):.9g}, "
             f"error={np.max(np.asarray(self.errors)):.1e}, steps={int(self.steps)})"

@@ -21,7 +21,7 @@ _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 _einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 # Before this version a batched LAPACK call waits for the thread pool it runs on, so two at once can deadlock.
-_BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
+BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
 
 # The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
 _SHIFT_FLOOR = 1e-3
@@ -110,7 +110,7 @@ def _one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.jit
     def run(*matrices: Array) -> Any:
-        if matrices[0].ndim == 2 and _BATCHES_ARE_SAFE:
+        if matrices[0].ndim == 2 and BATCHES_ARE_SAFE:
             return routine(*matrices)
         if matrices[0].ndim == 2:
             return lax.platform_dependent(*matrices, cpu=serial, default=routine)

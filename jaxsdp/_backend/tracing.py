@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 Numeric = Array | np.ndarray  # for code that runs in NumPy on known values, and in JAX on traced ones
 
+_CHUNK_ENTRIES = 2**20  # of one array, in a piece of work that is done at once
+
 
 def static(**options: Any) -> Any:
     """Mark a field of a `pytree` class as part of the compiled program."""
@@ -188,3 +190,13 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
         return results, jax.tree.map(lambda _: True, results)
 
     return single
+
+
+def in_chunks(function: Callable[[Array], Array], items: Array, size: int) -> Array:
+    """`vmap`, on so few items at a time that their arrays of `size` entries stay near the cache."""
+    chunks = min(-(-len(items) * size // _CHUNK_ENTRIES), len(items))
+    if chunks <= 1:
+        return jax.vmap(function)(items)
+    padded = jnp.pad(items, (0, -len(items) % chunks), "edge").reshape(chunks, -1)
+    results = lax.map(jax.vmap(function), padded)
+    return results.reshape(-1, *results.shape[2:])[: len(items)]

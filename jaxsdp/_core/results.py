@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.functions import Closure
 from jaxsdp._backend.tracing import Numeric, arrays_of, choose, on_host, vary_together
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.loop import History, State
@@ -21,6 +22,13 @@ V = TypeVar("V")
 Z = TypeVar("Z")
 
 
+class Objective(NamedTuple):
+    """The arrays of a smooth convex function g of y. The dual then maximises bᵀy − g(y)."""
+
+    start: Numeric  # a y in its domain
+    closure: Closure
+
+
 class Request(NamedTuple, Generic[V]):
     """The arrays of one call."""
 
@@ -29,6 +37,7 @@ class Request(NamedTuple, Generic[V]):
     smoothing: Numeric | None
     offset: Numeric | None = None  # a constant that the caller's model adds to the objective
     varying: Numeric | None = None  # not zero at the entries of C that have derivatives, if others have none
+    objective: Objective | None = None
 
 
 class Warm(NamedTuple):

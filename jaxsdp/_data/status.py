@@ -84,6 +84,11 @@ def has_certificate(status: Numeric) -> Numeric:
     return (status == Status.PRIMAL_INFEASIBLE.value) | (status == Status.DUAL_INFEASIBLE.value)
 
 
+def has_point(status: Numeric) -> Numeric:
+    """Whether an unsolved result is still the best point seen."""
+    return (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+
+
 def falls_short(status: Numeric) -> Numeric:
     """Whether progress ended above the tolerance, so that another form of the problem may do better."""
     return (status == Status.NEAR_OPTIMAL.value) | (status == Status.STALLED.value)
@@ -101,9 +106,25 @@ def demoted(status: Numeric, error: Numeric, tol: Numeric) -> Numeric:
     return where(is_solved(status), earned, status).astype("int32")
 
 
-def explain(status: Status, error: float, steps: int, dtype: np.dtype, time_limit: float | None) -> str:
-    template = _OUT_OF_TIME if time_limit is not None and status == Status.MAX_STEPS else _MESSAGES[status]
+def explain(
+    status: Status,
+    error: float,
+    steps: int,
+    dtype: np.dtype,
+    time_limit: float | None,
+    own: dict[Status, str] | None = None,
+) -> str:
+    """`own` messages replace those that speak of X and y."""
+    template = (
+        _OUT_OF_TIME if time_limit is not None and status == Status.MAX_STEPS else (_MESSAGES | (own or {}))[status]
+    )
     text = template.format(error=error, steps=steps, limit=time_limit)
     if dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):
         text += f" This solve ran in float32; for more digits, {ENABLE_X64}."
     return text
+
+
+def tally(statuses: Numeric) -> str:
+    codes, counts = np.unique(statuses, return_counts=True)
+    words = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+    return f"batch of shape {statuses.shape}: {words}"

@@ -36,6 +36,8 @@ from jaxsdp._presolve.value import objective, optimal_value
 
 Outputs = Callable[[Numeric, Numeric], tuple[Numeric, ...]]  # what a layer reads from x and z
 
+Apply = Callable[[Callable[[Program], Rewritten]], bool]  # rewrites the program at hand, and says whether it has
+
 # Stands for an infinite input, so that sums and products stay numbers in float32 too. What is past the second
 # figure in the standard form came from one.
 INFINITY = 1e35
@@ -104,6 +106,14 @@ class Chain(Rewriting):
                 self._ways_back.append(rewritten[1])
             return bool(rewritten)
 
+        self._presolve(apply, keeps_norm)
+        self._sizes = [(len(p.h), len(p.c)) for p in (self._program, program)]
+        return self._choose_form(program)
+
+    def _choose_form(self, program: Program) -> Form | None:
+        return smaller_form(program)
+
+    def _presolve(self, apply: Apply, keeps_norm: bool) -> None:
         may_move = not self._is_smoothed
         if may_move:
             apply(recognise_hermitian)
@@ -114,8 +124,6 @@ class Chain(Rewriting):
                 break
         for rewriting in drop_idle_rows, *(merge_twins, merge_repeated_rows) * may_move, open_bounds:
             apply(rewriting)
-        self._sizes = [(len(p.h), len(p.c)) for p in (self._program, program)]
-        return smaller_form(program)
 
     def __str__(self) -> str:
         (rows, variables), (new_rows, new_variables) = self._sizes
@@ -155,33 +163,29 @@ class Chain(Rewriting):
         # A failed solve's NaN must not reach the gradients that a batch shares.
         Z = jax.tree.map(lambda part: xp.where(xp.isfinite(part), part, 0), answer.Z)
         point = self._point(symbols := xp.asarray(symbols), Z, status)
-        evidence = model_evidence(self._program, *without_derivatives((symbols, point)), not self._is_smoothed)
-        error = xp.maximum(unit_free_error(evidence, tol := on_host(request.tol)), answer.error)
-        earned = demoted(status, error, tol)
+        error, value = self._judge(on_host(request), symbols, point, answer)
+        earned = demoted(status, error, on_host(request.tol))
         earned = xp.where(status == self.form.infeasible.value, Status.PRIMAL_INFEASIBLE.value, earned)
         earned = xp.where(status == self.form.unbounded.value, Status.DUAL_INFEASIBLE.value, earned)
         state = self._first.cold_start(symbols.dtype) if self._first else Warm(without_derivatives(Z), status)
         result = ModelResult(point.x, point.z, state, None if is_traced(answer) else Standard(self.structure, answer))
-        value = self._value(request.values, symbols, point, earned)
+        value = _value_of(earned, value)
         judged = answer._replace(Z=result, primal_objective=value, dual_objective=value)
         return judged.with_status(earned.astype("int32"), error)
 
-    def _value(self, given: Inputs, symbols: Numeric, point: ModelPoint, status: Numeric) -> Numeric:
-        xp, (x, z, _) = arrays_of(symbols), point
+    def _judge(
+        self, request: Request[Inputs], symbols: Numeric, point: ModelPoint, answer: Answer
+    ) -> tuple[Numeric, Numeric]:
+        """The point's error and its objective."""
+        xp, (x, z, _), given = arrays_of(symbols), point, request.values
+        evidence = model_evidence(self._program, *without_derivatives((symbols, point)), not self._is_smoothed)
         if xp is np or self._is_smoothed:
             value = objective(self._program, symbols, x)
         else:
             value = optimal_value(self._program, symbols, x, z)
         if given.cost_change is not None:  # the cost holds all of dP·x, and the objective only half
             value -= (given.cost_change * x).sum() / 2
-        failed = without_derivatives(value)
-        for verdict, number in (
-            (Status.PRIMAL_INFEASIBLE, np.inf),
-            (Status.DUAL_INFEASIBLE, -np.inf),
-            (Status.INVALID_INPUT, np.nan),
-        ):
-            failed = xp.where(status == verdict.value, number, failed)
-        return xp.where(is_solved(status), value, failed)
+        return xp.maximum(unit_free_error(evidence, request.tol), answer.error), value
 
     def cold_start(self, dtype: np.dtype) -> Warm:
         X, y = np.zeros(len(self.constants.C), dtype), np.zeros(self.structure.m, dtype)
@@ -192,13 +196,13 @@ class Chain(Rewriting):
         shapes = len(self.constants.C), self.structure.m
         return None if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != shapes else warm
 
-    def direction(self, request: Request[Inputs], change: Values | None) -> Values:
-        """That of a random change of the parameters."""
+    def direction(self, request: Request[Inputs], change: Numeric | None) -> Values | None:
+        """That of the given change of the parameters, or of a random one."""
         parameters = on_host(request.values.parameters)
         xp = arrays_of(parameters)
         sizes = xp.where(abs(parameters) < NO_BOUND, abs(parameters), 0)
         move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(0, sizes.shape, sizes.dtype, xp)
-        return call(_values_change, (self,), parameters, move)
+        return call(_values_change, (self,), parameters, move if change is None else change)
 
     def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
         if not len(self.held.row):
@@ -213,6 +217,17 @@ class Chain(Rewriting):
         X[support] = 1
         x, z, _ = self._point(np.ones_like(symbols), Variables(X, values.b, np.zeros_like(X)), np.zeros((), np.int32))
         return any(np.isnan(output).any() for output in outputs(x, z))
+
+
+def _value_of(status: Numeric, value: Numeric) -> Numeric:
+    xp, failed = arrays_of(status, value), without_derivatives(value)
+    for verdict, number in (
+        (Status.PRIMAL_INFEASIBLE, np.inf),
+        (Status.DUAL_INFEASIBLE, -np.inf),
+        (Status.INVALID_INPUT, np.nan),
+    ):
+        failed = xp.where(status == verdict.value, number, failed)
+    return xp.where(is_solved(status), value, failed)
 
 
 def _values_change(chain: Chain, parameters: Array, move: Array) -> Values:

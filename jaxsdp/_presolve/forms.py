@@ -16,12 +16,17 @@ Form = DualForm | PrimalForm
 _WEIGHT_PREFERENCE = 2
 
 
+def with_a_block(program: Program) -> Program:
+    """A problem needs one, so a program of equations alone gets the row 1 ≥ 0."""
+    if len(program.h) > program.equalities:
+        return program
+    G = Matrix.stacked([program.G, Matrix.of((1, len(program.c)), [], [], 1.0)])
+    return replace(program, G=G, h=Affine.join([program.h, Affine.of([1.0])]), inequalities=1)
+
+
 def smaller_form(program: Program) -> Form | None:
     """None if that is the dual form, and it would have to divide by weights that are parameters."""
-    if len(program.h) == program.equalities:  # a problem needs a block
-        G = Matrix.stacked([program.G, Matrix.of((1, len(program.c)), [], [], 1.0)])
-        program = replace(program, G=G, h=Affine.join([program.h, Affine.of([1.0])]), inequalities=1)
-    ties = find_ties(program)
+    ties = find_ties(program := with_a_block(program))
     primal_size, dual_size = ties.size, len(program.c) + program.equalities
     if np.all(program.weights.constant > 0) and program.weights.is_constant.all():
         return PrimalForm(program, ties) if primal_size <= dual_size else DualForm(program)

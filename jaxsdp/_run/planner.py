@@ -7,6 +7,7 @@ pricing a later one can take as long as a solve.
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
+from jaxsdp._backend.functions import Function
 from jaxsdp._core.method import AnyMethod
 from jaxsdp._core.results import Budget
 from jaxsdp._data.structure import Structure, Values, with_dense_cost
@@ -16,6 +17,7 @@ from jaxsdp._methods.low_rank import sizing
 from jaxsdp._methods.low_rank.method import LowRank
 from jaxsdp._methods.low_rank.quadratics import pinned_order, plan_pattern
 from jaxsdp._methods.paper import Paper
+from jaxsdp._methods.smooth.method import Smooth
 from jaxsdp._methods.splitting import Splitting
 from jaxsdp._presolve.chain import Chain, Outputs
 from jaxsdp._presolve.rewriting import Rewriting
@@ -57,7 +59,7 @@ def plan_problem(
 
 
 def plan_model(
-    chain_of: Callable[[bool], Chain], outputs: Outputs | None, options: Options, kind: Kind
+    chain_of: Callable[[bool], Chain], outputs: Outputs | None, options: Options, kind: Kind, before: Rewritings = ()
 ) -> Iterator[Attempt]:
     """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete a split block for its `outputs`."""
     for keeps_norm in False, True:
@@ -66,12 +68,18 @@ def plan_model(
         def may_take(selection: Selection, chain: Chain = chain) -> bool:
             return kind.is_plain or not (selection.adds_rows and chain.reads_outside(selection.support, outputs))
 
-        given = Given((*options.conversions, chain), chain.structure, chain.constants, has_fixed_zeros=True)
+        given = Given((*options.conversions, *before, chain), chain.structure, chain.constants, has_fixed_zeros=True)
         # A model with parameters is there to be solved again, so it gets programs of its own shape.
         attempts = _plan_standard(given, options, kind, may_take, may_round=kind.is_plain and not chain.parameter_count)
         yield from _falling_back(attempts, "with the norm as a cone") if keeps_norm else attempts
         if not chain.squares_a_norm:
             return
+
+
+def plan_smooth(chain: Chain, objective: Function, options: Options, before: Rewritings) -> Iterator[Attempt]:
+    route = Route((*options.conversions, *before, chain), chain.structure, Smooth(objective))
+    yield Attempt("factored with a smooth objective", route, route.method)
+    yield Attempt("a search for a certificate", route, None)
 
 
 def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:

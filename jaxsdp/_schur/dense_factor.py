@@ -54,7 +54,7 @@ class DenseFactoring:
 
         def by_cholesky() -> tuple[Array, Array]:
             matrix = add_terms(self.terms, metrics, zeros) if rows is None else matmul(rows, rows.T)
-            return shifted_cholesky(matrix, coarse, least.proximal)
+            return shifted_cholesky(matrix if least.matrix is None else matrix + least.matrix, coarse, least.proximal)
 
         def by_qr() -> tuple[Array, Array]:
             return shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal), fine

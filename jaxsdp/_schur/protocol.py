@@ -14,6 +14,7 @@ class Shift(NamedTuple):
 
     relative: Array  # to each entry, against round-off; a factorisation that fails raises it
     proximal: Array  # the same for all rows, which holds y still along dependent ones
+    matrix: Array | None = None  # added whole; only a dense factor that is not `careful` takes one
 
 
 class Factor(Protocol):

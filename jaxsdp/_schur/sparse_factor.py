@@ -100,7 +100,7 @@ class SparseFactoring:
         return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> SparseFactor:
-        shift, proximal = least
+        shift, proximal, _ = least
         store = jnp.zeros(store_size(self.sweeps), shift.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp._backend.tracing import Numeric, arrays_of, without_derivatives
-from jaxsdp._data.status import Status, is_solved
+from jaxsdp._data.status import has_point, is_solved
 from jaxsdp._presolve.affine import pick
 from jaxsdp.cvxpy._arguments import Slot
 from jaxsdp.cvxpy._places import ParameterPlaces, Reader
@@ -47,10 +47,10 @@ class Ports:
 
     def results(self, x: Numeric, z: Numeric, value: Numeric, status: Numeric) -> tuple[tuple[Numeric, ...], Numeric]:
         """The variables and the value. An unfinished solve gives its point without derivatives, and others NaN."""
-        xp, has_point = arrays_of(x), (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+        xp = arrays_of(x)
 
         def shown(part: Numeric) -> Numeric:
-            return xp.where(is_solved(status), part, xp.where(has_point, without_derivatives(part), np.nan))
+            return xp.where(is_solved(status), part, xp.where(has_point(status), without_derivatives(part), np.nan))
 
         value = self.sense * value
         if self.is_geometric:

@@ -45,20 +45,20 @@ def _root_jvp(method: "DenseMethod", primals: tuple, tangents: tuple) -> tuple[V
     dz = lax.custom_linear_solve(
         lambda dz: jax.jvp(partial(equations, data, tau), (z,), (dz,))[1],
         -change,
-        lambda _, right: jnp.concatenate(_solve(task.data, solver, unravel(right))),
-        lambda _, right: jnp.concatenate(_solve_transposed(task.data, solver, unravel(right))),
+        lambda _, right: jnp.concatenate(solve_jacobian(task.data, solver, unravel(right))),
+        lambda _, right: jnp.concatenate(solve_transposed(task.data, solver, unravel(right))),
     )
     return Z, unravel(dz)
 
 
-def _solve(data: Data, solver: TangentSolver, right: Variables) -> Variables:
+def solve_jacobian(data: Data, solver: TangentSolver, right: Variables) -> Variables:
     # On the central path the last row maps (R, R) to R, so adding R to dX and dS leaves a system without that row.
     dual, primal, shared = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
     dX, dy, dS = solver(primal - data.A.apply(shared), data.with_curvature(dual - shared, shared), False)
     return Variables(dX + shared, dy, dS + shared)
 
 
-def _solve_transposed(data: Data, solver: TangentSolver, right: Variables) -> Variables:
+def solve_transposed(data: Data, solver: TangentSolver, right: Variables) -> Variables:
     # The solver's map from (dual, primal) to (dX, dy) is symmetric, and dS = dual − A*dy + Q∘dX.
     X_bar, y_bar, S_bar = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
     dX, dy, dS = solver(y_bar - data.A.apply(S_bar), data.with_curvature(X_bar, S_bar), False)

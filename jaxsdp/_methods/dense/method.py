@@ -89,10 +89,10 @@ class DenseMethod(ABC, Generic[P, W]):
             found, refits = earlier.Z, earlier.wants_repeat & earlier.Z.is_too_small
             scaling = scaling._replace(units=select(earlier.wants_repeat, found.scaling.units, scaling.units))
             scaling = select(refits, fit_to_point(layout, data, found.scaling, found.Z), scaling)
-            Z, is_warm = select(refits, (_to_caller(layout, found.scaling, found.Z), refits), (Z, is_warm))
-        task = _task(layout, request, data, smoothing, scaling, valid)
+            Z, is_warm = select(refits, (to_caller(layout, found.scaling, found.Z), refits), (Z, is_warm))
+        task = make_task(layout, request, data, smoothing, scaling, valid)
         task = task._replace(workspace=self.prepare(task.data, own), budget=budget)
-        Z = _from_caller(task, Z)
+        Z = from_caller(task, Z)
         point, control = self.start(task, Z, is_warm & all_finite(Z))
         return task, loop.start(point, control._replace(gave_up=~valid), max_steps, like=task)
 
@@ -108,7 +108,7 @@ class DenseMethod(ABC, Generic[P, W]):
     def search(self, tables: Tables, request: Request, ending: Ending[ScaledPoint]) -> Ending[ScaledPoint]:
         geometry, request, ending = vary_together((lax.optimization_barrier(tables.geometry), request, ending))
         values, smoothing, valid = screen(request)
-        task = _task(geometry.layout, request, geometry.bind(values), smoothing, ending.Z.scaling, valid)
+        task = make_task(geometry.layout, request, geometry.bind(values), smoothing, ending.Z.scaling, valid)
         Z, errors = find_certificate(task, ending.Z.Z)
         status = jnp.where(errors[0] <= 1, Status.PRIMAL_INFEASIBLE.value, Status.DUAL_INFEASIBLE.value)
         proof = ending._replace(Z=ending.Z._replace(Z=Z), status=status.astype(jnp.int32), error=errors.min())
@@ -119,10 +119,10 @@ class DenseMethod(ABC, Generic[P, W]):
         values, smoothing, valid = screen(request)
         data, layout, scaling = tables.geometry.bind(values), tables.geometry.layout, ending.Z.scaling
         fixed_data, fixed_smoothing, fixed_request = lax.stop_gradient((data, smoothing, request))
-        goal = _task(layout, fixed_request, fixed_data, fixed_smoothing, scaling, valid).goal
+        goal = make_task(layout, fixed_request, fixed_data, fixed_smoothing, scaling, valid).goal
 
         proves = [ending.status == status.value for status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)]
-        Z = _certificate_or_point(fixed_data, _to_caller(layout, scaling, ending.Z.Z), *proves)
+        Z = certificate_or_point(fixed_data, to_caller(layout, scaling, ending.Z.Z), *proves)
         errors = final_errors(fixed_data, goal, fixed_smoothing, Z)
         # The loop's error also knows each equation's own terms, and how far a smoothed point is from the central path.
         # For a model it knows all but the cones' violations.
@@ -133,7 +133,7 @@ class DenseMethod(ABC, Generic[P, W]):
         if tables.solves is not None:
             task, at, tau = self._at_solution(tables, request, ending.Z, solved)
             found = implicit.root(self, task.data, tau, lax.stop_gradient(task), at)
-            moving = _with_derivatives_of(Z, _to_caller(layout, task.goal.scaling, found))
+            moving = with_derivatives_of(Z, to_caller(layout, task.goal.scaling, found))
         moving = select(solved, moving, jax.tree.map(jnp.zeros_like, Z))
         objectives = jnp.stack(data.objectives(moving.X, moving.y))
         if request.smoothing is None:
@@ -177,35 +177,35 @@ class DenseMethod(ABC, Generic[P, W]):
         identity = data.space.identity(smoothing.dtype)
         Z = select(solved, point.Z, Variables(identity, jnp.zeros_like(point.Z.y), identity))
         scaling = fit_to_point(layout, lax.stop_gradient(data), point.scaling, Z)
-        task = _task(layout, request, data, smoothing, scaling, valid)._replace(workspace=tables.own)
+        task = make_task(layout, request, data, smoothing, scaling, valid)._replace(workspace=tables.own)
         X, y, S = scaling.from_caller(point.scaling.to_caller(Z))
         X, S = (layout.unpadded(new) + (old - layout.unpadded(old)) for new, old in ((X, Z.X), (S, Z.S)))
         return task, Variables(X, y, S), jnp.where(smoothing > 0, task.goal.tau, lifted.point_tau(smoothing))
 
 
-def _task(layout: Layout, request: Request, data: Data, smoothing: Array, scaling: Scaling, valid: Array) -> Task:
+def make_task(layout: Layout, request: Request, data: Data, smoothing: Array, scaling: Scaling, valid: Array) -> Task:
     tol, offset = jnp.asarray(request.tol), None if request.offset is None else jnp.asarray(request.offset)
     goal = Goal(tol, scaling.tau_from_caller(smoothing), layout, scaling, *data_sizes(data), offset)
     return Task(scaling.apply(layout, data), goal, workspace=None, budget=Budget(), is_valid=valid)
 
 
-def _to_caller(layout: Layout, scaling: Scaling, Z: Variables) -> Variables:
+def to_caller(layout: Layout, scaling: Scaling, Z: Variables) -> Variables:
     X, y, S = scaling.to_caller(Z)
     return Variables(layout.unpadded(X), y, layout.unpadded(S))
 
 
-def _from_caller(task: Task, Z: Variables) -> Variables:
+def from_caller(task: Task, Z: Variables) -> Variables:
     """The padding gets its own solution, X = 0 and S = C."""
     X, y, S = task.goal.scaling.from_caller(Z)
     return Variables(X, y, S + task.data.C - task.goal.layout.unpadded(task.data.C))
 
 
-def _with_derivatives_of(fixed: Variables, moving: Variables) -> Variables:
+def with_derivatives_of(fixed: Variables, moving: Variables) -> Variables:
     """The point must be the same to the last digit, whether or not it is differentiated."""
     return jax.tree.map(lambda value, part: value + (part - lax.stop_gradient(part)), fixed, moving)
 
 
-def _certificate_or_point(data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array) -> Variables:
+def certificate_or_point(data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array) -> Variables:
     primal = jnp.where(primal_infeasible, 0, jnp.where(dual_infeasible, divide(1.0, -dot(data.C, Z.X)), 1))
     dual = jnp.where(dual_infeasible, 0, jnp.where(primal_infeasible, divide(1.0, dot(data.b, Z.y)), 1))
     return Variables(primal * Z.X, dual * Z.y, dual * Z.S)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.krylov import conjugate_residuals
+from jaxsdp._backend.krylov import Map, conjugate_residuals
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import iterate, select
 from jaxsdp._cones import Frames, Metrics
@@ -34,7 +34,7 @@ class System(NamedTuple):
     frames: Frames
     metrics: Metrics
     normal: NormalEquations
-    proximal: Array
+    curvature: Map  # on y: a proximal term, and the Hessian of a smooth objective
 
     def with_free(self, dX: Array, z: Array) -> Array:
         return dX.at[self.normal.border].add(z) if len(z) else dX
@@ -51,7 +51,7 @@ def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> S
         # With this diagonal, the border takes out the proximal part of the weights and leaves that of Q.
         diagonal = data.Q[border] / space.damp(metrics, jnp.ones_like(data.Q))[border]
     normal = bordered(factoring.factor(metrics, shift, careful), data.A, border, diagonal)
-    return System(data, frames, metrics, normal, shift.proximal)
+    return System(data, frames, metrics, normal, lambda dy: shift.proximal * dy)
 
 
 class Direction(NamedTuple):
@@ -80,7 +80,7 @@ def refine(
     This is CG on the normal equations, preconditioned by their factor. Its first iterate is the direct solution. Later
     ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
     """
-    data, frames, _, normal, proximal = system
+    data, frames, _, normal, curvature = system
     _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
 
     def step(old: _Search) -> _Search:
@@ -90,7 +90,7 @@ def refine(
         dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
         U = system.damp(data.space.into(frames, jvp(jnp.zeros_like(start.dX), dy)[1]))
         dX = system.with_free(data.space.out(frames, U), z)
-        image = jvp(dX, dy)[0] + proximal * dy
+        image = jvp(dX, dy)[0] + curvature(dy)
         length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
         direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
         residual = old.residual - length * image
