@@ -36,7 +36,7 @@ def torus_cut(side: int = 100, seed: int = 0) -> tuple:
 
 
 def pose_graph(count: int, i: np.ndarray, j: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> tuple:
-    """A pose has d orthonormal rows and a free one. Pose j should be `seen` times pose i, with a weight for each row."""
+    """A pose has d orthonormal rows and a free one. Pose j should be `seen` times pose i, with rows weighted."""
     size, starts = seen.shape[-1], np.arange(len(i) + 1)
     roots, shape = np.sqrt(np.broadcast_to(weights, seen.shape[:2]))[..., None], (size * len(i), size * count)
     misfit = scipy.sparse.bsr_array((roots * np.eye(size), j, starts), shape) - scipy.sparse.bsr_array(
@@ -121,7 +121,7 @@ def least_power(h: np.ndarray, target: float, noise: float) -> float:
 
 
 def moments(variables: int = 5, seed: int = 0, order: int = 4) -> tuple:
-    """Lasserre's relaxation of a random polynomial on a box. The moments are y, and each block is a localising matrix."""
+    """Lasserre's relaxation of a random polynomial on a box. The moments are y; each block is a localising matrix."""
 
     def powers(degree: int) -> Iterator[np.ndarray]:
         for k in range(degree + 1):

@@ -21,7 +21,7 @@ FAMILIES = "dense", "coupled", "cut", "infeasible"
 CHANGES = "none", "rows", "blocks", "cost", "far bound", "huge cost", "all"
 _SHAPES, _ROWS = ((4, 4), (6,), (3, 3)), 11  # the last variable of the vector is the slack of the last row
 _ORDERS = {"float64": 12, "float32": 4}
-# How far an answer may be off: in its value, in X beside its own sensitivity, and in the derivative of X where it is centered.
+# How far an answer may be off: in its value, in X beside its own sensitivity, and in a centered derivative of X.
 _ALLOWED = {"float64": (1e-6, 3e-3, 1e-4), "float32": (1e-2, 1e-1, 1e-2)}
 _NEAR = {"float64": 1e-2, "float32": 3e-1}  # in the value, for NEAR_OPTIMAL
 _UNIQUE = 1e-9  # the least singular value of the optimality conditions, where X is unique

@@ -60,7 +60,7 @@ def to_leaves(structure: Structure, values: Values) -> tuple[Leaves, Static]:
 
 
 def from_leaves(leaves: Leaves, static: Static) -> tuple[Structure, Values, Array | None]:
-    """The structure and the values, and the slots if they are traced. Then C is dense, with derivatives on its pattern."""
+    """The structure, the values, and any traced slots. With those C is dense, and has derivatives on its pattern."""
     values, slots, hint = Values(*leaves[:-1]), without_derivatives(leaves.slots), static.hint
     if slots is None or hint is None or hint.cost is None:
         return static.structure, values, None
@@ -108,7 +108,7 @@ class TracedPattern(NamedTuple):
         return jnp.where(self.slots.max() <= count, dense.at[places].get(mode="fill", fill_value=0), jnp.nan), places
 
     def spread(self, listed: Array) -> Array:
-        """The dense values. They are NaN if the pattern has another length, or repeats an entry unlike the traced one."""
+        """The dense values: NaN if the pattern has another length, or repeats an entry unlike the traced one."""
         numbers = self.slots.astype(int)
         fits = (numbers.max() == len(listed)) & ((numbers > 0).sum() == len(listed))
         dense = jnp.where(fits, jnp.pad(listed, (1, 0))[jnp.minimum(numbers, len(listed))], jnp.nan)

@@ -296,7 +296,7 @@ def _traced_cost(block: Block, dense: Array, pattern: TracedPattern, is_sparse: 
 
 
 def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array | None, Structure | None]:
-    """The structure and the flat values. If the pattern is traced, they are dense, and come with its slots and a hint."""
+    """The structure and the flat values. With a traced pattern they are dense, and have its slots and a hint."""
     structure, blocks = problem._structure, problem._structure.blocks
     named = checks.named_blocks("C", C, structure.is_single, len(blocks))
     is_small_and_sparse = structure.cost is not None and any(structure.cost.is_sparse) and is_small(structure)
@@ -307,7 +307,7 @@ def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array
         patterns = TracedPattern.of_blocks(structure, jnp.asarray(structure.planned(slots_of)))
     else:
         patterns = problem._patterns[0]
-    costs, slots, places, is_sparse = [], [], [], []
+    found: list[tuple] = []
     for (name, value), block, pattern in zip(named, blocks, patterns, strict=True):
         if len(block.shape) == 2 and checks.is_sparse(value):
             i, j, values = map(jnp.asarray, checks.read_cost(name, value, block))
@@ -315,14 +315,13 @@ def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array
             numbers = (
                 jnp.zeros(block.length, np.float32).at[place].set(1 + np.arange(len(i), dtype=np.float32), mode="drop")
             )
-            parts = zeros.at[place].add(values, mode="drop"), numbers, np.zeros(len(i), int), True
+            found.append((zeros.at[place].add(values, mode="drop"), numbers, np.zeros(len(i), int), True))
         elif len(block.shape) == 2 and np.ndim(value) == 1:
-            parts = pattern.spread(jnp.asarray(checks.block_array(name, value, block))), *pattern[:2], True
+            found.append((pattern.spread(jnp.asarray(checks.block_array(name, value, block))), *pattern[:2], True))
         else:
             every = np.arange(block.length)
-            parts = checks.block_array(name, value, block, block.shape).ravel(), 1 + every, every, False
-        for found, part in zip((costs, slots, places, is_sparse), parts, strict=True):
-            found.append(part)
+            found.append((checks.block_array(name, value, block, block.shape).ravel(), 1 + every, every, False))
+    costs, slots, places, is_sparse = map(list, zip(*found, strict=True))
     dense = structure.with_cost(None) if structure.cost else structure
     if not any(is_sparse):
         return dense, costs, None, None

@@ -29,7 +29,7 @@ def _hermitian(name: str, matrix: ArrayLike) -> Array:
 
 
 def _spectrum(M: Array, may_be_singular: bool) -> tuple[Array, Array]:
-    """The eigenvalues, and the rows of `eigh`. Those that may be zero are raised to round-off, and negative ones are NaN."""
+    """The eigenvalues, and the rows of `eigh`. Near zero they are raised to round-off; negative ones are NaN."""
     values, rows = eigh(lax.stop_gradient(M))
     if not may_be_singular:
         return values, rows

@@ -49,7 +49,7 @@ def is_compiled_whole(arguments: object) -> bool:
 def _needs_jit(arrays: Sequence[object]) -> bool:
     """Stored programs know of no mesh, no other device and none of JAX's aids to debugging."""
     kinds = [jax.typeof(array) for array in arrays if isinstance(array, jax.core.Tracer)]
-    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)  # type: ignore[attr-defined]
+    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
     settings = (getattr(jax.config, name) for name in ("jax_debug_nans", "jax_debug_infs", "jax_default_device"))
     return any(settings) or not all(mesh.empty for mesh in meshes)
 

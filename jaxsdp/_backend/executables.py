@@ -127,7 +127,7 @@ class Executable:
         return outline
 
     def exported(self) -> Callable[..., list[Array]]:
-        """For a caller's `jit`. A stored module spares a later process the tracing, and has the same key in JAX's cache."""
+        """For a caller's `jit`. A stored module spares a later process the tracing, and hits JAX's cache."""
         if not self._name:
             return self.flat
         if (module := store.read(f"{self._name}.module")) is None:

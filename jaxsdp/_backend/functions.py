@@ -7,7 +7,7 @@ import hashlib
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Function:
     @property
     def holds_indices(self) -> list[bool]:
         """For each array of the closure, whether it is of integers or flags."""
-        return [getattr(var.aval.dtype, "kind", "") in ("i", "u", "b") for var in self._jaxpr.constvars]
+        return [getattr(kind_of(var).dtype, "kind", "") in ("i", "u", "b") for var in self._jaxpr.constvars]
 
     @cached_property
     def largest_array(self) -> int:
@@ -132,7 +132,7 @@ def _as_array(constant: Any) -> Numeric:
 
 
 def _is_lifted(atom: Var | Literal) -> bool:
-    return isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    return isinstance(atom, Literal) and jnp.issubdtype(kind_of(atom).dtype, jnp.inexact)
 
 
 def inner_jaxprs(eqn: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
@@ -182,3 +182,7 @@ def curved_results(function: Callable[[Array], Sequence[Array]], like: Array) ->
 
     jax.eval_shape(jax.vmap(slopes), like[None])
     return found
+
+
+def kind_of(atom: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)

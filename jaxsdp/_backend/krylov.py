@@ -48,7 +48,7 @@ def steihaug(
 def minres(product: Map, right: Array, forcing: Array | float, limit: int, noise: Array | float = 0.0) -> Array:
     """Minimise ‖right − Bx‖ for a symmetric B that may be indefinite or singular (Paige and Saunders, 1975).
 
-    If B is known only to `noise`, it ends once that explains the residual. Further on, x would grow along the null space.
+    If B is known only to `noise`, it ends once that explains the residual. Later x would grow along the null space.
     """
     size = norm(right)
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 Numeric = Array | np.ndarray  # for code that runs in NumPy on known values, and in JAX on traced ones
+N = TypeVar("N", Array, np.ndarray, Numeric)
 
 _CHUNK_ENTRIES = 2**20  # of one array, in a piece of work that is done at once
 
@@ -41,9 +43,13 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def arrays_of(*like: Any) -> Any:
+def arrays_of(*like: object) -> ModuleType:
     """NumPy, unless an argument is JAX's."""
     return np if all(isinstance(array, np.ndarray | np.generic) for array in like) else jnp
+
+
+def absolute(array: Numeric) -> Numeric:
+    return arrays_of(array).abs(array)
 
 
 def on_host(tree: T) -> T:

@@ -22,7 +22,7 @@ class Filter(NamedTuple):
         return Filter(jnp.zeros((capacity, 4), dtype), jnp.zeros(capacity, bool))
 
     def accepts(self, h: Array, bound: Array | float = jnp.inf) -> Array:
-        """Equation (3.14): against every entry, h is better by a margin in some component. And ‖h‖ is below the bound."""
+        """Equation (3.14): h beats every entry by a margin in some component. And ‖h‖ is below the bound."""
         margin = _ALPHA * jnp.linalg.norm(self.entries, axis=1, keepdims=True)
         return (~self.live | (h <= self.entries - margin).any(1)).all() & (jnp.linalg.norm(h) < bound)
 

@@ -19,13 +19,13 @@ from jaxsdp._data.status import Status, falls_short, first_status, is_final, is_
 from jaxsdp._data.structure import Values
 
 V = TypeVar("V")
-Z = TypeVar("Z")
+P = TypeVar("P")  # a point
 
 
 class Objective(NamedTuple):
     """The arrays of a smooth convex function g of y. The dual then maximises bᵀy − g(y)."""
 
-    start: Numeric  # a y in its domain
+    start: Array  # a y in its domain
     closure: Closure
 
 
@@ -33,9 +33,9 @@ class Request(NamedTuple, Generic[V]):
     """The arrays of one call."""
 
     values: V  # a problem's `Values`, or a model's parameters
-    tol: Numeric
-    smoothing: Numeric | None
-    offset: Numeric | None = None  # a constant that the caller's model adds to the objective
+    tol: Array
+    smoothing: Array | None
+    offset: Array | None = None  # a constant that the caller's model adds to the objective
     varying: Numeric | None = None  # not zero at the entries of C that have derivatives, if others have none
     objective: Objective | None = None
 
@@ -52,10 +52,10 @@ class Budget(NamedTuple):
     most: float = np.inf  # may be spent while the rate of progress shows that the method will arrive
 
 
-class Ending(NamedTuple, Generic[Z]):
+class Ending(NamedTuple, Generic[P]):
     """The result of a loop, in the method's own terms."""
 
-    Z: Z
+    Z: P
     distances: Distances
     status: Array
     error: Array  # the loop's score, which also counts progress towards a certificate
@@ -66,7 +66,7 @@ class Ending(NamedTuple, Generic[Z]):
     history: History
 
     @staticmethod
-    def of(state: State, point: Z, tol: Array, is_valid: Array) -> "Ending[Z]":
+    def of(state: State, point: P, tol: Array, is_valid: Array) -> "Ending[P]":
         """With the loop's best point, which the method gives in its own form."""
         best = state.best
         proves = jnp.stack(best.distances[2:]) <= certificate_tolerance(tol.dtype)
@@ -83,21 +83,21 @@ class Ending(NamedTuple, Generic[Z]):
         )
 
 
-class Answer(NamedTuple, Generic[Z]):
+class Answer(NamedTuple, Generic[P]):
     """The result of a problem or a model, in its own units and order."""
 
-    Z: Z
-    primal_objective: Numeric
-    dual_objective: Numeric
-    errors: Numeric
-    status: Numeric
-    error: Numeric  # the one that the status goes by
-    centered: Numeric  # as in `Ending`, until the check of its derivatives replaces it
-    steps: Numeric
+    Z: P
+    primal_objective: Array
+    dual_objective: Array
+    errors: Array
+    status: Array
+    error: Array  # the one that the status goes by
+    centered: Array  # as in `Ending`, until the check of its derivatives replaces it
+    steps: Array
     history: History
     deferred: Deferred = Deferred()
 
-    def with_status(self, status: Numeric, error: Numeric) -> "Answer[Z]":
+    def with_status(self, status: Array, error: Array) -> "Answer[P]":
         return self._replace(status=status, error=error, centered=self.centered & is_solved(status))
 
 

@@ -1,4 +1,4 @@
-"""A first scale for each block that does not depend on the caller's units (Curtis and Reid, J. Inst. Math. Appl. 10, 1972).
+"""A first scale for each block, free of the caller's units (Curtis and Reid, J. Inst. Math. Appl. 10, 1972).
 
 Ruiz passes cannot see an entry that another dwarfs, so they leave a block 1e12 times too small if its rows allow that.
 Least squares on the logarithms of A's entries sees every entry. b and C take part weakly, to relate blocks that share

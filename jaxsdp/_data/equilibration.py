@@ -29,8 +29,9 @@ def equilibrate(data: Data, guesses: Array) -> Scaling:
     """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1.
 
     The data does not tell how far the solution is: a huge bound or a tiny Q may decide that, or play no part. With
-    `guesses` they are taken to play no part, which is the usual case, and tiny entries to come from units. A bound of up to 100 in the caller's units is
-    never taken to be loose. That only decides which scaling is tried first, and no status depends on it.
+    `guesses` they are taken to play no part, which is the usual case, and tiny entries to come from units.
+    A bound of up to 100 in the caller's units is never taken to be loose. That only decides which scaling is
+    tried first, and no status depends on it.
     """
     first = stretch = jnp.ones_like(data.C)
     if _may_have_slacks(data.space):
@@ -89,7 +90,7 @@ def _ruiz(data: Data, first: Array) -> tuple[Array, Array]:
 
 
 def _with_slacks_shrunk(data: Data, columns: Array) -> Array:
-    """Ruiz passes leave a slack that dwarfs the rest of its row and its b, since it gives both row and column a norm of 1."""
+    """Ruiz passes leave a slack that dwarfs the rest of its row and its b, since its row and column have norm 1."""
     ones = jnp.ones_like(data.b)
     sums = or_one(data.A.absolute().apply(columns))
     A, b = data.A.scaled(1 / sums, columns), jnp.abs(data.b) / sums

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._backend.tracing import Numeric, arrays_of
+from jaxsdp._backend.tracing import Numeric, absolute, arrays_of
 
 # An equation's own terms are a stricter measure than the DIMACS one on every problem. So such an error e counts as
 # max(e/slack, e^power): 1e-6 as 1e-8, and 1e-3 as 1e-4.
@@ -47,8 +47,8 @@ class Evidence(NamedTuple):
 
 
 def usual_size(values: Numeric, otherwise: Numeric | float = 1.0) -> Numeric:
-    """The geometric mean of the smaller half of the values that are not zero. Far bounds and penalties leave it alone."""
-    xp, sizes = arrays_of(values), abs(values)
+    """The geometric mean of the smaller half of the nonzero values. Far bounds and penalties do not move it."""
+    xp, sizes = arrays_of(values), absolute(values)
     is_used = sizes > _NOISE_ROUND_OFFS * np.finfo(sizes.dtype).eps * sizes.max(initial=0)
     logarithms = xp.log(xp.where(is_used, sizes, 1))
 
@@ -69,8 +69,8 @@ def row_sizes(lengths: Numeric, sides: Numeric) -> tuple[Numeric, Numeric]:
 
 def objective_size(objectives: Numeric, offset: Numeric | None, unit: Numeric | float = 1.0) -> Numeric:
     """What a gap is measured against. A model's constant can only make that stricter."""
-    size = abs(objectives).sum()
-    return unit + (size if offset is None else arrays_of(size).minimum(size, abs(objectives + offset).sum()))
+    size = absolute(objectives).sum()
+    return unit + (size if offset is None else arrays_of(size).minimum(size, absolute(objectives + offset).sum()))
 
 
 def gap_size(objectives: Numeric, offset: Numeric | None, gap_unit: Numeric) -> Numeric:

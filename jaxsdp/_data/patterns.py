@@ -9,7 +9,7 @@ from jaxsdp._data.checks import Sparse
 
 
 def fit_pattern(new: Sparse, row: np.ndarray, column: np.ndarray) -> Numeric | None:
-    """None if it has entries outside. With traced indices that shows only at run time, where NaN gives INVALID_INPUT."""
+    """None if it has entries outside. Traced indices show that at run time, where NaN gives INVALID_INPUT."""
     if is_traced(new[:2]):
         return _fit_traced(new, row, column)
     width = 1 + max(column.max(initial=0), new.column.max(initial=0))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.tracing import Numeric, arrays_of
+from jaxsdp._backend.tracing import N, Numeric, arrays_of
 from jaxsdp._data.checks import ENABLE_X64
 
 
@@ -62,7 +62,7 @@ _OUT_OF_TIME = (
 )
 
 
-def is_solved(status: Numeric) -> Numeric:
+def is_solved(status: N) -> N:
     return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
 
 

@@ -1,6 +1,7 @@
 """The arrays of a model as real vectors that hold nothing twice."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -75,7 +76,7 @@ class Packing(NamedTuple):
 
 def split(packings: tuple[Packing, ...], vector: Numeric) -> list[Numeric]:
     ends = np.cumsum([0, *(packing.length for packing in packings)]).tolist()
-    return [vector[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+    return [vector[start:stop] for start, stop in pairwise(ends)]
 
 
 def unpack_all(packings: tuple[Packing, ...], vector: Numeric) -> list[Numeric]:

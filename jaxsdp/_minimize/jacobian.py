@@ -22,7 +22,7 @@ class Sweeps(NamedTuple):
     long_rows: Array
     short_rows: Array
     colours: Array
-    count: int  # of the colours
+    colour_count: int
     places: Array  # of the wanted entries, among the results of the reverse sweeps and then of the forward ones
 
 
@@ -66,12 +66,12 @@ def entries(function: Callable[[Array], Array], origin: Array, sweeps: Sweeps, s
                 lambda row: pull((jnp.arange(len(result)) == row).astype(result.dtype))[0], sweeps.long_rows, size
             )
         )
-    if sweeps.count:
+    if sweeps.colour_count:
 
         def push(colour: Array) -> Array:
             return take(
                 jax.jvp(function, (origin,), ((sweeps.colours == colour).astype(origin.dtype),))[1], sweeps.short_rows
             )
 
-        parts.append(in_chunks(push, jnp.arange(sweeps.count), size))
+        parts.append(in_chunks(push, jnp.arange(sweeps.colour_count), size))
     return take(jnp.concatenate([part.ravel() for part in parts]), sweeps.places) if len(sweeps.places) else parts[0]

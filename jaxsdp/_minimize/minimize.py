@@ -137,9 +137,10 @@ def _trace(
         found = objective(unpacked(y))
         if not isinstance(found, Array | np.ndarray | np.number | int | float):
             raise InputError(f"the objective must return a real scalar, got {type(found).__name__}")
-        if np.shape(found) or jnp.iscomplexobj(found) or jnp.result_type(found) == bool:
+        if np.shape(found) or jnp.iscomplexobj(found) or jnp.result_type(found).kind == "b":
             raise InputError(
-                f"the objective must return a real scalar, got shape {np.shape(found)} and type {jnp.result_type(found)}"
+                f"the objective must return a real scalar, got shape {np.shape(found)} "
+                f"and type {jnp.result_type(found)}"
             )
         return jnp.asarray(found, y.dtype)
 

@@ -7,7 +7,7 @@ known, so an operation that has no rule here only costs speed.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import scipy.sparse
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from scipy.sparse import csr_array
 
-from jaxsdp._backend.functions import inner_jaxprs
+from jaxsdp._backend.functions import inner_jaxprs, kind_of
 
 MOST_ENTRIES = 2**24  # of one array's matrix, past which it counts as dense
 
@@ -25,7 +25,7 @@ class Closed(NamedTuple):
     """An array that depends on the closure alone."""
 
 
-Value = np.ndarray | Closed | csr_array | None
+Value: TypeAlias = np.ndarray | Closed | csr_array | None
 
 _CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"
 # These only move entries. Each has the operands that it moves, and the others are indices.
@@ -42,6 +42,7 @@ _MOVES = dict.fromkeys(
     "dynamic_update_slice": slice(0, 2),
     "scatter": slice(0, 3, 2),
 }
+_ON_NUMBERS: dict[str, dict[str, object]] = {"gather": {"fill_value": 0}, "scatter": {"update_jaxpr": None}}
 _SUMS: dict[str, Callable[..., csr_array]] = {
     "add": lambda a, b: a + b,
     "add_any": lambda a, b: a + b,
@@ -63,7 +64,7 @@ def find_matrix(function: ClosedJaxpr, variables: int) -> list[csr_array | None]
     with jax.core.eval_context(), np.errstate(all="ignore"):
         results = _run(function, arguments, variables + 1)
     return [
-        _as_matrix(value, var.aval.shape, var.aval.shape, variables + 1)
+        _as_matrix(value, kind_of(var).shape, kind_of(var).shape, variables + 1)
         for value, var in zip(results, function.jaxpr.outvars, strict=True)
     ]
 
@@ -74,7 +75,7 @@ def _run(function: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], width: int) 
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *arguments), strict=True))
 
     def read(atom: object) -> Value:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        return np.asarray(atom.val, kind_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), width), strict=True))
@@ -91,15 +92,15 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
         return _evaluate(eqn, inputs)
     if all(isinstance(value, np.ndarray | Closed) for value in inputs):
         return [Closed()] * count
-    if any(value is None for value in inputs) or not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact):
+    if any(value is None for value in inputs) or not jnp.issubdtype(kind_of(eqn.outvars[0]).dtype, jnp.inexact):
         return [None] * count
     if name in _MOVES:
         return _move(eqn, inputs, width)
-    shapes, shape = [var.aval.shape for var in eqn.invars], eqn.outvars[0].aval.shape
+    shapes, shape = [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
     if name in _SUMS:
         return [_SUMS[name](*(_as_matrix(value, own, shape, width) for value, own in zip(inputs, shapes, strict=True)))]
     if name == "convert_element_type":
-        return [inputs[0] if jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.complexfloating) else inputs[0].real]
+        return [inputs[0] if jnp.issubdtype(kind_of(eqn.outvars[0]).dtype, jnp.complexfloating) else inputs[0].real]
     return [_product(eqn, inputs)] * count
 
 
@@ -127,12 +128,10 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
     if not all(k in moved or isinstance(value, np.ndarray) for k, value in enumerate(inputs)):
         return [None] * len(eqn.outvars)
     for k in moved:
-        shape = eqn.invars[k].aval.shape
+        shape = kind_of(eqn.invars[k]).shape
         numbered[k] = _numbers(shape) + np.int32(sum(part.shape[0] for part in rows))
         rows.append(_as_matrix(inputs[k], shape, shape, width))
-    changes: dict[str, object] = {"gather": {"fill_value": 0}, "scatter": {"update_jaxpr": None}}.get(
-        eqn.primitive.name, {}
-    )
+    changes = _ON_NUMBERS.get(eqn.primitive.name, {})
     stacked = scipy.sparse.vstack(rows, "csr")
     sources = [source.ravel() for source in _evaluate(eqn, numbered, **changes)]
     fits = [source.all() and np.diff(stacked.indptr)[source].sum() <= MOST_ENTRIES for source in sources]
@@ -141,7 +140,7 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
 
 def _product(eqn: JaxprEqn, inputs: list[Value]) -> csr_array | None:
     """An operation that multiplies one array of variables by coefficients, and adds up some of the terms."""
-    name, shapes, shape = eqn.primitive.name, [var.aval.shape for var in eqn.invars], eqn.outvars[0].aval.shape
+    name, shapes, shape = eqn.primitive.name, [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
     sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
     if len(sides) > 1 or name not in ("reduce_sum", "mul", "div", "dot_general"):
         return None

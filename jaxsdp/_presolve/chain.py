@@ -69,7 +69,7 @@ class Standard:
 
 
 class ModelResult(NamedTuple):
-    """The point of a model's answer. There PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one."""
+    """A model's point. PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one."""
 
     x: Numeric
     z: Numeric

@@ -7,7 +7,7 @@ decides what runs wherever it knows the values, so an attempt that is not needed
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, groupby
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,10 @@ from jaxsdp._backend.tracing import (
 )
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.method import AnyMethod, Start
-from jaxsdp._core.results import Answer, Budget, Ending, Request, Warm, better
+from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better
 from jaxsdp._data.judge import is_centered
 from jaxsdp._data.status import falls_short, is_final, is_solved
+from jaxsdp._data.structure import Values
 from jaxsdp._presolve.rewriting import Rewriting, pose
 from jaxsdp._presolve.standard.cost_forms import cost_direction
 from jaxsdp._run import report, stages
@@ -77,11 +78,11 @@ def _is_known(condition: Numeric) -> bool:
 def _holds(condition: Condition, result: Ending | Answer) -> Numeric:
     status = on_host(result.status)
     if condition is Condition.WANTS_REPEAT:
-        return on_host(result.wants_repeat)
+        return on_host(cast(Ending, result).wants_repeat)
     return falls_short(status) if condition is Condition.FALLS_SHORT else ~is_final(status)
 
 
-def _or_better(best: Ending | Answer, condition: Condition, attempt: Callable[[], Ending | Answer]) -> Ending | Answer:
+def _or_better(best: R, condition: Condition, attempt: Callable[[], R]) -> R:
     return only_if(_holds(condition, best), lambda: better(best, attempt()), best)
 
 
@@ -129,7 +130,8 @@ def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: W
 def _climb_known(
     route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
 ) -> Ending:
-    best = last = None
+    best: Ending | None = None
+    last: Ending | None = None
     for attempt in attempts:
         judged = last if attempt.condition is Condition.WANTS_REPEAT else best
         if best is not None and (judged is None or not _holds(attempt.condition, judged)):
@@ -188,7 +190,7 @@ def _climb_traced(
 
 
 def _with_repeat(once: Callable[[Ending | None], Ending], like: object) -> Ending:
-    """Under `jit` the two runs are turns of one loop. In a batch, members that want no repeat do their first run again."""
+    """Under `jit` the two runs are turns of one loop. A batch's members that want no repeat do the first again."""
     if not is_compiled_whole(like):
         first = once(None)
         return _or_better(first, Condition.WANTS_REPEAT, partial(once, first))
@@ -234,14 +236,14 @@ def _answer(rewritings: Rewritings, method: AnyMethod, tables: object, request: 
     return through(request)
 
 
-def _direction(rewritings: Rewritings, requests: list[Request]) -> object:
+def _direction(rewritings: Rewritings, requests: list[Request]) -> Values | None:
     direction = None if requests[0].varying is None else cost_direction(requests[0])
     for rewriting, request in zip(rewritings, requests, strict=False):
         direction = rewriting.direction(request, direction)
     return direction
 
 
-def _probe(method: AnyMethod, tables: object, request: Request, ending: Ending, direction: object) -> Numeric:
+def _probe(method: AnyMethod, tables: object, request: Request, ending: Ending, direction: Values | None) -> Numeric:
     return is_centered(*method.probe(tables, request, ending, direction))
 
 

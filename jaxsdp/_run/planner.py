@@ -61,7 +61,7 @@ def plan_problem(
 def plan_model(
     chain_of: Callable[[bool], Chain], outputs: Outputs | None, options: Options, kind: Kind, before: Rewritings = ()
 ) -> Iterator[Attempt]:
-    """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete a split block for its `outputs`."""
+    """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete split `outputs`."""
     for keeps_norm in False, True:
         chain = chain_of(keeps_norm)
 
@@ -125,7 +125,7 @@ def _coarsenings(split: chordal.Chordal | None, structure: Structure) -> list[ch
 def _plan_shapes(
     rewritings: Rewritings, structure: Structure, options: Options, kind: Kind, may_round: bool
 ) -> Iterator[Attempt]:
-    """Padding changes the path of a solve. Where that path ends short, the problem still gets the one of its own shape."""
+    """Padding changes the path of a solve. If that path ends short, the problem is solved in its own shape."""
     is_wanted = may_round and options.method in ("auto", "factored") and not (options.variant or kind.is_spread)
     if rounding := is_wanted and structure.planned(plan_rounding):
         for attempt in _plan_methods(Route((*rewritings, rounding), rounding.structure, Factored()), None):
@@ -146,7 +146,7 @@ def _plan_methods(route: Route, trial: Budget | None) -> Iterator[Attempt]:
 
 
 def _choose_method(structure: Structure, options: Options, kind: Kind) -> tuple[AnyMethod, Budget | None]:
-    """The method that has the last word, and the budget of splitting if that goes first. One that cannot run is refused."""
+    """The last method, and the budget of splitting if that goes first. One that cannot run is refused."""
     if options.variant:
         return options.variant, None
     if options.method == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):

@@ -15,8 +15,9 @@ T = TypeVar("T")
 _WINDOW = 2048  # rows at once; enough to fill a device, and a level with fewer wastes little
 
 
-def _in_windows(first: Array, stop: Array, step: Callable[[Array, Array, T], T], state: T) -> T:
+def _in_windows(span: Array, step: Callable[[Array, Array, T], T], state: T) -> T:
     """Call step(indices, which of them count, state) until the range is covered."""
+    first, stop = span
 
     def turn(k: Array, state: T) -> T:
         index = first + k * _WINDOW + jnp.arange(_WINDOW, dtype=first.dtype)
@@ -61,9 +62,9 @@ def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Ar
             products = (take(factor, run[:, 3:]) * take(factor, number - run[:, 2])[:, None]).sum(2)
             return add_at(work, take(targets, number), jnp.where(counts[:, None], -products, 0))
 
-        inverses = _in_windows(*(slots // STRIP), invert, inverses)
-        factor = _in_windows(*rows, divide, factor)
-        return inverses, factor, _in_windows(*take(first_update, own_runs), update, work)
+        inverses = _in_windows(slots // STRIP, invert, inverses)
+        factor = _in_windows(rows, divide, factor)
+        return inverses, factor, _in_windows(take(first_update, own_runs), update, work)
 
     blanks = (jnp.zeros((count, STRIP), store.dtype) for count in (len(pivots), len(written) + 1))
     inverses, factor, work = repeat(len(ends), level, (*blanks, store.reshape(-1, STRIP)), like=(weights, plan))
@@ -85,6 +86,6 @@ def sweep(x: Array, factor: Array, plan: Strips, is_backward: bool) -> Array:
                 return add_at(x, four, weights * take(x, single)[:, None])
             return add_at(x, single, (weights * take(x, four)).sum(1))
 
-        return _in_windows(bounds[level], bounds[level + 1], update, x)
+        return _in_windows(take(bounds, level + jnp.arange(2)), update, x)
 
     return repeat(turns, turn, x, like=factor)

@@ -148,7 +148,7 @@ class JaxSDP(ConicSolver):
 
 
 def _read(kept: _Kept, data: dict) -> np.ndarray:
-    """Keep the model of the data, and return its parameters. Data that is not what the live parameters give is taken as it is."""
+    """Keep the model of the data, and return its parameters. Data that its parameters do not give is taken as it is."""
     parametric, numbers = data.get(settings.PARAM_PROB), _numbers(data)
     if parametric is not None and parametric.parameters and _is_live(parametric, numbers):
         if kept.model is None or kept.source is not parametric:

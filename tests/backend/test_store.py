@@ -90,7 +90,8 @@ def test_nothing_is_loaded_that_another_user_could_have_written(folder, monkeypa
 
 def test_a_folder_that_is_refused_still_serves_jax_and_is_named_once(tmp_path):
     tmp_path.chmod(0o775)
-    script = "import jaxsdp; p = jaxsdp.Problem([1.0], [[1.0]], [1.0]); [jaxsdp.residual(p, 0.1, [1.0], [0.0], [1.0]) for _ in 'ab']"
+    script = "import jaxsdp; p = jaxsdp.Problem([1.0], [[1.0]], [1.0])"
+    script += "; [jaxsdp.residual(p, 0.1, [1.0], [0.0], [1.0]) for _ in 'ab']"
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     status, _, errors = children.finish(children.start("-c", script, **settings))
     assert status == 0 and errors.count("Warning: jaxsdp keeps no compiled programs") == 1

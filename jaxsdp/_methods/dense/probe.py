@@ -1,4 +1,4 @@
-"""Try a derivative, to learn whether it can be trusted. A derivative cannot return a flag, so this is a solve of its own.
+"""Try a derivative, to learn whether it can be trusted. A derivative returns no flag, so this is its own solve.
 
 It is taken twice: at the answer, and after one more Newton step at half the τ. The two differ where the answer is too
 rough for its conditioning, near a kink, and where the solution is not unique. A linear solve that fails shows in its

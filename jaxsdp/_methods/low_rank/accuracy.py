@@ -57,7 +57,7 @@ def allowed_gap(goal: Goal, evidence: Evidence) -> Array:
 
 
 def pinned_lowering(data: Quadratics, goal: Goal, evidence: Evidence) -> Array:
-    """What to take from y, so that S gains the ε of a proof. Each constraint on a length gives an equal part of the gap."""
+    """What to take from y, so that S gains the ε of a proof. Each fixed length gives an equal part of the gap."""
     parts = divide(SHIFT_SHARE * allowed_gap(goal, evidence) / (data.b != 0).sum(dtype=data.b.dtype), jnp.abs(data.b))
     return jnp.sign(data.b) * jnp.minimum(
         parts, divide(SHIFT_SHARE * goal.tol * goal.C_size, jnp.sqrt(data.row_squares()))

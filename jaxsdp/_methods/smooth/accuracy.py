@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
 
 
 def assess(data: Data, goal: Goal, Z: Variables, g: Expansion, primal: Array, dual: Array) -> tuple[Array, Array]:
-    """The error, and the μ of an answer. Sizes are those at the point, since the start may be far from it in any way."""
+    """The error, and the μ of an answer. Sizes are those at the point, since the start may be far from it."""
     (X, y, S), scaling, eps = Z, goal.scaling, epsilon(g.value)
     unit, slopes = scaling.primal * scaling.dual, matmul(jnp.abs(g.hessian), jnp.abs(y))
     terms = dot(slopes + jnp.abs(data.b), jnp.abs(y))

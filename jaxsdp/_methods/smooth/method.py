@@ -1,4 +1,4 @@
-"""The method for a smooth objective behind `Method`: its scaling, its ending and its answer. `steps` has the loop's part."""
+"""The method for a smooth objective behind `Method`: its scaling, ending and answer. `steps` has the rest."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar

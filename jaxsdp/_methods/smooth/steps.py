@@ -34,9 +34,7 @@ from jaxsdp._methods.smooth.start import interior_point
 from jaxsdp._schur.normal import NormalEquations
 from jaxsdp._schur.protocol import Factoring, Shift
 
-_DECREMENT_SHARE = (
-    0.1  # the gap may not fall below this share of the decrement, or it would run ahead of Newton's method
-)
+_DECREMENT_SHARE = 0.1  # the least gap, beside the decrement: a smaller one would run ahead of Newton's method
 _MOST_RISE = 10.0  # of μ in one step, to catch up with that share
 _NEAR = 0.1  # the distance from the central path, in τ, that one more step makes negligible; it is above round-off
 _LONGEST_STEP = 1e3  # in sizes of y, along a direction with no curvature
@@ -146,7 +144,7 @@ class Steps:
         return when(~schedule.is_entering & ~control.gave_up, lambda: self._step(task, point, control.radius), enter)
 
     def _entry(self, task: Task[Workspace], schedule: Schedule, old: Candidate) -> Candidate:
-        """A warm start is mixed with the cold one, in proportion to its residuals. So it keeps the blocks that hold at both."""
+        """A warm start is mixed with the cold one in proportion to its residuals. Blocks that hold at both still do."""
         (data, goal), warm, embedded = task[:2], task.workspace.warm, schedule.embedded
         value, gradient = self.objective(task).value_and_gradient(jnp.where(schedule.is_warm, warm.y, schedule.anchor))
         Z, one = interior_point(data, schedule.anchor, goal.tau), jnp.ones_like(goal.tol)
@@ -201,9 +199,8 @@ class Steps:
             length *= jnp.where(count > 0, _SHORTENING ** (1 + count // 3).astype(length.dtype), 1)
             value, moved = self.objective(task).value_and_gradient(y + length * dy)
             miss = moved - gradient - length * slope
-            allowed = (
-                gap + (detail.decrement + length**2 * jnp.abs(dot(dy, slope))) / 4
-            )  # so that g falls, once gap is small
+            # Once the gap is small, this much makes g fall.
+            allowed = gap + (detail.decrement + length**2 * jnp.abs(dot(dy, slope))) / 4
             ratio = 1 - (1 - ETA_1) * jnp.sqrt(_decrement(system.normal, miss) / allowed)
             return count + 1, length, jnp.where(jnp.isfinite(value + ratio), ratio, -jnp.inf), value, moved
 

@@ -50,7 +50,7 @@ def _last_splitting(structure: Structure) -> list:
 
 
 def _suits(planned: np.ndarray, places: np.ndarray) -> bool:
-    """Cliques serve a pattern with a few more zeros, which spares compiling. For a far sparser one they are too coarse."""
+    """Cliques serve a pattern with a few more zeros, which spares compiling. A far sparser one needs its own."""
     return len(places) >= _LEAST_SHARE_OF_PATTERN * len(planned) and bool(np.isin(places, planned).all())
 
 
