@@ -61,7 +61,7 @@ def to_leaves(structure: Structure, values: Values) -> tuple[Leaves, Static]:
 
 def from_leaves(leaves: Leaves, static: Static) -> tuple[Structure, Values, Array | None]:
     """The structure, the values, and any traced slots. With those C is dense, and has derivatives on its pattern."""
-    values, slots, hint = Values(*leaves[:-1]), without_derivatives(leaves.slots), static.hint
+    values, slots, hint = Values.of(*leaves[:-1]), without_derivatives(leaves.slots), static.hint
     if slots is None or hint is None or hint.cost is None:
         return static.structure, values, None
     if is_traced(slots):

@@ -14,7 +14,7 @@ from jaxsdp._backend.tracing import is_traced
 from jaxsdp._cones import Quadratic
 from jaxsdp._data import checks
 from jaxsdp._data.blocks import as_blocks
-from jaxsdp._data.checks import Sparse
+from jaxsdp._data.checks import Given, Sparse
 from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.patterns import fit_pattern
 from jaxsdp._data.structure import CostEntries, Entries, Structure, Values, spread
@@ -43,7 +43,7 @@ class Problem:
     __module__ = "jaxsdp"
     _is_from_file = False  # then C is zero in the same places in every call
 
-    def __init__(self, C: Any, A: Any, b: Any, cones: Any = None, Q: Any = None) -> None:
+    def __init__(self, C: Given, A: Given, b: Given, cones: Any = None, Q: Given = None) -> None:
         is_single = not checks.is_block_list(C)
         count = 1 if is_single else len(C)
         costs = [
@@ -94,7 +94,7 @@ class Problem:
         return self._parts[2]
 
     @property
-    def C(self) -> Any:
+    def C(self) -> Given:
         """The cost, in the form in which it was given. Sparse blocks come back as BCOO matrices."""
         structure, values = self._structure, self._values.C
         if self._slots is not None and values.ndim == 1:
@@ -122,7 +122,7 @@ class Problem:
         return TracedPattern.of_blocks(static.hint, self._slots), static.is_sparse
 
     @property
-    def A(self) -> Any:
+    def A(self) -> Given:
         """The constraints: dense blocks as arrays, and sparse ones as BCOO matrices."""
         structure, values = self._structure, self._values.A
         if structure.entries is None:
@@ -142,7 +142,7 @@ class Problem:
         return self._values.b
 
     @property
-    def Q(self) -> Any:
+    def Q(self) -> Given:
         """The weights of the quadratic term, or None if no block has one."""
         structure, Q = self._structure, self._values.Q
         if Q is None:
@@ -159,7 +159,7 @@ class Problem:
         """The word of each block."""
         return tuple(map(_public_word, self._structure.blocks))
 
-    def with_values(self, *, C: Any = None, A: Any = None, b: Any = None, Q: Any = None) -> "Problem":
+    def with_values(self, *, C: Given = None, A: Given = None, b: Given = None, Q: Given = None) -> "Problem":
         """The same structure with other values. Nothing is analysed or compiled again.
 
         A sparse block of A takes a sparse matrix within its pattern, or a vector in the order of `problem.A.data`.
@@ -209,7 +209,7 @@ def assemble(structure: Structure, values: Values) -> Problem:
     return problem
 
 
-def require_problem(problem: Any) -> tuple[Structure, Values]:
+def require_problem(problem: object) -> tuple[Structure, Values]:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a jaxsdp.Problem, got {type(problem).__name__}")
     if problem._values.C.ndim != 1:
@@ -218,7 +218,7 @@ def require_problem(problem: Any) -> tuple[Structure, Values]:
 
 
 def join_values(
-    costs: list[Any], constraints: list[Any], b: Any, weights: Sequence[Any] = (), is_complex: bool = False
+    costs: list[Any], constraints: list[Any], b: Given, weights: Sequence[Any] = (), is_complex: bool = False
 ) -> Values:
     """Q does not decide the precision, since it is often a plain number."""
     dtype = checks.working_type([*costs, *constraints, b])
@@ -330,7 +330,7 @@ def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array
     return dense, costs, jnp.concatenate([jnp.asarray(part, np.float32) for part in slots]), hint
 
 
-def _fit_costs(structure: Structure, C: Any) -> tuple[Structure, list[Any]]:
+def _fit_costs(structure: Structure, C: Given) -> tuple[Structure, list[Any]]:
     """The flat values, in the old pattern if they fit it, and their structure."""
     if structure.cost is None:
         return structure, checks.flatten("C", C, structure.blocks, structure.is_single)
@@ -340,7 +340,7 @@ def _fit_costs(structure: Structure, C: Any) -> tuple[Structure, list[Any]]:
             if (found := fit_pattern(checks.read_cost(name, value, block), *np.divmod(column, block.size))) is not None:
                 fitted.append(found)
         elif is_sparse and checks.has_traced_pattern(value):
-            fitted.append(fit_pattern(checks.read_cost(name, value, block), *np.divmod(column, block.size)))
+            fitted.append(fit_pattern(checks.read_cost(name, value, block), *np.divmod(column, block.size)))  # type: ignore[arg-type]
         elif is_sparse and not checks.is_sparse(value) and np.ndim(value) == 1:
             fitted.append(checks.block_array(f"{name}, as the values of a sparse block,", value, block, column.shape))
         elif not is_sparse and len(column) == block.length:
@@ -377,7 +377,7 @@ def _block_patterns(structure: Structure) -> Iterator[tuple[Block, slice, tuple[
         yield block, span, (entries.row[span], entries.column[span] - start) if sparse else None
 
 
-def _fit_constraints(structure: Structure, A: Any) -> Iterator[Any]:
+def _fit_constraints(structure: Structure, A: Given) -> Iterator[Any]:
     named = checks.named_blocks("A", A, structure.is_single, len(structure.blocks))
     patterns = [None] * len(named) if structure.entries is None else [p for *_, p in _block_patterns(structure)]
     for (name, value), block, pattern in zip(named, structure.blocks, patterns, strict=True):

@@ -1,18 +1,17 @@
 """`residual`: H_τ on the caller's data."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._data import checks
 from jaxsdp._data.blocks import as_blocks
+from jaxsdp._data.checks import Given
 from jaxsdp._data.residual import H, Residual, Variables, pack
 from jaxsdp._data.structure import Geometry, Values, with_dense_cost
 from jaxsdp._problem import Problem, require_problem
 
 
-def residual(problem: Problem, tau: Any, X: Any, y: Any, S: Any) -> Residual:
+def residual(problem: Problem, tau: Given, X: Given, y: Given, S: Given) -> Residual:
     """H_τ on the caller's data: τ, A(X) − b, A*(y) + S − C − Q∘X and X + S − √(X² + S² + 2τ²I).
 
     X and S have the form of `problem.C`, and only their symmetric parts count. JAX can differentiate the result to

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.precision import precision_of
-from jaxsdp._backend.tracing import Numeric, is_traced, pytree, static
+from jaxsdp._backend.tracing import Numeric, PyTree, is_traced, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.loop import History
 from jaxsdp._core.results import Answer
@@ -77,7 +77,7 @@ class Solution:
         return self._deferred.read(self._centered, self._error)
 
     @property
-    def X(self) -> Any:
+    def X(self) -> PyTree:
         """The primal point, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
         with precision_of(self.y):
             return as_blocks(self._blocks, self._is_single, self._Z.X)
@@ -88,13 +88,13 @@ class Solution:
         return self._Z.y
 
     @property
-    def S(self) -> Any:
+    def S(self) -> PyTree:
         """The dual slack, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
         with precision_of(self.y):
             return as_blocks(self._blocks, self._is_single, self._Z.S)
 
     @property
-    def factor(self) -> Any:
+    def factor(self) -> PyTree:
         """R with X = RRᴴ: a tuple for several blocks, and None for a vector block.
 
         After `"low_rank"` it has few columns. Otherwise it is square, with the largest columns first. It is unique only

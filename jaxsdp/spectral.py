@@ -110,7 +110,7 @@ def _log(M: Array, spectrum: tuple[Array, Array]) -> Array:
 @_log.defjvp
 @usual_promotion()
 def _log_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _log(*primals), _log_change(*primals, tangents[0], is_tangent=True)
+    return _log(*primals), _log_change(primals[0], primals[1], tangents[0], is_tangent=True)
 
 
 @jax.custom_jvp
@@ -160,9 +160,9 @@ def _cross_entropy(rho: Array, sigma: Array, spectrum: tuple[Array, Array]) -> A
 def _cross_entropy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (rho, sigma, spectrum), change = primals, 0
     if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
-        change -= _inner(_log_once(sigma, spectrum), tangents[0])
+        change -= _inner(_log_once(sigma, spectrum), tangents[0])  # type: ignore[assignment]
     if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):  # the logarithm's derivative is self-adjoint
-        change -= _inner(_log_change(sigma, spectrum, rho, is_tangent=False), tangents[1])
+        change -= _inner(_log_change(sigma, spectrum, rho, is_tangent=False), tangents[1])  # type: ignore[assignment]
     return _cross_entropy(*primals), jnp.asarray(change, spectrum[0].dtype)
 
 

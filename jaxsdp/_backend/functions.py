@@ -7,7 +7,7 @@ import hashlib
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class Function:
 
     def __call__(self, closure: Closure, *arguments: Array) -> list[Array]:
         jaxpr, given = self._lifted, (*closure.arrays, *lax.stop_gradient(closure.literals), *arguments)
-        return jax.core.eval_jaxpr(jaxpr, [], *map(_restored, given, (var.aval for var in jaxpr.invars)))
+        return jax.core.eval_jaxpr(jaxpr, [], *map(_restored, given, map(kind_of, jaxpr.invars)))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self._digest == other._digest
@@ -124,7 +124,7 @@ class Function:
         return text
 
 
-def _as_array(constant: Any) -> Numeric:
+def _as_array(constant: object) -> Numeric:
     """Behind a weakly typed tracer there may be a plain number."""
     if not isinstance(constant, Array):
         return np.asarray(constant)
@@ -158,9 +158,9 @@ def narrowed(closure: Closure) -> Closure:
     return jax.tree.map(narrow, closure)
 
 
-def _restored(array: Array, kind: Any) -> Array:
+def _restored(array: Numeric, kind: jax.core.ShapedArray) -> Array:
     if array.ndim == kind.ndim:
-        return array if array.dtype == kind.dtype else lax.convert_element_type(array, kind.dtype)
+        return array if array.dtype == kind.dtype else lax.convert_element_type(array, kind.dtype)  # type: ignore[return-value]
     parts = lax.bitcast_convert_type(array, np.zeros((), kind.dtype).real.dtype)
     return lax.complex(parts[..., 0], parts[..., 1]) if parts.shape[-1] == 2 else parts[..., 0]
 

@@ -34,7 +34,7 @@ _IDLE_SETTINGS = re.compile("cache|log|traceback")  # they change no program
 _DIGEST_BYTES = 32
 
 
-def entry_name(label: str, description: Any) -> str | None:
+def entry_name(label: str, description: object) -> str | None:
     """A name for what depends only on the description, this installation and JAX's settings. None if it has none."""
     settings = sorted(
         (name, repr(value)) for name, value in jax.config.values.items() if not _IDLE_SETTINGS.search(name)
@@ -80,7 +80,7 @@ def read(name: str) -> Any:
     return None
 
 
-def write(name: str, entry: Any) -> None:
+def write(name: str, entry: object) -> None:
     """By renaming, so that a process that reads or writes at the same time sees a whole entry or none."""
     with suppress(OSError):
         if (folder := _folder(create=True)) is not None:

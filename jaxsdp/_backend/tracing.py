@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import ModuleType
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 Numeric = Array | np.ndarray  # for code that runs in NumPy on known values, and in JAX on traced ones
-N = TypeVar("N", Array, np.ndarray, Numeric)
+N = TypeVar("N", Array, Numeric)
+PyTree: TypeAlias = Any  # nested tuples, lists and dicts of arrays
 
 _CHUNK_ENTRIES = 2**20  # of one array, in a piece of work that is done at once
 
@@ -76,7 +77,7 @@ def choose(condition: Numeric, chosen: T, otherwise: T) -> T:
     return select(condition, chosen, otherwise) if is_traced(condition) else chosen if on_host(condition) else otherwise
 
 
-def blank(function: Callable[..., T], *arguments: Any) -> T:
+def blank(function: Callable[..., T], *arguments: object) -> T:
     """Zeros in the shape of `function(*arguments)`, which is not run."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments))
 
@@ -86,20 +87,20 @@ def _explicit_mesh(kinds: list[Any]) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def on_mesh_of(tree: Any) -> AbstractContextManager:
+def on_mesh_of(tree: object) -> AbstractContextManager:
     """Make new arrays on the mesh of the traced ones, as they would be if the caller had set it."""
     mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)])
     return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
-def vary_together(tree: T, like: Any = None) -> T:
+def vary_together(tree: T, like: object = None) -> T:
     """Give each leaf the mesh of the others in `tree` and `like`, and under `shard_map` their varying axes."""
     kinds: list[Any] = list(map(jax.typeof, jax.tree.leaves((tree, like))))
     mesh = _explicit_mesh(kinds)
     axes = frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 
-    def cast(leaf: Any) -> Any:
-        kind: Any = jax.typeof(leaf)
+    def cast(leaf: Array) -> Array:
+        kind = jax.typeof(leaf)
         if mesh is not None and kind.sharding.mesh.empty:  # `vmap` could not spread it
             leaf = jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
         missing = tuple(axes - kind.manual_axis_type.varying)
@@ -108,12 +109,12 @@ def vary_together(tree: T, like: Any = None) -> T:
     return jax.tree.map(cast, tree) if axes or mesh is not None else tree
 
 
-def iterate(proceed: Callable[[T], Any], step: Callable[[T], T], state: T, like: Any = None) -> T:
+def iterate(proceed: Callable[[T], ArrayLike], step: Callable[[T], T], state: T, like: object = None) -> T:
     """`lax.while_loop`, for a state that may start from constants and come to depend on `like`."""
     return lax.while_loop(proceed, lambda old: vary_together(step(old), old), vary_together(state, like))
 
 
-def repeat(count: ArrayLike, step: Callable[[Any, T], T], state: T, like: Any = None) -> T:
+def repeat(count: ArrayLike, step: Callable[[Array, T], T], state: T, like: object = None) -> T:
     """`lax.fori_loop` from zero, in the manner of `iterate`."""
     return lax.fori_loop(0, count, lambda k, old: vary_together(step(k, old), old), vary_together(state, like))
 
@@ -130,12 +131,12 @@ def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
 
 
 @jax.custom_batching.custom_vmap
-def _select_members(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _select_members(condition: Array, chosen: T, otherwise: T) -> T:
     return chosen
 
 
 @_select_members.def_vmap
-def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+def _(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
     selected = jax.vmap(select, axes)(*arguments)
     return selected, jax.tree.map(lambda _: True, selected)
@@ -178,9 +179,9 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
-    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[T, PyTree]:
         def each(*arrays: Array) -> T:
-            def one(members: list[Any]) -> T:
+            def one(members: list[Array | None]) -> T:
                 return single(*(whole if own is None else own for own, whole in zip(members, arrays, strict=True)))
 
             return lax.map(one, [array if flag else None for array, flag in zip(arrays, batched, strict=True)])

@@ -16,11 +16,12 @@ from jaxsdp._backend.tracing import blank, repeat, usual_promotion
 from jaxsdp._cones import small_matrices as small
 from jaxsdp._cones.protocol import Cone, Frame
 
-# A step's length is found by bisection of its cube root, to 0.3% near 1. No step needs to know of a longer one.
-_BISECTIONS, _LONGEST = 10, 1.12
+_BISECTIONS = 10  # of the cube root of a step's length, which gives it to 0.3% near 1
+_LONGEST = 1.12  # in full steps; with the margin to the boundary, no step needs more
 _SHORTEST = 1e-12
 # Nearer to the central path than this, and than its own round-off, the second secant is noise.
-_LEAST_DEVIATION, _DEVIATION_ROUND_OFFS = 1e-3, 30.0
+_LEAST_DEVIATION = 1e-3  # from the central path, in μ
+_DEVIATION_ROUND_OFFS = 30.0  # in ε times the terms of X•S
 
 
 class Lifted(NamedTuple):

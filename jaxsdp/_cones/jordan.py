@@ -3,14 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide
-from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._backend.tracing import PyTree, usual_promotion
 from jaxsdp._cones.protocol import Cone, Frame, smoothed_plus
 
 PairWeight = Callable[[Array, Array], Array]
@@ -75,10 +75,10 @@ class JordanCone(Cone):
     def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
         return Frame(self.scaling_point(w, tau), Spectrum(jnp.full_like(w.values, tau), w.basis))
 
-    def out(self, scaling: Any, u: Array) -> Array:
+    def out(self, scaling: PyTree, u: Array) -> Array:
         return self.reweigh(scaling, lambda a, b: jnp.sqrt(a * b), u)
 
-    def into(self, scaling: Any, v: Array) -> Array:
+    def into(self, scaling: PyTree, v: Array) -> Array:
         return self.out(scaling, v)
 
     def center(self, frame: Frame) -> Array:

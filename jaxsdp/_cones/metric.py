@@ -6,7 +6,7 @@ step. Each class is one way to apply D.
 
 import enum
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsdp._backend.indexing import take
 from jaxsdp._backend.linalg import cholesky, cholesky_solve, einsum, epsilon, half_solve, matmul
-from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._backend.tracing import PyTree, pytree, static
 from jaxsdp._cones.protocol import Cone, Weights
 from jaxsdp._cones.psd import Semidefinite
 
@@ -32,7 +32,7 @@ class Metric:
     """No damping. It is also the base of the others."""
 
     cone: Cone = static()
-    scaling: Any
+    scaling: PyTree
     weights: Weights | None  # the whole map, damping included, if it has that form
 
     def damp(self, u: Array) -> Array:
@@ -103,7 +103,7 @@ def compact_length(cone: Cone) -> int:
     return cone.size * (cone.size + 1) // 2 if cone.has_mirror else cone.size ** (1 + cone.is_matrix)
 
 
-def make_metric(cone: Cone, scaling: Any, form: Quadratic, Q: Array | None) -> Metric:
+def make_metric(cone: Cone, scaling: PyTree, form: Quadratic, Q: Array | None) -> Metric:
     weights = cone.weights(scaling)
     if Q is None or not form:
         return Metric(cone, scaling, weights)

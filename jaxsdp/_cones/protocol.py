@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsdp._backend.tracing import PyTree
+
 
 class Frame(NamedTuple):
     """A change of variables under which x and s become the same point. Both fields are the cone's own."""
 
-    scaling: Any
-    center: Any
+    scaling: PyTree
+    center: PyTree
 
 
 class Weights(NamedTuple):
@@ -84,23 +86,23 @@ class Cone(ABC):
         """The costly part of a lift. The next five methods take its result, with this τ or a larger one."""
 
     @abstractmethod
-    def lift(self, resolved: Any, tau: Array) -> Array:
+    def lift(self, resolved: PyTree, tau: Array) -> Array:
         """The x of the pair."""
 
     @abstractmethod
-    def lift_dual(self, resolved: Any, tau: Array) -> Array:
+    def lift_dual(self, resolved: PyTree, tau: Array) -> Array:
         """The s of the pair. As x − w it would carry the round-off of x."""
 
     @abstractmethod
-    def lift_slope(self, resolved: Any, tau: Array, dw: Array) -> Array:
+    def lift_slope(self, resolved: PyTree, tau: Array, dw: Array) -> Array:
         """The derivative of `lift` along dw."""
 
-    def margins(self, resolved: Any) -> tuple[Any, Any]:
+    def margins(self, resolved: PyTree) -> tuple[Any, Any]:
         """The least eigenvalue of x and of s that τ = 0 leaves positive, or 1 if that is less or there is none."""
         return 1.0, 1.0
 
     @abstractmethod
-    def lifted_frame(self, resolved: Any, tau: Array) -> Frame:
+    def lifted_frame(self, resolved: PyTree, tau: Array) -> Frame:
         """The frame of the pair. Its weights span no more than τ² to 1/τ², for a w of length 1."""
 
     # Interior steps are taken in a frame.
@@ -118,18 +120,18 @@ class Cone(ABC):
         """Numbers that all equal τ exactly where the pair is on the central path."""
 
     @abstractmethod
-    def out(self, scaling: Any, u: Array) -> Array:
+    def out(self, scaling: PyTree, u: Array) -> Array:
         """Take a primal vector out of the frame."""
 
     @abstractmethod
-    def into(self, scaling: Any, v: Array) -> Array:
+    def into(self, scaling: PyTree, v: Array) -> Array:
         """Take a dual vector into the frame. This is the adjoint of `out`."""
 
-    def rows_into(self, scaling: Any, rows: Array) -> Array:
+    def rows_into(self, scaling: PyTree, rows: Array) -> Array:
         """Take dual vectors of shape (rows, *shape) into the frame, as (count, rows, compact length)."""
         return jax.vmap(lambda row: self.into(scaling, row), out_axes=1)(rows)
 
-    def weights(self, scaling: Any) -> Weights | None:
+    def weights(self, scaling: PyTree) -> Weights | None:
         """None if the map has no such form."""
         return None
 

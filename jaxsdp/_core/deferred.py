@@ -5,6 +5,7 @@ from functools import cached_property
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsdp._backend.tracing import Numeric, is_traced, on_host
 from jaxsdp._data.status import is_solved
@@ -40,7 +41,7 @@ class Deferred:
         check, self._check = self._check, None  # which frees the problem
         return check is not None and check()
 
-    def code(self, centered: Numeric, status: Numeric) -> Numeric:
+    def code(self, centered: Numeric, status: Numeric) -> Array:
         """The leaf of a result. Without a check of its own, `centered` is final."""
         code = (
             on_host(centered).astype(np.int8)
@@ -48,7 +49,7 @@ class Deferred:
             else is_solved(on_host(status)) * np.int8(_UNCHECKED)
         )
         return (
-            jax.device_put(code, centered.sharding)
+            jax.device_put(code, centered.sharding)  # type: ignore[return-value]
             if isinstance(centered, jax.Array) and not is_traced(centered)
             else code
         )
@@ -61,6 +62,6 @@ class Deferred:
         if is_traced((code, error)):
             return code == _YES
         known, error = on_host((code, error))
-        is_own = np.shape(known) == () and known == _UNCHECKED and np.array_equal(error, self._error)
+        is_own = np.shape(known) == () and known == _UNCHECKED and np.array_equal(error, self._error)  # type: ignore[arg-type]
         flag = np.asarray(self.passes if is_own else known == _YES)
         return jax.device_put(flag, code.sharding) if isinstance(code, jax.Array) else flag[()]

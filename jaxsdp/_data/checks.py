@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,12 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp._backend.fork import refuse_if_forked
-from jaxsdp._backend.tracing import is_traced, usual_promotion
+from jaxsdp._backend.tracing import Numeric, is_traced, usual_promotion
 from jaxsdp._cones import CONES, PUBLIC_WORDS
 from jaxsdp._data.layout import Block
 from jaxsdp._errors import InputError
+
+Given: TypeAlias = Any  # a caller's data: an array, a SciPy or BCOO matrix, or a list of those with one for each block
 
 
 class Sparse(NamedTuple):
@@ -25,21 +27,21 @@ class Sparse(NamedTuple):
     values: Any
 
 
-def _is_jax_sparse(value: Any, kind: str) -> bool:
+def _is_jax_sparse(value: Given, kind: str) -> bool:
     # The module is slow to import, and whoever holds one of its matrices has imported it.
     return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: Given) -> bool:
     return scipy.sparse.issparse(value) or _is_jax_sparse(value, "JAXSparse")
 
 
-def is_block_list(value: Any) -> bool:
+def is_block_list(value: Given) -> bool:
     """Nested lists of numbers are one array; a list that holds arrays is several blocks."""
     return isinstance(value, list | tuple) and any(len(getattr(item, "shape", ())) for item in value)
 
 
-def named_blocks(name: str, value: Any, is_single: bool, count: int) -> list[tuple[str, Any]]:
+def named_blocks(name: str, value: Given, is_single: bool, count: int) -> list[tuple[str, Given]]:
     if is_single:
         return [(name, value)]
     if not isinstance(value, list | tuple) or len(value) != count:
@@ -48,14 +50,14 @@ def named_blocks(name: str, value: Any, is_single: bool, count: int) -> list[tup
     return [(f"{name}[{k}]", item) for k, item in enumerate(value)]
 
 
-def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None, finite: bool = True) -> Any:
+def real_array(name: str, value: Given, shape: tuple[int, ...] | None = None, finite: bool = True) -> Any:
     array = number_array(name, value, shape, finite)
     if jnp.iscomplexobj(array):
         raise InputError(f"{name} is complex, but only the C and A of a matrix block may be")
     return array
 
 
-def block_array(name: str, value: Any, block: Block, shape: tuple[int, ...] | None = None) -> Any:
+def block_array(name: str, value: Given, block: Block, shape: tuple[int, ...] | None = None) -> Any:
     """Values that belong to a block, complex only if it is Hermitian."""
     array = number_array(name, value, shape)
     if jnp.iscomplexobj(array) and block.cone == "psd":
@@ -63,7 +65,7 @@ def block_array(name: str, value: Any, block: Block, shape: tuple[int, ...] | No
     return array if block.cone == "hermitian" else real_array(name, array, finite=False)
 
 
-def number_array(name: str, value: Any, shape: tuple[int, ...] | None = None, finite: bool = True) -> Any:
+def number_array(name: str, value: Given, shape: tuple[int, ...] | None = None, finite: bool = True) -> Any:
     if is_sparse(value):
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     try:
@@ -89,7 +91,7 @@ def _is_power(word: Any) -> bool:
     )
 
 
-def read_blocks(costs: list[tuple[str, Any]], cones: Any) -> tuple[Block, ...]:
+def read_blocks(costs: list[tuple[str, Given]], cones: Any) -> tuple[Block, ...]:
     """A matrix block counts as Hermitian here, until its data shows that it is real."""
     words = [cones] if isinstance(cones, str) or _is_power(cones) else [None] * len(costs) if cones is None else cones
     if not isinstance(words, Sequence) or len(words) != len(costs):
@@ -97,7 +99,7 @@ def read_blocks(costs: list[tuple[str, Any]], cones: Any) -> tuple[Block, ...]:
     return tuple(_read_block(*cost, word) for cost, word in zip(costs, words, strict=True))
 
 
-def _read_block(name: str, cost: Any, given: Any) -> Block:
+def _read_block(name: str, cost: Given, given: Any) -> Block:
     ndim, size = len(cost.shape), min(cost.shape, default=0)
     if ndim not in (1, 2) or len(set(cost.shape)) != 1 or not size:
         raise InputError(f"{name} must be a square matrix or a vector, and not empty, got shape {cost.shape}")
@@ -121,7 +123,7 @@ def _read_block(name: str, cost: Any, given: Any) -> Block:
     return Block(word, size, tuple(np.broadcast_to(alpha, count).astype(float).tolist()))
 
 
-def read_weights(Q: Any, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
+def read_weights(Q: Given, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
     """For each block None, a number as an array with no axis, or a flattened array."""
     if Q is None:
         return [None] * len(blocks)
@@ -138,7 +140,7 @@ def read_weights(Q: Any, blocks: tuple[Block, ...], is_single: bool) -> list[Any
     return weights
 
 
-def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
+def read_constraints(name: str, value: Given, m: int, block: Block) -> Any:
     """One block of A, as a `Sparse` or as a dense matrix with flattened rows."""
     if isinstance(value, list | tuple) and any(map(is_sparse, value)):
         if not all(scipy.sparse.issparse(row) and row.shape == block.shape for row in value):
@@ -158,7 +160,7 @@ def read_constraints(name: str, value: Any, m: int, block: Block) -> Any:
     return Sparse(coordinates[0], column, block_array(name, values, block))
 
 
-def _listed(name: str, value: Any) -> tuple[list[Any], Any]:
+def _listed(name: str, value: Given) -> tuple[list[Any], Any]:
     """The coordinates and the values of a sparse array."""
     if scipy.sparse.issparse(value):
         listed = value.tocoo()
@@ -171,24 +173,24 @@ def _listed(name: str, value: Any) -> tuple[list[Any], Any]:
             shape = np.array(value.shape, value.indices.dtype)
             index = jnp.where(value.indices < 0, value.indices + shape, value.indices)
             return list(jnp.where(((index >= 0) & (index < shape)).all(1, keepdims=True), index, -1).T), value.data
-    index = np.asarray(value.indices, np.int64)
-    index = np.where(index < 0, index + value.shape, index)
-    inside = np.flatnonzero(((index >= 0) & (index < value.shape)).all(1))
-    return list(index[inside].T), value.data if len(inside) == len(index) else value.data[inside]
+    known = np.asarray(value.indices, np.int64)
+    known = np.where(known < 0, known + value.shape, known)
+    inside = np.flatnonzero(((known >= 0) & (known < value.shape)).all(1))
+    return list(known[inside].T), value.data if len(inside) == len(known) else value.data[inside]
 
 
-def has_traced_pattern(cost: Any) -> bool:
+def has_traced_pattern(cost: Given) -> bool:
     return _is_jax_sparse(cost, "BCOO") and is_traced(cost.indices)
 
 
-def stays_sparse(cost: Any) -> bool:
+def stays_sparse(cost: Given) -> bool:
     """Whether a block's C is a sparse matrix whose pattern is known."""
     if _is_jax_sparse(cost, "BCOO"):
         return cost.ndim == 2 and not (cost.n_batch or cost.n_dense or is_traced(cost.indices))
     return scipy.sparse.issparse(cost) and cost.ndim == 2
 
 
-def read_cost(name: str, cost: Any, block: Block) -> Sparse:
+def read_cost(name: str, cost: Given, block: Block) -> Sparse:
     if cost.shape != block.shape:
         raise InputError(f"{name} must have shape {block.shape}, got {cost.shape}")
     (i, j), values = _listed(name, cost)
@@ -196,7 +198,7 @@ def read_cost(name: str, cost: Any, block: Block) -> Sparse:
 
 
 @usual_promotion()
-def working_type(arrays: list[Any]) -> np.dtype:
+def working_type(arrays: list[Numeric]) -> np.dtype:
     """The common real type as JAX sees it, but at least float32."""
     common = jnp.result_type(float, *{jax.dtypes.canonicalize_dtype(array.dtype) for array in arrays})
     return np.dtype(jnp.finfo(jnp.promote_types(common, jnp.float32)).dtype)
@@ -206,7 +208,7 @@ def block_type(dtype: np.dtype, is_complex: bool) -> np.dtype:
     return np.promote_types(dtype, np.complex64) if is_complex else dtype
 
 
-def join(name: str, parts: list[Any], dtype: np.dtype) -> Array:
+def join(name: str, parts: list[Numeric], dtype: np.dtype) -> Array:
     """Concatenate along the last axis, in the working precision."""
     refuse_if_forked()
     if is_traced(parts):
@@ -220,7 +222,7 @@ def join(name: str, parts: list[Any], dtype: np.dtype) -> Array:
         return jax.device_put(joined)
 
 
-def flatten(name: str, value: Any, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
+def flatten(name: str, value: Given, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
     """The flattened blocks of a C, X or S."""
     named = named_blocks(name, value, is_single, len(blocks))
     return [block_array(*item, block, block.shape).ravel() for item, block in zip(named, blocks, strict=True)]

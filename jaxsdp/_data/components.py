@@ -37,7 +37,8 @@ def find_components(structure: Structure) -> tuple[Components | None, ...]:
         np.sort(np.append(structure.cost.column, list_entries(structure)[1])),
         block_starts(structure.blocks),
     )
-    ends, found = np.searchsorted(places, starts), []
+    ends = np.searchsorted(places, starts)
+    found: list[Components | None] = []
     for k, block in enumerate(structure.blocks):
         count = 1
         if len(block.shape) == 2:

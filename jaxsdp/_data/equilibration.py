@@ -85,7 +85,7 @@ def _ruiz(data: Data, first: Array) -> tuple[Array, Array]:
         weights = data.space.equilibrate(weights)
         return rows, columns, columns * lax.rsqrt(or_one(weights))
 
-    rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, *[jnp.ones_like(data.C)] * 2))
+    rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, jnp.ones_like(data.C), jnp.ones_like(data.C)))
     return or_one(jnp.sqrt(rows)) / sums, jnp.sqrt(columns) * first
 
 

@@ -23,7 +23,8 @@ T = TypeVar("T")
 # A block joins a stack of larger ones if it is nearly as large, or if all its padding has this few entries, or this
 # share of the stack's.
 _LIKE_SIZE = 0.8
-_CHEAP_PADDING, _CHEAP_PADDING_SHARE = 1000, 0.15
+_CHEAP_PADDING = 1000  # entries, which cost less than one more kernel's launch
+_CHEAP_PADDING_SHARE = 0.15  # of the stack's entries
 
 
 class Block(NamedTuple):

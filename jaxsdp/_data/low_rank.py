@@ -111,7 +111,7 @@ def _matrix_factors(blocks: tuple[Block, ...], is_spread: tuple[bool, ...], R: A
     factors = []
     for block, part, own, spreads in zip(blocks, block_parts(blocks, R), components, is_spread, strict=True):
         factor = without_rotation(part, own) if len(block.shape) == 2 else None
-        factors.append(side_by_side(factor, own) if spreads else factor)
+        factors.append(side_by_side(factor, own) if spreads else factor)  # type: ignore[arg-type]
     return tuple(factors)
 
 

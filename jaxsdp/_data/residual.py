@@ -1,10 +1,11 @@
 """The smoothed Fischer–Burmeister residual H_τ, equation (3.1) of the paper."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._backend.tracing import Numeric, PyTree
 from jaxsdp._data.structure import Data, Geometry
 
 
@@ -13,12 +14,17 @@ class Variables(NamedTuple):
     y: Array
     S: Array
 
+    @staticmethod
+    def of(*parts: Numeric) -> "Variables":
+        """Of NumPy's arrays too, which JAX takes as its own."""
+        return Variables(*cast(tuple[Array, ...], parts))
+
 
 class Residual(NamedTuple):
     tau: Array
     primal: Array
-    dual: Any
-    complementarity: Any
+    dual: PyTree
+    complementarity: PyTree
 
 
 def feasibility(data: Data, Z: Variables) -> tuple[Array, Array]:

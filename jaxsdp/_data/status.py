@@ -99,7 +99,7 @@ def is_final(status: Numeric) -> Numeric:
     return (status == Status.OPTIMAL.value) | has_certificate(status) | (status == Status.INVALID_INPUT.value)
 
 
-def demoted(status: Numeric, error: Numeric, tol: Numeric) -> Numeric:
+def demoted(status: N, error: Numeric, tol: Numeric) -> N:
     """The status of a solved problem, once its point has been judged again."""
     where = arrays_of(status, error, tol).where
     earned = where(error <= tol, status, where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value))

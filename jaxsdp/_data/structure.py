@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from types import MethodType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.machine import device_memory
-from jaxsdp._backend.tracing import is_traced, pytree, static
+from jaxsdp._backend.tracing import Numeric, is_traced, pytree, static
 from jaxsdp._cones import MATRIX_WORDS, Quadratic, Space
 from jaxsdp._data.layout import Block, Layout, block_starts, plan_layout, transposed_places
 from jaxsdp._errors import InputError
@@ -32,6 +32,11 @@ class Values(NamedTuple):
     A: Array
     b: Array
     Q: Array | None = None  # a number or all the entries, for each block that has one
+
+    @staticmethod
+    def of(*parts: Numeric | None) -> "Values":
+        """Of NumPy's arrays too, which JAX takes as its own."""
+        return Values(*cast(tuple[Array, ...], parts))
 
 
 @pytree

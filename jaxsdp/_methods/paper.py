@@ -25,8 +25,11 @@ from jaxsdp._methods.splitting.douglas_rachford import Workspace, matrix_free_ta
 from jaxsdp._operators.tables import TabledOperator, plan_tables
 
 # Section 5 of the paper.
-ETA_2, ETA_3 = 0.5, 0.8
-GAMMA, GAMMA_1, GAMMA_2 = 0.2, 0.5, 2.0
+ETA_2 = 0.5  # the ratio above which the radius is kept
+ETA_3 = 0.8  # the ratio from which it grows
+GAMMA = 0.2  # the factor on τ, and on the radius after a rejection
+GAMMA_1 = 0.5  # on the radius after a poor step
+GAMMA_2 = 2.0  # on the radius after a good one
 EPSILON = 1e-8
 # The paper leaves the accuracy of Step 2 open.
 _CG_FORCING = 0.01

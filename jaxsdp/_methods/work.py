@@ -10,15 +10,19 @@ from jaxsdp._schur.costs import EIGH_CUBE, EIGH_SQUARE, FLOP, GATHER, PASS, SCAT
 from jaxsdp._schur.normal import best_offer
 from jaxsdp._schur.protocol import Offer
 
-_STEP_OVERHEAD, _PRODUCT_OVERHEAD = 3e5, 5e4  # the many tiny kernels
+_STEP_OVERHEAD = 3e5  # nanoseconds of an interior step's many tiny kernels
+_PRODUCT_OVERHEAD = 5e4  # the same for a step of splitting
 _STEP_PRODUCTS = 13  # of two matrices, for each block
-_STEP_PASSES, _PRODUCT_PASSES = 40, 25  # over a point; the second is mostly Anderson mixing
-_STEP_OPERATOR_PRODUCTS, _SPLITTING_OPERATOR_PRODUCTS = 12, 4  # with A or its adjoint
+_STEP_PASSES = 40  # over a point, in an interior step
+_PRODUCT_PASSES = 25  # the same in a step of splitting, mostly for Anderson mixing
+_STEP_OPERATOR_PRODUCTS = 12  # with A or its adjoint, in an interior step
+_SPLITTING_OPERATOR_PRODUCTS = 4  # the same in a step of splitting
 _USUAL_DEGREES = 3, 30  # of splitting's projection, where the rows hardly overlap and where they do
 _OVERLAP = 4  # rows that meet in a typical entry of A
 _COMPLEX = 3  # real products in a complex one
 _ROUGH = 0.6  # the time of float32, in which splitting mostly works
-_BARRIER_FRAME, _BARRIER_LIFT = 2000.0, 2500.0  # for each triple
+_BARRIER_FRAME = 2000.0  # nanoseconds for the scaling of one exponential or power cone
+_BARRIER_LIFT = 2500.0  # the same for its projection
 
 
 def factor_offer(structure: Structure, members: int = 1) -> Offer:

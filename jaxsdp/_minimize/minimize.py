@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.functions import Closure, Function, narrowed
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.precision import in_64_bits
-from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
+from jaxsdp._backend.tracing import Numeric, PyTree, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, has_point, is_solved
@@ -44,9 +43,9 @@ _KEPT_MODELS = 32
 
 
 def minimize(
-    objective: Callable[[Any], ArrayLike],
-    x0: Any,
-    constraints: Callable[[Any], Any] | None = None,
+    objective: Callable[[PyTree], ArrayLike],
+    x0: object,
+    constraints: Callable[[PyTree], PyTree] | None = None,
     *,
     tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
@@ -87,7 +86,7 @@ def minimize(
     options = check_options(given, tol, max_steps, "auto", smoothing, verbose, time_limit, dtype=dtype)
     outline, listing, closures = _trace(objective, constraints, variables, tree, options)
     start = call(_pack, (variables, given), arrays) if is_traced(arrays) else _pack(variables, given, arrays)
-    request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)
+    request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)  # type: ignore[arg-type]
     reader = _find_reader(outline, listing, request.values, options)
     warm = _read_warm_start(warm_start, variables, listing.rules, given)
     kind = Kind.of(request, warm)
@@ -118,8 +117,8 @@ def _pack(variables: tuple[Packing, ...], dtype: np.dtype, arrays: list[Numeric]
 
 
 def _trace(
-    objective: Callable[[Any], ArrayLike],
-    constraints: Callable[[Any], Any] | None,
+    objective: Callable[[PyTree], ArrayLike],
+    constraints: Callable[[PyTree], PyTree] | None,
     variables: tuple[Packing, ...],
     tree: jax.tree_util.PyTreeDef,
     options: Options,
@@ -246,7 +245,7 @@ def _results(variables: tuple[Packing, ...], rules: tuple[Rule, ...], x: Numeric
         xp.where(is_solved(status), part, xp.where(is_shown, without_derivatives(part), np.nan))
         for part, is_shown in ((x, has_point(status)), (z, has_point(status) | is_infeasible))
     )
-    return unpack_all(variables, x), list(map(Rule.dual, rules, split(rules, z)))
+    return unpack_all(variables, x), list(map(Rule.dual, rules, split(rules, z)))  # type: ignore[arg-type]
 
 
 def _as_minimum(

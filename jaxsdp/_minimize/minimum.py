@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.tracing import Numeric, is_traced, pytree, static
+from jaxsdp._backend.tracing import Numeric, PyTree, is_traced, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Warm
 from jaxsdp._data.status import Status, explain, tally
@@ -41,9 +41,9 @@ class Minimum:
 
     __module__ = "jaxsdp"
 
-    x: Any
+    x: PyTree
     value: Array
-    duals: Any
+    duals: PyTree
     steps: Array
     _status: Array
     _error: Array

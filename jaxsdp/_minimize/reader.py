@@ -39,7 +39,7 @@ _NOISE_ROUND_OFFS = 30.0  # in ε: the imaginary part of a real equation that is
 class Closures(NamedTuple):
     """The values of a request."""
 
-    start: Numeric
+    start: Array
     objective: Closure
     constraints: Closure
 
@@ -91,7 +91,7 @@ class Reader(Rewriting):
         return [[jnp.asarray(next(flat), kind) for kind in own] for own in kinds]
 
     def _rows_of_rules(self, closure: Closure, y: Array) -> list[Array]:
-        return [rule.rows(*own) for rule, own in zip(self._outline.rules, self._arguments(closure, y), strict=True)]
+        return [rule.rows(*own) for rule, own in zip(self._outline.rules, self._arguments(closure, y), strict=True)]  # type: ignore[misc]
 
     def _cost(self, closure: Closure, y: Array) -> list[Array]:
         return [jnp.asarray(self._outline.objective(closure, y)[0], y.dtype)[None]]
@@ -229,7 +229,7 @@ class Reader(Rewriting):
     def forward(self, request: Request[Closures]) -> Request[Inputs]:
         given = request.values
         objective = None if self.is_linear else Objective(given.start, given.objective)
-        return request._replace(values=Inputs(call(Reader.read, (self,), given)[0]), objective=objective)
+        return request._replace(values=Inputs(call(Reader.read, (self,), given)[0]), objective=objective)  # type: ignore[arg-type, return-value]
 
     def back(self, request: Request, answer: Answer) -> Answer:
         return answer

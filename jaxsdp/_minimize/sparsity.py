@@ -7,7 +7,7 @@ known, so an operation that has no rule here only costs speed.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -100,11 +100,11 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
     if name in _SUMS:
         return [_SUMS[name](*(_as_matrix(value, own, shape, width) for value, own in zip(inputs, shapes, strict=True)))]
     if name == "convert_element_type":
-        return [inputs[0] if jnp.issubdtype(kind_of(eqn.outvars[0]).dtype, jnp.complexfloating) else inputs[0].real]
+        return [inputs[0] if kind_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])]
     return [_product(eqn, inputs)] * count
 
 
-def _evaluate(eqn: JaxprEqn, inputs: Sequence[Value], **changes: object) -> list[np.ndarray]:
+def _evaluate(eqn: JaxprEqn, inputs: Sequence[Value], **changes: object) -> list[Any]:
     results = eqn.primitive.bind(*inputs, **eqn.params | changes)
     return list(map(np.asarray, results if eqn.primitive.multiple_results else [results]))
 
@@ -138,7 +138,7 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
     return [stacked[source] if fit else None for source, fit in zip(sources, fits, strict=True)]
 
 
-def _product(eqn: JaxprEqn, inputs: list[Value]) -> csr_array | None:
+def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
     """An operation that multiplies one array of variables by coefficients, and adds up some of the terms."""
     name, shapes, shape = eqn.primitive.name, [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
     sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]

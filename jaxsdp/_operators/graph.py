@@ -16,7 +16,8 @@ from jaxsdp._backend.tracing import pytree, repeat, static
 # A sum of gathers fuses into one pass, and is many times as fast as a scatter. So each row's first entries lie in
 # tables, as long as this share of a column is filled. The rest are summed in runs, and only the runs are scattered.
 _LEAST_FILL = 0.1
-_MOST_WIDTH, _RUN = 16, 4  # each column of a table is compiled separately
+_MOST_WIDTH = 16  # columns of a table, each of which is compiled separately
+_RUN = 4  # entries of a run; longer ones are mostly padding
 
 
 @pytree

@@ -14,12 +14,12 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from jaxsdp._backend.indexing import indices
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 
 _CANCELLED = 8 * np.finfo(float).eps  # a sum this small beside its terms is zero
 
 
-def sum_by(group: np.ndarray, terms: Any, count: int) -> Any:
+def sum_by(group: np.ndarray, terms: Numeric, count: int) -> Numeric:
     if arrays_of(terms) is np:
         return np.bincount(group, terms, count).astype(terms.dtype)
     if len(group) == count and (group == np.arange(count)).all():
@@ -27,12 +27,12 @@ def sum_by(group: np.ndarray, terms: Any, count: int) -> Any:
     return jnp.zeros(count, terms.dtype).at[indices(group)].add(terms, mode="promise_in_bounds")
 
 
-def pick(vector: Any, index: np.ndarray) -> Any:
+def pick(vector: Numeric, index: np.ndarray) -> Numeric:
     if arrays_of(vector) is np:
         return vector[index]
     if len(index) and (np.diff(index) == 1).all():
         return vector[index[0] : index[-1] + 1]
-    return vector.at[indices(index)].get(mode="promise_in_bounds") if len(index) else vector[:0]
+    return jnp.asarray(vector).at[indices(index)].get(mode="promise_in_bounds") if len(index) else vector[:0]
 
 
 def random_numbers(count: int, seed: int) -> np.ndarray:
@@ -50,7 +50,7 @@ class Affine:
     linear: csr_array  # has a column for each symbol that existed when it was made
 
     @staticmethod
-    def of(constant: Any) -> "Affine":
+    def of(constant: np.ndarray | Sequence[float]) -> "Affine":
         return Affine(np.asarray(constant, float), csr_array((len(constant), 0)))
 
     @staticmethod
@@ -62,14 +62,14 @@ class Affine:
     def __len__(self) -> int:
         return len(self.constant)
 
-    def __getitem__(self, index: Any) -> "Affine":
+    def __getitem__(self, index: np.ndarray | slice) -> "Affine":
         return Affine(self.constant[index], self.linear[index]) if self.linear.nnz else Affine.of(self.constant[index])
 
     def __add__(self, other: "Affine") -> "Affine":
         width = max(self.linear.shape[1], other.linear.shape[1])
         return Affine(self.constant + other.constant, _widened(self.linear, width) + _widened(other.linear, width))
 
-    def __mul__(self, factors: Any) -> "Affine":
+    def __mul__(self, factors: np.ndarray | float) -> "Affine":
         linear = self.linear.copy()
         linear.data *= np.repeat(factors, np.diff(linear.indptr)) if np.ndim(factors) else factors
         linear.eliminate_zeros()
@@ -106,7 +106,7 @@ class Affine:
     def total(self) -> "Affine":
         return self.summed(np.zeros(len(self), int), 1)
 
-    def at(self, symbols: Any) -> Any:
+    def at(self, symbols: Numeric) -> Numeric:
         constant, linear = self.constant.astype(symbols.dtype, copy=False), self.linear
         if not linear.nnz:
             return arrays_of(symbols).asarray(constant)
@@ -120,7 +120,7 @@ class Affine:
 
     def probe(self, seed: int) -> np.ndarray:
         """The values at random symbols. Entries that agree there agree everywhere."""
-        return self.at(random_numbers(self.linear.shape[1], seed))
+        return np.asarray(self.at(random_numbers(self.linear.shape[1], seed)))
 
 
 class Symbols:
@@ -144,11 +144,11 @@ class Symbols:
             return result
         return result + self.derive(_multiply, len(both), a[both], b[both]).summed(both, len(a))
 
-    def evaluate(self, inputs: Any) -> Any:
+    def evaluate(self, inputs: Numeric) -> Numeric:
         for function, arguments in self._derived:
             inputs = arrays_of(inputs).concatenate([inputs, function(*(part.at(inputs) for part in arguments))])
         return inputs
 
 
-def _multiply(a: Any, b: Any) -> Any:
+def _multiply(a: Numeric, b: Numeric) -> Numeric:
     return a * b

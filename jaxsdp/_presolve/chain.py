@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import noise
-from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, without_derivatives
+from jaxsdp._backend.tracing import Numeric, absolute, arrays_of, is_traced, on_host, without_derivatives
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.judge import unit_free_error, usual_size
 from jaxsdp._data.low_rank import as_variables
@@ -141,7 +141,7 @@ class Chain(Rewriting):
         symbols = self._program.symbols.evaluate(xp.concatenate([inputs, change]))
         values = standard.values(symbols)
         varying = [value for value, source in zip(values, standard[1:5], strict=True) if source and source.linear.nnz]
-        is_huge = sum((abs(value) >= _FROM_INFINITY).any() for value in varying) > 0
+        is_huge = sum((absolute(value) >= _FROM_INFINITY).any() for value in varying) > 0  # type: ignore[arg-type, misc]
         C = xp.where(has_nan | (has_infinity & is_huge), np.nan, values.C) if len(parameters) else values.C
         return symbols, values._replace(C=C), standard.offset.at(symbols)[0]
 
@@ -154,7 +154,7 @@ class Chain(Rewriting):
 
     def forward(self, request: Request[Inputs]) -> Request[Values]:
         _, values, offset = self._pose(request.values)
-        return request._replace(values=values, offset=without_derivatives(offset))
+        return request._replace(values=values, offset=without_derivatives(offset))  # type: ignore[arg-type, return-value]
 
     def back(self, request: Request[Inputs], answer: Answer) -> Answer[ModelResult]:
         """The point is judged again on the model's own rows."""
@@ -175,7 +175,7 @@ class Chain(Rewriting):
 
     def _judge(
         self, request: Request[Inputs], symbols: Numeric, point: ModelPoint, answer: Answer
-    ) -> tuple[Numeric, Numeric]:
+    ) -> tuple[Array, Array]:
         """The point's error and its objective."""
         xp, (x, z, _), given = arrays_of(symbols), point, request.values
         evidence = model_evidence(self._program, *without_derivatives((symbols, point)), not self._is_smoothed)
@@ -185,11 +185,11 @@ class Chain(Rewriting):
             value = optimal_value(self._program, symbols, x, z)
         if given.cost_change is not None:  # the cost holds all of dP·x, and the objective only half
             value -= (given.cost_change * x).sum() / 2
-        return xp.maximum(unit_free_error(evidence, request.tol), answer.error), value
+        return xp.maximum(unit_free_error(evidence, request.tol), answer.error), value  # type: ignore[return-value]
 
     def cold_start(self, dtype: np.dtype) -> Warm:
         X, y = np.zeros(len(self.constants.C), dtype), np.zeros(self.structure.m, dtype)
-        return Warm(Variables(X, y, X), np.asarray(Status.INVALID_INPUT, np.int32))
+        return Warm(Variables.of(X, y, X), np.asarray(Status.INVALID_INPUT, np.int32))
 
     def warm(self, warm: Warm) -> Warm | None:
         """A model's warm start is a point of its first standard form."""
@@ -200,14 +200,14 @@ class Chain(Rewriting):
         """That of the given change of the parameters, or of a random one."""
         parameters = on_host(request.values.parameters)
         xp = arrays_of(parameters)
-        sizes = xp.where(abs(parameters) < NO_BOUND, abs(parameters), 0)
+        sizes = xp.where(absolute(parameters) < NO_BOUND, absolute(parameters), 0)
         move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(0, sizes.shape, sizes.dtype, xp)
         return call(_values_change, (self,), parameters, move if change is None else change)
 
     def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
         if not len(self.held.row):
             return request
-        change = cost_change(self.held, self._pose(request.values)[0], answer().Z.x)
+        change = cost_change(self.held, self._pose(request.values)[0], answer().Z.x)  # type: ignore[arg-type]
         return request._replace(values=request.values._replace(cost_change=change))
 
     def reads_outside(self, support: np.ndarray, outputs: Outputs) -> bool:
@@ -215,11 +215,13 @@ class Chain(Rewriting):
         symbols, values, _ = self._pose(Inputs(np.ones(self.parameter_count)))
         X = np.full(len(values.C), np.nan)
         X[support] = 1
-        x, z, _ = self._point(np.ones_like(symbols), Variables(X, values.b, np.zeros_like(X)), np.zeros((), np.int32))
+        x, z, _ = self._point(
+            np.ones_like(symbols), Variables.of(X, values.b, np.zeros_like(X)), np.zeros((), np.int32)
+        )
         return any(np.isnan(output).any() for output in outputs(x, z))
 
 
-def _value_of(status: Numeric, value: Numeric) -> Numeric:
+def _value_of(status: Numeric, value: Numeric) -> Array:
     xp, failed = arrays_of(status, value), without_derivatives(value)
     for verdict, number in (
         (Status.PRIMAL_INFEASIBLE, np.inf),

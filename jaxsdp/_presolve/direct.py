@@ -18,7 +18,7 @@ class DirectChain(Chain):
     def _choose_form(self, program: Program) -> DualForm:
         return DualForm(with_a_block(program))
 
-    def _judge(
+    def _judge(  # type: ignore[override]
         self, request: Request[Inputs], symbols: Numeric, point: ModelPoint, answer: Answer
     ) -> tuple[Numeric, Numeric]:
         """The standard form's rows are the model's own, and only the method knows the objective."""

@@ -3,12 +3,12 @@
 A probability of −1e-12 meets every tolerance, but CVXPY evaluates its entropy as −∞.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._presolve.program import Program
 
 _NONNEGATIVE_ENTRIES = {"exp": (1, 2), "pow": (0, 1)}
@@ -18,7 +18,7 @@ class Domains(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def clip(self, x: Any) -> Any:
+    def clip(self, x: Numeric) -> Numeric:
         """It moves x by no more than its residuals, and leaves its derivatives alone."""
         xp = arrays_of(x)
         move = xp.clip(x, self.lower.astype(x.dtype), self.upper.astype(x.dtype)) - x

@@ -1,9 +1,8 @@
 """The dual form: the program's variables are y, and its slacks are S. This suits inequalities in a few variables."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxsdp._backend.tracing import Numeric
 from jaxsdp._data.layout import Block
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status
@@ -30,7 +29,7 @@ class DualForm:
         Q = [Affine.of(1 / program.weights.constant) if block is squares else None for block in blocks]
         self.standard = Standard.of(blocks, C, A, -program.c, Q, -program.d)
 
-    def point(self, symbols: Any, Z: Variables, share: Any) -> ModelPoint:
+    def point(self, symbols: Numeric, Z: Variables, share: Numeric) -> ModelPoint:
         return ModelPoint(Z.y, self._multipliers.times(symbols, Z.X), share)
 
 

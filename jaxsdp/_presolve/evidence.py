@@ -1,6 +1,6 @@
 """The evidence for a point on the program as the model wrote it. Rewritings can hide a residual behind a shift."""
 
-from jaxsdp._backend.tracing import Numeric, arrays_of
+from jaxsdp._backend.tracing import Numeric, absolute, arrays_of
 from jaxsdp._data.judge import Equations, Evidence, row_sizes, usual_size
 from jaxsdp._presolve.idle_rows import NO_BOUND
 from jaxsdp._presolve.program import ModelPoint, Program
@@ -13,7 +13,7 @@ def model_evidence(program: Program, symbols: Numeric, point: ModelPoint, has_ga
     """Each equality and inequality of either side, and the gap. The cones hold by construction."""
     G, (x, z, _), xp = program.G, point, arrays_of(symbols)
     c, h = program.c.at(symbols), program.h.at(symbols)
-    s, terms = G.times(symbols, x) + h, G.times(symbols, x, sizes=True) + abs(h)
+    s, terms = G.times(symbols, x) + h, G.times(symbols, x, sizes=True) + absolute(h)
     first_square, first_bound, first_cone = (
         program.equalities,
         program.cone_starts[0] - program.inequalities,
@@ -24,15 +24,15 @@ def model_evidence(program: Program, symbols: Numeric, point: ModelPoint, has_ga
     sizes = xp.concatenate([z[:first_square], weights * terms[squares], z[first_bound:]])
     missed = xp.concatenate([s[:first_square], 0 * s[squares], xp.minimum(s[first_bound:first_cone], 0)])
     objective = (c * x).sum() + (weights * s[squares] ** 2).sum() / 2
-    dual_terms, ones = abs(c) + G.T.times(symbols, sizes, sizes=True), xp.ones_like
-    row_units, usual_x = row_sizes(G.times(symbols, ones(x), sizes=True), xp.where(abs(h) < NO_BOUND, h, 0))
+    dual_terms, ones = absolute(c) + G.T.times(symbols, sizes, sizes=True), xp.ones_like
+    row_units, usual_x = row_sizes(G.times(symbols, ones(x), sizes=True), xp.where(absolute(h) < NO_BOUND, h, 0))
     usual_c = usual_size(c)
     return Evidence(
-        Equations(missed, terms[:first_cone], _UNIT_SLACK * row_units[:first_cone], abs(z[:first_cone])),
-        Equations(c - G.T.times(symbols, z), dual_terms, _UNIT_SLACK * usual_c, abs(x)),
+        Equations(missed, terms[:first_cone], _UNIT_SLACK * row_units[:first_cone], absolute(z[:first_cone])),
+        Equations(c - G.T.times(symbols, z), dual_terms, _UNIT_SLACK * usual_c, absolute(x)),
         objectives=xp.stack([objective, objective]),
-        gaps=abs((z * s)[first_bound:].sum(keepdims=True)) / _GAP_SLACK * has_gap,
-        gap_terms=(abs(z) * terms)[first_bound:].sum(keepdims=True),
+        gaps=absolute((z * s)[first_bound:].sum(keepdims=True)) / _GAP_SLACK * has_gap,
+        gap_terms=(absolute(z) * terms)[first_bound:].sum(keepdims=True),
         gap_unit=usual_x * usual_c,
         offset=program.d.at(symbols)[0],
     )

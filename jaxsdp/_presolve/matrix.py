@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxsdp._backend.tracing import Numeric, absolute
 from jaxsdp._presolve.affine import Affine, Symbols, pick, random_numbers, sum_by
 
 
@@ -20,9 +21,9 @@ class Matrix:
     values: Affine
 
     @staticmethod
-    def of(shape: tuple[int, int], row: Any, column: Any, values: Any) -> "Matrix":
+    def of(shape: tuple[int, int], row: ArrayLike, column: ArrayLike, values: Affine | ArrayLike) -> "Matrix":
         """From entries that may repeat, with values that may be plain numbers."""
-        values = values if isinstance(values, Affine) else Affine.of(np.broadcast_to(values, len(row)))
+        values = values if isinstance(values, Affine) else Affine.of(np.broadcast_to(values, np.shape(row)))
         keys = np.asarray(row, np.int64) * max(shape[1], 1) + np.asarray(column, np.int64)
         if (np.diff(keys) <= 0).any():
             keys, entry = np.unique(keys, return_inverse=True)
@@ -84,15 +85,15 @@ class Matrix:
         part = self.only(~vector.is_zero[self.column])
         return symbols.product(part.values, vector[part.column]).summed(part.row, self.shape[0])
 
-    def times(self, symbols: Any, vector: Any, sizes: bool = False) -> Any:
+    def times(self, symbols: Numeric, vector: Numeric, sizes: bool = False) -> Numeric:
         """The product at these values of the symbols, or with `sizes` the sum of the sizes of its terms."""
         terms = self.values.at(symbols) * pick(vector, self.column)
-        return sum_by(self.row, abs(terms) if sizes else terms, self.shape[0])
+        return sum_by(self.row, absolute(terms) if sizes else terms, self.shape[0])
 
     def probe(self, seed: int) -> np.ndarray:
         """The product with a random vector at random symbols. Rows that agree there agree everywhere."""
         terms = self.values.probe(seed) * random_numbers(self.shape[1], seed + 2**16)[self.column]
-        return sum_by(self.row, terms, self.shape[0])
+        return np.asarray(sum_by(self.row, terms, self.shape[0]))
 
 
 def equal_groups(*keys: np.ndarray, digits: int = 12) -> np.ndarray:

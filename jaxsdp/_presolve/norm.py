@@ -5,11 +5,11 @@ that, and the program is then solved with its cone.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack, mix_rows, replace_variables
@@ -26,7 +26,7 @@ class _Back(NamedTuple):
     coefficient: float
     cost: float
 
-    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
+    def __call__(self, symbols: Numeric, point: ModelPoint) -> ModelPoint:
         x, z, share = self.rows(symbols, self.variables(symbols, point))
         xp, square = arrays_of(x), (z[self.head + 1 : self.head + self.length] ** 2).sum()
         norm, price = xp.sqrt(xp.where(square > 0, square, 1)), self.cost / self.coefficient

@@ -1,22 +1,21 @@
 """Let a bound that is a parameter be infinite: its row then reads 1 ≥ 0."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.idle_rows import NO_BOUND
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.program import Program, Rewritten, mix_rows
 
 
-def _is_bound(h: Any) -> Any:
+def _is_bound(h: Numeric) -> Numeric:
     return (h < NO_BOUND).astype(h.dtype)
 
 
-def _bound_or_one(h: Any) -> Any:
+def _bound_or_one(h: Numeric) -> Numeric:
     return arrays_of(h).where(h < NO_BOUND, h, 1)
 
 

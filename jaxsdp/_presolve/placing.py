@@ -1,9 +1,10 @@
 """What both forms share: where a program's rows lie in the blocks, and values as functions of the symbols."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsdp._backend.tracing import Numeric
 from jaxsdp._cones import Quadratic
 from jaxsdp._data.layout import Block, runs
 from jaxsdp._data.structure import Structure, Values, sparse_structure
@@ -64,11 +65,11 @@ class Standard(NamedTuple):
         weights = [q for q in Q if q is not None]
         return Standard(structure, C, A.values[order], b, Affine.join(weights) if weights else None, offset)
 
-    def values(self, symbols: Any) -> Values:
+    def values(self, symbols: Numeric) -> Values:
         Q = None if self.Q is None else self.Q.at(symbols)
-        return Values(self.C.at(symbols), self.A.at(symbols), self.b.at(symbols), Q)
+        return Values.of(self.C.at(symbols), self.A.at(symbols), self.b.at(symbols), Q)
 
     @property
     def known(self) -> Values:
         """With NaN for what varies."""
-        return Values(self.C.known, self.A.known, self.b.known, self.Q and self.Q.known)  # type: ignore[arg-type]
+        return Values.of(self.C.known, self.A.known, self.b.known, self.Q and self.Q.known)  # type: ignore[arg-type]

@@ -3,11 +3,11 @@
 A variable is tied to a row that it can be read from, and that row is then no constraint. Other variables are free.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._cones import MATRIX_WORDS
 from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.residual import Variables
@@ -135,7 +135,7 @@ class PrimalForm:
         self._squares = G.rows(program.square_rows), program.h[program.square_rows]
         self._multipliers = reading.scaled_rows(copies).rows(np.arange(len(squares), len(slack_rows)))
 
-    def point(self, symbols: Any, Z: Variables, share: Any) -> ModelPoint:
+    def point(self, symbols: Numeric, Z: Variables, share: Numeric) -> ModelPoint:
         x = self._variables.times(symbols, Z.X) + self._shift.at(symbols)
         squares = (
             -share * self._weights.at(symbols) * (self._squares[0].times(symbols, x) + self._squares[1].at(symbols))

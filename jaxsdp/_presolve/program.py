@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsdp._backend.tracing import Numeric
 from jaxsdp._data.layout import Block, runs
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.matrix import Matrix
@@ -55,13 +56,13 @@ class Program:
 class ModelPoint(NamedTuple):
     """The variables and the multipliers, with share·c = Gᵀz. A square row's multiplier is −ws."""
 
-    x: Any
-    z: Any
-    share: Any  # 1 for a solution, and 0 where z proves that there is none
+    x: Numeric
+    z: Numeric
+    share: Numeric  # 1 for a solution, and 0 where z proves that there is none
 
 
 class WayBack(Protocol):
-    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
+    def __call__(self, symbols: Numeric, point: ModelPoint) -> ModelPoint:
         """From a point of the rewritten program, that of the program before."""
 
 
@@ -72,7 +73,7 @@ Rewritten = tuple[Program, WayBack] | None
 class _RowsBack(NamedTuple):
     mixing: Matrix
 
-    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
+    def __call__(self, symbols: Numeric, point: ModelPoint) -> ModelPoint:
         return point._replace(z=self.mixing.T.times(symbols, point.z))
 
 
@@ -97,7 +98,7 @@ class _VariablesBack(NamedTuple):
     mixing: Matrix
     shift: Affine
 
-    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
+    def __call__(self, symbols: Numeric, point: ModelPoint) -> ModelPoint:
         return point._replace(x=self.mixing.times(symbols, point.x) + self.shift.at(symbols))
 
 

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+from jaxsdp._backend.tracing import PyTree
 from jaxsdp._core.results import Answer, Request, Warm
-from jaxsdp._data.structure import Values
 
 
 class Rewriting(ABC):
@@ -21,7 +21,7 @@ class Rewriting(ABC):
         """An old point as a new one, if there is a way."""
         return warm
 
-    def direction(self, request: Request, change: Values | None) -> Values | None:
+    def direction(self, request: Request, change: PyTree) -> PyTree:
         """The change of the new values along which derivatives are checked. None stands for any change of the cost."""
         return change
 

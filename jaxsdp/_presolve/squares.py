@@ -6,7 +6,7 @@ enters as the change dP·x of the cost, once x is known. The same serves a weigh
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from jaxsdp._backend.linalg import eigh
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.matrix import Matrix
@@ -92,21 +92,21 @@ def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | N
     return scipy.sparse.coo_array(factor * sizes) if abs(factor.T @ factor - unit).max() <= noise else None
 
 
-def _fixed(values: Any) -> Any:
+def _fixed(values: Numeric) -> Numeric:
     return values if arrays_of(values) is np else lax.stop_gradient(values)
 
 
-def _is_zero(weights: Any) -> Any:
+def _is_zero(weights: Numeric) -> Numeric:
     return weights <= np.finfo(weights.dtype).eps ** _ZERO_WEIGHT_POWER
 
 
-def _roots(weights: Any) -> Any:
+def _roots(weights: Numeric) -> Numeric:
     xp, is_zero = arrays_of(weights), _is_zero(weights)
     roots = xp.where(is_zero, xp.sqrt(abs(_fixed(weights))), xp.sqrt(xp.where(is_zero, 1, weights)))
     return xp.where(weights >= 0, roots, np.nan)
 
 
-def _change_at_zero(weights: Any) -> Any:
+def _change_at_zero(weights: Numeric) -> Numeric:
     return 0 * weights if arrays_of(weights) is np else _first_derivative_at_zero(weights)
 
 
@@ -118,14 +118,14 @@ def _first_derivative_at_zero(weights: Array) -> Array:
 
 @jax.custom_jvp
 def _zero_mask(weights: Array) -> Array:
-    return _is_zero(weights).astype(weights.dtype)
+    return _is_zero(weights).astype(weights.dtype)  # type: ignore[return-value]
 
 
 _first_derivative_at_zero.defjvp(lambda w, dw: (_first_derivative_at_zero(*w), _zero_mask(*w) * dw[0]))
 _zero_mask.defjvp(lambda w, dw: (_zero_mask(*w), jnp.where(_is_zero(*w), np.nan, 0).astype(w[0].dtype) * dw[0]))
 
 
-def _fixed_factor(n: int, entries: Any) -> Any:
+def _fixed_factor(n: int, entries: Numeric) -> Numeric:
     """NaN if the matrix is indefinite. A unit diagonal first, so that small rows are not taken for round-off."""
     xp, matrix = arrays_of(entries), _fixed(entries).reshape(n, n)
     diagonal = xp.diagonal(matrix)
@@ -138,7 +138,7 @@ def _fixed_factor(n: int, entries: Any) -> Any:
     return xp.where(values[0] >= -_INDEFINITE * largest, roots[:, None] * rows * sizes, np.nan).ravel()
 
 
-def cost_change(held: Matrix, symbols: Array, x: Array) -> Array:
+def cost_change(held: Matrix, symbols: Array, x: Array) -> Numeric:
     """Zeros whose derivative is dP·x."""
     change = held.times(symbols, lax.stop_gradient(x))
     return _only_derivative(change) if (held.row != held.column).any() else change

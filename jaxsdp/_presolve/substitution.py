@@ -1,9 +1,10 @@
 """Substitute the variables that an equality fixes or defines."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsdp._backend.tracing import Numeric
 from jaxsdp._cones import MATRIX_WORDS
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
@@ -22,7 +23,7 @@ class _Back(NamedTuple):
     others: Matrix
     placing: Matrix
 
-    def __call__(self, symbols: Any, point: ModelPoint) -> ModelPoint:
+    def __call__(self, symbols: Numeric, point: ModelPoint) -> ModelPoint:
         x, z, share = self.variables(symbols, self.rows(symbols, point))
         multipliers = share * self.cost.at(symbols) - self.others.times(symbols, z)
         return ModelPoint(x, z + self.placing.times(symbols, multipliers), share)

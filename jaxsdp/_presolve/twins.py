@@ -31,4 +31,4 @@ def _roles(program: Program, seed: int) -> tuple[np.ndarray, np.ndarray]:
     rest = sum_by(G.row, own * x, G.shape[0])[G.row] - own * x
     # Arbitrary odd multipliers keep the three from standing in for each other.
     angles = 3 * np.arcsinh(rest / own) + 5 * np.arcsinh(program.h.probe(seed)[G.row] / own) + 7 * np.sign(own)
-    return program.c.probe(seed), sum_by(G.column, 2 + np.cos(angles), n)
+    return program.c.probe(seed), np.asarray(sum_by(G.column, 2 + np.cos(angles), n))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsdp._backend.tracing import Numeric, is_traced
 from jaxsdp._core.method import AnyMethod
@@ -41,10 +42,10 @@ class Clock:
 
 class Options(NamedTuple):
     precision: Precision
-    tol: Numeric
+    tol: Array
     max_steps: int
     method: str
-    smoothing: Numeric | None
+    smoothing: Array | None
     clock: Clock
     write: Callable[[str], object] | None  # takes a line for each step
     rank: int | None = None

@@ -66,7 +66,7 @@ def plan_model(
         chain = chain_of(keeps_norm)
 
         def may_take(selection: Selection, chain: Chain = chain) -> bool:
-            return kind.is_plain or not (selection.adds_rows and chain.reads_outside(selection.support, outputs))
+            return kind.is_plain or not (selection.adds_rows and chain.reads_outside(selection.support, outputs))  # type: ignore[arg-type]
 
         given = Given((*options.conversions, *before, chain), chain.structure, chain.constants, has_fixed_zeros=True)
         # A model with parameters is there to be solved again, so it gets programs of its own shape.

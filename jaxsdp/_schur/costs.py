@@ -7,4 +7,5 @@ SCATTER = 2.5
 PASS = 3.0  # one entry of an array that is written, transposed and read
 LOOP_TURN = 2e4  # the overhead of one turn of a loop
 CHOLESKY_FLOP = 0.02
-EIGH_CUBE, EIGH_SQUARE = 0.25, 200.0  # an eigendecomposition of order n takes these times n³ and n²
+EIGH_CUBE = 0.25  # times n³, for an eigendecomposition of order n
+EIGH_SQUARE = 200.0  # times n², for the same

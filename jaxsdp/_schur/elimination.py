@@ -19,7 +19,8 @@ from jaxsdp._schur.tree import Tree, elimination_tree, minimum_degree
 
 _MOST_GROUPS = 4  # each adds to the compile time
 _HEIGHT_RATIO = 1.4  # between the groups that merging starts from
-_MOST_WIDTH, _HEIGHT_PER_WIDTH = 48, 3  # wider panels scatter less, and pad and eliminate more
+_MOST_WIDTH = 48  # columns of a panel; wider ones scatter less, and pad and eliminate more
+_HEIGHT_PER_WIDTH = 3  # rows of a panel for each column, so that its triangle stays a small part
 _CHUNK_ENTRIES = 2**14  # enough work to hide the overhead of a turn
 _MOST_TARGETS = 2**28  # a gigabyte of addresses
 _TALLEST_STRIP = 160  # from here on, the products of a panel repay its overhead

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +48,7 @@ def store_size(sweeps: Sweeps) -> int:
     return _starts(sweeps)[-1] + len(sweeps.tail) * (len(sweeps.tail) + 1) + STRIP
 
 
-def blank_triangle(sweeps: Sweeps, dtype: Any) -> Triangle:
+def blank_triangle(sweeps: Sweeps, dtype: np.dtype) -> Triangle:
     strips = sweeps.strips and jnp.zeros((len(sweeps.strips.read) + 1, STRIP), dtype)
     tail = jnp.zeros((len(sweeps.tail),) * 2, dtype) if len(sweeps.tail) else None
     return Triangle(strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail)
@@ -60,7 +60,7 @@ def _times(a: Array, b: Array) -> Array:
     return matmul(a, b)
 
 
-def _sweep(groups: Groups, visit: Callable[[int, Array, T], T], state: T, like: Any, backwards: bool = False) -> T:
+def _sweep(groups: Groups, visit: Callable[[int, Array, T], T], state: T, like: object, backwards: bool = False) -> T:
     """Call visit(group's number, chunk, state) on all chunks, level by level."""
     if not groups:
         return state

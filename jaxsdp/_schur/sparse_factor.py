@@ -24,12 +24,13 @@ from jaxsdp._schur.terms import BlockwiseTerm, Fill
 
 # A sparse factor compiles for some seconds longer and keeps fewer digits. So it must be this much cheaper than a dense
 # one, which in turn must cost at least this much.
-_LEAST_GAIN, _LEAST_DENSE_COST = 1.5, 2e6
+_LEAST_GAIN = 1.5  # times as cheap
+_LEAST_DENSE_COST = 2e6  # nanoseconds
 _MOST_PAIRS = 10**8  # of rows that meet in a block or a column, with repeats
 _MOST_FILLED = 0.5  # the same, as a share of the matrix
 _LONG = 10  # a column is long from this many times √m entries, where its pairs alone would cost a hundred solves' rows
-# The least shift, as a power of ε. Without the terms of rank one the rest may be singular, so there it is larger.
-_SHIFT_POWER, _LOW_RANK_SHIFT_POWER = 0.93, 0.8
+_SHIFT_POWER = 0.93  # of ε: the least shift, some ten round-offs
+_LOW_RANK_SHIFT_POWER = 0.8  # the same where terms of rank one are left out, since the rest may be singular
 _SHIFT_GROWTH = 10.0  # after a factorisation that fails
 
 

@@ -66,8 +66,9 @@ def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Ar
         factor = _in_windows(rows, divide, factor)
         return inverses, factor, _in_windows(take(first_update, own_runs), update, work)
 
-    blanks = (jnp.zeros((count, STRIP), store.dtype) for count in (len(pivots), len(written) + 1))
-    inverses, factor, work = repeat(len(ends), level, (*blanks, store.reshape(-1, STRIP)), like=(weights, plan))
+    blanks = [jnp.zeros((count, STRIP), store.dtype) for count in (len(pivots), len(written) + 1)]
+    first = blanks[0], blanks[1], store.reshape(-1, STRIP)
+    inverses, factor, work = repeat(len(ends), level, first, like=(weights, plan))
     return work.ravel(), factor.at[pivots].set(-inverses, mode="promise_in_bounds")
 
 

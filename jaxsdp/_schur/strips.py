@@ -5,11 +5,12 @@ loops here must stay that small. Each turn writes once, after all its reads, or 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.linalg import epsilon
@@ -66,19 +67,21 @@ def plan_strips(
     return Strips(*map(indices, (ends, np.flatnonzero(is_pivot), runs, np.concatenate([*targets, [0]]), *sweeps)))
 
 
-def _at(array: Array, index: Any) -> Array:
+def _at(array: Array, index: ArrayLike) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _rows(array: Array, first: Any) -> Array:
+def _rows(array: Array, first: ArrayLike) -> Array:
     return lax.dynamic_slice_in_dim(array, first, STRIP, allow_negative_indices=False)
 
 
-def _put(array: Array, first: Any, rows: Array) -> Array:
+def _put(array: Array, first: ArrayLike, rows: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)
 
 
-def _each(start: Any, stop: Any, step: Callable[[Array, T], T], state: T, like: Any = None) -> tuple[Array, T]:
+def _each(
+    start: ArrayLike, stop: ArrayLike, step: Callable[[Array, T], T], state: T, like: object = None
+) -> tuple[Array, T]:
     def turn(old: tuple[Array, T]) -> tuple[Array, T]:
         return old[0] + 1, step(*old)
 

@@ -16,7 +16,7 @@ def die() -> None:
     os._exit(128 + signal.SIGINT)
 
 
-def _end(*_: Any) -> None:
+def _end(*_: object) -> None:
     with suppress(OSError):
         os.write(2, b"jaxsdp: interrupted\n")
     die()
@@ -44,7 +44,7 @@ def deferred() -> Iterator[Callable[[], bool]]:
     """The first Ctrl-C only sets a flag, so that the current step can end. A second one acts at once."""
     received = []
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         received.append(True)
         signal.signal(signal.SIGINT, _end)
 

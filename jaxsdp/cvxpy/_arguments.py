@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxsdp._backend.linalg import eigh
-from jaxsdp._backend.tracing import arrays_of, is_traced
+from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced
 from jaxsdp._data.checks import number_array, real_array
 from jaxsdp._errors import InputError
 
@@ -32,7 +32,7 @@ class Slot(NamedTuple):
     definiteness: int
 
     @staticmethod
-    def of(parameter: Any) -> "Slot":
+    def of(parameter: cvxpy.Parameter) -> "Slot":
         given = parameter.attributes
         words = "nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "boolean", "bounds"
         attribute = next((word for word in words if given[word] is not None and given[word] is not False), None)
@@ -70,7 +70,7 @@ class Slot(NamedTuple):
             return "was declared with bounds, but has a value outside them"
         return f"was declared {self.attribute}, but has a {'negative' if self.signs[0] > 0 else 'positive'} value"
 
-    def breaks_attribute(self, array: Any) -> Any:
+    def breaks_attribute(self, array: Numeric) -> Any:
         xp = arrays_of(array)
         if self.attribute is None or not array.size:
             return False
@@ -102,7 +102,7 @@ def _first_fault(problem: cvxpy.Problem, gp: bool) -> str:
     return textwrap.shorten(" ".join(str(part).split()), _SHOWN, placeholder=" …")
 
 
-def check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> tuple[list[Any], list[Any]]:
+def check_model(problem: cvxpy.Problem, parameters: Any, variables: Any, gp: bool) -> tuple[list[Any], list[Any]]:
     """The two lists."""
     if not isinstance(problem, cvxpy.Problem):
         raise InputError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")

@@ -65,10 +65,10 @@ class CvxpyLayer:
 
     def __init__(
         self,
-        problem: Any,
-        parameters: Sequence[Any],
-        variables: Sequence[Any],
-        solver: Any = None,
+        problem: cvxpy.Problem,
+        parameters: Sequence[cvxpy.Parameter],
+        variables: Sequence[cvxpy.Variable],
+        solver: object = None,
         gp: bool = False,
         verbose: bool = False,
         canon_backend: str | None = None,
@@ -244,24 +244,24 @@ class CvxpyLayer:
             with np.errstate(all="ignore"):
                 answer = solve(ports.parameters(dtype, True, on_host(arrays)), False)
                 variables, value = ports.results(answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
-            return variables, _details(answer, value, options)
+            return variables, _details(answer, value, options)  # type: ignore[return-value]
         parameters = call(Ports.parameters, (ports, dtype, False), arrays)
         if self._penalties and options.smoothing is None:
-            answer = self._penalties.solve(solve, parameters)
+            answer = self._penalties.solve(solve, parameters)  # type: ignore[arg-type]
         else:
             answer = solve(parameters, False)
         variables, value = call(Ports.results, (ports,), answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
-        return variables, _details(answer, value, options)
+        return variables, _details(answer, value, options)  # type: ignore[return-value]
 
 
 def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> Details:
     centered = answer.centered
     if options.checks_derivatives and answer.deferred.is_pending:
         centered = jax.device_put(is_solved(on_host(answer.status)) and answer.deferred.passes)
-    return Details.of(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))
+    return Details.of(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))  # type: ignore[arg-type]
 
 
-def _compile(problem: Any, gp: bool, verbose: bool, canon_backend: str | None) -> tuple[dict, Any, Any]:
+def _compile(problem: cvxpy.Problem, gp: bool, verbose: bool, canon_backend: str | None) -> tuple[dict, Any, Any]:
     with nullcontext() if gp or problem.is_dcp(dpp=True) else quad_form_dpp_scope():
         # On a copy, or the model would keep a compilation that was made under other rules.
         copy = cvxpy.Problem(problem.objective, problem.constraints)

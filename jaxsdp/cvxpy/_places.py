@@ -7,12 +7,16 @@ each one goes.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import cvxpy
 import numpy as np
 import scipy.sparse
 from cvxpy import settings
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.reduction import Reduction
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from jaxsdp._backend.tracing import arrays_of
+from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._errors import InputError
 from jaxsdp.cvxpy._solver import Reply
 
@@ -29,7 +33,7 @@ class Reader(NamedTuple):
     is_logarithm: bool
     parts: list[tuple[np.ndarray, np.ndarray]]  # the places and the factors
 
-    def __call__(self, x: Any, z: Any) -> Any:
+    def __call__(self, x: Numeric, z: Numeric) -> Numeric:
         real, *imaginary = (
             (z if self.is_dual else x)[places] * factors.astype(x.dtype) for places, factors in self.parts
         )
@@ -38,7 +42,9 @@ class Reader(NamedTuple):
         return arrays_of(x).exp(real) if self.is_logarithm else real
 
 
-def trace_parameters(reductions: list[Any], parametric: Any, parameters: list[Any]) -> ParameterPlaces:
+def trace_parameters(
+    reductions: list[Reduction], parametric: ParamConeProg, parameters: list[cvxpy.Parameter]
+) -> ParameterPlaces:
     """A geometric program takes the logarithm of some parameters. Their numbers are negated, which marks them."""
     numbers, start = {}, 1
     for parameter in parameters:
@@ -57,7 +63,9 @@ def trace_parameters(reductions: list[Any], parametric: Any, parameters: list[An
     return ParameterPlaces(np.abs(source) - 1, source < 0)
 
 
-def trace_variables(reductions: list[Any], parametric: Any, variables: Sequence[Any]) -> dict[int, Reader]:
+def trace_variables(
+    reductions: list[Reduction], parametric: ParamConeProg, variables: Sequence[cvxpy.Variable]
+) -> dict[int, Reader]:
     numbers, is_logarithm = parametric.split_solution(np.arange(1.0, parametric.x.size + 1)), False
     for reduction in reversed(reductions):
         if isinstance(reduction, Dgp2Dcp):
@@ -76,7 +84,9 @@ def trace_variables(reductions: list[Any], parametric: Any, variables: Sequence[
     return readers
 
 
-def trace_duals(chain: Any, inverse_data: Any, constraints: list[Any], n: int, count: int) -> dict[int, Reader]:
+def trace_duals(
+    chain: SolvingChain, inverse_data: object, constraints: list[cvxpy.Constraint], n: int, count: int
+) -> dict[int, Reader]:
     """The readers of these constraints' dual variables, with places among CVXPY's `count` rows."""
 
     def duals(z: np.ndarray) -> dict[int, Any]:

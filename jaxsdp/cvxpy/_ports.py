@@ -25,7 +25,7 @@ class Ports:
     sense: float  # −1 if the model maximises
     is_geometric: bool  # then the program's objective is the logarithm of the model's
 
-    def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Any]) -> Any:
+    def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Any]) -> Numeric:
         """One vector. A traced argument that breaks its attributes becomes NaN, which gives INVALID_INPUT."""
         xp = np if is_plain else jnp
         parts = [xp.zeros(0, dtype)]
@@ -40,7 +40,7 @@ class Ports:
             xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector) if is_logarithm.any() else vector
         )
 
-    def read(self, x: Any, z: Any) -> tuple[Any, ...]:
+    def read(self, x: Numeric, z: Numeric) -> tuple[Any, ...]:
         if any(reader.is_dual for reader in self.readers):
             z = self.program.multipliers(z)
         return tuple(reader(x, z) for reader in self.readers)

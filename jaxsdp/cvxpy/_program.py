@@ -1,12 +1,15 @@
 """Read CVXPY's cone program, either as a function of its parameters or from the numbers that it hands a solver."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from cvxpy.constraints import PSD
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims, ParamConeProg
+from scipy.sparse import coo_array
 
+from jaxsdp._backend.tracing import Numeric
 from jaxsdp._data.layout import Block, runs
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.affine import Affine, Symbols
@@ -45,7 +48,7 @@ class ConeProgram(NamedTuple):
         program = Program(symbols, c, self.d, G, h, weights, equalities, self.inequalities, self.cones)
         return Reading(program, replace(held, shape=(changes, n)))
 
-    def multipliers(self, z: Any) -> Any:
+    def multipliers(self, z: Numeric) -> Numeric:
         """CVXPY's multipliers, from those of a `Program`."""
         rows, shares = _triangle_rows(self.equalities + self.inequalities, self.cones, self.batches)
         squares = len(z) - len(self.h)
@@ -75,7 +78,7 @@ def _triangle_rows(first: int, cones: tuple[Block, ...], batches: tuple[int, ...
     return np.concatenate(rows), np.concatenate(shares)
 
 
-def matrix_batches(parametric: Any) -> tuple[int, ...]:
+def matrix_batches(parametric: ParamConeProg) -> tuple[int, ...]:
     constraints = () if parametric is None else parametric.constraints
     return tuple(
         constraint.num_cones() for constraint in constraints if isinstance(constraint, PSD) and constraint.size
@@ -83,7 +86,7 @@ def matrix_batches(parametric: Any) -> tuple[int, ...]:
 
 
 def _cone_program(
-    dims: Any, batches: tuple[int, ...], parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine
+    dims: ConeDims, batches: tuple[int, ...], parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine
 ) -> ConeProgram:
     cones = [block for size, count in runs(dims.soc) for block in [Block("soc", int(size))] * count]
     cones += [Block("psd", int(size)) for size in dims.psd]
@@ -115,7 +118,9 @@ def _cone_program(
     )
 
 
-def from_numbers(dims: Any, batches: tuple[int, ...], P: Any, c: Any, d: float, A: Any, b: Any) -> ConeProgram:
+def from_numbers(
+    dims: ConeDims, batches: tuple[int, ...], P: coo_array, c: np.ndarray, d: float, A: coo_array, b: Numeric
+) -> ConeProgram:
     """CVXPY's solvers get Ax + s = b."""
     n = len(c)
     P, A = scipy.sparse.coo_array((n, n) if P is None else P), scipy.sparse.coo_array(A)
@@ -123,15 +128,22 @@ def from_numbers(dims: Any, batches: tuple[int, ...], P: Any, c: Any, d: float, 
         raise InputError(f"the data does not fit together: A has shape {A.shape}, b {np.shape(b)} and c {np.shape(c)}")
     G = Matrix(A.shape, A.row, A.col, Affine.of(-A.data))
     return _cone_program(
-        dims, batches, 0, Matrix.of((n, n), P.row, P.col, P.data), Affine.of(c), Affine.of([d]), G, Affine.of(b)
+        dims,
+        batches,
+        0,
+        Matrix.of((n, n), P.row, P.col, P.data),
+        Affine.of(c),
+        Affine.of([d]),
+        G,
+        Affine.of(b),  # type: ignore[arg-type]
     )
 
 
-def from_parametric(parametric: Any) -> ConeProgram:
+def from_parametric(parametric: ParamConeProg) -> ConeProgram:
     """Take apart a `ParamConeProg`. Its tensors map the parameters, and then a 1, to matrices by columns."""
     n, count = parametric.x.size, parametric.total_param_size
 
-    def unfold(tensor: Any, width: int) -> Matrix:
+    def unfold(tensor: object, width: int) -> Matrix:
         listed = scipy.sparse.coo_array((0, count + 1) if tensor is None else tensor)
         keys, entry = np.unique(listed.row.astype(np.int64), return_inverse=True)
         values = scipy.sparse.csr_array((listed.data, (entry, listed.col)), (len(keys), count + 1))

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from cvxpy import settings
 from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers import utilities
@@ -84,13 +85,13 @@ class JaxSDP(ConicSolver):
     def import_solver(self) -> None:
         """Nothing is left to import."""
 
-    def cite(self, data: Any) -> str:
+    def cite(self, data: object) -> str:
         return "@misc{jaxsdp,\n  title = {jaxsdp: a differentiable semidefinite programming solver in JAX}\n}"
 
     def supports_quad_obj(self) -> bool:
         return True
 
-    def apply(self, problem: Any) -> tuple[dict, dict]:
+    def apply(self, problem: cvxpy.Problem) -> tuple[dict, dict]:
         data, inverse_data = super().apply(problem)
         data[settings.OFFSET] = inverse_data[settings.OFFSET]  # a gap is judged against the whole objective
         return data, inverse_data
@@ -128,9 +129,9 @@ class JaxSDP(ConicSolver):
         P = data.get(settings.P)
         objective = data[settings.C] @ x + (0 if P is None else x @ (P @ x) / 2)
         status = _STATUSES.get(Status(int(answer.status)), settings.SOLVER_ERROR)
-        return Reply(status, x, kept.program.multipliers(z), objective, statistics)
+        return Reply(status, x, kept.program.multipliers(z), objective, statistics)  # type: ignore[arg-type]
 
-    def invert(self, result: Reply, inverse_data: Any) -> CvxpySolution:
+    def invert(self, result: Reply, inverse_data: dict) -> CvxpySolution:
         equalities = inverse_data[self.DIMS].zero
         duals: dict[int, Any] = {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
@@ -170,7 +171,7 @@ def _numbers(data: dict) -> list[Any]:
     return [data.get(settings.P), c, d.reshape(()), data[settings.A], b]
 
 
-def _is_live(parametric: Any, numbers: list[Any]) -> bool:
+def _is_live(parametric: ParamConeProg, numbers: list[Any]) -> bool:
     if any(parameter.value is None for parameter in parametric.parameters):
         return False
     *P, c, d, A, b = parametric.apply_parameters(quad_obj=parametric.P is not None)
@@ -186,7 +187,7 @@ def _equal(first: list[Any], second: list[Any]) -> bool:
     return all(map(same, first, second))
 
 
-def _parameter_vector(parametric: Any) -> np.ndarray:
+def _parameter_vector(parametric: ParamConeProg) -> np.ndarray:
     vector = np.zeros(parametric.total_param_size)
     for parameter in parametric.parameters:
         start = parametric.param_id_to_col[parameter.id]
@@ -194,7 +195,7 @@ def _parameter_vector(parametric: Any) -> np.ndarray:
     return vector
 
 
-def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: Any, **options: Any) -> Any:
+def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: object, **options: object) -> Any:
     if not arguments and options.get("solver") is None:
         options["solver"] = JaxSDP()
     return model.solve(*arguments, **options, **{_METHOD_OPTION: name})

@@ -63,7 +63,7 @@ def _rewritten(content: bytes, names: tuple[str, ...]) -> bytes:
                 raise InputError(f"the file holds more than the limit of {files.MAX_BYTES:,} bytes")
             source = _Cursor(memoryview(inflated), order)
         array_class, name, pieces = source.array(0)
-        kept += pieces if name in names or array_class == _STRUCT else []
+        kept += pieces if name in names or array_class == _STRUCT else []  # type: ignore[arg-type]
     return b"".join(kept)
 
 
@@ -129,15 +129,15 @@ class _Cursor:
         if self.position > end or (not count and end - self.position > _OCTAVE_EXCESS):
             raise ValueError("an array's parts do not fit its class")
         tag = struct.pack(f"{self.order}II", _ARRAY, sum(map(len, pieces)))
-        return array_class, bytes(parts[2].body).decode("latin-1"), [tag, *pieces]
+        return array_class, bytes(parts[2].body).decode("latin-1"), [tag, *pieces]  # type: ignore[list-item]
 
 
 def as_matrix(name: str, value: np.ndarray) -> scipy.sparse.coo_array:
     if value.dtype.kind not in "biufc" or value.ndim != 2:
         raise InputError(f"{name} must be a numeric matrix")
     try:
-        if scipy.sparse.issparse(value) and value.format == "csc":
-            value.check_format(full_check=True)
+        if scipy.sparse.issparse(value) and value.format == "csc":  # type: ignore[attr-defined]
+            value.check_format(full_check=True)  # type: ignore[attr-defined]
         matrix = scipy.sparse.coo_array(value.astype(complex if value.dtype.kind == "c" else float))
     except ValueError as error:
         raise InputError(f"{name} is a damaged sparse matrix ({error})") from None

@@ -18,7 +18,8 @@ from jaxsdp._methods.dense.task import Task
 # The gap of a finished point takes at most this share of the tolerance.
 _GAP_SHARE = 0.2
 _POINT_TAU_SHARE = 0.1  # of √ε
-_PROXIMAL_SHARE, _MOST_PROXIMAL_TAU = 0.1, 1e-3  # of the residual's root; at the bound, the proximal term is 1e-6
+_PROXIMAL_SHARE = 0.1  # of the residual's root, so that the proximal term falls as the residual does
+_MOST_PROXIMAL_TAU = 1e-3  # in scaled units; there the proximal term is 1e-6
 _MARGIN_SHARES = {"float64": 0.01, "float32": 0.3}  # a step leaves their square of the residual
 
 

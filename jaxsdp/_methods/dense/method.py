@@ -73,7 +73,7 @@ class DenseMethod(ABC, Generic[P, W]):
         if warm is not None:
             return Warm(as_variables(warm.Z), warm.status)
         C = values.C if values.C.dtype == values.b.dtype else np.zeros(values.C.shape, values.b.dtype)
-        return Warm(Variables(C, values.b, C), np.asarray(Status.INVALID_INPUT, np.int32))
+        return Warm(Variables.of(C, values.b, C), np.asarray(Status.INVALID_INPUT, np.int32))
 
     def begin(self, max_steps: int, tables: Tables, request: Request, start: Start[ScaledPoint]) -> tuple[Task, State]:
         """A repeat is scaled by the earlier point and starts there, or else makes no guess about the bounds."""

@@ -30,14 +30,17 @@ from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, P
 from jaxsdp._methods.factored.predictor_corrector import Aim
 from jaxsdp._schur.protocol import Factoring, Shift
 
-# The share of the residual that CG may leave, in an interior step and in the finish.
-_CG_FORCING, _FINISH_FORCING = 0.1, 1e-3
+_CG_FORCING = 0.1  # of the residual, that CG may leave in an interior step, which removes about nine tenths
+_FINISH_FORCING = 1e-3  # the same in the finish, where Newton's method converges faster
 _FINISH_CG_LIMIT = 5  # a finish that needs more is at a kink, where it fails all the same
 _VECTOR_CG_FACTOR = 8  # without matrix blocks an iteration costs little beside the factor
 # A solve that leaves more than twice the residual it was to remove has amplified round-off. The step is shortened to
 # bound the harm, and the next factor is regularised more.
-_HARMLESS, _HARM_LIMIT = 2.0, 3.0
-_SHIFT_RISE, _SHIFT_DECAY, _MAX_SHIFT_POWER = 3e3, 10.0, 0.64  # the shift stays below ε^0.64, 1e-10 in float64
+_HARMLESS = 2.0  # times the residual that was to be removed
+_HARM_LIMIT = 3.0  # times that: the most that a shortened step adds
+_SHIFT_RISE = 3e3  # the shift's growth after such a solve, so that two span its whole range
+_SHIFT_DECAY = 10.0  # its fall in each other step, which follows that of μ
+_MAX_SHIFT_POWER = 0.64  # of ε: 1e-10 in float64, past which CG cannot undo the shift
 
 # The Schur matrix's least useful eigenvalue is about μ/‖S‖², and the proximal term on y is this share of it. Round-off
 # moves y along dependent rows by ε over that term, which stays near 1 down to the last μ of each precision.
@@ -45,7 +48,8 @@ _PROXIMAL_SHARES = {"float64": 1e-6, "float32": 0.1}
 
 # X•S is not lowered below these shares of the residuals' part in the gap, and of the gap that the tolerance allows.
 # Beyond that the frame loses digits and the error gains none.
-_RESIDUAL_GAP_SHARE, _ALLOWED_GAP_SHARE = 0.1, 0.02
+_RESIDUAL_GAP_SHARE = 0.1  # of the residuals' part in the gap
+_ALLOWED_GAP_SHARE = 0.02  # of the gap that the tolerance allows
 
 # Newton's method has converged once the residual is this many round-offs, or once it stops falling tenfold while
 # it is within ε^(-1/4) round-offs.

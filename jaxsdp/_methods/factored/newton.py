@@ -71,7 +71,7 @@ class _Search(NamedTuple):
 
 
 def refine(
-    system: System, start: Direction, primal: Array, free: Array, floor: Array, limit: Array
+    system: System, start: Direction, primal: Array, free: Array, floor: Array, limit: Array | int
 ) -> tuple[Direction, Array, Array]:
     """Add the move along A* that makes A dX = primal and the free part of A*dy = free.
 

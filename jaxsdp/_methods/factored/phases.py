@@ -29,16 +29,20 @@ _START = 2.0
 _FAR_STARTS = {"float64": 100.0, "float32": 4.0}  # an unbounded y stays that large, which costs as many digits
 _WARM_RESIDUAL = 0.1  # a warm start with a larger residual is no better than a cold one
 _WARM_PUSH = 0.01  # how far a warm start that Newton's method cannot use is moved inside the cones, in residuals
-_RETRY_PUSH, _RETRY_POWER = 1e-6, 6  # the same for a point that has no frame; it grows 64-fold with each try
+_RETRY_PUSH = 1e-6  # the same for a point that has no frame, in scaled units
+_RETRY_POWER = 6  # of the radius, which halves with each try, so the push grows 64-fold
 
 # The first finish begins at a scaled error of ε^(3/8), 1.3e-6 in float64, within this bound and `tol`. A second one
 # begins at `tol`, but no sooner than after this gain.
-_FINISH_POWER, _FINISH_BOUND, _FINISH_GAIN = 3 / 8, 3e-4, 0.03
+_FINISH_POWER = 3 / 8  # of ε: 1.3e-6 in float64, so that two Newton steps reach round-off
+_FINISH_BOUND = 3e-4  # a scaled error, above which the active set is seldom right
+_FINISH_GAIN = 0.03  # of the error at the first finish
 _FINISH_STEPS = 8
 _FINISH_BLOW_UP = 10.0  # Newton's first step may raise the residual this much
 _FINISH_RATE = 0.4  # and each later one must leave at most this share
 
-_PATIENCE, _CLOSE_PATIENCE = 6, 3  # idle steps that make a stall
+_PATIENCE = 6  # idle steps that make a stall
+_CLOSE_PATIENCE = 3  # the same where only round-off is left
 _CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which restoration cannot help
 _LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a last try
 _COLLAPSED = 1e-4  # the embedding's point keeps its size in exact arithmetic; at this one only round-off lowers h

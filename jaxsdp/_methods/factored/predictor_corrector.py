@@ -17,13 +17,15 @@ from jaxsdp._core.steps import Point
 from jaxsdp._data.accuracy import Goal, allowed_gap
 from jaxsdp._methods.factored.newton import Direction, System
 
-# The share of the way to the boundary that a step may go, after a short and after a full predictor step.
-_BALL_SHORT, _BALL_FULL = 0.9, 0.99
+_BALL_SHORT = 0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
+_BALL_FULL = 0.99  # the same after a full one
 _CENTERING_AFTER_REJECTION = 0.5
 _MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
 # An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
 # that of the scaled data or this share of the tolerance in the caller's units. So does one that shows in the gap.
-_TERM_ROUND_OFFS, _ROUND_OFFS, _UNSEEN = 8.0, 1000.0, 0.01
+_TERM_ROUND_OFFS = 8.0  # in ε times the entry's terms
+_ROUND_OFFS = 1000.0  # in ε, beside the scaled data's norm of 1
+_UNSEEN = 0.01  # of the tolerance
 
 
 class Pull(NamedTuple):

@@ -73,7 +73,7 @@ class LowRank(Steps):
             is_warm = is_solved(warm[2]) & jnp.isfinite(norm(old) + norm(y)) & (norm(old) > 0)
             new = _NEW_COLUMNS * norm(old) / old.size**0.5 * R
             R = jnp.where(is_warm, new.at[: len(old), : old.shape[1]].set(old), R)
-        task = Task(data, accuracy.Goal.of(data, request.tol, request.offset), budget.most.astype(y.dtype), valid)
+        task = Task(data, accuracy.Goal.of(data, request.tol, request.offset), budget.most.astype(y.dtype), valid)  # type: ignore[attr-defined]
         point, control = self.start(task, R, y, is_warm, spent)
         return task, loop.start(point, control._replace(gave_up=~valid), max_steps, like=task)
 

@@ -207,12 +207,12 @@ class Steps:
             is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False))
         )
         zero, never = 0 * error, jnp.full_like(error, jnp.inf)
-        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)
+        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)  # type: ignore[arg-type]
         distances = Distances(jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never)
         detail = Detail(candidate._replace(R=zero), escape, column, is_full, error)
         return Point(
             Iterate(R, y, outside),
-            evidence.primal.residual,
+            evidence.primal.residual,  # type: ignore[arg-type]
             h[1],
             distances,
             h,

@@ -121,12 +121,12 @@ class Steps:
         )
         frames = blank(task.data.space.frame, work.warm.X, work.warm.S, one)
         normal = blank(lambda frames: self._factor(task, frames, one, None), frames)
-        detail = Detail(at._replace(Z=None), frames, normal, proximal=one, decrement=one, last_mu=one, is_concave=no)
+        detail = Detail(at._replace(Z=None), frames, normal, proximal=one, decrement=one, last_mu=one, is_concave=no)  # type: ignore[arg-type]
         schedule = Schedule(~no, no, work.start, work.is_warm, ~no, jnp.int32(0), one * jnp.inf, is_concave=no)
         return unmeasured(work.warm, work.start, work.warm.S, detail), Control.first(one, schedule)
 
     def _factor(self, task: Task[Workspace], frames: Frames, proximal: Array, hessian: Array | None) -> NormalEquations:
-        own = task._replace(workspace=task.workspace.factoring)
+        own = task._replace(workspace=task.workspace.factoring)  # type: ignore[arg-type]
         return newton.factor(own, frames, Shift(0 * proximal, proximal, hessian), None).normal
 
     def system(
@@ -262,7 +262,12 @@ class Steps:
         )
         h = t * jnp.stack([jnp.sqrt(decrement), norm(dual), off_center, tau])
         at = candidate._replace(
-            Z=None, kappa=kappa, t=t, last_distance=distance, hessian=hessian, age=jnp.where(is_new, 0, candidate.age)
+            Z=None,
+            kappa=kappa,
+            t=t,
+            last_distance=distance,
+            hessian=hessian,
+            age=jnp.where(is_new, 0, candidate.age),  # type: ignore[arg-type]
         )
         detail = Detail(at, frames, normal, proximal, decrement, last_mu, is_concave)
         return Point(candidate.Z, primal, dual, distances, h, has_settled, detail)

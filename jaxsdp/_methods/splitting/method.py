@@ -42,13 +42,16 @@ from jaxsdp._operators.tables import TabledOperator, plan_tables
 # Residuals are those of the balanced point, whose sides have a length near 1.
 _NEWTON_BELOW = 3e-3
 _FLOAT32_FLOOR = 1e-4  # splitting steps in float32 stall not far below this
-_PATIENCE, _NEAR_PATIENCE = 12, 20  # near an optimum, a tilt needs some steps to take effect
+_PATIENCE = 12  # idle steps that make a stall
+_NEAR_PATIENCE = 20  # the same near an optimum, where a change of the weights takes some steps to show
 
 # A step of the loop is a burst of splitting steps. Early bursts are short, because the balance still changes.
-_FIRST_BURST, _LONGEST_BURST = 4, 200
+_FIRST_BURST = 4  # splitting steps; few, because the balance of the two sides still changes
+_LONGEST_BURST = 200  # splitting steps, so that the weights and the status are still looked at
 _MIXING_DEPTH = 20
 _BURST_GAIN = 0.7  # a burst ends at this share of the residual, if Newton steps can go on from there
-_SETBACK, _SETBACK_BURST = 0.8, 25  # a burst this long that leaves this share shows that mixing does not help
+_SETBACK = 0.8  # a burst that leaves this share of the residual shows that mixing does not help
+_SETBACK_BURST = 25  # splitting steps that such a burst needs, for the mixing's history to be full
 _DRIFT = 0.7  # plain steps go on while each burst leaves at most this share of a certificate's error
 
 # The share of the residual that a Newton system may keep is its root, within these bounds.
@@ -57,7 +60,8 @@ _LAST_FORCING = 0.3
 _NEWTON_PRODUCTS = 100
 _NEWTON_PRODUCT_COST = 0.4  # in splitting steps, since it needs no decomposition
 _NEWTON_GAIN = 0.9  # a Newton step that leaves more than this share gives way to splitting steps
-_POOR_RATIO, _GOOD_RATIO = 0.25, 0.5
+_POOR_RATIO = 0.25  # of actual to predicted decrease, below which the radius shrinks
+_GOOD_RATIO = 0.5  # the same, above which it grows
 _LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more cheaply
 _SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
 
@@ -67,12 +71,15 @@ _LEAST_COST = 1e-5  # below this, what is left of C is zero but for the projecti
 _RANK_POWER = 0.3
 
 # Bursts are fastest where the primal residual is a little below the dual one. Each moves the weights halfway there.
-_BEST_RATIO, _MOST_EXCESS = 0.75, 2.0
+_BEST_RATIO = 0.75  # of the primal residual to the dual one
+_MOST_EXCESS = 2.0  # the most that one burst counts as missing it by, which damps noise
 
 # Where one residual dominates and stays level, the point crawls along a face. More weight on that side speeds it up.
 _NEAR = 2e-3  # at a larger error the sides still grow, and the weights already follow them
-_DOMINANCE, _LEVEL_STEPS = 10, 2
-_TILT_STEP, _MAX_TILT = 3.0, 30.0
+_DOMINANCE = 10  # the ratio of two residuals at which one dominates
+_LEVEL_STEPS = 2  # idle steps after which it counts as level
+_TILT_STEP = 3.0  # the factor on that side's weight in one step
+_MAX_TILT = 30.0  # the most in all, past which the other residual suffers
 
 
 class Move(enum.IntEnum):
@@ -120,7 +127,7 @@ class Splitting(DenseMethod[SplittingTables, Workspace]):
         return Cost(_LONGEST_BURST * work.splitting_product(structure), work.largest_block(structure))
 
     def prepare(self, data: Data, tables: SplittingTables) -> Workspace:
-        return prepare_workspace(data, tables.A)._replace(costs=tables.costs.astype(data.b.dtype))
+        return prepare_workspace(data, tables.A)._replace(costs=tables.costs.astype(data.b.dtype))  # type: ignore[arg-type]
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))

@@ -4,11 +4,12 @@ A block becomes its cliques, with equations that make them agree where they over
 SIAM J. Optim. 11, 2001). S is the sum of the cliques' S. X is known on the cliques, and is then completed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from jaxsdp._cones import MATRIX_WORDS, Quadratic
 from jaxsdp._core.results import Warm
@@ -20,9 +21,8 @@ from jaxsdp._presolve.affine import pick, sum_by
 from jaxsdp._presolve.standard.cliques import Clique, find_cliques, find_components, whole_cost
 from jaxsdp._presolve.standard.selection import Selection, Source
 
-# A split problem is degenerate and compiles longer. So it must cost at most this share of a whole one, which in turn
-# must cost this many nanoseconds for a step.
-_MOST_SHARE, _LEAST_COST = 0.5, 1.5e7
+_MOST_SHARE = 0.5  # of a whole problem's cost, since a split one is degenerate and compiles longer
+_LEAST_COST = 1.5e7  # nanoseconds of a whole step, below which no gain repays that
 _MOST_COMPONENT_SHARE = 0.85  # components only compile longer
 _MOST_DENSITY = 0.5  # of a block's pattern; a denser one is a single clique in all but name
 _LEAST_SHARE_OF_PATTERN = 0.8  # see `_suits`
@@ -106,7 +106,7 @@ def _plan_splits(structure: Structure, k: int, cost_places: np.ndarray) -> list[
     return [Split(k, part) for part in (find_components(pattern), cliques) if part]
 
 
-def _places(start: int, n: int, rows: Any, columns: Any) -> np.ndarray:
+def _places(start: int, n: int, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
     return start + np.add.outer(np.asarray(rows, np.int64) * n, np.asarray(columns, np.int64))
 
 
@@ -165,7 +165,7 @@ class Chordal(Selection):
 
     def point(self, Z: Variables) -> Variables:
         size = block_starts(self.old.blocks)[-1]
-        return Variables(
+        return Variables.of(
             sum_by(self.support, pick(Z.X, self._holders), size), Z.y[: self.old.m], sum_by(self._origin, Z.S, size)
         )
 

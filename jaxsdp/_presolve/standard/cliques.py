@@ -12,7 +12,8 @@ from jaxsdp._schur.tree import minimum_degree
 
 # Nanoseconds of a step: for a block by its order, and for the rows that touch it by their number.
 _BLOCK_COST = 5e3, 320.0, 0.65  # the constant, square and cube terms
-_PAIR_COST, _SPARSE_TRIPLE_COST = 10.0, 0.04
+_PAIR_COST = 10.0  # for each pair of rows, to form their entry of the Schur matrix
+_SPARSE_TRIPLE_COST = 0.04  # for each triple, to factor it sparsely
 _HUB = 3  # an index with this many times √n neighbours
 
 

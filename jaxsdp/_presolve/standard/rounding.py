@@ -41,9 +41,9 @@ class Rounding(Rewriting):
 
     def _values(self, old: Values) -> Values:
         (C, A, b, Q), length = on_host(old), self.structure.space.size
-        A = np.bincount(self.A_place, A.ravel(), _ROWS * length).astype(b.dtype).reshape(_ROWS, length)
+        A = np.bincount(self.A_place, A.ravel(), _ROWS * length).astype(b.dtype).reshape(_ROWS, length)  # type: ignore[assignment]
         weights = np.append(b[:0] if Q is None else Q, b.dtype.type(0))[self.Q_source]
-        return Values(self._spread(C), A, np.pad(b, (0, _ROWS - len(b))), weights if len(weights) else None)
+        return Values.of(self._spread(C), A, np.pad(b, (0, _ROWS - len(b))), weights if len(weights) else None)
 
     def forward(self, request: Request) -> Request:
         return request._replace(values=self._values(request.values))
@@ -53,11 +53,11 @@ class Rounding(Rewriting):
 
     def warm(self, warm: Warm) -> Warm:
         X, y, S = on_host(as_variables(warm.Z))
-        return Warm(Variables(self._spread(X), np.pad(y, (0, _ROWS - len(y))), self._spread(S)), warm.status)
+        return Warm(Variables.of(self._spread(X), np.pad(y, (0, _ROWS - len(y))), self._spread(S)), warm.status)
 
     def back(self, request: Request, answer: Answer) -> Answer:
         X, y, S = (answer := on_host(answer)).Z
-        return answer._replace(Z=Variables(X[self.place], y[: len(request.values.b)], S[self.place]))
+        return answer._replace(Z=Variables.of(X[self.place], y[: len(request.values.b)], S[self.place]))
 
 
 @cache

@@ -49,7 +49,7 @@ class Selection(Rewriting):
 
     def values(self, old: Values) -> Values:
         C, A, b, Q = on_host(old)
-        return Values(self._C(C), self._A(A), arrays_of(b).pad(b, (0, self.structure.m - len(b))), Q)
+        return Values.of(self._C(C), self._A(A), arrays_of(b).pad(b, (0, self.structure.m - len(b))), Q)
 
     def forward(self, request: Request) -> Request:
         return request._replace(values=self.values(request.values))
@@ -77,12 +77,12 @@ class Selection(Rewriting):
         X_outside, S_outside = answer.errors[1:4:2] * [1 + np.abs(part).max(initial=0) for part in (new.b, new.C)]
         X_outside = max(X_outside, self.complete(np.asarray(Z.X)))
         evidence = original_evidence(self.old, request.values, Z, self.support, request.offset)
-        errors = dimacs_errors(evidence, (X_outside, S_outside)).astype(Z.y.dtype)
+        errors = dimacs_errors(evidence, (X_outside, S_outside)).astype(Z.y.dtype)  # type: ignore[arg-type]
         error, status = max(status_error(evidence, request.tol), *errors[1:4:2]), answer.status
         # The added rows are none of the caller's. They count through the cone's violation.
         if self.adds_rows and status == Status.NEAR_OPTIMAL and error <= request.tol:
-            status = np.full_like(status, Status.OPTIMAL)
+            status = np.full_like(status, Status.OPTIMAL)  # type: ignore[assignment]
         else:
             error = max(error, answer.error)
-        judged = answer._replace(Z=Z, errors=errors)
-        return judged.with_status(demoted(status, error, request.tol), np.asarray(error, Z.y.dtype))
+        judged = answer._replace(Z=Z, errors=errors)  # type: ignore[arg-type]
+        return judged.with_status(demoted(status, error, request.tol), np.asarray(error, Z.y.dtype))  # type: ignore[arg-type]

@@ -80,13 +80,13 @@ class MergedPairs(Selection):
         free = Z.X[-count:]
         halves = xp.where(free > 0, free, 0), xp.where(free > 0, 0, -free) / self._ratios.astype(free.dtype)
         X, S = xp.concatenate([Z.X[:-count], *halves]), xp.pad(Z.S, (0, count))
-        return Variables(pick(X, self._place), Z.y, pick(S, self._place))
+        return Variables.of(pick(X, self._place), Z.y, pick(S, self._place))
 
     def warm(self, warm: Warm) -> Warm:
         Z = on_host(as_variables(warm.Z))
         xp, kept = arrays_of(Z.X), len(self._origin) - len(self._second)
         X = pick(Z.X, self._origin) - xp.pad(pick(Z.X, self._second) * self._ratios.astype(Z.X.dtype), (kept, 0))
-        return Warm(Variables(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second)))), warm.status)
+        return Warm(Variables.of(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second)))), warm.status)
 
     def __str__(self) -> str:
         return f"Presolve merged {len(self._second)} split free variables."
