@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from jaxsdp._residual import residual
     from jaxsdp._solution import Solution
     from jaxsdp._solve import cold_start, solve
+    from jaxsdp.formats.cbf import read_cbf
     from jaxsdp.formats.sdpa_reader import read_sdpa
     from jaxsdp.formats.sdpa_writer import write_sdpa
     from jaxsdp.formats.sedumi import read_sedumi
@@ -31,6 +32,7 @@ __all__ = [
     "minimize",
     "nonneg",
     "psd",
+    "read_cbf",
     "read_sdpa",
     "read_sedumi",
     "residual",
@@ -56,6 +58,7 @@ _HOMES = {
     "Solution": "_solution",
     "Status": "_data.status",
     "cold_start": "_solve",
+    "read_cbf": "formats.cbf",
     "read_sdpa": "formats.sdpa_reader",
     "read_sedumi": "formats.sedumi",
     "residual": "_residual",

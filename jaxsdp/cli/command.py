@@ -1,5 +1,6 @@
 """The `jaxsdp` command."""
 
+from jaxsdp.formats.cbf import read_with_sense
 import argparse
 import gc
 import os
@@ -36,8 +37,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxsdp", description="Solve semidefinite programs.")
     parser.add_argument("--version", action="version", version=f"jaxsdp {version('jaxsdp')}")
     commands = parser.add_subparsers(dest="command", required=True)
-    solve = commands.add_parser("solve", help="solve an SDPA or SeDuMi file")
-    solve.add_argument("file", metavar="FILE", help="an SDPA file, gzipped or not, or a SeDuMi .mat file")
+    solve = commands.add_parser("solve", help="solve an SDPA, CBF or SeDuMi file")
+    solve.add_argument("file", metavar="FILE", help="SDPA (.dat-s, .dat-c), CBF (.cbf) or SeDuMi (.mat), gzipped or not")
     example = commands.add_parser("demo", help="make and solve a max-cut relaxation")
     for command in solve, example:
         command.add_argument("--json", action="store_true", help="print the result as JSON, and the steps to stderr")
@@ -98,6 +99,8 @@ def _run(options: argparse.Namespace) -> int:
         problem, sign = demo.max_cut(graph), -1
     elif options.file.lower().endswith((".mat", ".mat.gz")):
         problem, sign = read_sedumi(options.file), 1
+    elif options.file.lower().endswith((".cbf", ".cbf.gz")):
+        problem, sign = read_with_sense(options.file)
     else:
         problem, sign = read_sdpa(options.file), -1
     if options.output is not None and problem._structure.is_complex:

@@ -106,6 +106,15 @@ def check_size(blocks: tuple[Block, ...], most_order: int = 0) -> None:
         raise InputError(f"the blocks, the largest of size {largest}, are past the size limit of {limit}")
 
 
+def earlier_entries(row: np.ndarray, column: np.ndarray, is_mirrored: np.ndarray) -> np.ndarray:
+    """For each entry the one that precedes it at its place, or itself. Mirrored ones come last."""
+    order = np.lexsort([is_mirrored, column, row])
+    before = np.arange(len(order))
+    same = np.flatnonzero((np.diff(row[order]) == 0) & (np.diff(column[order]) == 0))
+    before[order[same + 1]] = order[same]
+    return before
+
+
 def sparse_problem(
     blocks: tuple[Block, ...],
     cost: tuple[np.ndarray, np.ndarray],

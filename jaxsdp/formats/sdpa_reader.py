@@ -1,6 +1,7 @@
-"""Read SDPA files, sparse or dense."""
+"""Read SDPA files, sparse or dense, and real or complex."""
 
 import os
+import re
 from collections.abc import Callable
 from itertools import islice, takewhile
 from typing import NamedTuple
@@ -11,9 +12,11 @@ from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files
-from jaxsdp.formats.sdpa_text import Lines, clean, number, numbers
+from jaxsdp.formats.sdpa_text import Lines, clean, complex_number, number, numbers
 
 _FIELDS = 5  # matrix, block, row, column, value
+_COMPLEX_ENTRY = re.compile(r"^ *\d+ +(\d+) +\d+ +\d+ +\S*[\d.][ijIJ](?!\S)", re.MULTILINE)  # it gives the block
+_DIAGONAL_NOISE = 1e-10  # of the largest value: an imaginary part on a diagonal that is put down to round-off
 
 
 class _Entries(NamedTuple):
@@ -25,7 +28,8 @@ def read_sdpa(path: files.PathLike) -> Problem:
     """Read an SDPA file, sparse or dense, and gzipped or not.
 
     The file maximises F₀•X and the problem minimises C•X with C = −F₀, so the objective is minus the published one.
-    `C` and `A` are tuples in the order of the file's blocks. Past 400,000,000 entries, `C` has sparse matrices.
+    `C` and `A` are tuples in the order of the file's blocks. A matrix block is Hermitian if a value in it is written as
+    a complex number, as in `.dat-c` files. Past 400,000,000 entries, `C` has sparse matrices.
 
     Raises:
         InputError: If the file cannot be read. The message names the file, the line and the cause.
@@ -33,6 +37,13 @@ def read_sdpa(path: files.PathLike) -> Problem:
     with files.naming(path):
         lines = Lines(clean(files.decode(files.read_bytes(path))))
         m, blocks, b = _read_header(lines)
+        rest = lines.rest().text
+        if hermitian := any(letter in rest for letter in "ijIJ") and set(map(int, _COMPLEX_ENTRY.findall(rest))):
+            blocks = tuple(
+                Block("hermitian", block.size) if block.cone == "psd" and k in hermitian else block
+                for k, block in enumerate(blocks, 1)
+            )
+            return _build(blocks, b, _read_sparse(lines.rest(), is_complex=True))
         try:
             return _build(blocks, b, _read_sparse(lines.rest()))
         except InputError:
@@ -117,16 +128,16 @@ def _is_entry(words: list[str], before: list[str], width: int) -> bool:
     return width < _FIELDS or not any(word.lstrip("+-").isdigit() for word in before)
 
 
-def _read_sparse(lines: Lines) -> _Entries:
-    table = lines.table()
+def _read_sparse(lines: Lines, is_complex: bool = False) -> _Entries:
+    table, read = (lines.table(complex), complex_number) if is_complex else (lines.table(), number)
     if table is not None and table.shape[1] == _FIELDS:
         return _Entries(table, lambda k: next(islice(lines.rest(), k, None))[0])
     values: list[float] = []
     places: list[int] = []
     for line, words in lines:
-        if len(words) > _FIELDS and number(words[_FIELDS]) is None and not words[_FIELDS][0].isdigit():
+        if len(words) > _FIELDS and read(words[_FIELDS]) is None and not words[_FIELDS][0].isdigit() and not (is_complex and words[_FIELDS][0] in "+-"):
             words = words[:_FIELDS]  # a remark
-        values += numbers(line, words)
+        values += numbers(line, words, read)
         if len(words) % _FIELDS:
             raise InputError(
                 f"line {line}: an entry has five fields (matrix, block, row, column, value), "
@@ -155,7 +166,7 @@ def _read_dense(lines: Lines, m: int, blocks: tuple[Block, ...]) -> _Entries:
 
 
 def _describe(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([block.size for block in blocks]), np.array([block.cone == "psd" for block in blocks])
+    return np.array([block.size for block in blocks]), np.array([len(block.shape) == 2 for block in blocks])
 
 
 def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Problem:
@@ -167,9 +178,9 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
             first = int(faulty.argmax())
             raise InputError(f"line {line_of(first)}: {cause(first)}")
 
-    index, values = table[:, :-1], table[:, -1]
+    index, values = table[:, :-1].real, table[:, -1]
     refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
-    refuse((index != np.floor(index)).any(1), lambda _: "matrix, block, row and column must be whole numbers")
+    refuse((table[:, :-1] != np.floor(index)).any(1), lambda _: "matrix, block, row and column must be whole numbers")
     refuse(
         (index[:, 0] < 0) | (index[:, 0] > len(b)),
         lambda k: f"there is no matrix {index[k, 0]:g}; they go from 0 to {len(b)}",
@@ -190,11 +201,16 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     starts, stride = block_starts(blocks), size * is_matrix[block]
     low, high = np.minimum(i, j), np.maximum(i, j)
     upper, lower = starts[block] + low * stride + high, starts[block] + high * stride + np.where(stride, low, high)
-    order = np.lexsort([i > j, upper, matrix])
-    before = np.arange(len(order))  # the entry that precedes each one at its place or the mirrored one, or itself
-    same = np.flatnonzero((np.diff(matrix[order]) == 0) & (np.diff(upper[order]) == 0))
-    before[order[same + 1]] = order[same]
-    twice = before != np.arange(len(order))
+    if np.iscomplexobj(values):
+        is_real = (i == j) | np.array([each.cone != "hermitian" for each in blocks])[block]
+        refuse(
+            is_real & (np.abs(values.imag) > _DIAGONAL_NOISE * np.abs(values).max(initial=0)),
+            lambda _: "the value is complex, but the diagonal of a Hermitian matrix is real",
+        )
+        values = np.where(is_real, values.real, np.where(i > j, values.conj(), values))
+        values = values if any(each.cone == "hermitian" for each in blocks) else values.real
+    before = files.earlier_entries(matrix, upper, i > j)
+    twice = before != np.arange(len(before))
     refuse(
         twice & (i == i[before]),
         lambda k: (
@@ -203,12 +219,12 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     )
     refuse(
         values != values[before],
-        lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be symmetric",
+        lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be symmetric or Hermitian",
     )
 
     once = np.flatnonzero(~twice & (values != 0))
     mirrored = once[upper[once] != lower[once]]
     both, column = np.concatenate([once, mirrored]), np.concatenate([upper[once], lower[mirrored]])
-    matrix, values, is_cost = matrix[both], values[both], matrix[both] == 0
+    matrix, values, is_cost = matrix[both], np.append(values[once], values[mirrored].conj()), matrix[both] == 0
     cost = column[is_cost], -values[is_cost]
     return files.sparse_problem(blocks, cost, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b)

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,12 +22,15 @@ _FORTRAN = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[dq]([+-]?\d+)|([+-]\d{
 _SHOWN = 30  # characters of a bad word in a message
 
 
+def plain_typography(text: str) -> str:
+    return text if text.isascii() else text.translate(_TYPOGRAPHY)
+
+
 def clean(text: str) -> str:
     """The same lines, with no comments and with spaces as the only separator."""
-    if not text.isascii():
-        text = text.translate(_TYPOGRAPHY)
+    text = plain_typography(text)
     if _CBF_START.match(text):
-        raise InputError("this is a CBF file, which is not supported; convert it to SDPA or SeDuMi format")
+        raise InputError("this is a CBF file, so its name must end in .cbf, or read_cbf must read it")
     if "*" in text and (section := _SECTION.search(text)):
         asked = "integer variables" if section[1].upper().startswith("I") else "blocks of rank one"
         raise InputError(f"the *{section[1].upper()} section asks for {asked}; delete it to solve the relaxation")
@@ -45,8 +48,16 @@ def number(word: str) -> float | None:
         return float(f"{match[1]}e{match[2] or match[3]}") if match else None
 
 
-def numbers(line: int, words: list[str]) -> list[float]:
-    values = list(map(number, words))
+def complex_number(word: str) -> complex | None:
+    """As Python and MATLAB spell it."""
+    try:
+        return complex(word[:-1] + "j") if word[-1] in "ijIJ" and "_" not in word and len(word) > 1 else number(word)
+    except ValueError:
+        return None
+
+
+def numbers(line: int, words: list[str], read: Callable[[str], complex | None] = number) -> list[float]:
+    values = list(map(read, words))
     if None in values:
         raise InputError(f"line {line}: {words[values.index(None)][:_SHOWN]!r} is not a number")
     return values  # type: ignore[return-value]
@@ -73,14 +84,14 @@ class Lines:
     def rest(self) -> "Lines":
         return Lines(self.text[self.position :], self.line)
 
-    def table(self) -> np.ndarray | None:
+    def table(self, dtype: type = float) -> np.ndarray | None:
         """The remaining lines as a matrix, if NumPy's fast reader can make one of them."""
         text = self.text[self.position :]
         if not text or text.isspace():
             return None
         try:
             return np.loadtxt(
-                io.BytesIO(text.encode().translate(bytes.maketrans(b"dD", b"ee"))), ndmin=2, comments=None
+                io.BytesIO(text.encode().translate(bytes.maketrans(b"dD", b"ee"))), dtype, ndmin=2, comments=None
             )
         except ValueError:
             return None

@@ -22,28 +22,30 @@ _ROUND_OFFS = 100.0  # by which a matrix must be definite, whatever order anothe
 def write_sdpa(problem: Problem, path: files.PathLike) -> None:
     """Write a sparse SDPA file with F₀ = −C, which `read_sdpa` and CSDP read. A name that ends in `.gz` compresses it.
 
+    Hermitian blocks get complex values, as in the `.dat-c` files of QICS.
+
     Raises:
-        InputError: If the problem has what the format lacks, or the file cannot be written. The format holds real "psd"
+        InputError: If the problem has what the format lacks, or the file cannot be written. The format holds "psd"
             and "nonneg" blocks, and no Q.
     """
     structure, values = require_problem(problem)
-    if structure.is_complex:
-        raise InputError("problem is complex, but SDPA files hold only real matrices")
+    if structure.is_complex and ".dat-s" in str(path).lower():  # CSDP would read the real parts without a word
+        raise InputError("problem is complex, but .dat-s files hold only real matrices; name the file .dat-c")
     if values.Q is not None:
         raise InputError("problem has a quadratic term Q, but SDPA files hold only linear objectives")
     for block in structure.blocks:
-        if block.cone not in ("psd", "nonneg"):
+        if block.cone not in ("psd", "hermitian", "nonneg"):
             raise InputError(f"problem has a {block.cone!r} block, but SDPA files hold only 'psd' and 'nonneg' blocks")
     if is_traced(values) or not all(np.isfinite(part).all() for part in values[:3]):
         raise InputError("problem must have known, finite values to be written")
-    C, A, b = (np.asarray(part, float) for part in values[:3])
+    C, A, b = (np.asarray(part, np.result_type(part.dtype, float)) for part in values[:3])
     entries = A if structure.entries is None else (A, structure.entries[:2])
     length = int(block_starts(structure.blocks)[-1])
     cost = -C[None] if structure.cost is None else (-C, (0 * structure.cost.column, structure.cost.column))
     matrices = scipy.sparse.vstack(
         [scipy.sparse.coo_array(part, shape=(rows, length)) for part, rows in ((cost, 1), (entries, len(b)))]
     )
-    sizes = [block.size if block.cone == "psd" else -block.size for block in structure.blocks]
+    sizes = [block.size if len(block.shape) == 2 else -block.size for block in structure.blocks]
     header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
     files.write_whole(path, chain(header, _entry_lines(structure.blocks, matrices, first=0)))
 
@@ -89,7 +91,7 @@ def _line(values: list) -> str:
 
 
 def _entry_lines(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, first: int) -> Iterator[str]:
-    """The upper triangle of the symmetric part of each row of `matrices`, numbered from `first`."""
+    """The upper triangle of the Hermitian part of each row of `matrices`, numbered from `first`."""
     starts, sizes = block_starts(blocks), np.array([block.size for block in blocks])
     is_matrix = np.array([len(block.shape) == 2 for block in blocks])
 
@@ -101,10 +103,11 @@ def _entry_lines(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, firs
     given = matrices.tocsr().tocoo()  # adds repeated entries
     block, i, j = locate(given.col)
     mirror = given.col + (j - i) * (sizes[block] - 1)
-    transposed = scipy.sparse.csr_array((given.data, (given.row, mirror)), shape=given.shape)
+    transposed = scipy.sparse.csr_array((given.data.conj(), (given.row, mirror)), shape=given.shape)
     # Written this way, a symmetric matrix keeps every bit, even at the ends of the range.
     symmetric = (given.tocsr() + (transposed / 2 - given.tocsr() / 2)).tocoo()
     block, i, j = locate(symmetric.col)
     fields = symmetric.row + first, block + 1, i + 1, j + 1, symmetric.data
     for matrix, *place, value in zip(*(field[i <= j].tolist() for field in fields), strict=True):
-        yield f"{matrix} {place[0]} {place[1]} {place[2]} {value!r}\n"
+        spelled = f"{value.real!r}{value.imag:+}j" if blocks[place[0] - 1].cone == "hermitian" else repr(value.real)
+        yield f"{matrix} {place[0]} {place[1]} {place[2]} {spelled}\n"

@@ -157,3 +157,34 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(InputError, match="'soc' block"):
         write_sdpa(Problem([1, 0], [[1, 1]], [1], "soc"), tmp_path / "a")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+COMPLEX = "1\n2\n2 -1\n1\n0 1 1 2 {}\n0 2 1 1 -5\n1 1 1 1 1.0+0.0j\n1 1 2 2 1\n1 2 1 1 1\n"
+
+
+@pytest.mark.parametrize("value", ["3+4j", "(3+4j)", "3.0e0+4i", "3+4j\n0 1 2 1 3-4j", "3+4J a remark"])
+def test_complex_values_give_hermitian_blocks_and_survive_writing(tmp_path, value):
+    (tmp_path / "given.dat-c").write_text(COMPLEX.format(value))
+    write_sdpa(read_sdpa(tmp_path / "given.dat-c"), tmp_path / "again.dat-c.gz")
+    for name in "given.dat-c", "again.dat-c.gz":
+        problem = read_sdpa(tmp_path / name)
+        np.testing.assert_array_equal(problem.C[0], [[0, -3 - 4j], [-3 + 4j, 0]])
+        np.testing.assert_array_equal(problem.C[1], [5])
+    assert solve(problem).primal_objective == pytest.approx(-5)  # the least eigenvalue
+    with pytest.raises(InputError, match="name the file .dat-c"):
+        write_sdpa(problem, tmp_path / "real.dat-s")
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ("3+4j\n0 1 2 1 3+4j", "line 6: line 5 gives the mirrored entry another value"),
+        ("1\n0 1 1 1 2j", "line 6: the value is complex, but the diagonal"),
+        ("3 + 4j", r"line 5: '\+' is not a number"),
+        ("3 +4j", "line 5: an entry has five fields"),
+    ],
+)
+def test_bad_complex_values_are_refused(tmp_path, value, message):
+    (tmp_path / "bad.dat-c").write_text(COMPLEX.format(value))
+    with pytest.raises(InputError, match=message):
+        read_sdpa(tmp_path / "bad.dat-c")

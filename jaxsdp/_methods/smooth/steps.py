@@ -262,12 +262,12 @@ class Steps:
         )
         h = t * jnp.stack([jnp.sqrt(decrement), norm(dual), off_center, tau])
         at = candidate._replace(
-            Z=None,
+            Z=None,  # type: ignore[arg-type]
             kappa=kappa,
             t=t,
             last_distance=distance,
             hessian=hessian,
-            age=jnp.where(is_new, 0, candidate.age),  # type: ignore[arg-type]
+            age=jnp.where(is_new, 0, candidate.age),
         )
         detail = Detail(at, frames, normal, proximal, decrement, last_mu, is_concave)
         return Point(candidate.Z, primal, dual, distances, h, has_settled, detail)
