@@ -21,28 +21,41 @@ class Iterate(NamedTuple):
     iterations: Array
 
 
+class Truncated(NamedTuple):
+    x: Array
+    residual: Array
+    iterations: Array
+    length: Array  # of x, in the norm that the preconditioner inverts
+
+
 def steihaug(
-    curvature: Map, gradient: Array, radius: Array | float, forcing: Array | float, limit: Array | int
-) -> Iterate:
+    curvature: Map,
+    gradient: Array,
+    radius: Array | float,
+    forcing: Array | float,
+    limit: Array | int,
+    precondition: Map = lambda residual: residual,
+) -> Truncated:
     """Minimise gᵀx + xᵀBx/2 within a radius by truncated CG. Lengths of x and the direction p go by recurrence."""
-    first = dot(gradient, gradient)
 
     def step(state: tuple) -> tuple:
-        (x, residual, count), p, (rr, xx, xp, pp), _ = state
+        (x, residual, count), p, (rr, xx, xp, pp), first, _ = state
         image = curvature(p)
         free = divide(rr, dot(p, image), jnp.inf)
         edge = divide(jnp.sqrt(xp**2 + pp * jnp.maximum(radius**2 - xx, 0)) - xp, pp)
         length = jnp.minimum(free, edge)
         residual -= length * image
-        new = dot(residual, residual)
+        z = precondition(residual)
+        new = dot(residual, z)
         beta, going = divide(new, rr), (free < edge) & (new >= forcing**2 * first) & (count + 1 < limit)
         squares = new, xx + length * (2 * xp + length * pp), beta * (xp + length * pp), new + beta**2 * pp
-        return Iterate(x + length * p, residual, count + 1), residual + beta * p, squares, going
+        return Iterate(x + length * p, residual, count + 1), z + beta * p, squares, first, going
 
-    start = Iterate(jnp.zeros_like(gradient), -gradient, jnp.int32(0))
-    return iterate(
-        lambda state: state[3], step, (start, -gradient, (first, 0 * first, 0 * first, first), jnp.array(True))
-    )[0]
+    p = precondition(-gradient)
+    first = -dot(gradient, p)
+    start = Iterate(jnp.zeros_like(gradient), -gradient, jnp.int32(0)), p, (first, 0 * first, 0 * first, first)
+    found, _, squares, *_ = iterate(lambda state: state[-1], step, (*start, first, jnp.array(True)))
+    return Truncated(*found, jnp.sqrt(squares[1]))
 
 
 def minres(product: Map, right: Array, forcing: Array | float, limit: int, noise: Array | float = 0.0) -> Array:

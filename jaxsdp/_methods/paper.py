@@ -74,7 +74,7 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         residual, jvp = jax.linearize(lambda z: _residual(task, tau, unravel(z)), z)
         vjp = jax.linear_transpose(jvp, z)
         (gradient,) = vjp(residual)
-        step, _, iterations = steihaug(lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT)
+        step, _, iterations, _ = steihaug(lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT)
         candidate = _PaperCandidate(tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON))
         before, predicted = (_norms(task, tau, r) for r in (residual, residual + jvp(step)))
         return Proposal(candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True))

@@ -4,6 +4,11 @@ It is a pure function of these, and compiles nothing. The list is lazy, since mo
 pricing a later one can take as long as a solve.
 """
 
+from functools import partial
+import numpy as np
+from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination
+from jaxsdp._methods.low_rank.free_rows import has_free_rows
+from jaxsdp._methods.low_rank.with_factor import WithFactor
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
@@ -185,7 +190,7 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
         return True
     methods = _low_rank_methods(structure, constants, options, kind)
     has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, kind), Budget()
-    if not is_named and kind.is_plain and prices.prefers_cliques(structure, options.itemsize, kind):
+    if not (is_named or isinstance(methods[0], WithFactor)) and kind.is_plain and prices.prefers_cliques(structure, options.itemsize, kind):
         return True
     if has_fallback:
         if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, kind)) is None:
@@ -200,13 +205,15 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
     route = Route(rewritings, structure, methods[0], is_spread=bool(kind.mesh))
     for k, method in enumerate(methods):
         yield Attempt(
-            f"low_rank with {method.width} columns",
+            f"low_rank with {method.width} columns" + " and a sparse factor" * isinstance(method, WithFactor),
             route,
             method,
             Condition.WANTS_REPEAT if k else Condition.UNSOLVED,
             budget,
         )
-    yield Attempt("a search for a certificate", route, None)
+        # More columns cannot help an infeasible problem. Pinned constraints whose values are known can be met.
+        if not (k or has_fallback or (method.pinned and np.isfinite(constants.b).all() and np.isfinite(constants.A).all())):
+            yield Attempt("a search for a certificate", route, None)
     return has_fallback
 
 
@@ -214,10 +221,12 @@ def _low_rank_methods(structure: Structure, constants: Values, options: Options,
     """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
     pattern = structure.planned(plan_pattern)
     pinned = pinned_order(pattern, constants)
+    has_factor = bool(pinned and not kind.mesh and structure.planned(cheap_elimination))
     widths = sizing.widths(structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize)
     if kind.is_known:
         widths = [width for width in widths if width >= kind.warm_columns] or widths[-1:]
     else:
         widths = widths[: None if options.rank else 2][-1:]
     is_heavy, is_capped = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT, options.rank is not None
-    return [LowRank(pinned, width, width < widths[-1], kind.mesh, is_heavy, is_capped=is_capped) for width in widths]
+    method = partial(WithFactor, has_free_rows=has_free_rows(pattern)) if has_factor else LowRank
+    return [method(pinned, width, width < widths[-1], kind.mesh, is_heavy, is_capped=is_capped) for width in widths]

@@ -32,7 +32,7 @@ class Triangle(NamedTuple):
         """NaN spreads to the last entry of a panel's triangle."""
         ends = [panel[:, :, -1, panel.shape[2] - 1] for panel in self.panels]
         ends += [] if self.tail is None else [self.tail[-1, -1]]
-        return jnp.isnan(sum(part.sum() for part in (*ends, self.strips) if part is not None))
+        return ~jnp.isfinite(sum(part.sum() for part in (*ends, self.strips) if part is not None))
 
 
 def _shapes(groups: Groups) -> list[tuple[int, ...]]:

@@ -96,7 +96,8 @@ def _mix(weights: Array, rows: Array) -> Array:
 def usable_pivot(pivot: Array, weight: Array) -> Array:
     """A pivot that round-off has eaten belongs to a dependent row, or to padding. It gets its row's weight instead.
 
-    One that is clearly negative shows that errors have grown. It stays, and its root is NaN.
+    One that is clearly negative shows that errors have grown. It stays, and its root is NaN. So with a weight of zero,
+    only a definite matrix has a factor.
     """
     is_eaten = (pivot <= epsilon(pivot) * weight) & (pivot >= -(epsilon(pivot) ** 0.5) * weight)
     return jnp.where(is_eaten, weight, pivot)

@@ -13,7 +13,8 @@ from jaxsdp._backend.tracing import iterate
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
 _LEAST_WEIGHT = 1e-3  # of the mean, for rows that the cost hardly touches
-_MOST_CORRECTIONS, _ROUND_OFFS = 60, 20.0
+_MOST_CORRECTIONS = 60  # Newton steps of a retraction; nearly parallel rows double their angle in each
+_ROUND_OFFS = 20.0  # in ε: the cosine at which two rows count as orthogonal
 
 
 def slope(data: Quadratics, R: Array, V: Array) -> Array:

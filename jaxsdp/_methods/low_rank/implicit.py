@@ -1,5 +1,6 @@
 """Derivatives of R and y, by implicit differentiation of SR = 0 and A(RRᵀ) = b."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -20,20 +21,24 @@ _LEAST_RESPONSE = 0.01  # of the change of the cost: what a derivative that is n
 _MOST_ITERATIONS = 20_000  # bounds the time where no derivative exists
 
 
-@jax.custom_jvp
-def root(data: Quadratics, R: Array, y: Array) -> tuple[Array, Array]:
+Solver = Callable[[Array, Array | float], Array]  # of the Jacobian, for a right-hand side and a share of it to leave
+MakeSolver = Callable[[tuple[int, ...], Quadratics, Array, Array], Solver]  # as `diagonal_solver`
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def root(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array) -> tuple[Array, Array]:
     """A solution as a function of the data. The derivative of R may have any part along the rotations."""
     return R, y
 
 
-def _split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
+def split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
     size = shape[0] * shape[1]
     return z[:size].reshape(shape), z[size:]
 
 
 def _equations(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool = True) -> Array:
     """The gradient of the Lagrangian, so its Jacobian is symmetric."""
-    R, y = _split(shape, z)
+    R, y = split(shape, z)
     return jnp.concatenate([2 * data.slack(y)(R).ravel(), data.b - data.rows(R, is_transposable)])
 
 
@@ -43,7 +48,7 @@ def _jacobian(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposabl
 
 def _scale(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
     """It gives the Jacobian rows of about unit length."""
-    R, y = _split(shape, z)
+    R, y = split(shape, z)
     diagonal, others = data.slack_sizes(y)
     weights = curvature.floored(jnp.abs(diagonal) + others)[:, None]
     rows = jnp.sqrt(divide(1.0, curvature.gram_diagonal(data, R, weights)))
@@ -57,32 +62,30 @@ def _noise(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
     return jnp.clip(_RESIDUAL_MULTIPLE * left, epsilon(z) ** _TANGENT_POWER, _MOST_NOISE)
 
 
-def _solve(
-    shape: tuple[int, ...], data: Quadratics, z: Array, noise: Array, right: Array, forcing: Array | float
-) -> Array:
+def diagonal_solver(shape: tuple[int, ...], data: Quadratics, z: Array, noise: Array) -> Solver:
     scale = _scale(shape, data, z)
 
     def product(dz: Array) -> Array:
         return scale * _jacobian(shape, data, z, False, lax.optimization_barrier(scale * dz))
 
-    return scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
+    return lambda right, forcing: scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
 
 
 @root.defjvp
 @usual_promotion()
-def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    data, (R, y) = primals[0], root(*primals)
+def _root_jvp(make_solver: MakeSolver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    data, (R, y) = primals[0], root(make_solver, *primals)
     z = jnp.concatenate([R.ravel(), y])
     fixed = R.shape, *lax.stop_gradient((data, z))
     change = jax.jvp(lambda data: _equations(R.shape, data, z), (data,), tangents[:1])[1]
     jacobian = partial(_jacobian, R.shape, data, z, True)
     dz = lax.custom_linear_solve(
-        jacobian, -change, lambda _, right: _solve(*fixed, _noise(*fixed), right, 0.0), symmetric=True
+        jacobian, -change, lambda _, right: make_solver(*fixed, _noise(*fixed))(right, 0.0), symmetric=True
     )
-    return (R, y), _split(R.shape, dz)
+    return (R, y), split(R.shape, dz)
 
 
-def probe(data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Array, Array]:
+def probe(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Array, Array]:
     """As for dense points: a derivative at the answer and after one more Newton step. dX is compared on C's pattern."""
     shape, sample, start = R.shape, data.pattern.cost_graph.sample, jnp.concatenate([R.ravel(), y])
     noise = _noise(shape, data, start)
@@ -91,11 +94,10 @@ def probe(data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Arr
         z, last_dX, worst, _ = state
         scale, right = _scale(shape, data, z), -_equations(shape, change, z)
         rights = jnp.stack([right, jnp.where(k == 0, -_equations(shape, data, z), 0)])
-        dz, step = lax.map(
-            lambda pair: _solve(shape, data, z, noise, *pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype))
-        )
+        solve = make_solver(shape, data, z, noise)
+        dz, step = lax.map(lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype)))
         missed = divide(norm(scale * (_jacobian(shape, data, z, False, dz) - right)), norm(scale * right))
-        X, dX = jax.jvp(sample, (_split(shape, z)[0],), (_split(shape, dz)[0],))
+        X, dX = jax.jvp(sample, (split(shape, z)[0],), (split(shape, dz)[0],))
         least = _LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
         return z + step, dX, jnp.maximum(worst, missed), divide(norm(dX - last_dX), norm(dX) + least)
 

@@ -1,5 +1,6 @@
 """The low-rank method behind `Method`: its start, its ending and its answer. `steps` has what happens in the loop."""
 
+from jaxsdp._methods.low_rank.certificate import find_certificate
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,10 +19,10 @@ from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.judge import dimacs_errors
 from jaxsdp._data.low_rank import LowRankPoint, factor_of
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import Status, demoted, is_solved
+from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._methods.low_rank import accuracy, implicit
-from jaxsdp._methods.low_rank.quadratics import Pattern, plan_pattern
+from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
 from jaxsdp._methods.low_rank.steps import CG_LIMIT, Iterate, Steps, Task
 
 _NEW_COLUMNS = 0.03  # their length beside a typical old one
@@ -73,7 +74,8 @@ class LowRank(Steps):
             is_warm = is_solved(warm[2]) & jnp.isfinite(norm(old) + norm(y)) & (norm(old) > 0)
             new = _NEW_COLUMNS * norm(old) / old.size**0.5 * R
             R = jnp.where(is_warm, new.at[: len(old), : old.shape[1]].set(old), R)
-        task = Task(data, accuracy.Goal.of(data, request.tol, request.offset), budget.most.astype(y.dtype), valid)  # type: ignore[attr-defined]
+        goal, most_work = accuracy.Goal.of(data, request.tol, request.offset), jnp.asarray(budget.most, y.dtype)
+        task = Task(data, goal, most_work, valid, self.prepare(data))
         point, control = self.start(task, R, y, is_warm, spent)
         return task, loop.start(point, control._replace(gave_up=~valid), max_steps, like=task)
 
@@ -82,17 +84,25 @@ class LowRank(Steps):
         is_better = (best.distances.error < _SMALLER_ERROR * point.distances.error) & ~point.detail.is_full
         last = loop.as_best(point, task.goal.tol)
         best, work = select(is_better, best, last), control.detail.work
-        ending = Ending.of(state._replace(best=best), best.Z, task.goal.tol, task.is_valid)
+        ending = Ending.of(state._replace(best=best), best.Z._replace(held=self.held(task)), task.goal.tol, task.is_valid)
         wants_repeat = self.needs_columns(point, control) & (work < task.most_work) & task.is_valid
         return ending._replace(wants_repeat=wants_repeat & (ending.status != Status.OPTIMAL.value), work=work)
 
     def search(self, tables: Pattern, request: Request, ending: Ending[Iterate]) -> Ending[Iterate]:
-        return ending
+        tables, request, ending = vary_together((lax.optimization_barrier(tables), request, ending))
+        y, proves = find_certificate(tables.bind(screen(request)[0]), self.width)
+        Z = ending.Z._replace(R=jnp.zeros_like(ending.Z.R), y=y, outside=jnp.zeros_like(ending.Z.outside))
+        status = jnp.full_like(ending.status, Status.PRIMAL_INFEASIBLE.value)
+        return select(proves, ending._replace(Z=Z, status=status, wants_repeat=jnp.array(False)), ending)
+
+    def tangent_solver(self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array) -> implicit.Solver:
+        """`level` is how well the Jacobian is known."""
+        return implicit.diagonal_solver(shape, data, z, level)
 
     def conclude(self, tables: Pattern, request: Request, ending: Ending[Iterate]) -> Answer[LowRankPoint]:
         tables, request, ending = vary_together((lax.optimization_barrier(tables), request, ending))
         values, _, valid = screen(request)
-        data, (R, y, outside) = tables.bind(values), ending.Z
+        data, (R, y, outside, held) = tables.bind(values), ending.Z
         fixed, tol, offset = lax.stop_gradient((data, request.tol, request.offset))
         goal = accuracy.Goal.of(fixed, tol, offset)
         evidence, lowering = accuracy.gather_evidence(fixed, goal, R, y, fixed.slack(y)(R)), 0 * y
@@ -105,15 +115,16 @@ class LowRank(Steps):
         errors = dimacs_errors(evidence, (0 * outside, outside))
         error = jnp.maximum(errors.max(), ending.distances.error)
         solved = is_solved(status := demoted(ending.status, error, tol))
-        moving = implicit.root(data, *select(solved, (R, y), (jnp.zeros_like(R), jnp.zeros_like(y))))
+        at = select(solved, (R, y), (jnp.zeros_like(R), jnp.zeros_like(y)))
+        moving, proves = implicit.root(self.tangent_solver, data.holding(held), *at), has_certificate(status)
         objectives = jnp.stack([implicit.optimal_value(value, data, *moving) for value in evidence.objectives])
         errors, unmoved = jax.tree.map(
-            lambda part: jnp.where(valid, part, jnp.nan), (errors, (evidence.objectives, (R, y)))
+            lambda part: jnp.where(valid, part, jnp.nan), (errors, (jnp.where(proves, jnp.inf, evidence.objectives), (R, y)))
         )
         objectives, (R, y) = select(solved, (objectives, moving), unmoved)
         y = (y - lowering)[: len(values.b)]
         return Answer(
-            LowRankPoint(tables.structure, self.is_capped, R, y, request.values.C, request.values.A),
+            LowRankPoint(tables.structure, self.is_capped, R, y, jnp.where(proves, 0, request.values.C), request.values.A),
             primal_objective=objectives[0],
             dual_objective=objectives[1],
             errors=errors,
@@ -130,16 +141,16 @@ class LowRank(Steps):
         tables, request, ending, direction = vary_together(
             (lax.optimization_barrier(tables), request, ending, direction)
         )
-        data = tables.bind(screen(request)[0])
+        data = tables.bind(screen(request)[0]).holding(ending.Z.held)
         R, y = select(is_solved(ending.status), ending.Z[:2], jax.tree.map(jnp.zeros_like, ending.Z[:2]))
         if direction is None:
             sizes = jnp.where(
                 data.C != 0, jnp.abs(data.C), divide(norm(data.C), (data.C != 0).sum(dtype=y.dtype) ** 0.5)
             )
             return implicit.probe(
-                data, R, y, data._replace(C=sizes * noise(2, sizes.shape, y.dtype), A=0 * data.A, b=0 * y)
+                self.tangent_solver, data, R, y, data._replace(C=sizes * noise(2, sizes.shape, y.dtype), A=0 * data.A, b=0 * y)
             )
-        return implicit.probe(data, R, y, tables.bind(direction))
+        return implicit.probe(self.tangent_solver, data, R, y, tables.bind(direction))
 
 
 @usual_promotion()

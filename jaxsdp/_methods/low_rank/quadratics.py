@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, take
-from jaxsdp._backend.tracing import Numeric, pytree, static
+from jaxsdp._backend.tracing import Numeric, PyTree, pytree, static
 from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.low_rank import row_starts
 from jaxsdp._data.structure import Structure, Values, list_entries
@@ -46,6 +46,7 @@ class Pattern:
     is_free: Numeric  # for each row of R, whether it is the first of a free variable
     rows: int = static()  # of R that are no padding
     structure: Structure = static()
+    slots: PyTree = None  # of a sparse factor; see `sparse_slack`
 
     def product_cost(self, width: int) -> float:
         """The nanoseconds of one product with the Hessian."""
@@ -64,6 +65,10 @@ class Quadratics(NamedTuple):
     C: Array
     A: Array
     b: Array
+
+    def holding(self, held: Array | None) -> "Quadratics":
+        """With this added to the diagonal of C."""
+        return self if held is None else self._replace(C=self.C.at[: len(held)].add(held))
 
     def apply(self, x: Array) -> Array:
         return add_at(jnp.zeros(len(self.b), x.dtype), self.pattern.row, self.A * take(x, self.pattern.place))

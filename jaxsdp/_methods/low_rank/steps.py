@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.krylov import steihaug
 from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm
-from jaxsdp._backend.tracing import when
+from jaxsdp._backend.tracing import PyTree, when
 from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
@@ -24,19 +24,20 @@ from jaxsdp._methods.low_rank.accuracy import SHIFT_SHARE, Goal, allowed_gap, al
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
 
-CG_LIMIT = 1000
-_FORCING = 0.1
+CG_LIMIT = 1000  # products in a step
+_FORCING = 0.1  # of the gradient, that CG may leave
 # Times the gradient's length over R's, since the Hessian is singular along rotations. The second is for pinned
 # constraints, where it also keeps a few rows from turning further than the model holds.
 _DAMPINGS = 0.1, 1.0
 _FIRST_RADIUS = 0.3  # of R's length
-_POOR_RATIO, _GOOD_RATIO = 0.25, 0.6
-_PATIENCE = 30
+_POOR_RATIO = 0.25  # of actual to predicted decrease, below which the radius shrinks
+_GOOD_RATIO = 0.6  # the same, above which it grows
+_PATIENCE = 30  # idle steps that make a stall; the gradient may rise for many while the merit falls
 _LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have nothing else
 
-# y moves once the gradient is below this share of what the move adds to it. σ grows if the residual has not fallen to
-# the second share since the last move.
-_INNER_SHARE, _WANTED_RATE, _PENALTY_GROWTH = 0.5, 0.4, 2.0
+_INNER_SHARE = 0.5  # y moves once the gradient is below this share of what the move adds to it
+_WANTED_RATE = 0.4  # of the residual from one move of y to the next; a slower one raises σ
+_PENALTY_GROWTH = 2.0  # no more, since σ spoils the condition of the steps
 
 _CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
 _GRADIENT_SLACK = 10.0  # in gaps that the tolerance allows: the first-order change of the objective as rows of R turn
@@ -49,12 +50,14 @@ class Task(NamedTuple):
     goal: Goal
     most_work: Array  # nanoseconds after which it gives up, for all its attempts together
     is_valid: Array
+    workspace: PyTree  # from `prepare`
 
 
 class Iterate(NamedTuple):
     R: Array
     y: Array
     outside: Array  # S plus this times the identity is known to be semidefinite
+    held: Array | None = None  # see `Steps.held`; only an ending has it
 
 
 class Course(NamedTuple):
@@ -69,6 +72,15 @@ class Candidate(NamedTuple):
     last_residual: Array  # at the last move of y
     is_worse: Array  # the merit has clearly risen
     length: Array  # of the step, over that of R
+    shift: Array  # that made the last preconditioner definite
+
+
+class Move(NamedTuple):
+    step: Array
+    predicted: Array  # decrease of the merit
+    length: Array
+    products: Array
+    shift: Array
 
 
 class Detail(NamedTuple):
@@ -94,6 +106,20 @@ class Steps:
     def spread(self, R: Array) -> Array:
         return lax.with_sharding_constraint(R, jax.P(tuple(dict(self.mesh)))) if self.mesh else R
 
+    def prepare(self, data: Quadratics) -> PyTree:
+        """What all steps share."""
+
+    def held(self, task: Task) -> Array | None:
+        """An addition to C's diagonal that picks one of several solutions."""
+
+    def first(self, task: Task, R: Array) -> Array:
+        """A cold start, from a random one."""
+        return R
+
+    def bounded(self, task: Task, V: Array) -> Array:
+        """Without any rows that follow from the others."""
+        return V
+
     def penalties(self, data: Quadratics) -> Array:
         """For σ = 1, so that each row counts as if it had length 1."""
         return divide(1.0, data.row_squares())
@@ -112,10 +138,10 @@ class Steps:
         data, R, no, one = task.data, self.spread(R), jnp.array(False), jnp.ones_like(task.goal.tol)
         penalties = self.penalties(data)
         size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
-        R *= jnp.where(is_warm | (size == 0), 1, size)
+        R = when(~is_warm, lambda: self.first(task, R * jnp.where(size == 0, 1, size)), R)
         cost = data.pattern.cost_graph.row_sums(jnp.abs(data.C)).mean()
         sigma = divide(jnp.where(cost > 0, cost, 1), curvature.penalty_diagonal(data, R, penalties).mean(), 1.0)
-        at = Candidate(one, jnp.where(is_warm, y, 0), sigma, last_residual=one * jnp.inf, is_worse=no, length=one)
+        at = Candidate(one, jnp.where(is_warm, y, 0), sigma, last_residual=one * jnp.inf, is_worse=no, length=one, shift=0 * one)
         detail = Detail(at, escape=0 * R[:, 0], column=0 * R[0], is_full=no, stationary_error=one)
         point = unmeasured(Iterate(R, at.y, one * jnp.inf), y, one, detail)
         return point, Control.first(_FIRST_RADIUS * one, Course(spent, is_entering=~no))
@@ -125,43 +151,57 @@ class Steps:
         moves = is_entering | (detail.escape != 0).any()
         moved = detail.at._replace(R=point.Z.R + detail.escape[:, None] * detail.column, is_worse=no)
         stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
-        stay = when(moves, lambda: stay._replace(candidate=moved._replace(R=self._feasible(task.data, moved.R))), stay)
+        stay = when(moves, lambda: stay._replace(candidate=moved._replace(R=self.feasible(task, moved.R))), stay)
         return when(~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay)
 
-    def _feasible(self, data: Quadratics, R: Array) -> Array:
-        return self.spread(curvature.retract(data, R, self.pinned) if self.pinned else R)
+    def feasible(self, task: Task, R: Array) -> Array:
+        return self.spread(curvature.retract(task.data, R, self.pinned) if self.pinned else R)
 
     def _step(self, task: Task, point: Point, radius: Array) -> Proposal:
         data = task.data
-        (R, y, _), at, penalties = point.Z, point.detail.at, self.penalties(data)
+        (R, y, *_), at, penalties = point.Z, point.detail.at, self.penalties(data)
         if not self.pinned:
             at = _moved_multipliers(data, point, penalties)
             R = matmul(R, eigh(matmul(R.T, R))[1].T)  # on its principal axes, weak columns get weights of their own
             y = at.y - at.sigma * penalties * point.primal
-        weights, slack = self.weights(data, R, y, at.sigma), data.slack(y)
-        scale, SR = lax.rsqrt(weights), slack(R)
-        gradient, reach = 2 * scale * SR, norm(R / scale)
-        size = norm(gradient)
-        inner = divide(1.0, curvature.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * penalties
-        quadratic = curvature.Hessian(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
-        # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
-        quadratic, unit, bound = in_precision(
-            (quadratic, gradient * divide(1.0, size), radius * reach / size),
-            jnp.float32,
-        )
-        step, left, products = steihaug(
-            quadratic.products(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
-        )
-        predicted = size**2 * dot(step, left - unit).astype(R.dtype) / 2
-        new = self._feasible(data, R + size * scale * step.astype(R.dtype))
+        found, slack = self.model_step(task, at, R, y, radius), data.holding(self.held(task)).slack(y)
+        new = self.feasible(task, R + found.step)
 
         # The change of the merit, in terms that do not cancel.
         move = new - R
         rows_change = 0 * y if self.pinned else curvature.slope(data, R + move / 2, move)
-        gain = -dot(move, 2 * SR + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
-        ratio = divide(gain, predicted)
-        candidate = at._replace(R=new, is_worse=ratio < -1, length=size * norm(step).astype(R.dtype) / reach)
-        return Proposal(candidate, point.h, point.h, products + 3, jnp.array(True), jnp.array(True), ratio)
+        gain = -dot(move, 2 * slack(R) + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
+        ratio = divide(gain, found.predicted)
+        candidate = at._replace(R=new, is_worse=ratio < -1, length=found.length, shift=found.shift)
+        return Proposal(candidate, point.h, point.h, found.products + 3, jnp.array(True), jnp.array(True), ratio)
+
+    def model_step(self, task: Task, at: Candidate, R: Array, y: Array, radius: Array) -> Move:
+        data = task.data
+        scale = lax.rsqrt(weights := self.weights(data, R, y, at.sigma))
+        gradient, reach = 2 * scale * data.slack(y)(R), norm(R / scale)
+        size = norm(gradient)
+        inner = divide(1.0, curvature.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * self.penalties(data)
+        quadratic = curvature.Hessian(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
+        # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
+        rough = quadratic, gradient * divide(1.0, size), radius * reach / size
+        quadratic, unit, bound = in_precision(rough, jnp.float32)
+        step, left, products, _ = steihaug(
+            quadratic.products(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
+        )
+        predicted, length = size**2 * dot(step, left - unit).astype(R.dtype) / 2, norm(step).astype(R.dtype)
+        return Move(size * scale * step.astype(R.dtype), predicted, size * length / reach, products, at.shift)
+
+    def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
+        """A bound on S + diag(shifts), in which the largest of those is raised to `shift` at least."""
+        (diagonal, others), slack, least = task.data.slack_sizes(y), task.data.slack(y), shifts.max()
+        shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, least)  # an empty row of S needs no proof
+        return bound_spectrum(
+            lambda v: slack(v[:, None])[:, 0] + (shifts - least) * v,
+            jnp.abs(diagonal) + others + (shifts - least),
+            noise(0, shifts.shape, y.dtype),
+            shift,
+            _gershgorin(task.data, y, shifts),
+        )
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
         data, goal, R = task.data, task.goal, candidate.R
@@ -172,40 +212,27 @@ class Steps:
         SR = data.slack(y)(R)
         evidence = gather_evidence(data, goal, R, y, SR)
         cost_size = jnp.minimum(goal.C_size, 2 * goal.cost_unit)
+        lengths = jnp.sqrt((SR * SR).sum(1) * ((own := self.bounded(task, R)) ** 2).sum(1))
         # The gap is of second order in the gradient, and the distance from the solution of first order.
-        first_order = (
-            goal.tol
-            * jnp.sqrt((SR * SR).sum(1) * (R * R).sum(1)).sum()
-            / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
-        )
-        error = jnp.maximum(
-            status_error(evidence, goal.tol), jnp.maximum(first_order, divide(norm(SR), norm(R)) / cost_size)
-        )
-        (diagonal, others), shifts = data.slack_sizes(y), allowed_shifts(data, goal, evidence, R, self.pinned > 0)
+        first_order = goal.tol * lengths.sum() / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
+        stationarity = jnp.maximum(first_order, divide(norm(SR), norm(own)) / cost_size)
+        error = jnp.maximum(status_error(evidence, goal.tol), stationarity)
+        shifts = allowed_shifts(data, goal, evidence, R, self.pinned > 0)
         least = shifts.max()
-        shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, least)  # an empty row of S needs no proof
-        gershgorin = jnp.maximum((others - diagonal - shifts).max(), 0) + least
 
         def check() -> tuple[Array, Array, Array, Array]:
-            squares, basis = eigh(matmul(R.T, R))
+            squares, basis = eigh(matmul(own.T, own))
             typical, weakest = jnp.sqrt(squares.mean()), jnp.sqrt(jnp.maximum(squares[0], 0))
             explained = jnp.maximum(_SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least)
-            shift, slack = jnp.where(error <= TOLERANCE_MARGIN * goal.tol, least, explained), data.slack(y)
-            bound: Bound = bound_spectrum(
-                lambda v: slack(v[:, None])[:, 0] + (shifts - least) * v,
-                jnp.abs(diagonal) + others + (shifts - least),
-                noise(0, R.shape[:1], R.dtype),
-                shift,
-                gershgorin,
-            )
+            bound = self.prove(task, y, shifts, jnp.where(error <= TOLERANCE_MARGIN * goal.tol, least, explained))
             is_saddle, is_spare = bound.below >= explained, weakest <= _WEAK * typical
-            escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / norm(bound.direction)), 0)
+            length = norm(self.bounded(task, bound.direction[:, None]))
+            escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / length), 0)
             return bound.above, escape, basis[0], is_saddle & ~is_spare
 
         is_checked = (error <= jnp.maximum(_CHECK_BELOW, goal.tol)) & ~candidate.is_worse
-        outside, escape, column, is_full = when(
-            is_checked, check, (gershgorin, 0 * R[:, 0], 0 * R[0], jnp.array(False))
-        )
+        unchecked = _gershgorin(data, y, shifts), 0 * R[:, 0], 0 * R[0], jnp.array(False)
+        outside, escape, column, is_full = when(is_checked, check, unchecked)
         zero, never = 0 * error, jnp.full_like(error, jnp.inf)
         h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)  # type: ignore[arg-type]
         distances = Distances(jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never)
@@ -229,8 +256,12 @@ class Steps:
         )
 
     def needs_columns(self, point: Point, control: Control) -> Array:
-        """With too few the constraints may be out of reach, and then no point is ever stationary."""
-        return point.detail.is_full | (control.gave_up & (point.detail.stationary_error > _CHECK_BELOW))
+        """At a saddle point. Or where the constraints are out of reach with all columns in use."""
+        if self.pinned:
+            return point.detail.is_full
+        squares = eigh(matmul(point.Z.R.T, point.Z.R))[0]
+        is_stuck = control.gave_up & (point.detail.stationary_error > _CHECK_BELOW)
+        return point.detail.is_full | (is_stuck & ~(squares[0] <= _WEAK**2 * squares.mean()))
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         detail, length = point.detail, proposal.candidate.length
@@ -244,8 +275,13 @@ class Steps:
         return Control.first(radius, Course(work, is_entering=jnp.array(False)))._replace(gave_up=gave_up)
 
 
+def _gershgorin(data: Quadratics, y: Array, shifts: Array) -> Array:
+    diagonal, others = data.slack_sizes(y)
+    return jnp.maximum((others - diagonal - shifts).max(), 0) + shifts.max()
+
+
 def _moved_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
-    at, (R, y, _), residual = point.detail.at, point.Z, jnp.sqrt(dot(penalties, point.primal**2))
+    at, (R, y, *_), residual = point.detail.at, point.Z, jnp.sqrt(dot(penalties, point.primal**2))
     moves = point.h[1] <= _INNER_SHARE * norm(data.pull(y - at.y, R))
     is_slow = moves & (residual > _WANTED_RATE * at.last_residual)
     return at._replace(

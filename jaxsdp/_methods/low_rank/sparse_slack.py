@@ -1,0 +1,83 @@
+"""Sparse Cholesky factors of matrices with the pattern of S, and whether they are cheap."""
+
+from jaxsdp._methods.low_rank.free_rows import has_free_rows
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.sparse.csgraph import dijkstra
+
+from jaxsdp._backend.indexing import add_at, indices
+from jaxsdp._backend.tracing import iterate
+from jaxsdp._data.structure import Structure
+from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
+from jaxsdp._schur.elimination import Elimination, Sweeps, lay_out, plan_elimination
+from jaxsdp._schur.panels import Triangle, blank_triangle, factor_panels, solve_panels, store_size
+
+_WIDEST_LEVEL = 20.0  # times √n rows at one distance from a row; a planar graph has a few, and a random one n/3
+_USUAL_WIDTH = 8  # columns of R, for pricing
+_PRODUCTS_PER_LINK = 2.0  # that a step needs with a diagonal preconditioner, for each link across the graph
+_LEVER = 100.0  # times as many with free rows, whose lengths grow with the distance and magnify every turn
+_MOST_SHIFT = 1e8  # in a row's weights: past it only the free rows can be at fault
+
+
+class Slots(NamedTuple):
+    """Where the places of the two graphs lie in a factor's store."""
+
+    sweeps: Sweeps
+    cost: Array
+    constraints: Array
+
+    def store(self, data: Quadratics, y: Array) -> Array:
+        """Of S = C − A*(y)."""
+        store, order = jnp.zeros(store_size(self.sweeps), y.dtype), data.pattern.graph.order
+        for addresses, vector in (self.cost, data.C), (self.constraints, -data.adjoint(y)):
+            store = add_at(store, addresses, jnp.where(jnp.arange(len(vector)) < order, vector, vector / 2))
+        return store
+
+    def factor(self, store: Array, diagonal: Array, sizes: Array | None = None) -> Triangle:
+        """With the diagonal added. Without `sizes` it fails unless the matrix is definite; see `usable_pivot`."""
+        store = add_at(store, self.cost[: len(diagonal)], diagonal)
+        return factor_panels(self.sweeps, store, jnp.zeros_like(diagonal) if sizes is None else sizes)
+
+    def definite(self, store: Array, diagonal: Array, shift: Array, growth: float) -> tuple[Triangle, Array]:
+        """The factor with the first multiple of the diagonal that has one, from `shift` up, and that multiple."""
+
+        def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
+            shift = jnp.where(state[2] > 0, growth * state[1], state[1])
+            triangle = self.factor(store, shift * diagonal)
+            return triangle, shift, jnp.where(triangle.has_failed(), state[2] + 1, -1)
+
+        start = blank_triangle(self.sweeps, store.dtype), shift, jnp.int32(0)
+        triangle, shift, failures = iterate(
+            lambda state: (state[2] == 0) | ((state[2] > 0) & (state[1] > 0) & (state[1] < _MOST_SHIFT)),
+            attempt,
+            start,
+            like=(store, diagonal),
+        )
+        return triangle, jnp.where(failures < 0, shift, jnp.inf)
+
+    def solve(self, triangle: Triangle, V: Array) -> Array:
+        return solve_panels(self.sweeps, triangle, V)
+
+
+def cheap_elimination(structure: Structure) -> Elimination | None:
+    """None if a factor would cost more than the products that it saves."""
+    pattern: Pattern = structure.planned(plan_pattern)
+    i, j = np.hstack([pattern.cost_graph.ends, pattern.graph.ends])
+    links = scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (pattern.rows,) * 2)
+    distances = dijkstra(links, directed=False, unweighted=True, indices=i[len(i) // 2] if len(i) else 0)
+    levels, has_free = np.bincount(distances[np.isfinite(distances)].astype(int)), has_free_rows(pattern)
+    if levels.max() > _WIDEST_LEVEL * pattern.rows**0.5:  # then even ordering the rows would take long
+        return None
+    saved = _PRODUCTS_PER_LINK * len(levels) * (_LEVER if has_free else 1) * pattern.product_cost(_USUAL_WIDTH)
+    return plan_elimination(scipy.sparse.csc_array(links + links.T), saved, members=1)
+
+
+def plan_slots(structure: Structure) -> Slots:
+    pattern, (sweeps, address) = structure.planned(plan_pattern), lay_out(structure.planned(cheap_elimination))
+    every_row = np.arange(pattern.rows)
+    graphs = pattern.cost_graph, pattern.graph
+    return Slots(sweeps, *(indices(address(*np.hstack([[every_row] * 2, graph.ends]))) for graph in graphs))

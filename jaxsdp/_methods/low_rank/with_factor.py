@@ -1,0 +1,159 @@
+"""Low rank on long and thin graphs, where a diagonal preconditioner lets CG move only one link at a time.
+
+A sparse factor gives the start, preconditions CG, and proves S + diag(ε) definite. Free rows, such as the translations
+of poses, always have their best values (Rosen, Carlone, Bandeira and Leonard, Int. J. Robotics Research 38, 2019).
+"""
+
+from jaxsdp._methods.low_rank.free_rows import FreeRows, pinned_rows
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.krylov import Map, steihaug
+from jaxsdp._backend.linalg import divide, dot, epsilon, half_solve, noise, norm, shifted_gram_factor
+from jaxsdp._backend.tracing import blank, repeat, when
+from jaxsdp._core.method import Cost
+from jaxsdp._data.structure import Structure
+from jaxsdp._methods.low_rank import implicit
+from jaxsdp._methods.low_rank.method import LowRank
+from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
+from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, plan_slots
+from jaxsdp._methods.low_rank.spectrum import Bound
+from jaxsdp._methods.low_rank.steps import CG_LIMIT, Candidate, Move, Task
+from jaxsdp._methods.low_rank.tangent_space import TangentSpace
+from jaxsdp._schur.panels import Triangle, blank_triangle
+
+_FORCING = 0.1  # of the gradient, that CG may leave
+_DAMPING = 1.0  # times the gradient's length over R's
+_LEAST_SHIFT_POWER = 0.85  # of ε, in a row's weights: some hundred round-offs
+_SHIFT_GROWTH = 4.0  # after a failed factorisation, so that CG sees the lowest eigenvalue within this factor
+_FIRST_SHIFT_POWER = 0.55  # of ε: the start's shift, below the lowest eigenvalues of a chain of 30,000 links
+_FIRST_SHIFT_GROWTH = 30.0  # since a cost with a negative eigenvalue needs a shift near 1
+_START_ITERATIONS = 6  # of inverse iteration
+_SPARE_SHARE = 0.1  # the start's columns past the rank that the constraints demand, beside the others
+_ESCAPE_ITERATIONS = 12  # of inverse iteration; each leaves at most 3/4 of the part with no negative curvature
+_USUAL_PRODUCTS = 30  # of a step, for pricing
+_MOST_TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
+
+
+@dataclass(frozen=True)
+class WithFactor(LowRank):
+    has_free_rows: bool = False
+
+    def tables(self, structure: Structure, solves: bool = True) -> Pattern:
+        return replace(structure.planned(plan_pattern), slots=structure.planned(plan_slots))
+
+    def cost(self, structure: Structure) -> Cost:
+        product = structure.planned(plan_pattern).product_cost(self.width)
+        return Cost(structure.planned(cheap_elimination).cost + _USUAL_PRODUCTS * product, self.width)
+
+    def prepare(self, data: Quadratics) -> FreeRows | None:
+        return FreeRows.of(data) if self.has_free_rows else None
+
+    def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
+        """The same for the rows of a group. Only then does a smooth move project on a smooth one."""
+        weights, graph = super().weights(data, R, y, sigma), data.pattern.graph
+        together = graph.matrix(jnp.where(jnp.arange(graph.places) < graph.order, 1, 2).astype(weights.dtype))
+        return together.times(weights) / together.times(jnp.ones_like(weights))
+
+    def held(self, task: Task) -> Array | None:
+        return task.workspace and task.workspace.held
+
+    def first(self, task: Task, R: Array) -> Array:
+        """The lowest eigenvectors of C, in which the free rows only follow."""
+        data, zeros, is_pinned = _held_data(task), 0 * task.data.b, pinned_rows(task.data)
+        slots, weights = data.pattern.slots, jnp.where(is_pinned, self.weights(data, R, zeros, zeros[0]), 0)
+        shift = jnp.full_like(zeros[0], epsilon(R) ** _FIRST_SHIFT_POWER)
+        triangle, _ = slots.definite(slots.store(data, zeros), weights[:, 0], shift, _FIRST_SHIFT_GROWTH)
+
+        def inverse_iteration(_: Array, R: Array) -> Array:
+            R = jnp.where(is_pinned, slots.solve(triangle, R), 0)
+            return half_solve(shifted_gram_factor(R.T, shift**3, 0 * shift), R)
+
+        found = repeat(_START_ITERATIONS, inverse_iteration, jnp.where(is_pinned, R, 0), like=data)
+        # The noise keeps the rows apart on components that the eigenvectors miss.
+        return jnp.where(jnp.arange(self.width) < self.pinned, found, _SPARE_SHARE * found) + shift * R
+
+    def feasible(self, task: Task, R: Array) -> Array:
+        R = super().feasible(task, R)
+        if task.workspace is None:
+            return R
+        return repeat(2, lambda _, R: task.workspace.best(_held_data(task), R), R, like=task.data)  # one refinement
+
+    def bounded(self, task: Task, V: Array) -> Array:
+        return jnp.where(pinned_rows(task.data), V, 0) if self.has_free_rows else V
+
+    def model_step(self, task: Task, at: Candidate, R: Array, y: Array, radius: Array) -> Move:
+        data, is_pinned = _held_data(task), pinned_rows(task.data)
+        space = TangentSpace.at(data, R, self.weights(task.data, R, y, at.sigma), is_pinned)
+        gradient = space.project_force(self.bounded(task, data.slack(y)(R)))
+        reach = jnp.sqrt(dot(R, space.weighted))
+        damping = _DAMPING * norm(gradient / jnp.sqrt(space.weights)) / reach
+        least = jnp.maximum(jnp.maximum(at.shift / _SHIFT_GROWTH, damping), epsilon(R) ** _LEAST_SHIFT_POWER)
+        curvature, precondition, shift = _maps(space, task.workspace, y, least, damping)
+        step, left, products, length = steihaug(curvature, gradient, radius * reach, _FORCING, CG_LIMIT, precondition)
+        return Move(step, dot(step, left - gradient), length / reach, products, shift)
+
+    def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
+        """All of ε grows together, so that free rows never get any."""
+        data, least = _held_data(task), shifts.max()
+        slots, profile = data.pattern.slots, jnp.where(pinned_rows(data)[:, 0], shifts / least, 0)
+        scale = self.weights(data, y, y, least).max()
+        triangle, found = slots.definite(slots.store(data, y), scale * profile, shift / scale, _SHIFT_GROWTH)
+        has_failed = found > 2 * shift / scale
+        above = jnp.where(has_failed, scale * found, shift)
+
+        def inverse_iteration(_: Array, v: Array) -> Array:
+            v = slots.solve(triangle, profile[:, None] * v)
+            return v / norm(v)
+
+        def escape() -> Array:
+            return repeat(_ESCAPE_ITERATIONS, inverse_iteration, noise(0, (len(profile), 1), y.dtype), like=data)[:, 0]
+
+        below = jnp.where(has_failed & jnp.isfinite(above), jnp.maximum(above / _SHIFT_GROWTH, shift), 0)
+        return Bound(above, below, when(below > 0, escape, blank(escape)))
+
+    def tangent_solver(self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array) -> implicit.Solver:
+        """The constraints fix a normal move, and CG finds the tangent one."""
+        (R, y), is_pinned = implicit.split(shape, z), pinned_rows(data)
+        space = TangentSpace.at(data, R, self.weights(data, R, y, level), is_pinned)
+        free, least = self.prepare(data), epsilon(R) ** _LEAST_SHIFT_POWER
+        curvature, precondition, _ = _maps(space, free, y, jnp.full_like(level, least), 0 * level)
+
+        def solve(right: Array, forcing: Array | float) -> Array:
+            force, change = implicit.split(shape, right)
+            normal = space.normal_move(-change)
+            normal = normal if free is None else free.best(data, normal, force / 2)
+            gradient = space.project_force(jnp.where(is_pinned, data.slack(y)(normal) - force / 2, 0))
+            size = norm(gradient / jnp.sqrt(space.weights))
+            radius, forcing = 1 / epsilon(R), jnp.maximum(forcing, level)
+            found = steihaug(
+                curvature, gradient * divide(1.0, size), radius, forcing, _MOST_TANGENT_PRODUCTS, precondition
+            )
+            dR = normal + size * found.x
+            return jnp.concatenate([dR.ravel(), space.multipliers(2 * data.slack(y)(dR) - force)])
+
+        return solve
+
+
+def _held_data(task: Task) -> Quadratics:
+    return task.data.holding(task.workspace and task.workspace.held)
+
+
+def _maps(space: TangentSpace, free: FreeRows | None, y: Array, least: Array, damping: Array) -> tuple[Map, Map, Array]:
+    """Half the Hessian, its preconditioner, and the multiple of the weights that made that definite."""
+    data, is_pinned = space.data, pinned_rows(space.data)
+    slots, slack, weights = data.pattern.slots, data.slack(y), jnp.where(is_pinned, space.weights, 0)
+    triangle, shift = slots.definite(slots.store(data, y), weights[:, 0], least, _SHIFT_GROWTH)
+
+    def curvature(V: Array) -> Array:
+        return space.project_force(jnp.where(is_pinned, slack(V) + damping * weights * V, 0))
+
+    def precondition(force: Array) -> Array:
+        # The projection moves the pinned rows. If the free ones did not follow, CG would take ten times as long.
+        V = space.project(slots.solve(triangle, force))
+        return V if free is None else free.best(data, V)
+
+    return curvature, precondition, jnp.where(jnp.isfinite(shift), shift, least)
