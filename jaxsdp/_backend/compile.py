@@ -3,6 +3,7 @@
 A call is a primitive. Its rules derive the description of another routine, and trace nothing.
 """
 
+from jaxsdp._backend import pieces
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any, TypeVar
@@ -126,7 +127,7 @@ def _batch(
     if all(axis is None for axis in axes):
         return _bind(routine, results, arrays), [None] * len(results)
     batched = Batched(routine, kinds_of(arrays), tuple(axes))
-    kinds, has_axis = executable(batched).outline
+    kinds, has_axis = executable(batched).outline if is_compiled_whole(arrays) else pieces.batch_outline(batched)
     return _bind(batched, kinds, arrays), [0 if flag else None for flag in has_axis]
 
 
@@ -153,7 +154,7 @@ def _lower(context: mlir.LoweringRuleContext, *arrays: object, routine: Routine,
 
 _ROUTINE = Primitive("jaxsdp_routine")
 _ROUTINE.multiple_results = True
-_ROUTINE.def_impl(lambda *arrays, routine, results: executable(routine)(*arrays))
+_ROUTINE.def_impl(lambda *arrays, routine, results: pieces.run(routine, arrays))
 _ROUTINE.def_abstract_eval(_abstract)
 ad.primitive_jvps[_ROUTINE], ad.primitive_transposes[_ROUTINE] = _jvp, _transpose
 batching.fancy_primitive_batchers[_ROUTINE] = _batch

@@ -139,13 +139,16 @@ class Executable:
 
     def __call__(self, *arrays: Array) -> list[Array]:
         with in_64_bits(self._routine.is_wide), jax.disable_jit(False):
-            if not all(map(_is_on_default_device, arrays)):
+            if not all(map(is_on_default_device, arrays)):
                 with self.settings():
                     return self._outermost(*arrays)
-            if not self.load():
-                self.compile(self.lower())
-            assert self._compiled is not None
-            return self._compiled(*arrays)
+            return self.compiled()(*arrays)
+
+    def compiled(self) -> Callable[..., list[Array]]:
+        if not self.load():
+            self.compile(self.lower())
+        assert self._compiled is not None
+        return self._compiled
 
     @property
     def is_ready(self) -> bool:
@@ -184,7 +187,7 @@ def _default_sharding() -> jax.sharding.Sharding:
     return jax.device_put(np.float32(0), jax.local_devices()[0]).sharding
 
 
-def _is_on_default_device(array: Array) -> bool:
+def is_on_default_device(array: Array) -> bool:
     return not hasattr(array, "sharding") or array.sharding == _default_sharding()
 
 

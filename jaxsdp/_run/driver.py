@@ -4,6 +4,7 @@ The attempts on one route run without derivatives. The best of their endings is 
 decides what runs wherever it knows the values, so an attempt that is not needed is not compiled.
 """
 
+from jaxsdp._backend.cache_hint import expect_compilation
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, groupby
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed
+from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed, is_under_jit
 from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
 from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
 from jaxsdp._backend.tracing import (
@@ -115,6 +116,8 @@ def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: W
             else partial(_climb_traced, *static)
         )
         ending = climb(*arguments)
+        if is_under_jit():
+            expect_compilation()
     stage = partial(call, is_wide=is_wide)
     answer = stage(_answer, (rewritings, method), method.tables(structure), request, ending)
     errors, error, history = without_derivatives((answer.errors, answer.error, answer.history))

@@ -1,0 +1,70 @@
+import copy
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from tests import children
+
+torch = pytest.importorskip("torch")
+CvxpyLayer = pytest.importorskip("jaxsdp.torch").CvxpyLayer
+
+
+@pytest.fixture(scope="module")
+def clipping():
+    """The target, clipped to between zero and the cap."""
+    x, target, cap = cp.Variable(3), cp.Parameter(3), cp.Parameter()
+    return CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, x <= cap]), [target, cap], [x])
+
+
+def test_it_passes_gradcheck(clipping):
+    given = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in ([-1, 0.5, 3], 2)]
+    assert torch.autograd.gradcheck(clipping, given)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_batch_keeps_its_type_and_sums_a_shared_gradient(clipping, dtype):
+    target = torch.linspace(-1.05, 3, 27, dtype=dtype).reshape(3, 9).T.requires_grad_()
+    cap = torch.tensor(2, dtype=dtype, requires_grad=True)
+    (found,), wanted = clipping(target, cap), torch.minimum(target.relu(), cap)
+    torch.testing.assert_close(found, wanted)
+    torch.testing.assert_close(*(torch.autograd.grad((x**2).sum(), (target, cap)) for x in (found, wanted)))
+    with torch.no_grad():
+        assert not copy.deepcopy(clipping)(target[0], cap)[0].requires_grad
+
+
+def test_failures_and_bad_input_raise(clipping):
+    with pytest.raises(cp.SolverError, match="INFEASIBLE"):
+        clipping(torch.ones(3), torch.tensor(-1))
+    with pytest.raises(ValueError, match="dimensionality"):
+        clipping(torch.ones(2, 2, 3), torch.tensor(1))
+    with pytest.raises(ValueError, match="parameter 1 must be a tensor"):
+        clipping(torch.ones(3), None)
+    clipping.load_state_dict({"q": torch.zeros(1), "A": torch.zeros(1)})
+
+
+@pytest.mark.slow
+def test_complex_gradients_follow_pytorch():
+    X, target = cp.Variable((2, 2), hermitian=True), cp.Parameter((2, 2), hermitian=True)
+    model = cp.Problem(cp.Minimize(cp.real(cp.trace(target @ X))), [X >> 0, cp.real(cp.trace(X)) == 1])
+    layer, given = CvxpyLayer(model, [target], [X]), torch.tensor(np.array([[1, 2 + 1j], [0, -1]]), requires_grad=True)
+    assert torch.autograd.gradcheck(lambda M: layer(M + M.mH), given)
+
+
+@pytest.mark.slow
+def test_it_trains_beside_forked_workers_and_leaves_jax_in_32_bits():
+    script = """
+import cvxpy as cp, jax, torch
+from jaxsdp.torch import CvxpyLayer
+x, target, cap = cp.Variable(3), cp.Parameter(3), cp.Parameter()
+layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, x <= cap]), [target, cap], [x])
+data, bound = torch.linspace(-1.05, 3, 54).double().reshape(18, 3), torch.tensor(1.0, requires_grad=True)
+for epoch in range(2):
+    for batch in torch.utils.data.DataLoader(data, 9, num_workers=2):
+        found = layer(batch, bound)[0]
+        assert (found - batch.clamp(0, 1)).abs().max() < 1e-9
+        found.sum().backward()
+assert abs(bound.grad - 2 * (data > 1).sum()) < 1e-4 and jax.numpy.ones(1).dtype == "float32"
+"""
+    status, _, errors = children.finish(children.start("-c", script))
+    assert status == 0 and "fork" not in errors, errors
