@@ -25,8 +25,9 @@ BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
 
 # The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
 _SHIFT_FLOOR = 1e-3
-_SHIFT_GROWTH = 30.0
-_SHORT_AXIS = 160
+_SHIFT_GROWTH = 30.0  # after a failure, so that three span the usual range
+_SHORT_AXIS = 160  # entries, from which the library's sum is the faster one
+_LARGE_ORDER = 1000  # of a matrix that does not fit in the cache
 
 
 def _in_real_parts(product: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
@@ -171,17 +172,38 @@ def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Array:
     return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1)) + plus))]))
 
 
-def shifted_cholesky(matrix: Array, shift: Array, plus: Array | float = 0.0) -> tuple[Array, Array]:
-    """Factor matrix + plus·I, which round-off may make indefinite. Return the factor and the relative shift it took."""
-    weights = shift_weights(jnp.abs(jnp.diagonal(matrix)))
+@_one_at_a_time
+def _upper_factor(matrix: Array) -> Array:
+    """As `cholesky`, but what lies below the diagonal means nothing. That spares a mask as large as the matrix."""
+    return lax.linalg.cholesky_p.bind(matrix.T).T
 
+
+def shifted_cholesky(matrix: Array, shift: Array, plus: Array | float = 0.0) -> tuple[Array, Array]:
+    """Factor matrix + plus·I, which round-off may make indefinite. Return the factor and the relative shift it took.
+
+    The factor is only for `cholesky_solve`.
+    """
     # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
+    flat = matrix.ravel()
+    return formed_cholesky(lambda _: flat.reshape(matrix.shape), len(matrix), shift, plus, like=matrix)
+
+
+def formed_cholesky(
+    form: Callable[[Array], Array], order: int, shift: Array, plus: Array | float, like: object
+) -> tuple[Array, Array]:
+    """As `shifted_cholesky`, for a matrix that each attempt forms anew from a zero. It is factored in its own memory."""
+
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift, on_diagonal = state[1] * _SHIFT_GROWTH, jnp.eye(len(matrix), dtype=bool)
-        factor = cholesky(flat.reshape(matrix.shape) + jnp.where(on_diagonal, shift * weights + plus, 0)).ravel()
+        shift, diagonal = state[1] * _SHIFT_GROWTH, (order + 1) * jnp.arange(order)
+        flat = form(jnp.minimum(shift, 0)).ravel()
+        added = shift * shift_weights(jnp.abs(flat[:: order + 1])) + plus
+        if order < _LARGE_ORDER:  # this fuses, and a scatter makes no pass over the matrix
+            flat += jnp.where(jnp.eye(order, dtype=bool), added, 0).ravel()
+        else:
+            flat = flat.at[diagonal].add(added, mode="promise_in_bounds")
+        factor = _upper_factor(flat.reshape(order, order)).ravel()
         return factor, shift, ~jnp.isfinite(factor[-1]) & (shift < 1)
 
-    flat = matrix.ravel()
-    start = jnp.zeros_like(flat), shift / _SHIFT_GROWTH, jnp.array(True)
-    factor, shift, _ = iterate(lambda state: state[2], attempt, start)
-    return factor.reshape(matrix.shape), shift
+    start = jnp.zeros(order * order, shift.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
+    factor, shift, _ = iterate(lambda state: state[2], attempt, start, like)
+    return factor.reshape(order, order), shift

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import cholesky_solve, epsilon, matmul, shifted_cholesky, shifted_gram_factor
+from jaxsdp._backend.linalg import cholesky_solve, epsilon, formed_cholesky, matmul, shifted_cholesky, shifted_gram_factor
 from jaxsdp._backend.tracing import pytree, static, when
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
@@ -14,7 +14,9 @@ from jaxsdp._schur.term_plan import ways_to_dense_matrix
 from jaxsdp._schur.terms import DenseTerm, Term, add_terms
 
 _QR_SHIFT_POWER = 1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
-_COPIES = 4  # the matrix, its shifted copy, its factor and the factor in use
+_COPIES = 3  # the matrix, the copy that is factored, and the factor in use
+_LEAN_COPIES = 2  # without the first of those, so that a failed factorisation forms it again
+_LEAN_ORDER = 4000  # from here on a copy takes over 128 MB
 
 
 @pytree
@@ -29,6 +31,7 @@ class DenseFactor:
 @pytree
 class DenseFactoring:
     m: int = static()
+    is_lean: bool = static()
     terms: tuple[Term, ...]
     accurate: tuple[DenseTerm, ...]  # of all stacks or of none; if there are no other terms, these give the matrix too
 
@@ -40,7 +43,7 @@ class DenseFactoring:
         terms, accurate = (
             tuple(term.bind(A, space.cones[term.stack]) for term in part) for part in (self.terms, self.accurate)
         )
-        return DenseFactoring(self.m, terms, accurate)  # type: ignore[arg-type]
+        return DenseFactoring(self.m, self.is_lean, terms, accurate)  # type: ignore[arg-type]
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DenseFactor:
         fine, coarse = (jnp.maximum(least.relative, epsilon(least.relative) ** power) for power in (_QR_SHIFT_POWER, 1))
@@ -52,9 +55,14 @@ class DenseFactoring:
         # A factor with no second chance takes the accurate terms at once.
         rows = framed_rows() if self.accurate and (careful is None or not self.terms) else None
 
+        def form(zero: Array | float) -> Array:
+            matrix = add_terms(self.terms, metrics, zeros + zero) if rows is None else matmul(rows, rows.T)
+            return matrix if least.matrix is None else matrix + least.matrix
+
         def by_cholesky() -> tuple[Array, Array]:
-            matrix = add_terms(self.terms, metrics, zeros) if rows is None else matmul(rows, rows.T)
-            return shifted_cholesky(matrix if least.matrix is None else matrix + least.matrix, coarse, least.proximal)
+            if self.is_lean:
+                return formed_cholesky(form, self.m, coarse, least.proximal, like=metrics)
+            return shifted_cholesky(form(0.0), coarse, least.proximal)
 
         def by_qr() -> tuple[Array, Array]:
             return shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal), fine
@@ -69,15 +77,17 @@ def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
     quicker = {} if pattern is None else image_ways(space, pattern, m, ways)
     accurate = ways if all(way.dense_size for way in ways.values()) else {}
 
+    forming, factoring = sum(way.cost for way in (ways | quicker).values()), m**3 / 3 * CHOLESKY_FLOP
+    is_lean = m >= _LEAN_ORDER and forming < factoring and not accurate
+    copies, used = _LEAN_COPIES if is_lean else _COPIES, (*(ways | quicker).values(), *(accurate.values() if quicker else ()))
+
     def build() -> DenseFactoring:
         parts = ways | quicker if quicker or not accurate else {}, accurate
-        return DenseFactoring(m, *(tuple(term for way in part.values() for term in way.build()) for part in parts))
+        return DenseFactoring(m, is_lean, *(tuple(term for way in part.values() for term in way.build()) for part in parts))
 
     border = m * m * free + m * free * free
     return Offer(
-        sum(way.cost for way in (ways | quicker).values())
-        + ((m**3 + free**3) / 3 + 2 * border) * CHOLESKY_FLOP
-        + _COPIES * m * m * PASS,
-        _COPIES * (m * m + m * free + free * free + sum(way.held for way in (*ways.values(), *quicker.values()))),
+        forming + factoring + (free**3 / 3 + 2 * border) * CHOLESKY_FLOP + copies * m * m * PASS,
+        copies * m * m + _COPIES * (m * free + free * free + sum(way.held for way in used)),
         build,
     )

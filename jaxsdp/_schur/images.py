@@ -1,74 +1,174 @@
-"""The Schur matrix from the images G A_s G, for rows that have a few entries all over a block, as in sums of squares.
+"""The Schur matrix from the images G A_s G, for rows that have entries all over a block, as in moment relaxations.
 
-A patch would have to hold all the indices that such a row touches. An image costs only a product for each entry.
+An image costs a product for each entry of its row, and is then read at the entries of all rows. Each block takes only
+the rows that touch it, in a few buckets of like width. All reading is by gathers, and only whole rows are scattered.
 """
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.indexing import add_at, indices, rank_within, take
-from jaxsdp._backend.linalg import matmul
-from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._backend.linalg import matmul, short_sum
+from jaxsdp._backend.tracing import pytree, repeat, static
 from jaxsdp._cones import Cone, Metric, Space
 from jaxsdp._operators import Operator, SparsePattern
-from jaxsdp._schur.costs import FLOP, GATHER, LOOP_TURN, PASS, SCATTER
-from jaxsdp._schur.term_plan import StackEntries, Way, has_plain_weights, stack_entries
-from jaxsdp._schur.terms import Fill
+from jaxsdp._schur.costs import FLOP, LOOP_TURN, STREAM
+from jaxsdp._schur.term_plan import (
+    StackEntries,
+    Way,
+    has_plain_weights,
+    like_loads,
+    long_row_cost,
+    long_row_term,
+    stack_entries,
+)
+from jaxsdp._schur.terms import Term
 
-_CHUNK = 16  # images at once; more fall out of the cache
-_LEAST_GAIN, _LEAST_SAVING = 2.0, 2e6  # in a ratio and in nanoseconds, since it is one more thing to compile
+_CHUNK = 8  # images at once, so that an entry of all of them is one cache line
+_MOST_BUCKETS = 4  # each adds to the compile time
+_LONG_ROW = 8  # entries for each index of the block, past which a dense product gives the image sooner
+_IMAGE_ENTRY = 1.2  # nanoseconds to write an entry of an image and transpose it
+_ROW_ENTRY = 1.5  # nanoseconds to bring an entry of the matrix into its place
+_LEAST_SAVING = 2e6  # nanoseconds, since it is one more thing to compile
+
+
+class Bucket(NamedTuple):
+    """Arrays of the shape (blocks, rows, entries)."""
+
+    i: Array
+    j: Array
+    values: Array  # until they are bound, their numbers in A, and one past the last for padding
 
 
 @pytree
 class ImageTerm:
     stack: int = static()
-    ends: Array  # (chunks, rows of a chunk, blocks, entries), in the stacked blocks; the second half mirrors the first
-    fill: Fill
-    row: Array  # of each of the stack's entries
-    place: Array
-    values: Array | None = None
-    halves: Array | None = None  # of the values, in the shape of `ends`
+    blocks: Array
+    buckets: tuple[Bucket, ...]
+    chunks: Array  # (chunks, 3): the block, the bucket and the first row in it
+    rows: Array  # (chunks, rows of a chunk), of the matrix
+    slots: Array  # (blocks, m): each row's place through the buckets, or one past the last
 
     def bind(self, A: Operator, cone: Cone) -> "ImageTerm":
-        return replace(self, values=take(A.values, self.fill.entry), halves=jnp.tile(self.fill(A.values) / 2, 2))
+        values = jnp.pad(A.values, (0, 1))
+        return replace(self, buckets=tuple(part._replace(values=values[part.values]) for part in self.buckets))
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
-        assert metric.weights is not None and self.values is not None
-        G, values, m = metric.weights.main.reshape(-1, metric.cone.size), self.values, len(schur)
+        assert metric.weights is not None
+        n, weights = metric.cone.size, take(metric.weights.main, self.blocks).reshape(-1, metric.cone.size)
+        reads = lax.optimization_barrier([((part.i * n + part.j).mT, part.values.mT) for part in self.buckets])
 
-        def some_rows(chunk: tuple[Array, Array]) -> Array:
-            ends, halves = chunk
-            images = matmul((take(G, ends) * halves[..., None]).mT, take(G, jnp.roll(ends, ends.shape[-1] // 2, -1)))
-            terms = values[:, None] * take(images.reshape(_CHUNK, -1).T, self.place)
-            return add_at(jnp.zeros((m, _CHUNK), G.dtype), self.row, terms).T
+        def images(bucket: Bucket, block: Array, first: Array) -> Array:
+            i, j, values = (lax.dynamic_slice_in_dim(part[block], first, _CHUNK) for part in bucket)
+            return _images(take(weights, block * n + i), take(weights, block * n + j), values[..., None] / 2)
 
-        return schur + lax.map(some_rows, (self.ends, self.halves)).reshape(-1, m)[:m]
+        def add_chunk(k: Array, schur: Array) -> Array:
+            block, bucket, first = self.chunks[k]
+            found = lax.switch(bucket, [partial(images, own) for own in self.buckets], block, first)
+            found = lax.optimization_barrier(found.reshape(_CHUNK, -1).T)
+            sums = [short_sum(values[block][..., None] * take(found, places[block]), 0) for places, values in reads]
+            local = lax.optimization_barrier(jnp.concatenate([*sums, jnp.zeros((1, _CHUNK), schur.dtype)]))
+            return add_at(schur, self.rows[k], take(local, self.slots[block]).T)
+
+        return repeat(len(self.chunks), add_chunk, schur, like=metric)
+
+
+def _images(first: Array, second: Array, halves: Array) -> Array:
+    """From the rows of G at both ends of each entry. A Hermitian block stores the sum of both parts."""
+    left, right = jnp.concatenate([halves * first, halves * second], 1), jnp.concatenate([second, first], 1)
+    if jnp.iscomplexobj(left):  # an entry v stands for (1 + i)v/2, and its mirror image for (1 − i)v/2
+        left = left.conj() * np.repeat([1 + 1j, 1 - 1j], first.shape[1])[:, None].astype(left.dtype)
+        left, right = (
+            jnp.concatenate(pair, 1) for pair in ((left.real + left.imag, left.real - left.imag), (right.real, right.imag))
+        )
+    return matmul(left.mT, right)
+
+
+class _Buckets(NamedTuple):
+    blocks: np.ndarray
+    piece: np.ndarray  # the (block, row) pair of each entry
+    block: np.ndarray  # of each piece, among `blocks`
+    row: np.ndarray
+    bucket: np.ndarray
+    widths: np.ndarray  # of each bucket
+    chunks: np.ndarray  # (blocks, buckets)
+
+
+def _sort_into_buckets(m: int, entries: StackEntries) -> _Buckets:
+    blocks, block = np.unique(entries.block, return_inverse=True)
+    keys, piece, lengths = np.unique(block * m + entries.row, return_inverse=True, return_counts=True)
+    widths = _least_padded_widths(lengths)
+    bucket, (block, row) = np.searchsorted(widths, lengths), np.divmod(keys, m)
+    counts = np.bincount(block * len(widths) + bucket, minlength=len(blocks) * len(widths))
+    return _Buckets(blocks, piece, block, row, bucket, widths, -(-counts.reshape(len(blocks), -1) // _CHUNK))
+
+
+def _least_padded_widths(lengths: np.ndarray) -> np.ndarray:
+    """Drop one width after another, each time the one whose rows gain the least padding."""
+    widths, counts = map(list, np.unique(lengths, return_counts=True))
+    while len(widths) > _MOST_BUCKETS:
+        k = int(np.argmin(np.diff(widths) * counts[:-1]))
+        counts[k + 1] += counts[k]
+        del widths[k], counts[k]
+    return np.array(widths)
+
+
+def _price(cone: Cone, m: int, plan: _Buckets) -> tuple[float, float]:
+    """The time, and the numbers held."""
+    read, length = _CHUNK * plan.chunks.max(0) @ plan.widths, cone.size**2
+    flops = 4 * plan.widths * (1 if cone.has_mirror else 2)
+    each = length * (_IMAGE_ENTRY + flops * FLOP) + read * STREAM + m * _ROW_ENTRY + LOOP_TURN / _CHUNK
+    return float(_CHUNK * plan.chunks.sum(0) @ each), 2 * _CHUNK * length + len(plan.blocks) * (3 * read + m)
 
 
 def image_ways(space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way]) -> dict[int, Way]:
-    """For the stacks on which images clearly beat the given way."""
+    """For the stacks on which images beat the given way."""
     found = {}
     for stack, cone, entries in stack_entries(space, pattern):
-        if cone.has_mirror and has_plain_weights(cone, space.quadratics[stack]):
-            width, size = int(np.bincount(entries.row * cone.count + entries.block).max()), cone.count * cone.size**2
-            each = size * (PASS + 4 * width * FLOP) + len(entries.row) * (GATHER + SCATTER) / 2 + LOOP_TURN / _CHUNK
-            if _LEAST_GAIN * m * each + _LEAST_SAVING < ways[stack].cost:
-                held = _CHUNK * size + m * cone.count * width
-                found[stack] = Way(m * each, held, partial(_image_terms, stack, cone, m, entries))
+        if not (cone.is_matrix and has_plain_weights(cone, space.quadratics[stack])) or ways[stack].cost < _LEAST_SAVING:
+            continue
+        is_long = np.bincount(entries.row, minlength=m) > _LONG_ROW * cone.size * cone.count
+        if not len((short := entries.only(~is_long[entries.row])).row):
+            continue
+        parts = [(part, _sort_into_buckets(m, part)) for part in like_loads(cone, short)]
+        cost, held = np.sum([_price(cone, m, plan) for _, plan in parts], 0)
+        cost += is_long.sum() * long_row_cost(cone, entries)
+        if cost + _LEAST_SAVING < ways[stack].cost:
+            found[stack] = Way(cost, held, partial(_terms, stack, cone, len(pattern.row), entries, is_long, parts))
     return found
 
 
-def _image_terms(stack: int, cone: Cone, m: int, entries: StackEntries) -> list[ImageTerm]:
-    number, row, block, i, j = entries
-    piece, n = row * cone.count + block, cone.size
-    slot = rank_within(piece)
-    shape = -(-m // _CHUNK), _CHUNK, cone.count, int(slot.max()) + 1
-    index, ends = piece * shape[-1] + slot, np.zeros((2, np.prod(shape)), int)
-    ends[:, index] = block * n + np.stack([i, j])
-    both = np.concatenate(ends.reshape(2, *shape), -1)
-    fill = Fill(shape, indices(index), indices(number))
-    return [ImageTerm(stack, indices(both), fill, indices(row), indices((block * n + i) * n + j))]
+def _terms(
+    stack: int,
+    cone: Cone,
+    spare: int,
+    entries: StackEntries,
+    is_long: np.ndarray,
+    parts: list[tuple[StackEntries, _Buckets]],
+) -> list[Term]:
+    terms: list[Term] = [_image_term(stack, len(is_long), spare, *part) for part in parts]
+    return [*terms, long_row_term(stack, cone, entries, is_long)] if is_long.any() else terms
+
+
+def _image_term(stack: int, m: int, spare: int, entries: StackEntries, plan: _Buckets) -> ImageTerm:
+    heights, count = _CHUNK * plan.chunks.max(0), len(plan.blocks)
+    starts, place = np.append(0, np.cumsum(heights)), rank_within(plan.block * len(heights) + plan.bucket)
+    slots, rows = np.full((count, m), starts[-1]), np.zeros((count, starts[-1]), int)  # padding adds zeros to row 0
+    slots[plan.block, plan.row] = starts[plan.bucket] + place
+    rows[plan.block, starts[plan.bucket] + place] = plan.row
+    buckets, position = [], rank_within(plan.piece)
+    for k, shape in enumerate(zip(heights, plan.widths, strict=True)):
+        own, tables = plan.bucket[plan.piece] == k, np.zeros((3, count, *shape), int)
+        tables[2], piece = spare, plan.piece[own]
+        tables[:, plan.block[piece], place[piece], position[own]] = entries.i[own], entries.j[own], entries.number[own]
+        buckets.append(Bucket(*map(indices, tables)))
+    pair = np.repeat(np.arange(plan.chunks.size), plan.chunks.ravel())
+    (block, bucket), first = np.divmod(pair, len(heights)), _CHUNK * rank_within(pair)
+    chunk_rows = rows[block[:, None], (starts[bucket] + first)[:, None] + np.arange(_CHUNK)]
+    chunks = np.stack([block, bucket, first], 1)
+    return ImageTerm(stack, indices(plan.blocks), tuple(buckets), *map(indices, (chunks, chunk_rows, slots)))

@@ -27,8 +27,10 @@ from jaxsdp._schur.terms import (
 
 # The dense way is the most accurate, and compiles fastest. So it is taken regardless if its cost is negligible, and
 # otherwise it may cost so many times the other ways: more if it is small, unless a batch would feel that.
-_NEGLIGIBLE, _SMALL = 5e4, 1e6
-_DENSE_PREFERENCE, _SMALL_DENSE_PREFERENCE = 1.5, 5.0
+_NEGLIGIBLE = 5e4  # nanoseconds, a sixth of a step's overhead
+_SMALL = 1e6  # nanoseconds, so that a whole solve takes hundredths of a second
+_DENSE_PREFERENCE = 1.5  # times, which is within the error of the prices
+_SMALL_DENSE_PREFERENCE = 5.0  # times; the other ways need thousands of solves to repay their compilation
 
 _MAX_DENSE = 2**25  # entries of a dense copy of sparse rows
 _MAX_CHUNK = 2**23  # entries of the local matrices, or pairs of vector entries, held at once
@@ -118,11 +120,11 @@ def blockwise_way(stack: int, cone: Cone, form: Quadratic, entries: StackEntries
         if (patch_cost := (loads**2).sum() * p * p * GATHER) < cost:
             cost, term, length = patch_cost, _patch_term, p * cone.size
     return Way(
-        cost + scatter, loads.sum() * length, lambda: [term(stack, cone, part) for part in _buckets(cone, entries)]
+        cost + scatter, loads.sum() * length, lambda: [term(stack, cone, part) for part in like_loads(cone, entries)]
     )
 
 
-def _buckets(cone: Cone, entries: StackEntries) -> list[StackEntries]:
+def like_loads(cone: Cone, entries: StackEntries) -> list[StackEntries]:
     loads = entries.loads(cone)
     bucket = (np.log(loads.max() / loads[entries.block]) / math.log(_BUCKET_RATIO)).astype(int)
     return [entries.only(bucket == b) for b in np.unique(bucket)]
@@ -153,12 +155,16 @@ def _is_full(cone: Cone, p: int) -> bool:
     return p == cone.size or p * p * GATHER > 2 * cone.size**2 * FLOP + PASS * cone.size
 
 
+def long_row_cost(cone: Cone, entries: StackEntries) -> float:
+    return LOOP_TURN + 2 * _congruence_cost(cone) + 3 * SCATTER * len(entries.row)
+
+
 def _choose_long_rows(cone: Cone, m: int, entries: StackEntries) -> tuple[np.ndarray, float]:
     keys, piece, _, rank = _supports(cone, entries)
     piece_row, piece_block = np.divmod(keys, cone.count)
     size = np.zeros(m, int)
     np.maximum.at(size, piece_row[piece], rank.max(0) + 1)
-    per_long_row = LOOP_TURN + 2 * _congruence_cost(cone) + 3 * SCATTER * len(entries.row)
+    per_long_row = long_row_cost(cone, entries)
 
     def cost(p: int) -> float:
         patches = np.bincount(piece_block[size[piece_row] <= p]).astype(float)
@@ -179,19 +185,21 @@ def _choose_long_rows(cone: Cone, m: int, entries: StackEntries) -> tuple[np.nda
 
 
 def _matrix_terms(stack: int, cone: Cone, entries: StackEntries, is_long: np.ndarray) -> list[Term]:
-    m, n = len(is_long), cone.size
-    short = entries.only(~is_long[entries.row])
+    m, short = len(is_long), entries.only(~is_long[entries.row])
     terms: list[Term] = []
     if len(short.row) and cone.has_mirror and (sweep := _sweep_term(stack, cone, m, short)):
         terms.append(sweep)
     elif len(short.row):
-        terms += [_patch_term(stack, cone, part, m) for part in _buckets(cone, short)]
-    if is_long.any():
-        place, mirror = ((entries.block * n + i) * n + j for i, j in ((entries.i, entries.j), (entries.j, entries.i)))
-        mirror = mirror if cone.has_mirror else place
-        pattern = SparsePattern((m, math.prod(cone.shape)), *map(indices, (entries.row, place, mirror, entries.number)))
-        terms.append(LongRowTerm(stack, indices(np.flatnonzero(is_long)), pattern))
-    return terms
+        terms += [_patch_term(stack, cone, part, m) for part in like_loads(cone, short)]
+    return [*terms, long_row_term(stack, cone, entries, is_long)] if is_long.any() else terms
+
+
+def long_row_term(stack: int, cone: Cone, entries: StackEntries, is_long: np.ndarray) -> LongRowTerm:
+    n, ends = cone.size, (entries.i, entries.j)
+    place, mirror = ((entries.block * n + i) * n + j for i, j in (ends, ends[::-1] if cone.has_mirror else ends))
+    listed = map(indices, (entries.row, place, mirror, entries.number))
+    pattern = SparsePattern((len(is_long), math.prod(cone.shape)), *listed)
+    return LongRowTerm(stack, indices(np.flatnonzero(is_long)), pattern)
 
 
 def _sweep_term(stack: int, cone: Cone, m: int, entries: StackEntries) -> SweepTerm | None:
