@@ -1,5 +1,6 @@
 """The caller's problem."""
 
+from jaxsdp._run.kinds import Origin
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -41,7 +42,7 @@ class Problem:
     """
 
     __module__ = "jaxsdp"
-    _is_from_file = False  # then C is zero in the same places in every call
+    _origin = Origin.ARRAYS
 
     def __init__(self, C: Given, A: Given, b: Given, cones: Any = None, Q: Given = None) -> None:
         is_single = not checks.is_block_list(C)
@@ -183,7 +184,7 @@ class Problem:
         values = join_values(costs, parts, b, weights, structure.is_complex)
         if slots is None or hint is None or hint.cost is None:
             problem = assemble(structure, values)
-            problem._is_from_file = self._is_from_file and C is None
+            problem._origin = Origin.FILE if self._origin is not Origin.ARRAYS and C is None else Origin.ARRAYS
             return problem
         static = Static(structure, hint.cost.is_sparse, structure.with_cost(hint.cost))
         return Problem.tree_unflatten(static, (*values, slots.astype(values.b.dtype)))

@@ -85,7 +85,7 @@ def cold_start(problem: Problem, max_steps: int = DEFAULT_STEPS) -> Solution:
         jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values), options.tol, None
     )
     kind = Kind(is_plain=False, is_known=False, memory=device_memory())
-    route = next(plan_problem(structure, _constants(values), problem._is_from_file, options, kind)).route
+    route = next(plan_problem(structure, _constants(values), problem._origin, options, kind)).route
     answer = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), driver.outline(route, request, options))
     return Solution.of(structure, jax.device_put(answer._replace(status=np.int32(Status.MAX_STEPS))), options)
 
@@ -94,7 +94,7 @@ def solve_checked(problem: Problem, options: Options, warm_start: Solution | Non
     structure, values = require_problem(problem)
     request = Request(values, options.tol, options.smoothing, varying=problem._slots)
     warm = read_warm_start(warm_start, structure, values.b.dtype)
-    plan = plan_problem(structure, _constants(values), problem._is_from_file, options, Kind.of(request, warm))
+    plan = plan_problem(structure, _constants(values), problem._origin, options, Kind.of(request, warm))
     answer = driver.run(plan, request, warm, options)
     warn_if_rough(answer.Z, answer.status, answer.centered)
     return Solution.of(structure, beside(answer, values), options)

@@ -1,5 +1,6 @@
 """What the planner may know of a call, besides its problem and its options."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,12 @@ from jaxsdp._backend.machine import device_memory
 from jaxsdp._backend.tracing import is_traced, without_derivatives
 from jaxsdp._core.results import Request, Warm
 from jaxsdp._data.low_rank import LowRankPoint
+
+
+class Origin(enum.Enum):
+    ARRAYS = enum.auto()
+    FILE = enum.auto()  # so C is zero in the same places in every call
+    MODEL_FILE = enum.auto()  # a file whose constraints were given slacks
 
 
 class Kind(NamedTuple):

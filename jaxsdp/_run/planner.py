@@ -4,11 +4,14 @@ It is a pure function of these, and compiles nothing. The list is lazy, since mo
 pricing a later one can take as long as a solve.
 """
 
+from jaxsdp._run.kinds import Origin
+from jaxsdp._presolve.standard.as_model import AsModel
+from jaxsdp._presolve.standard.face import plan_face
 from functools import partial
 import numpy as np
-from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination
+from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, level_sizes
 from jaxsdp._methods.low_rank.free_rows import has_free_rows
-from jaxsdp._methods.low_rank.with_factor import WithFactor
+from jaxsdp._methods.low_rank.with_factor import ProvedByFactor, WithFactor
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
@@ -54,13 +57,22 @@ class Given(NamedTuple):
 
 
 def plan_problem(
-    structure: Structure, constants: Values, has_fixed_zeros: bool, options: Options, kind: Kind
+    structure: Structure, constants: Values, origin: Origin, options: Options, kind: Kind
 ) -> Iterator[Attempt]:
-    """Splitting and merging need the whole answer on the host, and hold only for the values at hand."""
-    given = Given(options.conversions, structure, constants, has_fixed_zeros)
-    return _plan_standard(
-        given, options, kind, (lambda selection: True) if kind.is_plain else None, may_round=kind.is_plain
-    )
+    """The rewritings of a problem need the whole answer on the host, and hold only for the values at hand."""
+    is_simple = not (structure.is_complex or any(structure.quadratics) or kind.is_spread or options.conversions)
+    may_reshape = is_simple and kind.is_plain and options.smoothing is None and options.method in ("auto", "factored")
+    dense: Rewritings = () if structure.cost is None else (DenseCost(structure),)
+    if may_reshape and origin is Origin.MODEL_FILE:
+        as_model = structure.remembered("model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants)))
+        attempts = plan_model(partial(as_model.model.chain, False), None, options, kind, (*dense, as_model))
+        yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
+    given = Given(options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS)
+    yield from _plan_standard(given, options, kind, (lambda _: True) if kind.is_plain else None, may_round=kind.is_plain)
+    fits = may_reshape and prices.dense_fits(structure, options.itemsize, kind)
+    if fits and (face := plan_face(*with_dense_cost(structure, constants))):
+        attempts = _plan_shapes((*dense, face), face.structure, options, kind, may_round=True)
+        yield from _falling_back(attempts, "on a face")
 
 
 def plan_model(
@@ -205,7 +217,7 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
     route = Route(rewritings, structure, methods[0], is_spread=bool(kind.mesh))
     for k, method in enumerate(methods):
         yield Attempt(
-            f"low_rank with {method.width} columns" + " and a sparse factor" * isinstance(method, WithFactor),
+            f"low_rank with {method.width} columns{method.note}",
             route,
             method,
             Condition.WANTS_REPEAT if k else Condition.UNSOLVED,
@@ -220,13 +232,16 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
 def _low_rank_methods(structure: Structure, constants: Values, options: Options, kind: Kind) -> list[LowRank]:
     """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
     pattern = structure.planned(plan_pattern)
-    pinned = pinned_order(pattern, constants)
-    has_factor = bool(pinned and not kind.mesh and structure.planned(cheap_elimination))
-    widths = sizing.widths(structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize)
+    pinned, method = pinned_order(pattern, constants), partial(LowRank)
+    if has_factor := bool(pinned and not kind.mesh and structure.planned(cheap_elimination)):
+        is_free = has_free_rows(pattern)
+        preconditions = is_free or prices.factor_speeds_steps(structure)
+        method = partial(WithFactor, has_free_rows=is_free) if preconditions else partial(ProvedByFactor)
+    separator = int(structure.planned(level_sizes).max()) if has_factor else None
+    widths = sizing.widths(structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize, separator)
     if kind.is_known:
         widths = [width for width in widths if width >= kind.warm_columns] or widths[-1:]
     else:
         widths = widths[: None if options.rank else 2][-1:]
     is_heavy, is_capped = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT, options.rank is not None
-    method = partial(WithFactor, has_free_rows=has_free_rows(pattern)) if has_factor else LowRank
     return [method(pinned, width, width < widths[-1], kind.mesh, is_heavy, is_capped=is_capped) for width in widths]

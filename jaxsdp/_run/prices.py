@@ -4,6 +4,8 @@ A method goes on trial where its likely gain outweighs its trial and its compila
 not its program is stored, so the choice is the same on every run.
 """
 
+from jaxsdp._methods.low_rank.sparse_slack import level_sizes
+from jaxsdp._schur.term_plan import stack_entries
 import numpy as np
 
 from jaxsdp._core.results import Budget
@@ -31,6 +33,10 @@ _LONG_ROWS_CHANCE = 0.2  # splitting on sparse long rows, which mostly match coe
 _PINNED_CHANCE = 0.95  # low rank, where R stays on the constraints
 _PENALTY_CHANCE = 0.5  # low rank, by an augmented Lagrangian
 _LONG_ROW = 5  # entries of the upper triangle, in the mean
+_SHORT_PIECE = 2  # entries of a row in one block: one entry of a complex matrix that is written as a real one
+_MOST_PIECES = 0.9  # the share that must be so short
+
+_CHAIN = 10  # times as long as it is wide
 
 _TRIAL_SHARE = 0.12  # of the other method's time, which a trial may spend whatever its progress
 _PINNED_SHARE = 0.5  # the same where it hardly ever fails
@@ -48,10 +54,19 @@ def _is_worth_a_trial(chance: float, other: float, trial: float, kind: Kind) -> 
     return chance * other > (1 - chance) * trial + compiling
 
 
+def _has_short_pieces(structure: Structure) -> bool:
+    """Whether the rows are long only because they touch many matrix blocks, as those of a sum of matrices are."""
+    pattern = structure.geometry.pattern
+    assert pattern is not None
+    stacks = [(cone, entries) for _, cone, entries in stack_entries(structure.space, pattern) if cone.is_matrix]
+    pieces = [np.unique(entries.row * cone.count + entries.block, return_counts=True)[1] for cone, entries in stacks]
+    return bool(pieces) and all(np.quantile(lengths, _MOST_PIECES) <= _SHORT_PIECE for lengths in pieces)
+
+
 def splitting_trial(structure: Structure, kind: Kind) -> Budget | None:
     factored, pattern = _USUAL_STEPS * work.factored_step(structure), structure.geometry.pattern
     chance = _SHORT_ROWS_CHANCE if all(cone.is_symmetric for cone in structure.space.cones) else _BARRIER_CHANCE
-    if pattern is not None and len(pattern.row) > _LONG_ROW * structure.m:
+    if pattern is not None and len(pattern.row) > _LONG_ROW * structure.m and not structure.planned(_has_short_pieces):
         chance = _LONG_ROWS_CHANCE
     if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, kind):
         return None
@@ -110,3 +125,13 @@ def refuse_unless_points_fit(structure: Structure, options: Options, kind: Kind,
 
 def factor_bytes(structure: Structure, options: Options) -> float:
     return options.itemsize * structure.planned(work.factor_offer).held
+
+
+def factor_speeds_steps(structure: Structure) -> bool:
+    """Rotations and phases vary smoothly over a graph, and a factor finds such moves at once.
+
+    The signs of a cut are disordered. There a factor saves fewer products than its solves cost, except along a chain.
+    """
+    pattern, levels = structure.planned(plan_pattern), structure.planned(level_sizes)
+    is_cut = not pattern.graph.ends.size and not any(block.cone == "hermitian" for block in structure.blocks)
+    return not is_cut or len(levels) > _CHAIN * levels.max()

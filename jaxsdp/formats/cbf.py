@@ -1,5 +1,6 @@
 """Read CBF files: the file's variables become X, and each constraint gets a slack in its cone."""
 
+from jaxsdp._run.kinds import Origin
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
@@ -97,7 +98,8 @@ def _build(sections: dict[str, Section], sign: int, constant: float) -> Problem:
     rows.eliminate_zeros()
     (C, A), sides = (rows[:1].tocoo(), rows[1:].tocoo()), (read("BCOORD", row), D)
     b = np.concatenate([*(-side.toarray().ravel() for side in sides), np.zeros(zeros.shape[0]), np.ones(one.shape[0])])
-    return files.sparse_problem(blocks, (C.col.astype(np.int64), sign * C.data), A.row, A.col, A.data, b)
+    cost = C.col.astype(np.int64), sign * C.data
+    return files.sparse_problem(blocks, cost, A.row, A.col, A.data, b, Origin.MODEL_FILE)
 
 
 def _doubling(blocks: list[Block]) -> scipy.sparse.dia_array:

@@ -1,5 +1,6 @@
 """Open files as people save them, write them whole or not at all, and state the limits on size."""
 
+from jaxsdp._run.kinds import Origin
 import codecs
 import gzip
 import os
@@ -122,6 +123,7 @@ def sparse_problem(
     column: np.ndarray,
     values: np.ndarray,
     b: np.ndarray,
+    origin: Origin = Origin.FILE,
 ) -> Problem:
     """A problem from lists of entries in the caller's order. `cost` has C's places, each once, and its values."""
     is_complex, starts, (places, C) = any(block.cone == "hermitian" for block in blocks), block_starts(blocks), cost
@@ -135,7 +137,7 @@ def sparse_problem(
             CostEntries(places, tuple(np.diff(np.searchsorted(places, starts)).tolist()), is_sparse)
         )
     problem = assemble(structure, join_values([C], [values[order]], b, is_complex=is_complex))
-    problem._is_from_file = True
+    problem._origin = origin
     return problem
 
 

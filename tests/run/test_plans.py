@@ -20,7 +20,7 @@ PLAIN, TRACED = Kind(is_plain=True, is_known=True, memory=24e9), Kind(is_plain=F
 
 def plan(data, kind=PLAIN, **options):
     problem, checked = Problem(*data), check_options(np.dtype(float), **options)
-    return list(plan_problem(problem._structure, _constants(problem._values), False, checked, kind))
+    return list(plan_problem(problem._structure, _constants(problem._values), problem._origin, checked, kind))
 
 
 def model_plan(model, kind=PLAIN):

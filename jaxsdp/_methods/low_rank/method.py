@@ -32,6 +32,7 @@ _SMALLER_ERROR = 0.5  # the best point replaces the last one only at this share 
 @dataclass(frozen=True)
 class LowRank(Steps):
     name: ClassVar[str] = "low_rank"
+    note: ClassVar[str] = ""  # for the plan
     is_capped: bool = False  # the caller has limited the columns
 
     def tables(self, structure: Structure, solves: bool = True) -> Pattern:

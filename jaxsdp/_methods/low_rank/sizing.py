@@ -38,7 +38,7 @@ def with_listed_cost(structure: Structure, constants: Values) -> Structure | Non
     return structure.remembered("listed", column, partial(structure.with_cost, CostEntries(column, (), ())))
 
 
-def widths(structure: Structure, pinned: int, rank: int | None, tol: float, most_entries: float) -> list[int]:
+def widths(structure: Structure, pinned: int, rank: int | None, tol: float, most_entries: float, separator: int | None) -> list[int]:
     """The columns of R in each attempt. With more than √(2m), a least point in R is a solution for almost all costs."""
     if rank is not None and rank < pinned:
         raise InputError(f"rank must be at least {pinned}, since the constraints fix a block of X of that rank")
@@ -51,6 +51,8 @@ def widths(structure: Structure, pinned: int, rank: int | None, tol: float, most
     first = (
         min(_SPHERE_SHARE * structure.m**0.5, _COLUMNS_AT_TOLERANCE * tol ** (-1 / 3)) if pinned == 1 else 2 * pinned
     )
+    if separator is not None and pinned == 1:  # the same bound holds for the rows that separate a thin graph
+        first = min(first, separator**0.5)
     found = [min(max(_FIRST_WIDTH, _FEW_ENTRIES // rows * (not pinned), 4 * math.ceil(first / 4)), most)]
     while found[-1] < most:
         found.append(min(_WIDENING * found[-1], most))

@@ -63,16 +63,26 @@ class Slots(NamedTuple):
         return solve_panels(self.sweeps, triangle, V)
 
 
+def _links(pattern: Pattern) -> scipy.sparse.csr_array:
+    i, j = np.hstack([pattern.cost_graph.ends, pattern.graph.ends])
+    return scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (pattern.rows,) * 2)
+
+
+def level_sizes(structure: Structure) -> np.ndarray:
+    """How many rows lie at each distance from one. Each level separates the graph."""
+    links = _links(structure.planned(plan_pattern))
+    distances = dijkstra(links, directed=False, unweighted=True, indices=links.indices[links.nnz // 2] if links.nnz else 0)
+    return np.bincount(distances[np.isfinite(distances)].astype(int))
+
+
 def cheap_elimination(structure: Structure) -> Elimination | None:
     """None if a factor would cost more than the products that it saves."""
     pattern: Pattern = structure.planned(plan_pattern)
-    i, j = np.hstack([pattern.cost_graph.ends, pattern.graph.ends])
-    links = scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (pattern.rows,) * 2)
-    distances = dijkstra(links, directed=False, unweighted=True, indices=i[len(i) // 2] if len(i) else 0)
-    levels, has_free = np.bincount(distances[np.isfinite(distances)].astype(int)), has_free_rows(pattern)
+    levels, has_free = structure.planned(level_sizes), has_free_rows(pattern)
     if levels.max() > _WIDEST_LEVEL * pattern.rows**0.5:  # then even ordering the rows would take long
         return None
     saved = _PRODUCTS_PER_LINK * len(levels) * (_LEVER if has_free else 1) * pattern.product_cost(_USUAL_WIDTH)
+    links = _links(pattern)
     return plan_elimination(scipy.sparse.csc_array(links + links.T), saved, members=1)
 
 

@@ -4,6 +4,7 @@ A sparse factor gives the start, preconditions CG, and proves S + diag(ε) defin
 of poses, always have their best values (Rosen, Carlone, Bandeira and Leonard, Int. J. Robotics Research 38, 2019).
 """
 
+from typing import ClassVar
 from jaxsdp._methods.low_rank.free_rows import FreeRows, pinned_rows
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -39,11 +40,38 @@ _MOST_TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
 
 
 @dataclass(frozen=True)
-class WithFactor(LowRank):
-    has_free_rows: bool = False
+class ProvedByFactor(LowRank):
+    """Its steps keep the diagonal."""
+
+    note: ClassVar[str] = " and a sparse factor for the proof"
 
     def tables(self, structure: Structure, solves: bool = True) -> Pattern:
         return replace(structure.planned(plan_pattern), slots=structure.planned(plan_slots))
+
+    def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
+        """All of ε grows together, so that free rows never get any."""
+        data, least = _held_data(task), shifts.max()
+        slots, profile = data.pattern.slots, jnp.where(pinned_rows(data)[:, 0], shifts / least, 0)
+        scale = self.weights(data, y, y, least).max()
+        triangle, found = slots.definite(slots.store(data, y), scale * profile, shift / scale, _SHIFT_GROWTH)
+        has_failed = found > 2 * shift / scale
+        above = jnp.where(has_failed, scale * found, shift)
+
+        def inverse_iteration(_: Array, v: Array) -> Array:
+            v = slots.solve(triangle, profile[:, None] * v)
+            return v / norm(v)
+
+        def escape() -> Array:
+            return repeat(_ESCAPE_ITERATIONS, inverse_iteration, noise(0, (len(profile), 1), y.dtype), like=data)[:, 0]
+
+        below = jnp.where(has_failed & jnp.isfinite(above), jnp.maximum(above / _SHIFT_GROWTH, shift), 0)
+        return Bound(above, below, when(below > 0, escape, blank(escape)))
+
+
+@dataclass(frozen=True)
+class WithFactor(ProvedByFactor):
+    note: ClassVar[str] = " and a sparse factor"
+    has_free_rows: bool = False
 
     def cost(self, structure: Structure) -> Cost:
         product = structure.planned(plan_pattern).product_cost(self.width)
@@ -95,25 +123,6 @@ class WithFactor(LowRank):
         curvature, precondition, shift = _maps(space, task.workspace, y, least, damping)
         step, left, products, length = steihaug(curvature, gradient, radius * reach, _FORCING, CG_LIMIT, precondition)
         return Move(step, dot(step, left - gradient), length / reach, products, shift)
-
-    def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
-        """All of ε grows together, so that free rows never get any."""
-        data, least = _held_data(task), shifts.max()
-        slots, profile = data.pattern.slots, jnp.where(pinned_rows(data)[:, 0], shifts / least, 0)
-        scale = self.weights(data, y, y, least).max()
-        triangle, found = slots.definite(slots.store(data, y), scale * profile, shift / scale, _SHIFT_GROWTH)
-        has_failed = found > 2 * shift / scale
-        above = jnp.where(has_failed, scale * found, shift)
-
-        def inverse_iteration(_: Array, v: Array) -> Array:
-            v = slots.solve(triangle, profile[:, None] * v)
-            return v / norm(v)
-
-        def escape() -> Array:
-            return repeat(_ESCAPE_ITERATIONS, inverse_iteration, noise(0, (len(profile), 1), y.dtype), like=data)[:, 0]
-
-        below = jnp.where(has_failed & jnp.isfinite(above), jnp.maximum(above / _SHIFT_GROWTH, shift), 0)
-        return Bound(above, below, when(below > 0, escape, blank(escape)))
 
     def tangent_solver(self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array) -> implicit.Solver:
         """The constraints fix a normal move, and CG finds the tangent one."""
