@@ -1,6 +1,5 @@
 """The caller's problem."""
 
-from jaxsdp._run.kinds import Origin
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -21,6 +20,7 @@ from jaxsdp._data.patterns import fit_pattern
 from jaxsdp._data.structure import CostEntries, Entries, Structure, Values, spread
 from jaxsdp._errors import InputError
 from jaxsdp._leaves import Leaves, Static, TracedPattern, from_leaves, is_small, slots_of, to_leaves
+from jaxsdp._run.kinds import Origin
 
 
 @jax.tree_util.register_pytree_node_class

@@ -20,8 +20,8 @@ class _Watch:
         if duration_secs >= _LONG_SECONDS and not self.has_spoken:
             self.has_spoken = True
             warnings.warn(
-                f"A jitted function with a jaxsdp solve took {duration_secs:.0f} s to compile. To spare later runs that "
-                "wait, set JAX_COMPILATION_CACHE_DIR to a folder, or begin with "
+                f"A jitted function with a jaxsdp solve took {duration_secs:.0f} s to compile. To spare later runs "
+                "that wait, set JAX_COMPILATION_CACHE_DIR to a folder, or begin with "
                 'jax.config.update("jax_compilation_cache_dir", "jax_cache").',
                 stacklevel=1,
             )

@@ -3,7 +3,6 @@
 A call is a primitive. Its rules derive the description of another routine, and trace nothing.
 """
 
-from jaxsdp._backend import pieces
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsdp._backend import pieces
 from jaxsdp._backend.executables import Executable, executable, is_inside_routine
 from jaxsdp._backend.routines import (
     Batched,

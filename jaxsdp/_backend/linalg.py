@@ -191,7 +191,7 @@ def shifted_cholesky(matrix: Array, shift: Array, plus: Array | float = 0.0) -> 
 def formed_cholesky(
     form: Callable[[Array], Array], order: int, shift: Array, plus: Array | float, like: object
 ) -> tuple[Array, Array]:
-    """As `shifted_cholesky`, for a matrix that each attempt forms anew from a zero. It is factored in its own memory."""
+    """As `shifted_cholesky`, for a matrix that each attempt forms anew from a zero. It is factored in place."""
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift, diagonal = state[1] * _SHIFT_GROWTH, (order + 1) * jnp.arange(order)

@@ -1,6 +1,5 @@
-"""Run a batch on all cores. XLA gives a program of small kernels about one, so threads run it on pieces of the batch."""
+"""Run a batch on all cores. XLA gives a program of small kernels about one, so threads run it on pieces."""
 
-from jaxsdp._backend.precision import in_64_bits
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -14,6 +13,7 @@ from jax import Array
 
 from jaxsdp._backend.executables import executable, is_on_default_device
 from jaxsdp._backend.machine import usable_cores
+from jaxsdp._backend.precision import in_64_bits
 from jaxsdp._backend.routines import Batched, Call, Kinds, Outline, Routine, Tangent, Transposed
 from jaxsdp._backend.threads import fewer_blas_threads
 
@@ -42,7 +42,9 @@ def in_pieces(routine: Routine) -> Pieces | None:
     if isinstance(routine, Call):
         return None
     if isinstance(routine, Batched):
-        members = next(shape[axis] for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None)
+        members = next(
+            shape[axis] for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None
+        )
         if (count := min(usable_cores(), members // _LEAST_PIECE)) < 2 or jax.default_backend() != "cpu":
             return None
         piece = replace(routine, kinds=_resized(routine.kinds, routine.axes, size := -(-members // count)))
@@ -60,8 +62,8 @@ def in_pieces(routine: Routine) -> Pieces | None:
         axes = (*known, *compress(base.result_axes, routine.is_used))
         if None in (result_axes := tuple(compress(base.axes, routine.is_linear))):
             return None
-    piece = replace(routine, base=base.routine, kinds=_resized(routine.kinds, axes, base.size))
-    return base._replace(routine=piece, axes=axes, result_axes=result_axes)
+    derived = replace(routine, base=base.routine, kinds=_resized(routine.kinds, axes, base.size))
+    return base._replace(routine=derived, axes=axes, result_axes=result_axes)
 
 
 def batch_outline(routine: Batched) -> Outline:

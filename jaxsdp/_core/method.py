@@ -19,6 +19,13 @@ class Cost(NamedTuple):
     largest_order: int  # of the dense matrices that it factors
 
 
+class Sides(NamedTuple):
+    """The parts of a point that a caller's results are read from."""
+
+    X: bool = True
+    y: bool = False
+
+
 class Start(NamedTuple, Generic[Z]):
     warm: Any  # from `warm_start`
     earlier: Ending[Z] | None  # of the attempt before, which counts only if it `wants_repeat`
@@ -49,7 +56,7 @@ class Method(Stepper[T], Protocol[Tables, T, Z]):
         """The answer in the caller's terms, as a differentiable function of the request."""
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending[Z], direction: Values | None
+        self, tables: Tables, request: Request, ending: Ending[Z], direction: Values | None, sides: Sides
     ) -> tuple[Array, Array]:
         """The evidence for `is_centered`, from the derivative along a change of the values, or along a random cost."""
 

@@ -13,7 +13,7 @@ from jaxsdp._backend.krylov import steihaug
 from jaxsdp._backend.linalg import dot, norm
 from jaxsdp._backend.tracing import select
 from jaxsdp._core.loop import ETA_1
-from jaxsdp._core.method import Cost
+from jaxsdp._core.method import Cost, Sides
 from jaxsdp._core.results import Ending, Request
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import H, Variables
@@ -98,7 +98,9 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
             detail=jnp.where(feedback.verdict == Verdict.REJECTED, tau, GAMMA * tau),
         )
 
-    def probe(self, tables: Tables, request: Request, ending: Ending, direction: Values | None) -> tuple[Array, Array]:
+    def probe(
+        self, tables: Tables, request: Request, ending: Ending, direction: Values | None, sides: Sides
+    ) -> tuple[Array, Array]:
         """Its points are off the central path, so their derivatives are never trusted."""
         return (jnp.full_like(ending.error, jnp.inf),) * 2
 

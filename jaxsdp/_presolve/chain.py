@@ -12,6 +12,7 @@ from jax import Array
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import noise
 from jaxsdp._backend.tracing import Numeric, absolute, arrays_of, is_traced, on_host, without_derivatives
+from jaxsdp._core.method import Sides
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.judge import unit_free_error, usual_size
 from jaxsdp._data.low_rank import as_variables
@@ -203,6 +204,10 @@ class Chain(Rewriting):
         sizes = xp.where(absolute(parameters) < NO_BOUND, absolute(parameters), 0)
         move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(0, sizes.shape, sizes.dtype, xp)
         return call(_values_change, (self,), parameters, move if change is None else change)
+
+    def sides(self, sides: Sides) -> Sides:
+        """A model's variables count as X, and its multipliers as y."""
+        return Sides(*sides[::-1]) if self.form.name == "dual" else sides
 
     def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
         if not len(self.held.row):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from jaxsdp._backend.tracing import PyTree
+from jaxsdp._core.method import Sides
 from jaxsdp._core.results import Answer, Request, Warm
 
 
@@ -24,6 +25,10 @@ class Rewriting(ABC):
     def direction(self, request: Request, change: PyTree) -> PyTree:
         """The change of the new values along which derivatives are checked. None stands for any change of the cost."""
         return change
+
+    def sides(self, sides: Sides) -> Sides:
+        """Where the new point holds these parts of the old one."""
+        return sides
 
     def revised(self, request: Request, answer: Callable[[], Answer]) -> Request:
         """An equal request, with any derivatives that can only be formed once the answer is known."""

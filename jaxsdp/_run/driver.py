@@ -4,9 +4,8 @@ The attempts on one route run without derivatives. The best of their endings is 
 decides what runs wherever it knows the values, so an attempt that is not needed is not compiled.
 """
 
-from jaxsdp._backend.cache_hint import expect_compilation
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import partial, reduce
 from itertools import chain, groupby
 from typing import NamedTuple, cast
 
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.cache_hint import expect_compilation
 from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed, is_under_jit
 from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
 from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
@@ -30,7 +30,7 @@ from jaxsdp._backend.tracing import (
     without_derivatives,
 )
 from jaxsdp._core.deferred import Deferred
-from jaxsdp._core.method import AnyMethod, Start
+from jaxsdp._core.method import AnyMethod, Sides, Start
 from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better
 from jaxsdp._data.judge import is_centered
 from jaxsdp._data.status import falls_short, is_final, is_solved
@@ -90,6 +90,7 @@ def _or_better(best: R, condition: Condition, attempt: Callable[[], R]) -> R:
 def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
     rewritings, structure, method, _ = route
     fixed, is_wide = without_derivatives(request), options.precision.is_wide
+    sides = reduce(lambda sides, rewriting: rewriting.sides(sides), rewritings, options.sides)
     if is_known := not is_enclosed((fixed, warm)):
         with in_64_bits(is_wide), np.errstate(all="ignore"):
             requests, warm = pose(rewritings, fixed), _forward_warm(rewritings, warm)
@@ -99,7 +100,7 @@ def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: W
                 found = on_callers_mesh(found)
             else:
                 found = _climb_known(route, attempts, requests[-1], warm, options)
-            deferred = Deferred(partial(_check_now, route, requests, found))
+            deferred = Deferred(partial(_check_now, route, sides, requests, found))
             if not is_traced(request):  # the rewritings stay in NumPy, so that problems of one shape share programs
                 answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], found)
                 return _back(rewritings, requests, answer._replace(deferred=deferred))
@@ -125,7 +126,7 @@ def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: W
     if is_known:
         return answer._replace(deferred=deferred)
     if options.checks_derivatives:
-        passes = stage(_check, (rewritings, method), method.tables(structure), fixed, ending)
+        passes = stage(_check, (rewritings, method, sides), method.tables(structure), fixed, ending)
         return answer._replace(centered=is_solved(answer.status) & passes)
     return answer
 
@@ -246,17 +247,21 @@ def _direction(rewritings: Rewritings, requests: list[Request]) -> Values | None
     return direction
 
 
-def _probe(method: AnyMethod, tables: object, request: Request, ending: Ending, direction: Values | None) -> Numeric:
-    return is_centered(*method.probe(tables, request, ending, direction))
+def _probe(
+    method: AnyMethod, sides: Sides, tables: object, request: Request, ending: Ending, direction: Values | None
+) -> Numeric:
+    return is_centered(*method.probe(tables, request, ending, direction, sides))
 
 
-def _check(rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed) -> Numeric:
+def _check(
+    rewritings: Rewritings, method: AnyMethod, sides: Sides, tables: object, request: Request, ending: Packed
+) -> Numeric:
     requests = pose(rewritings, request)
-    return _probe(method, tables, requests[-1], ending.unpacked(), _direction(rewritings, requests))
+    return _probe(method, sides, tables, requests[-1], ending.unpacked(), _direction(rewritings, requests))
 
 
-def _check_now(route: Route, requests: list[Request], ending: Ending) -> bool:
+def _check_now(route: Route, sides: Sides, requests: list[Request], ending: Ending) -> bool:
     """Perhaps long after the solve, and in another mode."""
     with precision_of(requests[-1].tol), jax.core.eval_context():
         tables, direction = route.method.tables(route.structure), _direction(route.rewritings, requests)
-        return bool(on_host(call(_probe, (route.method,), tables, requests[-1], ending, direction)))
+        return bool(on_host(call(_probe, (route.method, sides), tables, requests[-1], ending, direction)))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.tracing import Numeric, is_traced
-from jaxsdp._core.method import AnyMethod
+from jaxsdp._core.method import AnyMethod, Sides
 from jaxsdp._data.checks import ENABLE_X64, real_array
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.standard.precision import Precision
@@ -51,6 +51,7 @@ class Options(NamedTuple):
     rank: int | None = None
     variant: AnyMethod | None = None  # stands in for the named method, so that experiments can turn its parts off
     checks_derivatives: bool = True  # whether a traced call's `centered` is wanted
+    sides: Sides = Sides()  # whose derivatives it speaks of
 
     @property
     def conversions(self) -> tuple[Precision, ...]:

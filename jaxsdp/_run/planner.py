@@ -4,16 +4,11 @@ It is a pure function of these, and compiles nothing. The list is lazy, since mo
 pricing a later one can take as long as a solve.
 """
 
-from jaxsdp._run.kinds import Origin
-from jaxsdp._presolve.standard.as_model import AsModel
-from jaxsdp._presolve.standard.face import plan_face
-from functools import partial
-import numpy as np
-from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, level_sizes
-from jaxsdp._methods.low_rank.free_rows import has_free_rows
-from jaxsdp._methods.low_rank.with_factor import ProvedByFactor, WithFactor
 from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxsdp._backend.functions import Function
 from jaxsdp._core.method import AnyMethod
@@ -22,21 +17,26 @@ from jaxsdp._data.structure import Structure, Values, with_dense_cost
 from jaxsdp._errors import InputError
 from jaxsdp._methods.factored import Factored
 from jaxsdp._methods.low_rank import sizing
+from jaxsdp._methods.low_rank.free_rows import find_free_rows
 from jaxsdp._methods.low_rank.method import LowRank
 from jaxsdp._methods.low_rank.quadratics import pinned_order, plan_pattern
+from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, level_sizes
+from jaxsdp._methods.low_rank.with_factor import ProvedByFactor, WithFactor
 from jaxsdp._methods.paper import Paper
 from jaxsdp._methods.smooth.method import Smooth
 from jaxsdp._methods.splitting import Splitting
 from jaxsdp._presolve.chain import Chain, Outputs
 from jaxsdp._presolve.rewriting import Rewriting
 from jaxsdp._presolve.standard import chordal
+from jaxsdp._presolve.standard.as_model import AsModel
 from jaxsdp._presolve.standard.cost_forms import DenseCost, FormedPoint, ListedCost
+from jaxsdp._presolve.standard.face import plan_face
 from jaxsdp._presolve.standard.rounding import plan_rounding
 from jaxsdp._presolve.standard.selection import Selection
 from jaxsdp._presolve.standard.split_variables import plan_merging
 from jaxsdp._run import prices
 from jaxsdp._run.attempts import Attempt, Condition, Route
-from jaxsdp._run.kinds import Kind
+from jaxsdp._run.kinds import Kind, Origin
 from jaxsdp._run.options import Options
 
 Rewritings = tuple[Rewriting, ...]
@@ -68,7 +68,9 @@ def plan_problem(
         attempts = plan_model(partial(as_model.model.chain, False), None, options, kind, (*dense, as_model))
         yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
     given = Given(options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS)
-    yield from _plan_standard(given, options, kind, (lambda _: True) if kind.is_plain else None, may_round=kind.is_plain)
+    yield from _plan_standard(
+        given, options, kind, (lambda _: True) if kind.is_plain else None, may_round=kind.is_plain
+    )
     fits = may_reshape and prices.dense_fits(structure, options.itemsize, kind)
     if fits and (face := plan_face(*with_dense_cost(structure, constants))):
         attempts = _plan_shapes((*dense, face), face.structure, options, kind, may_round=True)
@@ -202,7 +204,11 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
         return True
     methods = _low_rank_methods(structure, constants, options, kind)
     has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, kind), Budget()
-    if not (is_named or isinstance(methods[0], WithFactor)) and kind.is_plain and prices.prefers_cliques(structure, options.itemsize, kind):
+    if (
+        not (is_named or isinstance(methods[0], WithFactor))
+        and kind.is_plain
+        and prices.prefers_cliques(structure, options.itemsize, kind)
+    ):
         return True
     if has_fallback:
         if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, kind)) is None:
@@ -224,7 +230,9 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
             budget,
         )
         # More columns cannot help an infeasible problem. Pinned constraints whose values are known can be met.
-        if not (k or has_fallback or (method.pinned and np.isfinite(constants.b).all() and np.isfinite(constants.A).all())):
+        if not (
+            k or has_fallback or (method.pinned and np.isfinite(constants.b).all() and np.isfinite(constants.A).all())
+        ):
             yield Attempt("a search for a certificate", route, None)
     return has_fallback
 
@@ -232,13 +240,16 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
 def _low_rank_methods(structure: Structure, constants: Values, options: Options, kind: Kind) -> list[LowRank]:
     """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
     pattern = structure.planned(plan_pattern)
-    pinned, method = pinned_order(pattern, constants), partial(LowRank)
+    pinned = pinned_order(pattern, constants)
+    method: Callable[..., LowRank] = LowRank
     if has_factor := bool(pinned and not kind.mesh and structure.planned(cheap_elimination)):
-        is_free = has_free_rows(pattern)
+        is_free = bool(find_free_rows(pattern).any())
         preconditions = is_free or prices.factor_speeds_steps(structure)
-        method = partial(WithFactor, has_free_rows=is_free) if preconditions else partial(ProvedByFactor)
+        method = partial(WithFactor, has_free_rows=is_free) if preconditions else ProvedByFactor
     separator = int(structure.planned(level_sizes).max()) if has_factor else None
-    widths = sizing.widths(structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize, separator)
+    widths = sizing.widths(
+        structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize, separator
+    )
     if kind.is_known:
         widths = [width for width in widths if width >= kind.warm_columns] or widths[-1:]
     else:

@@ -4,8 +4,6 @@ A method goes on trial where its likely gain outweighs its trial and its compila
 not its program is stored, so the choice is the same on every run.
 """
 
-from jaxsdp._methods.low_rank.sparse_slack import level_sizes
-from jaxsdp._schur.term_plan import stack_entries
 import numpy as np
 
 from jaxsdp._core.results import Budget
@@ -16,9 +14,11 @@ from jaxsdp._methods import work
 from jaxsdp._methods.low_rank import sizing
 from jaxsdp._methods.low_rank.method import LowRank
 from jaxsdp._methods.low_rank.quadratics import plan_pattern
+from jaxsdp._methods.low_rank.sparse_slack import level_sizes
 from jaxsdp._run.kinds import Kind
 from jaxsdp._run.options import Options
 from jaxsdp._schur.costs import CHOLESKY_FLOP
+from jaxsdp._schur.term_plan import stack_entries
 
 _COMPILING = 4e9  # nanoseconds for one more method
 _TRACED_CALLS = 10  # over which a traced call's compilation is spread, since it is traced to be repeated

@@ -3,7 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import cholesky_solve, epsilon, formed_cholesky, matmul, shifted_cholesky, shifted_gram_factor
+from jaxsdp._backend.linalg import (
+    cholesky_solve,
+    epsilon,
+    formed_cholesky,
+    matmul,
+    shifted_cholesky,
+    shifted_gram_factor,
+)
 from jaxsdp._backend.tracing import pytree, static, when
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
@@ -79,11 +86,16 @@ def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
 
     forming, factoring = sum(way.cost for way in (ways | quicker).values()), m**3 / 3 * CHOLESKY_FLOP
     is_lean = m >= _LEAN_ORDER and forming < factoring and not accurate
-    copies, used = _LEAN_COPIES if is_lean else _COPIES, (*(ways | quicker).values(), *(accurate.values() if quicker else ()))
+    copies, used = (
+        _LEAN_COPIES if is_lean else _COPIES,
+        (*(ways | quicker).values(), *(accurate.values() if quicker else ())),
+    )
 
     def build() -> DenseFactoring:
         parts = ways | quicker if quicker or not accurate else {}, accurate
-        return DenseFactoring(m, is_lean, *(tuple(term for way in part.values() for term in way.build()) for part in parts))
+        return DenseFactoring(
+            m, is_lean, *(tuple(term for way in part.values() for term in way.build()) for part in parts)
+        )
 
     border = m * m * free + m * free * free
     return Offer(

@@ -23,6 +23,7 @@ _MOST_WIDTH = 48  # columns of a panel; wider ones scatter less, and pad and eli
 _HEIGHT_PER_WIDTH = 3  # rows of a panel for each column, so that its triangle stays a small part
 _CHUNK_ENTRIES = 2**14  # enough work to hide the overhead of a turn
 _MOST_TARGETS = 2**28  # a gigabyte of addresses
+_MOST_LISTED = 2**25  # addresses of one group, past which they would take more memory than its part of the factor
 _TALLEST_STRIP = 160  # from here on, the products of a panel repay its overhead
 _TAIL_FILL = 0.3  # the last columns are one dense panel if they reach this share of each other
 _IN_STRIP, _IN_PANEL, _IN_TAIL = range(3)
@@ -35,6 +36,9 @@ class Group(NamedTuple):
     pivots: Array
     reach: Array
     targets: Array  # the address of each entry of the update's lower triangle
+    # Where those would be too many, `targets` has one column of the update for each later panel that it reaches, less
+    # that column's slot. This says which of them stands for each column.
+    owners: Array | None = None
 
 
 class Sweeps(NamedTuple):
@@ -89,12 +93,19 @@ def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float, members:
     groups += [panels.only(kinds[tops] == _IN_TAIL)] * (_IN_TAIL in kinds)
     strips = strips.only(np.argsort(strips.level, kind="stable"))
     cost, held = strip_cost(strips.height, strips.level)
+    addresses = held
     for group in groups:
         (width, height), size = group.shape, group.chunk_size
         chunks = np.ceil(np.bincount(group.level) / size).sum()
         cost += chunks * (size * _panel_cost(width, height) + (2 + min(width, _MOST_WIDTH) / 4) * LOOP_TURN / members)
-        held += chunks * size * (height**2 / 4 + 3 * width * (width + height))
-    return Elimination(tree, top, strips, groups, cost, held) if cost < most_cost and 2 * held < _MOST_TARGETS else None
+        listed = chunks * size * height**2 / 2
+        held += listed / (2 if listed <= _MOST_LISTED else _MOST_WIDTH / 2) + 3 * chunks * size * width * (
+            width + height
+        )
+        addresses += listed if listed <= _MOST_LISTED else listed * 4 / _MOST_WIDTH
+    return (
+        Elimination(tree, top, strips, groups, cost, held) if cost < most_cost and addresses < _MOST_TARGETS else None
+    )
 
 
 def _kinds(tree: Tree, heights: np.ndarray) -> np.ndarray:
@@ -191,10 +202,8 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
     for group, bounds in zip(groups, all_bounds, strict=True):
         (width, height), size = group.shape, group.chunk_size
         own = listed[first_row[done] : first_row[done + bounds[-1] * size]].reshape(-1, size, width + height)
-        later, earlier = (width + side for side in np.tril_indices(height))
-        pieces = np.array_split(own, 1 + own.size * height // 2**22)  # bounds the planning's memory
-        targets = np.concatenate([address(piece[..., earlier], piece[..., later]) for piece in pieces])
-        laid.append(Group(*map(indices, (bounds, own[..., :width], own[..., width:], targets))))
+        targets = _plan_targets(own[..., width:], np.append(owner, count), address)
+        laid.append(Group(*map(indices, (bounds, own[..., :width], own[..., width:], *targets))))
         done += bounds[-1] * size
     starts = first_row[: len(strips.top) + 1]
     by_row = np.argsort(tree.order)
@@ -207,3 +216,19 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
     planned = plan_strips(starts, strips.level, listed[: starts[-1]], spare + 1, address) if len(strips.top) else None
     tail = rows[laid.pop().pivots.ravel()] if groups and groups[-1].shape[0] > _MOST_WIDTH else rows[:0]
     return Sweeps(planned, tuple(laid), indices(tail == len(top)), indices(slots[:-1]), indices(rows)), address_of_rows
+
+
+def _plan_targets(reach: np.ndarray, owner: np.ndarray, address: Addressing) -> tuple[np.ndarray, ...]:
+    """The `targets` of a group, and any `owners`. The last slot is the spare one."""
+    height, spare = reach.shape[-1], len(owner) - 1
+    if reach.size * height / 2 <= _MOST_LISTED:
+        later, earlier = np.tril_indices(height)
+        pieces = np.array_split(reach, 1 + reach.size * height // 2**22)  # bounds the planning's memory
+        return (np.concatenate([address(piece[..., earlier], piece[..., later]) for piece in pieces]),)
+    owners = np.cumsum(np.diff(owner[reach], prepend=owner[reach[..., :1]]) != 0, -1)
+    targets = np.zeros((*reach.shape[:-1], owners.max() + 1, height), np.int32)
+    for panel in np.ndindex(reach.shape[:-1]):
+        first, slots = np.unique(owners[panel], return_index=True)[1][:, None], reach[panel]
+        earlier, later = np.broadcast_arrays(slots[first], np.where(np.arange(height) >= first, slots, spare))
+        targets[panel][: len(first)] = address(earlier, later) - earlier
+    return targets, owners

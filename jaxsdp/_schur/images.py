@@ -84,7 +84,8 @@ def _images(first: Array, second: Array, halves: Array) -> Array:
     if jnp.iscomplexobj(left):  # an entry v stands for (1 + i)v/2, and its mirror image for (1 − i)v/2
         left = left.conj() * np.repeat([1 + 1j, 1 - 1j], first.shape[1])[:, None].astype(left.dtype)
         left, right = (
-            jnp.concatenate(pair, 1) for pair in ((left.real + left.imag, left.real - left.imag), (right.real, right.imag))
+            jnp.concatenate(pair, 1)
+            for pair in ((left.real + left.imag, left.real - left.imag), (right.real, right.imag))
         )
     return matmul(left.mT, right)
 
@@ -130,7 +131,10 @@ def image_ways(space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way
     """For the stacks on which images beat the given way."""
     found = {}
     for stack, cone, entries in stack_entries(space, pattern):
-        if not (cone.is_matrix and has_plain_weights(cone, space.quadratics[stack])) or ways[stack].cost < _LEAST_SAVING:
+        if (
+            not (cone.is_matrix and has_plain_weights(cone, space.quadratics[stack]))
+            or ways[stack].cost < _LEAST_SAVING
+        ):
             continue
         is_long = np.bincount(entries.row, minlength=m) > _LONG_ROW * cone.size * cone.count
         if not len((short := entries.only(~is_long[entries.row])).row):

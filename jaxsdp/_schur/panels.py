@@ -5,6 +5,7 @@ from functools import partial
 from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -107,7 +108,13 @@ def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> Triangle:
         inverse = _inverse_factors(panel[..., :width], take(weights, pivots))
         part = _times(inverse, panel[..., width:])
         lower = indices(np.flatnonzero(np.tri(length - width)))
-        store = add_at(store, groups[k].targets[chunk], -take(_times(part.mT, part).reshape(count, -1), lower, 1))
+        targets, owners = groups[k].targets[chunk], groups[k].owners
+        if owners is not None:
+            reach = groups[k].reach[chunk]
+            targets = jax.vmap(take)(targets, owners[chunk]).mT + reach[:, None]
+            targets = jnp.where(reach[..., None] < len(sweeps.rows) - 1, targets, len(store) - 1)
+            targets = take(targets.reshape(count, -1), lower, 1)
+        store = add_at(store, targets, -take(_times(part.mT, part).reshape(count, -1), lower, 1))
         return store, [*done[:k], done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)), *done[k + 1 :]]
 
     store, panels = _sweep(groups, visit, (store, blank_triangle(sweeps, store.dtype).panels), store)

@@ -1,6 +1,5 @@
 """The `jaxsdp` command."""
 
-from jaxsdp.formats.cbf import read_with_sense
 import argparse
 import gc
 import os
@@ -19,6 +18,7 @@ from jaxsdp._errors import InputError
 from jaxsdp._run.options import METHODS, Clock, check_options
 from jaxsdp._solve import solve_checked
 from jaxsdp.cli import demo, interrupts, report
+from jaxsdp.formats.cbf import read_with_sense
 from jaxsdp.formats.files import check_writable
 from jaxsdp.formats.sdpa_reader import read_sdpa
 from jaxsdp.formats.sdpa_writer import write_factors, write_solution
@@ -38,7 +38,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxsdp {version('jaxsdp')}")
     commands = parser.add_subparsers(dest="command", required=True)
     solve = commands.add_parser("solve", help="solve an SDPA, CBF or SeDuMi file")
-    solve.add_argument("file", metavar="FILE", help="SDPA (.dat-s, .dat-c), CBF (.cbf) or SeDuMi (.mat), gzipped or not")
+    solve.add_argument(
+        "file", metavar="FILE", help="SDPA (.dat-s, .dat-c), CBF (.cbf) or SeDuMi (.mat), gzipped or not"
+    )
     example = commands.add_parser("demo", help="make and solve a max-cut relaxation")
     for command in solve, example:
         command.add_argument("--json", action="store_true", help="print the result as JSON, and the steps to stderr")

@@ -19,6 +19,7 @@ from jaxsdp._backend.compile import call, is_enclosed
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.tracing import Numeric, is_traced, on_host, usual_promotion, without_derivatives
+from jaxsdp._core.method import Sides
 from jaxsdp._core.results import Answer, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, is_solved
@@ -183,7 +184,9 @@ class CvxpyLayer:
         warn_of_ignored(given, self._ignored)
         start = own.pop("warm_start", None)  # as other solvers take it
         start = start if start is not None and (warm_start is None or warm_start is False) else warm_start
-        options = check_options(dtype, **own)._replace(checks_derivatives=checks_derivatives)
+        options = check_options(dtype, **own)._replace(
+            checks_derivatives=checks_derivatives, sides=Sides(y=self._ports.reads_duals)
+        )
         warm, keeps = self._read_start(start, options, batch)
         variables, details = self._solve_batch(options, math.prod(batch), batch, arrays, warm)
         warn_if_rough(variables, details.status, details.centered)

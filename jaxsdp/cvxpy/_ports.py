@@ -40,8 +40,12 @@ class Ports:
             xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector) if is_logarithm.any() else vector
         )
 
+    @property
+    def reads_duals(self) -> bool:
+        return any(reader.is_dual for reader in self.readers)
+
     def read(self, x: Numeric, z: Numeric) -> tuple[Any, ...]:
-        if any(reader.is_dual for reader in self.readers):
+        if self.reads_duals:
             z = self.program.multipliers(z)
         return tuple(reader(x, z) for reader in self.readers)
 

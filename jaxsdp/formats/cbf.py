@@ -1,6 +1,5 @@
 """Read CBF files: the file's variables become X, and each constraint gets a slack in its cone."""
 
-from jaxsdp._run.kinds import Origin
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
@@ -8,6 +7,7 @@ from scipy.sparse import csr_array
 from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
+from jaxsdp._run.kinds import Origin
 from jaxsdp.formats import files
 from jaxsdp.formats.cbf_cones import Cone, from_blocks, read_cones, read_orders, read_powers
 from jaxsdp.formats.cbf_text import Section, read_sections
@@ -42,7 +42,7 @@ def _read_preamble(sections: dict[str, Section]) -> tuple[int, float]:
     sections["VER"].close()
     if "INT" in sections and sections["INT"].counts(files.MAX_ENTRIES)[0]:
         raise InputError(
-            f"line {sections['INT'].line}: the section INT asks for integer variables; delete it to solve the relaxation"
+            f"line {sections['INT'].line}: the section INT asks for integers; delete it to solve the relaxation"
         )
     if "OBJSENSE" not in sections:
         raise InputError("the section OBJSENSE is missing")

@@ -36,7 +36,7 @@ class Cone(NamedTuple):
             "QR": [[half, half], [half, -half]],
             "EXP": [[0, 0, 1], [0, 1, 0], [1, 0, 0]],
             "EXP*": [[0, 0, 1], [-1, -1, 0], [0, -1, 0]],
-        }.get(self.name, [[-1 if self.name == "L-" else 1]])  # type: ignore[assignment]
+        }.get(self.name, [[-1 if self.name == "L-" else 1]])
         if self.name == "POW*":
             head = [[self.block.powers[0], 0], [0, 1 - self.block.powers[0]]]
         rest = scipy.sparse.eye_array(n - len(head)) * (-1 if self.name == "L-" else 1)

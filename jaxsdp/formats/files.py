@@ -1,6 +1,5 @@
 """Open files as people save them, write them whole or not at all, and state the limits on size."""
 
-from jaxsdp._run.kinds import Origin
 import codecs
 import gzip
 import os
@@ -21,6 +20,7 @@ from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.structure import CostEntries, sparse_structure, spread
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, assemble, join_values
+from jaxsdp._run.kinds import Origin
 
 PathLike = str | os.PathLike[str]
 

@@ -135,7 +135,12 @@ def _read_sparse(lines: Lines, is_complex: bool = False) -> _Entries:
     values: list[float] = []
     places: list[int] = []
     for line, words in lines:
-        if len(words) > _FIELDS and read(words[_FIELDS]) is None and not words[_FIELDS][0].isdigit() and not (is_complex and words[_FIELDS][0] in "+-"):
+        if (
+            len(words) > _FIELDS
+            and read(words[_FIELDS]) is None
+            and not words[_FIELDS][0].isdigit()
+            and not (is_complex and words[_FIELDS][0] in "+-")
+        ):
             words = words[:_FIELDS]  # a remark
         values += numbers(line, words, read)
         if len(words) % _FIELDS:
@@ -209,6 +214,7 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
         )
         values = np.where(is_real, values.real, np.where(i > j, values.conj(), values))
         values = values if any(each.cone == "hermitian" for each in blocks) else values.real
+    kind = "Hermitian" if np.iscomplexobj(values) else "symmetric"
     before = files.earlier_entries(matrix, upper, i > j)
     twice = before != np.arange(len(before))
     refuse(
@@ -219,7 +225,7 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     )
     refuse(
         values != values[before],
-        lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be symmetric or Hermitian",
+        lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be {kind}",
     )
 
     once = np.flatnonzero(~twice & (values != 0))

@@ -3,7 +3,9 @@
 from importlib.util import find_spec
 
 if find_spec("torch") is None or find_spec("cvxpy") is None:
-    raise ImportError("jaxsdp.torch needs PyTorch and CVXPY; install jaxsdp with its extra, as in pip install '.[torch]'")
+    raise ImportError(
+        "jaxsdp.torch needs PyTorch and CVXPY; install jaxsdp with its extra, as in pip install '.[torch]'"
+    )
 
 from jaxsdp.torch._layer import CvxpyLayer
 

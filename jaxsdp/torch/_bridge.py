@@ -60,7 +60,9 @@ class _Bridge(torch.autograd.Function):
         moving = compress(context.saved_tensors, context.moves)
         with jax.enable_x64(True):
             pulled = context.pull(tuple(_to_jax(gradient.conj()) for gradient in gradients))
-            found = [_to_torch(part, own.device).conj().resolve_conj() for part, own in zip(pulled, moving, strict=True)]
+            found = [
+                _to_torch(part, own.device).conj().resolve_conj() for part, own in zip(pulled, moving, strict=True)
+            ]
         return None, None, *with_chosen([None] * len(context.moves), context.moves, found)
 
 

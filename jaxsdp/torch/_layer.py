@@ -40,10 +40,12 @@ class CvxpyLayer(torch.nn.Module):
         self.register_load_state_dict_pre_hook(_drop_foreign_buffers)
 
     @torch.compiler.disable
-    def forward(self, *parameters: Tensor, solver_args: SolverArgs = None, warm_start: bool = False) -> tuple[Tensor, ...]:
+    def forward(
+        self, *parameters: Tensor, solver_args: SolverArgs = None, warm_start: bool = False
+    ) -> tuple[Tensor, ...]:
         """The optimal variables. They are found in float64, and come in the parameters' type and on their device.
 
-        A parameter may have one leading batch axis. With `warm_start`, a call begins at the answer of the last such one.
+        A parameter may have one leading batch axis. With `warm_start`, a call begins at the last such answer.
 
         Raises:
             InputError: If a parameter is no tensor, has the wrong shape, is NaN or breaks its attributes.
@@ -63,7 +65,9 @@ class CvxpyLayer(torch.nn.Module):
             raise
         inexact = [tensor.dtype.to_real() for tensor in parameters if tensor.is_floating_point() or tensor.is_complex()]
         real = reduce(torch.promote_types, inexact) if inexact else torch.get_default_dtype()
-        return tuple(part.to(torch.promote_types(real, torch.complex64) if part.is_complex() else real) for part in results)
+        return tuple(
+            part.to(torch.promote_types(real, torch.complex64) if part.is_complex() else real) for part in results
+        )
 
 
 def _drop_foreign_buffers(module: torch.nn.Module, state: dict[str, Tensor], prefix: str, *_: object) -> None:

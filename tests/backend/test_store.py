@@ -3,6 +3,7 @@
 import os
 import threading
 from contextlib import nullcontext
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -163,3 +164,34 @@ print(sum(stage in name for name in compiled for stage in ("begin", "advance", "
     first, second = (np.array(children.run("-c", script, size).split(), float) for size in (2, 5))
     np.testing.assert_allclose([first[:2], second[:2]], [[1, 2 / 3]] * 2, atol=1e-3)
     assert first[2] > 0 == second[2]
+
+
+def test_a_batch_in_pieces_has_the_results_and_derivatives_of_a_whole_one(monkeypatch):
+    monkeypatch.setattr("jaxsdp._backend.pieces.usable_cores", lambda: 3)
+    rows, shared = np.linspace(0, 1, 28).reshape(2, 14), np.array([2.0, 3.0])  # pieces of 5, of which the last overlaps
+
+    def through(function):
+        batched = jax.vmap(function, (1, None))
+        gradients = (jax.grad(lambda *given: (batched(*given) ** 2).sum(), k)(rows, shared) for k in (0, 1))
+        return *jax.jvp(batched, (rows, shared), (rows, shared)), *gradients
+
+    for found, expected in zip(through(partial(call, _angle, ())), through(_angle), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def _angle(x, y):
+    return jnp.arctan2(x, y)
+
+
+def test_a_long_compilation_without_a_cache_is_mentioned_once():
+    script = """
+import jax, jaxsdp
+from jaxsdp._backend import cache_hint
+jax.config.update("jax_compilation_cache_dir", None)
+for _ in "ab":
+    jax.eval_shape(lambda b: jaxsdp.solve(jaxsdp.Problem([1.0], [[1.0]], b)).y, jax.numpy.ones(1))
+    for seconds in 0.1, 2 * cache_hint._LONG_SECONDS:
+        jax.monitoring.record_event_duration_secs("/jax/core/compile/backend_compile_duration", seconds)
+"""
+    status, _, errors = children.finish(children.start("-W", "always", "-c", script))
+    assert status == 0 and errors.count("set JAX_COMPILATION_CACHE_DIR") == 1, errors

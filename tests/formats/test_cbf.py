@@ -123,7 +123,9 @@ def test_matrix_variables_and_constraints_map_to_the_file(tmp_path):
 
 def test_the_command_reports_the_files_own_objective(tmp_path):
     (tmp_path / "P.CBF.GZ").write_bytes(gzip.compress(MATRICES.encode()))
-    status, output, errors = children.finish(children.start("-m", "jaxsdp", "solve", "P.CBF.GZ", "--json", cwd=tmp_path))
+    status, output, errors = children.finish(
+        children.start("-m", "jaxsdp", "solve", "P.CBF.GZ", "--json", cwd=tmp_path)
+    )
     assert status == 0, errors
     assert json.loads(output)["primal_objective"] == pytest.approx(3)
 

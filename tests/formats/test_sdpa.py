@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from experiments import judge
-from jaxsdp import InputError, Problem, read_sdpa, write_sdpa
+from jaxsdp import InputError, Problem, read_sdpa, solve, write_sdpa
 from jaxsdp.formats import files
 
 HEADER = "3\n2\n2 -2\n1.5 -2.0 4.0\n"
@@ -171,7 +171,7 @@ def test_complex_values_give_hermitian_blocks_and_survive_writing(tmp_path, valu
         np.testing.assert_array_equal(problem.C[0], [[0, -3 - 4j], [-3 + 4j, 0]])
         np.testing.assert_array_equal(problem.C[1], [5])
     assert solve(problem).primal_objective == pytest.approx(-5)  # the least eigenvalue
-    with pytest.raises(InputError, match="name the file .dat-c"):
+    with pytest.raises(InputError, match=r"name the file \.dat-c"):
         write_sdpa(problem, tmp_path / "real.dat-s")
 
 

@@ -97,7 +97,7 @@ def test_what_cannot_fit_is_refused_at_once():
         plan(data, method="factored")
     with pytest.raises(InputError, match="rank=20000 does not fit"):
         plan(data, method="low_rank", rank=20_000)
-    assert plan(hard_cases.random_cut(100), method="low_rank", rank=40)[-2].method.width == 40
+    assert plan(hard_cases.random_cut(100), method="low_rank", rank=40)[-1].method.width == 40
 
 
 def test_a_wrong_precision_is_named():

@@ -59,6 +59,13 @@ def test_the_factor_solves_and_reports_an_indefinite_matrix(matrix, has_panels_a
     assert not has_failed and solve(sweeps, -store, weights, rows)[1]
 
 
+def test_shortened_tables_of_addresses_give_the_same_factor(monkeypatch):
+    monkeypatch.setattr("jaxsdp._schur.elimination._MOST_LISTED", 0)
+    (sweeps, store, weights), rows = stored(matrix := two_fronts()), np.ones((1, 1600))
+    assert all(group.owners is not None for group in sweeps.groups)
+    np.testing.assert_allclose(solve(sweeps, store, weights, rows)[0] @ matrix.toarray(), rows, atol=1e-12)
+
+
 def test_the_loops_over_strips_become_native_functions():
     """Otherwise each row would be several kernels, and the answers would be right but a hundred times as slow."""
     program = solve.lower(*stored(definite(0, 300, 2)), jnp.zeros((1, 300))).compile().as_text()

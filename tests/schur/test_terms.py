@@ -32,6 +32,8 @@ def patterns():
     yield [np.eye(5)] * 60, [patches(rng, 400, 5, 5, 0.03) for _ in range(60)], None, ["PatchTerm"] * 2
     scattered = [scipy.sparse.random_array((600, 50 * 50), density=0.001, rng=rng) for _ in range(2)]
     yield [np.eye(50)] * 2, scattered, None, ["ImageTerm"]
+    rows = scattered[0] + 1j * scattered[1]
+    yield [np.eye(50)], [scipy.sparse.vstack([rows, np.ones((1, 2500))])], None, ["ImageTerm", "LongRowTerm"]
     vectors = [scipy.sparse.random_array((300, n), density=0.01, rng=rng).tolil() for n in (900, 400, 400, 400)]
     vectors[0][:, 0] = vectors[1][:, 0] = 1
     yield [np.ones(v.shape[1]) for v in vectors], vectors, ["nonneg", "soc", "soc", "free"], ["VectorTerm"] * 3

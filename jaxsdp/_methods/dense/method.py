@@ -12,7 +12,7 @@ from jaxsdp._backend.linalg import divide, dot
 from jaxsdp._backend.tracing import select, vary_together
 from jaxsdp._core import loop
 from jaxsdp._core.loop import State
-from jaxsdp._core.method import Start
+from jaxsdp._core.method import Sides, Start
 from jaxsdp._core.results import Answer, Budget, Ending, Request, Warm, all_finite, screen
 from jaxsdp._core.steps import Control, Point
 from jaxsdp._data.accuracy import Goal, data_sizes, final_errors
@@ -155,7 +155,7 @@ class DenseMethod(ABC, Generic[P, W]):
         )
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending[ScaledPoint], direction: Values | None
+        self, tables: Tables, request: Request, ending: Ending[ScaledPoint], direction: Values | None, sides: Sides
     ) -> tuple[Array, Array]:
         tables, request, ending, direction = vary_together(
             (lax.optimization_barrier(tables), request, ending, direction)
@@ -165,7 +165,7 @@ class DenseMethod(ABC, Generic[P, W]):
         if direction is not None:
             unpadded = Layout(task.data.space, None, None)  # the padding's cost does not change
             change = task.goal.scaling.apply(unpadded, tables.geometry.bind(direction))
-        return probe_derivative(lambda Z, tau: self.tangent_solver(task, Z, tau), task, Z, tau, change)
+        return probe_derivative(lambda Z, tau: self.tangent_solver(task, Z, tau), task, Z, tau, change, sides)
 
     def _at_solution(
         self, tables: Tables, request: Request, point: ScaledPoint, solved: Array

@@ -6,6 +6,7 @@ residual.
 """
 
 from collections.abc import Callable
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, epsilon, noise, norm
 from jaxsdp._backend.tracing import repeat
+from jaxsdp._core.method import Sides
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted
@@ -26,9 +28,14 @@ _LEAST_RESPONSE = 0.1  # of the change of the data: what a derivative that is ne
 
 
 def probe_derivative(
-    solver_at: Callable[[Variables, Array], TangentSolver], task: Task, Z: Variables, tau: Array, change: Data | None
+    solver_at: Callable[[Variables, Array], TangentSolver],
+    task: Task,
+    Z: Variables,
+    tau: Array,
+    change: Data | None,
+    sides: Sides,
 ) -> tuple[Array, Array]:
-    """The relative residual and the relative change of dX, along a change of the scaled data or a random one of C."""
+    """The relative residual and change of the derivative, along a change of the scaled data or a random one of C."""
     data, space, unpadded = task.data, task.data.space, task.goal.layout.unpadded
     count = _RANDOM_COSTS if change is None else 1
 
@@ -41,7 +48,7 @@ def probe_derivative(
         return -primal[None], -unpadded(dual)[None]
 
     def turn(k: Array, state: tuple) -> tuple:
-        Z, last_dX, last_left, worst, _ = state
+        Z, last, last_left, worst, _ = state
         own_tau = jnp.where((k > 0) & (task.goal.tau == 0), tau / 2, tau)
         resolved = space.resolve(Z.X - Z.S, own_tau)
         Z = Variables(space.lift(resolved, own_tau), Z.y, space.lift_dual(resolved, own_tau))
@@ -54,19 +61,28 @@ def probe_derivative(
             return solved, jnp.hypot(*map(norm, misses)), jnp.hypot(norm(primal), norm(dual))
 
         # The last row is the Newton step.
-        sides = [
+        rights = [
             jnp.vstack([rows, -residual * (k == 0)])
             for rows, residual in zip(right_sides(Z), feasibility(data, Z), strict=True)
         ]
-        solved, missed, size = lax.map(solve, (*sides, jnp.arange(count + 1) == count))
-        dX, step, size = solved.X[:-1], jax.tree.map(lambda part: part[-1], solved), norm(size[:-1])
-        moved = divide(norm(dX - last_dX), norm(dX) + _LEAST_RESPONSE * size * jnp.minimum(norm(Z.X), 1))
+        solved, missed, size = lax.map(solve, (*rights, jnp.arange(count + 1) == count))
+        step, size = jax.tree.map(lambda part: part[-1], solved), norm(size[:-1])
+        slopes, moved = [part[:-1] for part in compress(solved, sides)], 0 * tau
+        for slope, old, side in zip(slopes, last, compress((Z.X, Z.S), sides), strict=True):
+            least = _LEAST_RESPONSE * size * jnp.minimum(norm(side), 1)
+            moved = jnp.maximum(moved, divide(norm(slope - old), norm(slope) + least))
         # A Newton step that achieves nothing says nothing of the point's error.
         left = lifted.relative_residual(data, Z)
         is_stuck = left > jnp.maximum(_NEWTON_RATE * last_left, epsilon(tau) ** _CONVERGED_POWER)
         worst = jnp.where(is_stuck, jnp.inf, jnp.maximum(worst, divide(norm(missed[:-1]), size)))
-        return jax.tree.map(jnp.add, Z, step), dX, left, worst, moved
+        return jax.tree.map(jnp.add, Z, step), slopes, left, worst, moved
 
-    start = Z, jnp.zeros((count, space.size), tau.dtype), tau + jnp.inf, 0 * tau, 0 * tau
+    start = (
+        Z,
+        [jnp.zeros((count, len(part)), tau.dtype) for part in compress(Z, sides)],
+        tau + jnp.inf,
+        0 * tau,
+        0 * tau,
+    )
     residual, moved = repeat(2, turn, start, like=task.data)[3:]
     return residual, moved * (_CALLERS_DIRECTION if change is None else 1)

@@ -24,7 +24,7 @@ _SHARE = 0.1  # of the tolerance, for S·R; the rest is for the directions that 
 
 
 class _Search(NamedTuple):
-    count: Array
+    steps: Array
     R: Array
     radius: Array
     is_done: Array
@@ -54,12 +54,12 @@ def find_certificate(data: Quadratics, width: int) -> tuple[Array, Array]:
         is_stationary = divide(norm(SR), norm(R)) <= _SHARE * tolerance * dot(data.b, y) / R.shape[0] ** 0.5
         is_feasible = dot(y, y / weights) <= epsilon(y) ** 1.5
         is_done = is_stationary | is_feasible | ~(radius > epsilon(y))
-        return _Search(old.count + 1, select(ratio > 0, R + move, R), radius, is_done)
+        return _Search(old.steps + 1, select(ratio > 0, R + move, R), radius, is_done)
 
     R = noise(1, (data.pattern.graph.order, width), size.dtype)
     R *= divide(1.0, dot(weights, data.rows(R) ** 2), 1.0) ** 0.25
     start = _Search(jnp.int32(0), R, jnp.ones_like(size), jnp.array(False))
-    y = ray(iterate(lambda search: ~search.is_done & (search.count < _MOST_STEPS), step, start, like=data).R)
+    y = ray(iterate(lambda search: ~search.is_done & (search.steps < _MOST_STEPS), step, start, like=data).R)
     gain = dot(data.b, y)
     y *= divide(1.0, gain)
 

@@ -1,6 +1,5 @@
 """The low-rank method behind `Method`: its start, its ending and its answer. `steps` has what happens in the loop."""
 
-from jaxsdp._methods.low_rank.certificate import find_certificate
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,7 +12,7 @@ from jaxsdp._backend.linalg import divide, noise, norm
 from jaxsdp._backend.tracing import Numeric, select, usual_promotion, vary_together
 from jaxsdp._core import loop
 from jaxsdp._core.loop import State
-from jaxsdp._core.method import Cost, Start
+from jaxsdp._core.method import Cost, Sides, Start
 from jaxsdp._core.results import Answer, Ending, Request, Warm, screen
 from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.judge import dimacs_errors
@@ -22,6 +21,7 @@ from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._methods.low_rank import accuracy, implicit
+from jaxsdp._methods.low_rank.certificate import find_certificate
 from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
 from jaxsdp._methods.low_rank.steps import CG_LIMIT, Iterate, Steps, Task
 
@@ -85,7 +85,9 @@ class LowRank(Steps):
         is_better = (best.distances.error < _SMALLER_ERROR * point.distances.error) & ~point.detail.is_full
         last = loop.as_best(point, task.goal.tol)
         best, work = select(is_better, best, last), control.detail.work
-        ending = Ending.of(state._replace(best=best), best.Z._replace(held=self.held(task)), task.goal.tol, task.is_valid)
+        ending = Ending.of(
+            state._replace(best=best), best.Z._replace(held=self.held(task)), task.goal.tol, task.is_valid
+        )
         wants_repeat = self.needs_columns(point, control) & (work < task.most_work) & task.is_valid
         return ending._replace(wants_repeat=wants_repeat & (ending.status != Status.OPTIMAL.value), work=work)
 
@@ -120,12 +122,15 @@ class LowRank(Steps):
         moving, proves = implicit.root(self.tangent_solver, data.holding(held), *at), has_certificate(status)
         objectives = jnp.stack([implicit.optimal_value(value, data, *moving) for value in evidence.objectives])
         errors, unmoved = jax.tree.map(
-            lambda part: jnp.where(valid, part, jnp.nan), (errors, (jnp.where(proves, jnp.inf, evidence.objectives), (R, y)))
+            lambda part: jnp.where(valid, part, jnp.nan),
+            (errors, (jnp.where(proves, jnp.inf, evidence.objectives), (R, y))),
         )
         objectives, (R, y) = select(solved, (objectives, moving), unmoved)
         y = (y - lowering)[: len(values.b)]
         return Answer(
-            LowRankPoint(tables.structure, self.is_capped, R, y, jnp.where(proves, 0, request.values.C), request.values.A),
+            LowRankPoint(
+                tables.structure, self.is_capped, R, y, jnp.where(proves, 0, request.values.C), request.values.A
+            ),
             primal_objective=objectives[0],
             dual_objective=objectives[1],
             errors=errors,
@@ -137,7 +142,7 @@ class LowRank(Steps):
         )
 
     def probe(
-        self, tables: Pattern, request: Request, ending: Ending[Iterate], direction: Values | None
+        self, tables: Pattern, request: Request, ending: Ending[Iterate], direction: Values | None, sides: Sides
     ) -> tuple[Array, Array]:
         tables, request, ending, direction = vary_together(
             (lax.optimization_barrier(tables), request, ending, direction)
@@ -149,7 +154,11 @@ class LowRank(Steps):
                 data.C != 0, jnp.abs(data.C), divide(norm(data.C), (data.C != 0).sum(dtype=y.dtype) ** 0.5)
             )
             return implicit.probe(
-                self.tangent_solver, data, R, y, data._replace(C=sizes * noise(2, sizes.shape, y.dtype), A=0 * data.A, b=0 * y)
+                self.tangent_solver,
+                data,
+                R,
+                y,
+                data._replace(C=sizes * noise(2, sizes.shape, y.dtype), A=0 * data.A, b=0 * y),
             )
         return implicit.probe(self.tangent_solver, data, R, y, tables.bind(direction))
 

@@ -38,7 +38,9 @@ def with_listed_cost(structure: Structure, constants: Values) -> Structure | Non
     return structure.remembered("listed", column, partial(structure.with_cost, CostEntries(column, (), ())))
 
 
-def widths(structure: Structure, pinned: int, rank: int | None, tol: float, most_entries: float, separator: int | None) -> list[int]:
+def widths(
+    structure: Structure, pinned: int, rank: int | None, tol: float, most_entries: float, separator: int | None
+) -> list[int]:
     """The columns of R in each attempt. With more than √(2m), a least point in R is a solution for almost all costs."""
     if rank is not None and rank < pinned:
         raise InputError(f"rank must be at least {pinned}, since the constraints fix a block of X of that rank")

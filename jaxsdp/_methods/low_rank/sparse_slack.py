@@ -1,22 +1,23 @@
 """Sparse Cholesky factors of matrices with the pattern of S, and whether they are cheap."""
 
-from jaxsdp._methods.low_rank.free_rows import has_free_rows
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxsdp._backend.indexing import add_at, indices
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._data.structure import Structure
+from jaxsdp._methods.low_rank.free_rows import find_free_rows
 from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
 from jaxsdp._schur.elimination import Elimination, Sweeps, lay_out, plan_elimination
 from jaxsdp._schur.panels import Triangle, blank_triangle, factor_panels, solve_panels, store_size
 
 _WIDEST_LEVEL = 20.0  # times √n rows at one distance from a row; a planar graph has a few, and a random one n/3
+_LEAST_LEVELS = 20  # links across the graph, which CG covers in the iterations that a step takes anyway
 _USUAL_WIDTH = 8  # columns of R, for pricing
 _PRODUCTS_PER_LINK = 2.0  # that a step needs with a diagonal preconditioner, for each link across the graph
 _LEVER = 100.0  # times as many with free rows, whose lengths grow with the distance and magnify every turn
@@ -29,6 +30,7 @@ class Slots(NamedTuple):
     sweeps: Sweeps
     cost: Array
     constraints: Array
+    free_components: Array  # for each row, its component in the graph of the free rows alone
 
     def store(self, data: Quadratics, y: Array) -> Array:
         """Of S = C − A*(y)."""
@@ -37,17 +39,13 @@ class Slots(NamedTuple):
             store = add_at(store, addresses, jnp.where(jnp.arange(len(vector)) < order, vector, vector / 2))
         return store
 
-    def factor(self, store: Array, diagonal: Array, sizes: Array | None = None) -> Triangle:
-        """With the diagonal added. Without `sizes` it fails unless the matrix is definite; see `usable_pivot`."""
-        store = add_at(store, self.cost[: len(diagonal)], diagonal)
-        return factor_panels(self.sweeps, store, jnp.zeros_like(diagonal) if sizes is None else sizes)
-
     def definite(self, store: Array, diagonal: Array, shift: Array, growth: float) -> tuple[Triangle, Array]:
         """The factor with the first multiple of the diagonal that has one, from `shift` up, and that multiple."""
 
         def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
             shift = jnp.where(state[2] > 0, growth * state[1], state[1])
-            triangle = self.factor(store, shift * diagonal)
+            shifted = add_at(store, self.cost[: len(diagonal)], shift * diagonal)
+            triangle = factor_panels(self.sweeps, shifted, jnp.zeros_like(diagonal))  # see `usable_pivot`
             return triangle, shift, jnp.where(triangle.has_failed(), state[2] + 1, -1)
 
         start = blank_triangle(self.sweeps, store.dtype), shift, jnp.int32(0)
@@ -71,23 +69,37 @@ def _links(pattern: Pattern) -> scipy.sparse.csr_array:
 def level_sizes(structure: Structure) -> np.ndarray:
     """How many rows lie at each distance from one. Each level separates the graph."""
     links = _links(structure.planned(plan_pattern))
-    distances = dijkstra(links, directed=False, unweighted=True, indices=links.indices[links.nnz // 2] if links.nnz else 0)
+    distances = dijkstra(
+        links, directed=False, unweighted=True, indices=links.indices[links.nnz // 2] if links.nnz else 0
+    )
     return np.bincount(distances[np.isfinite(distances)].astype(int))
 
 
 def cheap_elimination(structure: Structure) -> Elimination | None:
     """None if a factor would cost more than the products that it saves."""
     pattern: Pattern = structure.planned(plan_pattern)
-    levels, has_free = structure.planned(level_sizes), has_free_rows(pattern)
+    levels, has_free = structure.planned(level_sizes), bool(find_free_rows(pattern).any())
     if levels.max() > _WIDEST_LEVEL * pattern.rows**0.5:  # then even ordering the rows would take long
+        return None
+    if len(levels) < _LEAST_LEVELS and not has_free:
         return None
     saved = _PRODUCTS_PER_LINK * len(levels) * (_LEVER if has_free else 1) * pattern.product_cost(_USUAL_WIDTH)
     links = _links(pattern)
     return plan_elimination(scipy.sparse.csc_array(links + links.T), saved, members=1)
 
 
+def elimination_of(structure: Structure) -> Elimination:
+    elimination = structure.planned(cheap_elimination)
+    assert elimination is not None
+    return elimination
+
+
 def plan_slots(structure: Structure) -> Slots:
-    pattern, (sweeps, address) = structure.planned(plan_pattern), lay_out(structure.planned(cheap_elimination))
+    pattern, (sweeps, address) = structure.planned(plan_pattern), lay_out(elimination_of(structure))
     every_row = np.arange(pattern.rows)
     graphs = pattern.cost_graph, pattern.graph
-    return Slots(sweeps, *(indices(address(*np.hstack([[every_row] * 2, graph.ends]))) for graph in graphs))
+    cost, constraints = (address(*np.hstack([[every_row] * 2, graph.ends])) for graph in graphs)
+    is_free = find_free_rows(pattern)
+    links = _links(pattern).multiply(is_free).multiply(is_free[:, None]).tocsr()
+    links.eliminate_zeros()
+    return Slots(sweeps, *map(indices, (cost, constraints, connected_components(links, directed=False)[1])))

@@ -141,7 +141,9 @@ class Steps:
         R = when(~is_warm, lambda: self.first(task, R * jnp.where(size == 0, 1, size)), R)
         cost = data.pattern.cost_graph.row_sums(jnp.abs(data.C)).mean()
         sigma = divide(jnp.where(cost > 0, cost, 1), curvature.penalty_diagonal(data, R, penalties).mean(), 1.0)
-        at = Candidate(one, jnp.where(is_warm, y, 0), sigma, last_residual=one * jnp.inf, is_worse=no, length=one, shift=0 * one)
+        at = Candidate(
+            one, jnp.where(is_warm, y, 0), sigma, last_residual=one * jnp.inf, is_worse=no, length=one, shift=0 * one
+        )
         detail = Detail(at, escape=0 * R[:, 0], column=0 * R[0], is_full=no, stationary_error=one)
         point = unmeasured(Iterate(R, at.y, one * jnp.inf), y, one, detail)
         return point, Control.first(_FIRST_RADIUS * one, Course(spent, is_entering=~no))
@@ -180,7 +182,9 @@ class Steps:
         scale = lax.rsqrt(weights := self.weights(data, R, y, at.sigma))
         gradient, reach = 2 * scale * data.slack(y)(R), norm(R / scale)
         size = norm(gradient)
-        inner = divide(1.0, curvature.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * self.penalties(data)
+        inner = (
+            divide(1.0, curvature.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * self.penalties(data)
+        )
         quadratic = curvature.Hessian(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
         # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
         rough = quadratic, gradient * divide(1.0, size), radius * reach / size

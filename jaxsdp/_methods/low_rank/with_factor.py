@@ -4,10 +4,8 @@ A sparse factor gives the start, preconditions CG, and proves S + diag(ε) defin
 of poses, always have their best values (Rosen, Carlone, Bandeira and Leonard, Int. J. Robotics Research 38, 2019).
 """
 
-from typing import ClassVar
-from jaxsdp._methods.low_rank.free_rows import FreeRows, pinned_rows
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,19 +16,21 @@ from jaxsdp._backend.tracing import blank, repeat, when
 from jaxsdp._core.method import Cost
 from jaxsdp._data.structure import Structure
 from jaxsdp._methods.low_rank import implicit
+from jaxsdp._methods.low_rank.free_rows import FreeRows, pinned_rows
 from jaxsdp._methods.low_rank.method import LowRank
 from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
-from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, plan_slots
+from jaxsdp._methods.low_rank.sparse_slack import elimination_of, plan_slots
 from jaxsdp._methods.low_rank.spectrum import Bound
 from jaxsdp._methods.low_rank.steps import CG_LIMIT, Candidate, Move, Task
 from jaxsdp._methods.low_rank.tangent_space import TangentSpace
-from jaxsdp._schur.panels import Triangle, blank_triangle
 
 _FORCING = 0.1  # of the gradient, that CG may leave
 _DAMPING = 1.0  # times the gradient's length over R's
 _LEAST_SHIFT_POWER = 0.85  # of ε, in a row's weights: some hundred round-offs
 _SHIFT_GROWTH = 4.0  # after a failed factorisation, so that CG sees the lowest eigenvalue within this factor
-_FIRST_SHIFT_POWER = 0.55  # of ε: the start's shift, below the lowest eigenvalues of a chain of 30,000 links
+# Of ε, for the start and for derivatives. It is below the eigenvalues of a chain of 30,000 links, and keeps round-off
+# from growing along the rotations of single components.
+_SMALL_SHIFT_POWER = 0.55
 _FIRST_SHIFT_GROWTH = 30.0  # since a cost with a negative eigenvalue needs a shift near 1
 _START_ITERATIONS = 6  # of inverse iteration
 _SPARE_SHARE = 0.1  # the start's columns past the rank that the constraints demand, beside the others
@@ -75,7 +75,7 @@ class WithFactor(ProvedByFactor):
 
     def cost(self, structure: Structure) -> Cost:
         product = structure.planned(plan_pattern).product_cost(self.width)
-        return Cost(structure.planned(cheap_elimination).cost + _USUAL_PRODUCTS * product, self.width)
+        return Cost(elimination_of(structure).cost + _USUAL_PRODUCTS * product, self.width)
 
     def prepare(self, data: Quadratics) -> FreeRows | None:
         return FreeRows.of(data) if self.has_free_rows else None
@@ -93,7 +93,7 @@ class WithFactor(ProvedByFactor):
         """The lowest eigenvectors of C, in which the free rows only follow."""
         data, zeros, is_pinned = _held_data(task), 0 * task.data.b, pinned_rows(task.data)
         slots, weights = data.pattern.slots, jnp.where(is_pinned, self.weights(data, R, zeros, zeros[0]), 0)
-        shift = jnp.full_like(zeros[0], epsilon(R) ** _FIRST_SHIFT_POWER)
+        shift = jnp.full_like(zeros[0], epsilon(R) ** _SMALL_SHIFT_POWER)
         triangle, _ = slots.definite(slots.store(data, zeros), weights[:, 0], shift, _FIRST_SHIFT_GROWTH)
 
         def inverse_iteration(_: Array, R: Array) -> Array:
@@ -128,7 +128,7 @@ class WithFactor(ProvedByFactor):
         """The constraints fix a normal move, and CG finds the tangent one."""
         (R, y), is_pinned = implicit.split(shape, z), pinned_rows(data)
         space = TangentSpace.at(data, R, self.weights(data, R, y, level), is_pinned)
-        free, least = self.prepare(data), epsilon(R) ** _LEAST_SHIFT_POWER
+        free, least = self.prepare(data), epsilon(R) ** _SMALL_SHIFT_POWER
         curvature, precondition, _ = _maps(space, free, y, jnp.full_like(level, least), 0 * level)
 
         def solve(right: Array, forcing: Array | float) -> Array:

@@ -12,7 +12,7 @@ from jaxsdp._backend.linalg import divide, dot, norm
 from jaxsdp._backend.tracing import select, vary_together
 from jaxsdp._core import loop
 from jaxsdp._core.loop import State
-from jaxsdp._core.method import Cost, Start
+from jaxsdp._core.method import Cost, Sides, Start
 from jaxsdp._core.results import Answer, Ending, Request, Warm, all_finite, screen
 from jaxsdp._data.equilibration import equilibrate
 from jaxsdp._data.residual import Variables, pack
@@ -152,7 +152,7 @@ class Smooth(Steps):
         )
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending[ScaledPoint], direction: Values | None
+        self, tables: Tables, request: Request, ending: Ending[ScaledPoint], direction: Values | None, sides: Sides
     ) -> tuple[Array, Array]:
         tables, request, ending = vary_together((lax.optimization_barrier(tables), request, ending))
         assert request.objective is not None

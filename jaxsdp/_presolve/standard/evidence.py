@@ -1,19 +1,16 @@
 """The evidence for a point on the problem before its rewritings, in NumPy and on the places that are in use."""
 
+import numpy as np
 from jax import Array
+
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.tracing import on_host
+from jaxsdp._backend.tracing import Numeric, on_host
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Answer, Request
-from jaxsdp._data.judge import dimacs_errors, status_error
-from jaxsdp._data.layout import Layout
-from jaxsdp._data.status import Status, demoted
-import numpy as np
-
-from jaxsdp._backend.tracing import Numeric
-from jaxsdp._data.judge import Equations, Evidence, row_sizes, usual_size
-from jaxsdp._data.layout import transposed_places
+from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, row_sizes, status_error, usual_size
+from jaxsdp._data.layout import Layout, transposed_places
 from jaxsdp._data.residual import Variables
+from jaxsdp._data.status import Status, demoted
 from jaxsdp._data.structure import Structure, Values, list_entries, weight_places
 
 
@@ -59,9 +56,14 @@ def judged_again(structure: Structure, request: Request, Z: Variables, answer: A
     """
     evidence = original_evidence(structure, request.values, Z, None, None)
     errors = dimacs_errors(evidence, on_host(call(_violations, (), structure.geometry.layout, Z.X, Z.S)))
-    error, status = np.nan_to_num(np.max([status_error(evidence, request.tol), *errors]), nan=np.inf), on_host(answer.status)
-    earned = demoted(np.int32(Status.OPTIMAL), error, request.tol)
-    earned = status if status == Status.INVALID_INPUT or (status == Status.MAX_STEPS and error > request.tol) else earned
+    error, status = (
+        np.nan_to_num(np.max([status_error(evidence, request.tol), *errors]), nan=np.inf),
+        on_host(answer.status),
+    )
+    earned = demoted(np.asarray(Status.OPTIMAL), error, request.tol)
+    earned = (
+        status if status == Status.INVALID_INPUT or (status == Status.MAX_STEPS and error > request.tol) else earned
+    )
     primal, dual, errors, error = (np.asarray(part, Z.y.dtype) for part in (*evidence.objectives, errors, error))
     fields = Z, primal, dual, errors, np.asarray(earned, np.int32), error, np.asarray(False)
     return Answer._make((*fields, answer.steps, answer.history, Deferred()))
