@@ -19,6 +19,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - minimize.md
   - recipes.md
   - interface.md
   - reference.md
@@ -27,6 +28,7 @@ nav:
   - statuses.md
   - derivatives.md
   - cvxpy.md
+  - training.md
   - files.md
   - compiling.md
   - devices.md

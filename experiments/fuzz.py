@@ -193,11 +193,11 @@ def judge_gradient(family: Callable[..., Model], change: str, seed: int, count: 
     case, x = build(family, change, seed, cost), cp.Variable(N)
     layer = CvxpyLayer(cp.Problem(case.problem.objective, [*case.problem.constraints, x == case.x]), [cost], [x])
     costs, direction = rng.standard_normal((2, count, N))
-    both = jax.jit(
-        lambda costs: jax.jvp(
-            lambda c: (lambda out: (out[0][0], out[1]))(layer.with_details(c)), (costs,), (direction,), has_aux=True
-        )
-    )
+
+    def both(costs: np.ndarray) -> tuple:
+        (middle,), (slope,), details = jax.jvp(layer.with_details, (costs,), (direction,), has_aux=True)
+        return middle, slope, details
+
     (middle, slope, details), (low, *_), (high, *_) = (both(costs + k * step * direction) for k in (0, -1, 1))
     is_smooth = np.abs(high - 2 * middle + low).max(1) < 1e-6
     is_wrong = np.abs(slope - (high - low) / (2 * step)).max(1) > 1e-3 * (1 + np.abs(slope).max(1))

@@ -16,7 +16,14 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def pages_with_examples():
+    quick = "README.md", "interface.md", "statuses.md", "files.md", "cvxpy.md"
+    return [
+        pytest.param(page, marks=() if page.name in quick else pytest.mark.slow) for page in filter(examples, PAGES)
+    ]
+
+
+@pytest.mark.parametrize("page", pages_with_examples(), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path):
     (tmp_path / "examples.py").write_text("\n".join(examples(page)), encoding="utf-8")
     status, _, errors = children.finish(children.start("examples.py", cwd=tmp_path))

@@ -43,7 +43,7 @@ def steihaug(
         image = curvature(p)
         free = divide(rr, dot(p, image), jnp.inf)
         edge = divide(jnp.sqrt(xp**2 + pp * jnp.maximum(radius**2 - xx, 0)) - xp, pp)
-        length = jnp.minimum(free, edge)
+        length = jnp.nan_to_num(jnp.minimum(free, edge), posinf=0)  # with no radius, it ends where B is not definite
         residual -= length * image
         z = precondition(residual)
         new = dot(residual, z)

@@ -103,7 +103,7 @@ def test_the_projection_layer_has_the_closed_forms_jacobian():
 
     batch = np.random.default_rng(0).standard_normal((2, 3, 4, 4))
     assert relative(layer(batch)[0], jax.vmap(jax.vmap(project))(batch)) < 1e-8
-    found = jax.jit(jax.vmap(jax.jacrev(lambda matrix: layer(matrix)[0])))(batch[0])
+    found = jax.vmap(jax.jacrev(lambda matrix: layer(matrix)[0]))(batch[0])
     assert relative(found, jax.vmap(jax.jacrev(project))(batch[0])) < 1e-6
 
 

@@ -36,7 +36,7 @@ def test_a_bound_may_be_loose_or_infinite_in_any_call(clip, upper):
 
 @pytest.mark.slow
 def test_variables_and_duals_have_derivatives(clip):
-    of_x, of_multiplier = jax.jit(jax.jacrev(clip, (0, 1)))(TARGET, np.array([1, np.inf, 1]))
+    of_x, of_multiplier = jax.jacrev(clip, (0, 1))(TARGET, np.array([1, np.inf, 1]))
     binds = np.diag([1.0, 0, 0])
     np.testing.assert_allclose([*of_x, *of_multiplier], [np.eye(3) - binds, binds, 2 * binds, -2 * binds], atol=1e-7)
 
@@ -63,7 +63,7 @@ def test_a_pickled_layer_warm_starts_and_takes_foreign_options(clip):
 def test_the_derivative_in_a_weight_of_zero(penalty, slope):
     x, w = cp.Variable(), cp.Parameter(nonneg=True, name="weight")
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(x - 1) + w * penalty(x))), [w], [x])
-    both = jax.jit(jax.value_and_grad(lambda w: layer(w)[0]))
+    both = jax.value_and_grad(lambda w: layer(w)[0])
     for weight in 0.0, 1e-12:
         np.testing.assert_allclose(both(weight), [1, slope], rtol=1e-7 if penalty is cp.square else 1e-4)
         assert both(weight)[0] == pytest.approx(1, abs=1e-7)
@@ -81,7 +81,7 @@ def test_the_matrix_of_a_quadratic_form_may_be_a_singular_parameter():
 
     singular = np.ones((3, 3))
     np.testing.assert_allclose(layer(singular)[0], closed_form(singular), atol=1e-8)
-    np.testing.assert_allclose(jax.jit(jax.jacrev(layer))(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7)
+    np.testing.assert_allclose(jax.jacrev(layer)(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7)
 
 
 @slow
@@ -89,7 +89,7 @@ def test_a_long_norm_keeps_its_digits_at_zero():
     x, target = cp.Variable(60), cp.Parameter(60)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(x - target)), [x >= 0]), [target], [x])
     targets = np.stack([np.linspace(-1, 2, 60) + 0.01, np.linspace(1, 2, 60)])
-    (found,), status = jax.jit(layer.with_status)(targets)
+    (found,), status = layer.with_status(targets)
     assert (status == Status.OPTIMAL.value).all()
     np.testing.assert_allclose(found, np.maximum(targets, 0), atol=1e-7)
 
@@ -99,7 +99,7 @@ def test_the_gradient_of_a_saturated_softmax():
     x, scores = cp.Variable(4), cp.Parameter(4)
     layer = CvxpyLayer(cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), [scores], [x])
     batch = np.array([1.0, 5, 30, 300])[:, None] * np.array([[1, 0.99, 0, -1]])
-    found = jax.jit(jax.vmap(jax.jacrev(layer)))(batch)[0]
+    found = jax.vmap(jax.jacrev(layer))(batch)[0]
     np.testing.assert_allclose(found, jax.vmap(jax.jacrev(jax.nn.softmax))(batch), atol=1e-7)
 
 
@@ -109,7 +109,7 @@ def test_a_geometric_program():
     model = cp.Problem(cp.Maximize(cp.prod(x)), [price[0] * x[0] + price[1] * x[1] <= 2])
     layer, prices = CvxpyLayer(model, [price], [x], gp=True), np.array([0.5, 4])
     np.testing.assert_allclose(layer(prices)[0], 1 / prices, rtol=1e-7)
-    np.testing.assert_allclose(jax.jit(jax.jacrev(layer))(prices)[0], -np.diag(prices**-2), atol=1e-6)
+    np.testing.assert_allclose(jax.jacrev(layer)(prices)[0], -np.diag(prices**-2), atol=1e-6)
 
 
 @slow

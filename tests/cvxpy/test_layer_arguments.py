@@ -55,3 +55,16 @@ def test_the_hessian_in_a_ridge_weight_with_a_matrix_inequality():
     rule = 9 * np.eye(6) + x[0] * np.ones((6, 6)) + x[1] * np.diag(np.arange(6)) >> 0
     layer = CvxpyLayer(cp.Problem(cp.Minimize(w * cp.sum_squares(x) - 2 * x[0]), [rule]), [w], [x])
     assert jax.hessian(lambda w: layer(w)[0][0])(2.0) == pytest.approx(2 / 2**3, rel=1e-7)
+
+
+def test_the_value_has_the_models_sense_and_a_wrong_state_is_refused():
+    x, price = cp.Variable(), cp.Parameter()
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(price * x + 3), [cp.abs(x) <= 2]), [price], [x])
+    _, (status, _, _) = _, details = layer.with_details(1.5)
+    assert status == 0 and details.value == pytest.approx(6)
+    assert layer.with_details(1.4, warm_start=details.state)[1].steps < details.steps
+    for wrong, message in ("yes", "must be True, False or the state"), (layer.cold_start(np.ones(3)), "another batch"):
+        with pytest.raises(InputError, match=message):
+            layer(1.5, warm_start=wrong)
+    with pytest.raises(InputError, match=r"DPP, but .*\* .* is not.*jaxsdp.minimize"):
+        CvxpyLayer(cp.Problem(cp.Minimize(price * price * x), [x >= 0]), [price], [x])

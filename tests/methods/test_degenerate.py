@@ -38,7 +38,7 @@ def test_both_modes_on_a_batch(family, dtype, most, median):
         np.array(part, dtype)
         for part in (*zip(*((case.C, case.A, case.move) for case in cases), strict=True), expected)
     )
-    forward, reverse, status, centered = map(np.asarray, jax.jit(jax.vmap(both))(*given))
+    forward, reverse, status, centered = map(np.asarray, jax.vmap(both)(*given))
     squares = (expected**2).sum((1, 2))
     for errors in np.linalg.norm(forward - expected, axis=(1, 2)) / squares**0.5, np.abs(reverse / squares - 1):
         assert errors[centered].max() <= most and np.median(errors) <= median

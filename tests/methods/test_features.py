@@ -58,7 +58,7 @@ def test_derivatives_of_a_batch(method):
         return jnp.concatenate([part.ravel().astype(complex) for part in solve(changed, method=method).X])
 
     with jax.numpy_dtype_promotion("standard"):
-        found = jax.jit(jax.vmap(jax.jacfwd(point)))(np.zeros(2))
+        found = jax.vmap(jax.jacfwd(point))(np.zeros(2))
         assert relative(found[1], differences(point, 1e-3)) < 1e-4
 
 
@@ -113,7 +113,7 @@ def test_a_complex_projection_has_the_closed_forms_gradient():
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         expected = jax.grad(closed_form, (0, 1))(target, 2.0)
-    assert relative(jax.jit(jax.grad(by_solver, (0, 1)))(target, 2.0), expected) < 1e-7
+    assert relative(jax.grad(by_solver, (0, 1))(target, 2.0), expected) < 1e-7
 
 
 @slow

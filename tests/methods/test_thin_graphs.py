@@ -34,7 +34,7 @@ def test_poses_are_feasible_and_y_bounds_their_cost(walks, units):
     assert solution.status == Status.OPTIMAL and solution.history.products.sum() < 200
     np.testing.assert_allclose(A @ X.ravel(), b, atol=1e-12)
     assert np.linalg.eigvalsh(S)[0] > -1e-10
-    assert (C * X).sum() == pytest.approx(b @ np.asarray(solution.y) / units, rel=1e-6 if units < 1 else 1e-7)
+    assert (C * X).sum() == pytest.approx(b @ np.asarray(solution.y) / units, rel=3e-7 if units < 1 else 1e-7)
 
 
 def test_derivatives_in_the_weight_of_a_measurement(walks):

@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from experiments import families, judge
-from jaxsdp import Problem, Status, solve
+from jaxsdp import Problem, Status, cold_start, solve
 from tests.problems import METHODS, M, N, dense, differences, every_cone, relative
 
 
@@ -167,7 +167,7 @@ def test_a_scan_carries_the_warm_start_and_keeps_no_steps():
             solution = solve(moved, warm_start=last, max_steps=max_steps)
             return solution, solution.X[0, 0]
 
-        return jax.lax.scan(step, solve(problem, max_steps=max_steps), jnp.array([1e-3, 2e-3]))[1].sum()
+        return jax.lax.scan(step, cold_start(problem, max_steps), jnp.array([1e-3, 2e-3]))[1].sum()
 
     both = jax.jit(jax.value_and_grad(total))
     assert relative(both(1.0)[1], differences(lambda t: both(1 + t)[0], 1e-2)) < 1e-6

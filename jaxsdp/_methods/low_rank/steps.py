@@ -18,7 +18,7 @@ from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
 from jaxsdp._data.accuracy import Distances
-from jaxsdp._data.judge import status_error
+from jaxsdp._data.judge import status_error, usual_size
 from jaxsdp._methods.low_rank import curvature
 from jaxsdp._methods.low_rank.accuracy import SHIFT_SHARE, Goal, allowed_gap, allowed_shifts, gather_evidence
 from jaxsdp._methods.low_rank.quadratics import Quadratics
@@ -127,8 +127,15 @@ class Steps:
     def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
         """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
         if self.pinned:
-            diagonal, others = data.slack_sizes(0 * y)
-            return curvature.floored(2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal))[:, None]
+            # As if each row were scaled to the length that the constraints give it.
+            squares = data._replace(A=jnp.ones_like(data.A)).adjoint(divide(jnp.abs(data.b), data.row_squares() ** 0.5))
+            lengths = jnp.sqrt(
+                jnp.where((squares := squares[: data.pattern.graph.order]) > 0, squares, usual_size(squares))
+            )
+            scaled = data._replace(C=data.C * data.pattern.cost_graph.sample(lengths[:, None]))
+            diagonal, others = scaled.slack_sizes(0 * y)
+            sizes = 2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal)
+            return (curvature.floored(sizes) / lengths**2)[:, None]
         diagonal = data.slack_sizes(y)[0][:, None]
         return curvature.floored(
             2 * jnp.abs(diagonal) + curvature.penalty_diagonal(data, R, sigma * self.penalties(data))

@@ -26,6 +26,7 @@ from jaxsdp._methods.low_rank.tangent_space import TangentSpace
 
 _FORCING = 0.1  # of the gradient, that CG may leave
 _DAMPING = 1.0  # times the gradient's length over R's
+_NULL_DAMPING = 3.0  # the same for a derivative
 _LEAST_SHIFT_POWER = 0.85  # of ε, in a row's weights: some hundred round-offs
 _SHIFT_GROWTH = 4.0  # after a failed factorisation, so that CG sees the lowest eigenvalue within this factor
 # Of ε, for the start and for derivatives. It is below the eigenvalues of a chain of 30,000 links, and keeps round-off
@@ -118,7 +119,7 @@ class WithFactor(ProvedByFactor):
         space = TangentSpace.at(data, R, self.weights(task.data, R, y, at.sigma), is_pinned)
         gradient = space.project_force(self.bounded(task, data.slack(y)(R)))
         reach = jnp.sqrt(dot(R, space.weighted))
-        damping = _DAMPING * norm(gradient / jnp.sqrt(space.weights)) / reach
+        damping = _DAMPING * _relative_size(space, gradient)
         least = jnp.maximum(jnp.maximum(at.shift / _SHIFT_GROWTH, damping), epsilon(R) ** _LEAST_SHIFT_POWER)
         curvature, precondition, shift = _maps(space, task.workspace, y, least, damping)
         step, left, products, length = steihaug(curvature, gradient, radius * reach, _FORCING, CG_LIMIT, precondition)
@@ -129,7 +130,10 @@ class WithFactor(ProvedByFactor):
         (R, y), is_pinned = implicit.split(shape, z), pinned_rows(data)
         space = TangentSpace.at(data, R, self.weights(data, R, y, level), is_pinned)
         free, least = self.prepare(data), epsilon(R) ** _SMALL_SHIFT_POWER
-        curvature, precondition, _ = _maps(space, free, y, jnp.full_like(level, least), 0 * level)
+        # Along the rotations of a single component the curvature is as small as the gradient, and of either sign.
+        damping = _NULL_DAMPING * _relative_size(space, jnp.where(is_pinned, data.slack(y)(R), 0))
+        damping += epsilon(R) ** _LEAST_SHIFT_POWER
+        curvature, precondition, _ = _maps(space, free, y, jnp.maximum(damping, least), damping)
 
         def solve(right: Array, forcing: Array | float) -> Array:
             force, change = implicit.split(shape, right)
@@ -137,9 +141,9 @@ class WithFactor(ProvedByFactor):
             normal = normal if free is None else free.best(data, normal, force / 2)
             gradient = space.project_force(jnp.where(is_pinned, data.slack(y)(normal) - force / 2, 0))
             size = norm(gradient / jnp.sqrt(space.weights))
-            radius, forcing = 1 / epsilon(R), jnp.maximum(forcing, level)
+            forcing = jnp.maximum(forcing, level)
             found = steihaug(
-                curvature, gradient * divide(1.0, size), radius, forcing, _MOST_TANGENT_PRODUCTS, precondition
+                curvature, gradient * divide(1.0, size), jnp.inf, forcing, _MOST_TANGENT_PRODUCTS, precondition
             )
             dR = normal + size * found.x
             return jnp.concatenate([dR.ravel(), space.multipliers(2 * data.slack(y)(dR) - force)])
@@ -149,6 +153,10 @@ class WithFactor(ProvedByFactor):
 
 def _held_data(task: Task) -> Quadratics:
     return task.data.holding(task.workspace and task.workspace.held)
+
+
+def _relative_size(space: TangentSpace, gradient: Array) -> Array:
+    return divide(norm(gradient / jnp.sqrt(space.weights)), jnp.sqrt(dot(space.R, space.weighted)))
 
 
 def _maps(space: TangentSpace, free: FreeRows | None, y: Array, least: Array, damping: Array) -> tuple[Map, Map, Array]:
