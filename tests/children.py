@@ -6,7 +6,10 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+
+from jaxsdp._backend.executables import _quick_options
 
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 300
@@ -47,3 +50,10 @@ def run(*arguments, **environment):
     status, output, errors = finish(start(*arguments, **environment))
     assert status == 0, errors
     return output
+
+
+@cache
+def quick_xla():
+    """The XLA options of plain calls, for a test of an example's text. Tests of `jit` itself keep the defaults."""
+    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in _quick_options().items())
+    return {"XLA_FLAGS": flags}

@@ -1,9 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
 
+gc.set_threshold(50_000, 20, 20)  # or a sixth of the time goes into walking JAX's caches
 jax.config.update("jax_enable_x64", True)
 # Users turn these on, and jaxsdp must work under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -12,9 +14,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
-    """Workers and child processes share compiled programs, in a folder that is new for each run."""
+    """Workers and child processes share compiled programs, in a new folder, or in that of TEST_CACHE."""
     root = tmp_path_factory.getbasetemp()
     folder = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled"
+    folder = Path(os.environ.get("TEST_CACHE", folder))
     folder.mkdir(0o700, exist_ok=True)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))

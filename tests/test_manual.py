@@ -26,7 +26,7 @@ def pages_with_examples():
 @pytest.mark.parametrize("page", pages_with_examples(), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path):
     (tmp_path / "examples.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    status, _, errors = children.finish(children.start("examples.py", cwd=tmp_path))
+    status, _, errors = children.finish(children.start("examples.py", cwd=tmp_path, **children.quick_xla()))
     assert status == 0, errors
 
 
@@ -38,6 +38,7 @@ def test_links_lead_to_files(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_from_top_to_bottom_and_plots(path):
+def test_a_notebook_runs_from_top_to_bottom_and_plots(path, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", children.quick_xla()["XLA_FLAGS"])
     notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=children.TIMEOUT)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

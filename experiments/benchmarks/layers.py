@@ -52,10 +52,12 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
     jax.config.update("jax_enable_x64", True)
     model, parameters, variables, values = build(*arguments)
     weights, changes = _weights_and_changes(variables[0], values)
-    if solver == "jaxsdp":
+    if solver.startswith("jaxsdp"):
         from jaxsdp.cvxpy import CvxpyLayer
 
         layer = CvxpyLayer(model, parameters, variables)
+    elif solver == "minimize":
+        layer = jax.vmap(layer_models.WITH_MINIMIZE[build])
     else:
         from cvxpylayers import jax as peer
 
@@ -68,7 +70,7 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
         return losses.sum(), losses
 
     gradient, on_device = jax.grad(loss, range(len(values)), has_aux=True), jax.device_put(values)
-    gradient = gradient if solver == "DIFFCP" else jax.jit(gradient)  # diffcp cannot be traced
+    gradient = gradient if solver in ("jaxsdp", "DIFFCP") else jax.jit(gradient)  # diffcp cannot be traced
     (gradients, losses), first, warm = measure.first_and_warm(lambda: gradient(*on_device))
     slopes = sum(
         (np.asarray(g) * change).reshape(len(g), -1).sum(1) for g, change in zip(gradients, changes, strict=True)
@@ -96,27 +98,32 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="NAME:SIZE:BATCH:SEED asks for another size, batch or seed")
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--jit", action="store_true", help="time jaxsdp under jit too")
     options = parser.parse_args()
     asked = {name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)}
     print(measure.machine())
     measure.header("Layer", "Solver", "First s", "Warm s", "Gradient error")
-    ratios = {}
+    ratios = {way: {} for way in ("jaxsdp", "jaxsdp under jit")[: 1 + options.jit]}
     for build in (build for build in layer_models.LAYERS if build.__name__ in asked or not asked):
         name, arguments = build.__name__, asked.get(build.__name__, ())
         (losses, slopes), times = reference(build, arguments), {}
-        runs = {"jaxsdp": ("jaxsdp", arguments), "diffcp": ("DIFFCP", arguments), "Moreau": ("MOREAU", arguments)}
-        for solver, how in runs.items():
-            result = measure.in_fresh_process(run, build, *how)
+        ways = [*ratios, *["minimize"] * (build in layer_models.WITH_MINIMIZE)]
+        for solver, word in ({way: way for way in ways} | {"diffcp": "DIFFCP", "Moreau": "MOREAU"}).items():
+            result = measure.in_fresh_process(run, build, word, arguments)
             if result is None or np.abs(result.losses - losses).max() > _RIGHT * (1 + np.abs(losses).max()):
                 measure.row(name, solver, "", "", "no answer" if result is None else "a wrong answer")
                 continue
             times[solver] = result.warm
             error = np.median(np.abs(result.slopes / slopes - 1))
             measure.row(name, solver, f"{result.first:.1f}", f"{result.warm:.3f}", f"{error:.0e}")
-        ratios[name] = times["jaxsdp"] / min(times.get(peer, np.inf) for peer in ("diffcp", "Moreau"))
-    print(f"\nWarm time over the faster back end's: {measure.summary(ratios)}")
+        for way, found in ratios.items():
+            found[name] = times[way] / min(times.get(peer, np.inf) for peer in ("diffcp", "Moreau"))
+    for way, found in ratios.items():
+        print(f"\nWarm time of {way} over the faster back end's: {measure.summary(found)}")
     if options.plot:
-        pictures.ratios({"layers": ratios}, "warm time over that of cvxpylayers' faster back end", options.plot)
+        pictures.ratios(
+            {"layers": ratios["jaxsdp"]}, "warm time over that of cvxpylayers' faster back end", options.plot
+        )
 
 
 if __name__ == "__main__":

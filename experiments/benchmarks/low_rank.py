@@ -7,20 +7,24 @@ from pathlib import Path
 import jax
 
 import jaxsdp
-from experiments import large_families
+from experiments import hard_cases, large_families
 from experiments.benchmarks import measure
 
-_USUAL = "cut:10000", "completion:10000", "rotations:2000", "rotations:100000"
+_USUAL = "cut:10000", "completion:10000", "rotations:2000", "rotations:100000", "pose_laps:3000", "torus_cut:100"
+_REPEATED = 60  # seconds, below which a solve is timed warm too
 _CSDP_PATIENCE = 10  # times our own seconds, after which CSDP is stopped
 
 
-def run(name: str, tol: float) -> tuple:
+def run(name: str, tol: float, limit: float | None) -> tuple:
     jax.config.update("jax_enable_x64", True)
     family, _, size = name.partition(":")
-    data = getattr(large_families, family)(int(size)) if size else None
-    solution, seconds = measure.once(
-        lambda: jaxsdp.solve(jaxsdp.Problem(*data) if data else jaxsdp.read_sdpa(name), tol)
-    )
+    data = (getattr(large_families, family, None) or getattr(hard_cases, family))(int(size)) if size else None
+
+    def solve() -> jaxsdp.Solution:
+        return jaxsdp.solve(jaxsdp.Problem(*data) if data else jaxsdp.read_sdpa(name), tol, time_limit=limit)
+
+    solution, seconds = measure.once(solve)
+    warm = f"{measure.once(solve)[1]:.1f}" if seconds < _REPEATED else ""
     columns = jax.tree.leaves(solution.factor)[0].shape[1]
     cells = (
         solution.status.name.lower(),
@@ -28,7 +32,7 @@ def run(name: str, tol: float) -> tuple:
         columns,
         int(solution.history.products.sum()),
     )
-    return *cells, seconds, measure.peak_gigabytes()
+    return *cells, seconds, warm, measure.peak_gigabytes()
 
 
 def time_csdp(path: str, limit: float) -> str:
@@ -42,13 +46,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=_USUAL, help="FAMILY:SIZE, or an SDPA file, which CSDP gets too")
     parser.add_argument("--tol", type=float, default=1e-6)
+    parser.add_argument("--limit", type=float, help="seconds of steps")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header("Problem", "Status", "Objective", "Columns", "Products", "s", "GB", "CSDP s")
+    measure.header("Problem", "Status", "Objective", "Columns", "Products", "First s", "Warm s", "GB", "CSDP s")
     for name in options.names:
-        *cells, seconds, memory = measure.in_fresh_process(run, name, options.tol)
+        *cells, seconds, warm, memory = measure.in_fresh_process(run, name, options.tol, options.limit)
         peer = "" if ":" in name else time_csdp(name, _CSDP_PATIENCE * seconds)
-        measure.row(Path(name).stem, *cells, f"{seconds:.1f}", f"{memory:.1f}", peer)
+        measure.row(Path(name).stem, *cells, f"{seconds:.1f}", warm, f"{memory:.1f}", peer)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ import numpy as np
 
 _REPEAT_SECONDS = 1.0  # short runs are repeated for this long, because their times are noisy
 _MOST_REPEATS = 7
+_LONG_SECONDS = 60.0  # a first call this long counts as the warm one too, with its compilation
 
 
 class Timed(NamedTuple):
@@ -45,7 +46,7 @@ def fastest(function: Callable[..., Any], make: Callable[[], Any] | None = None)
 
 def first_and_warm(function: Callable[[], Any]) -> Timed:
     result, first = once(function)
-    return Timed(result, first, fastest(function)[1])
+    return Timed(result, first, first if first > _LONG_SECONDS else fastest(function)[1])
 
 
 def peak_gigabytes() -> float:

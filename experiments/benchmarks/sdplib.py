@@ -4,6 +4,7 @@ import argparse
 import re
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,14 +51,18 @@ def run_jaxsdp(path: Path) -> Result:
     return Result(solution.status.name.lower(), error, int(solution.steps), timed.warm, timed.compile, memory)
 
 
-def run_csdp(path: Path) -> Result:
+def run_csdp(path: Path, limit: float | None) -> Result:
     """The time is that of the whole process, and the error is the largest DIMACS error that CSDP prints."""
-    output, seconds = measure.fastest(lambda: subprocess.run(["csdp", path], capture_output=True, text=True).stdout)
+    try:
+        run = partial(subprocess.run, ["csdp", path], capture_output=True, text=True, timeout=limit)
+        output, seconds = measure.fastest(lambda: run().stdout)
+    except subprocess.TimeoutExpired as stop:
+        return Result("stopped", np.inf, 0, stop.timeout)
     errors = re.search(r"DIMACS error measures:(.*)", output)
     error = max(abs(float(word)) for word in errors[1].split()) if errors else np.inf
     status = "infeasible" if re.search(r"Success: SDP is \w+ infeasible", output) else "ended"
     error = 0.0 if status == "infeasible" else error  # CSDP is taken at its word
-    return Result(status, error, int(re.findall(r"Iter:\s*(\d+)", output)[-1]), seconds)
+    return Result(status, error, int([0, *re.findall(r"Iter:\s*(\d+)", output)][-1]), seconds)
 
 
 def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
@@ -83,21 +88,16 @@ def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--plot", type=Path, help="where to save a performance profile")
-    options = parser.parse_args()
+def compare(paths: list[Path], limit: float | None = None) -> list[tuple[Result, Result]]:
     if not shutil.which("csdp"):
-        parser.error("csdp is not installed; on Debian, install coinor-csdp and libopenblas0-pthread")
+        raise SystemExit("csdp is not installed; on Debian, install coinor-csdp and libopenblas0-pthread")
     print(measure.machine())
     measure.header(
         "Problem", "Status", "Error", "Steps", "Compile s", "Warm s", "GB", "CSDP error", "Steps", "s", "Ratio"
     )
-    results, paths = [], files(options.folder, options.names)
+    results = []
     for path in paths:
-        ours, peer = measure.in_fresh_process(run_jaxsdp, path), run_csdp(path)
+        ours, peer = measure.in_fresh_process(run_jaxsdp, path), run_csdp(path, limit)
         results.append((ours, peer))
         errors = f"{ours.error:.0e}", "–" if peer.status == "infeasible" else f"{peer.error:.0e}"
         measure.row(
@@ -118,6 +118,16 @@ def main() -> None:
         path.stem: ratios[path.stem] for path, (_, peer) in zip(paths, results, strict=True) if peer.seconds > _SLOW
     }:
         print(f"On those over {_SLOW} s in CSDP: {measure.summary(slow)}")
+    return results
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--plot", type=Path, help="where to save a performance profile")
+    options = parser.parse_args()
+    results = compare(files(options.folder, options.names))
     if options.plot:
         plot_profile(results, options.plot)
 

@@ -9,12 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jaxsdp
 from experiments import smooth_models
 from experiments.benchmarks import measure
 
 _AGREEMENT = 1e-5
+_QICS = "QICS", "QICS on one thread"  # its small products are often faster so
 
 
 def run(build: Any, solver: str) -> tuple[float, float, float, int]:
@@ -30,7 +32,8 @@ def run(build: Any, solver: str) -> tuple[float, float, float, int]:
     def by_qics() -> tuple[float, int]:
         import qics
 
-        result = qics.Solver(model.peer(), verbose=0).solve()
+        with threadpool_limits(1 if solver == _QICS[1] else None):
+            result = qics.Solver(model.peer(), verbose=0).solve()
         return result["p_obj"], result["num_iter"]
 
     def by_cvxpy() -> tuple[float, int]:
@@ -38,7 +41,11 @@ def run(build: Any, solver: str) -> tuple[float, float, float, int]:
         return problem.solve(solver=solver.upper(), **accuracy), problem.solver_stats.num_iters
 
     jitted = jax.jit(ours)
-    ways = {"jaxsdp": lambda: ours(model.data), "jaxsdp under jit": lambda: jitted(model.data), "QICS": by_qics}
+    ways = {
+        "jaxsdp": lambda: ours(model.data),
+        "jaxsdp under jit": lambda: jitted(model.data),
+        **dict.fromkeys(_QICS, by_qics),
+    }
     (value, steps), first, warm = measure.first_and_warm(ways.get(solver, by_cvxpy))
     return float(value), first, warm, int(steps)
 
@@ -46,11 +53,12 @@ def run(build: Any, solver: str) -> tuple[float, float, float, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
-    names = parser.parse_args().names
+    parser.add_argument("--jit", action="store_true", help="time jaxsdp under jit too")
+    names = (options := parser.parse_args()).names
     print(measure.machine())
     measure.header("Model", "Solver", "Value", "First s", "Warm s", "Steps")
-    for family, peers in (smooth_models.QUANTUM, ["QICS"]), (smooth_models.CLASSICAL, ["SCS", "Clarabel"]):
-        ratios: dict[str, dict[str, float]] = {"jaxsdp": {}, "jaxsdp under jit": {}}
+    for family, peers in (smooth_models.QUANTUM, _QICS), (smooth_models.CLASSICAL, ["SCS", "Clarabel"]):
+        ratios: dict[str, dict[str, float]] = {way: {} for way in ("jaxsdp", "jaxsdp under jit")[: 1 + options.jit]}
         for build in (build for build in family if build.__name__ in names or not names):
             results = {solver: measure.in_fresh_process(run, build, solver) for solver in (*ratios, *peers)}
             times, ours = {}, results["jaxsdp"][0]

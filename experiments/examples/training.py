@@ -10,12 +10,9 @@ import optax
 def train(loss: Callable[[Any], jax.Array], parameters: Any, steps: int, rate: float) -> tuple[Any, jax.Array]:
     """Adam with a falling rate. Return the last parameters, and the loss before each step."""
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
-
-    def step(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], jax.Array]:
-        parameters, state = carry
+    state, losses = optimizer.init(parameters), []
+    for _ in range(steps):
         value, gradient = jax.value_and_grad(loss)(parameters)
         updates, state = optimizer.update(gradient, state)
-        return (optax.apply_updates(parameters, updates), state), value
-
-    (parameters, _), losses = jax.lax.scan(step, (parameters, optimizer.init(parameters)), length=steps)
-    return parameters, losses
+        parameters, losses = optax.apply_updates(parameters, updates), [*losses, value]
+    return parameters, jax.numpy.stack(losses)

@@ -64,6 +64,18 @@ def _keep_layout_unique() -> None:
         copyreg.pickle(type(layout), repr)
 
 
+@contextmanager
+def _tracing_quickly() -> Iterator[None]:
+    """Collections find no garbage while a program is traced, and its operations need no tracebacks in their names."""
+    with ExitStack() as settings:
+        with suppress(ImportError, AttributeError):
+            settings.enter_context(import_module("jax._src.config").traceback_in_locations_limit(0))
+        if gc.isenabled():
+            gc.disable()
+            settings.callback(gc.enable)
+        yield
+
+
 _inside = threading.local()
 
 
@@ -93,7 +105,7 @@ class Executable:
 
     @contextmanager
     def settings(self) -> Iterator[None]:
-        with usual_promotion(), in_64_bits(self._routine.is_wide), jax.disable_jit(False):
+        with usual_promotion(), in_64_bits(self._routine.is_wide), jax.disable_jit(False), _tracing_quickly():
             yield
 
     def flat(self, *arrays: Array) -> list[Array]:

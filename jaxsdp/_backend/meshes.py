@@ -1,6 +1,7 @@
 """A known call whose rows are spread over the caller's mesh. The compiler places whatever follows from them."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import jax
@@ -9,14 +10,21 @@ from jax import Array
 T = TypeVar("T")
 
 
-def on_auto_mesh() -> AbstractContextManager:
-    mesh = jax.sharding.get_mesh()
-    return jax.set_mesh(jax.sharding.Mesh(mesh.devices, mesh.axis_names))
+def _callers_mesh() -> jax.sharding.Mesh:
+    with jax.core.eval_context():  # JAX refuses under `grad`, although the values are known
+        return jax.sharding.get_mesh()
+
+
+@contextmanager
+def on_auto_mesh() -> Iterator[None]:
+    mesh = _callers_mesh()
+    with jax.core.eval_context(), jax.set_mesh(jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
+        yield
 
 
 def on_callers_mesh(tree: T) -> T:
     """On a mesh with explicit axes they come whole, since there most operations on spread rows need annotations."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
-    whole = jax.NamedSharding(jax.sharding.get_mesh(), jax.P())
+    whole = jax.NamedSharding(_callers_mesh(), jax.P())
     return jax.tree.map(lambda leaf: jax.device_put(leaf, whole) if isinstance(leaf, Array) else leaf, tree)

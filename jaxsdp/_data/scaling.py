@@ -74,7 +74,10 @@ def shortfalls(scaled: Data, scaling: Scaling, Z: Variables) -> Array:
     terms, dual = jnp.abs(scaled.b) + scaled.A.absolute().apply(jnp.abs(Z.X)), norm(Z.y)
     least_primal = (scaling.units.rows * scaling.rows).max() / scaling.primal
     least_dual = (scaling.units.columns * scaling.columns).max() / scaling.dual
-    sizes = jnp.stack([jnp.fmax(divide(dot(jnp.abs(Z.y), terms), dual), least_primal), jnp.fmax(dual, least_dual)])
+    primal = jnp.fmax(divide(dot(jnp.abs(Z.y), terms), dual), least_primal)
+    sizes = jnp.where(
+        jnp.arange(2) == 0, primal, jnp.fmax(dual, least_dual)
+    )  # `stack` fails if `vmap` spreads only one
     return jnp.where(sizes < epsilon(sizes) ** _TOO_SMALL_POWER, sizes, 1)
 
 

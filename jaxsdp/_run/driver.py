@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsdp._backend.cache_hint import expect_compilation
 from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed, is_under_jit
+from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
 from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
 from jaxsdp._backend.tracing import (
@@ -30,6 +31,7 @@ from jaxsdp._backend.tracing import (
     without_derivatives,
 )
 from jaxsdp._core.deferred import Deferred
+from jaxsdp._core.loop import History
 from jaxsdp._core.method import AnyMethod, Sides, Start
 from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better
 from jaxsdp._data.judge import is_centered
@@ -104,7 +106,7 @@ def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: W
             if not is_traced(request):  # the rewritings stay in NumPy, so that problems of one shape share programs
                 answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], found)
                 return _back(rewritings, requests, answer._replace(deferred=deferred))
-            ending = Packed.of(found, is_wide)
+            ending, history = _packed(found, fixed, is_wide)
     else:
         listed = list(attempts)
         tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in listed]
@@ -116,12 +118,12 @@ def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: W
             if is_wide or is_compiled_whole(arguments)
             else partial(_climb_traced, *static)
         )
-        ending = climb(*arguments)
+        ending, history = climb(*arguments)
         if is_under_jit():
             expect_compilation()
     stage = partial(call, is_wide=is_wide)
     answer = stage(_answer, (rewritings, method), method.tables(structure), request, ending)
-    errors, error, history = without_derivatives((answer.errors, answer.error, answer.history))
+    errors, error = without_derivatives((answer.errors, answer.error))
     answer = answer._replace(errors=errors, error=error, history=history)
     if is_known:
         return answer._replace(deferred=deferred)
@@ -171,8 +173,9 @@ def _climb_traced(
     budgets: list[Budget],
     request: Request,
     warm: Warm | None,
-) -> Packed:
+) -> tuple[Packed, History]:
     rewritings, structure, last_method, _ = route
+    given = request
     request, warm = call(_enter, (rewritings,), request, warm) if rewritings else (request, warm)
 
     def attempt(k: int, best: Ending | None) -> Ending:
@@ -190,7 +193,17 @@ def _climb_traced(
     for k, (_, condition) in enumerate(rungs):
         if k and condition is not Condition.WANTS_REPEAT:
             best = _or_better(best, condition, partial(attempt, k, best))
-    return Packed.of(best, is_wide)
+    return _packed(best, given, is_wide)
+
+
+def _packed(ending: Ending, given: Request, is_wide: bool) -> tuple[Packed, History]:
+    """The history apart and in the caller's precision, since a derivative keeps all that its stage is given."""
+    history = (
+        in_precision(on_host(ending.history), given.tol.dtype)
+        if ending.error.dtype != given.tol.dtype
+        else ending.history
+    )
+    return Packed.of(ending._replace(history=None), is_wide), history  # type: ignore[arg-type]
 
 
 def _with_repeat(once: Callable[[Ending | None], Ending], like: object) -> Ending:

@@ -59,10 +59,10 @@ def run_stepwise(
     start = Start(method.warm_start(structure, request.values, warm), earlier, budget)
     arguments = (method, options.max_steps), method.tables(structure), request, start
     _compile_together(route, arguments, options)
-    (task, state), cost = call(begin, *arguments), structure.planned(method.cost)
+    cost = structure.planned(method.cost)
     shares_cores = jax.default_backend() == "cpu" and cost.largest_order < LARGE_ORDER
     with fewer_blas_threads() if shares_cores else nullcontext():
-        return call(end, (method,), task, _advance_in_turns(method, task, state, options, cost.step))
+        return call(end, (method,), *_advance_in_turns(method, arguments, options, cost.step))
 
 
 def _compile_together(route: Route, arguments: tuple, options: Options) -> None:
@@ -79,9 +79,10 @@ def _compile_together(route: Route, arguments: tuple, options: Options) -> None:
 
 
 def _advance_in_turns(
-    method: AnyMethod, task: object, state: State, options: Options, step_nanoseconds: float
-) -> State:
-    clock, steps, is_running = options.clock, 0, True
+    method: AnyMethod, arguments: tuple, options: Options, step_nanoseconds: float
+) -> tuple[object, State]:
+    """It begins too, so that no caller keeps the first state in memory."""
+    (task, state), clock, steps, is_running = call(begin, *arguments), options.clock, 0, True
     count = 1 if clock.limit else int(_CALL_SECONDS * 1e9 / step_nanoseconds)
     if options.write:
         options.write(report.HEADER)
@@ -96,4 +97,4 @@ def _advance_in_turns(
         is_running, steps = is_running and not clock.must_stop, steps + count
         allowed = min(_CALL_SECONDS, (clock.limit or np.inf) - clock.seconds)
         count = int(count * min(allowed / seconds, _CALL_GROWTH))
-    return state
+    return task, state

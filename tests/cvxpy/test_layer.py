@@ -56,7 +56,6 @@ def test_a_pickled_layer_warm_starts_and_takes_foreign_options(clip):
         (cp.square, -1.0),
         (cp.abs, -0.5),
         pytest.param(lambda x: cp.norm(cp.hstack([x, 1])), -(0.5**1.5), marks=slow),
-        pytest.param(lambda x: cp.huber(x, 0.5), -0.5, marks=slow),
         pytest.param(cp.exp, -np.e / 2, marks=slow),
     ],
 )

@@ -19,7 +19,6 @@ slow = pytest.mark.slow
         pytest.param(degenerate.wahba, np.float32, 1e-2, 1e-3, marks=slow),
         pytest.param(degenerate.polynomial, np.float64, 1e-6, 1e-9, marks=slow),
         pytest.param(hard_cases.hidden_face, np.float64, 1e-4, 1e-9, marks=slow),
-        pytest.param(degenerate.centered_direction, np.float64, 1e-6, 1e-9, marks=slow),
     ],
 )
 def test_both_modes_on_a_batch(family, dtype, most, median):

@@ -58,7 +58,7 @@ def test_derivatives_of_a_batch(method):
         return jnp.concatenate([part.ravel().astype(complex) for part in solve(changed, method=method).X])
 
     with jax.numpy_dtype_promotion("standard"):
-        found = jax.vmap(jax.jacfwd(point))(np.zeros(2))
+        found = jax.vmap(lambda t: jax.jvp(point, (t,), (1.0,))[1])(np.zeros(2))
         assert relative(found[1], differences(point, 1e-3)) < 1e-4
 
 

@@ -179,7 +179,10 @@ def test_one_problem_over_two_devices_in_each_of_two_processes():
     processes = 2
     with children.free_address() as address:
         arguments = ["-m", "experiments.examples.sharded_cut", "--coordinator", address, "--processes", processes]
-    started = [children.start(*arguments, "--rank", k, JAX_NUM_CPU_DEVICES="2") for k in range(processes)]
+    started = [
+        children.start(*arguments, "--rank", k, JAX_NUM_CPU_DEVICES="2", **children.quick_xla())
+        for k in range(processes)
+    ]
     (status, output, errors), *_ = list(map(children.finish, started))
     assert status == 0, errors
     report, expected = json.loads(output.splitlines()[-1]), solve(Problem(*large_families.cut(200))).primal_objective

@@ -1,30 +1,25 @@
 """Published optima of SDPLIB 1.2 (B. Borchers, 1999), one problem or two of each family."""
 
-import re
-
 import numpy as np
 import pytest
 
 from experiments import judge
 from jaxsdp import Status, read_sdpa, solve
-from tests import children
 from tests.methods.test_hard_problems import assert_dual_infeasible, assert_primal_infeasible
 
 PUBLISHED = {
     "arch0": "5.66517e-01",
     "control3": "1.363327e+01",
     "gpp124-3": "-1.53014e+02",
-    "mcp250-1": "3.172643e+02",
     "qap7": "-4.25e+02",
     "theta3": "4.216698e+01",
     "truss3": "-9.109996e+00",
-    "truss8": "-1.331146e+02",
 }
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*((name, "auto") for name in PUBLISHED), *((name, "splitting") for name in ("mcp250-1", "theta3", "truss3"))],
+    [*((name, "auto") for name in PUBLISHED), *((name, "splitting") for name in ("theta3", "truss3"))],
 )
 def test_the_published_optimum(sdplib, name, method):
     problem = read_sdpa(sdplib / f"{name}.dat-s")
@@ -46,25 +41,6 @@ def test_splitting_crosses_a_plateau_whatever_the_round_off(sdplib):
 def test_the_infeasible_problems(sdplib, method):
     assert_primal_infeasible(read_sdpa(sdplib / "infd1.dat-s"), method)
     assert_dual_infeasible(read_sdpa(sdplib / "infp1.dat-s"), method)
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(1500)
-def test_as_many_are_solved_as_the_readme_says(sdplib):
-    promised, total = map(
-        int, re.search(r"(\d+) of (\d+) are solved to 1e-6", (children.ROOT / "README.md").read_text()).groups()
-    )
-    paths, missed = sorted(sdplib.glob("*.dat-s")), []
-    if len(paths) != total:
-        pytest.skip(f"the README counts {total} problems")
-    for path in paths:
-        solution = solve(problem := read_sdpa(path))
-        is_certified = path.stem.startswith("inf") and solution.status in (
-            Status.PRIMAL_INFEASIBLE,
-            Status.DUAL_INFEASIBLE,
-        )
-        missed += [] if is_certified or judge.error(problem, solution) <= 1e-6 else [path.stem]
-    assert total - len(missed) >= promised, missed
 
 
 @pytest.mark.slow

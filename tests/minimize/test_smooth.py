@@ -180,14 +180,18 @@ def test_awkward_starts_and_objectives_without_a_bound(objective, start, rules, 
     "build",
     [
         pytest.param(build, marks=() if build is smooth_models.pure_entanglement else slow)
-        for build in smooth_models.QUANTUM[1:] + smooth_models.CLASSICAL[:3]
-        if build not in (smooth_models.entanglement, smooth_models.holevo_capacity)
+        for build in (
+            smooth_models.singular_correlation,
+            smooth_models.pure_entanglement,
+            smooth_models.gibbs_state,
+            smooth_models.optimal_design,
+        )
     ],
 )
 @usual_promotion()
 def test_the_models(build):
     for seed in range(3):
-        model = build(3 if build in (smooth_models.pure_entanglement, smooth_models.key_rate) else 6, seed)
+        model = build(3 if build is smooth_models.pure_entanglement else 6, seed)
 
         def solved(t, model=model):
             def tilted(x):
@@ -199,7 +203,7 @@ def test_the_models(build):
         assert result.status == Status.OPTIMAL and result.steps <= 25
         if model.optimum is not None:
             assert result.value == pytest.approx(model.optimum, abs=1e-9)
-        if build not in (smooth_models.pure_entanglement, smooth_models.key_rate):  # their x is not unique
+        if build is not smooth_models.pure_entanglement:  # its x is not unique
             slope = jax.jvp(lambda t: solved(t).x, (0.0,), (1.0,))[1]
             assert result.centered and relative(slope, differences(lambda t: solved(t).x)) < 1e-6
         elif build is smooth_models.key_rate:

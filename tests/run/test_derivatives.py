@@ -51,7 +51,7 @@ def eigenproblems():
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_jacobians_match_the_closed_form(mode):
-    found, expected = (jax.jit(mode(function, (0, 1, 2))) for function in (by_solver, by_eigenvector))
+    found, expected = (mode(function, (0, 1, 2)) for function in (by_solver, by_eigenvector))
     for C, B, b in eigenproblems():
         (X, *rest), (exact_X, *exact_rest) = found(C, B, b), expected(C, B, b)
         # y does not depend on b, so there is no relative error to take.
@@ -66,7 +66,7 @@ def test_hessians_match_the_closed_form():
             X, _, objective = function(C, B, b)
             return jnp.stack([objective, X[0, 1]])
 
-        return jax.jit(jax.hessian(scalars))
+        return jax.hessian(scalars)
 
     found, expected = hessians(by_solver), hessians(by_eigenvector)
     for data in eigenproblems():

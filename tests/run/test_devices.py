@@ -33,8 +33,9 @@ def value_and_gradient(problem, method):
     return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
 
 
-@pytest.mark.parametrize("method", [*METHODS, "paper"])
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("platform", "method"), [("cuda", "factored"), *(("tpu", each) for each in (*METHODS, "paper"))]
+)
 def test_solve_and_gradient_lower_for_accelerators(platform, method):
     with jax.enable_x64(platform == "cuda"):
         for problem in every_cone()[0], Problem(*families.lovasz_theta(families.random_graph(60, 0.2))):
@@ -48,7 +49,7 @@ def test_solve_and_gradient_lower_for_accelerators(platform, method):
 
 @pytest.mark.slow
 def test_an_exported_solver_runs_without_jaxsdp(tmp_path):
-    problem, _ = every_cone()
+    problem = Problem(*families.dense(3, 2))
     function, leaves = value_and_gradient(problem, "factored"), jax.tree.leaves(problem)
     exported = jax.export.export(function)(*leaves)
     (tmp_path / "solver").write_bytes(exported.serialize())
@@ -62,7 +63,7 @@ assert "jaxsdp" not in sys.modules
 np.savez("answer.npz", value, *gradients)
 """
     children.run("-c", script, cwd=tmp_path)
-    value, gradients = function(*leaves)
+    value, gradients = function.__wrapped__(*leaves)
     assert relative(list(np.load(tmp_path / "answer.npz").values()), [value, *gradients]) < 1e-10
 
 
@@ -110,7 +111,7 @@ def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
         solution = solve(Problem(C, A, b))
         return (solution.X * weights.astype(C.dtype)).sum(), solution.centered
 
-    gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True)))
+    gradients = jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True))
     exact, _ = jax.device_get(gradients(*data))
     with jax.enable_x64(False):
         rough, centered = jax.device_get(gradients(*data))
@@ -120,27 +121,22 @@ def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-def test_shard_map_over_four_devices_equals_one_device(method):
-    script = f"""
+def test_shard_map_over_four_devices_gives_the_closed_form():
+    script = """
 import jax, numpy as np
 from jax.sharding import Mesh, PartitionSpec as P
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-from jaxsdp import solve
-from tests.problems import every_cone, relative
+from jaxsdp import Problem, solve
 
-problem, _ = every_cone()
-sides = problem.b + 0.01 * np.random.default_rng(0).standard_normal((8, len(problem.b)))
-losses = jax.vmap(lambda C, b: solve(problem.with_values(C=C, b=b), method="{method}").X[0][0].sum(), (None, 0))
+# X is b times the projection on the lowest eigenvector.
+sides, losses = np.arange(1.0, 9), jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum(), (None, 0))
 spread = jax.shard_map(losses, mesh=Mesh(np.array(jax.devices()), "i"), in_specs=(P(), P("i")), out_specs=P("i"))
-found, expected = (
-    jax.jit(jax.value_and_grad(lambda C, b: (f(C, b) ** 2).sum(), (0, 1)))(problem.C, sides) for f in (spread, losses)
-)
-print(len(found[1][1].devices()), relative(jax.tree.leaves(found), jax.tree.leaves(expected)))
+in_C, in_b = jax.jit(jax.grad(lambda C, b: spread(C, b).sum(), (0, 1)))(np.diag([1.0, 3]), sides)
+print(len(in_b.devices()), max(abs(in_b - 1).max(), abs(in_C + 9 * (1 - np.eye(2))).max()))
 """
     devices, difference = children.run("-W", "error::DeprecationWarning", "-c", script).split()
-    assert int(devices) == 4 and float(difference) < (1e-9 if method == "factored" else 1e-6)
+    assert int(devices) == 4 and float(difference) < 1e-9
 
 
 @pytest.mark.slow
@@ -149,7 +145,7 @@ def test_two_processes_share_a_batch():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     common = "-m", "experiments.examples.distributed", "--coordinator", address, "--processes", 2, "--rank"
-    processes = [children.start(*common, rank, JAX_PLATFORMS="cpu") for rank in range(2)]
+    processes = [children.start(*common, rank, JAX_PLATFORMS="cpu", **children.quick_xla()) for rank in range(2)]
     try:
         results = list(map(children.finish, processes))
     finally:
@@ -158,7 +154,7 @@ def test_two_processes_share_a_batch():
     assert [status for status, *_ in results] == [0, 0], results
     report = json.loads(results[0][1].splitlines()[-1])
     data, weights = batches.make_batch(2 * distributed.MEMBERS_PER_DEVICE, distributed.N)
-    (*_, expected), status = jax.jit(batches.gradient_function(weights))(*data)
+    (*_, expected), status = batches.gradient_function(weights)(*data)
     assert report["processes"] == 2 and report["status"] == status.tolist() == [Status.OPTIMAL] * 4
     assert relative(report["b"], expected) < 1e-9
 

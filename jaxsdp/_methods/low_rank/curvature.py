@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.indexing import take
 from jaxsdp._backend.krylov import Map
-from jaxsdp._backend.linalg import divide, epsilon
+from jaxsdp._backend.linalg import divide, epsilon, short_sum
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
@@ -24,7 +24,7 @@ def slope(data: Quadratics, R: Array, V: Array) -> Array:
 
 def gram_diagonal(data: Quadratics, R: Array, weights: Array) -> Array:
     """The squared length of each constraint's gradient, with R's rows weighted by 1/weights. It has no cross terms."""
-    squares, weights, (first, second) = (R * R).sum(1), weights[:, 0], data.pattern.graph.ends
+    squares, weights, (first, second) = short_sum(R * R, 1), weights[:, 0], data.pattern.graph.ends
     edges = take(squares, first) / take(weights, second) + take(squares, second) / take(weights, first)
     return data._replace(A=data.A**2).apply(jnp.concatenate([4 * squares / weights, edges]))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.krylov import steihaug
-from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm
+from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm, short_sum
 from jaxsdp._backend.tracing import PyTree, when
 from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.loop import TOLERANCE_MARGIN
@@ -216,14 +216,15 @@ class Steps:
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
         data, goal, R = task.data, task.goal, candidate.R
+        CR = lax.optimization_barrier(data.pattern.cost_graph.matrix(data.C).times(R))
         if self.pinned:
-            y = self._least_squares_multipliers(data, R)
+            y = self._least_squares_multipliers(data, R, CR)
         else:
             y = candidate.y - candidate.sigma * self.penalties(data) * (data.rows(R) - data.b)
-        SR = data.slack(y)(R)
+        SR = CR - data.pull(y, R)
         evidence = gather_evidence(data, goal, R, y, SR)
         cost_size = jnp.minimum(goal.C_size, 2 * goal.cost_unit)
-        lengths = jnp.sqrt((SR * SR).sum(1) * ((own := self.bounded(task, R)) ** 2).sum(1))
+        lengths = jnp.sqrt(short_sum(SR * SR, 1) * short_sum((own := self.bounded(task, R)) ** 2, 1))
         # The gap is of second order in the gradient, and the distance from the solution of first order.
         first_order = goal.tol * lengths.sum() / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
         stationarity = jnp.maximum(first_order, divide(norm(SR), norm(own)) / cost_size)
@@ -258,10 +259,10 @@ class Steps:
             detail,
         )
 
-    def _least_squares_multipliers(self, data: Quadratics, R: Array) -> Array:
+    def _least_squares_multipliers(self, data: Quadratics, R: Array, CR: Array) -> Array:
         """They make the gradient tangent in the metric of the steps."""
         weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
-        pulled = 2 * data.slack(0 * data.b)(R) / weights
+        pulled = 2 * CR / weights
         return divide(
             curvature.slope(data, R, lax.optimization_barrier(pulled)), curvature.gram_diagonal(data, R, weights)
         )
