@@ -40,6 +40,7 @@ def test_the_papers_method_solves_easy_problems():
     np.testing.assert_allclose(solution.history.h[1 : solution.steps, 3], 0.5 * 0.2**accepted)
 
 
+@pytest.mark.slow
 def test_splitting_solves_a_large_problem_with_no_square_matrix():
     problem = Problem(*families.table1(150, 8000, p=4))
     solution = solve(problem)
@@ -80,6 +81,7 @@ def test_a_first_call_compiles_each_stage_once(compilations):
     assert compilations.count("jit(conclude)") <= 1
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_of_building_and_solving():
     data = [np.stack(part) for part in zip(*(families.dense(N, M, seed) for seed in range(3)), strict=True)]
 
@@ -95,6 +97,7 @@ def test_jit_and_vmap_of_building_and_solving():
         assert_optimal(dense(seed), jax.tree.map(lambda leaf, seed=seed: leaf[seed], batch))
 
 
+@pytest.mark.slow
 def test_history_and_the_step_limit():
     problem = dense()
     full, cut = solve(problem), solve(problem, max_steps=4)

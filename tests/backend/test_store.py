@@ -149,6 +149,7 @@ def test_it_can_be_turned_off(tmp_path):
         assert any(tmp_path.iterdir()) == is_on
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_no_solve_and_no_gradient():
     script = """
 import sys, cvxpy as cp, jax, numpy as np

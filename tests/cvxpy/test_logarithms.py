@@ -11,6 +11,7 @@ from tests.cvxpy.test_careless_models import optimum, slow, status
 
 @pytest.mark.parametrize("n", [5, pytest.param(3000, marks=slow)])
 @pytest.mark.parametrize("spread", [1, 30, 1000])
+@pytest.mark.slow
 def test_a_softmax_that_saturates(n, spread):
     scores, x = spread * np.random.default_rng(0).standard_normal(n), cp.Variable(n)
     value = optimum(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])

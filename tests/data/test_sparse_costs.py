@@ -24,6 +24,7 @@ def dense(problem):
     return np.asarray(problem.C.todense())
 
 
+@pytest.mark.slow
 def test_problems_with_different_patterns_can_be_stacked():
     problems = [problem(seed, count=3 + seed) for seed in range(3)]
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *problems)

@@ -21,6 +21,7 @@ slow = pytest.mark.slow
         pytest.param(hard_cases.hidden_face, np.float64, 1e-4, 1e-9, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_both_modes_on_a_batch(family, dtype, most, median):
     cases = [family(seed) for seed in range(50)]
     b, expected = cases[0].b.astype(dtype), np.array(list(map(degenerate.slope, cases)))

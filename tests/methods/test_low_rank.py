@@ -76,6 +76,7 @@ def test_a_warm_start_at_a_saddle_point_leaves_it():
 
 
 @pytest.mark.parametrize("make", [cut, *(pytest.param(make, marks=slow) for make in (mixed, state, rotations))])
+@pytest.mark.slow
 def test_derivatives_agree_with_the_factored_method(make):
     problem, rng = make(), np.random.default_rng(1)
     move = jax.tree.map(lambda part: rng.standard_normal(part.shape).astype(part.dtype), problem)

@@ -21,6 +21,7 @@ PUBLISHED = {
     ("name", "method"),
     [*((name, "auto") for name in PUBLISHED), *((name, "splitting") for name in ("theta3", "truss3"))],
 )
+@pytest.mark.slow
 def test_the_published_optimum(sdplib, name, method):
     problem = read_sdpa(sdplib / f"{name}.dat-s")
     solution = solve(problem, method=method)
@@ -30,6 +31,7 @@ def test_the_published_optimum(sdplib, name, method):
     assert abs(solution.primal_objective + float(PUBLISHED[name])) <= 10.0 ** (int(exponent) - len(digits))
 
 
+@pytest.mark.slow
 def test_splitting_crosses_a_plateau_whatever_the_round_off(sdplib):
     problem, random = read_sdpa(sdplib / "truss3.dat-s"), np.random.default_rng(0)
     for _ in range(40):

@@ -46,7 +46,7 @@ def test_a_low_rank_value_is_right_and_its_dual_objective_a_bound(penalty, diago
     solution, expected = solve(problem, method="low_rank"), float(solve(problem, method="factored").primal_objective)
     assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(expected, rel=1e-6, abs=0)
     roots = np.sqrt(np.asarray(problem.b))
-    assert np.linalg.eigvalsh(roots[:, None] * solution.S * roots)[0] > -1e-9 * abs(expected) / 60
+    assert np.linalg.eigvalsh(roots[:, None] * np.asarray(solution.S) * roots)[0] > -1e-9 * abs(expected) / 60
     assert solution.dual_objective == pytest.approx(float(problem.b @ solution.y), rel=1e-12)
 
 

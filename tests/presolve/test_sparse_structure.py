@@ -18,6 +18,7 @@ from tests.problems import assert_optimal, differences
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_a_banded_block_is_split_and_comes_back_whole(capsys):
     problem = large.banded(260)
     assert_optimal(problem, solve(problem, verbose=True))

@@ -50,6 +50,7 @@ def eigenproblems():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_jacobians_match_the_closed_form(mode):
     found, expected = (mode(function, (0, 1, 2)) for function in (by_solver, by_eigenvector))
     for C, B, b in eigenproblems():
@@ -140,6 +141,7 @@ def test_derivatives_are_finite_where_the_solution_is_not_unique(method):
         chex.assert_tree_all_finite(jax.grad(lambda problem: (outputs(problem, method=method) ** 2).sum())(problem))
 
 
+@pytest.mark.slow
 def test_failed_members_of_a_batch_get_zeros_and_change_no_other():
     C, A, b = (np.stack([part] * 3) for part in families.dense(N, M))
 

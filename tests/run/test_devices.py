@@ -36,6 +36,7 @@ def value_and_gradient(problem, method):
 @pytest.mark.parametrize(
     ("platform", "method"), [("cuda", "factored"), *(("tpu", each) for each in (*METHODS, "paper"))]
 )
+@pytest.mark.slow
 def test_solve_and_gradient_lower_for_accelerators(platform, method):
     with jax.enable_x64(platform == "cuda"):
         for problem in every_cone()[0], Problem(*families.lovasz_theta(families.random_graph(60, 0.2))):
@@ -78,6 +79,7 @@ def test_float32_is_optimal_when_judged_in_float64(float32, n, m):
 
 
 @pytest.mark.parametrize("name", ["mcp100", "theta1"])
+@pytest.mark.slow
 def test_float32_solves_real_problems(float32, sdplib, name):
     problem = read_sdpa(sdplib / f"{name}.dat-s")
     solution = solve(problem)
@@ -130,7 +132,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 from jaxsdp import Problem, solve
 
 # X is b times the projection on the lowest eigenvector.
-sides, losses = np.arange(1.0, 9), jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum(), (None, 0))
+sides = np.arange(1.0, 9)
+losses = jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum(), (None, 0))
 spread = jax.shard_map(losses, mesh=Mesh(np.array(jax.devices()), "i"), in_specs=(P(), P("i")), out_specs=P("i"))
 in_C, in_b = jax.jit(jax.grad(lambda C, b: spread(C, b).sum(), (0, 1)))(np.diag([1.0, 3]), sides)
 print(len(in_b.devices()), max(abs(in_b - 1).max(), abs(in_C + 9 * (1 - np.eye(2))).max()))

@@ -34,6 +34,7 @@ def test_a_time_limit_returns_the_best_point_and_compiles_nothing(compilations):
         jax.jit(lambda problem: solve(problem, time_limit=1).X)(problem)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_plain_call():
     script = """
 import signal

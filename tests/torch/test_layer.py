@@ -23,6 +23,7 @@ def test_it_passes_gradcheck(clipping):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_a_batch_keeps_its_type_and_sums_a_shared_gradient(clipping, dtype):
     target = torch.linspace(-1.05, 3, 27, dtype=dtype).reshape(3, 9).T.requires_grad_()
     cap = torch.tensor(2, dtype=dtype, requires_grad=True)

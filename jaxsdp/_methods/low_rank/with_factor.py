@@ -4,7 +4,9 @@ A sparse factor gives the start, preconditions CG, and proves S + diag(ε) defin
 of poses, always have their best values (Rosen, Carlone, Bandeira and Leonard, Int. J. Robotics Research 38, 2019).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -121,8 +123,10 @@ class WithFactor(ProvedByFactor):
         reach = jnp.sqrt(dot(R, space.weighted))
         damping = _DAMPING * _relative_size(space, gradient)
         least = jnp.maximum(jnp.maximum(at.shift / _SHIFT_GROWTH, damping), epsilon(R) ** _LEAST_SHIFT_POWER)
-        curvature, precondition, shift = _maps(space, task.workspace, y, least, damping)
-        step, left, products, length = steihaug(curvature, gradient, radius * reach, _FORCING, CG_LIMIT, precondition)
+        curvature, precondition, shift = _maps(space, task.workspace, y, least)
+        step, left, products, length = steihaug(
+            partial(curvature, damping), gradient, radius * reach, _FORCING, CG_LIMIT, precondition
+        )
         return Move(step, dot(step, left - gradient), length / reach, products, shift)
 
     def tangent_solver(self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array) -> implicit.Solver:
@@ -133,7 +137,7 @@ class WithFactor(ProvedByFactor):
         # Along the rotations of a single component the curvature is as small as the gradient, and of either sign.
         damping = _NULL_DAMPING * _relative_size(space, jnp.where(is_pinned, data.slack(y)(R), 0))
         damping += epsilon(R) ** _LEAST_SHIFT_POWER
-        curvature, precondition, _ = _maps(space, free, y, jnp.maximum(damping, least), damping)
+        curvature, precondition, _ = _maps(space, free, y, jnp.maximum(damping, least))
 
         def solve(right: Array, forcing: Array | float) -> Array:
             force, change = implicit.split(shape, right)
@@ -141,9 +145,11 @@ class WithFactor(ProvedByFactor):
             normal = normal if free is None else free.best(data, normal, force / 2)
             gradient = space.project_force(jnp.where(is_pinned, data.slack(y)(normal) - force / 2, 0))
             size = norm(gradient / jnp.sqrt(space.weights))
+            # A rough solve is a Newton step, whose right-hand side may be all round-off.
+            damped = partial(curvature, jnp.where(forcing > 0, jnp.maximum(damping, least), damping))
             forcing = jnp.maximum(forcing, level)
             found = steihaug(
-                curvature, gradient * divide(1.0, size), jnp.inf, forcing, _MOST_TANGENT_PRODUCTS, precondition
+                damped, gradient * divide(1.0, size), jnp.inf, forcing, _MOST_TANGENT_PRODUCTS, precondition
             )
             dR = normal + size * found.x
             return jnp.concatenate([dR.ravel(), space.multipliers(2 * data.slack(y)(dR) - force)])
@@ -159,13 +165,15 @@ def _relative_size(space: TangentSpace, gradient: Array) -> Array:
     return divide(norm(gradient / jnp.sqrt(space.weights)), jnp.sqrt(dot(space.R, space.weighted)))
 
 
-def _maps(space: TangentSpace, free: FreeRows | None, y: Array, least: Array, damping: Array) -> tuple[Map, Map, Array]:
-    """Half the Hessian, its preconditioner, and the multiple of the weights that made that definite."""
+def _maps(
+    space: TangentSpace, free: FreeRows | None, y: Array, least: Array
+) -> tuple[Callable[[Array, Array], Array], Map, Array]:
+    """Half the Hessian for a damping, its preconditioner, and the multiple of the weights that made that definite."""
     data, is_pinned = space.data, pinned_rows(space.data)
     slots, slack, weights = data.pattern.slots, data.slack(y), jnp.where(is_pinned, space.weights, 0)
     triangle, shift = slots.definite(slots.store(data, y), weights[:, 0], least, _SHIFT_GROWTH)
 
-    def curvature(V: Array) -> Array:
+    def curvature(damping: Array, V: Array) -> Array:
         return space.project_force(jnp.where(is_pinned, slack(V) + damping * weights * V, 0))
 
     def precondition(force: Array) -> Array:
