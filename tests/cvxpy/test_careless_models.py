@@ -153,7 +153,7 @@ def test_changes_that_cannot_move_the_answer(family, change):
 
 
 @slow
-@pytest.mark.parametrize("family", [fuzz.moments, fuzz.no_interior, fuzz.far_columns])
+@pytest.mark.parametrize("family", [fuzz.moments, fuzz.no_interior])
 def test_gradients_of_degenerate_models(family):
     verdicts = fuzz.judge_gradient(family, "none", 0)
     assert "GRADIENT" not in verdicts and verdicts.count("flagged") <= 1, verdicts

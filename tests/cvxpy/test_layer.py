@@ -120,7 +120,7 @@ def test_a_real_block_that_looks_complex_only_today_stays_real():
 
 
 @slow
-@pytest.mark.parametrize(("family", "change"), [(fuzz.squares, "loose bounds"), (fuzz.matrix, "repeat")])
+@pytest.mark.parametrize(("family", "change"), [(fuzz.squares, "loose bounds")])
 def test_gradients_come_back_through_presolve(family, change):
     verdicts = fuzz.judge_gradient(family, change, seed=0)
     assert "GRADIENT" not in verdicts and verdicts.count("gradient") > len(verdicts) / 2

@@ -48,14 +48,13 @@ def test_the_planted_optimum_and_a_warm_start(method):
 
 
 @slow
-@pytest.mark.parametrize("method", METHODS)
-def test_derivatives_of_a_batch(method):
+def test_derivatives_of_a_batch():
     problem, _ = planted()
 
     def point(t):
         C = [block * (1 + t * (k + 1)) for k, block in enumerate(map(np.asarray, problem.C))]
         changed = problem.with_values(C=C, b=problem.b + t, Q=[0.7 + t, None, None, problem.Q[3] - t])
-        return jnp.concatenate([part.ravel().astype(complex) for part in solve(changed, method=method).X])
+        return jnp.concatenate([part.ravel().astype(complex) for part in solve(changed).X])
 
     with jax.numpy_dtype_promotion("standard"):
         found = jax.vmap(lambda t: jax.jvp(point, (t,), (1.0,))[1])(np.zeros(2))

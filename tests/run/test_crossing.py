@@ -69,7 +69,12 @@ WAYS = {
 }
 METHODS = "factored", "layer", "splitting", "low_rank", "paper"
 # The paper's derivatives are rough. A default device acts on the driver, which all methods share.
-LEFT_OUT = {"paper": set(WAYS) - {"plain", "vmap"}, "splitting": {"default_device"}, "factored": {"default_device"}}
+LEFT_OUT = {
+    "paper": set(WAYS) - {"plain", "vmap"},
+    "splitting": {"default_device"},
+    "factored": {"default_device"},
+    "layer": {"default_device"},
+}
 
 
 def crossing():

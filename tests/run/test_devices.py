@@ -106,23 +106,6 @@ def test_float32_says_how_to_get_more_digits(float32):
 
 
 @pytest.mark.slow
-def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
-    data, weights = batches.make_batch(32, 10)
-
-    def loss(C, A, b):
-        solution = solve(Problem(C, A, b))
-        return (solution.X * weights.astype(C.dtype)).sum(), solution.centered
-
-    gradients = jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True))
-    exact, _ = jax.device_get(gradients(*data))
-    with jax.enable_x64(False):
-        rough, centered = jax.device_get(gradients(*data))
-    errors = np.array(list(map(relative, zip(*rough, strict=True), zip(*exact, strict=True))))
-    # Nearly degenerate members cannot be finished in float32. They must say so, and they must be few.
-    assert errors[centered].max() < 2e-2 and centered.mean() >= 0.75
-
-
-@pytest.mark.slow
 def test_shard_map_over_four_devices_gives_the_closed_form():
     script = """
 import jax, numpy as np

@@ -68,8 +68,9 @@ def probe_derivative(
         solved, missed, size = lax.map(solve, (*rights, jnp.arange(count + 1) == count))
         step, size = jax.tree.map(lambda part: part[-1], solved), norm(size[:-1])
         slopes, moved = [part[:-1] for part in compress(solved, sides)], 0 * tau
-        for slope, old, side in zip(slopes, last, compress((Z.X, Z.S), sides), strict=True):
-            least = _LEAST_RESPONSE * size * jnp.minimum(norm(side), 1)
+        lengths = compress((norm(Z.X), jnp.hypot(norm(Z.y), norm(Z.S))), sides)
+        for slope, old, length in zip(slopes, last, lengths, strict=True):
+            least = _LEAST_RESPONSE * size * jnp.minimum(length, 1)
             moved = jnp.maximum(moved, divide(norm(slope - old), norm(slope) + least))
         # A Newton step that achieves nothing says nothing of the point's error.
         left = lifted.relative_residual(data, Z)

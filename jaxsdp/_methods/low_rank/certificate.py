@@ -64,11 +64,14 @@ def find_certificate(data: Quadratics, width: int) -> tuple[Array, Array]:
     y *= divide(1.0, gain)
 
     def is_semidefinite() -> Array:
-        """To the tolerance both where b has length 1 and in the caller's units."""
+        """To the tolerance where b has length 1, in the caller's units, and beside each row's own part of A."""
         (diagonal, others), allowed = data.slack_sizes(y), tolerance * jnp.minimum(size, 1)
-        enough = jnp.minimum(jnp.maximum((others - diagonal).max(), allowed), 2 * allowed)
-        slack, right = data.slack(y), noise(0, diagonal.shape, y.dtype)
-        bound = bound_spectrum(lambda v: slack(v[:, None])[:, 0], jnp.abs(diagonal) + others, right, allowed, enough)
+        parts = data.pattern.graph.row_sums(data._replace(A=jnp.abs(data.A)).adjoint(jnp.sqrt(weights)))
+        squares = jnp.maximum(divide(1.0, parts, 1.0), 1)
+        scale, slack, sizes = jnp.sqrt(squares)[:, None], data.slack(y), squares * (jnp.abs(diagonal) + others)
+        enough = jnp.clip((squares * (others - diagonal)).max(), allowed, 2 * allowed)
+        right = noise(0, diagonal.shape, y.dtype)
+        bound = bound_spectrum(lambda v: (scale * slack(scale * v[:, None]))[:, 0], sizes, right, allowed, enough)
         return bound.above <= allowed
 
     return y / size, when(gain > epsilon(y) ** 1.5, is_semidefinite, jnp.array(False))
