@@ -16,7 +16,7 @@ from io import BytesIO
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-_PRIVATE = re.compile(r"jaxsdp(\.\w+)*\._|\._[a-z]\w*\b(?<!_replace)(?<!_asdict)")
+_PRIVATE = re.compile(r"jaxsdp\.cli\.(?!main)|jaxsdp(\.\w+)*\._|\._[a-z]\w*\b(?<!_replace)(?<!_asdict)")
 _OF_FILES = "test_manual.py", "test_learning.py"
 
 

@@ -44,7 +44,7 @@ class Problem:
     __module__ = "jaxsdp"
     _origin = Origin.ARRAYS
 
-    def __init__(self, C: Given, A: Given, b: Given, cones: Any = None, Q: Given = None) -> None:
+    def __init__(self, C: Given, A: Given, b: Given, cones: Given = None, Q: Given = None) -> None:
         is_single = not checks.is_block_list(C)
         count = 1 if is_single else len(C)
         costs = [
@@ -128,7 +128,7 @@ class Problem:
         structure, values = self._structure, self._values.A
         if structure.entries is None:
             return as_blocks(structure.blocks, structure.is_single, values)
-        parts: list[Any] = []
+        parts: list[Given] = []
         for block, span, pattern in _block_patterns(structure):
             data = values[..., span] if block.cone == "hermitian" else values[..., span].real
             if pattern is None:
@@ -197,7 +197,7 @@ class Problem:
         return self._flat
 
     @classmethod
-    def tree_unflatten(cls, static: Static, leaves: Sequence[Any]) -> "Problem":
+    def tree_unflatten(cls, static: Static, leaves: Sequence[Given]) -> "Problem":
         problem = object.__new__(Problem)
         problem._flat = Leaves(*leaves), static
         return problem
@@ -219,7 +219,7 @@ def require_problem(problem: object) -> tuple[Structure, Values]:
 
 
 def join_values(
-    costs: list[Any], constraints: list[Any], b: Given, weights: Sequence[Any] = (), is_complex: bool = False
+    costs: list[Given], constraints: list[Given], b: Given, weights: Sequence[Given] = (), is_complex: bool = False
 ) -> Values:
     """Q does not decide the precision, since it is often a plain number."""
     dtype = checks.working_type([*costs, *constraints, b])
@@ -228,19 +228,19 @@ def join_values(
     return Values(checks.join("C", costs, wide), checks.join("A", constraints, wide), checks.join("b", [b], dtype), Q)
 
 
-def _real_unless_complex(block: Block, *data: Any) -> Block:
+def _real_unless_complex(block: Block, *data: Given) -> Block:
     return block._replace(cone="psd") if block.cone == "hermitian" and not any(map(jnp.iscomplexobj, data)) else block
 
 
-def _public_word(block: Block) -> Any:
+def _public_word(block: Block) -> Given:
     if block.cone == "pow":
         return "pow", block.powers[0] if len(set(block.powers)) == 1 else block.powers
     return "psd" if block.cone == "hermitian" else block.cone
 
 
 def _fit_weights(
-    blocks: tuple[Block, ...], least: tuple[Quadratic, ...], given: list[Any]
-) -> tuple[tuple[Quadratic, ...], list[Any]]:
+    blocks: tuple[Block, ...], least: tuple[Quadratic, ...], given: list[Given]
+) -> tuple[tuple[Quadratic, ...], list[Given]]:
     """The form of each block's Q, no smaller than `least`, and the flat values in that form."""
     forms, parts = [], []
     for block, form, weight in zip(blocks, least, given, strict=True):
@@ -251,7 +251,7 @@ def _fit_weights(
     return tuple(forms), parts
 
 
-def _as_bcoo(data: Any, pattern: Sequence[np.ndarray], shape: tuple[int, ...]) -> Any:
+def _as_bcoo(data: Given, pattern: Sequence[np.ndarray], shape: tuple[int, ...]) -> Given:
     from jax.experimental.sparse import BCOO  # slow to import, and a solve does not need it
 
     index = np.stack(pattern, 1).astype(np.int32 if max(shape) < 2**31 else np.int64)
@@ -261,7 +261,7 @@ def _as_bcoo(data: Any, pattern: Sequence[np.ndarray], shape: tuple[int, ...]) -
         return BCOO((data, jnp.broadcast_to(index, (*data.shape, 2))), shape=(*data.shape[:-1], *shape))
 
 
-def _list_costs(blocks: tuple[Block, ...], costs: list[tuple[str, Any]]) -> tuple[CostEntries | None, list[Any]]:
+def _list_costs(blocks: tuple[Block, ...], costs: list[tuple[str, Given]]) -> tuple[CostEntries | None, list[Given]]:
     """The pattern, if some block is sparse, and each block's flat values."""
     is_sparse = tuple(checks.stays_sparse(cost) for _, cost in costs)
     columns, flat = [], []
@@ -287,7 +287,7 @@ def _cost_patterns(structure: Structure) -> Iterator[tuple[Block, slice, np.ndar
         yield block, span, column[span] - start, sparse
 
 
-def _traced_cost(block: Block, dense: Array, pattern: TracedPattern, is_sparse: bool) -> Any:
+def _traced_cost(block: Block, dense: Array, pattern: TracedPattern, is_sparse: bool) -> Given:
     if not is_sparse:
         return dense
     from jax.experimental.sparse import BCOO
@@ -296,7 +296,7 @@ def _traced_cost(block: Block, dense: Array, pattern: TracedPattern, is_sparse: 
     return BCOO((values, jnp.stack(jnp.divmod(places, block.size), 1).astype(np.int32)), shape=block.shape)
 
 
-def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array | None, Structure | None]:
+def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Given], Array | None, Structure | None]:
     """The structure and the flat values. With a traced pattern they are dense, and have its slots and a hint."""
     structure, blocks = problem._structure, problem._structure.blocks
     named = checks.named_blocks("C", C, structure.is_single, len(blocks))
@@ -331,7 +331,7 @@ def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Any], Array
     return dense, costs, jnp.concatenate([jnp.asarray(part, np.float32) for part in slots]), hint
 
 
-def _fit_costs(structure: Structure, C: Given) -> tuple[Structure, list[Any]]:
+def _fit_costs(structure: Structure, C: Given) -> tuple[Structure, list[Given]]:
     """The flat values, in the old pattern if they fit it, and their structure."""
     if structure.cost is None:
         return structure, checks.flatten("C", C, structure.blocks, structure.is_single)
@@ -352,7 +352,7 @@ def _fit_costs(structure: Structure, C: Given) -> tuple[Structure, list[Any]]:
     return structure.with_cost(entries), flat
 
 
-def _list_entries(blocks: tuple[Block, ...], parts: list[Any]) -> Entries | None:
+def _list_entries(blocks: tuple[Block, ...], parts: list[Given]) -> Entries | None:
     is_sparse = tuple(isinstance(part, Sparse) for part in parts)
     if not any(is_sparse):
         return None
@@ -378,7 +378,7 @@ def _block_patterns(structure: Structure) -> Iterator[tuple[Block, slice, tuple[
         yield block, span, (entries.row[span], entries.column[span] - start) if sparse else None
 
 
-def _fit_constraints(structure: Structure, A: Given) -> Iterator[Any]:
+def _fit_constraints(structure: Structure, A: Given) -> Iterator[Given]:
     named = checks.named_blocks("A", A, structure.is_single, len(structure.blocks))
     patterns = [None] * len(named) if structure.entries is None else [p for *_, p in _block_patterns(structure)]
     for (name, value), block, pattern in zip(named, structure.blocks, patterns, strict=True):

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-Kinds = tuple[tuple[tuple[int, ...], Any], ...]  # the shape and type of each array
+Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each array
 Mask = tuple[bool, ...]
 Flat = Callable[..., tuple[list[Array], "Notes"]]
 
@@ -41,7 +42,7 @@ def stand_ins(kinds: Kinds) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds]
 
 
-def with_chosen(values: Sequence[Any], mask: Mask, chosen: Sequence[Any]) -> list[Any]:
+def with_chosen(values: Sequence[object], mask: Mask, chosen: Sequence[object]) -> list[Any]:
     """The values, with those under the mask replaced."""
     given = iter(chosen)
     return [next(given) if flag else value for value, flag in zip(values, mask, strict=True)]

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from jaxsdp._backend.machine import usable_cores
 
@@ -19,14 +18,14 @@ LARGE_ORDER = 1200
 
 
 @cache
-def _openblas() -> list[Any]:
+def _openblas() -> list[LibController]:
     """The copies that have one pool for the whole process. OpenMP's threads do not spin that long."""
     import_module("scipy.linalg")  # jaxlib takes its LAPACK from here, and only a loaded library can be found
     found = ThreadpoolController().select(internal_api="openblas").lib_controllers
     return [library for library in found if library.threading_layer == "pthreads"]
 
 
-def _set_threads(library: Any, count: int) -> None:
+def _set_threads(library: LibController, count: int) -> None:
     # Not through threadpoolctl's setter, which makes the calling thread the owner and then ignores all others.
     names = (f"{prefix}openblas_set_num_threads{suffix}" for prefix in ("", "scipy_") for suffix in ("", "64_", "_64"))
     for name in names:
@@ -41,7 +40,7 @@ class _Limit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._solves = 0
-        self._lowered: list[tuple[Any, int, int]] = []  # a library, its own count and ours
+        self._lowered: list[tuple[LibController, int, int]] = []  # a library, its own count and ours
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

@@ -123,7 +123,7 @@ def _read_block(name: str, cost: Given, given: Any) -> Block:
     return Block(word, size, tuple(np.broadcast_to(alpha, count).astype(float).tolist()))
 
 
-def read_weights(Q: Given, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
+def read_weights(Q: Given, blocks: tuple[Block, ...], is_single: bool) -> list[Given]:
     """For each block None, a number as an array with no axis, or a flattened array."""
     if Q is None:
         return [None] * len(blocks)
@@ -160,7 +160,7 @@ def read_constraints(name: str, value: Given, m: int, block: Block) -> Any:
     return Sparse(coordinates[0], column, block_array(name, values, block))
 
 
-def _listed(name: str, value: Given) -> tuple[list[Any], Any]:
+def _listed(name: str, value: Given) -> tuple[list[Given], Any]:
     """The coordinates and the values of a sparse array."""
     if scipy.sparse.issparse(value):
         listed = value.tocoo()
@@ -222,7 +222,7 @@ def join(name: str, parts: list[Numeric], dtype: np.dtype) -> Array:
         return jax.device_put(joined)
 
 
-def flatten(name: str, value: Given, blocks: tuple[Block, ...], is_single: bool) -> list[Any]:
+def flatten(name: str, value: Given, blocks: tuple[Block, ...], is_single: bool) -> list[Given]:
     """The flattened blocks of a C, X or S."""
     named = named_blocks(name, value, is_single, len(blocks))
     return [block_array(*item, block, block.shape).ravel() for item, block in zip(named, blocks, strict=True)]

@@ -133,7 +133,7 @@ class Structure:
         self.quadratics = quadratics or (Quadratic.NONE,) * len(blocks)
         self.cost, self._description = cost, ""
         signature = entries and (_digest(entries.row, entries.column), entries.is_sparse)
-        self._plans: dict[Any, Any] = {}
+        self._plans: dict[object, Any] = {}
         self._key = (
             blocks,
             m,
@@ -194,7 +194,7 @@ class Structure:
             self._plans[topic] = key, plan()
         return self._plans[topic][1]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_plans": {}}
 
 

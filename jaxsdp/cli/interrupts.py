@@ -4,8 +4,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 
 def die() -> None:
@@ -23,7 +22,7 @@ def _end(*_: object) -> None:
 
 
 @contextmanager
-def _handling(handler: Callable[..., Any]) -> Iterator[None]:
+def _handling(handler: Callable[..., None]) -> Iterator[None]:
     # Only the main thread hears signals, and a job in the background is meant not to.
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         yield
@@ -35,7 +34,7 @@ def _handling(handler: Callable[..., Any]) -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def ending_at_once() -> Any:
+def ending_at_once() -> AbstractContextManager:
     return _handling(_end)
 
 

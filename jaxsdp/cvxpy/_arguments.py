@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import cvxpy
 import numpy as np
@@ -10,7 +11,7 @@ from jax import lax
 
 from jaxsdp._backend.linalg import eigh
 from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced
-from jaxsdp._data.checks import number_array, real_array
+from jaxsdp._data.checks import Given, number_array, real_array
 from jaxsdp._errors import InputError
 
 # An eigenvalue of the wrong sign counts from this share of the largest entry on, so round-off and differences pass.
@@ -28,7 +29,7 @@ class Slot(NamedTuple):
     is_complex: bool
     is_hermitian: bool
     attribute: str | None  # that bounds it or its eigenvalues
-    bounds: tuple[Any, Any]
+    bounds: tuple[np.ndarray | float, np.ndarray | float]
     definiteness: int
 
     @staticmethod
@@ -50,7 +51,7 @@ class Slot(NamedTuple):
         sign = int(np.all(self.bounds[0] >= 0)) - int(np.all(self.bounds[1] <= 0))
         return np.full(math.prod(self.shape) * (1 + self.is_complex), sign)
 
-    def checked(self, name: str, value: Any) -> Any:
+    def checked(self, name: str, value: Given) -> Numeric:
         name, ndim = f"parameter {name}", len(self.shape)
         array = (number_array if self.is_complex else real_array)(name, value, finite=False)
         if array.ndim < ndim or array.shape[array.ndim - ndim :] != self.shape:
@@ -70,7 +71,7 @@ class Slot(NamedTuple):
             return "was declared with bounds, but has a value outside them"
         return f"was declared {self.attribute}, but has a {'negative' if self.signs[0] > 0 else 'positive'} value"
 
-    def breaks_attribute(self, array: Numeric) -> Any:
+    def breaks_attribute(self, array: Numeric) -> Numeric | np.bool | bool:
         xp = arrays_of(array)
         if self.attribute is None or not array.size:
             return False
@@ -82,7 +83,7 @@ class Slot(NamedTuple):
         return (values[..., 0] < -_INDEFINITE * abs(matrix).max((-2, -1))).any()
 
 
-def batch_shape(slots: list[Slot], arrays: list[Any]) -> tuple[int, ...]:
+def batch_shape(slots: list[Slot], arrays: list[Numeric]) -> tuple[int, ...]:
     batches = [array.shape[: array.ndim - len(slot.shape)] for slot, array in zip(slots, arrays, strict=True)]
     try:
         return np.broadcast_shapes(*batches)
@@ -102,7 +103,9 @@ def _first_fault(problem: cvxpy.Problem, gp: bool) -> str:
     return textwrap.shorten(" ".join(str(part).split()), _SHOWN, placeholder=" …")
 
 
-def check_model(problem: cvxpy.Problem, parameters: Any, variables: Any, gp: bool) -> tuple[list[Any], list[Any]]:
+def check_model(
+    problem: cvxpy.Problem, parameters: Sequence[cvxpy.Parameter], variables: Sequence[cvxpy.Variable], gp: bool
+) -> tuple[list[cvxpy.Parameter], list[cvxpy.Variable]]:
     """The two lists."""
     if not isinstance(problem, cvxpy.Problem):
         raise InputError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")

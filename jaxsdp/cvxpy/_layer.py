@@ -11,6 +11,7 @@ import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jax import Array
 from jax.typing import ArrayLike
@@ -73,7 +74,7 @@ class CvxpyLayer:
         gp: bool = False,
         verbose: bool = False,
         canon_backend: str | None = None,
-        solver_args: dict[str, Any] | None = None,
+        solver_args: SolverArgs = None,
     ) -> None:
         self._options = dict(solver if isinstance(solver, dict) else {}) | (solver_args or {})
         self._ignored: set[str] = set()
@@ -96,7 +97,7 @@ class CvxpyLayer:
         sense = -1.0 if isinstance(problem.objective, cvxpy.Maximize) else 1.0
         self._ports = Ports(program, self._slots, places, [readers[variable.id] for variable in variables], sense, gp)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_last": None}
 
     def __call__(
@@ -264,7 +265,9 @@ def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> D
     return Details.of(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))  # type: ignore[arg-type]
 
 
-def _compile(problem: cvxpy.Problem, gp: bool, verbose: bool, canon_backend: str | None) -> tuple[dict, Any, Any]:
+def _compile(
+    problem: cvxpy.Problem, gp: bool, verbose: bool, canon_backend: str | None
+) -> tuple[dict, SolvingChain, list]:
     with nullcontext() if gp or problem.is_dcp(dpp=True) else quad_form_dpp_scope():
         # On a copy, or the model would keep a compilation that was made under other rules.
         copy = cvxpy.Problem(problem.objective, problem.constraints)

@@ -5,7 +5,7 @@ each one goes.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy
 import numpy as np
@@ -89,7 +89,7 @@ def trace_duals(
 ) -> dict[int, Reader]:
     """The readers of these constraints' dual variables, with places among CVXPY's `count` rows."""
 
-    def duals(z: np.ndarray) -> dict[int, Any]:
+    def duals(z: np.ndarray) -> dict[int, np.ndarray]:
         found = chain.invert(Reply(settings.OPTIMAL, np.zeros(n), z, 0.0, {}), inverse_data).dual_vars
         values = {}
         for constraint in constraints:

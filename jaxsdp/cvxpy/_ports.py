@@ -1,7 +1,6 @@
 """Between a layer's arguments and results, and its program's parameters and variables."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +24,7 @@ class Ports:
     sense: float  # −1 if the model maximises
     is_geometric: bool  # then the program's objective is the logarithm of the model's
 
-    def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Any]) -> Numeric:
+    def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Numeric]) -> Numeric:
         """One vector. A traced argument that breaks its attributes becomes NaN, which gives INVALID_INPUT."""
         xp = np if is_plain else jnp
         parts = [xp.zeros(0, dtype)]
@@ -44,7 +43,7 @@ class Ports:
     def reads_duals(self) -> bool:
         return any(reader.is_dual for reader in self.readers)
 
-    def read(self, x: Numeric, z: Numeric) -> tuple[Any, ...]:
+    def read(self, x: Numeric, z: Numeric) -> tuple[Numeric, ...]:
         if self.reads_duals:
             z = self.program.multipliers(z)
         return tuple(reader(x, z) for reader in self.readers)

@@ -60,7 +60,7 @@ class Reply(NamedTuple):
     x: np.ndarray
     multipliers: np.ndarray
     objective: float
-    statistics: dict[str, Any]
+    statistics: dict[str, object]
 
 
 class JaxSDP(ConicSolver):
@@ -133,7 +133,7 @@ class JaxSDP(ConicSolver):
 
     def invert(self, result: Reply, inverse_data: dict) -> CvxpySolution:
         equalities = inverse_data[self.DIMS].zero
-        duals: dict[int, Any] = {}
+        duals: dict[int, np.ndarray] = {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
             for part, key in zip(
                 np.split(result.multipliers, [equalities]), (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True
@@ -195,7 +195,7 @@ def _parameter_vector(parametric: ParamConeProg) -> np.ndarray:
     return vector
 
 
-def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: object, **options: object) -> Any:
+def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: object, **options: object) -> float:
     if not arguments and options.get("solver") is None:
         options["solver"] = JaxSDP()
     return model.solve(*arguments, **options, **{_METHOD_OPTION: name})

@@ -1,7 +1,5 @@
 """Read SeDuMi problems from MATLAB files."""
 
-from typing import Any
-
 import numpy as np
 import scipy.io
 import scipy.sparse
@@ -53,7 +51,7 @@ def read_sedumi(path: files.PathLike) -> Problem:
         blocks, place, is_imaginary = _real_variables(blocks, rotated, K)
         is_hermitian = np.repeat([block.cone == "hermitian" for block in blocks], np.diff(block_starts(blocks)))
 
-        def part(values: np.ndarray, at: Any) -> np.ndarray:
+        def part(values: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
             real = np.where(is_imaginary[at], values.imag, values.real)
             return np.where(is_hermitian[at], values, real) if is_hermitian.any() else real
 
@@ -62,14 +60,16 @@ def read_sedumi(path: files.PathLike) -> Problem:
         return files.sparse_problem(blocks, (np.flatnonzero(C), C[C != 0]), At.col, At.row, part(At.data, At.row), b)
 
 
-def _matrix(variables: dict[str, Any], *names: str) -> scipy.sparse.coo_array:
+def _matrix(variables: dict[str, np.ndarray], *names: str) -> scipy.sparse.coo_array:
     name = next((name for name in names if name in variables), None)
     if name is None:
         raise InputError(f"there is no variable {names[0]}; a SeDuMi file holds A (or At), b, c and K")
     return matlab.as_matrix(name, variables[name])
 
 
-def _fitted(A: Any, b: np.ndarray, c: np.ndarray, length: int) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+def _fitted(
+    A: scipy.sparse.coo_array, b: np.ndarray, c: np.ndarray, length: int
+) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
     """At = Aᴴ, b and c. As in SeDuMi, a square matrix is At whatever its name, and a scalar 0 stands for zeros."""
     c = np.zeros(length) if len(c) <= 1 and not c.any() else c
     if len(c) != length:
@@ -84,7 +84,7 @@ def _fitted(A: Any, b: np.ndarray, c: np.ndarray, length: int) -> tuple[scipy.sp
     return At.tocsr(), b, c
 
 
-def _fields(K: Any) -> dict[str, list[int]]:
+def _fields(K: object) -> dict[str, list[int]]:
     """Without zeros, which SeDuMi uses for none."""
     if K is None:
         raise InputError("there is no variable K; for a linear program, save K.l = length(c)")
