@@ -178,25 +178,28 @@ def _upper_factor(matrix: Array) -> Array:
     return lax.linalg.cholesky_p.bind(matrix.T).T
 
 
-def shifted_cholesky(matrix: Array, shift: Array, plus: Array | float = 0.0) -> tuple[Array, Array]:
+def shifted_cholesky(
+    matrix: Array, shift: Array, plus: Array | float = 0.0, sizes: Array | None = None
+) -> tuple[Array, Array]:
     """Factor matrix + plus·I, which round-off may make indefinite. Return the factor and the relative shift it took.
 
-    The factor is only for `cholesky_solve`.
+    The shift is relative to the diagonal, or to `sizes` where they are larger. The factor is only for `cholesky_solve`.
     """
     # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
     flat = matrix.ravel()
-    return formed_cholesky(lambda _: flat.reshape(matrix.shape), len(matrix), shift, plus, like=matrix)
+    return formed_cholesky(lambda _: flat.reshape(matrix.shape), len(matrix), shift, plus, sizes, like=matrix)
 
 
 def formed_cholesky(
-    form: Callable[[Array], Array], order: int, shift: Array, plus: Array | float, like: object
+    form: Callable[[Array], Array], order: int, shift: Array, plus: Array | float, sizes: Array | None, like: object
 ) -> tuple[Array, Array]:
     """As `shifted_cholesky`, for a matrix that each attempt forms anew from a zero. It is factored in place."""
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift, diagonal = state[1] * _SHIFT_GROWTH, (order + 1) * jnp.arange(order)
         flat = form(jnp.minimum(shift, 0)).ravel()
-        added = shift * shift_weights(jnp.abs(flat[:: order + 1])) + plus
+        own = jnp.abs(flat[:: order + 1])
+        added = shift * shift_weights(own if sizes is None else jnp.maximum(own, sizes)) + plus
         if order < _LARGE_ORDER:  # this fuses, and a scatter makes no pass over the matrix
             flat += jnp.where(jnp.eye(order, dtype=bool), added, 0).ravel()
         else:

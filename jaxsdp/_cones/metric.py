@@ -47,6 +47,16 @@ class Metric:
         """For dual vectors of shape (rows, *shape), vectors whose inner products are those under `weigh`."""
         return self.cone.rows_into(self.scaling, rows)
 
+    def entry_sizes(self, like: Array) -> Array:
+        """The size of the terms that `weigh` sums for each entry of a dual vector, or zero if it has no `weights`."""
+        if self.weights is None:
+            return jnp.zeros(self.cone.shape, like.dtype)
+        main, rank_one = self.weights
+        if self.cone.is_matrix:
+            diagonal = jnp.diagonal(main, axis1=1, axis2=2).real
+            return diagonal[:, None] * diagonal[..., None]
+        return jnp.abs(main) if rank_one is None else jnp.abs(main) + rank_one**2
+
     def of_blocks(self, blocks: Array) -> Self:
         part = jax.tree.map(lambda leaf: take(leaf, blocks), self)
         return replace(part, cone=replace(self.cone, count=len(blocks)))

@@ -13,6 +13,7 @@ from jaxsdp._data.structure import Data
 # A side of the solution is too small for its scaling below this power of ε: 7e-4 in float64, and 0.04 in float32. The
 # smoothing τ of a derivative is then no longer negligible beside it.
 _TOO_SMALL_POWER = 0.2
+_NO_COST_POWER = 0.4  # of ε: the unit of y without a cost. The tolerance then allows a scaled gap of about 0.01.
 
 
 class Units(NamedTuple):
@@ -52,6 +53,14 @@ class Scaling(NamedTuple):
 
     def tau_from_caller(self, tau: Array) -> Array:
         return tau / (jnp.sqrt(self.primal) * jnp.sqrt(self.dual))
+
+    def for_feasibility(self, data: Data, smoothing: Array) -> "Scaling":
+        """Without a cost, y = 0 is optimal and its unit is ours to choose. A small one leaves the status to A(X) = b.
+
+        With no interior the gap closes far more slowly than that residual.
+        """
+        has_no_cost = data.Q is None and (data.C == 0).all() & (smoothing == 0)
+        return self._replace(dual=jnp.where(has_no_cost, epsilon(self.dual) ** _NO_COST_POWER, 1) * self.dual)
 
     def for_certificates_only(self, data: Data) -> "Scaling":
         """It leaves the data as it is, and still judges a ray in these units."""

@@ -41,6 +41,7 @@ class DenseFactoring:
     is_lean: bool = static()
     terms: tuple[Term, ...]
     accurate: tuple[DenseTerm, ...]  # of all stacks or of none; if there are no other terms, these give the matrix too
+    squares: Operator | None = None  # of A's entries, if there are `terms`
 
     @property
     def borders_free(self) -> bool:
@@ -50,7 +51,15 @@ class DenseFactoring:
         terms, accurate = (
             tuple(term.bind(A, space.cones[term.stack]) for term in part) for part in (self.terms, self.accurate)
         )
-        return DenseFactoring(self.m, self.is_lean, terms, accurate)  # type: ignore[arg-type]
+        return DenseFactoring(self.m, self.is_lean, terms, accurate, A.squared() if terms else None)  # type: ignore[arg-type]
+
+    def _uncancelled(self, metrics: Metrics, like: Array) -> Array:
+        """The diagonal if none of its terms cancelled. A row's round-off is in proportion to this, not to the diagonal.
+
+        With no interior the two differ by up to ten digits, and a shift by the diagonal would rise as far on all rows.
+        """
+        assert self.squares is not None
+        return self.squares.apply(jnp.concatenate([metric.entry_sizes(like).ravel() for metric in metrics]))
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DenseFactor:
         fine, coarse = (jnp.maximum(least.relative, epsilon(least.relative) ** power) for power in (_QR_SHIFT_POWER, 1))
@@ -67,9 +76,10 @@ class DenseFactoring:
             return matrix if least.matrix is None else matrix + least.matrix
 
         def by_cholesky() -> tuple[Array, Array]:
+            sizes = self._uncancelled(metrics, coarse) if rows is None and self.terms else None
             if self.is_lean:
-                return formed_cholesky(form, self.m, coarse, least.proximal, like=metrics)
-            return shifted_cholesky(form(0.0), coarse, least.proximal)
+                return formed_cholesky(form, self.m, coarse, least.proximal, sizes, like=metrics)
+            return shifted_cholesky(form(0.0), coarse, least.proximal, sizes)
 
         def by_qr() -> tuple[Array, Array]:
             return shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal), fine

@@ -83,7 +83,7 @@ class DenseMethod(ABC, Generic[P, W]):
         values, smoothing, valid = screen(request)
         data, layout = geometry.bind(values), geometry.layout
         scaling = equilibrate(data, jnp.array(True) if earlier is None else ~earlier.wants_repeat)
-        scaling = scaling if self.is_scaled else scaling.for_certificates_only(data)
+        scaling = scaling.for_feasibility(data, smoothing) if self.is_scaled else scaling.for_certificates_only(data)
         Z, is_warm = pack(geometry, warm.Z), is_solved(warm.status)
         if earlier is not None:
             found, refits = earlier.Z, earlier.wants_repeat & earlier.Z.is_too_small

@@ -143,6 +143,8 @@ def next_control(
     is_blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
     is_finished = point.has_settled & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
     wants_finish = (feedback.best_error <= goal.tol) & (old.finish_below > 0)
+    # A feasibility problem has its answer long before its gap closes, and a poor factor would not get that far.
+    wants_finish &= ~(old.careful & (point.distances.scaled_error > jnp.sqrt(goal.tol)))
     turn = _Turn(
         task, point, old, control.radius, proposal.candidate, rejected, is_close, is_blocked, is_finished, wants_finish
     )

@@ -21,6 +21,7 @@ _BALL_SHORT = 0.9  # of the way to the boundary, after a short predictor step (T
 _BALL_FULL = 0.99  # the same after a full one
 _CENTERING_AFTER_REJECTION = 0.5
 _MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
+_MOST_FAR_GROWTH = 10.0  # times y, so that the primal residual's part in the gap stays below a tenth
 # An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
 # that of the scaled data or this share of the tolerance in the caller's units. So does one that shows in the gap.
 _TERM_ROUND_OFFS = 8.0  # in ε times the entry's terms
@@ -130,11 +131,11 @@ def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Arr
     """Where one side has no interior, the other grows as the gap over that side's residual, and the digits go.
 
     So a residual that is far ahead of the gap falls only as fast as the gap. Linear semidefinite problems start far
-    out instead, since there a residual costs products in every step.
+    out, and y is held to that size. Their dual residual goes at once, since it costs four products in every step.
     """
-    if space.is_linear_sdp:
-        return jnp.ones(2, gap.dtype)
-    return 1 - jnp.minimum(sigma, 1) * jnp.minimum(divide(gap / _MOST_GROWTH, point.h[:2]), 1)
+    growth = _MOST_FAR_GROWTH * (1 + norm(point.Z.y)) if space.is_linear_sdp else _MOST_GROWTH
+    shares = 1 - jnp.minimum(sigma, 1) * jnp.minimum(divide(gap / growth, point.h[:2]), 1)
+    return shares.at[1].set(1) if space.is_linear_sdp else shares
 
 
 def particular_direction(system: System, aim: Aim, pulled: Pull) -> Direction:
