@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.precision import precision_of
-from jaxsdp._backend.tracing import Numeric, PyTree, is_traced, pytree, static
+from jaxsdp._backend.tracing import Numeric, PyTree, are_known, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.loop import History
 from jaxsdp._core.results import Answer
@@ -15,7 +15,7 @@ from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.layout import Block
 from jaxsdp._data.low_rank import LowRankPoint, factor_of
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import Status, explain, tally
+from jaxsdp._data.status import explain, named, tally
 from jaxsdp._data.structure import Structure, describe
 from jaxsdp._run.options import Options
 
@@ -111,25 +111,15 @@ class Solution:
     @property
     def status(self) -> Any:
         """A `Status`, or an integer array if it is traced or batched."""
-        return Status(int(self._status)) if self._is_known and not self._status.ndim else self._status
+        return named(self._status)
 
     @property
     def message(self) -> str:
         """What happened, and what to do next. A batch has one line for each member."""
-        if not self._is_known:
-            return "The status is traced. Return the solution from the transformed function to read its message."
-        members = zip(*map(np.ravel, (self._status, self._error, self.steps)), strict=True)
-        return "\n".join(
-            explain(Status(code), error, steps, self.errors.dtype, self._time_limit) for code, error, steps in members
-        )
-
-    @property
-    def _is_known(self) -> bool:
-        parts = self._status, self.errors, self.steps
-        return all(isinstance(part, Array | np.ndarray | np.generic) for part in parts) and not is_traced(parts)
+        return explain(self._status, self._error, self.steps, self._time_limit)
 
     def __repr__(self) -> str:
-        if not self._is_known or is_traced(self.primal_objective):
+        if not are_known(self._status, self.errors, self.steps, self.primal_objective):
             return f"Solution(traced, {describe(self._blocks)})"
         if self._status.ndim:
             return f"Solution({tally(self._status)})"

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsdp._backend.tracing import Numeric, is_traced
+from jaxsdp._backend.tracing import Numeric, is_traced, note_batched
 
 _CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
@@ -168,19 +168,7 @@ def _restored(array: Numeric, kind: jax.core.ShapedArray) -> Array:
 def curved_results(function: Callable[[Array], Sequence[Array]], like: Array) -> list[bool]:
     """For each result, whether its derivative depends on the argument. `vmap` follows that through every operation."""
     found: list[bool] = []
-    observe = jax.custom_batching.custom_vmap(lambda results: results)
-
-    @observe.def_vmap
-    def _(size: int, batched: list[list[bool]], results: list[Array]) -> tuple[list[Array], list[bool]]:
-        found[:] = batched[0]
-        return results, batched[0]
-
-    def slopes(x: Array) -> list[Array]:
-        results = list(jax.jvp(function, (x,), (like,))[1])
-        found[:] = [False] * len(results)
-        return observe(results)
-
-    jax.eval_shape(jax.vmap(slopes), like[None])
+    jax.eval_shape(jax.vmap(lambda x: note_batched(list(jax.jvp(function, (x,), (like,))[1]), found)), like[None])
     return found
 
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._backend.tracing import note_batched
+
 Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each array
 Mask = tuple[bool, ...]
 Flat = Callable[..., tuple[list[Array], "Notes"]]
@@ -135,17 +137,9 @@ class Batched(Derived):
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         has_axis: list[bool] = []
-        observe = jax.custom_batching.custom_vmap(lambda results: results)
-
-        @observe.def_vmap
-        def _(size: int, batched: list[list[bool]], results: list[Array]) -> tuple[list[Array], list[bool]]:
-            has_axis[:] = batched[0]
-            return results, batched[0]
 
         def member(*arrays: Array) -> tuple[list[Array], list[Array]]:
-            results = base(*arrays)[0]
-            has_axis[:] = [False] * len(results)
-            observe(results)
+            note_batched(results := base(*arrays)[0], has_axis)
             return list(compress(results, has_axis)), [r for r, flag in zip(results, has_axis, strict=True) if not flag]
 
         each, once = map(iter, jax.vmap(member, self.axes, (0, None))(*arrays))

@@ -44,6 +44,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def are_known(*parts: object) -> bool:
+    """Whether they are arrays with values, and no tracers or other stand-ins."""
+    return all(isinstance(part, Array | np.ndarray | np.generic) for part in parts) and not is_traced(parts)
+
+
 def arrays_of(*like: object) -> ModuleType:
     """NumPy, unless an argument is JAX's."""
     return np if all(isinstance(array, np.ndarray | np.generic) for array in like) else jnp
@@ -128,6 +133,19 @@ def for_any_member(condition: Array) -> Array:
 @for_any_member.def_vmap
 def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return for_any_member(condition.any(0)), False
+
+
+def note_batched(results: list[Array], flags: list[bool]) -> list[Array]:
+    """The same results. The nearest `vmap` that passes through writes into `flags` which of them have its axis."""
+    observe = jax.custom_batching.custom_vmap(lambda results: results)
+
+    @observe.def_vmap
+    def _(size: int, batched: list[list[bool]], results: list[Array]) -> tuple[list[Array], list[bool]]:
+        flags[:] = batched[0]
+        return results, batched[0]
+
+    flags[:] = [False] * len(results)
+    return observe(results)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,12 +1,13 @@
 """How a solve can end, and what to tell the caller."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.tracing import N, Numeric, arrays_of
+from jaxsdp._backend.tracing import N, Numeric, are_known, arrays_of
 from jaxsdp._data.checks import ENABLE_X64
 
 
@@ -107,21 +108,23 @@ def demoted(status: N, error: Numeric, tol: Numeric) -> N:
 
 
 def explain(
-    status: Status,
-    error: float,
-    steps: int,
-    dtype: np.dtype,
-    time_limit: float | None,
-    own: dict[Status, str] | None = None,
+    statuses: Numeric, errors: Numeric, steps: Numeric, time_limit: float | None, own: dict[Status, str] | None = None
 ) -> str:
-    """`own` messages replace those that speak of X and y."""
-    template = (
-        _OUT_OF_TIME if time_limit is not None and status == Status.MAX_STEPS else (_MESSAGES | (own or {}))[status]
-    )
-    text = template.format(error=error, steps=steps, limit=time_limit)
-    if dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):
-        text += f" This solve ran in float32; for more digits, {ENABLE_X64}."
-    return text
+    """One line for each member of a batch. `own` messages replace those that speak of X and y."""
+    if not are_known(statuses, errors, steps):
+        return "The status is traced. Return the solution from the transformed function to read its message."
+    messages = _MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
+    lines = []
+    for code, error, count in zip(*map(np.ravel, (statuses, errors, steps)), strict=True):
+        lines.append(messages[status := Status(code)].format(error=error, steps=count, limit=time_limit))
+        if errors.dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):
+            lines[-1] += f" This solve ran in float32; for more digits, {ENABLE_X64}."
+    return "\n".join(lines)
+
+
+def named(statuses: Any) -> Any:
+    """A `Status`, or the same array if it is traced or batched."""
+    return Status(int(statuses)) if are_known(statuses) and not statuses.ndim else statuses
 
 
 def tally(statuses: Numeric) -> str:

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jaxsdp._backend.tracing import Numeric, PyTree, is_traced, pytree, static
+from jaxsdp._backend.tracing import Numeric, PyTree, are_known, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Warm
-from jaxsdp._data.status import Status, explain, tally
+from jaxsdp._data.status import Status, explain, named, tally
 
 _MESSAGES = {
     Status.PRIMAL_INFEASIBLE: (
@@ -58,7 +57,7 @@ class Minimum:
 
         PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one.
         """
-        return Status(int(self._status)) if self._is_known and not self._status.ndim else self._status
+        return named(self._status)
 
     @property
     def centered(self) -> Numeric:
@@ -68,21 +67,10 @@ class Minimum:
     @property
     def message(self) -> str:
         """What happened, and what to do next. A batch has one line for each member."""
-        if not self._is_known:
-            return "The status is traced. Return the result from the transformed function to read its message."
-        members = zip(*map(np.ravel, (self._status, self._error, self.steps)), strict=True)
-        return "\n".join(
-            explain(Status(code), error, steps, self._error.dtype, self._time_limit, _MESSAGES)
-            for code, error, steps in members
-        )
-
-    @property
-    def _is_known(self) -> bool:
-        parts = self._status, self._error, self.steps
-        return all(isinstance(part, Array | np.ndarray | np.generic) for part in parts) and not is_traced(parts)
+        return explain(self._status, self._error, self.steps, self._time_limit, _MESSAGES)
 
     def __repr__(self) -> str:
-        if not self._is_known or is_traced(self.value):
+        if not are_known(self._status, self._error, self.steps, self.value):
             return "Minimum(traced)"
         if self._status.ndim:
             return f"Minimum({tally(self._status)})"

@@ -52,8 +52,8 @@ def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: O
     if is_enclosed((fixed, warm)):
         options.refuse_to_watch()
     elif options.write:
-        plan = list(plan)
-        options = options._replace(write=report.with_plan(plan, options.write))
+        plan, write = report.with_plan(plan, options.write)
+        options = options._replace(write=write)
     best: Answer | None = None
     for route, group in groupby(plan, lambda attempt: attempt.route):
         first = next(attempts := iter(group))

@@ -1,20 +1,27 @@
 """What `verbose` prints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 
 from jaxsdp._core.loop import History
 from jaxsdp._core.steps import Verdict
 from jaxsdp._run.attempts import Attempt
 
+Writer = Callable[[str], object]
+
+_MOST_LISTED = 10**7  # entries of a block, past which planning the dense methods takes seconds and gigabytes
 _COLUMNS = "error", "primal", "dual", "compl.", "tau", "radius", "ratio", "products"
 HEADER = "step " + " ".join(f"{name:>8}" for name in _COLUMNS) + "  verdict"
 
 
-def with_plan(plan: list[Attempt], write: Callable[[str], object]) -> Callable[[str], object]:
-    """The same writer, whose first line begins with the plan."""
-    later = [f"{attempt.condition.value}, {attempt.name}" for attempt in plan[1:]]
-    pending = [f"Plan: {'; '.join([plan[0].name, *later])}. "]
-    return lambda line: write((pending.pop() if pending else "") + line)
+def with_plan(plan: Iterable[Attempt], write: Writer) -> tuple[Iterable[Attempt], Writer]:
+    """The same plan and writer, whose first line begins with the plan."""
+    first = next(rest := iter(plan))
+    is_large = max(block.length for block in first.route.structure.blocks) > _MOST_LISTED
+    later = [] if is_large else list(rest)
+    names = [first.name, *(f"{attempt.condition.value}, {attempt.name}" for attempt in later)]
+    pending = [f"Plan: {'; '.join(names)}{'; the rest is planned if needed' * is_large}. "]
+    return chain([first], later, rest), lambda line: write((pending.pop() if pending else "") + line)
 
 
 def heading(attempt: Attempt, is_new_route: bool) -> str:

@@ -12,10 +12,10 @@ from jaxsdp._data.layout import Block, runs
 from jaxsdp._errors import InputError
 from jaxsdp.formats import files
 from jaxsdp.formats.cbf_text import Section, whole
+from jaxsdp.formats.sdpa_text import SHOWN
 
 _LINEAR = {"F": "free", "L=": "free", "L+": "nonneg", "L-": "nonneg"}
 _POWER = re.compile(r"@(\d+):(POW\*?)")
-_SHOWN = 30  # characters of a bad name in a message
 
 Powers = dict[str, list[list[float]]]  # the parameters of each cone of POWCONES and of POW*CONES
 
@@ -99,7 +99,7 @@ def read_orders(section: Section | None) -> list[Block]:
 def _cone(line: int, name: str, size: int, powers: Powers) -> Cone:
     def need(holds: bool, what: str) -> None:
         if not holds:
-            raise InputError(f"line {line}: the cone {name[:_SHOWN]} of size {size} {what}")
+            raise InputError(f"line {line}: the cone {name[:SHOWN]} of size {size} {what}")
 
     if name in _LINEAR:
         return Cone(name, size, Block(_LINEAR[name], size))

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsdp._errors import InputError
-from jaxsdp.formats.sdpa_text import Lines, numbers, plain_typography
+from jaxsdp.formats.sdpa_text import SHOWN, Lines, numbers, plain_typography
 
 _STRUCTURE = "VER", "POWCONES", "POW*CONES", "OBJSENSE", "PSDVAR", "VAR", "INT", "PSDCON", "CON"
 _DATA = "OBJFCOORD", "OBJACOORD", "OBJBCOORD", "FCOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD"
 _KEYWORD = re.compile(r"^[ \t]*(?!(?:MIN|MAX|NAN|INF)\w*\s)([A-Z][A-Z*]*)[ \t]*$", re.MULTILINE)
-_SHOWN = 30  # characters of a bad word in a message
 
 
 class Table(NamedTuple):
@@ -79,7 +78,7 @@ class Section:
 def whole(line: int, word: str, least: int, most: int) -> int:
     (value,) = numbers(line, [word])
     if not (value.is_integer() and least <= value <= most):
-        raise InputError(f"line {line}: {word[:_SHOWN]} must be a whole number from {least} to the limit of {most:,}")
+        raise InputError(f"line {line}: {word[:SHOWN]} must be a whole number from {least} to the limit of {most:,}")
     return int(value)
 
 
@@ -98,7 +97,7 @@ def read_sections(text: str) -> dict[str, Section]:
         if name == "CHANGE":
             break
         if name not in (*_STRUCTURE, *_DATA):
-            raise InputError(f"line {line}: {name[:_SHOWN]} is no keyword of CBF")
+            raise InputError(f"line {line}: {name[:SHOWN]} is no keyword of CBF")
         if name in sections:
             raise InputError(f"line {line}: line {sections[name].line} has the section {name} too")
         sections[name] = Section(name, line, text[match.end() : end])

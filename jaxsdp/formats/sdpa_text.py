@@ -19,7 +19,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 # Fortran writes D or Q for E, and drops the letter before a three-digit exponent.
 _FORTRAN = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[dq]([+-]?\d+)|([+-]\d{3}))", re.IGNORECASE)
-_SHOWN = 30  # characters of a bad word in a message
+SHOWN = 30  # characters of a bad word in a message
 
 
 def plain_typography(text: str) -> str:
@@ -59,7 +59,7 @@ def complex_number(word: str) -> complex | None:
 def numbers(line: int, words: list[str], read: Callable[[str], complex | None] = number) -> list[float]:
     values = list(map(read, words))
     if None in values:
-        raise InputError(f"line {line}: {words[values.index(None)][:_SHOWN]!r} is not a number")
+        raise InputError(f"line {line}: {words[values.index(None)][:SHOWN]!r} is not a number")
     return values  # type: ignore[return-value]
 
 

@@ -37,9 +37,9 @@ class FreeRows(NamedTuple):
     @staticmethod
     def of(data: Quadratics) -> "FreeRows":
         """Each turn finds a null vector on every component that has one, and holds that vector's largest row."""
-        slots, is_free, zeros = data.pattern.slots, ~pinned_rows(data)[:, 0], 0 * data.b
+        slots, is_free, zeros = data.pattern.free_slots, ~pinned_rows(data)[:, 0], 0 * data.b
         own = data._replace(C=data.C * data.pattern.cost_graph.sample(is_free.astype(zeros.dtype)[:, None]))
-        (diagonal, others), component, eps = own.slack_sizes(zeros), slots.free_components, epsilon(zeros)
+        (diagonal, others), component, eps = own.slack_sizes(zeros), slots.components, epsilon(zeros)
         sizes = jnp.where((sums := jnp.abs(diagonal) + others) > 0, sums, curvature.floored(sums))
         rows = jnp.arange(len(sizes), dtype=component.dtype)
 
@@ -48,19 +48,19 @@ class FreeRows(NamedTuple):
 
         def turn(state: tuple[FreeRows, Array, Array]) -> tuple[FreeRows, Array, Array]:
             (held, _), count, is_last = state
-            holding = own.holding(jnp.where(is_free, held, sizes))
+            holding = own.holding(held)
             shift = jnp.where(is_last, 0, eps**_SHIFT_POWER).astype(sizes.dtype)
             triangle, _ = slots.definite(slots.store(holding, zeros), sizes, shift, _SHIFT_GROWTH)
 
             def inverse_iteration(_: Array, v: Array) -> Array:
                 v = slots.solve(triangle, (sizes * v)[:, None])[:, 0]
-                return v * lax.rsqrt(over_components(sizes * v * v))
+                return jnp.where(is_free, v * lax.rsqrt(over_components(sizes * v * v)), 0)
 
             v = repeat(_ITERATIONS * ~is_last, inverse_iteration, 2 + noise(3, sizes.shape, sizes.dtype), like=data)
             quotient = over_components(v * holding.slack(zeros)(v[:, None])[:, 0])
             is_large = 2 * jnp.abs(v) >= over_components(jnp.abs(v), jax.ops.segment_max)
             is_first = rows == over_components(jnp.where(is_large, rows, len(rows)), jax.ops.segment_min)
-            holds = is_first & (jnp.abs(quotient) <= _ROUND_OFFS * eps) & ~is_last
+            holds = is_free & is_first & (jnp.abs(quotient) <= _ROUND_OFFS * eps) & ~is_last
             is_done = ~holds.any() | (count >= _MOST_DIRECTIONS)
             return FreeRows(jnp.where(holds, sizes, held), triangle), jnp.where(is_last, -1, count + 1), is_done
 
@@ -69,5 +69,4 @@ class FreeRows(NamedTuple):
 
     def best(self, data: Quadratics, V: Array, force: Array | float = 0.0) -> Array:
         """V with the free rows at which CV equals the force. `data` is holding."""
-        left = jnp.where(pinned_rows(data), 0, data.pattern.cost_graph.matrix(data.C).times(V) - force)
-        return V - data.pattern.slots.solve(self.triangle, left)
+        return V - data.pattern.free_slots.solve(self.triangle, data.cost_times(V) - force)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, take
@@ -46,7 +47,13 @@ class Pattern:
     is_free: Numeric  # for each row of R, whether it is the first of a free variable
     rows: int = static()  # of R that are no padding
     structure: Structure = static()
-    slots: PyTree = None  # of a sparse factor; see `sparse_slack`
+    slots: PyTree = None  # of a sparse factor, and below of one of the free rows alone; see `sparse_slack`
+    free_slots: PyTree = None
+
+    def links(self) -> scipy.sparse.csr_array:
+        """The edges of both graphs, each in one direction."""
+        i, j = np.hstack([self.cost_graph.ends, self.graph.ends])
+        return scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (self.rows,) * 2)
 
     def product_cost(self, width: int) -> float:
         """The nanoseconds of one product with the Hessian."""
@@ -84,6 +91,9 @@ class Quadratics(NamedTuple):
     def rows(self, R: Array, is_transposable: bool = False) -> Array:
         """A(RRᵀ)."""
         return self.apply(self.pattern.graph.sample(R, is_transposable))
+
+    def cost_times(self, V: Array) -> Array:
+        return self.pattern.cost_graph.matrix(self.C).times(V)
 
     def pull(self, y: Array, V: Array) -> Array:
         """A*(y)·V."""

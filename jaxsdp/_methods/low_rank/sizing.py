@@ -4,7 +4,6 @@ import math
 from functools import partial
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxsdp._data.structure import CostEntries, Structure, Values
@@ -18,7 +17,7 @@ _SPHERE_SHARE = 0.4  # of √m; cuts of random sparse graphs have a rank of abou
 _COLUMNS_AT_TOLERANCE = 1.5  # times tol^(-1/3): a loose tolerance needs fewer columns on grids
 _FIRST_WIDTH = 8  # columns; fewer would not fill a vector register
 _WIDENING = 2  # of the columns from one attempt to the next
-_COPIES_OF_R = 30  # that a solve holds
+_COPIES_OF_R = 16  # a solve holds about 13, beside the point that it was widened from
 _NARROW_BAND = 16  # a block that fits in such a band is better split into cliques, since CG moves one link at a time
 
 
@@ -63,10 +62,7 @@ def widths(
 
 def is_banded(structure: Structure) -> bool:
     pattern: Pattern = structure.planned(plan_pattern)
-    i, j = np.hstack([pattern.cost_graph.ends, pattern.graph.ends])
-    if not len(i):
+    if not (links := pattern.links()).nnz:
         return True
-    position = np.argsort(
-        reverse_cuthill_mckee(scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (pattern.rows,) * 2))
-    )
+    position, (i, j) = np.argsort(reverse_cuthill_mckee(links)), links.nonzero()
     return bool(np.abs(position[i] - position[j]).max() <= min(_NARROW_BAND, pattern.rows / _NARROW_BAND))

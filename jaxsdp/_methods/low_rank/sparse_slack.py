@@ -8,7 +8,7 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from jaxsdp._backend.indexing import add_at, indices
+from jaxsdp._backend.indexing import add_at, indices, take
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._data.structure import Structure
 from jaxsdp._methods.low_rank.free_rows import find_free_rows
@@ -30,7 +30,8 @@ class Slots(NamedTuple):
     sweeps: Sweeps
     cost: Array
     constraints: Array
-    free_components: Array  # for each row, its component in the graph of the free rows alone
+    rows: Array | None = None  # of S, if it covers only some. The places of the others lie in the store's spare row.
+    components: Array | None = None  # for each row of S, its component in the graph of those rows
 
     def store(self, data: Quadratics, y: Array) -> Array:
         """Of S = C − A*(y)."""
@@ -45,7 +46,8 @@ class Slots(NamedTuple):
         def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
             shift = jnp.where(state[2] > 0, growth * state[1], state[1])
             shifted = add_at(store, self.cost[: len(diagonal)], shift * diagonal)
-            triangle = factor_panels(self.sweeps, shifted, jnp.zeros_like(diagonal))  # see `usable_pivot`
+            no_weights = jnp.zeros(len(self.sweeps.slots), store.dtype)  # see `usable_pivot`
+            triangle = factor_panels(self.sweeps, shifted, no_weights)
             return triangle, shift, jnp.where(triangle.has_failed(), state[2] + 1, -1)
 
         start = blank_triangle(self.sweeps, store.dtype), shift, jnp.int32(0)
@@ -58,17 +60,15 @@ class Slots(NamedTuple):
         return triangle, jnp.where(failures < 0, shift, jnp.inf)
 
     def solve(self, triangle: Triangle, V: Array) -> Array:
-        return solve_panels(self.sweeps, triangle, V)
-
-
-def _links(pattern: Pattern) -> scipy.sparse.csr_array:
-    i, j = np.hstack([pattern.cost_graph.ends, pattern.graph.ends])
-    return scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (pattern.rows,) * 2)
+        """It is zero in the rows that the factor does not cover."""
+        if self.rows is None:
+            return solve_panels(self.sweeps, triangle, V)
+        return add_at(jnp.zeros_like(V), self.rows, solve_panels(self.sweeps, triangle, take(V, self.rows)))
 
 
 def level_sizes(structure: Structure) -> np.ndarray:
     """How many rows lie at each distance from one. Each level separates the graph."""
-    links = _links(structure.planned(plan_pattern))
+    links = structure.planned(plan_pattern).links()
     distances = dijkstra(
         links, directed=False, unweighted=True, indices=links.indices[links.nnz // 2] if links.nnz else 0
     )
@@ -84,7 +84,7 @@ def cheap_elimination(structure: Structure) -> Elimination | None:
     if len(levels) < _LEAST_LEVELS and not has_free:
         return None
     saved = _PRODUCTS_PER_LINK * len(levels) * (_LEVER if has_free else 1) * pattern.product_cost(_USUAL_WIDTH)
-    links = _links(pattern)
+    links = pattern.links()
     return plan_elimination(scipy.sparse.csc_array(links + links.T), saved, members=1)
 
 
@@ -95,11 +95,25 @@ def elimination_of(structure: Structure) -> Elimination:
 
 
 def plan_slots(structure: Structure) -> Slots:
-    pattern, (sweeps, address) = structure.planned(plan_pattern), lay_out(elimination_of(structure))
-    every_row = np.arange(pattern.rows)
-    graphs = pattern.cost_graph, pattern.graph
-    cost, constraints = (address(*np.hstack([[every_row] * 2, graph.ends])) for graph in graphs)
-    is_free = find_free_rows(pattern)
-    links = _links(pattern).multiply(is_free).multiply(is_free[:, None]).tocsr()
-    links.eliminate_zeros()
-    return Slots(sweeps, *map(indices, (cost, constraints, connected_components(links, directed=False)[1])))
+    pattern: Pattern = structure.planned(plan_pattern)
+    return _slots(pattern, elimination_of(structure), np.arange(pattern.rows))
+
+
+def plan_free_slots(structure: Structure) -> Slots:
+    """The free rows are a quarter of a pose graph's, so their factor is a sixteenth of the whole."""
+    pattern: Pattern = structure.planned(plan_pattern)
+    rows, number = np.flatnonzero(find_free_rows(pattern)), np.full(pattern.rows, -1)
+    links, number[rows] = pattern.links()[rows][:, rows], np.arange(len(rows))
+    elimination = plan_elimination(scipy.sparse.csc_array(links + links.T), np.inf, members=1)
+    assert elimination is not None
+    components = np.arange(pattern.rows)
+    found = connected_components(links, directed=False)[1]
+    components[rows] = rows[np.unique(found, return_index=True)[1]][found]
+    return _slots(pattern, elimination, number)._replace(rows=indices(rows), components=indices(components))
+
+
+def _slots(pattern: Pattern, elimination: Elimination, number: np.ndarray) -> Slots:
+    """`number` has each row's place in the eliminated matrix, or −1."""
+    sweeps, address = lay_out(elimination)
+    ends = (np.hstack([[number] * 2, number[graph.ends]]) for graph in (pattern.cost_graph, pattern.graph))
+    return Slots(sweeps, *(indices(address(*pair)) for pair in ends))

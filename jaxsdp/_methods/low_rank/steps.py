@@ -5,7 +5,7 @@ constraints are pinned, R stays on them and needs no σ (Boumal, Voroninski and 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.krylov import steihaug
 from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm, short_sum
-from jaxsdp._backend.tracing import PyTree, when
+from jaxsdp._backend.tracing import PyTree, iterate, select, when
 from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
@@ -24,8 +24,18 @@ from jaxsdp._methods.low_rank.accuracy import SHIFT_SHARE, Goal, allowed_gap, al
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
 
-CG_LIMIT = 1000  # products in a step
-_FORCING = 0.1  # of the gradient, that CG may leave
+
+class Effort(NamedTuple):
+    forcing: Array | float  # of the gradient, that CG may leave
+    limit: Array | int  # of its products
+
+
+CG_LIMIT = 1000
+_FULL = Effort(0.1, CG_LIMIT)
+# A long step follows a curved valley, and leaves it at second order. A short correction brings it back before it is
+# judged, since the way back is steep and CG finds it at once.
+_LONG_STEP = 30  # products
+_CORRECTION = Effort(0.03, 20)
 # Times the gradient's length over R's, since the Hessian is singular along rotations. The second is for pinned
 # constraints, where it also keeps a few rows from turning further than the model holds.
 _DAMPINGS = 0.1, 1.0
@@ -76,7 +86,6 @@ class Candidate(NamedTuple):
 
 
 class Move(NamedTuple):
-    step: Array
     predicted: Array  # decrease of the merit
     length: Array
     products: Array
@@ -93,6 +102,7 @@ class Detail(NamedTuple):
 
 @dataclass(frozen=True)
 class Steps:
+    corrects: ClassVar[bool] = True  # whether a second model step costs little
     pinned: int  # see `pinned_order`
     width: int
     may_widen: bool  # whether an attempt with more columns follows
@@ -173,8 +183,8 @@ class Steps:
             at = _moved_multipliers(data, point, penalties)
             R = matmul(R, eigh(matmul(R.T, R))[1].T)  # on its principal axes, weak columns get weights of their own
             y = at.y - at.sigma * penalties * point.primal
-        found, slack = self.model_step(task, at, R, y, radius), data.holding(self.held(task)).slack(y)
-        new = self.feasible(task, R + found.step)
+        move_from = self._corrected_move if self.pinned and self.corrects else self._move
+        (new, found), slack = move_from(task, at, R, y, radius), data.holding(self.held(task)).slack(y)
 
         # The change of the merit, in terms that do not cancel.
         move = new - R
@@ -184,7 +194,29 @@ class Steps:
         candidate = at._replace(R=new, is_worse=ratio < -1, length=found.length, shift=found.shift)
         return Proposal(candidate, point.h, point.h, found.products + 3, jnp.array(True), jnp.array(True), ratio)
 
-    def model_step(self, task: Task, at: Candidate, R: Array, y: Array, radius: Array) -> Move:
+    def _move(
+        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort = _FULL
+    ) -> tuple[Array, Move]:
+        step, found = self.model_step(task, at, R, y, radius, effort)
+        return self.feasible(task, R + step), found
+
+    def _corrected_move(self, task: Task, at: Candidate, R: Array, y: Array, radius: Array) -> tuple[Array, Move]:
+        """The step and its correction are turns of one loop, so that CG is compiled once."""
+        data, zero = task.data, 0 * radius
+
+        def turn(state: tuple[Array, Array, Move]) -> tuple[Array, Array, Move]:
+            count, R, first = state
+            own = when(count > 0, lambda: self._least_squares_multipliers(data, R, data.cost_times(R)), y)
+            effort = Effort(*(jnp.where(count > 0, *pair) for pair in zip(_CORRECTION, _FULL, strict=True)))
+            R, found = self._move(task, at, R, own, radius, effort)
+            return count + 1, R, select(count > 0, first._replace(products=first.products + found.products + 2), found)
+
+        start = jnp.int32(0), R, Move(zero, zero, jnp.int32(0), zero)
+        return iterate(lambda s: s[0] < 1 + (s[2].products > _LONG_STEP), turn, start, like=data)[1:]
+
+    def model_step(
+        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
+    ) -> tuple[Array, Move]:
         data = task.data
         scale = lax.rsqrt(weights := self.weights(data, R, y, at.sigma))
         gradient, reach = 2 * scale * data.slack(y)(R), norm(R / scale)
@@ -196,11 +228,9 @@ class Steps:
         # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
         rough = quadratic, gradient * divide(1.0, size), radius * reach / size
         quadratic, unit, bound = in_precision(rough, jnp.float32)
-        step, left, products, _ = steihaug(
-            quadratic.products(self.pinned > 0), self.spread(unit), bound, _FORCING, CG_LIMIT
-        )
+        step, left, products, _ = steihaug(quadratic.products(self.pinned > 0), self.spread(unit), bound, *effort)
         predicted, length = size**2 * dot(step, left - unit).astype(R.dtype) / 2, norm(step).astype(R.dtype)
-        return Move(size * scale * step.astype(R.dtype), predicted, size * length / reach, products, at.shift)
+        return size * scale * step.astype(R.dtype), Move(predicted, size * length / reach, products, at.shift)
 
     def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
         """A bound on S + diag(shifts), in which the largest of those is raised to `shift` at least."""
@@ -216,7 +246,7 @@ class Steps:
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
         data, goal, R = task.data, task.goal, candidate.R
-        CR = lax.optimization_barrier(data.pattern.cost_graph.matrix(data.C).times(R))
+        CR = lax.optimization_barrier(data.cost_times(R))
         if self.pinned:
             y = self._least_squares_multipliers(data, R, CR)
         else:

@@ -21,12 +21,11 @@ from jaxsdp._methods.low_rank import implicit
 from jaxsdp._methods.low_rank.free_rows import FreeRows, pinned_rows
 from jaxsdp._methods.low_rank.method import LowRank
 from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
-from jaxsdp._methods.low_rank.sparse_slack import elimination_of, plan_slots
+from jaxsdp._methods.low_rank.sparse_slack import elimination_of, plan_free_slots, plan_slots
 from jaxsdp._methods.low_rank.spectrum import Bound
-from jaxsdp._methods.low_rank.steps import CG_LIMIT, Candidate, Move, Task
+from jaxsdp._methods.low_rank.steps import Candidate, Effort, Move, Task
 from jaxsdp._methods.low_rank.tangent_space import TangentSpace
 
-_FORCING = 0.1  # of the gradient, that CG may leave
 _DAMPING = 1.0  # times the gradient's length over R's
 _NULL_DAMPING = 3.0  # the same for a derivative
 _LEAST_SHIFT_POWER = 0.85  # of ε, in a row's weights: some hundred round-offs
@@ -74,7 +73,12 @@ class ProvedByFactor(LowRank):
 @dataclass(frozen=True)
 class WithFactor(ProvedByFactor):
     note: ClassVar[str] = " and a sparse factor"
+    corrects: ClassVar[bool] = False
     has_free_rows: bool = False
+
+    def tables(self, structure: Structure, solves: bool = True) -> Pattern:
+        free_slots = structure.planned(plan_free_slots) if self.has_free_rows else None
+        return replace(super().tables(structure, solves), free_slots=free_slots)
 
     def cost(self, structure: Structure) -> Cost:
         product = structure.planned(plan_pattern).product_cost(self.width)
@@ -116,7 +120,9 @@ class WithFactor(ProvedByFactor):
     def bounded(self, task: Task, V: Array) -> Array:
         return jnp.where(pinned_rows(task.data), V, 0) if self.has_free_rows else V
 
-    def model_step(self, task: Task, at: Candidate, R: Array, y: Array, radius: Array) -> Move:
+    def model_step(
+        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
+    ) -> tuple[Array, Move]:
         data, is_pinned = _held_data(task), pinned_rows(task.data)
         space = TangentSpace.at(data, R, self.weights(task.data, R, y, at.sigma), is_pinned)
         gradient = space.project_force(self.bounded(task, data.slack(y)(R)))
@@ -125,9 +131,9 @@ class WithFactor(ProvedByFactor):
         least = jnp.maximum(jnp.maximum(at.shift / _SHIFT_GROWTH, damping), epsilon(R) ** _LEAST_SHIFT_POWER)
         curvature, precondition, shift = _maps(space, task.workspace, y, least)
         step, left, products, length = steihaug(
-            partial(curvature, damping), gradient, radius * reach, _FORCING, CG_LIMIT, precondition
+            partial(curvature, damping), gradient, radius * reach, *effort, precondition
         )
-        return Move(step, dot(step, left - gradient), length / reach, products, shift)
+        return step, Move(dot(step, left - gradient), length / reach, products, shift)
 
     def tangent_solver(self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array) -> implicit.Solver:
         """The constraints fix a normal move, and CG finds the tangent one."""
