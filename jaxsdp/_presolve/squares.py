@@ -16,7 +16,7 @@ from jax import Array, lax
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from jaxsdp._backend.linalg import eigh
+from jaxsdp._backend.linalg import eigh, matmul
 from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.affine import Affine, Symbols
@@ -61,7 +61,7 @@ def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
 def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbols) -> Matrix:
     """F with FᵀF equal to the matrix of these entries."""
     if not values.is_constant.all():
-        entries = symbols.derive(partial(_fixed_factor, n), n * n, values.summed(i * n + j, n * n))
+        entries = symbols.derive(partial(_fixed_factor, n, is_symmetric=True), n * n, values.summed(i * n + j, n * n))
         return Matrix.of((n, n), *np.divmod(np.arange(n * n), n), entries)
     matrix = scipy.sparse.csc_array((values.constant, (i, j)), (n, n))
     factor = _sparse_factor(matrix) if len(i) < _SPARSE_SHARE * n * n else None
@@ -125,8 +125,12 @@ _first_derivative_at_zero.defjvp(lambda w, dw: (_first_derivative_at_zero(*w), _
 _zero_mask.defjvp(lambda w, dw: (_zero_mask(*w), jnp.where(_is_zero(*w), np.nan, 0).astype(w[0].dtype) * dw[0]))
 
 
-def _fixed_factor(n: int, entries: Numeric) -> Numeric:
-    """NaN if the matrix is indefinite. A unit diagonal first, so that small rows are not taken for round-off."""
+def _fixed_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numeric:
+    """NaN if the matrix is indefinite. A unit diagonal first, so that small rows are not taken for round-off.
+
+    The symmetric root does not depend on which eigenvectors are found. A call may factor its parameter once in NumPy
+    and once in JAX, and both must give the same rows.
+    """
     xp, matrix = arrays_of(entries), _fixed(entries).reshape(n, n)
     diagonal = xp.diagonal(matrix)
     sizes = xp.sqrt(xp.where(diagonal > np.finfo(matrix.dtype).eps ** 2 * diagonal.max(), diagonal, 1))
@@ -135,7 +139,10 @@ def _fixed_factor(n: int, entries: Numeric) -> Numeric:
     )
     rows, largest = vectors.T if xp is np else vectors, abs(values).max()
     roots = xp.sqrt(xp.where(values > _ROUND_OFFS * n * np.finfo(matrix.dtype).eps * largest, values, 0))
-    return xp.where(values[0] >= -_INDEFINITE * largest, roots[:, None] * rows * sizes, np.nan).ravel()
+    factor = roots[:, None] * rows
+    if is_symmetric:
+        factor = rows.T @ factor if xp is np else matmul(rows.T, factor)
+    return xp.where(values[0] >= -_INDEFINITE * largest, factor * sizes, np.nan).ravel()
 
 
 def cost_change(held: Matrix, symbols: Array, x: Array) -> Numeric:

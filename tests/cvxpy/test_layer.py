@@ -81,6 +81,9 @@ def test_the_matrix_of_a_quadratic_form_may_be_a_singular_parameter():
     singular = np.ones((3, 3))
     np.testing.assert_allclose(layer(singular)[0], closed_form(singular), atol=1e-8)
     np.testing.assert_allclose(jax.jacrev(layer)(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7)
+    # Scaled to a unit diagonal, these have one eigenvalue thrice, so round-off picks their eigenvectors.
+    for diagonal in map(np.diag, np.random.default_rng(0).uniform(1, 9, (20, 3))):
+        np.testing.assert_allclose(jax.jacrev(layer)(diagonal)[0], jax.jacrev(closed_form)(diagonal), atol=1e-7)
 
 
 @slow
