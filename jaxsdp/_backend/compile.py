@@ -27,7 +27,7 @@ from jaxsdp._backend.routines import (
     stand_ins,
     with_chosen,
 )
-from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion
+from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion, vary_together
 
 T = TypeVar("T")
 
@@ -81,7 +81,10 @@ def call(function: Callable[..., T], static: tuple, *arguments: object, is_wide:
                 results, notes = found.traceable(*leaves)
             return jax.tree.unflatten(notes.value, results)
         kinds, result_tree = found.outline
-        results = _ROUTINE.bind(*leaves, routine=routine, results=kinds) if is_enclosed(leaves) else found(*leaves)
+        if is_enclosed(leaves):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
+            results = _ROUTINE.bind(*(vary_together(leaves) if is_wide else leaves), routine=routine, results=kinds)
+        else:
+            results = found(*leaves)
     return jax.tree.unflatten(result_tree, results)
 
 

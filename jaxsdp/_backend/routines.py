@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.tracing import note_batched
+from jaxsdp._backend.tracing import note_batched, vary_together
 
 Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each array
 Mask = tuple[bool, ...]
@@ -123,10 +123,12 @@ class Transposed(Derived):
         known = with_chosen(stand_ins(self.base.kinds), is_known, arrays)
 
         def used_results(*linear: Array) -> list[Array]:
-            return list(compress(base(*with_chosen(known, self.is_linear, linear))[0], self.is_used))
+            results = base(*with_chosen(known, self.is_linear, linear))[0]
+            return vary_together(list(compress(results, self.is_used)), arrays)
 
-        transposed = jax.linear_transpose(used_results, *compress(known, self.is_linear))
-        return list(transposed(list(arrays[sum(is_known) :]))), Notes()
+        # Under `shard_map` a cotangent must vary over the devices as its argument does.
+        linear = vary_together([jnp.zeros(a.shape, a.dtype) for a in compress(known, self.is_linear)], arrays)
+        return list(jax.linear_transpose(used_results, *linear)(list(arrays[sum(is_known) :]))), Notes()
 
 
 @dataclass(frozen=True)

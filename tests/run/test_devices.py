@@ -106,23 +106,24 @@ def test_float32_says_how_to_get_more_digits(float32):
 
 
 @pytest.mark.slow
-def test_shard_map_over_four_devices_gives_the_closed_form():
-    script = """
+@pytest.mark.parametrize(("has_x64", "error"), [(True, 1e-9), (False, 1e-5)])
+def test_shard_map_over_four_devices_gives_the_closed_form(has_x64, error):
+    script = f"""
 import jax, numpy as np
 from jax.sharding import Mesh, PartitionSpec as P
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", {has_x64})
 jax.config.update("jax_num_cpu_devices", 4)
 from jaxsdp import Problem, solve
 
 # X is b times the projection on the lowest eigenvector.
 sides = np.arange(1.0, 9)
-losses = jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum(), (None, 0))
+losses = jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None]), dtype="float64").X[0].sum(), (None, 0))
 spread = jax.shard_map(losses, mesh=Mesh(np.array(jax.devices()), "i"), in_specs=(P(), P("i")), out_specs=P("i"))
 in_C, in_b = jax.jit(jax.grad(lambda C, b: spread(C, b).sum(), (0, 1)))(np.diag([1.0, 3]), sides)
 print(len(in_b.devices()), max(abs(in_b - 1).max(), abs(in_C + 9 * (1 - np.eye(2))).max()))
 """
     devices, difference = children.run("-W", "error::DeprecationWarning", "-c", script).split()
-    assert int(devices) == 4 and float(difference) < 1e-9
+    assert int(devices) == 4 and float(difference) < error
 
 
 @pytest.mark.slow
