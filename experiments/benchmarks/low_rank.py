@@ -17,8 +17,8 @@ _CSDP_PATIENCE = 10  # times our own seconds, after which CSDP is stopped
 
 def run(name: str, tol: float, limit: float | None) -> tuple:
     jax.config.update("jax_enable_x64", True)
-    family, _, size = name.partition(":")
-    data = (getattr(large_families, family, None) or getattr(hard_cases, family))(int(size)) if size else None
+    family, *sizes = name.split(":")
+    data = (getattr(large_families, family, None) or getattr(hard_cases, family))(*map(int, sizes)) if sizes else None
 
     def solve() -> jaxsdp.Solution:
         return jaxsdp.solve(jaxsdp.Problem(*data) if data else jaxsdp.read_sdpa(name), tol, time_limit=limit)
@@ -29,6 +29,7 @@ def run(name: str, tol: float, limit: float | None) -> tuple:
     cells = (
         solution.status.name.lower(),
         f"{solution.primal_objective:.7g}",
+        f"{solution.errors.max():.0e}",
         columns,
         int(solution.history.products.sum()),
     )
@@ -44,12 +45,14 @@ def time_csdp(path: str, limit: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=_USUAL, help="FAMILY:SIZE, or an SDPA file, which CSDP gets too")
+    parser.add_argument("names", nargs="*", default=_USUAL, help="FAMILY:SIZE[:SEED…], or an SDPA file, for CSDP too")
     parser.add_argument("--tol", type=float, default=1e-6)
     parser.add_argument("--limit", type=float, help="seconds of steps")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header("Problem", "Status", "Objective", "Columns", "Products", "First s", "Warm s", "GB", "CSDP s")
+    measure.header(
+        "Problem", "Status", "Objective", "Error", "Columns", "Products", "First s", "Warm s", "GB", "CSDP s"
+    )
     for name in options.names:
         *cells, seconds, warm, memory = measure.in_fresh_process(run, name, options.tol, options.limit)
         peer = "" if ":" in name else time_csdp(name, _CSDP_PATIENCE * seconds)

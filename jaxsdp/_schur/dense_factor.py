@@ -103,9 +103,8 @@ def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
 
     def build() -> DenseFactoring:
         parts = ways | quicker if quicker or not accurate else {}, accurate
-        return DenseFactoring(
-            m, is_lean, *(tuple(term for way in part.values() for term in way.build()) for part in parts)
-        )
+        terms, framed = (tuple(term for way in part.values() for term in way.build()) for part in parts)
+        return DenseFactoring(m, is_lean, terms, framed)
 
     border = m * m * free + m * free * free
     return Offer(

@@ -117,3 +117,16 @@ def test_a_loose_tolerance_does_not_make_a_far_solution_infeasible(method):
     assert solution.status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
     if method == "factored":
         assert_optimal(Problem(C, A, b), solution, 20001, tol=1e-2)
+
+
+def test_feasibility_with_no_interior(method):
+    """X lies in a rotated face that no row shows. Without a cost y = 0 is optimal, however slowly the gap closes."""
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        _, A, _ = families.dense(N, M, seed)
+        basis = np.linalg.qr(rng.standard_normal((N, N)))[0]
+        A[0] = basis[:, :2] @ basis[:, :2].T - A[1]
+        problem = Problem(np.zeros((N, N)), A, np.tensordot(A, 1e3 * basis[:, 2:] @ basis[:, 2:].T, 2))
+        solution = solve(problem, method=method)
+        assert solution.status == Status.OPTIMAL and judge.error(problem, solution) <= 1e-8
+        assert method != "factored" or np.abs(solution.y).max() < 1e-2

@@ -70,6 +70,15 @@ def test_a_cut_on_a_grid_leaves_its_saddle_points():
 
 
 @pytest.mark.slow
+def test_a_cut_on_a_grid_follows_its_curved_valleys():
+    C, A, b = hard_cases.torus_cut(60)
+    solution = solve(Problem(C, A, b), tol=1e-6, method="low_rank")
+    R, y = map(np.asarray, (solution.factor, solution.y))
+    assert solution.status == Status.OPTIMAL and np.vdot(R, C @ R) == pytest.approx(b @ y, rel=3e-6)
+    np.linalg.cholesky(slack(C, A, y))
+
+
+@pytest.mark.slow
 def test_contradictory_constraints_get_a_certificate_past_the_dense_methods():
     n = 40_000
     C = scipy.sparse.eye_array(n, k=1) + scipy.sparse.eye_array(n, k=-1)

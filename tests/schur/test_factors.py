@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 from jaxsdp import Problem
@@ -40,3 +41,23 @@ def test_a_factor_with_a_border_and_a_repeated_row(way):
     schur = band.toarray() * x[:-2] @ band.toarray().T + free * (1 + x[-2:] ** 2)[None] @ free.T + PROXIMAL * np.eye(M)
     expected = np.linalg.solve(np.block([[schur, free], [free.T, np.zeros((2, 2))]]), np.append(right, free_right))
     np.testing.assert_allclose(np.hstack(solve(offer.build()))[0], expected, rtol=1e-6, atol=1e-8)
+
+
+def test_rows_whose_diagonal_cancels_do_not_raise_the_shift():
+    """As with no interior: X nearly vanishes on some vectors, and the rows that say so are lost in round-off."""
+    n, count, rng = 100, 50, np.random.default_rng(0)
+    vectors = scipy.linalg.block_diag(*rng.standard_normal((count, 1, n // count)))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    rows = [*map(np.diag, np.eye(n)), *(np.outer(v, v) for v in vectors)]
+    problem = Problem(np.eye(n), scipy.sparse.csr_array(np.reshape(rows, (-1, n * n))), np.ones(n + count))
+    geometry, space, face = problem._structure.geometry, problem._structure.space, vectors.T @ vectors
+    X, S = (jnp.ravel(np.eye(n) + (size - 1) * face) for size in (1e-9, 1e9))
+
+    @jax.jit
+    @usual_promotion()
+    def shift(plan):
+        metrics, zero = space.metrics(space.frame(X, S, jnp.ones(())), None), jnp.zeros(())
+        A = geometry.bind(problem._values).A
+        return plan.bind(A, space).factor(metrics, Shift(zero, zero), jnp.array(False)).shift
+
+    assert shift(offer_dense(space, geometry.pattern, n + count).build()) < 1e-13
