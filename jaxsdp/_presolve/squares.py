@@ -141,7 +141,7 @@ def _fixed_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numer
     roots = xp.sqrt(xp.where(values > _ROUND_OFFS * n * np.finfo(matrix.dtype).eps * largest, values, 0))
     factor = roots[:, None] * rows
     if is_symmetric:
-        factor = rows.T @ factor if xp is np else matmul(rows.T, factor)
+        factor = rows.T @ factor if xp is np else matmul(rows.T, factor)  # type: ignore[arg-type]
     return xp.where(values[0] >= -_INDEFINITE * largest, factor * sizes, np.nan).ravel()
 
 
