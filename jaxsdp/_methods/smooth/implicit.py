@@ -51,9 +51,17 @@ def _linearise(
     system = system._replace(curvature=partial(objective.product, Z.y))
 
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
-        start = newton.Direction(-space.weigh(system.metrics, dual), 0 * Z.y, 0 * Z.X)
-        floor = epsilon(tau) ** _FORCING_POWER * (norm(primal) + norm(dual))
-        dX, dy, _ = newton.refine(system, start, primal, dual[system.normal.border], floor, _CG_LIMIT)[0]
+        floor, border = epsilon(tau) ** _FORCING_POWER * (norm(primal) + norm(dual)), system.normal.border
+
+        def turn(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            dX, dy = found
+            left, free = primal - system.curvature(dy), (dual - data.A.adjoint(dy))[border]
+            step = newton.refine(system, newton.Direction(dX, 0 * dy, 0 * dX), left, free, floor, _CG_LIMIT)[0]
+            return step.dX, dy + step.dy
+
+        # CG refines only the first equation. A second turn removes what the factor leaves of the free variables'.
+        start = -space.weigh(system.metrics, dual), 0 * Z.y
+        dX, dy = repeat(1 + (border.stop > border.start), turn, start, like=(primal, dual, system.metrics))
         return Variables(dX, dy, space.without_free(dual - data.A.adjoint(dy)))
 
     return system, solve
