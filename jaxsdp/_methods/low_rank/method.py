@@ -83,6 +83,8 @@ class LowRank(Steps):
     def end(self, task: Task, state: State) -> Ending[Iterate]:
         (point, control), best = state[:2], state.best
         is_better = (best.distances.error < _SMALLER_ERROR * point.distances.error) & ~point.detail.is_full
+        if self.pinned:  # an error past 1 says nothing, and the last point is feasible and has the lowest cost
+            is_better &= best.distances.error < 1
         last = loop.as_best(point, task.goal.tol)
         best, work = select(is_better, best, last), control.detail.work
         ending = Ending.of(
