@@ -2,6 +2,7 @@
 
 Each row, each block and the cost are multiplied by up to 1e±12, or 1e±4 in float32. A bound that plays no part moves
 as far out, and so does the cost of a variable that is zero. The answer and its derivative are known from NumPy.
+The method "minimize" stands for that function's own models, in which the start and each variable's unit change.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from experiments import minimize_units
 from jaxsdp import Problem, Status, solve
 
 METHODS = "auto", "factored", "splitting", "low_rank", "paper"
@@ -180,16 +182,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--dtype", default="float64", choices=list(_ORDERS))
     parser.add_argument("--jit", action="store_true")
-    parser.add_argument("methods", nargs="*", default=METHODS)
+    parser.add_argument("methods", nargs="*", default=(*METHODS, "minimize"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     has_lied = False
     for method in options.methods:
-        for family in FAMILIES:
-            for change in CHANGES:
-                verdicts = [
-                    verdict(family, change, seed, method, options.dtype, options.jit) for seed in range(options.seeds)
-                ]
+        families, changes, judge = FAMILIES, CHANGES, partial(verdict, method=method, is_compiled=options.jit)
+        if method == "minimize":
+            families, changes, judge = minimize_units.FAMILIES, minimize_units.CHANGES, minimize_units.verdict
+        for family in families:
+            for change in changes:
+                verdicts = [judge(family, change, seed, dtype=options.dtype) for seed in range(options.seeds)]
                 false = [seed for seed, word in enumerate(verdicts) if word.isupper()]
                 has_lied |= bool(false)
                 print(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxsdp._backend.devices import device_of, on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.machine import device_memory
@@ -16,7 +17,7 @@ from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._errors import InputError
-from jaxsdp._presolve.chain import Inputs, ModelResult, Outputs
+from jaxsdp._presolve.chain import Inputs, ModelResult
 from jaxsdp._presolve.model import Model
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._run import driver
@@ -39,6 +40,7 @@ def solve(
     time_limit: float | None = None,
     rank: int | None = None,
     dtype: DTypeLike | None = None,
+    inline: bool = True,
 ) -> Solution:
     """Solve a problem and its dual. The result is differentiable in the problem's values and in `smoothing`.
 
@@ -56,6 +58,8 @@ def solve(
             under `jit` or `vmap`.
         rank: The most columns of R in the low-rank method. Without it a plain call takes as many as it needs.
         dtype: The working precision, "float32" or "float64", whatever JAX's mode. Results have the problem's type.
+        inline: Whether the solver becomes part of a caller's `jit`. If not, that runs jaxsdp's stored programs through
+            a callback, so an edit elsewhere never compiles the solver again.
 
     Returns:
         The best point seen or a certificate, with a status that says which.
@@ -65,8 +69,9 @@ def solve(
     """
     refuse_if_forked()
     given = np.dtype(require_problem(problem)[1].b.dtype)
-    options = check_options(given, tol, max_steps, method, smoothing, verbose, time_limit, rank, dtype)
-    solution = solve_checked(problem, options, warm_start)
+    options = check_options(given, tol, max_steps, method, smoothing, verbose, time_limit, rank, dtype, inline)
+    with on_device_of(problem._values):
+        solution = solve_checked(problem, options, warm_start)
     if options.write:
         options.write(solution.message)
     return solution
@@ -96,8 +101,8 @@ def solve_checked(problem: Problem, options: Options, warm_start: Solution | Non
     warm = read_warm_start(warm_start, structure, values.b.dtype)
     plan = plan_problem(structure, _constants(values), problem._origin, options, Kind.of(request, warm))
     answer = driver.run(plan, request, warm, options)
-    warn_if_rough(answer.Z, answer.status, answer.centered)
-    return Solution.of(structure, beside(answer, values), options)
+    warn_of_derivatives(answer.Z, answer.status, answer.centered)
+    return Solution.of(structure, placed_with(answer, values), options)
 
 
 def solve_model(
@@ -105,12 +110,11 @@ def solve_model(
     parameters: Numeric,
     options: Options,
     warm: Warm | None,
-    outputs: Outputs | None = None,
     members: int = 1,
 ) -> Answer[ModelResult]:
     request = Request(Inputs(parameters), options.tol, options.smoothing)
-    kind = Kind.of(request, warm, members)
-    plan = plan_model(lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), outputs, options, kind)
+    kind = Kind.of(request, warm, members, options.inline)
+    plan = plan_model(lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), options, kind)
     return driver.run(plan, request, warm, options)
 
 
@@ -122,25 +126,24 @@ def _constants(values: Values) -> Values:
     )
 
 
-def beside(results: T, data: object) -> T:
+def placed_with(results: T, data: object) -> T:
     """A plain call's results as JAX's arrays, on the device that its data is committed to."""
     if is_traced(results):
         return results
-    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array) and not is_traced(leaf)]
-    device = next(
-        (next(iter(array.devices())) for array in arrays if array.committed and len(array.devices()) == 1), None
-    )
+    device = device_of(data)
     is_placed = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results))
     return results if is_placed and device is None else jax.device_put(results, device)
 
 
-def warn_if_rough(results: object, status: Numeric, centered: Numeric) -> None:
-    """If a derivative of the results is being taken, and it is known that a solved point is not centered."""
-    if (
-        is_traced(results)
-        and not is_traced((status, centered))
-        and (is_solved(on_host(status)) & ~on_host(centered)).any()
-    ):
+def warn_of_derivatives(results: object, status: Numeric, centered: Numeric) -> None:
+    """If a derivative of the results is being taken, and it is known that a solve has failed or is not centered."""
+    if not is_traced(results) or is_traced((status, centered)):
+        return
+    status, centered = on_host((status, centered))
+    if len(failed := np.unique(status[~is_solved(status)])):
+        names = " and ".join(Status(code).name for code in failed)
+        warnings.warn(f"jaxsdp's solve ended as {names}, so its derivatives are zero.", RuntimeWarning, stacklevel=4)
+    if (is_solved(status) & ~centered).any():
         warnings.warn(
             "jaxsdp could not center this solution, so its derivatives may be rough. It may lie at a kink. Derivatives "
             "of the optimal value are not affected, and smoothing=1e-4 gives smooth ones for the rest.",

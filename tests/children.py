@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from jaxsdp._backend.executables import _quick_options
+from jaxsdp._backend.executables import quick_options
+from jaxsdp._backend.routines import Effort
 
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 300
@@ -55,5 +56,5 @@ def run(*arguments, **environment):
 @cache
 def quick_xla():
     """The XLA options of plain calls, for a test of an example's text. Tests of `jit` itself keep the defaults."""
-    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in _quick_options().items())
+    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options(Effort.LEAST).items())
     return {"XLA_FLAGS": flags}

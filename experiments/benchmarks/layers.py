@@ -55,7 +55,7 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
     if solver.startswith("jaxsdp"):
         from jaxsdp.cvxpy import CvxpyLayer
 
-        layer = CvxpyLayer(model, parameters, variables)
+        layer = CvxpyLayer(model, parameters, variables, solver_args={"inline": "inline" not in solver})
     elif solver == "minimize":
         layer = jax.vmap(layer_models.WITH_MINIMIZE[build])
     else:
@@ -103,7 +103,7 @@ def main() -> None:
     asked = {name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)}
     print(measure.machine())
     measure.header("Layer", "Solver", "First s", "Warm s", "Gradient error")
-    ratios = {way: {} for way in ("jaxsdp", "jaxsdp under jit")[: 1 + options.jit]}
+    ratios = {way: {} for way in ("jaxsdp", "jaxsdp under jit", "jaxsdp with inline=False")[: 1 + 2 * options.jit]}
     for build in (build for build in layer_models.LAYERS if build.__name__ in asked or not asked):
         name, arguments = build.__name__, asked.get(build.__name__, ())
         (losses, slopes), times = reference(build, arguments), {}

@@ -1,93 +1,124 @@
-"""The whole wait in a fresh process, with imports left out: with an empty cache, and with a filled one."""
+"""Processor time to a first result in a fresh process with nothing stored, imports left out, and then the warm time."""
 
 import argparse
 import sys
 import tempfile
+import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import jax
 import numpy as np
 
-from experiments import layer_models, models
 from experiments.benchmarks import measure
 
-
-def small_models(seed: int) -> list[cp.Problem]:
-    """Five of each of six kinds, with orders from 2 to 8."""
-    rng, found = np.random.default_rng(seed), []
-    for n in rng.permutation(np.arange(2, 9))[:5].tolist():
-        x, X, M, c = cp.Variable(n), cp.Variable((n, n), PSD=True), rng.standard_normal((n, n)), rng.standard_normal(n)
-        stable = M - (np.linalg.norm(M) + 1) * np.eye(n)
-        found += [
-            cp.Problem(cp.Minimize(c @ x), [M @ x <= 1, cp.abs(x) <= 2]),
-            cp.Problem(cp.Minimize(cp.sum_squares(M @ x - c) + cp.norm1(x))),
-            cp.Problem(cp.Minimize(cp.norm(M @ x - c)), [x >= 0, cp.sum(x) == 1]),
-            cp.Problem(cp.Minimize(cp.trace(X)), [stable.T @ X + X @ stable << -np.eye(n)]),
-            cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [cp.diag(X) == 1]),
-            cp.Problem(cp.Minimize(cp.log_sum_exp(M @ x) + c @ x), [cp.norm(x) <= 1]),
-        ]
-    return found
+# jaxsdp is imported inside the functions, since a process may have to take it from another checkout.
+Work = Callable[[], Callable[[], Any]]
 
 
-def solve_all(problems: list[cp.Problem], package: Any) -> float:
-    seconds = measure.once(lambda: [problem.solve(solver=package.JaxSDP()) for problem in problems])[1]
-    assert all(problem.status == cp.OPTIMAL for problem in problems)
-    return seconds
+def graphical_model() -> Callable[[], Any]:
+    from jaxsdp import Symmetric, minimize, psd, spectral, zero
+
+    S = np.array([[2.0, 1], [1, 3]])
+    return lambda: (
+        minimize(
+            lambda X: jax.numpy.vdot(S, X) - spectral.log_det(X),
+            Symmetric(np.eye(2)),
+            lambda X: [psd(X), zero(X[0, 1])],
+        ).x
+    )
 
 
-def one_model(package: Any, seed: int) -> float:
-    return solve_all([models.nearest_correlation(seed=seed)], package)
+def cvxpy_model() -> Callable[[], Any]:
+    from experiments import models
+    from jaxsdp.cvxpy import JaxSDP
+
+    return partial(models.nearest_correlation().solve, solver=JaxSDP())
 
 
-def thirty_small_models(package: Any, seed: int) -> float:
-    return solve_all(small_models(seed), package)
+def layer_gradient(name: str, transform: Callable = jax.jit, edit: int = 0, **options: Any) -> Callable[[], Any]:
+    """`edit` changes the program around the layer."""
+    from experiments import layer_models
+    from jaxsdp.cvxpy import CvxpyLayer
+
+    model, parameters, variables, values = getattr(layer_models, name)()
+    layer = CvxpyLayer(model, parameters, variables, solver_args=options)
+    return partial(transform(jax.grad(lambda values: (layer(*values)[0] ** (2 + edit)).sum())), values)
 
 
-def a_layers_gradient(package: Any, seed: int, transform: Any = lambda function: function) -> float:
-    model, parameters, variables, values = layer_models.correlation_projection(seed=seed)
+def small_layer(objective: str) -> Callable[[], Any]:
+    import cvxpy as cp
 
-    def first_gradient() -> Any:
-        layer = package.CvxpyLayer(model, parameters, variables)
-        return transform(jax.grad(lambda values: (layer(*values)[0] ** 2).sum()))(values)
+    from jaxsdp.cvxpy import CvxpyLayer
 
-    return measure.once(first_gradient)[1]
-
-
-def the_same_under_jit(package: Any, seed: int) -> float:
-    return a_layers_gradient(package, seed, jax.jit)
-
-
-def a_loop_of_2000_solves(package: Any, seed: int) -> float:
-    """Each after the first starts warm."""
-    return solve_all(small_models(0)[3:4] * 2000, package)
+    x, b, weight = cp.Variable(8), cp.Parameter(12), cp.Parameter(nonneg=True)
+    miss = (rng := np.random.default_rng(0)).standard_normal((12, 8)) @ x - b
+    cost = cp.norm(miss) if objective == "norm" else cp.sum_squares(miss)
+    model = cp.Problem(
+        cp.Minimize(cost + (weight if objective == "weight" else 0.1) * cp.norm1(x) * (objective != "norm")), [x >= -1]
+    )
+    parameters = [b, weight][: len(model.parameters())]
+    layer, values = CvxpyLayer(model, parameters, [x]), [rng.random((32, *each.shape)) for each in parameters]
+    return partial(jax.jit(jax.grad(lambda values: (layer(*values)[0] ** 2).sum())), values)
 
 
-WORK = one_model, a_layers_gradient, thirty_small_models, the_same_under_jit, a_loop_of_2000_solves
+def gibbs_states() -> Callable[[], Any]:
+    from experiments import smooth_models
+    from jaxsdp import minimize
+
+    model = smooth_models.gibbs_state(6)
+    solve = jax.vmap(lambda data: minimize(lambda x: model.objective(x, data), model.x0, model.constraints).x)
+    gradient = jax.jit(jax.grad(lambda batch: (solve(batch) ** 2).real.sum()))
+    return partial(gradient, np.stack([model.data * k for k in np.linspace(1, 2, 32)]))
 
 
-def run(work: Any, seed: int, checkout: str | None) -> float:
+def _as_it_is(function: Callable) -> Callable:
+    return function
+
+
+def all_work() -> dict[str, Work]:
+    from experiments import layer_models
+
+    return {
+        "minimize": graphical_model,
+        "cvxpy": cvxpy_model,
+        "plain_gradient": partial(layer_gradient, "correlation_projection", _as_it_is),
+        **{build.__name__: partial(layer_gradient, build.__name__) for build in layer_models.LAYERS},
+        "gibbs_states": gibbs_states,
+        **{f"lasso_with_{kind}": partial(small_layer, kind) for kind in ("neither", "weight", "norm")},
+        "inline_false": partial(layer_gradient, "correlation_projection", inline=False),
+        "edited": partial(layer_gradient, "correlation_projection", edit=1, inline=False),
+    }
+
+
+def run(name: str, checkout: str | None) -> tuple[float, float]:
     sys.path[:0] = [checkout] if checkout else []
-    import jaxsdp.cvxpy
+    import jaxsdp.cvxpy  # noqa: F401
 
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
-    return work(jaxsdp.cvxpy, seed)
+    work, started = all_work()[name], time.process_time()
+    measure.once(function := work())
+    return time.process_time() - started, measure.fastest(function)[1]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--beside", help="a checkout of another version of jaxsdp, to run with an empty cache")
+    parser.add_argument("names", nargs="*", help='"edited" finds what "inline_false" has stored')
+    parser.add_argument("--beside", help="a checkout of another version of jaxsdp")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header("Work", "Empty cache s", "Second process s", *["Beside s"] * bool(options.beside))
-    for work in (work for work in WORK if work.__name__ in options.names or not options.names):
-        with tempfile.TemporaryDirectory() as cache:
-            times = [measure.in_fresh_process(run, work, seed, None, cache=cache) for seed in (0, 1)]
-        times += [measure.in_fresh_process(run, work, 0, options.beside)] if options.beside else []
-        measure.row(work.__name__.replace("_", " ").capitalize(), *(f"{seconds:.1f}" for seconds in times))
+    measure.header("Work", "First s", "Warm s", *["Beside: first s", "Warm s", "Ratio"] * bool(options.beside))
+    with tempfile.TemporaryDirectory() as kept:
+        for name in options.names or all_work():
+            is_callback = name in ("inline_false", "edited")
+            first, warm = measure.in_fresh_process(run, name, None, cache=kept * is_callback)
+            cells = [f"{first:.1f}", f"{warm:.4f}"]
+            if other := options.beside and measure.in_fresh_process(run, name, options.beside):
+                cells += [f"{other[0]:.1f}", f"{other[1]:.4f}", f"{first / other[0]:.2f}"]
+            measure.row(name, *cells)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
 A call is a primitive. Its rules derive the description of another routine, and trace nothing.
 """
 
+import enum
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -15,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsdp._backend import pieces
+from jaxsdp._backend.devices import callback_device, current_device, on_device_of
 from jaxsdp._backend.executables import Executable, executable, is_inside_routine
 from jaxsdp._backend.routines import (
     Batched,
@@ -27,9 +30,29 @@ from jaxsdp._backend.routines import (
     stand_ins,
     with_chosen,
 )
-from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion, vary_together
+from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion, vary_together, without_derivatives
+from jaxsdp._errors import InputError
 
 T = TypeVar("T")
+
+
+class Mode(enum.Enum):
+    """What kind of call this is."""
+
+    PLAIN = enum.auto()
+    DIFFERENTIATED = enum.auto()  # its values are known
+    BATCHED = enum.auto()  # Python still learns whether any member needs an attempt
+    COMPILED = enum.auto()  # it becomes one program with the control flow around it
+
+    @property
+    def knows_values(self) -> bool:
+        return self in (Mode.PLAIN, Mode.DIFFERENTIATED)
+
+
+def mode_of(*arguments: object) -> Mode:
+    if is_enclosed(without_derivatives(arguments)):
+        return Mode.COMPILED if is_compiled_whole(arguments) else Mode.BATCHED
+    return Mode.DIFFERENTIATED if is_traced(arguments) else Mode.PLAIN
 
 
 def is_under_jit() -> bool:
@@ -48,11 +71,13 @@ def is_compiled_whole(arguments: object) -> bool:
 
 
 def _needs_jit(arrays: Sequence[object]) -> bool:
-    """Stored programs know of no mesh, no other device and none of JAX's aids to debugging."""
+    """Stored programs know of no mesh, and of none of JAX's aids to debugging."""
+    return jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"] or _is_on_mesh(arrays)
+
+
+def _is_on_mesh(arrays: Sequence[object]) -> bool:
     kinds = [jax.typeof(array) for array in arrays if isinstance(array, jax.core.Tracer)]
-    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
-    settings = (getattr(jax.config, name) for name in ("jax_debug_nans", "jax_debug_infs", "jax_default_device"))
-    return any(settings) or not all(mesh.empty for mesh in meshes)
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)))
 
 
 def find(function: Callable[..., object], static: tuple, *arguments: object) -> Executable:
@@ -67,13 +92,33 @@ def outline_of(found: Executable) -> Any:
     return jax.tree.unflatten(tree, stand_ins(kinds))
 
 
-def call(function: Callable[..., T], static: tuple, *arguments: object, is_wide: bool = False) -> T:
+def call(
+    function: Callable[..., T], static: tuple, *arguments: object, is_wide: bool = False, inline: bool = True
+) -> T:
     """`function(*static, *arguments)`. The static part must be hashable, and to be stored it must pickle.
 
     With `is_wide` it runs in 64-bit mode, whatever the caller's. Its arguments and results must be narrow.
+    Without `inline`, a caller's `jit` runs the stored program through a callback.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    routine = Call(function, static, tree, kinds_of(leaves), is_wide)
+    return _call(Call(function, static, tree, kinds_of(leaves), is_wide), leaves, inline)
+
+
+def drive(
+    function: Callable[..., T], static: tuple, sketch: tuple, *arguments: object, is_wide: bool, inline: bool
+) -> T:
+    """As `call`, for a function of calls that Python runs wherever it can. It has no derivatives.
+
+    With `sketch` as its static part, it has the same shapes.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    is_driven = not (inline and is_compiled_whole(leaves))
+    return _call(Call(function, static, tree, kinds_of(leaves), is_wide, sketch if is_driven else None), leaves, inline)
+
+
+def _call(routine: Call, leaves: list[Array], inline: bool) -> Any:
+    if not inline and _is_on_mesh(leaves):
+        raise InputError("inline=False cannot work on a mesh; leave it out there")
     with jax.disable_jit(False):  # the caller wants to step through their own code
         found = executable(routine)
         if _is_inlined(routine, leaves):
@@ -82,7 +127,8 @@ def call(function: Callable[..., T], static: tuple, *arguments: object, is_wide:
             return jax.tree.unflatten(notes.value, results)
         kinds, result_tree = found.outline
         if is_enclosed(leaves):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
-            results = _ROUTINE.bind(*(vary_together(leaves) if is_wide else leaves), routine=routine, results=kinds)
+            arrays = vary_together(leaves) if routine.is_wide else leaves
+            results = _ROUTINE.bind(*arrays, routine=routine, results=kinds, is_inline=inline)
         else:
             results = found(*leaves)
     return jax.tree.unflatten(result_tree, results)
@@ -93,48 +139,58 @@ def _is_inlined(routine: Routine, arrays: Sequence[object]) -> bool:
     return not routine.is_wide and (is_inside_routine() or _needs_jit(arrays))
 
 
-def _bind(routine: Routine, results: Kinds, arrays: Sequence[Array]) -> list[Array]:
+def _bind(routine: Routine, results: Kinds, arrays: Sequence[Array], inline: bool) -> list[Array]:
     if _is_inlined(routine, arrays):
         with usual_promotion(), on_mesh_of(arrays):
             return executable(routine).traceable(*arrays)[0]
-    return _ROUTINE.bind(*arrays, routine=routine, results=results)
+    return _ROUTINE.bind(*arrays, routine=routine, results=results, is_inline=inline)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Kinds) -> tuple[list, list]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Kinds, is_inline: bool
+) -> tuple[list, list]:
     moves = tuple(not isinstance(t, ad.Zero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents)
     values, is_inexact = (
-        _bind(routine, results, primals),
+        _bind(routine, results, primals, is_inline),
         tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results),
     )
     zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
     if not any(moves):
         return values, zeros
     arrays = [*primals, *compress(tangents, moves)]
-    changes = _bind(Tangent(routine, kinds_of(arrays), moves), tuple(compress(results, is_inexact)), arrays)
+    changes = _bind(Tangent(routine, kinds_of(arrays), moves), tuple(compress(results, is_inexact)), arrays, is_inline)
     return values, with_chosen(zeros, is_inexact, changes)
 
 
-def _transpose(cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Kinds) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Kinds, is_inline: bool
+) -> list[Array | None]:
     is_linear = tuple(map(ad.is_undefined_primal, arguments))
     is_used, nothing = tuple(not isinstance(part, ad.Zero) for part in cotangents), [None] * len(arguments)
     if not any(is_used):
         return list(nothing)
     arrays = [*(a for a in arguments if not ad.is_undefined_primal(a)), *compress(cotangents, is_used)]
     transposed = Transposed(routine, kinds_of(arrays), is_linear, is_used)
-    return with_chosen(nothing, is_linear, _bind(transposed, tuple(compress(routine.kinds, is_linear)), arrays))
+    return with_chosen(
+        nothing, is_linear, _bind(transposed, tuple(compress(routine.kinds, is_linear)), arrays, is_inline)
+    )
 
 
 def _batch(
-    _: object, arrays: Sequence[Array], axes: Sequence[int | None], routine: Routine, results: Kinds
+    _: object, arrays: Sequence[Array], axes: Sequence[int | None], routine: Routine, results: Kinds, is_inline: bool
 ) -> tuple[list, list]:
     if all(axis is None for axis in axes):
-        return _bind(routine, results, arrays), [None] * len(results)
+        return _bind(routine, results, arrays, is_inline), [None] * len(results)
     batched = Batched(routine, kinds_of(arrays), tuple(axes))
-    kinds, has_axis = executable(batched).outline if is_compiled_whole(arrays) else pieces.batch_outline(batched)
-    return _bind(batched, kinds, arrays), [0 if flag else None for flag in has_axis]
+    kinds, has_axis = (
+        executable(batched).outline if is_inline and is_compiled_whole(arrays) else pieces.batch_outline(batched)
+    )
+    return _bind(batched, kinds, arrays, is_inline), [0 if flag else None for flag in has_axis]
 
 
-def _abstract(*arguments: jax.core.ShapedArray, routine: Routine, results: Kinds) -> list[jax.core.ShapedArray]:
+def _abstract(
+    *arguments: jax.core.ShapedArray, routine: Routine, results: Kinds, is_inline: bool
+) -> list[jax.core.ShapedArray]:
     """Under `shard_map` the results vary over the devices as the arguments do."""
     like = max(arguments, key=lambda kind: len(kind.manual_axis_type.varying))
     if not like.manual_axis_type.varying:
@@ -145,19 +201,42 @@ def _abstract(*arguments: jax.core.ShapedArray, routine: Routine, results: Kinds
     ]
 
 
-def _lower(context: mlir.LoweringRuleContext, *arrays: object, routine: Routine, results: Kinds) -> Sequence:
+def _lower(
+    context: mlir.LoweringRuleContext, *arrays: object, routine: Routine, results: Kinds, is_inline: bool
+) -> Sequence:
     module, found = context.module_context, executable(routine)
     is_usual = (
         tuple(module.platforms) == (jax.export.default_export_platform(),)
         and getattr(module.axis_context, "num_devices", 0) == 1
     )
+    if not is_inline:
+        if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1:
+            raise InputError("inline=False cannot work in an export or on several devices; leave it out there")
+        return mlir.lower_fun(partial(_through_callback, routine, results))(context, *arrays)
     with found.settings():
         return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
 
 
+def _through_callback(routine: Routine, results: Kinds, *arrays: Array) -> list[Array]:
+    is_wide, device = jax.config.values["jax_enable_x64"], current_device()
+
+    def run(*arrays: Array) -> list[np.ndarray]:
+        # JAX's settings belong to a thread, and this one is XLA's.
+        own = callback_device() if device.platform == "cpu" else device
+        with jax.enable_x64(is_wide), jax.default_device(own), jax.core.eval_context():
+            return list(map(np.asarray, pieces.run(routine, list(map(np.asarray, arrays)), results)))  # type: ignore[arg-type]
+
+    return jax.pure_callback(run, stand_ins(results), *arrays)
+
+
+def _run(*arrays: Array, routine: Routine, results: Kinds, is_inline: bool) -> list[Array]:
+    with on_device_of(arrays):
+        return pieces.run(routine, arrays, results)
+
+
 _ROUTINE = Primitive("jaxsdp_routine")
 _ROUTINE.multiple_results = True
-_ROUTINE.def_impl(lambda *arrays, routine, results: pieces.run(routine, arrays))
+_ROUTINE.def_impl(_run)
 _ROUTINE.def_abstract_eval(_abstract)
 ad.primitive_jvps[_ROUTINE], ad.primitive_transposes[_ROUTINE] = _jvp, _transpose
 batching.fancy_primitive_batchers[_ROUTINE] = _batch

@@ -7,7 +7,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from importlib import import_module
 from typing import Any
 
@@ -17,18 +18,17 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend import store
+from jaxsdp._backend.devices import current_device, is_on
+from jaxsdp._backend.hints import announced
+from jaxsdp._backend.kernels import share_kernels, with_shared_kernels
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend.precision import in_64_bits
-from jaxsdp._backend.routines import Call, Flat, Notes, Outline, Routine, kinds_of, stand_ins
+from jaxsdp._backend.routines import Batched, Call, Effort, Flat, Notes, Outline, Routine, kinds_of, stand_ins
 from jaxsdp._backend.tracing import usual_promotion
 
-# The loop has hundreds of tiny kernels. With XLA's plain emitter, one kernel for each sum and fewer LLVM passes, they
-# compile in less than half the time and run as fast.
-_QUICK_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_backend_optimization_level": 1,
-}
+# A solve has hundreds of tiny kernels. With one kernel for each sum, and with XLA's plain emitter where it still has
+# one, they compile in less than half the time and run as fast.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 # Every kernel takes memory mappings. Linux allows a process 65,530, and past that LLVM aborts.
 _MOST_NEW_MAPPINGS = 10_000
@@ -37,7 +37,7 @@ _LEAST_PROGRAMS = 24  # kept whatever their mappings; a layer's gradient has ten
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
+def quick_options(effort: Effort) -> dict[str, Any]:
     """Those of the options that this jaxlib has. They were measured on the CPU alone."""
 
     def is_known(option: tuple[str, Any]) -> bool:
@@ -47,7 +47,10 @@ def _quick_options() -> dict[str, Any]:
             return False
         return True
 
-    return dict(filter(is_known, _QUICK_OPTIONS.items())) if jax.default_backend() == "cpu" else {}
+    if effort is Effort.MOST:
+        return {}
+    known = quick_options(Effort.LEAST) if effort else dict(filter(is_known, _QUICK_OPTIONS.items()))
+    return known | {"xla_backend_optimization_level": int(effort)}
 
 
 @cache
@@ -88,7 +91,7 @@ class Executable:
     """The forms of one routine. Each is made when it is first needed, and dropping this frees them all."""
 
     def __init__(self, routine: Routine) -> None:
-        self._routine = routine
+        self._routine, self._device, self._lock = routine, current_device(), threading.RLock()
         self._compiled: Callable[..., list[Array]] | None = None
         base = () if isinstance(routine, Call) else (executable(routine.base).traceable,)
 
@@ -125,14 +128,25 @@ class Executable:
 
     @cached_property
     def _outermost(self) -> jax.stages.Wrapped:
-        return self._jitted(compiler_options=None if self._routine.is_heavy else _quick_options())
+        return self._jitted(
+            compiler_options=quick_options(self._routine.effort) if self._device.platform == "cpu" else None
+        )
 
     @cached_property
     def outline(self) -> Outline:
         if self._name and (found := store.read(f"{self._name}.outline")):
             return found
-        with self.settings():
-            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._routine.kinds))
+        routine = self._routine
+        if routine.is_driven and isinstance(routine, Batched):
+            size = next(
+                shape[axis] for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None
+            )
+            kinds = executable(routine.base).outline.kinds
+            return Outline(tuple(((size, *shape), dtype) for shape, dtype in kinds), (True,) * len(kinds))
+        if isinstance(routine, Call) and routine.sketch is not None:
+            return executable(replace(routine, static=routine.sketch, sketch=None)).outline
+        with self._lock, self.settings():
+            results, notes = jax.eval_shape(self.traceable, *stand_ins(routine.kinds))
         outline = Outline(kinds_of(results), notes.value)
         if self._name:
             store.write(f"{self._name}.outline", outline)
@@ -140,25 +154,32 @@ class Executable:
 
     def exported(self) -> Callable[..., list[Array]]:
         """For a caller's `jit`. A stored module spares a later process the tracing, and hits JAX's cache."""
-        if not self._name:
-            return self.flat
-        if (module := store.read(f"{self._name}.module")) is None:
-            with self.settings():
-                module = jax.export.export(self._jitted())(*stand_ins(self._routine.kinds)).serialize()
-            store.write(f"{self._name}.module", module)
+        if (module := self._name and store.read(f"{self._name}.module")) is None:
+            try:
+                with self.settings():
+                    module = with_shared_kernels(jax.export.export(self._jitted())(*stand_ins(self._routine.kinds)))
+            except (ValueError, NotImplementedError):  # a caller's function has a callback, or an unlisted custom call
+                return self.flat
+            if self._name:
+                store.write(f"{self._name}.module", module)
         _load_lapack()
-        return jax.export.deserialize(module).call
+        return jax.export.deserialize(module).call  # type: ignore[arg-type]
 
     def __call__(self, *arrays: Array) -> list[Array]:
         with in_64_bits(self._routine.is_wide), jax.disable_jit(False):
-            if not all(map(is_on_default_device, arrays)):
+            if self._routine.is_driven:
+                with usual_promotion():
+                    return _driven(self._routine, *arrays)[0]
+            if not all(is_on(self._device, array) for array in arrays):
                 with self.settings():
                     return self._outermost(*arrays)
             return self.compiled()(*arrays)
 
     def compiled(self) -> Callable[..., list[Array]]:
-        if not self.load():
-            self.compile(self.lower())
+        with self._lock:
+            if not self.load():
+                with announced():
+                    self.compile(self.lower())
         assert self._compiled is not None
         return self._compiled
 
@@ -172,12 +193,17 @@ class Executable:
             _load_lapack()
             with suppress(Exception):  # the module is experimental, so it may be gone, or refuse in any way
                 serializer = import_module("jax.experimental.serialize_executable")
-                self._compiled = serializer.deserialize_and_load(*entry, execution_devices=jax.local_devices()[:1])
+                self._compiled = serializer.deserialize_and_load(
+                    *entry, backend=self._device.client, execution_devices=[self._device]
+                )
         return self.is_ready
 
     def lower(self) -> jax.stages.Lowered:
         with self.settings():
-            return self._outermost.lower(*stand_ins(self._routine.kinds))
+            lowered = self._outermost.lower(*stand_ins(self._routine.kinds))
+            if self._device.platform == "cpu":
+                share_kernels(lowered.compiler_ir())  # type: ignore[arg-type]
+        return lowered
 
     def compile(self, lowered: jax.stages.Lowered) -> None:
         with ExitStack() as settings:
@@ -194,13 +220,9 @@ class Executable:
                 store.write(f"{self._name}.program", serializer.serialize(self._compiled))
 
 
-@cache
-def _default_sharding() -> jax.sharding.Sharding:
-    return jax.device_put(np.float32(0), jax.local_devices()[0]).sharding
-
-
-def is_on_default_device(array: Array) -> bool:
-    return not hasattr(array, "sharding") or array.sharding == _default_sharding()
+def _driven(routine: Routine, *arrays: Array) -> tuple[list[Array], Notes]:
+    """Run it in Python, so that each of its own calls is a program."""
+    return routine.run(*arrays) if isinstance(routine, Call) else routine.run(partial(_driven, routine.base), *arrays)
 
 
 def prepare(executables: Sequence[Executable]) -> None:
@@ -209,7 +231,7 @@ def prepare(executables: Sequence[Executable]) -> None:
     If that fails, its call compiles again and raises the error where it belongs.
     """
     if missing := [each for each in executables if not each.load()]:
-        with ThreadPoolExecutor(len(missing)) as helpers:
+        with announced(), ThreadPoolExecutor(len(missing)) as helpers:
             for each in missing:
                 helpers.submit(each.compile, each.lower())
 
@@ -219,7 +241,7 @@ _LOCK = threading.RLock()
 
 
 def executable(routine: Routine) -> Executable:
-    key = routine, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    key = routine, current_device(), jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
     with _LOCK:
         if (found := _KEPT.get(key)) is None:
             _make_room()

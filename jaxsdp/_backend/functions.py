@@ -4,19 +4,25 @@ Functions with the same operations are equal, so a new closure of the same shape
 """
 
 import hashlib
+import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import NamedTuple, cast
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from jaxsdp._backend.precision import as_words, from_words, is_wide
 from jaxsdp._backend.tracing import Numeric, is_traced, note_batched
 
+CALLS = "jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2"  # by JAX's version
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 _CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
 
@@ -28,19 +34,29 @@ class Closure(NamedTuple):
 
 class Function:
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self._jaxpr, self._is_storable = jaxpr, True
-        self._digest = hashlib.sha256(repr(list(self._describe(jaxpr, is_outermost=True))).encode()).digest()
+        self._is_storable, self._constants = True, len(jaxpr.constvars)
+        self.jaxpr = _with_closure_as_arguments(jaxpr)  # it holds no constants, which may be tracers
+        description = list(self._describe(self.jaxpr))
+        if any(map(_has_callers_rule, _all_equations(jaxpr))):
+            description += self._describe_rules()
+        self._digest = hashlib.sha256(repr((self._constants, description)).encode()).digest()
 
     @staticmethod
     def trace(function: Callable[..., object], *like: jax.ShapeDtypeStruct) -> tuple["Function", Closure]:
-        closed = jax.make_jaxpr(function)(*like)
-        literals = [atom.val for eqn in closed.jaxpr.eqns for atom in eqn.invars if _is_lifted(atom)]
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(function)(*like)
+        literals = [atom.val for eqn in closed.jaxpr.eqns for atom in eqn.invars if _is_lifted(atom)]  # type: ignore[union-attr]
         arrays = [_as_array(part) for part in closed.consts]
         return Function(closed.jaxpr), Closure(arrays, list(map(np.asarray, literals)))
 
+    def inputs(self, closure: Closure, *arguments: Array) -> list[Array]:
+        """Of `jaxpr`."""
+        given = (*closure.arrays, *lax.stop_gradient(closure.literals), *arguments)
+        return list(map(_restored, given, map(kind_of, self.jaxpr.invars)))
+
     def __call__(self, closure: Closure, *arguments: Array) -> list[Array]:
-        jaxpr, given = self._lifted, (*closure.arrays, *lax.stop_gradient(closure.literals), *arguments)
-        return jax.core.eval_jaxpr(jaxpr, [], *map(_restored, given, map(kind_of, jaxpr.invars)))
+        with jax.default_matmul_precision("highest"):  # for the rules of derivatives, which are traced now
+            return jax.core.eval_jaxpr(self.jaxpr, [], *self.inputs(closure, *arguments))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self._digest == other._digest
@@ -57,55 +73,68 @@ class Function:
     @property
     def holds_indices(self) -> list[bool]:
         """For each array of the closure, whether it is of integers or flags."""
-        return [getattr(kind_of(var).dtype, "kind", "") in ("i", "u", "b") for var in self._jaxpr.constvars]
+        return [
+            getattr(kind_of(var).dtype, "kind", "") in ("i", "u", "b") for var in self.jaxpr.invars[: self._constants]
+        ]
 
     @cached_property
     def largest_array(self) -> int:
         """The entries of the largest intermediate result."""
-        shapes = (getattr(var.aval, "shape", ()) for eqn in _all_equations(self._jaxpr) for var in eqn.outvars)
+        shapes = (getattr(var.aval, "shape", ()) for eqn in _all_equations(self.jaxpr) for var in eqn.outvars)
         return max((int(np.prod(shape)) for shape in shapes), default=1)
 
     @cached_property
     def calls_lapack(self) -> bool:
-        return any(eqn.primitive.name in _LAPACK for eqn in _all_equations(self._jaxpr))
+        return any(eqn.primitive.name in _LAPACK for eqn in _all_equations(self.jaxpr))
 
     @cached_property
     def has_custom_vjp(self) -> bool:
         """Then it has no forward derivative."""
-        return any(eqn.primitive.name == "custom_vjp_call" for eqn in _all_equations(self._jaxpr))
+        return any(eqn.primitive.name == "custom_vjp_call" for eqn in _all_equations(self.jaxpr))
 
-    @cached_property
-    def _lifted(self) -> Jaxpr:
-        """With the closure as its first arguments."""
-        literals: list[Var] = []
+    def sources(self, names: set[str]) -> tuple[str, ...]:
+        """Where the caller wrote the operations of these names."""
 
-        def lift(atom: Var | Literal) -> Var | Literal:
-            literals.extend([Var(atom.aval)] * _is_lifted(atom))
-            return literals[-1] if _is_lifted(atom) else atom
+        def walk(jaxpr: Jaxpr | ClosedJaxpr, outer: Callable[[], str]) -> Iterator[str]:
+            for eqn in jaxpr.eqns:
+                source = partial(lambda eqn: source_of(eqn, jaxpr, outer()), eqn)
+                if eqn.primitive.name in names:
+                    yield source()
+                for inner in inner_jaxprs(eqn):
+                    yield from walk(inner, source)
 
-        old = self._jaxpr
-        eqns = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in old.eqns]
-        invars = [*old.constvars, *literals, *old.invars]
-        return old.replace(constvars=[], invars=invars, eqns=eqns)
+        return tuple(walk(self.jaxpr, str))
 
-    def _describe(self, jaxpr: Jaxpr, is_outermost: bool = False) -> Iterator[object]:
+    def _describe_rules(self) -> list[object]:
+        """The caller's own rules are traced only by a derivative. Those of theirs are traced by a second one."""
+
+        def total(function: Callable[..., Sequence[Array]], *arrays: Array) -> Array:
+            return sum(part.real.astype(np.float32).sum() for part in function(*arrays) if part.dtype.kind in "fc")  # type: ignore[return-value]
+
+        kinds = list(map(kind_of, self.jaxpr.invars))
+        inexact = tuple(k for k, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact))
+        slopes = jax.grad(partial(total, partial(jax.core.eval_jaxpr, self.jaxpr, [])), inexact)
+        try:
+            return [self._parameter(jax.make_jaxpr(jax.grad(partial(total, slopes), inexact))(*kinds))]
+        except Exception:  # the solve may need less of them, and raises the same if it does not
+            return [self._parameter(object())]
+
+    def _describe(self, jaxpr: Jaxpr) -> Iterator[object]:
         numbers = {var: k for k, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         yield [(getattr(var.aval, "shape", ()), str(getattr(var.aval, "dtype", ""))) for var in numbers]
 
-        def name(atom: Var | Literal, may_lift: bool) -> object:
-            if not isinstance(atom, Literal):
-                return numbers[atom]
-            return atom.aval.str_short() if may_lift and _is_lifted(atom) else self._parameter(np.asarray(atom.val))
+        def name(atom: Var | Literal) -> object:
+            return self._parameter(np.asarray(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
         for eqn in jaxpr.eqns:
             parameters = eqn.params
             if eqn.primitive.name in _CUSTOM_RULES:
-                # The function determines its rule, unless the rule holds arrays of its own that go out of date.
+                # A rule may hold arrays of its own, which go out of date.
                 parameters = {key: parameters[key] for key in ("call_jaxpr", "num_consts")}
                 parameters |= {"rules": object()} if parameters["num_consts"] else {}
-            yield eqn.primitive.name, [name(atom, is_outermost) for atom in eqn.invars], self._parameter(parameters)
+            yield eqn.primitive.name, list(map(name, eqn.invars)), self._parameter(parameters)
             numbers |= {var: len(numbers) + k for k, var in enumerate(eqn.outvars)}
-        yield [name(atom, False) for atom in jaxpr.outvars]
+        yield list(map(name, jaxpr.outvars))
 
     def _parameter(self, value: object) -> object:
         if isinstance(value, ClosedJaxpr):
@@ -122,6 +151,45 @@ class Function:
             self._held = *getattr(self, "_held", ()), value  # so that no other object gets its address
             return id(value)
         return text
+
+
+def _with_closure_as_arguments(jaxpr: Jaxpr) -> Jaxpr:
+    literals: list[Var] = []
+
+    def lift(atom: Var | Literal) -> Var | Literal:
+        literals.extend([Var(atom.aval)] * _is_lifted(atom))
+        return literals[-1] if _is_lifted(atom) else atom
+
+    eqns = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in jaxpr.eqns]
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *literals, *jaxpr.invars], eqns=eqns)
+
+
+def _is_libraries(debug_info: Any) -> bool:
+    """Whether a function is JAX's or ours. The name of a stored program has the versions of both."""
+    return (getattr(debug_info, "func_filename", None) or "").startswith(_LIBRARIES)
+
+
+def _has_callers_rule(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name not in _CUSTOM_RULES:
+        return False
+    rule = eqn.params.get("jvp_jaxpr_fun") or eqn.params.get("bwd")
+    parts = rule, getattr(inner := inner_jaxprs(eqn)[0], "jaxpr", inner)
+    return not all(_is_libraries(getattr(part, "debug_info", None)) for part in parts)
+
+
+def source_of(eqn: JaxprEqn, jaxpr: Jaxpr | ClosedJaxpr, outer: str) -> str:
+    """The caller's file and line. A library's jaxpr knows only its first caller, so there it is the call's."""
+    is_libraries = outer and _is_libraries(getattr(jaxpr, "jaxpr", jaxpr).debug_info)
+    return outer if is_libraries else source_info_util.summarize(eqn.source_info) or outer
+
+
+def apply(eqn: JaxprEqn, inputs: Sequence[object], **changes: object) -> list[Any]:
+    """Run one operation."""
+    with jax.default_matmul_precision("highest"):
+        found = eqn.primitive.get_bind_params(eqn.params | changes)
+        subfunctions, parameters = found if isinstance(found, tuple) else ((), found)
+        results = eqn.primitive.bind(*subfunctions, *inputs, **parameters)
+    return list(results) if eqn.primitive.multiple_results else [results]
 
 
 def _as_array(constant: object) -> Numeric:
@@ -149,20 +217,13 @@ def _all_equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
 
 def narrowed(closure: Closure) -> Closure:
     """With each 64-bit number as two words, so that it can pass through a program that JAX holds to 32 bits."""
-
-    def narrow(array: Numeric) -> Numeric:
-        if array.dtype not in (np.float64, np.int64, np.uint64, np.complex128):
-            return array
-        return np.ascontiguousarray(array).view(np.uint32).reshape(*array.shape, -1, 2)
-
-    return jax.tree.map(narrow, closure)
+    return jax.tree.map(lambda array: as_words(array) if is_wide(array) else array, closure)
 
 
 def _restored(array: Numeric, kind: jax.core.ShapedArray) -> Array:
     if array.ndim == kind.ndim:
         return array if array.dtype == kind.dtype else lax.convert_element_type(array, kind.dtype)  # type: ignore[return-value]
-    parts = lax.bitcast_convert_type(array, np.zeros((), kind.dtype).real.dtype)
-    return lax.complex(parts[..., 0], parts[..., 1]) if parts.shape[-1] == 2 else parts[..., 0]
+    return from_words(array, kind.dtype)
 
 
 def curved_results(function: Callable[[Array], Sequence[Array]], like: Array) -> list[bool]:

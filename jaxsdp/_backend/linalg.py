@@ -24,7 +24,7 @@ _einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
 
 # The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
-_SHIFT_FLOOR = 1e-3
+SHIFT_FLOOR = 1e-3
 _SHIFT_GROWTH = 30.0  # after a failure, so that three span the usual range
 _SHORT_AXIS = 160  # entries, from which the library's sum is the faster one
 _LARGE_ORDER = 1000  # of a matrix that does not fit in the cache
@@ -161,10 +161,12 @@ def _gram_factor(rows: Array) -> Array:
     return jnp.linalg.qr(rows.T, mode="r")
 
 
-def shift_weights(diagonal: Array) -> Array:
+def shift_weights(diagonal: Array, floor: float = SHIFT_FLOOR) -> Array:
+    if not floor:
+        return diagonal
     used = diagonal > 0
     typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=diagonal.dtype)))
-    return diagonal + _SHIFT_FLOOR * typical
+    return diagonal + floor * typical
 
 
 def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Array:
@@ -179,7 +181,7 @@ def _upper_factor(matrix: Array) -> Array:
 
 
 def shifted_cholesky(
-    matrix: Array, shift: Array, plus: Array | float = 0.0, sizes: Array | None = None
+    matrix: Array, shift: Array, plus: Array | float = 0.0, sizes: Array | None = None, floor: float = SHIFT_FLOOR
 ) -> tuple[Array, Array]:
     """Factor matrix + plus·I, which round-off may make indefinite. Return the factor and the relative shift it took.
 
@@ -187,11 +189,17 @@ def shifted_cholesky(
     """
     # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
     flat = matrix.ravel()
-    return formed_cholesky(lambda _: flat.reshape(matrix.shape), len(matrix), shift, plus, sizes, like=matrix)
+    return formed_cholesky(lambda _: flat.reshape(matrix.shape), len(matrix), shift, plus, sizes, floor, like=matrix)
 
 
 def formed_cholesky(
-    form: Callable[[Array], Array], order: int, shift: Array, plus: Array | float, sizes: Array | None, like: object
+    form: Callable[[Array], Array],
+    order: int,
+    shift: Array,
+    plus: Array | float,
+    sizes: Array | None,
+    floor: float,
+    like: object,
 ) -> tuple[Array, Array]:
     """As `shifted_cholesky`, for a matrix that each attempt forms anew from a zero. It is factored in place."""
 
@@ -199,7 +207,7 @@ def formed_cholesky(
         shift, diagonal = state[1] * _SHIFT_GROWTH, (order + 1) * jnp.arange(order)
         flat = form(jnp.minimum(shift, 0)).ravel()
         own = jnp.abs(flat[:: order + 1])
-        added = shift * shift_weights(own if sizes is None else jnp.maximum(own, sizes)) + plus
+        added = shift * shift_weights(own if sizes is None else jnp.maximum(own, sizes), floor) + plus
         if order < _LARGE_ORDER:  # this fuses, and a scatter makes no pass over the matrix
             flat += jnp.where(jnp.eye(order, dtype=bool), added, 0).ravel()
         else:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import jax
+from jaxsdp._backend.devices import current_device
 
 _CGROUPS, _MEMBERSHIP, _MAPPINGS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"), Path("/proc/self/maps")
 _UNKNOWN_MEMORY = 32e9  # Windows does not say
@@ -55,7 +55,7 @@ def _host_memory() -> float:
 
 
 def device_memory() -> float:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _host_memory()
+    return (current_device().memory_stats() or {}).get("bytes_limit") or _host_memory()
 
 
 def memory_mappings() -> int | None:

@@ -1,8 +1,12 @@
-"""Run a batch on all cores. XLA gives a program of small kernels about one, so threads run it on pieces."""
+"""Run a batch in pieces of a fixed size, so that all batch sizes share a program, and threads can use all cores."""
 
-from collections.abc import Callable, Sequence
+import math
+import threading
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -11,23 +15,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.executables import executable, is_on_default_device
+from jaxsdp._backend.devices import current_device, is_on
+from jaxsdp._backend.executables import executable
 from jaxsdp._backend.machine import usable_cores
-from jaxsdp._backend.precision import in_64_bits
 from jaxsdp._backend.routines import Batched, Call, Kinds, Outline, Routine, Tangent, Transposed
 from jaxsdp._backend.threads import fewer_blas_threads
 
 Axes = tuple[int | None, ...]
 
-_LEAST_PIECE = 4  # members; in a smaller one the kernels' overhead, which each piece pays, outweighs their work
+# Members of a piece. In a smaller one overhead outweighs the work, and a larger one idles the other cores.
+_LARGEST_PIECE = 16
+_PIECE_ENTRIES = 2**17  # of its arguments. Larger members need no company, and padding with them would be dear.
 
 
 class Pieces(NamedTuple):
     routine: Routine  # of one piece
     axes: Axes  # of the batch, in the arguments and below in the results
     result_axes: Axes
+    is_summed: tuple[bool, ...]  # for each result without that axis, whether it is a sum over the members
+    is_cotangent: tuple[bool, ...]  # for each argument; such a one must count only once
     members: int
     size: int  # of a piece
+
+
+_piece = threading.local()
+
+
+@contextmanager
+def _inside_piece() -> Iterator[None]:
+    """The calls that a driven piece makes are not cut again."""
+    before, _piece.is_inside = getattr(_piece, "is_inside", False), True
+    try:
+        yield
+    finally:
+        _piece.is_inside = before
 
 
 def _resized(kinds: Kinds, axes: Axes, size: int) -> Kinds:
@@ -38,32 +59,38 @@ def _resized(kinds: Kinds, axes: Axes, size: int) -> Kinds:
 
 
 def in_pieces(routine: Routine) -> Pieces | None:
-    """For a batched routine and those derived from it, unless it is small or its members would have to be summed."""
-    if isinstance(routine, Call):
+    """For a batched routine and those derived from it, on a CPU."""
+    if isinstance(routine, Call) or getattr(_piece, "is_inside", False) or current_device().platform != "cpu":
         return None
     if isinstance(routine, Batched):
-        members = next(
-            shape[axis] for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None
-        )
-        if (count := min(usable_cores(), members // _LEAST_PIECE)) < 2 or jax.default_backend() != "cpu":
-            return None
-        piece = replace(routine, kinds=_resized(routine.kinds, routine.axes, size := -(-members // count)))
+        batched = [
+            (shape, axis) for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None
+        ]
+        entries = sum(math.prod((*shape[:axis], *shape[axis + 1 :])) for shape, axis in batched)
+        size = min(2 ** max((_PIECE_ENTRIES // max(entries, 1)).bit_length() - 1, 0), _LARGEST_PIECE)
+        piece = replace(routine, kinds=_resized(routine.kinds, routine.axes, size))
         result_axes = tuple(0 if flag else None for flag in executable(piece).outline.notes)
-        return Pieces(piece, routine.axes, result_axes, members, size)
+        no_sums, members = (False,) * len(result_axes), batched[0][0][batched[0][1]]
+        return Pieces(piece, routine.axes, result_axes, no_sums, (False,) * len(routine.axes), members, size)
     if (base := in_pieces(routine.base)) is None:
         return None
     if isinstance(routine, Tangent):
+        is_inexact = [jnp.issubdtype(dtype, jnp.inexact) for _, dtype in executable(base.routine).outline.kinds]
         axes = (*base.axes, *compress(base.axes, routine.moves))
-        is_inexact = (jnp.issubdtype(dtype, jnp.inexact) for _, dtype in executable(base.routine).outline.kinds)
+        is_cotangent = (*base.is_cotangent, *compress(base.is_cotangent, routine.moves))
         result_axes = tuple(compress(base.result_axes, is_inexact))
+        is_summed = tuple(compress(base.is_summed, is_inexact))
     else:
         assert isinstance(routine, Transposed)
-        known = compress(base.axes, (not flag for flag in routine.is_linear))
-        axes = (*known, *compress(base.result_axes, routine.is_used))
-        if None in (result_axes := tuple(compress(base.axes, routine.is_linear))):
+        is_known = [not flag for flag in routine.is_linear]
+        axes = (*compress(base.axes, is_known), *compress(base.result_axes, routine.is_used))
+        is_cotangent = (*compress(base.is_cotangent, is_known), *(True,) * sum(routine.is_used))
+        result_axes = tuple(compress(base.axes, routine.is_linear))
+        is_summed = tuple(axis is None for axis in result_axes)
+        if any(base.is_cotangent) and (any(base.is_summed) or any(is_summed)):  # a second transposition of a sum
             return None
     derived = replace(routine, base=base.routine, kinds=_resized(routine.kinds, axes, base.size))
-    return base._replace(routine=derived, axes=axes, result_axes=result_axes)
+    return Pieces(derived, axes, result_axes, is_summed, is_cotangent, base.members, base.size)
 
 
 def batch_outline(routine: Batched) -> Outline:
@@ -74,34 +101,50 @@ def batch_outline(routine: Batched) -> Outline:
     return Outline(_resized(kinds, pieces.result_axes, pieces.members), notes)
 
 
-def run(routine: Routine, arrays: Sequence[Array]) -> list[Array]:
-    """The last piece overlaps the one before it, so that all have one shape."""
-    if (pieces := in_pieces(routine)) is None or not all(map(is_on_default_device, arrays)):
+def run(routine: Routine, arrays: Sequence[Array], results: Kinds) -> list[Array]:
+    device = current_device()
+    if (pieces := in_pieces(routine)) is None or not all(is_on(device, array) for array in arrays):
         return executable(routine)(*arrays)
-    program, given = _in_any_thread(pieces.routine), list(map(np.asarray, arrays))
-    firsts = range(0, pieces.members, pieces.size)
+    if not pieces.members:
+        return jax.device_put([np.zeros(shape, dtype) for shape, dtype in results])
+    program, given = executable(pieces.routine), list(map(np.asarray, arrays))
+    is_wide, precision = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_matmul_precision"))
 
     def solve(first: int) -> list[np.ndarray]:
-        start = min(first, pieces.members - pieces.size)
-        own = (_part(array, axis, start, start + pieces.size) for array, axis in zip(given, pieces.axes, strict=True))
-        results = zip(program(*own), pieces.result_axes, strict=True)
-        return [_part(np.asarray(result), axis, first - start, pieces.size) for result, axis in results]
+        own = (_cut(*each, first, pieces.size) for each in zip(given, pieces.axes, pieces.is_cotangent, strict=True))
+        # JAX's settings belong to a thread.
+        with (
+            jax.enable_x64(is_wide),
+            jax.default_matmul_precision(precision),
+            jax.default_device(device),
+            _inside_piece(),
+        ):
+            return list(map(np.asarray, program(*own)))  # type: ignore[arg-type]
 
-    with in_64_bits(routine.is_wide), fewer_blas_threads(), ThreadPoolExecutor(len(firsts)) as helpers:
-        results = zip(zip(*helpers.map(solve, firsts), strict=True), pieces.result_axes, strict=True)
-        return jax.device_put([parts[0] if axis is None else np.concatenate(parts, axis) for parts, axis in results])
-
-
-def _in_any_thread(routine: Routine) -> Callable[..., list[Array]]:
-    """JAX's settings belong to a thread, so it compiles in the caller's."""
-    compiled, is_wide = executable(routine).compiled(), routine.is_wide or jax.config.values["jax_enable_x64"]
-
-    def program(*arrays: np.ndarray) -> list[Array]:
-        with jax.enable_x64(is_wide):
-            return compiled(*arrays)
-
-    return program
+    firsts = range(0, pieces.members, pieces.size)
+    with fewer_blas_threads():
+        found = [solve(0)] if len(firsts) == 1 else list(_helpers(usable_cores()).map(solve, firsts))
+    joined = zip(zip(*found, strict=True), pieces.result_axes, pieces.is_summed, strict=True)
+    return jax.device_put([_join(*each, pieces.members) for each in joined])
 
 
-def _part(array: np.ndarray, axis: int | None, start: int, stop: int) -> np.ndarray:
-    return array if axis is None else array[(*(slice(None),) * axis, slice(start, stop))]
+@lru_cache(1)
+def _helpers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "jaxsdp")
+
+
+def _cut(array: np.ndarray, axis: int | None, is_cotangent: bool, first: int, size: int) -> np.ndarray:
+    """The last piece is filled up with copies of its last member, whose cotangents are zero."""
+    if axis is None:
+        return np.zeros_like(array) if is_cotangent and first else array
+    part = array[(*(slice(None),) * axis, slice(first, first + size))]
+    if part.shape[axis] == size:
+        return part
+    widths = [(0, (size - part.shape[axis]) * (k == axis)) for k in range(part.ndim)]
+    return np.pad(part, widths, "constant") if is_cotangent else np.pad(part, widths, "edge")
+
+
+def _join(parts: tuple[np.ndarray, ...], axis: int | None, is_summed: bool, members: int) -> np.ndarray:
+    if axis is None:
+        return np.sum(parts, 0) if is_summed else parts[0]
+    return np.concatenate(parts, axis)[(*(slice(None),) * axis, slice(members))]

@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -32,19 +33,28 @@ class Packed(Generic[T]):
     @staticmethod
     def of(value: T, is_needed: bool) -> "Packed[T]":
         leaves, tree = jax.tree.flatten(value)
-        dtypes = tuple(leaf.dtype if is_needed and leaf.dtype.itemsize == 8 else None for leaf in leaves)
+        dtypes = tuple(leaf.dtype if is_needed and is_wide(leaf) else None for leaf in leaves)
         return Packed(
-            [leaf if kind is None else _as_words(leaf) for leaf, kind in zip(leaves, dtypes, strict=True)], dtypes, tree
+            [leaf if kind is None else as_words(leaf) for leaf, kind in zip(leaves, dtypes, strict=True)], dtypes, tree
         )
 
     def unpacked(self) -> T:
         parts = zip(self.words, self.dtypes, strict=True)
-        return jax.tree.unflatten(
-            self.tree, [w if kind is None else lax.bitcast_convert_type(w, kind) for w, kind in parts]
-        )
+        return jax.tree.unflatten(self.tree, [w if kind is None else from_words(w, kind) for w, kind in parts])
 
 
-def _as_words(array: Array) -> Numeric:
-    if is_traced(array):
-        return lax.bitcast_convert_type(array, np.uint32)
-    return np.ascontiguousarray(array).view(np.uint32).reshape(*array.shape, 2)
+def as_words(array: Numeric) -> Numeric:
+    """With two more axes: the real and any imaginary part, and the two words of each."""
+    if not is_traced(array):
+        return np.ascontiguousarray(array).view(np.uint32).reshape(*array.shape, array.dtype.itemsize // 8, 2)
+    parts = jnp.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else array[..., None]
+    return lax.bitcast_convert_type(parts, np.uint32)
+
+
+def from_words(words: Numeric, dtype: np.dtype) -> Array:
+    parts = lax.bitcast_convert_type(words, np.zeros((), dtype).real.dtype)
+    return lax.complex(parts[..., 0], parts[..., 1]) if parts.shape[-1] == 2 else parts[..., 0]
+
+
+def is_wide(array: Numeric) -> bool:
+    return array.dtype.name in ("float64", "int64", "uint64", "complex128")

@@ -4,6 +4,7 @@ A description is known without tracing, so it can name a program that an earlier
 and returns a flat list of arrays.
 """
 
+import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -19,6 +20,14 @@ from jaxsdp._backend.tracing import note_batched, vary_together
 Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each array
 Mask = tuple[bool, ...]
 Flat = Callable[..., tuple[list[Array], "Notes"]]
+
+
+class Effort(enum.IntEnum):
+    """How much of the compiler's time a program's running time can repay."""
+
+    LEAST = 0
+    SOME = 1
+    MOST = 2
 
 
 class Outline(NamedTuple):
@@ -59,15 +68,21 @@ class Call:
     tree: jax.tree_util.PyTreeDef
     kinds: Kinds
     is_wide: bool = False  # it runs in 64-bit mode, whatever the caller's
+    # If Python may drive the function, a static part for which it has the same shapes and is quicker to trace.
+    sketch: tuple | None = None
+
+    @property
+    def is_driven(self) -> bool:
+        return self.sketch is not None
 
     @property
     def label(self) -> str:
         return self.function.__name__
 
     @property
-    def is_heavy(self) -> bool:
-        """Whether it runs so long that XLA's best code is worth the wait. A static argument may say so."""
-        return any(getattr(part, "is_heavy", False) for part in self.static)
+    def effort(self) -> Effort:
+        """A static argument may ask for more than the least."""
+        return max((part for part in self.static if isinstance(part, Effort)), default=Effort.LEAST)
 
     def run(self, *arrays: Array) -> tuple[list[Array], Notes]:
         leaves, tree = jax.tree.flatten(self.function(*self.static, *jax.tree.unflatten(self.tree, arrays)))
@@ -84,12 +99,16 @@ class Derived:
         return f"{self.base.label}_{type(self).__name__.lower()}"
 
     @property
-    def is_heavy(self) -> bool:
-        return self.base.is_heavy
+    def effort(self) -> Effort:
+        return self.base.effort
 
     @property
     def is_wide(self) -> bool:
         return self.base.is_wide
+
+    @property
+    def is_driven(self) -> bool:
+        return self.base.is_driven
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         raise NotImplementedError
@@ -141,7 +160,11 @@ class Batched(Derived):
         has_axis: list[bool] = []
 
         def member(*arrays: Array) -> tuple[list[Array], list[Array]]:
-            note_batched(results := base(*arrays)[0], has_axis)
+            results = base(*arrays)[0]
+            if self.is_driven:  # the attempts that run may differ from call to call, and the results' axes may not
+                has_axis[:] = [True] * len(results)
+            else:
+                note_batched(results, has_axis)
             return list(compress(results, has_axis)), [r for r, flag in zip(results, has_axis, strict=True) if not flag]
 
         each, once = map(iter, jax.vmap(member, self.axes, (0, None))(*arrays))

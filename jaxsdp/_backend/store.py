@@ -22,6 +22,8 @@ import jaxlib
 import numpy as np
 import platformdirs
 
+from jaxsdp._backend.devices import current_device
+
 MOST_BYTES = 2**29  # some hundreds of shapes
 # The folder may be the user's own, so only these are ever removed: our entries, their drafts, and earlier releases'.
 _OURS = re.compile(
@@ -30,7 +32,7 @@ _OURS = re.compile(
 _OF_JAX = re.compile(
     r"jit_\w+-[0-9a-f]{64}-(cache|atime)"
 )  # an earlier release had JAX write these into our own folder
-_IDLE_SETTINGS = re.compile("cache|log|traceback")  # they change no program
+_IDLE_SETTINGS = re.compile("cache|log|traceback|default_device")  # they change no program, or are named apart
 _DIGEST_BYTES = 32
 
 
@@ -42,7 +44,7 @@ def entry_name(label: str, description: object) -> str | None:
     pickler = pickle.Pickler(buffer := io.BytesIO())
     pickler.fast = True  # so that the bytes do not depend on which equal parts are one object
     try:
-        pickler.dump((installation(), os.environ.get("XLA_FLAGS"), settings, description))
+        pickler.dump((installation(), _describe(current_device()), os.environ.get("XLA_FLAGS"), settings, description))
     except (OSError, pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
     return f"jaxsdp-{label}-{hashlib.sha256(buffer.getbuffer()).hexdigest()}"
@@ -53,9 +55,12 @@ def installation() -> tuple[str, ...]:
     paths = sorted(Path(__file__).parents[1].rglob("*.py"))
     if not paths:
         raise FileNotFoundError("the source of jaxsdp")
-    source, device = hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest(), jax.local_devices()[0]
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
-    return source, *versions, device.platform, device.device_kind, platform.machine(), _processor()
+    source = hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()
+    return source, sys.version, jax.__version__, jaxlib.__version__, np.__version__, platform.machine(), _processor()
+
+
+def _describe(device: jax.Device) -> tuple[object, ...]:
+    return device.client.platform_version, device.platform, device.device_kind, device.id
 
 
 def _processor() -> str:

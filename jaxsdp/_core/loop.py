@@ -67,7 +67,7 @@ def run(method: Stepper[T], task: T, state: State, until: ArrayLike) -> State:
 
 
 def is_running(state: State) -> Array:
-    answered = (state.best.score <= 1) & ~state.control.insists
+    answered = (state.best.score <= 1) & ~state.control.polishes
     return ~answered & ~state.control.gave_up & (state.steps < len(state.history.ratio))
 
 

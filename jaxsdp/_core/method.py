@@ -2,11 +2,13 @@
 
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
-from jax import Array
+from jax import Array, lax
 
+from jaxsdp._backend.tracing import vary_together
 from jaxsdp._core.loop import State
 from jaxsdp._core.results import Answer, Budget, Ending, Request, Warm
 from jaxsdp._core.steps import Stepper
+from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Structure, Values
 
 Tables = TypeVar("Tables")  # index arrays that a method plans from the pattern
@@ -17,13 +19,7 @@ Z = TypeVar("Z")  # its point at the end of one
 class Cost(NamedTuple):
     step: float  # the most nanoseconds that a step is expected to take
     largest_order: int  # of the dense matrices that it factors
-
-
-class Sides(NamedTuple):
-    """The parts of a point that a caller's results are read from."""
-
-    X: bool = True
-    y: bool = False
+    is_heavy: bool = False  # its own loops run so long that XLA's best code is worth the wait
 
 
 class Start(NamedTuple, Generic[Z]):
@@ -38,7 +34,7 @@ class Method(Stepper[T], Protocol[Tables, T, Z]):
     name: ClassVar[str]
 
     def tables(self, structure: Structure, solves: bool = True) -> Tables:
-        """Without `solves`, only what `search` and a `conclude` with no derivatives need."""
+        """Without `solves`, only what `search` and `conclude` need."""
 
     def cost(self, structure: Structure) -> Cost: ...
 
@@ -47,18 +43,32 @@ class Method(Stepper[T], Protocol[Tables, T, Z]):
 
     def begin(self, max_steps: int, tables: Tables, request: Request, start: Start[Z]) -> tuple[T, State]: ...
 
+    def resumed(self, task: T) -> T:
+        """The whole task. The one from `begin` holds no code, since its outline is stored."""
+
     def end(self, task: T, state: State) -> Ending[Z]: ...
 
     def search(self, tables: Tables, request: Request, ending: Ending[Z]) -> Ending[Z]:
         """After a failed solve, a certificate if one is found, and otherwise the same ending."""
 
     def conclude(self, tables: Tables, request: Request, ending: Ending[Z]) -> Answer:
-        """The answer in the caller's terms, as a differentiable function of the request."""
+        """The answer in the caller's terms, judged on the caller's data."""
+
+    def differentiate(self, tables: Tables, request: Request, ending: Ending[Z], answer: Answer) -> Answer:
+        """The same answer, as a differentiable function of the request."""
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending[Z], direction: Values | None, sides: Sides
+        self, tables: Tables, request: Request, ending: Ending[Z], direction: Values | None, read: Variables | None
     ) -> tuple[Array, Array]:
-        """The evidence for `is_centered`, from the derivative along a change of the values, or along a random cost."""
+        """The evidence for `is_centered`, from the derivative along a change of the values, or along a random cost.
+
+        `read` is not zero at the entries whose derivatives matter. None stands for all of X.
+        """
 
 
 AnyMethod = Method[Any, Any, Any]
+
+
+def received(tables: object, request: Request, *others: object) -> tuple:
+    """Inside a caller's jit these may be constants. The barrier keeps XLA from folding them, which is slow."""
+    return vary_together((*lax.optimization_barrier((tables, request)), *others))

@@ -8,25 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.functions import Closure
 from jaxsdp._backend.tracing import Numeric, arrays_of, choose, on_host, vary_together
 from jaxsdp._core.deferred import Deferred
+from jaxsdp._core.implicit import with_derivatives_of
 from jaxsdp._core.loop import History, State
 from jaxsdp._data.accuracy import Distances, certificate_tolerance
 from jaxsdp._data.low_rank import LowRankPoint
 from jaxsdp._data.residual import Variables
+from jaxsdp._data.smooth import SmoothValues
 from jaxsdp._data.status import Status, falls_short, first_status, is_final, is_solved
 from jaxsdp._data.structure import Values
 
 V = TypeVar("V")
 P = TypeVar("P")  # a point
-
-
-class Objective(NamedTuple):
-    """The arrays of a smooth convex function g of y. The dual then maximises bᵀy − g(y)."""
-
-    start: Array  # a y in its domain
-    closure: Closure
+A = TypeVar("A")  # the same in the caller's terms
 
 
 class Request(NamedTuple, Generic[V]):
@@ -37,7 +32,7 @@ class Request(NamedTuple, Generic[V]):
     smoothing: Array | None
     offset: Array | None = None  # a constant that the caller's model adds to the objective
     varying: Numeric | None = None  # not zero at the entries of C that have derivatives, if others have none
-    objective: Objective | None = None
+    smooth: SmoothValues | None = None
 
 
 class Warm(NamedTuple):
@@ -64,6 +59,7 @@ class Ending(NamedTuple, Generic[P]):
     work: Array  # in the nanoseconds of `costs`, if the method keeps a budget
     steps: Array
     history: History
+    cause: Array | None = None  # of a failure, where the method can tell
 
     @staticmethod
     def of(state: State, point: P, tol: Array, is_valid: Array) -> "Ending[P]":
@@ -82,6 +78,11 @@ class Ending(NamedTuple, Generic[P]):
             history=state.history,
         )
 
+    def answer(self, point: A, objectives: Array, errors: Array, status: Array, error: Array) -> "Answer[A]":
+        centered = self.centered & is_solved(status)
+        primal, dual = objectives
+        return Answer(point, primal, dual, errors, status, error, centered, self.steps, self.history, cause=self.cause)
+
 
 class Answer(NamedTuple, Generic[P]):
     """The result of a problem or a model, in its own units and order."""
@@ -96,6 +97,13 @@ class Answer(NamedTuple, Generic[P]):
     steps: Array
     history: History
     deferred: Deferred = Deferred()
+    cause: Array | None = None
+
+    def with_derivatives(self, point: P, objectives: Array) -> "Answer[P]":
+        """At the same point, and with the derivatives of these objectives."""
+        own = jnp.stack([self.primal_objective, self.dual_objective])
+        primal, dual = with_derivatives_of(own, objectives, is_solved(self.status))
+        return self._replace(Z=point, primal_objective=primal, dual_objective=dual)
 
     def with_status(self, status: Array, error: Array) -> "Answer[P]":
         return self._replace(status=status, error=error, centered=self.centered & is_solved(status))

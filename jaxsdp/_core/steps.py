@@ -53,14 +53,14 @@ class Proposal(NamedTuple, Generic[D]):
 class Control(NamedTuple, Generic[D]):
     radius: Array
     restarted: Array  # h has a new meaning, so the filter and the count of idle steps start again
-    insists: Array  # go on although the best point meets the tolerance
+    polishes: Array  # go on although the best point meets the tolerance
     gave_up: Array
     detail: D
 
     @staticmethod
     def first(radius: Array, detail: D) -> "Control[D]":
         no = jnp.array(False)
-        return Control(radius, restarted=no, insists=no, gave_up=no, detail=detail)
+        return Control(radius, restarted=no, polishes=no, gave_up=no, detail=detail)
 
 
 class Feedback(NamedTuple):

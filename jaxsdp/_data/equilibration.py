@@ -1,6 +1,7 @@
 """Choose a scaling from the data alone."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, epsilon, norm, or_one
@@ -25,19 +26,19 @@ def _may_have_slacks(space: Space) -> bool:
     return any(space.quadratics) or len(space.cones) > 1 or first.count > 1 or first.is_separable
 
 
-def equilibrate(data: Data, guesses: Array) -> Scaling:
+def equilibrate(data: Data, guesses: Array | np.bool, may_guess: bool = True) -> Scaling:
     """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1.
 
     The data does not tell how far the solution is: a huge bound or a tiny Q may decide that, or play no part. With
     `guesses` they are taken to play no part, which is the usual case, and tiny entries to come from units.
     A bound of up to 100 in the caller's units is never taken to be loose. That only decides which scaling is
-    tried first, and no status depends on it.
+    tried first, and no status depends on it. Without `may_guess` no guess is compiled.
     """
     first = stretch = jnp.ones_like(data.C)
-    if _may_have_slacks(data.space):
+    if may_guess := may_guess and _may_have_slacks(data.space):
         first = jnp.where(guesses, _with_slacks_shrunk(data, block_scales(data)), 1)
     (rows, columns), shrunk = _ruiz(data, first), jnp.ones_like(data.b)
-    if _may_have_slacks(data.space):
+    if may_guess:
         ruiz = data.A.scaled(rows, columns)
         wanted = _slack_sizes(data, ruiz, data.b * rows, data.C * columns)
         # Sums of sizes, since the squares of these multiples may be out of range.

@@ -132,4 +132,4 @@ def _past_round_off(side: Equations) -> Numeric:
 
 
 def _length(residual: Numeric, side: Equations) -> Numeric:
-    return ((residual / side.data_size) ** 2).sum() ** 0.5
+    return ((residual / side.data_size) ** 2).sum() ** 0.5  # type: ignore[return-value]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm, or_one
+from jaxsdp._cones import Space
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
@@ -61,6 +62,11 @@ class Scaling(NamedTuple):
         """
         has_no_cost = data.Q is None and (data.C == 0).all() & (smoothing == 0)
         return self._replace(dual=jnp.where(has_no_cost, epsilon(self.dual) ** _NO_COST_POWER, 1) * self.dual)
+
+    def balanced(self, space: Space, Z: Variables) -> "Scaling":
+        """Under which an interior X and S have equal diagonals, so that X − S keeps the digits of both."""
+        is_diagonal = space.identity(Z.X.dtype) > 0
+        return self._replace(columns=self.columns * space.stretch(jnp.sqrt(jnp.where(is_diagonal, Z.X / Z.S, 1))))
 
     def for_certificates_only(self, data: Data) -> "Scaling":
         """It leaves the data as it is, and still judges a ray in these units."""

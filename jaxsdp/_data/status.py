@@ -35,6 +35,22 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
 
 
+class Cause(enum.IntEnum):
+    """What the evidence shows of a failure of `minimize`."""
+
+    UNKNOWN = 0
+    NEGATIVE_CURVATURE = 1
+    NOISY_HESSIAN = 2
+    NOT_FINITE_AT_START = 3
+    FALLS_WITHOUT_BOUND = 4
+    NO_FEASIBLE_POINT = 5
+    # These come with the number of a constraint, and the objective is the last.
+    NOT_FINITE = 6
+    NOT_SYMMETRIC = 7
+    DISAGREES = 8
+    WRONG_SIGN = 9  # with the number of a kink
+
+
 _MESSAGES = {
     Status.OPTIMAL: "Solved to an error of {error:.1e} in {steps} steps.",
     Status.NEAR_OPTIMAL: (

@@ -13,14 +13,14 @@ from jaxsdp._backend.krylov import steihaug
 from jaxsdp._backend.linalg import dot, norm
 from jaxsdp._backend.tracing import select
 from jaxsdp._core.loop import ETA_1
-from jaxsdp._core.method import Cost, Sides
+from jaxsdp._core.method import Cost
 from jaxsdp._core.results import Ending, Request
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import H, Variables
 from jaxsdp._data.structure import Data, Structure, Values
 from jaxsdp._methods import work
 from jaxsdp._methods.dense.method import DenseMethod, Tables
-from jaxsdp._methods.dense.task import TangentSolver, Task, examine
+from jaxsdp._methods.dense.task import Linearisation, Task, examine
 from jaxsdp._methods.splitting.douglas_rachford import Workspace, matrix_free_tangent_solver, prepare_workspace
 from jaxsdp._operators.tables import TabledOperator, plan_tables
 
@@ -99,13 +99,13 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         )
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending, direction: Values | None, sides: Sides
+        self, tables: Tables, request: Request, ending: Ending, direction: Values | None, read: Variables | None
     ) -> tuple[Array, Array]:
         """Its points are off the central path, so their derivatives are never trusted."""
         return (jnp.full_like(ending.error, jnp.inf),) * 2
 
-    def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
-        return matrix_free_tangent_solver(task, Z, tau)
+    def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
+        return Linearisation.conic(task.data, matrix_free_tangent_solver(task, Z, tau))
 
 
 def _residual(task: Task, tau: Array, Z: Variables) -> Array:

@@ -7,6 +7,7 @@ from jaxsdp._cones.metric import Quadratic
 from jaxsdp._cones.psd import Semidefinite
 from jaxsdp._data.structure import Structure
 from jaxsdp._schur.costs import EIGH_CUBE, EIGH_SQUARE, FLOP, GATHER, PASS, SCATTER
+from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.normal import best_offer
 from jaxsdp._schur.protocol import Offer
 
@@ -25,8 +26,8 @@ _BARRIER_FRAME = 2000.0  # nanoseconds for the scaling of one exponential or pow
 _BARRIER_LIFT = 2500.0  # the same for its projection
 
 
-def factor_offer(structure: Structure, members: int = 1) -> Offer:
-    return best_offer(structure.space, structure.geometry.pattern, max(structure.m, 1), members)
+def factor_offer(structure: Structure, members: int = 1, curvature: Curvature | None = None) -> Offer:
+    return best_offer(structure.space, structure.geometry.pattern, max(structure.m, 1), members, curvature)
 
 
 def _matrix_work(cone: Cone, decompositions: int, products: int) -> float:
@@ -51,7 +52,7 @@ def _operator_product(structure: Structure) -> float:
     return structure.m * structure.space.size * 0.3 if pattern is None else len(pattern.row) * (GATHER + SCATTER) / 2
 
 
-def factored_step(structure: Structure) -> float:
+def factored_step(structure: Structure, offer: Offer | None = None) -> float:
     space = structure.space
     cones = sum(
         _matrix_work(cone, 1 + (form != Quadratic.NONE), _STEP_PRODUCTS * (1 + (form != Quadratic.NONE)))
@@ -59,7 +60,7 @@ def factored_step(structure: Structure) -> float:
         for cone, form in zip(space.cones, space.quadratics, strict=True)
     )
     rest = _STEP_OVERHEAD + _STEP_PASSES * PASS * space.size + _STEP_OPERATOR_PRODUCTS * _operator_product(structure)
-    return structure.planned(factor_offer).cost + cones + rest
+    return (offer or structure.planned(factor_offer)).cost + cones + rest
 
 
 def projection_degree(structure: Structure) -> float:

@@ -12,7 +12,7 @@ from jaxsdp._data.layout import Block
 from jaxsdp._errors import InputError
 from jaxsdp._minimize.arrays import Packing
 
-_ORDER = "zero", "nonneg", "soc", "psd"  # of a program's rows
+ORDER = "zero", "nonneg", "soc", "psd"  # of a program's rows
 
 
 @pytree
@@ -98,7 +98,7 @@ def list_constraints(result: object) -> tuple[Listing, list[list[Array]]]:
         arguments = _checked(name, leaf)
         packings = (Packing(part.shape, jnp.iscomplexobj(part), leaf.kind == "psd") for part in arguments)
         found.append((Rule(leaf.kind, tuple(packings)), name, place, arguments))
-    found.sort(key=lambda item: _ORDER.index(item[0].kind))
+    found.sort(key=lambda item: ORDER.index(item[0].kind))
     rules, names, places, arrays = zip(*found, strict=True) if found else ((),) * 4
     return Listing(rules, names, places, tree), list(arrays)
 

@@ -33,7 +33,7 @@ def plan_sweeps(pattern: csr_array, row: np.ndarray, column: np.ndarray) -> Swee
     lengths = np.append(np.diff(pattern.indptr)[rows], 0)
     split = int(np.argmin(np.arange(len(lengths)) + lengths)) if lengths[0] > _FEW_SWEEPS else 0
     long_rows, short_rows = rows[:split], np.sort(rows[split:])
-    colours = np.arange(width) if lengths[split] > _LONG_SHARE * width else _colour(pattern[short_rows])
+    colours = np.arange(width) if lengths[split] > _LONG_SHARE * width else colour_columns(pattern[short_rows])
     rank = np.zeros(pattern.shape[0], int)
     rank[long_rows], rank[short_rows] = np.arange(split), np.arange(len(short_rows))
     forward = split * width + colours[column] * len(short_rows) + rank[row]
@@ -42,7 +42,7 @@ def plan_sweeps(pattern: csr_array, row: np.ndarray, column: np.ndarray) -> Swee
     return Sweeps(indices(long_rows), indices(short_rows), indices(colours), count, indices(places))
 
 
-def _colour(pattern: csr_array) -> np.ndarray:
+def colour_columns(pattern: csr_array) -> np.ndarray:
     """Greedily, so that no two columns of a colour meet in a row. Each row's colours are the bits of an integer."""
     columns, used, colours = pattern.tocsc(), [0] * pattern.shape[0], np.zeros(pattern.shape[1], int)
     for column in np.flatnonzero(np.diff(columns.indptr)):

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsdp._backend.compile import call
+from jaxsdp._backend.devices import on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.functions import Closure, Function, narrowed
 from jaxsdp._backend.linalg import in_precision
@@ -21,25 +22,32 @@ from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, has_point, is_solved
 from jaxsdp._errors import InputError
-from jaxsdp._minimize.arrays import Packing, read_start, split, unpack_all
+from jaxsdp._minimize import kinks
+from jaxsdp._minimize.arrays import Packing, read_start, unpack_all
 from jaxsdp._minimize.constraints import Listing, Rule, list_constraints
-from jaxsdp._minimize.minimum import Minimum
-from jaxsdp._minimize.reader import Closures, Outline, Reader
+from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
+from jaxsdp._minimize.minimum import Minimum, Names
+from jaxsdp._minimize.reader import NotAffine, Reader
+from jaxsdp._minimize.verdict import Fault
 from jaxsdp._presolve.chain import ModelResult
 from jaxsdp._presolve.model import Model
 from jaxsdp._run import driver
 from jaxsdp._run.kinds import Kind
 from jaxsdp._run.options import DEFAULT_STEPS, Options, check_options
 from jaxsdp._run.planner import plan_model, plan_smooth
-from jaxsdp._solve import beside, warn_if_rough
+from jaxsdp._solve import placed_with, warn_of_derivatives
 
-MOST_VARIABLES = 1_000_000  # with a linear objective
-MOST_SMOOTH_VARIABLES = 10_000  # with another, whose Hessian is dense: 0.8 GB, and a solve holds six such matrices
+MOST_VARIABLES = 1_000_000
 # Up to this many variables, a step costs less than a thousandth of compiling whatever the closures hold. Past it the
 # plan may use their indices, zeros and ones, and a closure with others compiles again.
 _FEW_VARIABLES = 300
 _LEAST_SHRINKING = 2  # of the normal equations, for which those zeros and ones are used
 _KEPT_MODELS = 32
+_INSTEAD = {
+    "psd": "bound an eigenvalue in nonneg, as in nonneg(jnp.linalg.eigvalsh(M)[0]), or use a Schur complement",
+    "zero": "a curved equation is not convex, but its convex side fits in nonneg",
+    "soc": "only t may be curved; write nonneg(t - jnp.linalg.norm(v))",
+}
 
 
 def minimize(
@@ -54,16 +62,18 @@ def minimize(
     verbose: bool = False,
     time_limit: float | None = None,
     dtype: DTypeLike | None = None,
+    inline: bool = True,
 ) -> Minimum:
-    """Minimise a smooth convex function under affine conic constraints.
+    """Minimise a convex function under convex constraints.
 
     The result is differentiable in everything that the two functions close over, and in `smoothing`.
 
     Args:
-        objective: A twice differentiable convex JAX function from the variables to a real scalar.
+        objective: A convex JAX function from the variables to a real scalar. It may have kinks, as `abs` has.
         x0: A pytree of arrays, of which some may be wrapped in `Symmetric` or `Hermitian`. It gives the shapes and the
-            precision. It lies in the objective's domain, and need not be feasible.
-        constraints: An affine JAX function from the variables to any pytree of `psd`, `nonneg`, `zero` and `soc`.
+            precision. It lies in the functions' domains, and need not be feasible.
+        constraints: A JAX function from the variables to any pytree of `psd`, `nonneg`, `zero` and `soc`. The argument
+            of `nonneg` and the t of `soc` are concave, and the others affine.
         tol: As in `solve`, like the options below.
         max_steps: The most steps that an attempt takes.
         warm_start: The result of a nearby model of the same shapes.
@@ -71,38 +81,47 @@ def minimize(
         verbose: Print the plan, and a line for each step.
         time_limit: Seconds of steps after which to return the best point.
         dtype: The working precision, "float32" or "float64", whatever JAX's mode.
+        inline: Whether the solver becomes part of a caller's `jit`.
 
     Returns:
         The best point seen or a certificate, with a status that says which.
 
     Raises:
-        InputError: If an argument cannot be used. The message names a constraint by its path in the pytree.
+        InputError: If an argument cannot be used. The message names a constraint by its path in the pytree, and a kink
+            by its file and line.
     """
     refuse_if_forked()
     arrays, variables, tree = read_start(x0)
     if (count := sum(packing.length for packing in variables)) > MOST_VARIABLES:
         raise InputError(f"x0 has {count:,} real variables, and minimize takes {MOST_VARIABLES:,}")
     given = _type_of(arrays)
-    options = check_options(given, tol, max_steps, "auto", smoothing, verbose, time_limit, dtype=dtype)
+    options = check_options(given, tol, max_steps, "auto", smoothing, verbose, time_limit, dtype=dtype, inline=inline)
     outline, listing, closures = _trace(objective, constraints, variables, tree, options)
-    start = call(_pack, (variables, given), arrays) if is_traced(arrays) else _pack(variables, given, arrays)
-    request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)  # type: ignore[arg-type]
-    reader = _find_reader(outline, listing, request.values, options)
-    warm = _read_warm_start(warm_start, variables, listing.rules, given)
-    kind = Kind.of(request, warm)
-    model, is_smoothed = _choose_model(reader, request.values, options, kind), smoothing is not None
-    if reader.is_linear:
-        plan = plan_model(lambda _: model.chain(is_smoothed), lambda x, z: (x, z), options, kind, (reader,))
-    else:
-        plan = plan_smooth(model.direct_chain, outline.objective, options, (reader,))
-    answer = driver.run(plan, request, warm, options)
-    if not is_traced(answer.status) and on_host(answer.status) == Status.INVALID_INPUT:
-        _name_the_fault(reader, outline, listing, without_derivatives(request.values), options)
-    result = beside(_as_minimum(answer, outline, tree, listing, options), (x0, closures))
-    warn_if_rough(result.x, answer.status, answer.centered)
+    with on_device_of((x0, closures)):
+        start = call(_pack, (variables, given), arrays) if is_traced(arrays) else _pack(variables, given, arrays)
+        request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)  # type: ignore[arg-type]
+        reader = _find_reader(outline, listing, request.values, options)
+        model, warm = reader.lifted, _read_warm_start(warm_start, variables, listing.rules, given)
+        names = Names(listing.names, model.kink_names, len(model.kink_names) - model.lifted_count)
+        try:
+            answer = _solve(reader, request, warm, options._replace(outputs=model.own_outputs))
+        except Fault as fault:
+            raise InputError(names.describe(*fault.args)) from None
+        result = placed_with(_as_minimum(answer, model, tree, listing, names, options), (x0, closures))
+    warn_of_derivatives(result.x, answer.status, answer.centered)
     if options.write:
         options.write(result.message)
     return result
+
+
+def _solve(reader: Reader, request: Request[Closures], warm: Warm | None, options: Options) -> Answer[ModelResult]:
+    kind = Kind.of(request, warm)
+    if reader.is_linear:
+        model = _choose_model(reader, request, options, kind)
+        plan = plan_model(lambda _: model.chain(options.smoothing is not None), options, kind, (reader,))
+    else:
+        plan = plan_smooth(*reader.smooth, options, kind, (reader,))
+    return driver.run(plan, request, warm, options)
 
 
 def _type_of(arrays: list[Numeric]) -> np.dtype:
@@ -151,8 +170,14 @@ def _trace(
     like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), precision.working)
     with in_64_bits(precision.is_wide), usual_promotion() if options.conversions else nullcontext():
         (cost, first), (rows, second) = Function.trace(value, like), Function.trace(arguments, like)
+    signs = tuple(
+        tuple(map(kinks.Sign.of, without_derivatives([*closure.arrays, *closure.literals])))
+        if kinks.suspects(function)
+        else None
+        for function, closure in ((cost, first), (rows, second))
+    )
     closures = (narrowed(first), narrowed(second)) if precision.is_wide else (first, second)
-    return Outline(variables, cost, rows, listings[0].rules, precision.working), listings[0], closures
+    return Outline(variables, cost, rows, listings[0].rules, precision.working, signs), listings[0], closures
 
 
 @dataclass(frozen=True)
@@ -160,13 +185,14 @@ class _Key:
     outline: Outline
     is_wide: bool
     indices: tuple[bytes | None, ...]
+    sources: tuple[str, ...]  # which the messages name
     given: tuple[Closures, list[np.ndarray | None]] = field(compare=False)
 
 
 @lru_cache(_KEPT_MODELS)
 def _reader_of(key: _Key) -> Reader:
     with in_64_bits(key.is_wide), usual_promotion(), jax.core.eval_context():
-        return Reader(key.outline, *key.given)
+        return Reader(LiftedModel(key.outline), *key.given)
 
 
 def _find_reader(outline: Outline, listing: Listing, given: Closures, options: Options) -> Reader:
@@ -178,27 +204,20 @@ def _find_reader(outline: Outline, listing: Listing, given: Closures, options: O
     like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), given)
     like = like._replace(start=jax.ShapeDtypeStruct(given.start.shape, outline.dtype))
     known = tuple(None if part is None else part.tobytes() for part in indices)
-    reader = _reader_of(_Key(outline, options.precision.is_wide, known, (like, indices)))
-    for name, is_curved in zip(listing.names, reader.is_curved, strict=True):
-        if is_curved:
-            raise InputError(f"{name} is not affine in the variables")
-    if not reader.is_linear and len(given.start) > MOST_SMOOTH_VARIABLES:
-        raise InputError(
-            f"x0 has {len(given.start):,} real variables, and with an objective that is not linear minimize takes "
-            f"{MOST_SMOOTH_VARIABLES:,}"
-        )
-    return reader
+    sources = (*kinks.suspects(outline.objective), *kinks.suspects(outline.constraints))
+    try:
+        return _reader_of(_Key(outline, options.precision.is_wide, known, sources, (like, indices)))
+    except NotAffine as error:
+        name, rule = listing.names[error.args[0]], listing.rules[error.args[0]]
+        raise InputError(f"{name} is not affine in the variables; {_INSTEAD[rule.kind]}") from None
 
 
-def _read_now(reader: Reader, given: Closures, options: Options) -> tuple:
-    with in_64_bits(options.precision.is_wide):
-        return on_host(call(Reader.read, (reader,), in_precision(on_host(given), options.precision.working)))
-
-
-def _choose_model(reader: Reader, given: Closures, options: Options, kind: Kind) -> Model:
-    if not (kind.is_plain and reader.is_linear and len(given.start) > _FEW_VARIABLES):
+def _choose_model(reader: Reader, request: Request[Closures], options: Options, kind: Kind) -> Model:
+    if not (kind.is_plain and len(request.values.start) > _FEW_VARIABLES):
         return reader.model
-    general, special = reader.model, reader.model_at(_read_now(reader, given, options)[0])
+    with in_64_bits(options.precision.is_wide):
+        parameters = on_host(reader.parameters_of(options.precision.forward(request))[0])
+    general, special = reader.model, reader.model_at(parameters)  # type: ignore[arg-type]
     sizes = [model.chain(options.smoothing is not None).structure.m for model in (general, special)]
     return special if _LEAST_SHRINKING * sizes[1] <= sizes[0] else general
 
@@ -217,41 +236,27 @@ def _read_warm_start(
     return start._state if start._state.Z.y.dtype == dtype else in_precision(on_host(start._state), dtype)
 
 
-def _name_the_fault(reader: Reader, outline: Outline, listing: Listing, given: Closures, options: Options) -> None:
-    """Nothing is raised for negative curvature, which shows only during a solve."""
-    faults = _read_now(reader, given, options)[1]
-    for flags, fault in (
-        (faults.is_not_finite, "holds NaN or infinity; only a bound in nonneg may be infinite"),
-        (faults.is_curved, "is not affine in the variables"),
-        (faults.is_asymmetric, "is not symmetric or Hermitian; mark a matrix variable with Symmetric or Hermitian"),
-    ):
-        for k in np.flatnonzero(flags):
-            if k < len(listing.names):
-                raise InputError(f"{listing.names[k]} {fault}")
-            raise InputError(f"the objective is not {'finite at x0' if flags is faults.is_not_finite else 'smooth'}")
-    with in_64_bits(options.precision.is_wide):
-        at_start = jax.value_and_grad(lambda y: outline.objective(given.objective, y)[0])
-        value, gradient = on_host(at_start(jnp.asarray(given.start, outline.dtype)))
-    if not np.isfinite(value) or not np.isfinite(gradient).all():
-        what = "the objective's gradient" if np.isfinite(value) else "the objective"
-        raise InputError(f"{what} is not finite at x0, which must lie inside its domain")
-
-
 @usual_promotion()
-def _results(variables: tuple[Packing, ...], rules: tuple[Rule, ...], x: Numeric, z: Numeric, status: Numeric) -> tuple:
+def _results(model: LiftedModel, x: Numeric, z: Numeric, status: Numeric) -> tuple:
     """An unfinished solve gives its point without derivatives."""
     xp, is_infeasible = arrays_of(x, status), status == Status.PRIMAL_INFEASIBLE.value
     x, z = (
         xp.where(is_solved(status), part, xp.where(is_shown, without_derivatives(part), np.nan))
         for part, is_shown in ((x, has_point(status)), (z, has_point(status) | is_infeasible))
     )
-    return unpack_all(variables, x), list(map(Rule.dual, rules, split(rules, z)))  # type: ignore[arg-type]
+    duals = map(Rule.dual, model.outline.rules, model.own_multipliers(z))
+    return unpack_all(model.outline.variables, x), list(duals)
 
 
 def _as_minimum(
-    answer: Answer[ModelResult], outline: Outline, tree: jax.tree_util.PyTreeDef, listing: Listing, options: Options
+    answer: Answer[ModelResult],
+    model: LiftedModel,
+    tree: jax.tree_util.PyTreeDef,
+    listing: Listing,
+    names: Names,
+    options: Options,
 ) -> Minimum:
-    static, point = (outline.variables, outline.rules), (answer.Z.x, answer.Z.z, answer.status)
+    static, point = (model,), (answer.Z.x, answer.Z.z, answer.status)
     x, duals = call(_results, static, *point) if is_traced(point) else _results(*static, *on_host(point))
     return Minimum(
         jax.tree.unflatten(tree, x),
@@ -263,5 +268,7 @@ def _as_minimum(
         answer.deferred.code(answer.centered, answer.status),
         answer.deferred.tied_to(answer.error),
         without_derivatives(answer.Z.state),
+        answer.cause,  # type: ignore[arg-type]
+        names,
         _time_limit=options.clock.limit if options.clock.has_run_out else None,
     )

@@ -1,29 +1,74 @@
 """What `minimize` returns."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxsdp._backend.tracing import Numeric, PyTree, are_known, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Warm
-from jaxsdp._data.status import Status, explain, named, tally
+from jaxsdp._data.status import Cause, Status, explain, named, tally
+from jaxsdp._minimize.verdict import decoded
 
 _MESSAGES = {
     Status.PRIMAL_INFEASIBLE: (
         "No x meets the constraints. The duals are the proof: their inner products with the constraints' arguments add "
-        "up to -1 at every x. Their large entries point to the constraints that conflict."
+        "up to -1 or less at every x. Their large entries point to the constraints that conflict."
     ),
     Status.DUAL_INFEASIBLE: "The objective has no lower bound if any x is feasible. Look for a missing constraint.",
-    Status.STALLED: (
-        "Progress ended at an error of {error:.1e}. The objective may be unbounded below, or not twice differentiable "
-        "near its least point, or the constraints may leave no strictly feasible x."
-    ),
-    Status.INVALID_INPUT: (
-        "The objective shows negative curvature or is not finite at x0, or a constraint is not finite, affine or "
-        "symmetric, or tol or smoothing is out of range. Outside jit, minimize names any but the first."
-    ),
+    Status.STALLED: "Progress ended at an error of {error:.1e}.",
+    Status.INVALID_INPUT: "A traced tol or smoothing is out of range. Nothing was solved.",
 }
+_CAUSES = {
+    Cause.NEGATIVE_CURVATURE: "the model is not convex: it shows negative curvature at a feasible point",
+    Cause.NOISY_HESSIAN: "the functions are too ill-conditioned for this precision, and round-off spoils their Hessian",
+    Cause.NOT_FINITE_AT_START: "{} is not finite at x0, or its gradient is not; x0 must lie inside its domain",
+    Cause.FALLS_WITHOUT_BOUND: "the objective keeps falling as x runs away, so it seems to have no lower bound",
+    Cause.NO_FEASIBLE_POINT: "no point was found that meets {}",
+    Cause.NOT_FINITE: "{} holds NaN or infinity; only a bound in nonneg may be infinite",
+    Cause.NOT_SYMMETRIC: "{} is not symmetric or Hermitian; mark a matrix variable with Symmetric or Hermitian",
+    Cause.DISAGREES: "{} is not affine, although its derivative is constant; it has a jump or hides a derivative",
+    Cause.WRONG_SIGN: "the model is not convex: the {} has the wrong sign",
+}
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a message may name. The kinks are not compared, so that results of like models have one pytree structure."""
+
+    rules: tuple[str, ...] = field(compare=False)
+    kinks: tuple[str, ...] = field(compare=False)
+    kept: int = field(compare=False)  # the last kinks, which were not lifted
+
+    def describe(self, code: int) -> str:
+        cause, number = decoded(code)
+        functions = (*self.rules, "the objective", "the objective or a constraint")
+        names = self.kinks if cause is Cause.WRONG_SIGN else functions
+        return _CAUSES[cause].format(names[number] if number < len(names) else "kink")
+
+    def messages(self, status: Status, code: int) -> dict[Status, str]:
+        if (
+            code
+            and not (status is Status.NEAR_OPTIMAL and decoded(code)[0] is not Cause.NOISY_HESSIAN)
+            and status is not Status.OPTIMAL
+        ):
+            cause = self.describe(code).replace("{", "{{").replace("}", "}}")
+            lead = (
+                "Nothing was solved"
+                if status is Status.INVALID_INPUT
+                else "Stopped after {steps} steps at an error of {error:.1e}"
+            )
+            is_cut = status is Status.MAX_STEPS and decoded(code)[0] in (Cause.NO_FEASIBLE_POINT, Cause.NOISY_HESSIAN)
+            if not is_cut and status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
+                return {status: f"{lead}: {cause}."}
+        if status is Status.STALLED and self.kept:
+            kink = self.kinks[-self.kept].replace("{", "{{").replace("}", "}}")
+            return {
+                status: _MESSAGES[status] + f" The {kink} was taken to cancel, but may be a kink of the wrong sign."
+            }
+        return _MESSAGES
 
 
 @pytree
@@ -49,6 +94,8 @@ class Minimum:
     _centered: Array  # see `Deferred.code`
     _deferred: Deferred
     _state: Warm
+    _cause: Array  # see `verdict.code`
+    _names: Names = static()
     _time_limit: float | None = static(default=None)  # if it ended the solve
 
     @property
@@ -67,7 +114,13 @@ class Minimum:
     @property
     def message(self) -> str:
         """What happened, and what to do next. A batch has one line for each member."""
-        return explain(self._status, self._error, self.steps, self._time_limit, _MESSAGES)
+        if not are_known(self._status, self._error, self.steps, self._cause):
+            return explain(self._status, self._error, self.steps, self._time_limit)
+        members = zip(*map(np.ravel, (self._status, self._error, self.steps, self._cause)), strict=True)
+        return "\n".join(
+            explain(status, error, steps, self._time_limit, self._names.messages(Status(status), int(cause)))
+            for status, error, steps, cause in members
+        )
 
     def __repr__(self) -> str:
         if not are_known(self._status, self._error, self.steps, self.value):

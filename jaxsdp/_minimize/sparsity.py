@@ -1,12 +1,13 @@
-"""Which entries of an affine function's matrix can be nonzero, and which of them are the same for every closure.
+"""Which entries of a function's Jacobian and Hessian can be nonzero, and which of an affine one's are always the same.
 
 The function's operations are run on sparse matrices, with a row for each entry of an array, a column for each variable
-and a last one for the constant. NaN stands for what the closure decides. None stands for an array of which nothing is
-known, so an operation that has no rule here only costs speed.
+and a last one for the constant. NaN stands for what the closure or the point decides. An operation that has no rule
+here gives a `Dense` array, which only costs speed.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -16,18 +17,47 @@ import scipy.sparse
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from scipy.sparse import csr_array
 
-from jaxsdp._backend.functions import inner_jaxprs, kind_of
+from jaxsdp._backend.functions import CALLS, apply, inner_jaxprs, kind_of
+from jaxsdp._minimize.interactions import Interactions, support
 
 MOST_ENTRIES = 2**24  # of one array's matrix, past which it counts as dense
 
 
 class Closed(NamedTuple):
-    """An array that depends on the closure alone."""
+    """An array that has no derivative in the variables."""
 
 
-Value: TypeAlias = np.ndarray | Closed | csr_array | None
+class Dense(NamedTuple):
+    """An array of which each entry may depend on each of these variables."""
 
-_CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"
+    variables: np.ndarray
+
+
+Value: TypeAlias = np.ndarray | Closed | csr_array | Dense
+
+_ENTRYWISE = {
+    *("abs", "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "clamp", "cos", "cosh", "digamma"),
+    *("div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "integer_pow", "lgamma", "log", "log1p", "logistic"),
+    *("max", "min", "mul", "pow", "rsqrt", "select_n", "sin", "sinh", "sqrt", "square", "tan", "tanh"),
+}
+_FLAT = {
+    "stop_gradient",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "is_finite",
+    "and",
+    "or",
+    "not",
+}
+_LINEAR = {"cumsum", "fft", "scatter-add", "reduce_sum", "convert_element_type", "reduce_window_sum"}
 # These only move entries. Each has the operands that it moves, and the others are indices.
 _MOVES = dict.fromkeys(
     ("broadcast_in_dim", "copy", "dynamic_slice", "gather", "reshape", "rev", "slice", "split", "squeeze", "tile"),
@@ -55,21 +85,24 @@ _SUMS: dict[str, Callable[..., csr_array]] = {
 }
 
 
-def find_matrix(function: ClosedJaxpr, variables: int) -> list[csr_array | None]:
-    """The function's last argument is the vector of variables, and the others are the closure."""
-    arguments = [
-        *[Closed()] * (len(function.jaxpr.invars) - 1),
+def find_matrix(function: ClosedJaxpr, variables: int, seen: Interactions | None = None) -> list[csr_array | Dense]:
+    """The function's last argument is the vector of variables, and the others are the closure.
+
+    `seen` learns of the variables that meet in something that is not linear.
+    """
+    closure, identity = (
+        [Closed()] * (len(function.jaxpr.invars) - 1),
         scipy.sparse.eye_array(variables, variables + 1, format="csr"),
-    ]
+    )
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        results = _run(function, arguments, variables + 1)
+        results = _run(function, [*closure, identity], seen or Interactions(variables))
     return [
-        _as_matrix(value, kind_of(var).shape, kind_of(var).shape, variables + 1)
+        value if isinstance(value, Dense) else _as_matrix(value, kind_of(var).shape, kind_of(var).shape, variables + 1)
         for value, var in zip(results, function.jaxpr.outvars, strict=True)
     ]
 
 
-def _run(function: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], width: int) -> list[Value]:
+def _run(function: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], seen: Interactions) -> list[Value]:
     jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
     known = [Closed() if isinstance(part, jax.core.Tracer) else np.asarray(part) for part in constants]
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *arguments), strict=True))
@@ -77,52 +110,116 @@ def _run(function: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], width: int) 
     def read(atom: object) -> Value:
         return np.asarray(atom.val, kind_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
 
-    for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), width), strict=True))
+    for eqn in _needed(jaxpr):
+        found = _apply(eqn, list(map(read, eqn.invars)), seen)
+        values.update(zip(eqn.outvars, found, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
-    name, count = eqn.primitive.name, len(eqn.outvars)
-    if name in _CALLS:
-        return _run(inner_jaxprs(eqn)[0], inputs, width)
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """For the derivatives of the results. What only feeds a flat operation is not, and `_apply` never looks at it."""
+    live, eqns = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
+    for eqn in reversed(jaxpr.eqns):
+        if not live.isdisjoint(eqn.outvars):
+            is_flat = eqn.primitive.name in _FLAT and any(
+                jnp.issubdtype(kind_of(var).dtype, jnp.inexact) for var in eqn.invars
+            )
+            eqns.append(eqn.replace(invars=[]) if is_flat else eqn)
+            live.update(var for var in eqns[-1].invars if not isinstance(var, Literal))
+    return eqns[::-1]
+
+
+def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value]:
+    name, count, width = eqn.primitive.name, len(eqn.outvars), seen.variables + 1
+    if name in CALLS:
+        return _run(inner_jaxprs(eqn)[0], inputs, seen)
     if name == "cond" and isinstance(inputs[0], np.ndarray):
-        return _run(eqn.params["branches"][int(inputs[0])], inputs[1:], width)
-    if all(isinstance(value, np.ndarray) for value in inputs) and not inner_jaxprs(eqn):
+        return _run(eqn.params["branches"][int(inputs[0])], inputs[1:], seen)
+    if (
+        all(isinstance(value, np.ndarray) for value in inputs)
+        and not inner_jaxprs(eqn)
+        and (inputs or name not in _FLAT)
+    ):
         return _evaluate(eqn, inputs)
-    if all(isinstance(value, np.ndarray | Closed) for value in inputs):
+    moving = [value for value in inputs if isinstance(value, csr_array | Dense)]
+    if not moving or not any(jnp.issubdtype(kind_of(var).dtype, jnp.inexact) for var in eqn.outvars):
         return [Closed()] * count
-    if any(value is None for value in inputs) or not jnp.issubdtype(kind_of(eqn.outvars[0]).dtype, jnp.inexact):
-        return [None] * count
-    if name in _MOVES:
+    dense = Dense(reduce(np.union1d, (each.variables if isinstance(each, Dense) else support(each) for each in moving)))
+    is_product = name in ("mul", "dot_general") or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
+    is_linear = name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
+    found = None if any(isinstance(value, Dense) for value in moving) else _by_rule(eqn, inputs, is_linear, seen, width)
+    if found is None and not is_linear:
+        seen.all_of(dense.variables)
+    return [dense if each is None else each for each in found or [None] * count]
+
+
+def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactions, width: int) -> list | None:
+    name, shapes, shape = eqn.primitive.name, [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
+    sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
+    if name in _MOVES and not (name == "select_n" and isinstance(inputs[0], Closed)):
         return _move(eqn, inputs, width)
-    shapes, shape = [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
     if name in _SUMS:
         return [_SUMS[name](*(_as_matrix(value, own, shape, width) for value, own in zip(inputs, shapes, strict=True)))]
     if name == "convert_element_type":
         return [inputs[0] if kind_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])]
-    return [_product(eqn, inputs)] * count
+    if is_linear and name != "select_n":
+        return [_product(eqn, inputs)] if name in ("reduce_sum", "mul", "div", "dot_general") else None
+    if name == "dot_general":
+        halves = [_product(eqn, [value if k == side else Closed() for k, value in enumerate(inputs)]) for side in sides]
+        if halves[0] is None or halves[1] is None:
+            return None
+        first, second = (
+            source.ravel() for source in np.broadcast_arrays(*(_terms(eqn, _numbers(shapes[k]), k) for k in sides))
+        )
+        seen.pairs_of(inputs[0][first], inputs[1][second])
+        return [_unknown(halves[0] + halves[1], kind_of(eqn.outvars[0]).dtype)]
+    if not _is_entrywise(eqn):
+        return None
+    parts = [_unknown(_as_matrix(inputs[k], shapes[k], shape, width), np.dtype(float)) for k in sides]
+    total = reduce(lambda a, b: a + b, parts)
+    if not is_linear:
+        seen.pairs_of(*(parts if name == "mul" else (total, total)))
+    return [_unknown(total, kind_of(var).dtype) for var in eqn.outvars]
+
+
+def _is_entrywise(eqn: JaxprEqn) -> bool:
+    """A function with its own derivative rule is, if all that it does is."""
+    shape, name = kind_of(eqn.outvars[0]).shape, eqn.primitive.name
+    if name in CALLS or name in ("custom_jvp_call", "custom_vjp_call"):
+        jaxpr = getattr(inner := inner_jaxprs(eqn)[0], "jaxpr", inner)
+        fits = all(kind_of(var).shape in ((), shape) for var in eqn.invars) and all(
+            kind_of(var).shape == shape for var in eqn.outvars
+        )
+        return fits and all(map(_is_entrywise, jaxpr.eqns))
+    is_spread = name == "broadcast_in_dim" and not kind_of(eqn.invars[0]).shape
+    return is_spread or name in _ENTRYWISE or name in _SUMS or name in _FLAT or name == "convert_element_type"
+
+
+def _unknown(matrix: csr_array, dtype: np.dtype) -> csr_array:
+    """The same places, and a constant in each row."""
+    (rows, width), number = matrix.shape, np.nan + 1j * np.nan if dtype.kind == "c" else np.nan
+    matrix = matrix + csr_array((np.full(rows, np.nan), np.full(rows, width - 1), np.arange(rows + 1)), matrix.shape)
+    return csr_array((np.full(matrix.nnz, number), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _evaluate(eqn: JaxprEqn, inputs: Sequence[Value], **changes: object) -> list[Any]:
-    results = eqn.primitive.bind(*inputs, **eqn.params | changes)
-    return list(map(np.asarray, results if eqn.primitive.multiple_results else [results]))
+    return list(map(np.asarray, apply(eqn, inputs, **changes)))
 
 
 def _numbers(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
-def _as_matrix(value: Value, own: tuple[int, ...], shape: tuple[int, ...], width: int) -> csr_array | None:
+def _as_matrix(value: Any, own: tuple[int, ...], shape: tuple[int, ...], width: int) -> csr_array:
     """Broadcast from its own shape."""
     if isinstance(value, np.ndarray | Closed):
         entries = np.broadcast_to(np.nan if isinstance(value, Closed) else value, shape).ravel()
         (row,) = np.nonzero(entries)
         return csr_array((entries[row] * np.float64(1), (row, np.full(len(row), width - 1))), (len(entries), width))
-    return value if value is None or own == shape else value[np.broadcast_to(_numbers(own), shape).ravel()]
+    return value if own == shape else value[np.broadcast_to(_numbers(own), shape).ravel()]
 
 
-def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[Value]:
+def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | None]:
     """Run the operation on the numbers of the rows. Number 0 is an entry that comes from nowhere."""
     moved, numbered, rows = range(len(inputs))[_MOVES[eqn.primitive.name]], list(inputs), [csr_array((1, width))]
     if not all(k in moved or isinstance(value, np.ndarray) for k, value in enumerate(inputs)):
@@ -142,8 +239,6 @@ def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
     """An operation that multiplies one array of variables by coefficients, and adds up some of the terms."""
     name, shapes, shape = eqn.primitive.name, [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
     sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
-    if len(sides) > 1 or name not in ("reduce_sum", "mul", "div", "dot_general"):
-        return None
     side, other = sides[0], np.ones(()) if name == "reduce_sum" else inputs[1 - sides[0]]
     other = np.broadcast_to(np.nan, shapes[1 - side]) if isinstance(other, Closed) else other
     # For each entry of the result and each of its terms, the entry that is read and its coefficient.
@@ -151,9 +246,7 @@ def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
     if name == "reduce_sum":
         source = _terms_last(source, (), eqn.params["axes"])
     elif name == "dot_general":
-        summed, batch = eqn.params["dimension_numbers"]
-        source, weights = (_terms_last(part, batch[k], summed[k]) for part, k in ((source, side), (weights, 1 - side)))
-        source, weights = np.expand_dims(source, 2 - side), np.expand_dims(weights, 1 + side)
+        source, weights = _terms(eqn, source, side), _terms(eqn, weights, 1 - side)
     else:
         source, weights = (np.broadcast_to(part, shape)[..., None] for part in (source, weights))
     source, weights = np.broadcast_arrays(source, weights)
@@ -165,6 +258,12 @@ def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
     )
     mixing.eliminate_zeros()
     return mixing @ inputs[side]
+
+
+def _terms(product: JaxprEqn, array: np.ndarray, side: int) -> np.ndarray:
+    """One factor of a `dot_general`, with four axes: the batch, what either side keeps, and what is summed."""
+    summed, batch = product.params["dimension_numbers"]
+    return np.expand_dims(_terms_last(array, batch[side], summed[side]), 2 - side)
 
 
 def _terms_last(array: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:

@@ -13,17 +13,25 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from jaxsdp._backend.indexing import indices
+from jaxsdp._backend.indexing import indices, rank_within
 from jaxsdp._backend.tracing import Numeric, arrays_of
 
 _CANCELLED = 8 * np.finfo(float).eps  # a sum this small beside its terms is zero
+_SMALL_TABLE = 256  # entries; a sum over such a table fuses with its neighbours, where a scatter compiles four kernels
 
 
 def sum_by(group: np.ndarray, terms: Numeric, count: int) -> Numeric:
     if arrays_of(terms) is np:
         return np.bincount(group, terms, count).astype(terms.dtype)
+    if not len(group):
+        return jnp.zeros(count, terms.dtype)
     if len(group) == count and (group == np.arange(count)).all():
         return terms
+    rank = rank_within(group)
+    if (width := rank.max(initial=0) + 1) * count <= _SMALL_TABLE:
+        table = np.full((count, width), -1)
+        table[group, rank] = np.arange(len(group))
+        return jnp.where(table >= 0, pick(terms, np.maximum(table, 0).ravel()).reshape(table.shape), 0).sum(1)
     return jnp.zeros(count, terms.dtype).at[indices(group)].add(terms, mode="promise_in_bounds")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import noise
 from jaxsdp._backend.tracing import Numeric, absolute, arrays_of, is_traced, on_host, without_derivatives
-from jaxsdp._core.method import Sides
+from jaxsdp._core.implicit import optimal_value
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.judge import unit_free_error, usual_size
 from jaxsdp._data.low_rank import as_variables
@@ -29,13 +30,11 @@ from jaxsdp._presolve.norm import square_the_norm
 from jaxsdp._presolve.open_bounds import open_bounds
 from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack
 from jaxsdp._presolve.repeated_rows import merge_repeated_rows
-from jaxsdp._presolve.rewriting import Rewriting
+from jaxsdp._presolve.rewriting import Outputs, Rewriting
 from jaxsdp._presolve.squares import cost_change
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
-from jaxsdp._presolve.value import objective, optimal_value
-
-Outputs = Callable[[Numeric, Numeric], tuple[Numeric, ...]]  # what a layer reads from x and z
+from jaxsdp._presolve.value import lagrangian, objective
 
 Apply = Callable[[Callable[[Program], Rewritten]], bool]  # rewrites the program at hand, and says whether it has
 
@@ -183,7 +182,9 @@ class Chain(Rewriting):
         if xp is np or self._is_smoothed:
             value = objective(self._program, symbols, x)
         else:
-            value = optimal_value(self._program, symbols, x, z)
+            value = optimal_value(
+                partial(lagrangian, self._program), objective(self._program, symbols, x), symbols, (x, z)
+            )
         if given.cost_change is not None:  # the cost holds all of dP·x, and the objective only half
             value -= (given.cost_change * x).sum() / 2
         return xp.maximum(unit_free_error(evidence, request.tol), answer.error), value  # type: ignore[return-value]
@@ -205,9 +206,8 @@ class Chain(Rewriting):
         move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(0, sizes.shape, sizes.dtype, xp)
         return call(_values_change, (self,), parameters, move if change is None else change)
 
-    def sides(self, sides: Sides) -> Sides:
-        """A model's variables count as X, and its multipliers as y."""
-        return Sides(*sides[::-1]) if self.form.name == "dual" else sides
+    def read(self, request: Request[Inputs], outputs: Outputs | None) -> Variables | None:
+        return outputs and call(_read_entries, (self, outputs), on_host(request.values.parameters))
 
     def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
         if not len(self.held.row):
@@ -235,6 +235,18 @@ def _value_of(status: Numeric, value: Numeric) -> Array:
     ):
         failed = xp.where(status == verdict.value, number, failed)
     return xp.where(is_solved(status), value, failed)
+
+
+def _read_entries(chain: Chain, outputs: Outputs, parameters: Array) -> Variables:
+    """Those that a random sum of the outputs depends on."""
+    symbols, (C, _, b, _), _ = chain._pose(Inputs(parameters))
+
+    def total(Z: Variables) -> Array:
+        parts = (part.real + part.imag for part in outputs(*chain._point(symbols, Z, jnp.int32(0))[:2]))
+        return sum((part.ravel() @ noise(k, (part.size,), b.dtype) for k, part in enumerate(parts)), 0 * C.sum())
+
+    slopes = jax.grad(total)(Variables(*map(jnp.zeros_like, (C, b, C))))
+    return jax.tree.map(lambda part: (part != 0).astype(b.dtype), slopes)
 
 
 def _values_change(chain: Chain, parameters: Array, move: Array) -> Values:

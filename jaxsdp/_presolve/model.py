@@ -1,10 +1,8 @@
 """A cone program with its chains of rewritings, once they are planned."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 from jaxsdp._presolve.chain import Chain, Reading
-from jaxsdp._presolve.direct import DirectChain
 
 
 class Model:
@@ -19,7 +17,3 @@ class Model:
         if (key := (is_smoothed, keeps_norm)) not in self._chains:
             self._chains[key] = Chain(self._read, is_smoothed, self.chain(is_smoothed) if keeps_norm else None)
         return self._chains[key]
-
-    @cached_property
-    def direct_chain(self) -> DirectChain:
-        return DirectChain(self._read, is_smoothed=True)

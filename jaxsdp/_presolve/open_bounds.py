@@ -19,9 +19,10 @@ def _bound_or_one(h: Numeric) -> Numeric:
     return arrays_of(h).where(h < NO_BOUND, h, 1)
 
 
-def open_bounds(program: Program) -> Rewritten:
+def open_bounds(program: Program, never_open: np.ndarray | None = None) -> Rewritten:
     symbols, count = program.symbols, len(program.h)
     rows = program.inequality_rows[~program.h.is_constant[program.inequality_rows]]
+    rows = rows if never_open is None else np.setdiff1d(rows, never_open)
     if not len(rows):
         return None
     is_fixed = np.bincount(rows, minlength=count) == 0

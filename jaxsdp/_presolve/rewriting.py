@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from jaxsdp._backend.tracing import PyTree
-from jaxsdp._core.method import Sides
+from jaxsdp._backend.tracing import Numeric, PyTree
 from jaxsdp._core.results import Answer, Request, Warm
+
+Outputs = Callable[[Numeric, Numeric], tuple[Numeric, ...]]  # what a caller reads from a model's x and z
 
 
 class Rewriting(ABC):
@@ -26,9 +27,9 @@ class Rewriting(ABC):
         """The change of the new values along which derivatives are checked. None stands for any change of the cost."""
         return change
 
-    def sides(self, sides: Sides) -> Sides:
-        """Where the new point holds these parts of the old one."""
-        return sides
+    def read(self, request: Request, read: PyTree) -> PyTree:
+        """What the caller reads of the new point: first a model's `Outputs`, and then a mask. None stands for X."""
+        return read
 
     def revised(self, request: Request, answer: Callable[[], Answer]) -> Request:
         """An equal request, with any derivatives that can only be formed once the answer is known."""

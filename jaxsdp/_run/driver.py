@@ -1,11 +1,12 @@
 """Run a plan: for arrays, files, models and layers, plain or traced.
 
-The attempts on one route run without derivatives. The best of their endings is then concluded once, with them. Python
-decides what runs wherever it knows the values, so an attempt that is not needed is not compiled.
+The attempts on one route run without derivatives, and the best of their endings is judged once. Derivatives are then
+attached to that answer. Python decides what runs wherever it knows the values, so an attempt that is not needed is not
+compiled.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import partial
 from itertools import chain, groupby
 from typing import NamedTuple, cast
 
@@ -14,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.cache_hint import expect_compilation
-from jaxsdp._backend.compile import call, is_compiled_whole, is_enclosed, is_under_jit
+from jaxsdp._backend.compile import Mode, call, drive, is_compiled_whole, mode_of
+from jaxsdp._backend.hints import expect_compilation
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
 from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
+from jaxsdp._backend.routines import Effort
 from jaxsdp._backend.tracing import (
     Numeric,
     blank,
@@ -32,24 +34,25 @@ from jaxsdp._backend.tracing import (
 )
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.loop import History
-from jaxsdp._core.method import AnyMethod, Sides, Start
+from jaxsdp._core.method import AnyMethod, Start
 from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better
 from jaxsdp._data.judge import is_centered
 from jaxsdp._data.status import falls_short, is_final, is_solved
-from jaxsdp._data.structure import Values
-from jaxsdp._presolve.rewriting import Rewriting, pose
+from jaxsdp._presolve.rewriting import Outputs, Rewriting, pose
 from jaxsdp._presolve.standard.cost_forms import cost_direction
 from jaxsdp._run import report, stages
 from jaxsdp._run.attempts import Attempt, Condition, Route
 from jaxsdp._run.options import Options
 
 Rewritings = tuple[Rewriting, ...]
+Found = Packed[tuple[Ending, Answer]]  # of the standard form
 
 
 def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
     """The best answer of the attempts that are needed. The plan is read no further than that."""
-    fixed, warm = without_derivatives((request, warm))
-    if is_enclosed((fixed, warm)):
+    warm = without_derivatives(warm)
+    mode = mode_of(request, warm)
+    if not mode.knows_values:
         options.refuse_to_watch()
     elif options.write:
         plan, write = report.with_plan(plan, options.write)
@@ -57,21 +60,76 @@ def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: O
     best: Answer | None = None
     for route, group in groupby(plan, lambda attempt: attempt.route):
         first = next(attempts := iter(group))
-        follow = partial(_follow, route, chain([first], attempts), request, warm, options)
-        best = follow() if best is None else _or_better(best, first.condition, follow)
+        follow = _follow_known if mode.knows_values else _follow_traced
+        attempt = partial(follow, route, chain([first], attempts), request, warm, options)
+        best = attempt() if best is None else _or_better(best, first.condition, attempt)
         if _is_known(is_final(on_host(best.status))) or options.clock.must_stop:
             break
+    if mode is Mode.COMPILED and options.inline:
+        expect_compilation()
     assert best is not None
     return best
 
 
 def outline(route: Route, request: Request, options: Options) -> Answer:
     """The shapes of a traced answer."""
-    attempts = [Attempt("", route, route.method)]
-    return jax.eval_shape(
-        lambda request: _follow(route, iter(attempts), request, None, options._replace(checks_derivatives=False)),
-        request,
+    attempts, options = [Attempt("", route, route.method)], options._replace(checks_derivatives=False)
+    return jax.eval_shape(lambda request: _follow_traced(route, iter(attempts), request, None, options), request)
+
+
+def _follow_known(
+    route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
+) -> Answer:
+    """The rewritings run in NumPy, so that problems of one shape share programs."""
+    (rewritings, structure, method, _), fixed = route, without_derivatives(request)
+    with in_64_bits(options.precision.is_wide), np.errstate(all="ignore"):
+        requests, warm = pose(rewritings, fixed), _forward_warm(rewritings, warm)
+        if route.is_spread:
+            with on_auto_mesh():
+                ending = _solve_known(route, attempts, *on_host((requests[-1], warm)), options)
+            ending = on_callers_mesh(ending)
+        else:
+            ending = _solve_known(route, attempts, requests[-1], warm, options)
+        deferred = Deferred(partial(_check_now, route, options.outputs, requests, ending))
+        answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], ending)
+        if not is_traced(request):
+            return _back(rewritings, requests, answer._replace(deferred=deferred))
+        found, history = _packed(ending, answer, fixed, options.precision.is_wide)
+    return _differentiable(route, request, found, history, options)._replace(deferred=deferred)
+
+
+def _follow_traced(
+    route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
+) -> Answer:
+    (rewritings, structure, method, _), fixed = route, without_derivatives(request)
+    listed, is_wide, inline = list(attempts), options.precision.is_wide, options.inline
+    tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in listed]
+    budgets = jax.tree.map(np.float32, [each.budget for each in listed])
+    efforts = [stages.effort_of(each.method or method, structure, is_batched=True) for each in listed]
+    compiled = tuple(
+        _CompiledAttempt(each.method, each.condition, effort) for each, effort in zip(listed, efforts, strict=True)
     )
+    static, first_only = ((route, own, options.max_steps, is_wide) for own in (compiled, compiled[:1]))
+    arguments = tables, budgets, fixed, warm
+    found, history = drive(_solve_traced, static, first_only, *arguments, is_wide=is_wide, inline=inline)
+    answer = _differentiable(route, request, found, history, options)
+    if not options.checks_derivatives:
+        return answer
+    asked = rewritings, method, _derivative_effort(route), options.outputs
+    passes = call(_check, asked, method.tables(structure), fixed, found, is_wide=is_wide, inline=inline)
+    return answer._replace(centered=is_solved(answer.status) & passes)
+
+
+def _differentiable(route: Route, request: Request, found: Found, history: History, options: Options) -> Answer:
+    static, tables = (route.rewritings, route.method, _derivative_effort(route)), route.method.tables(route.structure)
+    answer = call(_answer, static, tables, request, found, is_wide=options.precision.is_wide, inline=options.inline)
+    errors, error = without_derivatives((answer.errors, answer.error))
+    return answer._replace(errors=errors, error=error, history=history)
+
+
+def _derivative_effort(route: Route) -> Effort:
+    """A derivative takes about two steps."""
+    return stages.effort_of(route.method, route.structure)
 
 
 def _is_known(condition: Numeric) -> bool:
@@ -89,51 +147,7 @@ def _or_better(best: R, condition: Condition, attempt: Callable[[], R]) -> R:
     return only_if(_holds(condition, best), lambda: better(best, attempt()), best)
 
 
-def _follow(route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
-    rewritings, structure, method, _ = route
-    fixed, is_wide = without_derivatives(request), options.precision.is_wide
-    sides = reduce(lambda sides, rewriting: rewriting.sides(sides), rewritings, options.sides)
-    if is_known := not is_enclosed((fixed, warm)):
-        with in_64_bits(is_wide), np.errstate(all="ignore"):
-            requests, warm = pose(rewritings, fixed), _forward_warm(rewritings, warm)
-            if route.is_spread:
-                with on_auto_mesh():
-                    found = _climb_known(route, attempts, *on_host((requests[-1], warm)), options)
-                found = on_callers_mesh(found)
-            else:
-                found = _climb_known(route, attempts, requests[-1], warm, options)
-            deferred = Deferred(partial(_check_now, route, sides, requests, found))
-            if not is_traced(request):  # the rewritings stay in NumPy, so that problems of one shape share programs
-                answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], found)
-                return _back(rewritings, requests, answer._replace(deferred=deferred))
-            ending, history = _packed(found, fixed, is_wide)
-    else:
-        listed = list(attempts)
-        tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in listed]
-        static = route, tuple(_Rung(each.method, each.condition) for each in listed), options.max_steps, is_wide
-        arguments = tables, jax.tree.map(np.float32, [each.budget for each in listed]), fixed, warm
-        # Under `vmap` alone it is still known whether any member needs an attempt.
-        climb = (
-            partial(call, _climb_traced, static, is_wide=is_wide)
-            if is_wide or is_compiled_whole(arguments)
-            else partial(_climb_traced, *static)
-        )
-        ending, history = climb(*arguments)
-        if is_under_jit():
-            expect_compilation()
-    stage = partial(call, is_wide=is_wide)
-    answer = stage(_answer, (rewritings, method), method.tables(structure), request, ending)
-    errors, error = without_derivatives((answer.errors, answer.error))
-    answer = answer._replace(errors=errors, error=error, history=history)
-    if is_known:
-        return answer._replace(deferred=deferred)
-    if options.checks_derivatives:
-        passes = stage(_check, (rewritings, method, sides), method.tables(structure), fixed, ending)
-        return answer._replace(centered=is_solved(answer.status) & passes)
-    return answer
-
-
-def _climb_known(
+def _solve_known(
     route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
 ) -> Ending:
     best: Ending | None = None
@@ -146,7 +160,8 @@ def _climb_known(
         if options.write:
             options.write(report.heading(attempt, is_new_route=best is None))
         if attempt.method is None:
-            last = call(_search, (route.method,), route.method.tables(route.structure, False), request, best)
+            static = route.method, stages.effort_of(route.method, route.structure)
+            last = call(stages.search, static, route.method.tables(route.structure, False), request, best)
         else:
             earlier = last if attempt.condition is Condition.WANTS_REPEAT else None
             last = stages.run_stepwise(route, attempt, request, warm, earlier, options)
@@ -157,53 +172,54 @@ def _climb_known(
     return best
 
 
-class _Rung(NamedTuple):
-    """The part of an attempt that is compiled in."""
+class _CompiledAttempt(NamedTuple):
+    """The part of an attempt that is no array."""
 
     method: AnyMethod | None
     condition: Condition
+    effort: Effort
 
 
-def _climb_traced(
+def _solve_traced(
     route: Route,
-    rungs: tuple[_Rung, ...],
+    attempts: tuple[_CompiledAttempt, ...],
     max_steps: int,
     is_wide: bool,
     tables: tuple,
     budgets: list[Budget],
-    request: Request,
+    given: Request,
     warm: Warm | None,
-) -> tuple[Packed, History]:
+) -> tuple[Found, History]:
     rewritings, structure, last_method, _ = route
-    given = request
-    request, warm = call(_enter, (rewritings,), request, warm) if rewritings else (request, warm)
+    request, warm = call(_enter, (rewritings,), given, warm) if rewritings else (given, warm)
+    last_tables = last_method.tables(structure, False)
 
     def attempt(k: int, best: Ending | None) -> Ending:
-        if (method := rungs[k].method) is None:
-            return call(_search, (last_method,), tables[k], request, best)
+        if (method := attempts[k].method) is None:
+            return call(stages.search, (last_method, attempts[k].effort), tables[k], request, best)
 
         def once(earlier: Ending | None) -> Ending:
             start = Start(method.warm_start(structure, request.values, warm), earlier, budgets[k])
-            return stages.run_whole(method, max_steps, tables[k], request, start)
+            return stages.run_whole(method, attempts[k].effort, max_steps, tables[k], request, start)
 
-        has_repeat = rungs[k + 1 : k + 2] == (_Rung(method, Condition.WANTS_REPEAT),)
+        has_repeat = attempts[k + 1 : k + 2] == (attempts[k]._replace(condition=Condition.WANTS_REPEAT),)
         return _with_repeat(once, like=(request, warm)) if has_repeat else once(None)
 
     best = attempt(0, None)
-    for k, (_, condition) in enumerate(rungs):
+    for k, (_, condition, _) in enumerate(attempts):
         if k and condition is not Condition.WANTS_REPEAT:
             best = _or_better(best, condition, partial(attempt, k, best))
-    return _packed(best, given, is_wide)
+    answer = call(stages.conclude, (last_method,), last_tables, request, best)
+    if request.offset is not None:  # nobody can read them of a traced model
+        answer = answer._replace(errors=np.zeros(answer.errors.shape, answer.errors.dtype))  # type: ignore[arg-type]
+    return _packed(best, answer, given, is_wide)
 
 
-def _packed(ending: Ending, given: Request, is_wide: bool) -> tuple[Packed, History]:
+def _packed(ending: Ending, answer: Answer, given: Request, is_wide: bool) -> tuple[Found, History]:
     """The history apart and in the caller's precision, since a derivative keeps all that its stage is given."""
-    history = (
-        in_precision(on_host(ending.history), given.tol.dtype)
-        if ending.error.dtype != given.tol.dtype
-        else ending.history
-    )
-    return Packed.of(ending._replace(history=None), is_wide), history  # type: ignore[arg-type]
+    history = ending.history
+    history = history if ending.error.dtype == given.tol.dtype else in_precision(on_host(history), given.tol.dtype)
+    return Packed.of((ending._replace(history=None), answer._replace(history=None)), is_wide), history  # type: ignore[arg-type]
 
 
 def _with_repeat(once: Callable[[Ending | None], Ending], like: object) -> Ending:
@@ -233,48 +249,55 @@ def _enter(rewritings: Rewritings, request: Request, warm: Warm | None) -> tuple
     return pose(rewritings, request)[-1], _forward_warm(rewritings, warm)
 
 
-def _search(method: AnyMethod, tables: object, request: Request, ending: Ending) -> Ending:
-    return method.search(tables, request, ending)
-
-
 def _back(rewritings: Rewritings, requests: list[Request], answer: Answer) -> Answer:
     for rewriting, request in zip(reversed(rewritings), requests[-2::-1], strict=True):
         answer = rewriting.back(request, answer)
     return answer
 
 
-def _answer(rewritings: Rewritings, method: AnyMethod, tables: object, request: Request, ending: Packed) -> Answer:
+def _answer(
+    rewritings: Rewritings, method: AnyMethod, effort: Effort, tables: object, request: Request, found: Found
+) -> Answer:
     def through(request: Request) -> Answer:
         requests = pose(rewritings, request)
-        return _back(rewritings, requests, call(stages.conclude, (method,), tables, requests[-1], ending.unpacked()))
+        return _back(rewritings, requests, method.differentiate(tables, requests[-1], *found.unpacked()))
 
     for rewriting in rewritings:
         request = rewriting.revised(request, lambda: through(without_derivatives(request)))  # noqa: B023
     return through(request)
 
 
-def _direction(rewritings: Rewritings, requests: list[Request]) -> Values | None:
-    direction = None if requests[0].varying is None else cost_direction(requests[0])
+def _question(rewritings: Rewritings, outputs: Outputs | None, requests: list[Request]) -> tuple:
+    """Along what, and of what, the derivative is checked."""
+    direction, read = None if requests[0].varying is None else cost_direction(requests[0]), outputs
     for rewriting, request in zip(rewritings, requests, strict=False):
-        direction = rewriting.direction(request, direction)
-    return direction
+        direction, read = rewriting.direction(request, direction), rewriting.read(request, read)
+    return direction, read
 
 
 def _probe(
-    method: AnyMethod, sides: Sides, tables: object, request: Request, ending: Ending, direction: Values | None
+    method: AnyMethod, effort: Effort, tables: object, request: Request, ending: Ending, question: tuple
 ) -> Numeric:
-    return is_centered(*method.probe(tables, request, ending, direction, sides))
+    return is_centered(*method.probe(tables, request, ending, *question))
 
 
 def _check(
-    rewritings: Rewritings, method: AnyMethod, sides: Sides, tables: object, request: Request, ending: Packed
+    rewritings: Rewritings,
+    method: AnyMethod,
+    effort: Effort,
+    outputs: Outputs | None,
+    tables: object,
+    request: Request,
+    found: Found,
 ) -> Numeric:
     requests = pose(rewritings, request)
-    return _probe(method, sides, tables, requests[-1], ending.unpacked(), _direction(rewritings, requests))
+    return _probe(method, effort, tables, requests[-1], found.unpacked()[0], _question(rewritings, outputs, requests))
 
 
-def _check_now(route: Route, sides: Sides, requests: list[Request], ending: Ending) -> bool:
+def _check_now(route: Route, outputs: Outputs | None, requests: list[Request], ending: Ending) -> bool:
     """Perhaps long after the solve, and in another mode."""
     with precision_of(requests[-1].tol), jax.core.eval_context():
-        tables, direction = route.method.tables(route.structure), _direction(route.rewritings, requests)
-        return bool(on_host(call(_probe, (route.method, sides), tables, requests[-1], ending, direction)))
+        tables, question = route.method.tables(route.structure), _question(route.rewritings, outputs, requests)
+        return bool(
+            on_host(call(_probe, (route.method, _derivative_effort(route)), tables, requests[-1], ending, question))
+        )

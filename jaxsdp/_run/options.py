@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.tracing import Numeric, is_traced
-from jaxsdp._core.method import AnyMethod, Sides
+from jaxsdp._core.method import AnyMethod
 from jaxsdp._data.checks import ENABLE_X64, real_array
 from jaxsdp._errors import InputError
+from jaxsdp._presolve.rewriting import Outputs
 from jaxsdp._presolve.standard.precision import Precision
 
 # For each precision, the default tolerance and the least one that round-off allows.
@@ -21,6 +22,8 @@ TOLERANCES = {"float64": (1e-8, 1e-15), "float32": (1e-4, 1e-6)}
 METHODS = "auto", "factored", "splitting", "paper", "low_rank"
 DEFAULT_STEPS = 200  # ten times those of a usual solve
 _MOST_STEPS = 1_000_000  # the history has a row for each
+
+Writer = Callable[[str], object]
 
 
 @dataclass
@@ -47,11 +50,12 @@ class Options(NamedTuple):
     method: str
     smoothing: Array | None
     clock: Clock
-    write: Callable[[str], object] | None  # takes a line for each step
+    write: Writer | None  # takes a line for each step
     rank: int | None = None
+    inline: bool = True
     variant: AnyMethod | None = None  # stands in for the named method, so that experiments can turn its parts off
     checks_derivatives: bool = True  # whether a traced call's `centered` is wanted
-    sides: Sides = Sides()  # whose derivatives it speaks of
+    outputs: Outputs | None = None  # of a model, whose derivatives that speaks of
 
     @property
     def conversions(self) -> tuple[Precision, ...]:
@@ -90,6 +94,7 @@ def check_options(
     time_limit: object = None,
     rank: object = None,
     dtype: object = None,
+    inline: object = True,
 ) -> Options:
     """`given` is the precision of the caller's data, and `dtype` the one to work in."""
     if given != jax.dtypes.canonicalize_dtype(given):
@@ -108,6 +113,8 @@ def check_options(
             raise InputError(f"rank must be a positive integer and not traced, got {rank!r}")
         if method not in ("auto", "low_rank"):
             raise InputError(f"rank is an option of method 'low_rank', and means nothing to {method!r}")
+    if not isinstance(inline, bool | np.bool_):
+        raise InputError(f"inline must be True or False, got {inline!r}")
     if is_traced(time_limit):
         raise InputError("time_limit cannot work under jit or vmap; use max_steps there")
     if time_limit is not None:
@@ -122,6 +129,7 @@ def check_options(
         Clock(time_limit),
         print_now if verbose else None,
         None if rank is None else int(rank),
+        bool(inline),
     )
 
 

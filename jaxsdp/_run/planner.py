@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._backend.functions import Function
 from jaxsdp._core.method import AnyMethod
 from jaxsdp._core.results import Budget
+from jaxsdp._data.smooth import SmoothForm
 from jaxsdp._data.structure import Structure, Values, with_dense_cost
 from jaxsdp._errors import InputError
 from jaxsdp._methods.factored import Factored
@@ -23,9 +23,8 @@ from jaxsdp._methods.low_rank.quadratics import pinned_order, plan_pattern
 from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, level_sizes
 from jaxsdp._methods.low_rank.with_factor import ProvedByFactor, WithFactor
 from jaxsdp._methods.paper import Paper
-from jaxsdp._methods.smooth.method import Smooth
 from jaxsdp._methods.splitting import Splitting
-from jaxsdp._presolve.chain import Chain, Outputs
+from jaxsdp._presolve.chain import Chain
 from jaxsdp._presolve.rewriting import Rewriting
 from jaxsdp._presolve.standard import chordal
 from jaxsdp._presolve.standard.as_model import AsModel
@@ -42,9 +41,7 @@ from jaxsdp._run.options import Options
 Rewritings = tuple[Rewriting, ...]
 
 _MOST_WHOLE_ORDER = 2000  # of a block that is solved whole where its cliques or its low-rank form have fallen short
-_LEAST_BATCH = 16  # members, from which a batch shares the overhead of a sparse factor's loops
 _HEAVY_PRODUCT = 1e7  # nanoseconds, from which a solve is worth the wait for XLA's best code
-_USUAL_BATCH = 256  # all larger batches are planned for this size, so that their answers do not depend on their own
 
 
 class Given(NamedTuple):
@@ -65,7 +62,7 @@ def plan_problem(
     dense: Rewritings = () if structure.cost is None else (DenseCost(structure),)
     if may_reshape and origin is Origin.MODEL_FILE:
         as_model = structure.remembered("model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants)))
-        attempts = plan_model(partial(as_model.model.chain, False), None, options, kind, (*dense, as_model))
+        attempts = plan_model(partial(as_model.model.chain, False), options, kind, (*dense, as_model))
         yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
     given = Given(options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS)
     yield from _plan_standard(
@@ -78,14 +75,16 @@ def plan_problem(
 
 
 def plan_model(
-    chain_of: Callable[[bool], Chain], outputs: Outputs | None, options: Options, kind: Kind, before: Rewritings = ()
+    chain_of: Callable[[bool], Chain], options: Options, kind: Kind, before: Rewritings = ()
 ) -> Iterator[Attempt]:
-    """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete split `outputs`."""
+    """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete split outputs."""
     for keeps_norm in False, True:
         chain = chain_of(keeps_norm)
 
         def may_take(selection: Selection, chain: Chain = chain) -> bool:
-            return kind.is_plain or not (selection.adds_rows and chain.reads_outside(selection.support, outputs))  # type: ignore[arg-type]
+            return kind.is_plain or not (
+                selection.adds_rows and chain.reads_outside(selection.support, options.outputs)  # type: ignore[arg-type]
+            )
 
         given = Given((*options.conversions, *before, chain), chain.structure, chain.constants, has_fixed_zeros=True)
         # A model with parameters is there to be solved again, so it gets programs of its own shape.
@@ -95,10 +94,15 @@ def plan_model(
             return
 
 
-def plan_smooth(chain: Chain, objective: Function, options: Options, before: Rewritings) -> Iterator[Attempt]:
-    route = Route((*options.conversions, *before, chain), chain.structure, Smooth(objective))
-    yield Attempt("factored with a smooth objective", route, route.method)
-    yield Attempt("a search for a certificate", route, None)
+def plan_smooth(
+    chain: Chain, smooth: SmoothForm, options: Options, kind: Kind, before: Rewritings
+) -> Iterator[Attempt]:
+    method = Factored(smooth=smooth)
+    _refuse_unless_factor_fits(options.itemsize * chain.structure.planned(method.offer).held, chain.structure, kind, "")
+    route = Route((*options.conversions, *before, chain), chain.structure, method)
+    yield Attempt("factored with a smooth part", route, method)
+    if not smooth.has_rows:  # infeasibility does not depend on g, and with b = 0 no ray can claim that it is unbounded
+        yield Attempt("a search for a certificate", route, None)
 
 
 def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
@@ -174,17 +178,21 @@ def _choose_method(structure: Structure, options: Options, kind: Kind) -> tuple[
     if options.method in ("paper", "splitting"):
         return Paper() if options.method == "paper" else Splitting(), None
     factored, needed = (
-        Factored(members=_USUAL_BATCH if kind.members >= _LEAST_BATCH else 1),
+        Factored(members=kind.members),
         prices.factor_bytes(structure, options),
     )
     if options.method == "auto":
         return (Splitting(), None) if needed > kind.memory / 2 else (factored, prices.splitting_trial(structure, kind))
+    _refuse_unless_factor_fits(needed, structure, kind, "; use method 'splitting'")
+    return factored, None
+
+
+def _refuse_unless_factor_fits(needed: float, structure: Structure, kind: Kind, advice: str) -> None:
     if needed > kind.memory:
         raise InputError(
             f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
-            f"there are {kind.memory / 1e9:,.0f} GB; use method 'splitting'"
+            f"there are {kind.memory / 1e9:,.0f} GB{advice}"
         )
-    return factored, None
 
 
 def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Attempt, None, bool]:

@@ -64,13 +64,16 @@ def _has_short_pieces(structure: Structure) -> bool:
 
 
 def splitting_trial(structure: Structure, kind: Kind) -> Budget | None:
+    """None on an accelerator, which is fastest at dense factors and slowest at many small steps."""
+    if kind.is_accelerated:
+        return None
     factored, pattern = _USUAL_STEPS * work.factored_step(structure), structure.geometry.pattern
     chance = _SHORT_ROWS_CHANCE if all(cone.is_symmetric for cone in structure.space.cones) else _BARRIER_CHANCE
     if pattern is not None and len(pattern.row) > _LONG_ROW * structure.m and not structure.planned(_has_short_pieces):
         chance = _LONG_ROWS_CHANCE
     if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, kind):
         return None
-    products = _CHAIN_PRODUCTS if structure.planned(work.factor_offer).is_sparse else _SPLITTING_PRODUCTS
+    products = _SPLITTING_PRODUCTS if structure.planned(work.factor_offer).dense_order else _CHAIN_PRODUCTS
     return Budget(trial, factored) if trial >= products * structure.planned(work.splitting_product) else None
 
 

@@ -1,13 +1,12 @@
 """What `verbose` prints."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import chain
 
 from jaxsdp._core.loop import History
 from jaxsdp._core.steps import Verdict
 from jaxsdp._run.attempts import Attempt
-
-Writer = Callable[[str], object]
+from jaxsdp._run.options import Writer
 
 _MOST_LISTED = 10**7  # entries of a block, past which planning the dense methods takes seconds and gigabytes
 _COLUMNS = "error", "primal", "dual", "compl.", "tau", "radius", "ratio", "products"

@@ -12,18 +12,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsdp._backend.compile import call, find, is_compiled_whole, outline_of
+from jaxsdp._backend.devices import current_device
 from jaxsdp._backend.executables import prepare
+from jaxsdp._backend.hints import announced
+from jaxsdp._backend.routines import Effort
 from jaxsdp._backend.threads import LARGE_ORDER, fewer_blas_threads
 from jaxsdp._backend.tracing import on_host
 from jaxsdp._core import loop
 from jaxsdp._core.loop import State
 from jaxsdp._core.method import AnyMethod, Start
 from jaxsdp._core.results import Answer, Ending, Request, Warm
+from jaxsdp._data.structure import Structure
 from jaxsdp._run import report
 from jaxsdp._run.attempts import Attempt, Route
 from jaxsdp._run.options import Options
 
 _CALL_SECONDS = 1.0  # Python hears Ctrl-C only between calls, but each pays up to a tenth of a second for fresh memory
+_TINY_STEP = 2e6  # nanoseconds, so that a solve takes some hundredths of a second
 _CALL_GROWTH = 3  # of the steps in a call over those in the last one, since later steps may be slower
 
 
@@ -31,23 +36,35 @@ def begin(method: AnyMethod, max_steps: int, tables: object, request: Request, s
     return method.begin(max_steps, tables, request, start)
 
 
-def advance(method: AnyMethod, task: object, state: State, until: ArrayLike) -> tuple[State, Array]:
+def advance(method: AnyMethod, effort: Effort, task: object, state: State, until: ArrayLike) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
-    state = loop.run(method, task, state, until)
+    state = loop.run(method, method.resumed(task), state, until)
     return state, loop.is_running(state)
 
 
 def end(method: AnyMethod, task: object, state: State) -> Ending:
-    return method.end(task, state)
+    return method.end(method.resumed(task), state)
 
 
 def conclude(method: AnyMethod, tables: object, request: Request, ending: Ending) -> Answer:
     return method.conclude(tables, request, ending)
 
 
-def run_whole(method: AnyMethod, max_steps: int, tables: object, request: Request, start: Start) -> Ending:
+def search(method: AnyMethod, effort: Effort, tables: object, request: Request, ending: Ending) -> Ending:
+    return method.search(tables, request, ending)
+
+
+def effort_of(method: AnyMethod, structure: Structure, is_batched: bool = False) -> Effort:
+    """For programs that loop. Unoptimised code runs a fifth slower on tiny arrays, and far slower on others."""
+    cost = structure.planned(method.cost)
+    return Effort.MOST if cost.is_heavy else Effort.SOME if is_batched or cost.step > _TINY_STEP else Effort.LEAST
+
+
+def run_whole(
+    method: AnyMethod, effort: Effort, max_steps: int, tables: object, request: Request, start: Start
+) -> Ending:
     task, state = call(begin, (method, max_steps), tables, request, start)
-    return call(end, (method,), task, call(advance, (method,), task, state, np.int32(max_steps))[0])
+    return call(end, (method,), task, call(advance, (method, effort), task, state, np.int32(max_steps))[0])
 
 
 def run_stepwise(
@@ -60,9 +77,11 @@ def run_stepwise(
     arguments = (method, options.max_steps), method.tables(structure), request, start
     _compile_together(route, arguments, options)
     cost = structure.planned(method.cost)
-    shares_cores = jax.default_backend() == "cpu" and cost.largest_order < LARGE_ORDER
+    shares_cores = current_device().platform == "cpu" and cost.largest_order < LARGE_ORDER
     with fewer_blas_threads() if shares_cores else nullcontext():
-        return call(end, (method,), *_advance_in_turns(method, arguments, options, cost.step))
+        return call(
+            end, (method,), *_advance_in_turns(method, effort_of(method, structure), arguments, options, cost.step)
+        )
 
 
 def _compile_together(route: Route, arguments: tuple, options: Options) -> None:
@@ -72,14 +91,15 @@ def _compile_together(route: Route, arguments: tuple, options: Options) -> None:
         return
     if options.write and not first.load():
         options.write("Compiling for these shapes, which takes some seconds.")
+        announced.was_made()
     task, state = outline_of(first)
     last, tables = find(end, (method,), task, state), route.method.tables(route.structure, False)
-    loop_stage = find(advance, (method,), task, state, np.int32(0))
+    loop_stage = find(advance, (method, effort_of(method, route.structure)), task, state, np.int32(0))
     prepare([first, loop_stage, last, find(conclude, (route.method,), tables, request, outline_of(last))])
 
 
 def _advance_in_turns(
-    method: AnyMethod, arguments: tuple, options: Options, step_nanoseconds: float
+    method: AnyMethod, effort: Effort, arguments: tuple, options: Options, step_nanoseconds: float
 ) -> tuple[object, State]:
     """It begins too, so that no caller keeps the first state in memory."""
     (task, state), clock, steps, is_running = call(begin, *arguments), options.clock, 0, True
@@ -89,7 +109,7 @@ def _advance_in_turns(
     while is_running:
         count = 1 if options.write else min(max(count, 1), options.max_steps)
         started = time.perf_counter()
-        state, running = call(advance, (method,), task, state, np.int32(steps + count))
+        state, running = call(advance, (method, effort), task, state, np.int32(steps + count))
         is_running, seconds = bool(on_host(running)), time.perf_counter() - started
         clock.seconds += seconds
         if options.write and on_host(state.steps) > steps:

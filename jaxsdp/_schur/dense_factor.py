@@ -1,5 +1,8 @@
 """The Schur matrix as a dense one, factored by Cholesky or by QR."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +18,7 @@ from jaxsdp._backend.tracing import pytree, static, when
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import CHOLESKY_FLOP, PASS
+from jaxsdp._schur.curvature import Placement
 from jaxsdp._schur.images import image_ways
 from jaxsdp._schur.protocol import Offer, Shift
 from jaxsdp._schur.term_plan import ways_to_dense_matrix
@@ -41,6 +45,7 @@ class DenseFactoring:
     is_lean: bool = static()
     terms: tuple[Term, ...]
     accurate: tuple[DenseTerm, ...]  # of all stacks or of none; if there are no other terms, these give the matrix too
+    placement: Placement | None  # of a Hessian
     squares: Operator | None = None  # of A's entries, if there are `terms`
 
     @property
@@ -51,7 +56,7 @@ class DenseFactoring:
         terms, accurate = (
             tuple(term.bind(A, space.cones[term.stack]) for term in part) for part in (self.terms, self.accurate)
         )
-        return DenseFactoring(self.m, self.is_lean, terms, accurate, A.squared() if terms else None)  # type: ignore[arg-type]
+        return replace(self, terms=terms, accurate=accurate, squares=A.squared() if terms else None)  # type: ignore[arg-type]
 
     def _uncancelled(self, metrics: Metrics, like: Array) -> Array:
         """The diagonal if none of its terms cancelled. A row's round-off is in proportion to this, not to the diagonal.
@@ -61,7 +66,10 @@ class DenseFactoring:
         assert self.squares is not None
         return self.squares.apply(jnp.concatenate([metric.entry_sizes(like).ravel() for metric in metrics]))
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DenseFactor:
+    def factor(
+        self, metrics: Metrics, least: Shift, careful: Array | None, amend: Callable[[Array], Array] | None = None
+    ) -> DenseFactor:
+        """`amend` changes the matrix before it is factored, which rules out `careful`."""
         fine, coarse = (jnp.maximum(least.relative, epsilon(least.relative) ** power) for power in (_QR_SHIFT_POWER, 1))
         zeros = jnp.zeros((self.m, self.m), coarse.dtype)
 
@@ -73,13 +81,14 @@ class DenseFactoring:
 
         def form(zero: Array | float) -> Array:
             matrix = add_terms(self.terms, metrics, zeros + zero) if rows is None else matmul(rows, rows.T)
-            return matrix if least.matrix is None else matrix + least.matrix
+            matrix = matrix if amend is None else amend(matrix)
+            return self.placement.add_to(matrix, least.hessian) if self.placement and least.hessian else matrix
 
         def by_cholesky() -> tuple[Array, Array]:
             sizes = self._uncancelled(metrics, coarse) if rows is None and self.terms else None
             if self.is_lean:
-                return formed_cholesky(form, self.m, coarse, least.proximal, sizes, like=metrics)
-            return shifted_cholesky(form(0.0), coarse, least.proximal, sizes)
+                return formed_cholesky(form, self.m, coarse, least.proximal, sizes, least.floor, like=metrics)
+            return shifted_cholesky(form(0.0), coarse, least.proximal, sizes, least.floor)
 
         def by_qr() -> tuple[Array, Array]:
             return shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal), fine
@@ -89,7 +98,7 @@ class DenseFactoring:
         return DenseFactor(*when(careful, by_qr, when(~careful, by_cholesky, (zeros, coarse))))
 
 
-def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
+def offer_dense(space: Space, pattern: SparsePattern | None, m: int, placement: Placement | None = None) -> Offer:
     ways, free = ways_to_dense_matrix(space, pattern, m), space.free.stop - space.free.start
     quicker = {} if pattern is None else image_ways(space, pattern, m, ways)
     accurate = ways if all(way.dense_size for way in ways.values()) else {}
@@ -104,11 +113,12 @@ def offer_dense(space: Space, pattern: SparsePattern | None, m: int) -> Offer:
     def build() -> DenseFactoring:
         parts = ways | quicker if quicker or not accurate else {}, accurate
         terms, framed = (tuple(term for way in part.values() for term in way.build()) for part in parts)
-        return DenseFactoring(m, is_lean, terms, framed)
+        return DenseFactoring(m, is_lean, terms, framed, placement)
 
     border = m * m * free + m * free * free
     return Offer(
         forming + factoring + (free**3 / 3 + 2 * border) * CHOLESKY_FLOP + copies * m * m * PASS,
         copies * m * m + _COPIES * (m * free + free * free + sum(way.held for way in used)),
         build,
+        m,
     )

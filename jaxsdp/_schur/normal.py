@@ -1,6 +1,7 @@
 """The factored normal equations of one frame, and the choice of a way to factor them."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsdp._backend.linalg import cholesky_solve, epsilon, matmul, shifted_cholesky
@@ -9,18 +10,28 @@ from jaxsdp._cones import Space
 from jaxsdp._cones.metric import compact_length, needs_own_factor
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import FLOP
+from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.epigraph_factor import offer_epigraphs
 from jaxsdp._schur.protocol import Factor, Offer
 from jaxsdp._schur.sparse_factor import offer_sparse
 
 _BORDER_SHIFT_POWER = 0.64  # of ε, for free variables that are dependent; the next step removes its error
 _OWN_FACTOR_COPIES = 8
+# Eliminating epigraph variables first compiles for longer and rules out QR, so it must gain this much of a large cost.
+_EPIGRAPH_GAIN = 2.0
+_LEAST_EPIGRAPH_COST = 2e6  # nanoseconds
 
 
-def best_offer(space: Space, pattern: SparsePattern | None, m: int, members: int) -> Offer:
+def best_offer(
+    space: Space, pattern: SparsePattern | None, m: int, members: int, curvature: Curvature | None = None
+) -> Offer:
     """For one member of a batch of so many."""
-    dense = offer_dense(space, pattern, m)
-    best = (pattern is not None and offer_sparse(space, pattern, dense.cost, members)) or dense
+    best = offer_dense(space, pattern, m, curvature and curvature.placed(np.arange(m)))
+    if pattern is not None:
+        if best.cost > _LEAST_EPIGRAPH_COST and (offer := offer_epigraphs(space, pattern, curvature)):
+            best = offer if _EPIGRAPH_GAIN * offer.cost < best.cost else best
+        best = offer_sparse(space, pattern, best.cost, members, curvature) or best
     stacks = zip(space.cones, space.quadratics, strict=True)
     own = [(cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)]
     return best._replace(

@@ -5,16 +5,23 @@ from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
+from jaxsdp._backend.linalg import SHIFT_FLOOR
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator
+from jaxsdp._schur.curvature import Hessian
 
 
 class Shift(NamedTuple):
     """What is added to M's diagonal."""
 
     relative: Array  # to each entry, against round-off; a factorisation that fails raises it
-    proximal: Array  # the same for all rows, which holds y still along dependent ones
-    matrix: Array | None = None  # added whole; only a dense factor that is not `careful` takes one
+    proximal: Array  # one number or one for each row, which holds y still along dependent rows
+    hessian: Hessian | None = None  # for a factor that was planned with its `Curvature`, and is not `careful`
+
+    @property
+    def floor(self) -> float:
+        """A smooth problem's rows are in any units, so none may be measured by another. Its empty ones are proximal."""
+        return SHIFT_FLOOR if self.hessian is None else 0.0
 
 
 class Factor(Protocol):
@@ -45,4 +52,4 @@ class Offer(NamedTuple):
     cost: float  # of assembling, factoring and the solves of one step
     held: float  # numbers in memory
     build: Callable[[], Factoring]
-    is_sparse: bool = False
+    dense_order: int = 0  # of the matrix that LAPACK factors, or zero for a sparse factor

@@ -16,6 +16,7 @@ from jaxsdp._cones.free import MOST_BORDERED
 from jaxsdp._cones.soc import SecondOrder
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
+from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.elimination import Addressing, Elimination, Sweeps, lay_out, plan_elimination
 from jaxsdp._schur.panels import Triangle, blank_triangle, factor_panels, solve_panels, store_size
 from jaxsdp._schur.protocol import Offer, Shift
@@ -27,6 +28,7 @@ from jaxsdp._schur.terms import BlockwiseTerm, Fill
 _LEAST_GAIN = 1.5  # times as cheap
 _LEAST_DENSE_COST = 2e6  # nanoseconds
 _MOST_PAIRS = 10**8  # of rows that meet in a block or a column, with repeats
+_MOST_BENDS = 2**22  # entries of a Hessian; ordering more takes longer than a dense solve
 _MOST_FILLED = 0.5  # the same, as a share of the matrix
 _LONG = 10  # a column is long from this many times √m entries, where its pairs alone would cost a hundred solves' rows
 _SHIFT_POWER = 0.93  # of ε: the least shift, some ten round-offs
@@ -96,17 +98,20 @@ class SparseFactoring:
     terms: tuple[BlockwiseTerm | ColumnTerm, ...]
     sweeps: Sweeps
     diagonal: Array
+    bends: Array  # for the lower triangle of a Hessian, the numbers of its entries and their addresses
 
     def bind(self, A: Operator, space: Space) -> "SparseFactoring":
         return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> SparseFactor:
-        shift, proximal, _ = least
+        shift, proximal, hessian = least
         store = jnp.zeros(store_size(self.sweeps), shift.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])
+        if hessian is not None:
+            store = add_at(store, self.bends[1], take(jnp.append(hessian.block, hessian.listed), self.bends[0]))
         parts = [part for t in self.terms if isinstance(t, ColumnTerm) for part in t.low_rank(metrics[t.stack])]
-        weights = shift_weights(take(store, self.diagonal))
+        weights = shift_weights(take(store, self.diagonal), least.floor)
         shift = jnp.maximum(shift, epsilon(shift) ** (_LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
 
         def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
@@ -124,9 +129,11 @@ class SparseFactoring:
         return SparseFactor(self.sweeps, triangle, shift, solved, inverse(jnp.diag(signs) + matmul(solved, rows.T)))
 
 
-def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, members: int) -> Offer | None:
+def offer_sparse(
+    space: Space, pattern: SparsePattern, dense_cost: float, members: int, curvature: Curvature | None = None
+) -> Offer | None:
     """None unless it clearly beats a dense factor."""
-    if members * dense_cost < _LEAST_DENSE_COST:
+    if members * dense_cost < _LEAST_DENSE_COST or (curvature and curvature.size > _MOST_BENDS):
         return None
     m, stacks, meetings = pattern.shape[0], [], []
     for stack, cone, entries in stack_entries(space, pattern):
@@ -144,16 +151,16 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
         stacks.append((stack, cone, entries, is_short if by_columns else None, len(np.unique(group[~is_short]))))
     pairs = sum((np.diff(meeting.indptr).astype(float) ** 2).sum() for meeting in meetings)
     rank = sum(long for *_, long in stacks)
-    if not stacks or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m) or rank > m**0.5 + MOST_BORDERED:
+    if not (stacks or curvature) or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m) or rank > m**0.5 + MOST_BORDERED:
         return None
     ways = [
         blockwise_way(k, cone, space.quadratics[k], entries) for k, cone, entries, short, _ in stacks if short is None
     ]
     assembly = pairs * (GATHER + SCATTER) / 2 + sum(way.cost for way in ways)
-    touches = scipy.sparse.hstack(meetings, "csr")
-    elimination = plan_elimination(
-        scipy.sparse.csc_array(touches @ touches.T), dense_cost / _LEAST_GAIN - assembly, members
-    )
+    touches = scipy.sparse.hstack([scipy.sparse.csc_array((m, 0), dtype=bool), *meetings], "csr")
+    bends = curvature.entries() if curvature else (np.zeros(0, int),) * 2
+    links = touches @ touches.T + scipy.sparse.coo_array((np.ones(len(bends[0]), bool), bends), (m, m))
+    elimination = plan_elimination(scipy.sparse.csc_array(links), dense_cost / _LEAST_GAIN - assembly, members)
     if elimination is None:
         return None
     columns = [
@@ -161,10 +168,12 @@ def offer_sparse(space: Space, pattern: SparsePattern, dense_cost: float, member
     ]
     held = elimination.held + pairs + 3 * rank * m + sum(way.held for way in ways)
     borders_free = space.free.stop - space.free.start <= MOST_BORDERED
-    return Offer(assembly + elimination.cost, held, partial(_build, elimination, ways, columns, borders_free), True)
+    return Offer(assembly + elimination.cost, held, partial(_build, elimination, ways, columns, borders_free, bends))
 
 
-def _build(elimination: Elimination, ways: list[Way], columns: list[partial], borders_free: bool) -> SparseFactoring:
+def _build(
+    elimination: Elimination, ways: list[Way], columns: list[partial], borders_free: bool, bends: tuple[np.ndarray, ...]
+) -> SparseFactoring:
     sweeps, address = lay_out(elimination)
     terms = [plan(address) for plan in columns]
     for term in (term for way in ways for term in way.build()):
@@ -173,7 +182,9 @@ def _build(elimination: Elimination, ways: list[Way], columns: list[partial], bo
             replace(term, addresses=indices(np.stack([address(rows[:, i], rows[:, j]) for rows in term.rows])))
         )
     every_row = np.arange(len(elimination.top))
-    return SparseFactoring(borders_free, tuple(terms), sweeps, indices(address(every_row, every_row)))
+    (lower,) = np.nonzero(bends[0] >= bends[1])
+    placed = np.stack([lower, address(bends[0][lower], bends[1][lower]) if len(lower) else lower])
+    return SparseFactoring(borders_free, tuple(terms), sweeps, indices(address(every_row, every_row)), indices(placed))
 
 
 def _column_term(

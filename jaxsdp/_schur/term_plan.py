@@ -285,14 +285,14 @@ def _patch_term(stack: int, cone: Cone, entries: StackEntries, m: int = 0) -> Bl
 
 def _vector_terms(stack: int, cone: Cone, m: int, entries: StackEntries) -> list[Term]:
     column = entries.block * cone.size + entries.j
-    common = stack, indices(entries.number), indices(column), _gram(m, entries.row, column)
+    common = stack, indices(entries.number), indices(column), plan_gram(m, entries.row, column)
     if cone.is_separable:
         return [VectorTerm(*common, None, 0, None)]
     keys, piece = np.unique(entries.row * cone.count + entries.block, return_inverse=True)
-    return [VectorTerm(*common, indices(piece), len(keys), _gram(m, *np.divmod(keys, cone.count)))]
+    return [VectorTerm(*common, indices(piece), len(keys), plan_gram(m, *np.divmod(keys, cone.count)))]
 
 
-def _gram(m: int, row: np.ndarray, column: np.ndarray) -> Gram:
+def plan_gram(m: int, row: np.ndarray, column: np.ndarray) -> Gram:
     counts = np.bincount(column)
     order = np.argsort(counts)
     is_long = counts**2 * (3 * GATHER + SCATTER) > 2 * m * m * FLOP + m * PASS

@@ -17,10 +17,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsdp._backend.compile import call, is_enclosed
+from jaxsdp._backend.devices import on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.tracing import Numeric, is_traced, on_host, usual_promotion, without_derivatives
-from jaxsdp._core.method import Sides
 from jaxsdp._core.results import Answer, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, is_solved
@@ -29,14 +29,14 @@ from jaxsdp._presolve.chain import ModelResult
 from jaxsdp._presolve.model import Model
 from jaxsdp._run.options import Clock, Options, check_options
 from jaxsdp._solution import Solution
-from jaxsdp._solve import beside, read_warm_start, solve_model, warn_if_rough
+from jaxsdp._solve import placed_with, read_warm_start, solve_model, warn_of_derivatives
 from jaxsdp.cvxpy._arguments import Slot, batch_shape, check_model
 from jaxsdp.cvxpy._details import Details
 from jaxsdp.cvxpy._options import has_foreign_step_limit, translate, warn_of_ignored
 from jaxsdp.cvxpy._penalties import find_penalties
 from jaxsdp.cvxpy._places import trace_duals, trace_parameters, trace_variables
-from jaxsdp.cvxpy._ports import Ports
 from jaxsdp.cvxpy._program import from_parametric
+from jaxsdp.cvxpy._signature import Signature
 from jaxsdp.cvxpy._solver import JaxSDP
 
 SolverArgs = dict[str, Any] | None
@@ -95,7 +95,9 @@ class CvxpyLayer:
         if constraints := [c for c in problem.constraints if any(dual.id in wanted for dual in c.dual_variables)]:
             readers |= trace_duals(chain, inverse_data, constraints, parametric.x.size, len(data[cvxpy.settings.B]))
         sense = -1.0 if isinstance(problem.objective, cvxpy.Maximize) else 1.0
-        self._ports = Ports(program, self._slots, places, [readers[variable.id] for variable in variables], sense, gp)
+        self._signature = Signature(
+            program, self._slots, places, [readers[variable.id] for variable in variables], sense, gp
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_last": None}
@@ -186,14 +188,15 @@ class CvxpyLayer:
         start = own.pop("warm_start", None)  # as other solvers take it
         start = start if start is not None and (warm_start is None or warm_start is False) else warm_start
         options = check_options(dtype, **own)._replace(
-            checks_derivatives=checks_derivatives, sides=Sides(y=self._ports.reads_duals)
+            checks_derivatives=checks_derivatives, outputs=self._signature.read
         )
         warm, keeps = self._read_start(start, options, batch)
-        variables, details = self._solve_batch(options, math.prod(batch), batch, arrays, warm)
-        warn_if_rough(variables, details.status, details.centered)
+        with on_device_of(parameters):
+            variables, details = self._solve_batch(options, max(math.prod(batch), 2 * bool(batch)), batch, arrays, warm)
+        warn_of_derivatives(variables, details.status, details.centered)
         if keeps and not is_traced(details.state):
             self._last = details.state
-        return beside((variables, details), parameters)
+        return placed_with((variables, details), parameters)
 
     def _read_start(self, start: object, options: Options, batch: tuple[int, ...]) -> tuple[Warm | None, bool]:
         """The warm start, and whether this call's answer is kept as the next one."""
@@ -238,23 +241,26 @@ class CvxpyLayer:
     def _solve_one(
         self, options: Options, members: int, arrays: list[Numeric], warm: Warm | None
     ) -> tuple[tuple[Array, ...], Details]:
-        ports, dtype = self._ports, options.precision.given
+        signature, dtype = self._signature, options.precision.given
 
         def solve(parameters: Numeric, is_second: bool) -> Answer[ModelResult]:
             own = options._replace(write=None, clock=Clock(), checks_derivatives=False) if is_second else options
-            return solve_model(self._model, parameters, own, None if is_second else warm, ports.read, members)
+            return solve_model(self._model, parameters, own, None if is_second else warm, members)
 
         if not is_enclosed((arrays, options.tol, options.smoothing, warm)):  # in NumPy, which compiles only the solve
             with np.errstate(all="ignore"):
-                answer = solve(ports.parameters(dtype, True, on_host(arrays)), False)
-                variables, value = ports.results(answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
+                answer = solve(signature.parameters(dtype, True, on_host(arrays)), False)
+                variables = signature.variables(answer.Z.x, answer.Z.z, answer.status)
+                value = signature.value(answer.primal_objective, answer.status)
             return variables, _details(answer, value, options)  # type: ignore[return-value]
-        parameters = call(Ports.parameters, (ports, dtype, False), arrays)
+        parameters = call(Signature.parameters, (signature, dtype, False), arrays)
         if self._penalties and options.smoothing is None:
             answer = self._penalties.solve(solve, parameters)  # type: ignore[arg-type]
         else:
             answer = solve(parameters, False)
-        variables, value = call(Ports.results, (ports,), answer.Z.x, answer.Z.z, answer.primal_objective, answer.status)
+        # Apart, so that the derivative of one compiles nothing for the other.
+        variables = call(Signature.variables, (signature,), answer.Z.x, answer.Z.z, answer.status)
+        value = call(Signature.value, (signature,), answer.primal_objective, answer.status)
         return variables, _details(answer, value, options)  # type: ignore[return-value]
 
 

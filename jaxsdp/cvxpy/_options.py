@@ -9,7 +9,7 @@ import numpy as np
 from jaxsdp._errors import InputError
 from jaxsdp._run.options import TOLERANCES, working_precision
 
-_OWN = "tol", "max_steps", "method", "warm_start", "smoothing", "verbose", "time_limit", "rank", "dtype"
+_OWN = "tol", "max_steps", "method", "warm_start", "smoothing", "verbose", "time_limit", "rank", "dtype", "inline"
 _TOLERANCES = "eps", "eps_abs", "eps_rel", "tol_gap_abs", "tol_gap_rel", "tol_feas", "abstol", "reltol", "feastol"
 _STEP_LIMITS = "max_iters", "max_iter", "maxiter", "maxiters"
 _TIME_LIMITS = "time_limit_secs", "time_limit_sec"

@@ -6,15 +6,20 @@ derivative is taken at a slightly raised weight instead, and the answer at the w
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.compile import call
+from jaxsdp._backend.compile import call, is_compiled_whole
 from jaxsdp._backend.linalg import epsilon
-from jaxsdp._backend.tracing import only_if, without_derivatives
+from jaxsdp._backend.tracing import blank, only_if, select, without_derivatives
+from jaxsdp._core.implicit import with_derivatives_of
 from jaxsdp._core.results import Answer
+from jaxsdp._data.status import is_solved
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.chain import ModelResult
 from jaxsdp.cvxpy._program import ConeProgram
@@ -46,17 +51,24 @@ class Penalties:
             return (answer.Z.x, answer.Z.z, answer.primal_objective), answer.status
 
         raised, is_raised = call(Penalties.raised, (self,), parameters)
-        moving = solve(raised, False)
-        exact, status = only_if(
-            is_raised, lambda: parts(solve(lax.stop_gradient(parameters), True)), without_derivatives(parts(moving))
-        )
-        x, z, value = call(_with_derivatives_of, (), exact, parts(moving)[0])
+        if is_compiled_whole(parameters):  # two turns of one loop, so that the solver is compiled once
+            answers = lax.map(
+                lambda turn: only_if(turn[1], lambda: solve(turn[0], False), blank(lambda: solve(raised, False))),
+                (jnp.stack([raised, parameters]), jnp.stack([jnp.ones_like(is_raised), is_raised])),
+            )
+            moving, second = (jax.tree.map(itemgetter(turn), answers) for turn in range(2))
+            exact, status = without_derivatives(select(is_raised, parts(second), parts(moving)))
+        else:
+            moving = solve(raised, False)
+            exact, status = only_if(
+                is_raised, lambda: parts(solve(lax.stop_gradient(parameters), True)), without_derivatives(parts(moving))
+            )
+        x, z, value = map(partial(_with_derivatives_of, status=moving.status), exact, parts(moving)[0])
         return moving._replace(Z=moving.Z._replace(x=x, z=z), primal_objective=value).with_status(status, moving.error)
 
 
-def _with_derivatives_of(values: tuple[Array, ...], moving: tuple[Array, ...]) -> list[Array]:
-    finite = (jnp.where(jnp.isfinite(part), part, 0) for part in moving)
-    return [value + (part - lax.stop_gradient(part)) for value, part in zip(values, finite, strict=True)]
+def _with_derivatives_of(value: Array, moving: Array, status: Array) -> Array:
+    return with_derivatives_of(value, moving, is_solved(status))
 
 
 def find_penalties(program: ConeProgram, signs: np.ndarray) -> Penalties | None:

@@ -16,6 +16,7 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
+from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.tracing import Numeric, arrays_of
 from jaxsdp._errors import InputError
 from jaxsdp.cvxpy._solver import Reply
@@ -35,7 +36,7 @@ class Reader(NamedTuple):
 
     def __call__(self, x: Numeric, z: Numeric) -> Numeric:
         real, *imaginary = (
-            (z if self.is_dual else x)[places] * factors.astype(x.dtype) for places, factors in self.parts
+            (z if self.is_dual else x)[indices(places)] * factors.astype(x.dtype) for places, factors in self.parts
         )
         if imaginary:
             return real + 1j * imaginary[0]

@@ -9,6 +9,7 @@ from cvxpy.constraints import PSD
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims, ParamConeProg
 from scipy.sparse import coo_array
 
+from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.tracing import Numeric
 from jaxsdp._data.layout import Block, runs
 from jaxsdp._errors import InputError
@@ -52,7 +53,7 @@ class ConeProgram(NamedTuple):
         """CVXPY's multipliers, from those of a `Program`."""
         rows, shares = _triangle_rows(self.equalities + self.inequalities, self.cones, self.batches)
         squares = len(z) - len(self.h)
-        return z[rows + (rows >= self.equalities) * squares] * shares.astype(z.dtype)
+        return z[indices(rows + (rows >= self.equalities) * squares)] * shares.astype(z.dtype)
 
 
 def _triangle_rows(first: int, cones: tuple[Block, ...], batches: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

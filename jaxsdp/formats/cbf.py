@@ -78,8 +78,7 @@ def _build(sections: dict[str, Section], sign: int, constant: float) -> Problem:
 
     row, variable = ("constraint", m), ("variable", n)
     x, triangle = from_blocks(variables), from_blocks(triangles)
-    # An entry off the diagonal is listed once and stands for two.
-    F, cost_F = (read(*named, of=matrices) @ _doubling(matrices) for named in (("FCOORD", row), ("OBJFCOORD",)))
+    F, cost_F = (read(*named, of=matrices) for named in (("FCOORD", row), ("OBJFCOORD",)))
     H, D = (triangle @ read(*named, of=inequalities).T for named in (("HCOORD", variable), ("DCOORD",)))
     has_slack = np.repeat([cone.name != "L=" for cone in constraints], [cone.length for cone in constraints])
     s = scipy.sparse.eye_array(m, format="csc")[:, np.flatnonzero(has_slack)] @ from_blocks(slacks)
@@ -100,11 +99,6 @@ def _build(sections: dict[str, Section], sign: int, constant: float) -> Problem:
     b = np.concatenate([*(-side.toarray().ravel() for side in sides), np.zeros(zeros.shape[0]), np.ones(one.shape[0])])
     cost = C.col.astype(np.int64), sign * C.data
     return files.sparse_problem(blocks, cost, A.row, A.col, A.data, b, Origin.MODEL_FILE)
-
-
-def _doubling(blocks: list[Block]) -> scipy.sparse.dia_array:
-    weights = [2 - np.eye(block.size, dtype=np.int8).ravel() for block in blocks]
-    return scipy.sparse.diags_array(np.concatenate([np.zeros(0), *weights]))
 
 
 def _read_matrix(section: Section | None, axes: tuple[tuple[str, int], ...], blocks: list[Block] | None) -> csr_array:
@@ -131,4 +125,6 @@ def _read_matrix(section: Section | None, axes: tuple[tuple[str, int], ...], blo
     twice = before != np.arange(len(before))
     is_mirror = (is_upper != is_upper[before]) & (table.values == table.values[before])
     table.refuse(twice & ~is_mirror, lambda k: f"line {table.line_of(before[k])} gives this entry too")
-    return csr_array((table.values[~twice], (row[~twice], column[~twice])), shape)
+    # In an inner product, an entry off the diagonal is listed once and stands for two.
+    values = table.values * (1 + (i != j)) if section.name.endswith("FCOORD") else table.values
+    return csr_array((values[~twice], (row[~twice], column[~twice])), shape)

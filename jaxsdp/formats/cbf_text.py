@@ -12,7 +12,7 @@ from jaxsdp.formats.sdpa_text import SHOWN, Lines, numbers, plain_typography
 
 _STRUCTURE = "VER", "POWCONES", "POW*CONES", "OBJSENSE", "PSDVAR", "VAR", "INT", "PSDCON", "CON"
 _DATA = "OBJFCOORD", "OBJACOORD", "OBJBCOORD", "FCOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD"
-_KEYWORD = re.compile(r"^[ \t]*(?!(?:MIN|MAX|NAN|INF)\w*\s)([A-Z][A-Z*]*)[ \t]*$", re.MULTILINE)
+_KEYWORD = re.compile(r"^[ \t]*(?!(?:MIN|MAX|NAN|INF)\w*\s)([A-Z][A-Z\d*]*)[ \t]*$", re.MULTILINE)
 
 
 class Table(NamedTuple):
@@ -97,7 +97,9 @@ def read_sections(text: str) -> dict[str, Section]:
         if name == "CHANGE":
             break
         if name not in (*_STRUCTURE, *_DATA):
-            raise InputError(f"line {line}: {name[:SHOWN]} is no keyword of CBF")
+            if set(text[match.end() : end].split()) <= {"0"}:
+                continue
+            raise InputError(f"line {line}: the section {name[:SHOWN]} is no keyword of CBF that jaxsdp knows")
         if name in sections:
             raise InputError(f"line {line}: line {sections[name].line} has the section {name} too")
         sections[name] = Section(name, line, text[match.end() : end])

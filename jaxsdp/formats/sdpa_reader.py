@@ -68,7 +68,9 @@ def _is_dense(lines: Lines, m: int, blocks: tuple[Block, ...], named_sparse: boo
 def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
     pending: list[str] = []
 
-    def take(count: int, what: str, is_vector: bool = True) -> tuple[int, list[float]]:
+    def take(
+        count: int, what: str, is_vector: bool = True, read: Callable[[str], complex | None] = number
+    ) -> tuple[int, list[float]]:
         """The next `count` numbers. They may be wrapped over lines, and a label may follow them."""
         words, first, width = pending.copy(), lines.line, len(pending)
         while len(words) < count:
@@ -77,7 +79,7 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
                 raise InputError(
                     f"the file ends before {what} is complete" if lines.text.strip() else "the file is empty"
                 )
-            leading = list(takewhile(lambda word: number(word) is not None, found))
+            leading = list(takewhile(lambda word: read(word) is not None, found))
             if not leading and not words:
                 continue  # a title or a label on a line of its own
             if words and (len(words) + len(leading) > count or _is_entry(leading, words, width)):
@@ -86,7 +88,7 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
                     f"line {line} does not complete it"
                 )
             if len(words) + len(leading) < count:
-                numbers(line, found)  # a word in the middle is no label
+                numbers(line, found, read)  # a word in the middle is no label
             if not words:
                 first, width = line, len(leading)
             words += leading
@@ -96,7 +98,7 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
                 "a comma separates numbers, so decimals need a point"
             )
         pending[:] = words[count:]
-        return first, numbers(first, words[:count])
+        return first, numbers(first, words[:count], read)
 
     def count(what: str, least: int, most: int) -> int:
         line, (value,) = take(1, what, is_vector=False)
@@ -115,10 +117,12 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
         files.check_size(blocks, files.MAX_ORDER)
     except InputError as error:
         raise InputError(f"line {line}: {error}") from None
-    line, b = take(m, "the vector of the constraints")
+    line, b = take(m, "the vector of the constraints", read=complex_number)
     if not np.isfinite(b).all():
         raise InputError(f"line {line}: the vector of the constraints has a value that is not finite")
-    return m, blocks, np.array(b, float)
+    if np.iscomplex(b).any():
+        raise InputError(f"line {line}: the vector of the constraints must be real, even in a complex file")
+    return m, blocks, np.array(np.real(b), float)
 
 
 def _is_entry(words: list[str], before: list[str], width: int) -> bool:

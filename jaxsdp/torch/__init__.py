@@ -1,4 +1,4 @@
-"""jaxsdp's CVXPY layer as a PyTorch module."""
+"""jaxsdp from PyTorch: any JAX function, and a CVXPY model as a module."""
 
 from importlib.util import find_spec
 
@@ -7,6 +7,7 @@ if find_spec("torch") is None or find_spec("cvxpy") is None:
         "jaxsdp.torch needs PyTorch and CVXPY; install jaxsdp with its extra, as in pip install '.[torch]'"
     )
 
+from jaxsdp.torch._function import function
 from jaxsdp.torch._layer import CvxpyLayer
 
-__all__ = ["CvxpyLayer"]
+__all__ = ["CvxpyLayer", "function"]

@@ -169,12 +169,12 @@ print(sum(stage in name for name in compiled for stage in ("begin", "advance", "
 
 def test_a_batch_in_pieces_has_the_results_and_derivatives_of_a_whole_one(monkeypatch):
     monkeypatch.setattr("jaxsdp._backend.pieces.usable_cores", lambda: 3)
-    rows, shared = np.linspace(0, 1, 28).reshape(2, 14), np.array([2.0, 3.0])  # pieces of 5, of which the last overlaps
+    rows, shared = np.linspace(0, 1, 74).reshape(2, 37), np.array([2.0, 3.0])  # the last of three pieces is padded
 
     def through(function):
         batched = jax.vmap(function, (1, None))
         gradients = (jax.grad(lambda *given: (batched(*given) ** 2).sum(), k)(rows, shared) for k in (0, 1))
-        return *jax.jvp(batched, (rows, shared), (rows, shared)), *gradients
+        return *jax.jvp(batched, (rows, shared), (rows, -shared)), *gradients
 
     for found, expected in zip(through(partial(call, _angle, ())), through(_angle), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-14)
@@ -187,11 +187,11 @@ def _angle(x, y):
 def test_a_long_compilation_without_a_cache_is_mentioned_once():
     script = """
 import jax, jaxsdp
-from jaxsdp._backend import cache_hint
+from jaxsdp._backend import hints
 jax.config.update("jax_compilation_cache_dir", None)
 for _ in "ab":
     jax.eval_shape(lambda b: jaxsdp.solve(jaxsdp.Problem([1.0], [[1.0]], b)).y, jax.numpy.ones(1))
-    for seconds in 0.1, 2 * cache_hint._LONG_SECONDS:
+    for seconds in 0.1, 2 * hints._LONG_SECONDS:
         jax.monitoring.record_event_duration_secs("/jax/core/compile/backend_compile_duration", seconds)
 """
     status, _, errors = children.finish(children.start("-W", "always", "-c", script))

@@ -127,3 +127,38 @@ def test_a_real_block_that_looks_complex_only_today_stays_real():
 def test_gradients_come_back_through_presolve(family, change):
     verdicts = fuzz.judge_gradient(family, change, seed=0)
     assert "GRADIENT" not in verdicts and verdicts.count("gradient") > len(verdicts) / 2
+
+
+@pytest.mark.slow
+def test_centered_speaks_of_what_is_returned():
+    """A system's gain is unique, and the P that proves it is not."""
+    P, gain, A, ones = cp.Variable((2, 2), symmetric=True), cp.Variable((1, 1)), cp.Parameter((2, 2)), np.ones((2, 1))
+    lemma = cp.bmat([[A.T @ P + P @ A, P @ ones, ones], [ones.T @ P, -gain, 0 * gain], [ones.T, 0 * gain, -gain]])
+    model, poles = cp.Problem(cp.Minimize(cp.sum(gain)), [P >> 0, lemma << 0]), np.diag([-1.0, -3])
+    layer = CvxpyLayer(model, [A], [gain])
+    assert layer.with_details(poles)[1].centered and not CvxpyLayer(model, [A], [P]).with_details(poles)[1].centered
+    np.testing.assert_allclose(
+        jax.grad(lambda A: layer(A)[0].sum())(poles), np.outer([1, 1 / 3], [1, 1 / 3]), atol=1e-7
+    )
+
+
+@pytest.mark.slow
+def test_a_multiplier_is_centered_where_the_variables_are_not():
+    """Wahba's problem as its dual, with a redundant equation."""
+    y, C = cp.Variable(2), cp.Parameter((4, 4), symmetric=True)
+    inequality, given = C - cp.sum(y) * np.eye(4) >> 0, np.diag([1.0, 2, 3, 4])
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(cp.sum(y)), [inequality]), [C], inequality.dual_variables)
+    (X,), details = layer.with_details(given)
+    assert details.centered and X[0, 0] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_one_layer_serves_both_of_jaxs_modes():
+    x, target = cp.Variable(2), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0]), [target], [x])
+    for is_wide in True, False:
+        with jax.enable_x64(is_wide):
+            slope = jax.grad(lambda t: layer.with_details(t, solver_args={"dtype": "float64"})[1].value)
+            given = jax.numpy.array([-1.0, 2])
+            scanned = jax.lax.scan(lambda _, t, slope=slope: (None, slope(t)), None, given[None])[1][0]
+            np.testing.assert_allclose([slope(given), scanned], [[-2, 0]] * 2, atol=1e-6)

@@ -157,7 +157,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("1 1\nF 1", "2 1\nF 1", "line 12: the cones of VAR have 1 entries, not 2"),
         ("1 1\nF 1", "1e12 1\nF 1e12", "line 13: .* limit"),
         ("PSDVAR\n1\n2", "PSDVAR\n1\n900000", "size limit"),
-        ("OBJBCOORD", "QCOORD", "line 35: QCOORD is no keyword"),
+        ("OBJBCOORD", "QCOORD", "line 35: the section QCOORD is no keyword"),
         ("OBJBCOORD\n7", "OBJBCOORD\n7,5", "line 36: '7,5' is not a number"),
         ("OBJBCOORD\n7", "OBJBCOORD\nnan", "line 36: .* finite"),
         ("OBJACOORD\n1\n0 -1", "OBJACOORD\n1\n1 -1", "line 33: there is no variable 1"),
@@ -172,3 +172,30 @@ def test_files_as_people_save_them(tmp_path, content):
 def test_a_bad_file_is_refused_by_line_and_cause(tmp_path, old, new, message):
     with pytest.raises(jaxsdp.InputError, match=rf"p\.cbf: .*{message}"):
         read(tmp_path, MATRICES.replace(old, new))
+
+
+def test_an_unknown_section_is_named_unless_it_is_empty(tmp_path):
+    for name, count in ("empty", "0"), ("full", "1\n0"):
+        (tmp_path / f"{name}.cbf").write_text(MATRICES.replace("VAR\n1 1", f"PSDVARRANK1\n{count}\n\nVAR\n1 1"))
+    assert len(jaxsdp.read_cbf(tmp_path / "empty.cbf").b) == 6
+    with pytest.raises(jaxsdp.InputError, match="the section PSDVARRANK1"):
+        jaxsdp.read_cbf(tmp_path / "full.cbf")
+
+
+def test_a_packed_matrix_is_its_lower_triangle_by_columns(tmp_path):
+    """The third entry is below the diagonal there, and on it in the upper triangle."""
+    (tmp_path / "a.cbf").write_text("VER\n4\nOBJSENSE\nMIN\nVAR\n6 1\nSVECPSD 6\nOBJACOORD\n2\n2 1\n3 5\n")
+    np.testing.assert_allclose(
+        jaxsdp.read_cbf(tmp_path / "a.cbf").C[0], [[0, 0, 0.5**0.5], [0, 5, 0], [0.5**0.5, 0, 0]]
+    )
+
+
+def test_a_large_matrix_takes_the_memory_of_its_entries(tmp_path):
+    (tmp_path / "a.cbf").write_text("VER\n3\nOBJSENSE\nMIN\nPSDVAR\n1\n20000\nOBJFCOORD\n1\n0 7 3 2\n")
+    script = f"""
+import jaxsdp, tracemalloc
+tracemalloc.start()
+jaxsdp.read_cbf({str(tmp_path / "a.cbf")!r})
+print(tracemalloc.get_traced_memory()[1])
+"""
+    assert int(children.run("-c", script)) < 1e8

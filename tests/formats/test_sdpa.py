@@ -188,3 +188,11 @@ def test_bad_complex_values_are_refused(tmp_path, value, message):
     (tmp_path / "bad.dat-c").write_text(COMPLEX.format(value))
     with pytest.raises(InputError, match=message):
         read_sdpa(tmp_path / "bad.dat-c")
+
+
+def test_a_right_side_may_be_spelt_in_complex_numbers(tmp_path):
+    for name, side in ("real", "1.0+0j 2.5+0j"), ("complex", "1 2.5+1j"):
+        (tmp_path / f"{name}.dat-c").write_text(f"2\n1\n2\n{side}\n0 1 1 2 1j\n1 1 1 1 1\n2 1 2 2 1\n")
+    np.testing.assert_array_equal(read_sdpa(tmp_path / "real.dat-c").b, [1, 2.5])
+    with pytest.raises(InputError, match=r"line 4: .* must be real"):
+        read_sdpa(tmp_path / "complex.dat-c")

@@ -1,10 +1,14 @@
 """Published optima of SDPLIB 1.2 (B. Borchers, 1999), one problem or two of each family."""
 
+import re
+
 import numpy as np
 import pytest
 
 from experiments import judge
+from experiments.benchmarks.sdplib import checked_error
 from jaxsdp import Status, read_sdpa, solve
+from tests import children
 from tests.methods.test_hard_problems import assert_dual_infeasible, assert_primal_infeasible
 
 PUBLISHED = {
@@ -43,6 +47,19 @@ def test_splitting_crosses_a_plateau_whatever_the_round_off(sdplib):
 def test_the_infeasible_problems(sdplib, method):
     assert_primal_infeasible(read_sdpa(sdplib / "infd1.dat-s"), method)
     assert_dual_infeasible(read_sdpa(sdplib / "infp1.dat-s"), method)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_as_many_are_solved_as_the_readme_says(sdplib):
+    claim = re.search(r"(\d+) of (\d+) are solved to 1e-6", (children.ROOT / "README.md").read_text())
+    (promised, total), paths, missed = map(int, claim.groups()), sorted(sdplib.glob("*.dat-s")), []
+    if len(paths) != total:
+        pytest.skip(f"the README counts {total} problems")
+    for path in paths:
+        solution = solve(problem := read_sdpa(path))
+        missed += [] if checked_error(problem, solution) <= 1e-6 else [path.stem]
+    assert total - len(missed) >= promised, missed
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from jaxsdp import Hermitian, InputError, Status, Symmetric, minimize, nonneg, psd, soc, zero
 from jaxsdp._backend.tracing import usual_promotion
-from jaxsdp._minimize.sparsity import find_matrix
+from jaxsdp._minimize.sparsity import Dense, find_matrix
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -131,7 +131,7 @@ def test_the_pattern_holds_the_jacobian(function, is_exact):
         find_matrix(jax.make_jaxpr(flat)(A, np.zeros(9)), 9),
         np.asarray(jax.jacfwd(flat, 1)(A, np.zeros(9))),
     )
-    assert (found is not None) == is_exact
+    assert (not isinstance(found, Dense)) == is_exact
     if is_exact:
         slopes = found.toarray()[:, :9]
         assert np.where(np.isnan(slopes), true != 0, slopes == true).all()
@@ -140,8 +140,8 @@ def test_the_pattern_holds_the_jacobian(function, is_exact):
 @pytest.mark.parametrize(
     ("objective", "x0", "rules", "cause"),
     [
-        (jnp.sum, np.ones(2), lambda x: {"a": nonneg(x), "b": [nonneg(1 - x**2)]}, r"\['b'\]\[0\] is not affine"),
-        (jnp.sum, np.ones(2), lambda x: (nonneg(x), nonneg(1 - jnp.abs(x))), r"\[1\] is not affine"),
+        (jnp.sum, np.ones(2), lambda x: {"a": nonneg(x), "b": [zero(1 - x**2)]}, r"\['b'\]\[0\] is not affine"),
+        (jnp.sum, np.ones(2), lambda x: (nonneg(x), zero(1 - jnp.abs(x))), r"\[1\] is not affine"),
         (jnp.sum, np.ones(2), lambda x: [nonneg(jnp.floor(x))], r"\[0\] is not affine"),
         (jnp.sum, np.ones(2), lambda x: [psd(x)], r"\[0\]: the argument of psd must be square"),
         (jnp.trace, np.eye(2), lambda X: {"P": psd(X)}, r"\['P'\] is not symmetric"),
@@ -153,7 +153,7 @@ def test_the_pattern_holds_the_jacobian(function, is_exact):
         (jnp.sum, {"P": Symmetric(np.ones(2))}, None, r"x0\['P'\] is marked Symmetric"),
         (jnp.sum, np.array([np.nan]), None, "x0 contains NaN"),
         (jnp.sum, np.zeros(10**6 + 1), None, "takes 1,000,000"),
-        (lambda x: x @ x, np.zeros(10**4 + 1), None, "takes 10,000"),
+        (lambda x: x.sum() ** 2, np.zeros(10**4 + 1), None, "takes 10,000"),
     ],
 )
 def test_bad_input_is_named(objective, x0, rules, cause):

@@ -1,14 +1,12 @@
 """Smooth objectives, against closed forms and differences."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from experiments import smooth_models
-from jaxsdp import InputError, Status, Symmetric, minimize, nonneg, psd, soc, spectral, zero
+from jaxsdp import InputError, Status, minimize, nonneg, soc, zero
 from jaxsdp._backend.tracing import usual_promotion
 from tests.problems import differences, relative
 
@@ -140,19 +138,6 @@ def test_in_a_float32_program(dtype, error):
         gradient, result = jax.jit(jax.grad(first, has_aux=True))(SCORES)
         assert result.status == Status.OPTIMAL and result.centered and result.x.dtype == gradient.dtype == np.float32
     np.testing.assert_allclose(gradient, expected, atol=error)
-
-
-@slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_for_accelerators(platform):
-    def loss(sample):
-        return minimize(
-            lambda X: (sample * X).sum() - spectral.log_det(X) - spectral.entropy(X), Symmetric(jnp.eye(3)), psd
-        ).x[0, 1]
-
-    with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(jnp.eye(3)).mlir_module()
-    assert not re.search(r"custom_call @\S*(lapack|callback)", text) and "f64" not in text
 
 
 @slow

@@ -4,7 +4,9 @@ import json
 import re
 import socket
 
+import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,7 +14,8 @@ import scipy.sparse
 from experiments import families, judge
 from experiments.benchmarks import batches
 from experiments.examples import distributed
-from jaxsdp import InputError, Problem, Status, read_sdpa, solve
+from jaxsdp import InputError, Problem, Status, Symmetric, minimize, psd, read_sdpa, solve, spectral
+from jaxsdp.cvxpy import CvxpyLayer
 from tests import children
 from tests.problems import METHODS, every_cone, relative
 
@@ -33,19 +36,53 @@ def value_and_gradient(problem, method):
     return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
 
 
-@pytest.mark.parametrize(
-    ("platform", "method"), [("cuda", "factored"), *(("tpu", each) for each in (*METHODS, "paper"))]
-)
+def assert_fit_for(platform, function, *arguments):
+    text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\S*(lapack|callback)", text)
+    assert ("f64" in text) == (platform == "cuda")
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "paper", "low_rank"])
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.slow
 def test_solve_and_gradient_lower_for_accelerators(platform, method):
     with jax.enable_x64(platform == "cuda"):
-        for problem in every_cone()[0], Problem(*families.lovasz_theta(families.random_graph(60, 0.2))):
-            export = jax.export.export(value_and_gradient(problem, method), platforms=[platform])
-            text = export(*jax.tree.leaves(problem)).mlir_module()
-            assert not re.search(r"custom_call @\S*(lapack|callback)", text)
-            assert ("f64" in text) == (platform == "cuda")
-            products = re.findall(r"stablehlo\.dot_general.*", text)
-            assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        sparse = Problem(*families.lovasz_theta(families.random_graph(60, 0.2)))
+        for problem in [every_cone()[0], sparse][method == "low_rank" :]:
+            assert_fit_for(platform, value_and_gradient(problem, method), *jax.tree.leaves(problem))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_minimize_and_a_layer_lower_for_accelerators(platform):
+    X, target = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1]), [target], [X])
+
+    def loss(S):
+        def objective(P):
+            return jnp.trace(S @ P) - spectral.log_det(P) - spectral.entropy(P) + jnp.abs(P).sum()
+
+        return minimize(objective, Symmetric(jnp.eye(3)), psd).x[0, 1] + layer(S)[0][0, 1]
+
+    with jax.enable_x64(platform == "cuda"):
+        assert_fit_for(platform, jax.jit(jax.grad(loss)), jnp.eye(3))
+
+
+@pytest.mark.slow
+def test_a_solve_runs_where_its_data_are():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxsdp import Problem, minimize, solve
+from jaxsdp._backend import executables
+C = jax.device_put(np.diag([1.0, 3]), jax.devices()[1])
+results = solve(Problem(C, np.eye(2)[None], np.ones(1))).X, minimize(lambda X: ((X - C) ** 2).sum(), np.eye(2)).x
+assert all(result.devices() == C.devices() for result in results)
+assert {device for routine, device, *_ in executables._KEPT if routine.label == "advance"} == C.devices()
+"""
+    children.run("-c", script)
 
 
 @pytest.mark.slow
@@ -103,6 +140,23 @@ def test_float32_says_how_to_get_more_digits(float32):
     assert "jax_enable_x64" in solve(problem, max_steps=2).message
     with pytest.raises(InputError, match="too large for float32"):
         problem.with_values(b=np.full(10, 1e60))
+
+
+@pytest.mark.slow
+def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
+    data, weights = batches.make_batch(32, 10)
+
+    def loss(C, A, b):
+        solution = solve(Problem(C, A, b))
+        return (solution.X * weights.astype(C.dtype)).sum(), solution.centered
+
+    gradients = jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True))
+    exact, _ = jax.device_get(gradients(*data))
+    with jax.enable_x64(False):
+        rough, centered = jax.device_get(gradients(*data))
+    errors = np.array(list(map(relative, zip(*rough, strict=True), zip(*exact, strict=True))))
+    # Nearly degenerate members cannot be finished in float32. They must say so, and they must be few.
+    assert errors[centered].max() < 2e-2 and centered.mean() >= 0.75
 
 
 @pytest.mark.slow

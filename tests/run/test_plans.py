@@ -26,7 +26,11 @@ def plan(data, kind=PLAIN, **options):
 def model_plan(model, kind=PLAIN):
     program = from_parametric(model.get_problem_data(JaxSDP())[0]["param_prob"])
     chains, options = Model(program.read), check_options(np.dtype(float))
-    return list(plan_model(lambda keeps_norm: chains.chain(False, keeps_norm), lambda x, z: (x,), options, kind))
+    return list(
+        plan_model(
+            lambda keeps_norm: chains.chain(False, keeps_norm), options._replace(outputs=lambda x, z: (x,)), kind
+        )
+    )
 
 
 def methods(attempts):

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from jaxsdp import Status
 from tests import children
 
 torch = pytest.importorskip("torch")
@@ -69,3 +70,24 @@ assert abs(bound.grad - 2 * (data > 1).sum()) < 1e-4 and jax.numpy.ones(1).dtype
 """
     status, _, errors = children.finish(children.start("-c", script))
     assert status == 0 and "fork" not in errors, errors
+
+
+@pytest.mark.slow
+def test_a_projection_has_forward_and_second_derivatives():
+    x, target = cp.Variable(3), cp.Parameter(3)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1]), [target], [x])
+    given, along = (torch.tensor(values, dtype=torch.float64) for values in ([0.5, 0.3, -1], [1, 0, 0]))
+    for slope in torch.autograd.functional.jvp(layer, given, along), torch.func.jvp(layer, (given,), (along,)):
+        np.testing.assert_allclose(slope[1][0], [0.5, -0.5, 0], atol=1e-8)
+    hessian = torch.autograd.functional.hessian(lambda t: layer(t)[0].square().sum(), given)
+    np.testing.assert_allclose(hessian, [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], atol=1e-6)
+    assert torch.autograd.gradgradcheck(layer, [given.requires_grad_()])
+
+
+def test_it_has_statuses_details_and_warm_starts(clipping):
+    target, cap = torch.tensor([-1, 0.5, 3]), torch.tensor(2.0)
+    assert clipping.with_status(target, -cap)[1] == Status.PRIMAL_INFEASIBLE
+    _, cold = clipping.with_details(target, cap, warm_start=clipping.cold_start(target, cap))
+    (found,), warm = clipping.with_details(target + 1e-3, cap, warm_start=cold.state)
+    torch.testing.assert_close((found, cold.value), (torch.tensor([0, 0.501, 2]), torch.tensor(2.0)))
+    assert warm.centered and warm.steps < cold.steps

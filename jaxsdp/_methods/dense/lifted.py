@@ -23,25 +23,25 @@ _MOST_PROXIMAL_TAU = 1e-3  # in scaled units; there the proximal term is 1e-6
 _MARGIN_SHARES = {"float64": 0.01, "float32": 0.3}  # a step leaves their square of the residual
 
 
-def proximal_tau(task: Task, resolved: Resolved, residual: Array, ease: Array | float) -> Array:
+def proximal_tau(task: Task, resolved: Resolved, residual: Array, proximal_share: Array | float) -> Array:
     """The τ at which to factor the Newton system of a lifted point with this residual.
 
     A factor at a larger τ than the point's has a proximal term τ² on X and on S, and y gets the same. Where they are
     not unique, that keeps the step short along the solution set (Wright, Comput. Optim. Appl. 11, 1998). The term must
     outweigh the residual, and the Schur matrix's round-off ε/τ². But near a kink it must yield, or steps would crawl.
-    Where they crawl all the same, `ease` lowers it.
+    Where they crawl all the same, `proximal_share` lowers it.
     """
     eps = epsilon(residual)
     wanted = jnp.maximum(jnp.fmin(_PROXIMAL_SHARE * jnp.sqrt(residual), _MOST_PROXIMAL_TAU), eps ** (1 / 4))
     allowed = _MARGIN_SHARES[residual.dtype.name] * task.data.space.margin(resolved)
-    return jnp.maximum(ease * jnp.minimum(wanted, allowed), min(eps ** (3 / 8), _MOST_PROXIMAL_TAU))
+    return jnp.maximum(proximal_share * jnp.minimum(wanted, allowed), min(eps ** (3 / 8), _MOST_PROXIMAL_TAU))
 
 
 def factor_frames(
-    task: Task, resolved: Resolved, tau: Array, residual: Array, ease: Array | float = 1.0
+    task: Task, resolved: Resolved, tau: Array, residual: Array, proximal_share: Array | float = 1.0
 ) -> tuple[Frames, Array]:
     """The frames to factor in, and the proximal term on y. A smoothed solution is unique, and needs none."""
-    proximal = proximal_tau(task, resolved, residual, ease)
+    proximal = proximal_tau(task, resolved, residual, proximal_share)
     frames = task.data.space.lifted_frame(resolved, jnp.maximum(tau, proximal))
     return frames, jnp.where(task.goal.tau > 0, 0, proximal**2)
 

@@ -1,43 +1,51 @@
 """The factored method: interior steps in a Nesterov–Todd frame, restoration in the embedding, and the finish.
 
 The finish lifts the point and takes full Newton steps at a fixed τ. It shares the Schur matrix, and so most of the
-compiled program, with the interior steps. `phases` says when each kind of step is taken.
+compiled program, with the interior steps. `newton` has the equations of a step, `step` its right-hand side and lengths,
+and `phases` says when each kind is taken. A smooth part is linearised at each point, and `smooth_term` has the rest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.linalg import dot, epsilon, norm
-from jaxsdp._backend.tracing import blank, if_needed, when
+from jaxsdp._backend.tracing import blank, if_needed, select, when
 from jaxsdp._cones import Frames, Resolved
 from jaxsdp._core.filter import MOST_GROWTH
+from jaxsdp._core.loop import State, as_best
 from jaxsdp._core.method import Cost
+from jaxsdp._core.results import Ending
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, unmeasured
 from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
-from jaxsdp._data.residual import Variables
+from jaxsdp._data.residual import Variables, feasibility
+from jaxsdp._data.smooth import SmoothForm
+from jaxsdp._data.status import Cause
 from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import work
 from jaxsdp._methods.dense import lifted
-from jaxsdp._methods.dense.method import DenseMethod
-from jaxsdp._methods.dense.task import TangentSolver, Task, examine
-from jaxsdp._methods.factored import newton, phases, predictor_corrector
-from jaxsdp._methods.factored.embedding import solve_with_gap
-from jaxsdp._methods.factored.newton import Direction
+from jaxsdp._methods.dense.method import DenseMethod, ScaledPoint
+from jaxsdp._methods.dense.task import Linearisation, Task, examine
+from jaxsdp._methods.factored import newton, phases, smooth_term, step
+from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
-from jaxsdp._methods.factored.predictor_corrector import Aim
-from jaxsdp._schur.protocol import Factoring, Shift
+from jaxsdp._methods.factored.step import RightSide
+from jaxsdp._schur.costs import PASS
+from jaxsdp._schur.protocol import Factoring, Offer, Shift
+
+T = TypeVar("T")
 
 _CG_FORCING = 0.1  # of the residual, that CG may leave in an interior step, which removes about nine tenths
 _FINISH_FORCING = 1e-3  # the same in the finish, where Newton's method converges faster
 _FINISH_CG_LIMIT = 5  # a finish that needs more is at a kink, where it fails all the same
 _VECTOR_CG_FACTOR = 8  # without matrix blocks an iteration costs little beside the factor
 # A solve that leaves more than twice the residual it was to remove has amplified round-off. The step is shortened to
-# bound the harm, and the next factor is regularised more.
-_HARMLESS = 2.0  # times the residual that was to be removed
-_HARM_LIMIT = 3.0  # times that: the most that a shortened step adds
+# bound that, and the next factor is regularised more.
+_LEAST_AMPLIFICATION = 2.0  # times the residual that was to be removed
+_MOST_AMPLIFICATION = 3.0  # times that: the most that a shortened step adds
 _SHIFT_RISE = 3e3  # the shift's growth after such a solve, so that two span its whole range
 _SHIFT_DECAY = 10.0  # its fall in each other step, which follows that of μ
 _MAX_SHIFT_POWER = 0.64  # of ε: 1e-10 in float64, past which CG cannot undo the shift
@@ -56,7 +64,8 @@ _ALLOWED_GAP_SHARE = 0.02  # of the gap that the tolerance allows
 _SETTLED_ROUND_OFFS = {"float64": 100.0, "float32": 5.0}  # a derivative in float32 needs every digit
 _SETTLED_POWER = -0.25
 _NEWTON_RATE = 0.1
-_EASING = 0.15  # of the proximal τ, after a step that was slower than that
+_PROXIMAL_DECAY = 0.15  # of the finish's proximal τ, after a step that was slower than that
+_HESSIAN_PASSES = 10  # over the largest array of a smooth part, for each variable of its Hessian's block
 
 
 @dataclass(frozen=True)
@@ -66,123 +75,189 @@ class Factored(DenseMethod[Factoring, Factoring]):
     cg_limit: int = 25  # CG runs this long only on ill-posed problems, where it gains a digit over 5
     restores: bool = True
     members: int = 1  # of the batch that the factor is planned for
+    smooth: SmoothForm | None = None
+
+    def offer(self, structure: Structure) -> Offer:
+        if self.members == 1 and self.smooth is None:
+            return structure.planned(work.factor_offer)
+        return work.factor_offer(structure, self.members, self.smooth.curvature if self.smooth else None)
 
     def own_tables(self, structure: Structure) -> Factoring:
-        offer = (
-            structure.planned(work.factor_offer) if self.members == 1 else work.factor_offer(structure, self.members)
-        )
-        return offer.build()
+        return structure.planned(self.offer).build()
 
     def cost(self, structure: Structure) -> Cost:
-        dense_rows = 0 if structure.planned(work.factor_offer).is_sparse else structure.m
-        return Cost(work.factored_step(structure), max(work.largest_block(structure), dense_rows))
+        offer, smooth = structure.planned(self.offer), self.smooth
+        sweeps = (
+            0
+            if smooth is None
+            else (len(smooth.curvature.variables) + 1) * max(each.largest_array for each in smooth.functions)
+        )
+        step = work.factored_step(structure, offer) + _HESSIAN_PASSES * PASS * sweeps
+        return Cost(step, max(work.largest_block(structure), offer.dense_order))
 
     def prepare(self, data: Data, tables: Factoring) -> Factoring:
         return tables.bind(data.A, data.space)
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
-        no, one = jnp.array(False), jnp.ones_like(task.goal.tol)
-        frames = blank(task.data.space.frame, warm.X, warm.S, one)
-        detail = FactoredDetail(frames, proximal=one, ease=one, kappa=one, t=one, lifted=no)
-        schedule = phases.first_schedule(task, warm, is_warm)
+        one, schedule = jnp.ones_like(task.goal.tol), phases.first_schedule(task, warm, is_warm)
+        detail = FactoredDetail(
+            blank(task.data.space.frame, warm.X, warm.S, one),
+            proximal=one,
+            proximal_share=one,
+            kappa=one,
+            t=one,
+            lifted=jnp.array(False),
+            expansion=smooth_term.blank_expansion(task) if task.smooth else None,
+        )
         return unmeasured(schedule.anchor, warm.y, warm.S, detail), Control.first(one, schedule)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         schedule: Schedule = control.detail
-        no, one = jnp.array(False), jnp.ones_like(control.radius)
-        lifts = schedule.phase == Phase.WARM_ENTRY.value
+        no, one, descent = jnp.array(False), jnp.ones_like(control.radius), schedule.descent
         entry = FactoredCandidate(
             schedule.anchor,
             kappa=one,
             t=one,
-            embedded=no,
-            lifted=lifts,
+            embedded=schedule.course == Phase.RESTORATION.value if descent else no,
+            lifted=no if descent else schedule.phase == Phase.WARM_ENTRY.value,
             last_residual=one * jnp.inf,
-            ease=one,
+            proximal_share=one,
             shift=schedule.shift,
             is_live=~control.gave_up,
+            report=descent and smooth_term.entry_report(point.Z.y, descent.cold_share),
+            memory=descent and descent.memory,
         )
-        enter = Proposal.entry(entry, point.h)
+        enter = Proposal.entry(entry, point.h)._replace(ratio=descent and one)
+        take_step = self._smooth_step if descent else self._conic_step
         return when(
-            ~schedule.is_entering & ~control.gave_up, lambda: self._step(task, point, schedule, control.radius), enter
+            ~schedule.is_entering & ~control.gave_up,
+            lambda: take_step(task, point, schedule, control.radius, entry),
+            enter,
         )
 
-    def _step(self, task: Task, point: Point, schedule: Schedule, radius: Array) -> Proposal:
-        (data, goal), (X, y, S) = task[:2], point.Z
-        frames, proximal, ease, kappa, t, finishing = point.detail
-        embedded = schedule.phase == Phase.RESTORATION.value
+    def _direction(
+        self,
+        system: NewtonSystem,
+        task: Task,
+        point: Point,
+        embedded: Array,
+        radius: Array,
+        least_mu: Array,
+        floor: Array,
+    ) -> tuple[RightSide, Variables, Array, Array, Array]:
+        """The predictor and the corrector, or in the finish a Newton step. CG may leave a residual of `floor`.
 
-        system = newton.factor(task, frames, Shift(schedule.shift / _SHIFT_DECAY, proximal), schedule.careful)
-        pulled = predictor_corrector.pull(system, point, goal)
-        least_mu = _least_mu(task, point, embedded)
-        aim = when(
-            ~finishing,
-            lambda: predictor_corrector.mehrotra_aim(system, point, pulled, kappa, embedded, radius, least_mu),
-            predictor_corrector.full_newton_aim(X),
+        Return the right-hand side, the direction, its longest primal and dual lengths, CG's products and what it left.
+        """
+        (data, goal), kappa, finishing = task[:2], point.detail.kappa, point.detail.lifted
+
+        def if_interior(compute: Callable[[], T], otherwise: T) -> T:
+            return compute() if task.smooth else when(~finishing, compute, otherwise)
+
+        residual = step.dual_residual(system, point, goal)
+        side = if_interior(
+            lambda: step.mehrotra_side(system, point, residual, kappa, embedded, radius, least_mu),
+            step.full_newton_side(point.Z.X),
+        )
+        most = self.cg_limit * (
+            1 if any(cone.is_matrix for cone in data.space.cones) or task.smooth else _VECTOR_CG_FACTOR
+        )
+        limit = jnp.where(finishing & (goal.tau == 0), min(most, _FINISH_CG_LIMIT), most)
+
+        def solve(side: RightSide) -> tuple[Direction, Array, Array]:
+            start = step.particular_direction(system, side, residual)
+            free = -side.removed[1] * residual.plain[system.normal.border]
+            return newton.refine(system, start, -side.removed[0] * point.primal, free, floor, limit)
+
+        if task.smooth:  # μ waits for the residuals there, and not they for μ
+            side = side._replace(removed=jnp.where(embedded, side.removed, 1))
+            (dX, dy, U), products, missed = solve(side)
+        else:
+            side, (dX, dy, U), products, missed = step.solve_with_gap(
+                solve, system, point, side, kappa, embedded & ~finishing
+            )
+        dual = -side.removed[1] * residual.plain
+        dS = data.space.without_free(data.with_curvature(dual - data.A.adjoint(dy), dX))
+        lengths = if_interior(lambda: step.step_lengths(system, side, U, dual, kappa, embedded), jnp.ones(2, dX.dtype))
+        return side, Variables(dX, dy, dS), radius * lengths, products, missed
+
+    def _conic_step(
+        self, task: Task, point: Point, schedule: Schedule, radius: Array, entry: FactoredCandidate
+    ) -> Proposal:
+        (data, goal), detail, embedded = task[:2], point.detail, schedule.phase == Phase.RESTORATION.value
+        finishing = detail.lifted
+        system = newton.factor(
+            task, detail.frames, Shift(schedule.shift / _SHIFT_DECAY, detail.proximal), schedule.careful
         )
         allowed = allowed_primal_residual(data, goal, point.Z, point.primal)
         worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed)
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
-        most = self.cg_limit * (1 if any(cone.is_matrix for cone in data.space.cones) else _VECTOR_CG_FACTOR)
-        limit = jnp.where(finishing & (goal.tau == 0), min(most, _FINISH_CG_LIMIT), most)
-
-        def solve(aim: Aim) -> tuple[Direction, Array, Array]:
-            start = predictor_corrector.particular_direction(system, aim, pulled)
-            free = -aim.removed[1] * pulled.residual[system.normal.border]
-            return newton.refine(system, start, -aim.removed[0] * point.primal, free, floor, limit)
-
-        aim, (dX, dy, U), products, missed = solve_with_gap(solve, system, point, aim, kappa, embedded & ~finishing)
-        dual = -aim.removed[1] * pulled.residual
-        dS = data.space.without_free(data.with_curvature(dual - data.A.adjoint(dy), dX))
-
-        harm = missed / (_HARMLESS * worth_removing)
-        length = radius * when(
-            ~finishing,
-            lambda: (
-                predictor_corrector.step_lengths(system, aim, U, dual, kappa, embedded)
-                * jnp.minimum(1, _HARM_LIMIT / harm)
-            ),
-            jnp.ones(2, X.dtype),
+        least_mu = _least_mu(task, point, embedded)
+        side, direction, length, products, missed = self._direction(
+            system, task, point, embedded, radius, least_mu, floor
         )
-        growth = 1 + length[0] * aim.delta
-        trial = Variables(X + length[0] / growth * dX, y + length[1] / growth * dy, S + length[1] / growth * dS)
+        amplification = missed / (_LEAST_AMPLIFICATION * worth_removing)
+        length *= jnp.where(finishing, 1, jnp.minimum(1, _MOST_AMPLIFICATION / amplification))
 
-        shortest = length.min()
-        left, left_mu = 1 - (aim.removed - aim.delta) * length, 1 - shortest * (1 - aim.sigma)
+        shortest, growth = length.min(), 1 + length[0] * side.delta
+        left, left_mu = 1 - (side.removed - side.delta) * length, 1 - shortest * (1 - side.sigma)
         predicted = point.h * jnp.stack([*left, 1 - shortest, jnp.sqrt(left_mu)])
-
         nearly_solved = (
             jnp.maximum(left.max(), left_mu) / growth * point.distances.scaled_error <= schedule.finish_below
         )
-        nearly_smoothed = ~embedded & (shortest >= 1) & (aim.sigma > 0.5) & (point.h[3] < 2 * goal.tau)
+        nearly_smoothed = ~embedded & (shortest >= 1) & (side.sigma > 0.5) & (point.h[3] < 2 * goal.tau)
         lifts = jnp.where(goal.tau > 0, nearly_smoothed, nearly_solved)
-        candidate = FactoredCandidate(
-            trial,
-            kappa=(kappa + length[1] * aim.d_kappa) / growth,
-            t=t * growth,
-            embedded=embedded,
+        shift = system.normal.factor.shift * jnp.where(amplification <= 1, 1, _SHIFT_RISE)
+        candidate = _moved(entry, point, side, direction, length, embedded)._replace(
             lifted=finishing | lifts,
             last_residual=jnp.where(finishing, point.infeasibility, jnp.inf),
-            ease=jnp.where(finishing, ease, 1),
-            shift=jnp.minimum(
-                system.normal.factor.shift * jnp.where(harm <= 1, 1, _SHIFT_RISE), epsilon(X) ** _MAX_SHIFT_POWER
-            ),
-            is_live=jnp.array(True),
+            proximal_share=jnp.where(finishing, detail.proximal_share, 1),
+            shift=jnp.minimum(shift, epsilon(shift) ** _MAX_SHIFT_POWER),
         )
         # Lifting moves the point in a way that the model does not see.
         return Proposal(candidate, point.h, predicted, products, tested=finishing | ~lifts, counted=jnp.array(True))
 
-    def measure(self, task: Task, candidate: FactoredCandidate) -> Point:
-        needed = candidate.is_live
-        (data, goal), (X, y, S), is_lifted = task[:2], candidate.Z, candidate.lifted
-        space, embedded = data.space, candidate.embedded & ~is_lifted
-        # Outside the embedding κ follows the mean complementarity. Free variables alone have none.
-        mean = dot(X, S) / space.degree if space.degree else jnp.ones_like(candidate.t)
-        kappa, t = jnp.where(embedded, candidate.kappa, mean), jnp.where(embedded, candidate.t, 1)
-        tau = jnp.sqrt((space.degree * mean + kappa) / (space.degree + 1))
-        tau = jnp.where(is_lifted, lifted.final_tau(task, candidate.Z), tau)
+    def _smooth_step(
+        self, task: Task, point: Point, schedule: Schedule, radius: Array, entry: FactoredCandidate
+    ) -> Proposal:
+        assert schedule.descent is not None
+        Z, frames, expansion = point.Z, point.detail.frames, point.detail.expansion
+        embedded = schedule.phase == Phase.RESTORATION.value
+        task = task._replace(smooth=smooth_term.for_phase(task, embedded))
+        linear = smooth_term.linear_task(task, expansion.data)
+        memory = smooth_term.refreshed(linear, Z, point.primal, point.dual, schedule.descent.memory)
+        system = smooth_term.factor(linear, Z, frames, memory.hessian, point.primal)
+        decrement, floor = system.decrement(point.primal), smooth_term.cg_floor(system, Z, point.primal, expansion)
+        least_mu = jnp.where(
+            embedded, 0, smooth_term.least_mu(Z, point.dual, decrement, expansion, task.data.space.degree)
+        )
+        side, direction, lengths, products, _ = self._direction(
+            system, linear, point, embedded, radius, least_mu, floor
+        )
+        length, ratio, missed = smooth_term.search_line(
+            task, system, Z, direction, lengths.min(), decrement, side.delta
+        )
+        report = expansion.report._replace(
+            decrement=(jnp.sqrt(missed) + (1 - length) * jnp.sqrt(decrement)) ** 2,
+            is_trusted=smooth_term.is_near_path(system, decrement) & ~memory.is_escaping & ~embedded,
+            diagonal=memory.diagonal,
+            least_mu=schedule.descent.least_mu,
+            cold_share=0 * length,
+        )
+        candidate = _moved(entry, point, side, direction, jnp.stack([length, length]), embedded)
+        candidate, yes = (
+            candidate._replace(report=report, memory=smooth_term.aged(memory, products, ratio)),
+            jnp.array(True),
+        )
+        return Proposal(candidate, point.h, point.h, products, tested=yes, counted=yes, ratio=ratio)
 
-        identity = space.identity(X.dtype)
+    def measure(self, task: Task, candidate: FactoredCandidate) -> Point:
+        if candidate.report is not None:
+            return _measure_smooth(task, candidate, candidate.report)
+        (data, goal), (X, y, S), is_lifted, needed = task[:2], candidate.Z, candidate.lifted, candidate.is_live
+        space, identity = data.space, data.space.identity(X.dtype)
+        kappa, t, tau = _embedding(space.degree, candidate, candidate.embedded & ~is_lifted)
+        tau = jnp.where(is_lifted, lifted.final_tau(task, candidate.Z), tau)
 
         def lift() -> tuple[Array, Array, Resolved]:
             resolved = space.resolve(if_needed(is_lifted & needed, X - S, identity), tau)
@@ -196,30 +271,87 @@ class Factored(DenseMethod[Factoring, Factoring]):
         Z = Variables(X, y, S)
         primal, dual, distances = examine(task, Z)
         residual = jnp.hypot(norm(primal), norm(dual))
-        ease = candidate.ease * jnp.where(residual > _NEWTON_RATE * candidate.last_residual, _EASING, 1)
+        slowed = residual > _NEWTON_RATE * candidate.last_residual
+        proximal_share = candidate.proximal_share * jnp.where(slowed, _PROXIMAL_DECAY, 1)
         frames, proximal = when(
             is_lifted & needed,
-            lambda: lifted.factor_frames(task, resolved, tau, residual, ease),
+            lambda: lifted.factor_frames(task, resolved, tau, residual, proximal_share),
             (frames, _PROXIMAL_SHARES[X.dtype.name] * tau**2 / (1 + dot(S, S))),
         )
         off_center = jnp.where(is_lifted, 0, space.off_center(frames, tau))
         h = t * jnp.stack([norm(primal), norm(dual), off_center, tau])
-
-        round_off = epsilon(X) * (norm(X) + norm(S) + norm(y))
-        slowed = residual > _NEWTON_RATE * candidate.last_residual
-        settled = residual <= round_off * jnp.where(
-            slowed, epsilon(X) ** _SETTLED_POWER, _SETTLED_ROUND_OFFS[X.dtype.name]
-        )
+        round_offs = jnp.where(slowed, epsilon(X) ** _SETTLED_POWER, _SETTLED_ROUND_OFFS[X.dtype.name])
+        settled = residual <= round_offs * epsilon(X) * (norm(X) + norm(S) + norm(y))
         # A smoothed answer must be on the central path, which only a lifted point is known to be.
         distances = distances._replace(error=distances.error + ((goal.tau > 0) & ~is_lifted))
-        detail = FactoredDetail(frames, proximal, ease, kappa, t, is_lifted)
+        detail = FactoredDetail(frames, proximal, proximal_share, kappa, t, is_lifted)
         return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
         return phases.next_control(task, point, control, proposal, feedback, self.restores)
 
-    def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
-        return newton.factored_tangent_solver(task, Z, tau)
+    def end(self, task: Task, state: State) -> Ending[ScaledPoint]:
+        if task.smooth is None:
+            return super().end(task, state)
+        (point, control), best, goal = state[:2], state.best, task.goal
+        memory, expansion = control.detail.descent.memory, point.detail.expansion
+        # A point that proves nothing has no rank, so the last one stands for those.
+        best = select((best.score <= 1) | (best.distances.error**2 <= goal.tol), best, as_best(point, goal.tol))
+        has_begun = jnp.isfinite(point.distances.scaled_error) | (state.steps > 0)
+        cause = jnp.where(memory.noise > goal.tol, Cause.NOISY_HESSIAN.value, Cause.UNKNOWN.value)
+        cause = jnp.where(memory.is_concave, Cause.NEGATIVE_CURVATURE.value, cause)
+        cause = jnp.where(task.is_valid & ~has_begun, Cause.NOT_FINITE_AT_START.value, cause).astype(jnp.int32)
+        # A derivative is judged in units where the objective's terms are 1.
+        scaling, (X, y, S) = goal.scaling._replace(primal=goal.scaling.primal * expansion.terms), best.Z
+        found = ScaledPoint(Variables(X / expansion.terms, y, S), scaling, is_too_small=jnp.array(False))
+        is_valid = task.is_valid & has_begun & ~memory.is_concave
+        return Ending.of(state._replace(best=best), found, goal.tol, is_valid)._replace(cause=cause)
+
+    def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
+        if task.smooth is None:
+            return newton.lifted_linearisation(task, Z, tau)
+        space, data = task.data.space, task.smooth.linearised(task.data, Z.y)[1]
+        # In the frame of the lifted point, since that of Z itself is only as central as round-off allows.
+        frames = space.lifted_frame(space.resolve(Z.X - Z.S, tau), tau)
+        linear = smooth_term.linear_task(task, smooth_term.changing_part(task, data))
+        return newton.framed_linearisation(smooth_term.factor(linear, Z, frames, task.smooth.hessian(Z), 0 * Z.y))
+
+
+def _moved(
+    entry: FactoredCandidate, point: Point, side: RightSide, direction: Variables, length: Array, embedded: Array
+) -> FactoredCandidate:
+    """By a primal and a dual length. In the embedding the point is then divided by its growth."""
+    (X, y, S), (dX, dy, dS), growth = point.Z, direction, 1 + length[0] * side.delta
+    return entry._replace(
+        Z=Variables(X + length[0] / growth * dX, y + length[1] / growth * dy, S + length[1] / growth * dS),
+        kappa=(point.detail.kappa + length[1] * side.d_kappa) / growth,
+        t=point.detail.t * growth,
+        embedded=embedded,
+    )
+
+
+def _embedding(degree: int, candidate: FactoredCandidate, embedded: Array) -> tuple[Array, Array, Array]:
+    """κ, t and τ. Outside the embedding κ follows the mean complementarity. Free variables alone have none."""
+    mean = dot(candidate.Z.X, candidate.Z.S) / degree if degree else jnp.ones_like(candidate.t)
+    kappa, t = jnp.where(embedded, candidate.kappa, mean), jnp.where(embedded, candidate.t, 1)
+    return kappa, t, jnp.sqrt((degree * mean + kappa) / (degree + 1))
+
+
+def _measure_smooth(task: Task, candidate: FactoredCandidate, report: smooth_term.Report) -> Point:
+    space, Z, is_entry = task.data.space, candidate.Z, report.cold_share > 0
+    value, data = smooth_term.for_phase(task, candidate.embedded).linearised(task.data, Z.y)
+    Z = when(is_entry, lambda: smooth_term.interior_pair(data, Z, report.cold_share, task.goal.tau), Z)
+    kappa, t, tau = _embedding(space.degree, candidate._replace(Z=Z), candidate.embedded & ~is_entry)
+    frames, residuals = space.frame(Z.X, Z.S, tau), feasibility(data, Z)
+    off_center = space.off_center(frames, tau)
+    expansion, distances, has_settled = smooth_term.assess(
+        task._replace(data=data), Z, value, report, residuals, off_center / tau
+    )
+    h = t * jnp.stack([jnp.sqrt(report.decrement), norm(residuals[1]), off_center, tau]) + 0 * (
+        value + residuals[0].sum()
+    )
+    detail = FactoredDetail(frames, candidate.t, candidate.t, kappa, t, candidate.lifted, expansion)
+    return Point(Z, *residuals, distances, h, has_settled, detail)
 
 
 def _least_mu(task: Task, point: Point, embedded: Array) -> Array:

@@ -1,7 +1,14 @@
-"""Newton directions for H_τ in a Nesterov–Todd frame, where X and S are both Λ.
+"""Newton directions for H_τ in a Nesterov–Todd frame, where X and S are both Λ. A direction solves
 
-There the last row of the Jacobian only fixes U + V, the sum of the primal and the dual direction. Eliminating it leaves
-the normal equations, whose matrix is the Schur matrix.
+    A dX + K dy        = p      K: a proximal term, and the Hessian of any smooth part
+    A*dy + dS − Q∘dX   = d
+    U + V              = t      U and V: dX and dS in the frame; this is the last row of H_τ's Jacobian
+
+With W the map from a dual to a primal step, dX = out(t) − W(d − A*dy). That leaves the normal equations
+
+    (A W A* + K) dy = p − A(out(t) − W d),
+
+whose matrix is the Schur matrix. Free variables have no U or V: their part of dX borders these equations.
 """
 
 from typing import NamedTuple
@@ -12,12 +19,12 @@ from jax import Array
 
 from jaxsdp._backend.krylov import Map, conjugate_residuals
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._backend.tracing import iterate, select
+from jaxsdp._backend.tracing import iterate, repeat, select
 from jaxsdp._cones import Frames, Metrics
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted
-from jaxsdp._methods.dense.task import TangentSolver, Task
+from jaxsdp._methods.dense.task import Linearisation, Task
 from jaxsdp._schur.normal import NormalEquations, bordered
 from jaxsdp._schur.protocol import Shift
 
@@ -29,12 +36,21 @@ _TANGENT_STEPS = 18  # bounds the time where no derivative exists
 _TANGENT_DEPTH = 6  # directions that its Krylov solver remembers
 
 
-class System(NamedTuple):
+class NewtonSystem(NamedTuple):
     data: Data
     frames: Frames
     metrics: Metrics
     normal: NormalEquations
-    curvature: Map  # on y: a proximal term, and the Hessian of a smooth objective
+    curvature: Map  # K
+    row_scales: Array | None = None  # where the rows are not equilibrated
+
+    def length(self, residual: Array) -> Array:
+        return norm(residual if self.row_scales is None else self.row_scales * residual)
+
+    def decrement(self, residual: Array) -> Array:
+        """Its square in the norm of the Schur matrix's inverse, along the free variables' equations."""
+        free = jnp.zeros((1, self.normal.span[1] - self.normal.span[0]), residual.dtype)
+        return jnp.abs(dot(residual, self.normal.solve(residual[None], free)[0][0]))
 
     def with_free(self, dX: Array, z: Array) -> Array:
         return dX.at[self.normal.border].add(z) if len(z) else dX
@@ -43,7 +59,7 @@ class System(NamedTuple):
         return self.data.space.damp(self.metrics, u)
 
 
-def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> System:
+def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> NewtonSystem:
     data, factoring = task.data, task.workspace
     space, metrics = data.space, data.space.metrics(frames, data.Q)
     border, diagonal = space.free if factoring.borders_free else slice(0, 0), None
@@ -51,7 +67,7 @@ def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> S
         # With this diagonal, the border takes out the proximal part of the weights and leaves that of Q.
         diagonal = data.Q[border] / space.damp(metrics, jnp.ones_like(data.Q))[border]
     normal = bordered(factoring.factor(metrics, shift, careful), data.A, border, diagonal)
-    return System(data, frames, metrics, normal, lambda dy: shift.proximal * dy)
+    return NewtonSystem(data, frames, metrics, normal, lambda dy: shift.proximal * dy)
 
 
 class Direction(NamedTuple):
@@ -71,7 +87,7 @@ class _Search(NamedTuple):
 
 
 def refine(
-    system: System, start: Direction, primal: Array, free: Array, floor: Array, limit: Array | int
+    system: NewtonSystem, start: Direction, primal: Array, free: Array, floor: Array, limit: Array | int
 ) -> tuple[Direction, Array, Array]:
     """Add the move along A* that makes A dX = primal and the free part of A*dy = free.
 
@@ -80,7 +96,7 @@ def refine(
     This is CG on the normal equations, preconditioned by their factor. Its first iterate is the direct solution. Later
     ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
     """
-    data, frames, _, normal, curvature = system
+    data, frames, _, normal, curvature, _ = system
     _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
 
     def step(old: _Search) -> _Search:
@@ -94,7 +110,8 @@ def refine(
         length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
         direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
         residual = old.residual - length * image
-        best = select(first | (norm(residual) < old.least), (direction, norm(residual)), (old.best, old.least))
+        left = system.length(residual)
+        best = select(first | (left < old.least), (direction, left), (old.best, old.least))
         return _Search(old.turn + 1, direction, residual, *best, (dy, z), image)
 
     residual = primal - data.A.apply(start.dX)
@@ -103,7 +120,7 @@ def refine(
     return search.best, search.turn, search.least
 
 
-def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:
+def lifted_linearisation(task: Task, Z: Variables, tau: Array) -> Linearisation:
     """The factor has a condition of 1/τ², but the lifted Jacobian does not. So the factor only preconditions it."""
     data, space = task.data, task.data.space
     resolved = space.resolve(Z.X - Z.S, tau)
@@ -127,4 +144,30 @@ def factored_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolv
         solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_DEPTH, noise=left)
         return lifted.tangent(data, resolved, tau, solved.x)
 
-    return solve
+    return Linearisation.conic(data, solve)
+
+
+def framed_linearisation(system: NewtonSystem) -> Linearisation:
+    """By CG in the frame, which depends on no unit."""
+    data, border = system.data, system.normal.border
+
+    def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
+        start = -data.space.weigh(system.metrics, dual)
+
+        def turn(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            dX, dy = found
+            left, free = primal - system.curvature(dy), (dual - data.A.adjoint(dy))[border]
+            floor = epsilon(dual) ** _TANGENT_POWER * system.length(jnp.abs(primal) + jnp.abs(data.A.apply(dX)))
+            step = refine(system, Direction(dX, 0 * dy, 0 * dX), left, free, floor, _TANGENT_STEPS)[0]
+            return step.dX, dy + step.dy
+
+        # The start is 1/τ² times too large. A second turn removes its round-off, and what is left of the border.
+        dX, dy = repeat(2, turn, (start, 0 * primal), like=(primal, start))
+        return Variables(dX, dy, data.space.without_free(dual - data.A.adjoint(dy)))
+
+    def relative_miss(primal: Array, dual: Array, step: Variables) -> Array:
+        """In the norm of the Schur matrix's inverse, where a pole's round-off does no harm."""
+        missed = system.decrement(data.A.apply(step.X) + system.curvature(step.y) - primal)
+        return jnp.sqrt(divide(missed, jnp.abs(dot(primal, step.y)) + system.length(primal) ** 2))
+
+    return Linearisation(data, solve, relative_miss)

@@ -7,6 +7,9 @@
 
 An entry measures a point, which takes a turn of the loop but is no step. A warm start that leads nowhere gives way to a
 cold one. A solve that would end far from an answer starts once more, in RESTORATION from the first step.
+
+With a smooth part there is no FINISH. RESTORATION is only that last try: it drops the objective, and ends with a
+certificate or with a feasible point to enter at.
 """
 
 import enum
@@ -15,13 +18,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import epsilon, norm
+from jaxsdp._backend.linalg import dot, epsilon, norm
 from jaxsdp._backend.tracing import select
 from jaxsdp._cones import Frames
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import Variables
 from jaxsdp._methods.dense.task import Task
+from jaxsdp._methods.factored.smooth_term import Expansion, Memory, Report, first_memory, forgotten
 
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
 # lack an interior, and there only a start that dominates the solution keeps the last digits.
@@ -46,6 +50,9 @@ _CLOSE_PATIENCE = 3  # the same where only round-off is left
 _CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which restoration cannot help
 _LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a last try
 _COLLAPSED = 1e-4  # the embedding's point keeps its size in exact arithmetic; at this one only round-off lowers h
+_VALUE_ROUND_OFFS = 4.0  # in ε times a smooth objective: a smaller fall is none
+_MU_RISE = 10.0  # in each idle step, so that those of one stall span the range from round-off to the tolerance
+_FEASIBLE_POWER = 0.6  # of ε: the residual at which restoration has found a point to start from
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
 
 
@@ -64,18 +71,31 @@ class FactoredCandidate(NamedTuple):
     embedded: Array
     lifted: Array
     last_residual: Array  # of the lifted point that this one follows
-    ease: Array  # a factor on the finish's proximal τ
+    proximal_share: Array  # a factor on the finish's proximal τ
     shift: Array  # for the next factorisation
     is_live: Array  # false for a member of a batch that has ended, which need not be measured
+    report: Report | None = None  # this and the next only with a smooth part
+    memory: Memory | None = None
 
 
 class FactoredDetail(NamedTuple):
     frames: Frames
     proximal: Array  # the term on y that goes with them
-    ease: Array
+    proximal_share: Array
     kappa: Array
     t: Array
     lifted: Array
+    expansion: Expansion | None = None
+
+
+class Descent(NamedTuple):
+    """What the schedule keeps of a smooth part."""
+
+    memory: Memory
+    cold_share: Array  # of the anchor
+    least_value: Array  # since the last other progress
+    idle: Array
+    least_mu: Array
 
 
 class Schedule(NamedTuple):
@@ -88,6 +108,7 @@ class Schedule(NamedTuple):
     finish_below: Array  # the scaled error that begins the next attempt, or zero if there is none
     shift: Array
     careful: Array  # factor by QR where the Schur matrix is dense
+    descent: Descent | None = None
 
     @property
     def is_entering(self) -> Array:
@@ -115,6 +136,8 @@ def _code(phase: Phase) -> Array:
 
 def cold_start(task: Task) -> Variables:
     space = task.data.space
+    if task.start is not None:  # `interior_pair` makes X and S
+        return Variables(jnp.zeros_like(task.data.C), task.start, jnp.zeros_like(task.data.C))
     size = jnp.maximum(_FAR_STARTS[task.goal.tau.dtype.name] if space.is_linear_sdp else _START, 10 * task.goal.tau)
     far = size * space.identity(size.dtype)
     return Variables(far, jnp.zeros_like(task.data.b), far)
@@ -128,7 +151,9 @@ def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
     phase = jnp.where(is_warm, _code(Phase.WARM_ENTRY), _code(Phase.ENTRY))
     anchor, tol = select(is_warm, warm, cold_start(task)), task.goal.tol
     no = jnp.array(False)
-    return Schedule(phase, _code(Phase.INTERIOR), anchor, is_warm, no, jnp.int32(0), _first_finish(tol), 0 * tol, no)
+    none, cold_share = jnp.int32(0), (~is_warm).astype(tol.dtype)
+    descent = Descent(first_memory(task, warm), cold_share, tol + jnp.inf, none, 0 * tol) if task.smooth else None
+    return Schedule(phase, _code(Phase.INTERIOR), anchor, is_warm, no, none, _first_finish(tol), 0 * tol, no, descent)
 
 
 def next_control(
@@ -138,8 +163,11 @@ def next_control(
     old: Schedule = control.detail
     goal, is_lifted, rejected = task.goal, point.detail.lifted, feedback.verdict == Verdict.REJECTED.value
     is_close = feedback.best_error <= _CLOSE * goal.tol
-    stalled = feedback.idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
-    stalled |= point.detail.t * (1 + norm(point.Z.X) + norm(point.Z.S)) < _COLLAPSED
+    descent = old.descent and _descent(task, point, old.descent, proposal.candidate, feedback.idle, is_close)
+    stalled = (descent or feedback).idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
+    stalled |= (old.phase == Phase.RESTORATION.value if descent else True) & (
+        point.detail.t * (1 + norm(point.Z.X) + norm(point.Z.S)) < _COLLAPSED
+    )
     is_blocked = stalled | (rejected & (control.radius < 1) & ~is_lifted)
     is_finished = point.has_settled & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
     wants_finish = (feedback.best_error <= goal.tol) & (old.finish_below > 0)
@@ -150,6 +178,8 @@ def next_control(
     )
 
     new = _go_on(turn, proposal.products, stalled)
+    if descent:
+        return _smooth_transitions(turn, _with(new, descent=descent), feedback.best_error)
     new = select(is_lifted & ~proposal.tested & ~rejected, _begin_finish(turn, new), new)
     new = select(old.is_entering & rejected, _enter_further_inside(turn, new), new)
     new = select(_finish_fails(turn, new.detail.finish_steps), _abandon_finish(turn, new), new)
@@ -158,6 +188,53 @@ def next_control(
     new = select(point.h[3] < 2 * goal.tau * point.detail.t, _leave_embedding(new), new)
     is_lost = restores & new.gave_up & ~old.is_last_try & (feedback.best_error > _LOST * jnp.sqrt(goal.tol))
     return select(is_lost | _warm_start_fails(turn), _start_cold(turn, new, ~old.warm), new)
+
+
+def _descent(
+    task: Task, point: Point, old: Descent, candidate: FactoredCandidate, idle: Array, is_close: Array
+) -> Descent:
+    """Far from the answer the errors may stay level for long. The objective then falls, or a variable leaves a pole."""
+    expansion, memory = point.detail.expansion, candidate.memory
+    assert memory is not None
+    value = expansion.value
+    falls = value < old.least_value - _VALUE_ROUND_OFFS * epsilon(value) * jnp.abs(value)
+    moves = (idle == 0) | ((falls | memory.is_escaping) & ~is_close)
+    # Where round-off keeps the steps from centering at the last μ, a larger one may serve.
+    is_noisy = ~moves & ~is_close & (point.distances.scaled_error <= task.goal.tol)
+    return Descent(
+        memory,
+        0 * value,
+        jnp.where(falls | (idle == 0), value, old.least_value),
+        jnp.where(moves, 0, old.idle + 1),
+        jnp.where(is_noisy, _MU_RISE * point.h[3] ** 2, old.least_mu),
+    )
+
+
+def _smooth_transitions(turn: _Turn, new: Control, best_error: Array) -> Control:
+    point, old, tol = turn.point, turn.old, turn.task.goal.tol
+    descent, cold = new.detail.descent, cold_start(turn.task)
+    has_failed = turn.is_blocked | (old.is_entering & turn.rejected)
+    is_feasible = norm(point.dual) <= epsilon(tol) ** _FEASIBLE_POWER * (1 + norm(point.Z.S))
+    warms = (old.phase == Phase.WARM_ENTRY.value) & ~turn.rejected
+    resumes = (old.phase == Phase.RESTORATION.value) & is_feasible
+    goes_cold = has_failed & old.warm & ~turn.is_close
+    restores = has_failed & ~old.warm & ~old.is_last_try & ~old.is_entering & ~is_feasible & ~(best_error <= tol**0.5)
+    # A warm start is mixed with the cold one in proportion to its residuals. Blocks that hold at both still do.
+    misses = dot(jnp.abs(point.primal), jnp.abs(point.Z.y)) + dot(jnp.abs(point.dual), jnp.abs(point.Z.X))
+    share = jnp.where(warms, jnp.clip(misses / point.detail.expansion.terms, epsilon(tol) ** 0.5, 1), 1)
+    anchor = point.Z._replace(y=point.Z.y + jnp.where(resumes, 0, share) * (cold.y - point.Z.y))
+    entered = _afresh(
+        new,
+        phase=_code(Phase.ENTRY),
+        course=jnp.where(restores, _code(Phase.RESTORATION), _code(Phase.INTERIOR)),
+        anchor=select(goes_cold | restores, cold, anchor),
+        warm=warms,
+        is_last_try=old.is_last_try | restores,
+        descent=Descent(forgotten(descent.memory), share, tol + jnp.inf, jnp.int32(0), 0 * tol),
+    )
+    new = new._replace(gave_up=has_failed, polishes=(best_error <= tol) & ~turn.is_finished)
+    new = select(warms | resumes | goes_cold | restores, entered, new)
+    return new._replace(gave_up=new.gave_up | descent.memory.is_concave)
 
 
 def _with(control: Control, **changes: Any) -> Control:
@@ -182,8 +259,8 @@ def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
         shift=jnp.where(is_lifted, old.shift, turn.candidate.shift),
         careful=old.careful | (products > _CAREFUL_PRODUCTS),
     )
-    insists = ~turn.is_finished & (is_lifted | turn.wants_finish)
-    return Control(jnp.where(turn.rejected, turn.radius / 2, 1), jnp.array(False), insists, stalled, schedule)
+    polishes = ~turn.is_finished & (is_lifted | turn.wants_finish)
+    return Control(jnp.where(turn.rejected, turn.radius / 2, 1), jnp.array(False), polishes, stalled, schedule)
 
 
 def _begin_finish(turn: _Turn, new: Control) -> Control:
@@ -215,7 +292,7 @@ def _finish_fails(turn: _Turn, steps: Array) -> Array:
 
 
 def _abandon_finish(turn: _Turn, new: Control) -> Control:
-    return _afresh(new._replace(insists=turn.wants_finish), phase=_code(Phase.ENTRY))
+    return _afresh(new._replace(polishes=turn.wants_finish), phase=_code(Phase.ENTRY))
 
 
 def _restore(new: Control) -> Control:

@@ -1,6 +1,7 @@
 """Derivatives of R and y, by implicit differentiation of SR = 0 and A(RRᵀ) = b."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.krylov import minres
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._backend.tracing import repeat, usual_promotion
+from jaxsdp._backend.tracing import repeat
 from jaxsdp._methods.low_rank import curvature
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
@@ -25,10 +26,22 @@ Solver = Callable[[Array, Array | float], Array]  # of the Jacobian, for a right
 MakeSolver = Callable[[tuple[int, ...], Quadratics, Array, Array], Solver]  # as `diagonal_solver`
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def root(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array) -> tuple[Array, Array]:
-    """A solution as a function of the data. The derivative of R may have any part along the rotations."""
-    return R, y
+@dataclass(frozen=True)
+class Stationary:
+    """The conditions on R and y. The derivative of R may have any part along the rotations."""
+
+    make_solver: MakeSolver
+
+    def residual(self, data: Quadratics, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        return split(point[0].shape, _equations(point[0].shape, data, jnp.append(*point)))
+
+    def solvers(self, data: Quadratics, point: tuple[Array, Array]) -> tuple[Callable, Callable]:
+        at = point[0].shape, data, jnp.append(*point)
+
+        def solve(right: tuple[Array, Array]) -> tuple[Array, Array]:
+            return split(at[0], self.make_solver(*at, _noise(*at))(jnp.append(*right), 0.0))
+
+        return solve, solve  # the Jacobian is symmetric
 
 
 def split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
@@ -42,8 +55,8 @@ def _equations(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposab
     return jnp.concatenate([2 * data.slack(y)(R).ravel(), data.b - data.rows(R, is_transposable)])
 
 
-def _jacobian(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool, dz: Array) -> Array:
-    return jax.jvp(partial(_equations, shape, data, is_transposable=is_transposable), (z,), (dz,))[1]
+def _jacobian(shape: tuple[int, ...], data: Quadratics, z: Array, dz: Array) -> Array:
+    return jax.jvp(partial(_equations, shape, data, is_transposable=False), (z,), (dz,))[1]
 
 
 def _scale(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
@@ -66,23 +79,9 @@ def diagonal_solver(shape: tuple[int, ...], data: Quadratics, z: Array, noise: A
     scale = _scale(shape, data, z)
 
     def product(dz: Array) -> Array:
-        return scale * _jacobian(shape, data, z, False, lax.optimization_barrier(scale * dz))
+        return scale * _jacobian(shape, data, z, lax.optimization_barrier(scale * dz))
 
     return lambda right, forcing: scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
-
-
-@root.defjvp
-@usual_promotion()
-def _root_jvp(make_solver: MakeSolver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    data, (R, y) = primals[0], root(make_solver, *primals)
-    z = jnp.concatenate([R.ravel(), y])
-    fixed = R.shape, *lax.stop_gradient((data, z))
-    change = jax.jvp(lambda data: _equations(R.shape, data, z), (data,), tangents[:1])[1]
-    jacobian = partial(_jacobian, R.shape, data, z, True)
-    dz = lax.custom_linear_solve(
-        jacobian, -change, lambda _, right: make_solver(*fixed, _noise(*fixed))(right, 0.0), symmetric=True
-    )
-    return (R, y), split(R.shape, dz)
 
 
 def probe(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Array, Array]:
@@ -96,7 +95,7 @@ def probe(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change:
         rights = jnp.stack([right, jnp.where(k == 0, -_equations(shape, data, z), 0)])
         solve = make_solver(shape, data, z, noise)
         dz, step = lax.map(lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype)))
-        missed = divide(norm(scale * (_jacobian(shape, data, z, False, dz) - right)), norm(scale * right))
+        missed = divide(norm(scale * (_jacobian(shape, data, z, dz) - right)), norm(scale * right))
         X, dX = jax.jvp(sample, (split(shape, z)[0],), (split(shape, dz)[0],))
         least = _LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
         return z + step, dX, jnp.maximum(worst, missed), divide(norm(dX - last_dX), norm(dX) + least)
@@ -105,18 +104,6 @@ def probe(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change:
     return repeat(2, turn, (start, jnp.zeros_like(data.C), zero, zero), like=data)[2:]
 
 
-@jax.custom_jvp
-def optimal_value(value: Array, data: Quadratics, R: Array, y: Array) -> Array:
-    """An optimal objective. Its derivative is the Lagrangian's, which needs no solve."""
-    return value
-
-
-@optimal_value.defjvp
-@usual_promotion()
-def _optimal_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, data, R, y = primals
-
-    def lagrangian(data: Quadratics) -> Array:
-        return dot(data.C, data.pattern.cost_graph.sample(R, True)) + dot(y, data.b - data.rows(R, True))
-
-    return optimal_value(*primals), jax.jvp(lagrangian, (data,), (tangents[1],))[1]
+def lagrangian(data: Quadratics, point: tuple[Array, Array]) -> Array:
+    R, y = point
+    return dot(data.C, data.pattern.cost_graph.sample(R, True)) + dot(y, data.b - data.rows(R, True))

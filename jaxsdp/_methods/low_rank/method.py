@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxsdp._backend.linalg import divide, noise, norm
 from jaxsdp._backend.tracing import Numeric, select, usual_promotion, vary_together
 from jaxsdp._core import loop
+from jaxsdp._core.implicit import optimal_value, root, with_derivatives_of
 from jaxsdp._core.loop import State
-from jaxsdp._core.method import Cost, Sides, Start
+from jaxsdp._core.method import Cost, Start, received
 from jaxsdp._core.results import Answer, Ending, Request, Warm, screen
 from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.judge import dimacs_errors
@@ -42,7 +43,7 @@ class LowRank(Steps):
         return plan_pattern(structure, int(np.prod([size for _, size in self.mesh])))
 
     def cost(self, structure: Structure) -> Cost:
-        return Cost(CG_LIMIT * structure.planned(plan_pattern).product_cost(self.width), self.width)
+        return Cost(CG_LIMIT * structure.planned(plan_pattern).product_cost(self.width), self.width, self.is_heavy)
 
     def warm_start(self, structure: Structure, values: Values, warm: Warm | None) -> tuple | None:
         if warm is None:
@@ -80,6 +81,9 @@ class LowRank(Steps):
         point, control = self.start(task, R, y, is_warm, spent)
         return task, loop.start(point, control._replace(gave_up=~valid), max_steps, like=task)
 
+    def resumed(self, task: Task) -> Task:
+        return task
+
     def end(self, task: Task, state: State) -> Ending[Iterate]:
         (point, control), best = state[:2], state.best
         is_better = (best.distances.error < _SMALLER_ERROR * point.distances.error) & ~point.detail.is_full
@@ -94,7 +98,7 @@ class LowRank(Steps):
         return ending._replace(wants_repeat=wants_repeat & (ending.status != Status.OPTIMAL.value), work=work)
 
     def search(self, tables: Pattern, request: Request, ending: Ending[Iterate]) -> Ending[Iterate]:
-        tables, request, ending = vary_together((lax.optimization_barrier(tables), request, ending))
+        tables, request, ending = received(tables, request, ending)
         y, proves = find_certificate(tables.bind(screen(request)[0]), self.width)
         Z = ending.Z._replace(R=jnp.zeros_like(ending.Z.R), y=y, outside=jnp.zeros_like(ending.Z.outside))
         status = jnp.full_like(ending.status, Status.PRIMAL_INFEASIBLE.value)
@@ -105,46 +109,43 @@ class LowRank(Steps):
         return implicit.diagonal_solver(shape, data, z, level)
 
     def conclude(self, tables: Pattern, request: Request, ending: Ending[Iterate]) -> Answer[LowRankPoint]:
-        tables, request, ending = vary_together((lax.optimization_barrier(tables), request, ending))
+        tables, request, ending = received(tables, request, ending)
         values, _, valid = screen(request)
-        data, (R, y, outside, held) = tables.bind(values), ending.Z
-        fixed, tol, offset = lax.stop_gradient((data, request.tol, request.offset))
-        goal = accuracy.Goal.of(fixed, tol, offset)
-        evidence, lowering = accuracy.gather_evidence(fixed, goal, R, y, fixed.slack(y)(R)), 0 * y
+        data, (R, y, outside, _) = tables.bind(values), ending.Z
+        goal = accuracy.Goal.of(data, request.tol, request.offset)
+        evidence = accuracy.gather_evidence(data, goal, R, y, data.slack(y)(R))
         if self.pinned:  # then S is semidefinite, and the dual objective a bound
-            is_proved = ending.status == Status.OPTIMAL.value
-            lowering, outside = select(
-                is_proved, (accuracy.pinned_lowering(fixed, goal, evidence), 0 * outside), (lowering, outside)
-            )
-            evidence = accuracy.gather_evidence(fixed, goal, R, y - lowering, fixed.slack(y - lowering)(R))
+            lowered = y - accuracy.pinned_lowering(data, goal, evidence), 0 * outside
+            y, outside = select(ending.status == Status.OPTIMAL.value, lowered, (y, outside))
+            evidence = accuracy.gather_evidence(data, goal, R, y, data.slack(y)(R))
         errors = dimacs_errors(evidence, (0 * outside, outside))
         error = jnp.maximum(errors.max(), ending.distances.error)
-        solved = is_solved(status := demoted(ending.status, error, tol))
-        at = select(solved, (R, y), (jnp.zeros_like(R), jnp.zeros_like(y)))
-        moving, proves = implicit.root(self.tangent_solver, data.holding(held), *at), has_certificate(status)
-        objectives = jnp.stack([implicit.optimal_value(value, data, *moving) for value in evidence.objectives])
-        errors, unmoved = jax.tree.map(
-            lambda part: jnp.where(valid, part, jnp.nan),
-            (errors, (jnp.where(proves, jnp.inf, evidence.objectives), (R, y))),
-        )
-        objectives, (R, y) = select(solved, (objectives, moving), unmoved)
-        y = (y - lowering)[: len(values.b)]
-        return Answer(
-            LowRankPoint(
-                tables.structure, self.is_capped, R, y, jnp.where(proves, 0, request.values.C), request.values.A
-            ),
-            primal_objective=objectives[0],
-            dual_objective=objectives[1],
-            errors=errors,
-            status=status,
-            error=error,
-            centered=solved & (error <= tol),
-            steps=ending.steps,
-            history=ending.history,
-        )
+        status = demoted(ending.status, error, request.tol)
+        objectives = jnp.where(has_certificate(status), jnp.inf, evidence.objectives)
+        errors, objectives, R, y = (jnp.where(valid, part, jnp.nan) for part in (errors, objectives, R, y))
+        point = self._point(tables, request, R, y[: len(values.b)], status)
+        return ending._replace(centered=error <= request.tol).answer(point, objectives, errors, status, error)
+
+    def _point(self, tables: Pattern, request: Request, R: Array, y: Array, status: Array) -> LowRankPoint:
+        C = jnp.where(has_certificate(status), 0, request.values.C)
+        return LowRankPoint(tables.structure, self.is_capped, R, y, C, request.values.A)
+
+    def differentiate(self, tables: Pattern, request: Request, ending: Ending[Iterate], answer: Answer) -> Answer:
+        tables, request, ending, answer = received(tables, request, ending, answer)
+        data, solved = tables.bind(screen(request)[0]).holding(ending.Z.held), is_solved(answer.status)
+        at = select(solved, ending.Z[:2], jax.tree.map(jnp.zeros_like, ending.Z[:2]))
+        R, y = at = root(implicit.Stationary(self.tangent_solver), data, data, at)
+        value = optimal_value(implicit.lagrangian, jnp.zeros(2, y.dtype), data, at)
+        R, y = with_derivatives_of((answer.Z.R, answer.Z.y), (R, y[: len(answer.Z.y)]), solved)
+        return answer.with_derivatives(self._point(tables, request, R, y, answer.status), value)
 
     def probe(
-        self, tables: Pattern, request: Request, ending: Ending[Iterate], direction: Values | None, sides: Sides
+        self,
+        tables: Pattern,
+        request: Request,
+        ending: Ending[Iterate],
+        direction: Values | None,
+        read: Variables | None,
     ) -> tuple[Array, Array]:
         tables, request, ending, direction = vary_together(
             (lax.optimization_barrier(tables), request, ending, direction)

@@ -107,7 +107,7 @@ class Steps:
     width: int
     may_widen: bool  # whether an attempt with more columns follows
     mesh: tuple[tuple[str, int], ...] = ()  # the axes that R's rows are spread over
-    is_heavy: bool = False  # see `Call`
+    is_heavy: bool = False  # see `Cost`
     filter_growth: float = MOST_GROWTH
 
     def tolerance(self, task: Task) -> Array:

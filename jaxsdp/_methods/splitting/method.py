@@ -27,7 +27,7 @@ from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import work
 from jaxsdp._methods.dense import lifted
 from jaxsdp._methods.dense.method import DenseMethod
-from jaxsdp._methods.dense.task import TangentSolver, Task, examine
+from jaxsdp._methods.dense.task import Linearisation, Task, examine
 from jaxsdp._methods.splitting.budget import Spending
 from jaxsdp._methods.splitting.douglas_rachford import (
     Workspace,
@@ -78,8 +78,8 @@ _MOST_EXCESS = 2.0  # the most that one burst counts as missing it by, which dam
 _NEAR = 2e-3  # at a larger error the sides still grow, and the weights already follow them
 _DOMINANCE = 10  # the ratio of two residuals at which one dominates
 _LEVEL_STEPS = 2  # idle steps after which it counts as level
-_TILT_STEP = 3.0  # the factor on that side's weight in one step
-_MAX_TILT = 30.0  # the most in all, past which the other residual suffers
+_BIAS_STEP = 3.0  # the factor on that side's weight in one step
+_MAX_BIAS = 30.0  # the most in all, past which the other residual suffers
 
 
 class Move(enum.IntEnum):
@@ -105,7 +105,7 @@ class Course(NamedTuple):
     burst: Array
     had_setback: Array  # from then on bursts run in the working precision
     certificate_error: Array
-    tilt: Array  # a factor on the ratio of the primal weight to the dual one
+    bias: Array  # a factor on the ratio of the primal weight to the dual one
     spending: Spending
 
 
@@ -180,7 +180,7 @@ class Splitting(DenseMethod[SplittingTables, Workspace]):
         radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
         near = feedback.best_error <= _NEAR
         is_level = (feedback.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
-        tilt = _tilted(task, course.tilt, point, ~was_newton & ~rejected, near & ~was_newton & is_level)
+        bias = _rebiased(task, course.bias, point, ~was_newton & ~rejected, near & ~was_newton & is_level)
         bare, per_degree = task.workspace.costs
         each = jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1) * bare + per_degree * task.workspace.projector.degree
         spending = course.spending.after(
@@ -190,28 +190,28 @@ class Splitting(DenseMethod[SplittingTables, Workspace]):
         return Control(
             radius,
             restarted=jnp.array(False),
-            insists=(point.distances.error <= task.goal.tol) & ~point.has_settled,
+            polishes=(point.distances.error <= task.goal.tol) & ~point.has_settled,
             gave_up=in_vain | (feedback.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE)),
             detail=Course(
-                move.astype(jnp.int32), burst, course.had_setback | setback, certificate_error, tilt, spending
+                move.astype(jnp.int32), burst, course.had_setback | setback, certificate_error, bias, spending
             ),
         )
 
-    def tangent_solver(self, task: Task, Z: Variables, tau: Array) -> TangentSolver:
-        return matrix_free_tangent_solver(task, Z, tau)
+    def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
+        return Linearisation.conic(task.data, matrix_free_tangent_solver(task, Z, tau))
 
 
-def _tilted(task: Task, tilt: Array, point: Point, has_split: Array, crawls: Array) -> Array:
+def _rebiased(task: Task, bias: Array, point: Point, has_split: Array, is_level: Array) -> Array:
     primal, dual = point.h[:2]
-    factor = jnp.where(primal > _DOMINANCE * dual, _TILT_STEP, jnp.where(dual > _DOMINANCE * primal, 1 / _TILT_STEP, 1))
-    tilt *= jnp.where(crawls, factor, 1)
+    factor = jnp.where(primal > _DOMINANCE * dual, _BIAS_STEP, jnp.where(dual > _DOMINANCE * primal, 1 / _BIAS_STEP, 1))
+    bias *= jnp.where(is_level, factor, 1)
     if task.data.Q is None:  # Q ties the dual residual to X, and then its size says nothing of the balance
         excess = jnp.clip(divide(primal, _BEST_RATIO * dual, 1.0), 1 / _MOST_EXCESS, _MOST_EXCESS)
-        tilt *= jnp.where(has_split, jnp.sqrt(excess), 1)
-    return jnp.clip(tilt, 1 / _MAX_TILT, _MAX_TILT)
+        bias *= jnp.where(has_split, jnp.sqrt(excess), 1)
+    return jnp.clip(bias, 1 / _MAX_BIAS, _MAX_BIAS)
 
 
-def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> WeightedPoint:
+def _balanced(task: Task, Z: Variables, old_weights: Array, bias: Array) -> WeightedPoint:
     identity = task.data.space.identity(Z.X.dtype)
     sizes = jnp.stack([norm(Z.X), norm(Z.S)])
     ranks = jnp.maximum(divide(jnp.stack([dot(identity, Z.X), dot(identity, Z.S)]), sizes) ** 2, 1)
@@ -221,7 +221,7 @@ def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Weig
         jnp.minimum(jnp.where(sizes > 0, divide(1.0, sizes), 1 / units), _MAX_WEIGHT / units)
         * (ranks / ranks[0]) ** _RANK_POWER
     )
-    weights *= jnp.sqrt(jnp.stack([tilt, 1 / tilt]))
+    weights *= jnp.sqrt(jnp.stack([bias, 1 / bias]))
     weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
     z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * (Z.y - task.workspace.origin)])
     return WeightedPoint(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
@@ -229,7 +229,7 @@ def _balanced(task: Task, Z: Variables, old_weights: Array, tilt: Array) -> Weig
 
 def _burst(task: Task, point: Point, course: Course, dtype: DTypeLike) -> Proposal:
     """Balance the point, and take some splitting steps in the given precision."""
-    at = _balanced(task, point.Z, point.detail.at.weights, course.tilt)
+    at = _balanced(task, point.Z, point.detail.at.weights, course.bias)
     mixes = course.move == Move.MIXED.value
     stop = _BURST_GAIN * jnp.minimum(point.infeasibility, _NEWTON_BELOW)
     data, projector, (z, _, tau), stop = in_precision((*weighted(task, at.weights), at, stop), dtype)

@@ -66,7 +66,7 @@ def judged_again(structure: Structure, request: Request, Z: Variables, answer: A
     )
     primal, dual, errors, error = (np.asarray(part, Z.y.dtype) for part in (*evidence.objectives, errors, error))
     fields = Z, primal, dual, errors, np.asarray(earned, np.int32), error, np.asarray(False)
-    return Answer._make((*fields, answer.steps, answer.history, Deferred()))
+    return Answer._make((*fields, answer.steps, answer.history, Deferred(), answer.cause))
 
 
 def _violations(layout: Layout, X: Array, S: Array) -> tuple[Array, Array]:

@@ -51,9 +51,15 @@ class Rounding(Rewriting):
     def direction(self, request: Request, change: Values | None) -> Values | None:
         return change and self._values(change)
 
+    def read(self, request: Request, read: Variables | None) -> Variables | None:
+        return read and self._point(read)
+
     def warm(self, warm: Warm) -> Warm:
-        X, y, S = on_host(as_variables(warm.Z))
-        return Warm(Variables.of(self._spread(X), np.pad(y, (0, _ROWS - len(y))), self._spread(S)), warm.status)
+        return Warm(self._point(as_variables(warm.Z)), warm.status)
+
+    def _point(self, Z: Variables) -> Variables:
+        X, y, S = on_host(Z)
+        return Variables.of(self._spread(X), np.pad(y, (0, _ROWS - len(y))), self._spread(S))
 
     def back(self, request: Request, answer: Answer) -> Answer:
         X, y, S = (answer := on_host(answer)).Z

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host
 from jaxsdp._cones import Quadratic
 from jaxsdp._core.results import Answer, Request
@@ -26,7 +27,7 @@ class Source(NamedTuple):
         old, constant = old.ravel(), np.asarray(self.constant, old.dtype)
         if not old.size:
             return arrays_of(old).broadcast_to(constant, self.place.shape)
-        return arrays_of(old).where(self.place >= 0, old[np.maximum(self.place, 0)], constant)
+        return arrays_of(old).where(self.place >= 0, old[indices(np.maximum(self.place, 0))], constant)
 
 
 class Selection(Rewriting):
@@ -59,6 +60,16 @@ class Selection(Rewriting):
             return None
         constants = self.values(jax.tree.map(lambda part: 0 * part, change))
         return jax.tree.map(lambda new, constant: new - constant, self.values(change), constants)
+
+    def read(self, request: Request, read: Variables | None) -> Variables | None:
+        """All of a side, if any of it."""
+        if read is None:
+            return None
+        X, y, S = on_host(read)
+        xp, length = arrays_of(X), len(self._C.place)
+        return Variables.of(
+            xp.full(length, X.max()), xp.pad(y, (0, self.structure.m - len(y))), xp.full(length, S.max())
+        )
 
     @abstractmethod
     def point(self, Z: Variables) -> Variables:

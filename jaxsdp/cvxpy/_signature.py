@@ -14,7 +14,7 @@ from jaxsdp.cvxpy._program import ConeProgram
 
 
 @dataclass(frozen=True, eq=False)
-class Ports:
+class Signature:
     """It holds no names, so that equal models share their stored programs."""
 
     program: ConeProgram
@@ -48,16 +48,16 @@ class Ports:
             z = self.program.multipliers(z)
         return tuple(reader(x, z) for reader in self.readers)
 
-    def results(self, x: Numeric, z: Numeric, value: Numeric, status: Numeric) -> tuple[tuple[Numeric, ...], Numeric]:
-        """The variables and the value. An unfinished solve gives its point without derivatives, and others NaN."""
+    def variables(self, x: Numeric, z: Numeric, status: Numeric) -> tuple[Numeric, ...]:
+        """An unfinished solve gives its point without derivatives, and others NaN."""
         xp = arrays_of(x)
+        return tuple(
+            xp.where(is_solved(status), part, xp.where(has_point(status), without_derivatives(part), np.nan))
+            for part in self.read(x, z)
+        )
 
-        def shown(part: Numeric) -> Numeric:
-            return xp.where(is_solved(status), part, xp.where(has_point(status), without_derivatives(part), np.nan))
-
-        value = self.sense * value
-        if self.is_geometric:
-            value = xp.where(
-                is_solved(status), xp.exp(xp.where(is_solved(status), value, 0)), xp.exp(without_derivatives(value))
-            )
-        return tuple(map(shown, self.read(x, z))), value
+    def value(self, value: Numeric, status: Numeric) -> Numeric:
+        xp, value, solved = arrays_of(value), self.sense * value, is_solved(status)
+        if not self.is_geometric:
+            return value
+        return xp.where(solved, xp.exp(xp.where(solved, value, 0)), xp.exp(without_derivatives(value)))

@@ -5,21 +5,24 @@ is kept divided by t. A relative change δ of t then only rescales the point and
 the direction is δ·Z plus the ordinary direction that removes the share η + δ of the residuals, with U + V less 2δΛ.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._backend.tracing import when
+from jaxsdp._backend.tracing import iterate, select, when
 from jaxsdp._cones import Space
 from jaxsdp._core.steps import Point
 from jaxsdp._data.accuracy import Goal, allowed_gap
-from jaxsdp._methods.factored.newton import Direction, System
+from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 
-_BALL_SHORT = 0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
-_BALL_FULL = 0.99  # the same after a full one
+_SHORT_FRACTION = 0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
+_FULL_FRACTION = 0.99  # the same after a full one
 _CENTERING_AFTER_REJECTION = 0.5
+_TRUSTED_PRODUCTS = 2  # with no more CG iterations than these, the factor was good enough
 _MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
 _MOST_FAR_GROWTH = 10.0  # times y, so that the primal residual's part in the gap stays below a tenth
 # An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
@@ -29,25 +32,29 @@ _ROUND_OFFS = 1000.0  # in ε, beside the scaled data's norm of 1
 _UNSEEN = 0.01  # of the tolerance
 
 
-class Pull(NamedTuple):
+class DualResidual(NamedTuple):
     """The dual residual as the normal equations see it."""
 
-    residual: Array
+    plain: Array
     weighed: Array  # G·residual·G
 
 
-def pull(system: System, point: Point, goal: Goal) -> Pull:
+def dual_residual(system: NewtonSystem, point: Point, goal: Goal) -> DualResidual:
     """A residual that is only round-off counts as zero, which spares two products."""
     space, zero = system.data.space, jnp.zeros_like(point.dual)
+    if system.row_scales is not None:  # then no norm tells what matters
+        return DualResidual(point.dual, space.weigh(system.metrics, point.dual))
     matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
     terms = jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
     unseen = jnp.minimum(_ROUND_OFFS * epsilon(zero), _UNSEEN * goal.tol * goal.scaling.columns / goal.scaling.dual)
     matters |= (jnp.abs(point.dual) > _TERM_ROUND_OFFS * epsilon(zero) * terms + unseen).any()
     matters |= jnp.abs(dot(point.Z.X, point.dual)) > _UNSEEN * allowed_gap(system.data, goal, point.Z)
-    return when(matters, lambda: Pull(point.dual, space.weigh(system.metrics, point.dual)), Pull(zero, zero))
+    return when(
+        matters, lambda: DualResidual(point.dual, space.weigh(system.metrics, point.dual)), DualResidual(zero, zero)
+    )
 
 
-class Aim(NamedTuple):
+class RightSide(NamedTuple):
     """The right-hand side of a step."""
 
     target: Array  # U + V, and below the same out of the frame
@@ -56,41 +63,47 @@ class Aim(NamedTuple):
     delta: Array
     d_kappa: Array
     sigma: Array  # the share of μ that a full step leaves
-    ball: Array
+    fraction: Array  # of the way to the boundary, that a step may go
 
 
-def full_newton_aim(like: Array) -> Aim:
+def full_newton_side(like: Array) -> RightSide:
     """Remove the residuals and keep XS as it is."""
     zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
-    return Aim(jnp.zeros_like(like), jnp.zeros_like(like), jnp.stack([one, one]), zero, zero, one, one)
+    return RightSide(jnp.zeros_like(like), jnp.zeros_like(like), jnp.stack([one, one]), zero, zero, one, one)
 
 
 def _lengths(
-    space: Space, lowest: Array, delta: Array, kappa_change: Array, embedded: Array, ball: Array | float
+    space: Space, lowest: Array, delta: Array, kappa_change: Array, embedded: Array, fraction: Array | float
 ) -> Array:
-    """The primal and dual lengths that stay within `ball` of the way to the boundary."""
+    """The primal and dual lengths that stay within `fraction` of the way to the boundary."""
     common = jnp.minimum(lowest.min(), jnp.minimum(delta, kappa_change))  # the embedding needs one for both
-    return ball / jnp.maximum(-jnp.where(embedded | space.needs_one_length, common, lowest), ball)
+    return fraction / jnp.maximum(-jnp.where(embedded | space.needs_one_length, common, lowest), fraction)
 
 
-def mehrotra_aim(
-    system: System, point: Point, pulled: Pull, kappa: Array, embedded: Array, radius: Array, least_mu: Array
-) -> Aim:
-    data, frames, _, normal, _ = system
-    space, (X, _, S), primal, dual = data.space, point.Z, point.primal, pulled.residual
-    center, dual_free = space.center(frames), pulled.residual[normal.border]
+def mehrotra_side(
+    system: NewtonSystem,
+    point: Point,
+    residual: DualResidual,
+    kappa: Array,
+    embedded: Array,
+    radius: Array,
+    least_mu: Array,
+) -> RightSide:
+    data, frames, _, normal, *_ = system
+    space, (X, _, S), primal, dual = data.space, point.Z, point.primal, residual.plain
+    center, dual_free = space.center(frames), residual.plain[normal.border]
     gap, weight = dot(X, S), embedded.astype(X.dtype)
     X = space.without_free(X) if data.Q is None else space.out(frames, system.damp(center))  # the step for U + V = Λ
     count = jnp.maximum(space.degree + weight, 1)
     mu = (gap + weight * kappa) / count
 
     # Three solutions of the normal equations: for the residuals, for U + V = −Λ, and for the gap equation.
-    pulled_rows, X_rows = data.A.apply(pulled.weighed), data.A.apply(X)
-    right = jnp.stack([-primal - pulled_rows, X_rows, primal - pulled_rows])
+    dual_rows, X_rows = data.A.apply(residual.weighed), data.A.apply(X)
+    right = jnp.stack([-primal - dual_rows, X_rows, primal - dual_rows])
     (y_residual, y_center, y_gap), (*_, z_gap) = normal.solve(right, jnp.stack([-dual_free, 0 * dual_free, -dual_free]))
 
     # The change of C•X − bᵀy is linear in the right-hand side, so the gap equation gives δ from inner products.
-    residual_gap = dot(y_gap, right[0]) - dot(z_gap, dual_free) - dot(pulled.weighed, dual)
+    residual_gap = dot(y_gap, right[0]) - dot(z_gap, dual_free) - dot(residual.weighed, dual)
     center_gap = gap - dot(y_gap, X_rows) - dot(dual, X)
 
     def embedding(eta: Array | float, complement: Array, target_gap: Array) -> tuple[Array, Array]:
@@ -122,9 +135,9 @@ def mehrotra_aim(
     eta = 1 - weight * jnp.minimum(sigma, 1)
     target_gap = dot(center, target) - dot(y_gap, data.A.apply(target_out)) - dot(dual, target_out)
     delta, d_kappa = embedding(eta, sigma * mu - kappa - second_order * delta * d_kappa, target_gap)
-    ball = _BALL_SHORT + (_BALL_FULL - _BALL_SHORT) * shortest
+    fraction = _SHORT_FRACTION + (_FULL_FRACTION - _SHORT_FRACTION) * shortest
     removed = jnp.where(embedded, eta + delta, _worth_removing(space, point, sigma, gap))
-    return Aim(target - 2 * delta * center, target_out - 2 * delta * X, removed, delta, d_kappa, sigma, ball)
+    return RightSide(target - 2 * delta * center, target_out - 2 * delta * X, removed, delta, d_kappa, sigma, fraction)
 
 
 def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Array:
@@ -138,17 +151,74 @@ def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Arr
     return shares.at[1].set(1) if space.is_linear_sdp else shares
 
 
-def particular_direction(system: System, aim: Aim, pulled: Pull) -> Direction:
+def particular_direction(system: NewtonSystem, side: RightSide, residual: DualResidual) -> Direction:
     """The direction with dy = 0 that meets the dual row and the target."""
     return Direction(
-        aim.target_out + aim.removed[1] * pulled.weighed, jnp.zeros_like(system.data.b), system.damp(aim.target)
+        side.target_out + side.removed[1] * residual.weighed, jnp.zeros_like(system.data.b), system.damp(side.target)
     )
 
 
-def step_lengths(system: System, aim: Aim, U: Array, dual: Array, kappa: Array, embedded: Array) -> Array:
+def step_lengths(system: NewtonSystem, side: RightSide, U: Array, dual: Array, kappa: Array, embedded: Array) -> Array:
     """The lengths of the corrector. `U` lacks the dual residual's part, which only V needs in the frame."""
     space, frames = system.data.space, system.frames
-    V = aim.target - U + when(norm(dual) > 0, lambda: system.damp(space.into(frames, dual)), dual)
-    growth = aim.delta * space.center(frames)
-    lowest = space.lowest(frames, aim.target - V + growth, V + growth)
-    return _lengths(space, lowest, aim.delta, aim.d_kappa / kappa, embedded, aim.ball)
+    V = side.target - U + when(norm(dual) > 0, lambda: system.damp(space.into(frames, dual)), dual)
+    growth = side.delta * space.center(frames)
+    lowest = space.lowest(frames, side.target - V + growth, V + growth)
+    return _lengths(space, lowest, side.delta, side.d_kappa / kappa, embedded, side.fraction)
+
+
+def solve_with_gap(
+    solve: Callable[[RightSide], tuple[Direction, Array, Array]],
+    system: NewtonSystem,
+    point: Point,
+    side: RightSide,
+    kappa: Array,
+    embedded: Array,
+) -> tuple[RightSide, Direction, Array, Array]:
+    """Hold the embedding's gap equation where the factor is poor. `solve` also gives its products and what it misses.
+
+    δ comes from solves with the factor alone. If CG then corrects the direction, the two no longer agree, and near a
+    certificate the step is useless. The direction is affine in δ, so a second solve gives the δ that is right.
+    """
+    data, (X, y, _) = system.data, point.Z
+    center, cost, gap = (
+        data.space.center(system.frames),
+        data.with_curvature(data.C, 2 * X),
+        jnp.subtract(*data.objectives(X, y)),
+    )
+    X_step = data.space.without_free(X) if data.Q is None else data.space.out(system.frames, system.damp(center))
+
+    def moved(share: Array) -> RightSide:
+        """Towards the δ that removes no residual."""
+        change = -share * side.removed[0]
+        return side._replace(
+            target=side.target - 2 * change * center,
+            target_out=side.target_out - 2 * change * X_step,
+            removed=side.removed + change,
+            delta=side.delta + change,
+            d_kappa=side.d_kappa - kappa * change,
+        )
+
+    def turn(state: tuple) -> tuple:
+        count, share, first, first_miss, products, missed, _ = state
+        own = moved(count.astype(share.dtype))
+        direction, more, left = solve(own)
+        change = own.d_kappa + own.delta * gap + dot(cost, direction.dX) - dot(data.b, direction.dy)
+        miss = change + (own.removed[0] - own.delta) * (kappa + gap)
+        share = jnp.where(count > 0, jnp.nan_to_num(first_miss / (first_miss - miss), posinf=0, neginf=0), 0)
+        mixed = select(count > 0, jax.tree.map(lambda a, b: a + share * (b - a), first, direction), direction)
+        missed = jnp.where(count > 0, jnp.abs(1 - share) * missed + jnp.abs(share) * left, left)
+        return (
+            count + 1,
+            share,
+            mixed,
+            miss,
+            products + more,
+            missed,
+            (count == 0) & embedded & (more > _TRUSTED_PRODUCTS),
+        )
+
+    zero, none = 0 * kappa, jnp.int32(0)
+    start = none, zero, Direction(X, y, X), zero, none, zero, jnp.array(True)
+    _, share, direction, _, products, missed, _ = iterate(lambda state: state[-1], turn, start, like=side)
+    return moved(share), direction, products, missed

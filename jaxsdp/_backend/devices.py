@@ -1,0 +1,43 @@
+"""The device that a call runs on."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from importlib import import_module
+
+import jax
+from jax import Array
+
+
+def current_device() -> jax.Device:
+    given = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=given)[0] if given is None or isinstance(given, str) else given
+
+
+def _sole_device(array: object) -> jax.Device | None:
+    sharding = getattr(array, "sharding", None)
+    is_single = sharding is not None and not isinstance(sharding, jax.NamedSharding) and sharding.num_devices == 1
+    return next(iter(sharding.device_set)) if sharding is not None and is_single else None
+
+
+def is_on(device: jax.Device, array: Array) -> bool:
+    return not hasattr(array, "sharding") or _sole_device(array) == device
+
+
+def device_of(data: object) -> jax.Device | None:
+    """The one that some of its arrays are committed to. Under `grad` and `vmap` the values behind a tracer tell."""
+    for leaf in jax.tree.leaves(data):
+        while isinstance(leaf, jax.core.Tracer):
+            leaf = next((getattr(leaf, name) for name in ("primal", "val") if hasattr(type(leaf), name)), None)
+        if isinstance(leaf, jax.Array) and leaf.committed and (device := _sole_device(leaf)):
+            return device
+    return None
+
+
+def on_device_of(data: object) -> AbstractContextManager:
+    return nullcontext() if (device := device_of(data)) is None else jax.default_device(device)
+
+
+@cache
+def callback_device() -> jax.Device:
+    """A CPU with threads of its own. Callbacks may hold all those of the caller's, and would wait for them for ever."""
+    return import_module("jaxlib.xla_client").make_cpu_client().local_devices()[0]

@@ -1,0 +1,71 @@
+"""What is not affine in a model, as the smooth part of its standard form."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxsdp._backend.functions import Function
+from jaxsdp._minimize import jacobian
+from jaxsdp._minimize.interactions import HessianSweeps
+from jaxsdp._minimize.lifted_model import Closures, LiftedModel
+from jaxsdp._presolve.affine import Affine
+from jaxsdp._presolve.direct import DirectChain
+from jaxsdp._presolve.idle_rows import NO_BOUND
+from jaxsdp._schur.curvature import Curvature, Hessian
+
+
+class CurvedPart:
+    """The program holds a curved rule's entries as parameters that are zero. This gives their values at each point.
+
+    `pattern` is that of the curved rules' rows, with a last column for the constant, and `parameters` are its entries'.
+    """
+
+    def __init__(
+        self,
+        model: LiftedModel,
+        is_curved: list[bool],
+        curvature: Curvature,
+        chain: DirectChain,
+        pattern: scipy.sparse.csr_array,
+        parameters: np.ndarray,
+    ) -> None:
+        self._model, self._is_curved, self.curvature, self.has_rows = model, is_curved, curvature, any(is_curved)
+        self._hessian_sweeps, standard = HessianSweeps.of(curvature, model.length), chain.form.standard
+        if self.has_rows:
+            entries = pattern.tocoo()
+            is_slope = entries.col < model.length
+            self._sweeps = jacobian.plan_sweeps(pattern[:, :-1], entries.row[is_slope], entries.col[is_slope])
+            self._to_A, self._to_C = _part(standard.A, parameters[is_slope]), _part(standard.C, parameters[~is_slope])
+
+    def __getstate__(self) -> dict[str, object]:
+        """It is only ever pickled to name a stored program."""
+        return {name: self.__dict__.get(name) for name in ("_model", "curvature", "_sweeps", "_to_A", "_to_C")}
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        return (self._model.outline.objective, self._model.outline.constraints)[: 1 + self.has_rows]
+
+    def _rows(self, given: Closures, y: Array) -> tuple[Array, Array]:
+        *rows, value = self._model.rows(given, y)
+        curved = jnp.concatenate([part for part, flag in zip(rows, self._is_curved, strict=True) if flag])
+        return value[0], jnp.where(curved >= NO_BOUND, 1, curved)
+
+    def evaluate(self, given: Closures, y: Array) -> tuple[Array, Array | None]:
+        if not self.has_rows:
+            return self._model.evaluate(given, y, with_rules=False)[0], None
+        value, rows = self._rows(given, y)
+        return value, self._to_C.at(rows)  # type: ignore[return-value]
+
+    def slopes(self, given: Closures, y: Array) -> Array:
+        entries = jacobian.entries(lambda y: self._rows(given, y)[1], y, self._sweeps, self._model.largest_array)
+        return self._to_A.at(entries)  # type: ignore[return-value]
+
+    def hessian(self, product: Callable[[Array], Array], y: Array) -> Hessian:
+        return self._hessian_sweeps.hessian(product, y, self._model.largest_array)
+
+
+def _part(values: Affine, parameters: np.ndarray) -> Affine:
+    return Affine(np.zeros(len(values)), values.linear[:, parameters])

@@ -1,0 +1,149 @@
+"""Eliminate the rows whose own part of the Schur matrix is diagonal, and factor the rest as a dense matrix.
+
+Such a row is an epigraph variable: it meets only nonnegative variables, and no other row of its kind. With D their
+diagonal and B their coupling to the rest, what remains is K − BᵀD⁻¹B. A sparse factor would list the pairs in B's rows.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._backend.indexing import add_at, indices, take
+from jaxsdp._backend.linalg import epsilon, or_one
+from jaxsdp._backend.tracing import pytree
+from jaxsdp._cones import Metrics, Space
+from jaxsdp._cones.nonneg import Nonnegative
+from jaxsdp._operators import Operator, SparseOperator, SparsePattern
+from jaxsdp._schur.costs import FLOP, GATHER, SCATTER
+from jaxsdp._schur.curvature import Curvature
+from jaxsdp._schur.dense_factor import DenseFactor, DenseFactoring, offer_dense
+from jaxsdp._schur.protocol import Offer, Shift
+from jaxsdp._schur.term_plan import plan_gram
+from jaxsdp._schur.terms import Gram
+
+_SOLVES = 8  # in a step, each with two products with B
+_LEAST_SHARE = 0.25  # of the rows; fewer cannot repay the compilation
+
+
+@pytree
+class Coupling:
+    """The pattern of B, and the order of the rows."""
+
+    eliminated: Array
+    rest: Array
+    places: Array  # of all rows, among the eliminated ones and then the rest
+    row: Array
+    column: Array
+
+
+@pytree
+class EpigraphFactor:
+    coupling: Coupling
+    ratios: Array  # the entries of D⁻¹B
+    diagonal: Array
+    rest: DenseFactor
+
+    @property
+    def shift(self) -> Array:
+        return self.rest.shift
+
+    def solve(self, rows: Array) -> Array:
+        B, ratios = self.coupling, self.ratios[:, None]
+        first, others = take(rows.T, B.eliminated), take(rows.T, B.rest)
+        others = self.rest.solve(add_at(others, B.column, -ratios * take(first, B.row)).T).T
+        first = add_at(first / self.diagonal[:, None], B.row, -ratios * take(others, B.column))
+        return take(jnp.vstack([first, others]), B.places).T
+
+
+@pytree
+class EpigraphFactoring:
+    rest: DenseFactoring
+    pattern: SparsePattern  # of the rest; `merged` holds the numbers of its entries in A
+    coupling: Coupling
+    gram: Gram
+    own: Array  # for the entries of A in eliminated rows: their numbers, their rows of B and their places
+    meeting: Array  # for its other entries in those places: their numbers, the own entry there, and their entry of B
+    bends: Array  # for the Hessian's entries in eliminated rows: their numbers and their rows of B
+    values: Array | None = None
+
+    @property
+    def borders_free(self) -> bool:
+        return True
+
+    def bind(self, A: Operator, space: Space) -> "EpigraphFactoring":
+        rest = SparseOperator(self.pattern, take(A.values, self.pattern.merged))
+        return replace(self, rest=self.rest.bind(rest, space), values=A.values)
+
+    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> EpigraphFactor:
+        assert self.values is not None
+        B, (entry, row, place), (other, partner, slot) = self.coupling, self.own, self.meeting
+        weights = jnp.concatenate([metric.entry_sizes(self.values).ravel() for metric in metrics])
+        proximal, own = jnp.broadcast_to(least.proximal, B.places.shape), take(self.values, entry)
+        weighed = own * take(weights, place)
+        diagonal = add_at(take(proximal, B.eliminated), row, own * weighed)
+        if least.hessian is not None and self.bends.size:
+            diagonal = add_at(diagonal, self.bends[1], take(least.hessian.listed, self.bends[0]))
+        diagonal = or_one(diagonal * (1 + jnp.maximum(least.relative, epsilon(own))))
+        entries = add_at(jnp.zeros(len(B.row), own.dtype), slot, take(self.values, other) * take(weighed, partner))
+        rest = self.rest.factor(
+            metrics,
+            least._replace(proximal=take(proximal, B.rest)),
+            None,
+            lambda matrix: self.gram.add_to(matrix, entries, -1 / diagonal),
+        )
+        return EpigraphFactor(B, entries / take(diagonal, B.row), diagonal, rest)
+
+
+def offer_epigraphs(space: Space, pattern: SparsePattern, curvature: Curvature | None) -> Offer | None:
+    (m, size), row, place = pattern.shape, np.asarray(pattern.row), np.asarray(pattern.place)
+    is_eliminated = _choose_rows(space, pattern, curvature)
+    (eliminated,), (rest,) = np.nonzero(is_eliminated), np.nonzero(~is_eliminated)
+    if len(eliminated) < _LEAST_SHARE * m or not len(rest):
+        return None
+    number = np.where(is_eliminated, np.cumsum(is_eliminated), np.cumsum(~is_eliminated)) - 1
+    (own,), (others,) = np.nonzero(is_eliminated[row]), np.nonzero(~is_eliminated[row])
+    listed = number[row[others]], place[others], np.asarray(pattern.mirror)[others], others
+    kept = SparsePattern((len(rest), size), *map(indices, listed))
+    partner = np.full(size, -1)
+    partner[place[own]] = np.arange(len(own))
+    meeting = others[partner[place[others]] >= 0]
+    keys = number[row[own]][partner[place[meeting]]].astype(np.int64) * len(rest) + number[row[meeting]]
+    keys, slot = np.unique(keys, return_inverse=True)
+    first, second = np.divmod(keys, len(rest))
+    placement = curvature and curvature.placed(np.where(is_eliminated, -1, number))
+    dense = offer_dense(space, kept, len(rest), placement)
+
+    def build() -> EpigraphFactoring:
+        bending = np.zeros(0, int) if curvature is None else curvature.row
+        (bends,), places = np.nonzero(is_eliminated[bending]), number + ~is_eliminated * len(eliminated)
+        return EpigraphFactoring(
+            dense.build(),  # type: ignore[arg-type]
+            kept,
+            Coupling(*map(indices, (eliminated, rest, places, first, second))),
+            plan_gram(len(rest), second, first),
+            indices(np.stack([own, number[row[own]], place[own]])),
+            indices(np.stack([meeting, partner[place[meeting]], slot])),
+            indices(np.stack([bends, number[bending[bends]]])),
+        )
+
+    lengths = np.bincount(first).astype(float)
+    gram = np.minimum(lengths**2 * (3 * GATHER + SCATTER), 2 * len(rest) ** 2 * FLOP).sum()
+    products = (len(meeting) + 2 * _SOLVES * len(keys)) * (GATHER + SCATTER) / 2
+    return Offer(dense.cost + gram + products, dense.held + 4 * len(meeting) + m, build, len(rest))
+
+
+def _choose_rows(space: Space, pattern: SparsePattern, curvature: Curvature | None) -> np.ndarray:
+    """Of the rows that could go and that share a place, the shortest does."""
+    (m, size), row, place = pattern.shape, np.asarray(pattern.row), np.asarray(pattern.place)
+    is_bound = np.zeros(size, bool)
+    for cone, span in zip(space.cones, space.spans, strict=True):
+        is_bound[span] = isinstance(cone, Nonnegative)
+    may_go = np.bincount(row, ~is_bound[place], m) == 0
+    if curvature is not None:
+        may_go[np.append(curvature.variables, curvature.row[curvature.row != curvature.column])] = False
+    rank = np.where(may_go, np.argsort(np.argsort(np.bincount(row, minlength=m), kind="stable")), m)
+    first = np.full(size, m)
+    np.minimum.at(first, place, rank[row])
+    return may_go & (np.bincount(row, rank[row] != first[place], m) == 0)
