@@ -101,9 +101,12 @@ class Lifted:
                 value, argument = map(kind_of, eqns[number].invars)
                 self.epigraphs.append(Epigraph(kind, value.shape, argument.shape, argument.dtype.kind == "c"))
                 self._numbers.append(number)
+        # A squared norm is no kink, but as the caller wrote it, it has no derivative at zero.
+        if not self.epigraphs and not any(eqn.primitive is KINK and eqn.params["kind"] is Kink.LENGTH for eqn in eqns):
+            self._named = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {"function": self.function, "numbers": self._numbers}
+        return {"function": self.function, "numbers": self._numbers, "size": self._named and len(self._named.eqns)}
 
     @property
     def variables(self) -> tuple[Packing, ...]:
@@ -148,7 +151,7 @@ class Lifted:
         self, closure: Closure, x: Array, lift: Callable[[Epigraph, Callable[[], Array], Array], Array]
     ) -> list[Array]:
         """Only what is needed is computed, so that a lifted kink leaves nothing behind that bends."""
-        if self._named is None or not self.epigraphs:
+        if self._named is None:
             return self.function(closure, x)
         jaxpr, given = self._named.jaxpr, (*self._named.consts, *self.function.inputs(closure, x))
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))

@@ -55,6 +55,12 @@ def test_an_unknown_kink_is_named_before_anything_compiles(compilations):
     assert not any("advance" in name or "parameters" in name for name in compilations)
 
 
+@slow
+def test_a_squared_norm_is_smooth_at_zero():
+    found = minimize(lambda x: jnp.linalg.norm(x) ** 2 - 2 * TARGET @ x, np.zeros(4))
+    np.testing.assert_allclose(found.x, TARGET)
+
+
 def ball(radius):
     return minimize(lambda x: TARGET @ x, np.full(4, 9.0), lambda x: {"ball": nonneg(radius - x @ x)})
 
