@@ -1,5 +1,6 @@
 """Say once why a call is waiting, and how a later run could wait less."""
 
+import logging
 import sys
 import threading
 import time
@@ -29,11 +30,14 @@ class _Watch:
         self.is_expecting = False
         if duration_secs >= _LONG_SECONDS and not self.has_spoken:
             self.has_spoken = True
-            warnings.warn(
+            hint = (
                 f"A jitted function with a jaxsdp solve took {duration_secs:.0f} s to compile. With the option "
-                "inline=False the solver compiles once, whatever else you edit." + _CACHE_ADVICE * self.lacks_cache,
-                stacklevel=1,
+                "inline=False the solver compiles once, whatever else you edit."
             )
+            if self.lacks_cache:
+                warnings.warn(hint + _CACHE_ADVICE, stacklevel=1)
+            else:  # nothing is amiss, so a program that turns warnings into errors must not stop
+                logging.getLogger("jaxsdp").warning(hint)
 
 
 @cache

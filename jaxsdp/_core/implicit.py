@@ -84,7 +84,8 @@ def moving_if(condition: Array, tree: T) -> T:
     """The derivative of a failed solve may be NaN. This keeps it from the gradients that a batch shares."""
 
     def guarded(part: Array) -> Array:
-        return with_derivatives_of(part, part, condition) if jnp.issubdtype(part.dtype, jnp.inexact) else part
+        is_inexact = jnp.issubdtype(part.dtype, jnp.inexact)
+        return jnp.where(condition, part, lax.stop_gradient(part)) if is_inexact else part
 
     return jax.tree.map(guarded, tree)
 
