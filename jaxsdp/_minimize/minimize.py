@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from jaxsdp._minimize.arrays import Packing, read_start, unpack_all
 from jaxsdp._minimize.constraints import Listing, Rule, list_constraints
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
 from jaxsdp._minimize.minimum import Minimum, Names
-from jaxsdp._minimize.reader import NotAffine, Reader
+from jaxsdp._minimize.reader import KnownIndices, NotAffine, Reader
 from jaxsdp._minimize.verdict import Fault
 from jaxsdp._presolve.chain import ModelResult
 from jaxsdp._presolve.model import Model
@@ -186,7 +186,7 @@ class _Key:
     is_wide: bool
     indices: tuple[bytes | None, ...]
     sources: tuple[str, ...]  # which the messages name
-    given: tuple[Closures, list[np.ndarray | None]] = field(compare=False)
+    given: tuple[Closures, KnownIndices] = field(compare=False)
 
 
 @lru_cache(_KEPT_MODELS)
@@ -195,18 +195,32 @@ def _reader_of(key: _Key) -> Reader:
         return Reader(LiftedModel(key.outline), *key.given)
 
 
+@lru_cache(_KEPT_MODELS)
+def _own_indices(variables: tuple[Packing, ...]) -> frozenset[bytes]:
+    """Those that unpack the variables. They are in every closure, and never change."""
+    like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), np.float32)
+    with usual_promotion():
+        arrays = jax.make_jaxpr(partial(unpack_all, variables))(like).consts
+    return frozenset(np.asarray(part, np.int32).tobytes() for part in arrays if part.dtype.kind in "ib")
+
+
 def _find_reader(outline: Outline, listing: Listing, given: Closures, options: Options) -> Reader:
-    is_large = len(given.start) > _FEW_VARIABLES
+    is_large, own = len(given.start) > _FEW_VARIABLES, _own_indices(outline.variables)
+
+    def known(part: Numeric, is_index: bool) -> np.ndarray | None:
+        is_known = is_index and not is_traced(part) and (is_large or np.asarray(part, np.int32).tobytes() in own)
+        return np.asarray(part) if is_known else None
+
     indices = [
-        np.asarray(part) if is_large and is_index and not is_traced(part) else None
-        for part, is_index in zip(given.constraints.arrays, outline.constraints.holds_indices, strict=True)
+        list(map(known, closure.arrays, function.holds_indices))
+        for closure, function in ((given.objective, outline.objective), (given.constraints, outline.constraints))
     ]
     like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), given)
     like = like._replace(start=jax.ShapeDtypeStruct(given.start.shape, outline.dtype))
-    known = tuple(None if part is None else part.tobytes() for part in indices)
+    spelt = tuple(None if part is None else part.tobytes() for parts in indices for part in parts)
     sources = (*kinks.suspects(outline.objective), *kinks.suspects(outline.constraints))
     try:
-        return _reader_of(_Key(outline, options.precision.is_wide, known, sources, (like, indices)))
+        return _reader_of(_Key(outline, options.precision.is_wide, spelt, sources, (like, indices)))
     except NotAffine as error:
         name, rule = listing.names[error.args[0]], listing.rules[error.args[0]]
         raise InputError(f"{name} is not affine in the variables; {_INSTEAD[rule.kind]}") from None

@@ -14,7 +14,7 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.functions import curved_results
+from jaxsdp._backend.functions import Closure, curved_results
 from jaxsdp._backend.linalg import epsilon, noise
 from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host
 from jaxsdp._core.results import Answer, Request
@@ -39,14 +39,15 @@ MOST_DENSE_VARIABLES = 10_000  # of the Hessian's dense block: 0.8 GB, and a sol
 _NOISE_ROUND_OFFS = 30.0  # in ε: the imaginary part of a real equation that is written in complex numbers
 
 
+KnownIndices = list[list[np.ndarray | None]]  # of either closure, with None for its other arrays
+
+
 class NotAffine(Exception):
     """Its argument is the number of the caller's rule."""
 
 
 class Reader(Rewriting):
-    """`indices` are those of the constraints' closure that are taken as known, with None for the other arrays."""
-
-    def __init__(self, model: LiftedModel, like: Closures, indices: list[np.ndarray | None]) -> None:
+    def __init__(self, model: LiftedModel, like: Closures, indices: KnownIndices) -> None:
         self.lifted, y = model, jax.ShapeDtypeStruct((model.length,), like.start.dtype)
         *self._is_curved, bends = self._curved(like, y)
         self.is_linear = not (bends or any(self._is_curved))
@@ -80,13 +81,12 @@ class Reader(Rewriting):
                 raise NotAffine(number)
         return [*map(any, curved), found[-1]]
 
-    def _find_pattern(self, like: Closures, y: jax.ShapeDtypeStruct, indices: list[np.ndarray | None]) -> csr_array:
+    def _find_pattern(self, like: Closures, y: jax.ShapeDtypeStruct, indices: KnownIndices) -> csr_array:
         model, seen = self.lifted, Interactions(self.lifted.length)
 
         def rows(given: Closures, y: Array) -> list[Array]:
-            pairs = zip(given.constraints.arrays, indices, strict=True)
-            closure = given.constraints._replace(arrays=[own if known is None else known for own, known in pairs])
-            return model.rows(given._replace(constraints=closure), y)[: -1 if self.is_linear else None]
+            first, second = map(_with_indices, (given.objective, given.constraints), indices)
+            return model.rows(given._replace(objective=first, constraints=second), y)[: -1 if self.is_linear else None]
 
         found = find_matrix(jax.make_jaxpr(rows)(like, y), model.length, seen)[: len(model.rules)]
         self._curvature, lengths = seen.curvature(), [*np.diff(model.starts), int(self.is_linear)]
@@ -228,6 +228,11 @@ class Reader(Rewriting):
         sizes = xp.where(is_cost, abs(parameters), 0)
         sizes = xp.where(is_cost & np.append(is_own, False), xp.maximum(sizes, usual_size(sizes)), 0)
         return sizes * noise(0, sizes.shape, sizes.dtype, xp)
+
+
+def _with_indices(closure: Closure, indices: list[np.ndarray | None]) -> Closure:
+    pairs = zip(closure.arrays, indices, strict=True)
+    return closure._replace(arrays=[own if known is None else known for own, known in pairs])
 
 
 def _listed(part: csr_array | Dense, length: int, variables: int, is_curved: bool) -> csr_array:
