@@ -28,8 +28,8 @@ _LEAST_GAIN = 1e3
 def block_scales(data: Data) -> Array:
     """For each entry of X. Each variable of a separable cone is a block of its own."""
     space, m = data.space, len(data.b)
-    pattern = data.A.mapped(lambda values: (values != 0).astype(values.dtype))
-    logarithms = data.A.mapped(lambda values: jnp.log(or_one(jnp.abs(values))))
+    pattern = data.A.with_values((data.A.values != 0).astype(data.b.dtype))
+    logarithms = data.A.with_values(jnp.log(or_one(jnp.abs(data.A.values))))
     has_b, has_C = (data.b != 0).astype(data.b.dtype), (data.C != 0).astype(data.b.dtype)
     log_b, log_C = jnp.log(or_one(jnp.abs(data.b))), jnp.log(or_one(jnp.abs(data.C)))
     row_ones, column_ones = jnp.ones_like(data.b), jnp.ones_like(data.C)

@@ -106,7 +106,9 @@ class SmoothPart:
         slopes = self.form.slopes(self.closure, self._unscaled(y))
         nothing = jnp.zeros(len(self.geometry.layout.unpack(rows)), y.dtype)
         A = self.geometry.bind(Values(nothing, slopes, y)).A.scaled(self.scaling.rows, self.scaling.columns)
-        return value, replace(data, b=-gradient, A=data.A.plus(A), C=data.C + rows + A.adjoint(y))
+        return value, replace(
+            data, b=-gradient, A=A.with_values(data.A.values + A.values), C=data.C + rows + A.adjoint(y)
+        )
 
     def product(self, Z: Variables, dy: Array) -> Array:
         """With the Hessian. Near a pole this keeps digits that a product with the formed matrix would lose."""

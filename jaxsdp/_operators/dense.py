@@ -27,11 +27,8 @@ class DenseOperator:
     def scaled(self, rows: Array, columns: Array) -> "DenseOperator":
         return DenseOperator(rows[:, None] * self.values * columns)
 
-    def mapped(self, function: Callable[[Array], Array]) -> "DenseOperator":
-        return DenseOperator(function(self.values))
-
-    def plus(self, other: "DenseOperator") -> "DenseOperator":
-        return DenseOperator(self.values + other.values)
+    def with_values(self, values: Array) -> "DenseOperator":
+        return DenseOperator(values)
 
     def absolute(self) -> "DenseOperator":
         return DenseOperator(abs(self.values))

@@ -1,6 +1,5 @@
 """What the solver asks of the map A. Its vectors are in the solver's order, with symmetric matrices."""
 
-from collections.abc import Callable
 from typing import Protocol, Self
 
 from jax import Array
@@ -17,11 +16,7 @@ class Operator(Protocol):
     def scaled(self, rows: Array, columns: Array) -> Self:
         """diag(rows) A diag(columns)."""
 
-    def mapped(self, function: Callable[[Array], Array]) -> Self:
-        """With a function of each entry, which must leave a zero as it is."""
-
-    def plus(self, other: Self) -> Self:
-        """The sum with a map of the same pattern."""
+    def with_values(self, values: Array) -> Self: ...
 
     def absolute(self) -> Self:
         """The map whose entries are the sizes of these."""

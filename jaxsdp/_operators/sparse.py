@@ -1,9 +1,5 @@
 """A sparse map A, held as a list of entries. An entry and its mirror image are merged into one value, their sum."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,10 +7,6 @@ from jax import Array
 from jaxsdp._backend.indexing import add_at, indices, take
 from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._cones import Space
-from jaxsdp._operators.dense import DenseOperator
-
-# Entries of a matrix that multiplies about as fast as a list does. It compiles no kernel for that, and a list four.
-_FEW_ENTRIES = 2**13
 
 
 @pytree
@@ -27,10 +19,7 @@ class SparsePattern:
     merged: Array  # for each of the caller's values, the entry that it adds to
 
     def bind(self, values: Array) -> "SparseOperator":
-        listed = SparseOperator(self, add_at(jnp.zeros(len(self.row), values.dtype), self.merged, values))
-        if math.prod(self.shape) > _FEW_ENTRIES:
-            return listed
-        return replace(listed, dense=DenseOperator(listed.columns(slice(0, self.shape[1]))))
+        return SparseOperator(self, add_at(jnp.zeros(len(self.row), values.dtype), self.merged, values))
 
 
 def plan_pattern(space: Space, m: int, row: np.ndarray, place: np.ndarray) -> SparsePattern:
@@ -54,43 +43,31 @@ def _mirror(space: Space, place: np.ndarray) -> np.ndarray:
 class SparseOperator:
     pattern: SparsePattern
     values: Array
-    dense: DenseOperator | None = None  # a copy of a small one, for its products
 
     def apply(self, x: Array) -> Array:
-        if self.dense:
-            return self.dense.apply(x)
         terms = self.values * take(x, self.pattern.place)
         return add_at(jnp.zeros(self.pattern.shape[0], terms.dtype), self.pattern.row, terms)
 
     def adjoint(self, y: Array) -> Array:
-        if self.dense:
-            return self.dense.adjoint(y)
         halves = self.values * take(y, self.pattern.row) / 2
         both = jnp.stack([self.pattern.place, self.pattern.mirror])
         return add_at(jnp.zeros(self.pattern.shape[1], halves.dtype), both, halves)
 
     def scaled(self, rows: Array, columns: Array) -> "SparseOperator":
         factors = take(rows, self.pattern.row) * take(columns, self.pattern.place)
-        return SparseOperator(self.pattern, self.values * factors, self.dense and self.dense.scaled(rows, columns))
+        return SparseOperator(self.pattern, self.values * factors)
 
-    def mapped(self, function: Callable[[Array], Array]) -> "SparseOperator":
-        copies = jnp.where(self.pattern.place == self.pattern.mirror, 1, 2).astype(self.values.dtype)
-        values = copies * function(self.values / copies)
-        return SparseOperator(self.pattern, values, self.dense and self.dense.mapped(function))
+    def with_values(self, values: Array) -> "SparseOperator":
+        return SparseOperator(self.pattern, values)
 
     def absolute(self) -> "SparseOperator":
-        return SparseOperator(self.pattern, jnp.abs(self.values), self.dense and self.dense.absolute())
+        return SparseOperator(self.pattern, jnp.abs(self.values))
 
     def squared(self) -> "SparseOperator":
-        return self.mapped(jnp.square)
-
-    def plus(self, other: "SparseOperator") -> "SparseOperator":
-        dense = self.dense and other.dense and self.dense.plus(other.dense)
-        return SparseOperator(self.pattern, self.values + other.values, dense)
+        squares = self.values**2
+        return SparseOperator(self.pattern, jnp.where(self.pattern.place == self.pattern.mirror, squares, squares / 2))
 
     def columns(self, span: slice) -> Array:
-        if self.dense:
-            return self.dense.columns(span)
         width = span.stop - span.start
         column = jnp.stack([self.pattern.place, self.pattern.mirror]) - span.start
         # Entries outside the span land in a spare column.

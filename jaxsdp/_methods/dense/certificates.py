@@ -8,10 +8,10 @@ certificate, and so is the part of the free variables' cost that no A*y meets.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp._backend.krylov import Map
-from jaxsdp._backend.linalg import divide, dot, epsilon, norm
+from jaxsdp._backend.linalg import divide, dot, epsilon, norm, or_one
 from jaxsdp._backend.tracing import iterate, repeat, select
 from jaxsdp._data.accuracy import certificate_errors, certificate_tolerance
 from jaxsdp._data.residual import Variables
@@ -104,5 +104,5 @@ def _into_null_space(apply: Map, adjoint: Map, ray: Array, objective: Array, lea
 
 
 def _of_unit_size(ray: Array) -> Array:
-    """By a power of two, which adds no round-off."""
-    return ray * jnp.ldexp(jnp.ones((), ray.dtype), -jnp.frexp(norm(ray))[1])
+    """By the next power of two above its length, which adds no round-off. That is the nearest one to 1.5 times it."""
+    return ray / or_one(lax.reduce_precision(1.5 * norm(ray), jnp.finfo(ray.dtype).nexp, 0))
