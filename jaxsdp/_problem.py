@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.devices import kept_with
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._cones import Quadratic
 from jaxsdp._data import checks
@@ -45,7 +46,7 @@ class Problem:
     _origin = Origin.ARRAYS
 
     def __init__(self, C: Given, A: Given, b: Given, cones: Given = None, Q: Given = None) -> None:
-        is_single = not checks.is_block_list(C)
+        is_single, given = not checks.is_block_list(C), (C, A, b, Q)
         count = 1 if is_single else len(C)
         costs = [
             (name, cost if checks.stays_sparse(cost) else checks.number_array(name, cost))
@@ -65,7 +66,7 @@ class Problem:
         forms, weights = _fit_weights(blocks, (Quadratic.NONE,) * count, checks.read_weights(Q, blocks, is_single))
         is_complex = any(block.cone == "hermitian" for block in blocks)
         structure = Structure(blocks, len(b), is_single, entries, forms, is_complex, cost_entries)
-        self._hold(structure, join_values(flat, parts, b, weights))
+        self._hold(structure, kept_with(join_values(flat, parts, b, weights), given))
 
     def _hold(self, structure: Structure, values: Values) -> None:
         self._parts = structure, values, None
@@ -167,7 +168,7 @@ class Problem:
         So does a sparse C. C may outgrow its pattern, and Q may go from None to a number or an array, but that compiles
         again.
         """
-        structure, old = self._structure, self._values
+        structure, old, given = self._structure, self._values, (C, A, b, Q)
         blocks, m, is_single = structure.blocks, structure.m, structure.is_single
         costs, slots, hint = [old.C], self._slots, None if self._slots is None else self._flat[1].hint
         if C is not None:
@@ -181,7 +182,7 @@ class Problem:
                 structure = Structure(
                     blocks, m, is_single, structure.entries, forms, structure.is_complex, structure.cost
                 )
-        values = join_values(costs, parts, b, weights, structure.is_complex)
+        values = kept_with(join_values(costs, parts, b, weights, structure.is_complex), (given, old))
         if slots is None or hint is None or hint.cost is None:
             problem = assemble(structure, values)
             problem._origin = Origin.FILE if self._origin is not Origin.ARRAYS and C is None else Origin.ARRAYS

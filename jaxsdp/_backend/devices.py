@@ -3,9 +3,14 @@
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from importlib import import_module
+from typing import TypeVar
 
 import jax
 from jax import Array
+
+from jaxsdp._backend.tracing import is_traced
+
+T = TypeVar("T")
 
 
 def current_device() -> jax.Device:
@@ -31,6 +36,14 @@ def device_of(data: object) -> jax.Device | None:
         if isinstance(leaf, jax.Array) and leaf.committed and (device := _sole_device(leaf)):
             return device
     return None
+
+
+def kept_with(values: T, data: object) -> T:
+    """Values that were made from the data on the host go back to its device, unless that is the default one."""
+    device = device_of(data)
+    return (
+        values if device is None or device == current_device() or is_traced(values) else jax.device_put(values, device)
+    )
 
 
 def on_device_of(data: object) -> AbstractContextManager:

@@ -215,7 +215,7 @@ def _find_reader(outline: Outline, listing: Listing, given: Closures, options: O
         list(map(known, closure.arrays, function.holds_indices))
         for closure, function in ((given.objective, outline.objective), (given.constraints, outline.constraints))
     ]
-    like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), given)
+    like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype)), given)
     like = like._replace(start=jax.ShapeDtypeStruct(given.start.shape, outline.dtype))
     spelt = tuple(None if part is None else part.tobytes() for parts in indices for part in parts)
     sources = (*kinks.suspects(outline.objective), *kinks.suspects(outline.constraints))
