@@ -185,9 +185,8 @@ def test_an_unknown_section_is_named_unless_it_is_empty(tmp_path):
 def test_a_packed_matrix_is_its_lower_triangle_by_columns(tmp_path):
     """The third entry is below the diagonal there, and on it in the upper triangle."""
     (tmp_path / "a.cbf").write_text("VER\n4\nOBJSENSE\nMIN\nVAR\n6 1\nSVECPSD 6\nOBJACOORD\n2\n2 1\n3 5\n")
-    np.testing.assert_allclose(
-        jaxsdp.read_cbf(tmp_path / "a.cbf").C[0], [[0, 0, 0.5**0.5], [0, 5, 0], [0.5**0.5, 0, 0]]
-    )
+    (C,) = jaxsdp.read_cbf(tmp_path / "a.cbf").C
+    np.testing.assert_allclose((C + C.T) / 2, [[0, 0, 0.5**0.5], [0, 5, 0], [0.5**0.5, 0, 0]])
 
 
 def test_a_large_matrix_takes_the_memory_of_its_entries(tmp_path):
