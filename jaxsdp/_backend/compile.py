@@ -5,7 +5,6 @@ A call is a primitive. Its rules derive the description of another routine, and 
 
 import enum
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -202,7 +201,7 @@ def _abstract(
 
 
 def _lower(
-    context: mlir.LoweringRuleContext, *arrays: object, routine: Routine, results: Kinds, is_inline: bool
+    context: mlir.LoweringRuleContext, *arrays: Any, routine: Routine, results: Kinds, is_inline: bool
 ) -> Sequence:
     module, found = context.module_context, executable(routine)
     is_usual = (
@@ -212,21 +211,25 @@ def _lower(
     if not is_inline:
         if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1:
             raise InputError("inline=False cannot work in an export or on several devices; leave it out there")
-        return mlir.lower_fun(partial(_through_callback, routine, results))(context, *arrays)
+        # `pure_callback` would copy large arguments on the very threads that callbacks hold, and could wait for ever.
+        run, kinds = _as_callback(routine, results), (context.avals_in, context.avals_out)
+        return mlir.emit_python_callback(
+            context, run, None, arrays, *kinds, has_side_effect=False, returns_token=False
+        )[0]
     with found.settings():
         return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
 
 
-def _through_callback(routine: Routine, results: Kinds, *arrays: Array) -> list[Array]:
+def _as_callback(routine: Routine, results: Kinds) -> Callable[..., tuple[np.ndarray, ...]]:
     is_wide, device = jax.config.values["jax_enable_x64"], current_device()
 
-    def run(*arrays: Array) -> list[np.ndarray]:
-        # JAX's settings belong to a thread, and this one is XLA's.
+    def run(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        # JAX's settings belong to a thread, and this one is XLA's. The arrays are only lent.
         own = callback_device() if device.platform == "cpu" else device
         with jax.enable_x64(is_wide), jax.default_device(own), jax.core.eval_context():
-            return list(map(np.asarray, pieces.run(routine, list(map(np.asarray, arrays)), results)))  # type: ignore[arg-type]
+            return tuple(map(np.asarray, pieces.run(routine, list(map(np.array, arrays)), results)))  # type: ignore[arg-type]
 
-    return jax.pure_callback(run, stand_ins(results), *arrays)
+    return run
 
 
 def _run(*arrays: Array, routine: Routine, results: Kinds, is_inline: bool) -> list[Array]:
