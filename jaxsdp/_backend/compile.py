@@ -214,7 +214,13 @@ def _lower(
         # `pure_callback` would copy large arguments on the very threads that callbacks hold, and could wait for ever.
         run, kinds = _as_callback(routine, results), (context.avals_in, context.avals_out)
         return mlir.emit_python_callback(
-            context, run, None, arrays, *kinds, has_side_effect=False, returns_token=False
+            context,
+            run,
+            None,
+            arrays,
+            *kinds,
+            has_side_effect=False,
+            returns_token=False,  # type: ignore[arg-type]
         )[0]
     with found.settings():
         return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
