@@ -5,6 +5,7 @@ A call is a primitive. Its rules derive the description of another routine, and 
 
 import enum
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -212,16 +213,8 @@ def _lower(
         if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1:
             raise InputError("inline=False cannot work in an export or on several devices; leave it out there")
         # `pure_callback` would copy large arguments on the very threads that callbacks hold, and could wait for ever.
-        run, kinds = _as_callback(routine, results), (context.avals_in, context.avals_out)
-        return mlir.emit_python_callback(
-            context,
-            run,
-            None,
-            arrays,
-            *kinds,
-            has_side_effect=False,
-            returns_token=False,  # type: ignore[arg-type]
-        )[0]
+        emit: Callable = partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
+        return emit(context, _as_callback(routine, results), None, arrays, context.avals_in, context.avals_out)[0]
     with found.settings():
         return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
 
