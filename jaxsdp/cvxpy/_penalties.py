@@ -6,7 +6,6 @@ derivative is taken at a slightly raised weight instead, and the answer at the w
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from operator import itemgetter
 
 import jax
@@ -63,12 +62,8 @@ class Penalties:
             exact, status = only_if(
                 is_raised, lambda: parts(solve(lax.stop_gradient(parameters), True)), without_derivatives(parts(moving))
             )
-        x, z, value = map(partial(_with_derivatives_of, status=moving.status), exact, parts(moving)[0])
+        x, z, value = with_derivatives_of(exact, parts(moving)[0], is_solved(moving.status))
         return moving._replace(Z=moving.Z._replace(x=x, z=z), primal_objective=value).with_status(status, moving.error)
-
-
-def _with_derivatives_of(value: Array, moving: Array, status: Array) -> Array:
-    return with_derivatives_of(value, moving, is_solved(status))
 
 
 def find_penalties(program: ConeProgram, signs: np.ndarray) -> Penalties | None:
