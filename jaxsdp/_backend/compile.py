@@ -30,7 +30,7 @@ from jaxsdp._backend.routines import (
     stand_ins,
     with_chosen,
 )
-from jaxsdp._backend.tracing import is_traced, on_mesh_of, usual_promotion, vary_together, without_derivatives
+from jaxsdp._backend.tracing import is_traced, on_mesh_of, setting, usual_promotion, vary_together, without_derivatives
 from jaxsdp._errors import InputError
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ def is_compiled_whole(arguments: object) -> bool:
 
 def _needs_jit(arrays: Sequence[object]) -> bool:
     """Stored programs know of no mesh, and of none of JAX's aids to debugging."""
-    return jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"] or _is_on_mesh(arrays)
+    return setting("jax_debug_nans") or setting("jax_debug_infs") or _is_on_mesh(arrays)
 
 
 def _is_on_mesh(arrays: Sequence[object]) -> bool:
@@ -101,22 +101,7 @@ def call(
     Without `inline`, a caller's `jit` runs the stored program through a callback.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    return _call(Call(function, static, tree, kinds_of(leaves), is_wide), leaves, inline)
-
-
-def drive(
-    function: Callable[..., T], static: tuple, sketch: tuple, *arguments: object, is_wide: bool, inline: bool
-) -> T:
-    """As `call`, for a function of calls that Python runs wherever it can. It has no derivatives.
-
-    With `sketch` as its static part, it has the same shapes.
-    """
-    leaves, tree = jax.tree.flatten(arguments)
-    is_driven = not (inline and is_compiled_whole(leaves))
-    return _call(Call(function, static, tree, kinds_of(leaves), is_wide, sketch if is_driven else None), leaves, inline)
-
-
-def _call(routine: Call, leaves: list[Array], inline: bool) -> Any:
+    routine = Call(function, static, tree, kinds_of(leaves), is_wide)
     if not inline and _is_on_mesh(leaves):
         raise InputError("inline=False cannot work on a mesh; leave it out there")
     with jax.disable_jit(False):  # the caller wants to step through their own code
@@ -220,7 +205,7 @@ def _lower(
 
 
 def _as_callback(routine: Routine, results: Kinds) -> Callable[..., tuple[np.ndarray, ...]]:
-    is_wide, device = jax.config.values["jax_enable_x64"], current_device()
+    is_wide, device = setting("jax_enable_x64"), current_device()
 
     def run(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         # JAX's settings belong to a thread, and this one is XLA's. The arrays are only lent.

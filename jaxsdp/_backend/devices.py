@@ -8,13 +8,13 @@ from typing import TypeVar
 import jax
 from jax import Array
 
-from jaxsdp._backend.tracing import is_traced
+from jaxsdp._backend.tracing import is_traced, setting
 
 T = TypeVar("T")
 
 
 def current_device() -> jax.Device:
-    given = jax.config.values["jax_default_device"]
+    given = setting("jax_default_device")
     return jax.local_devices(backend=given)[0] if given is None or isinstance(given, str) else given
 
 

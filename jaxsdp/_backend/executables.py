@@ -7,8 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from importlib import import_module
 from typing import Any
 
@@ -23,7 +22,7 @@ from jaxsdp._backend.hints import announced
 from jaxsdp._backend.kernels import share_kernels, with_shared_kernels
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend.precision import in_64_bits
-from jaxsdp._backend.routines import Batched, Call, Effort, Flat, Notes, Outline, Routine, kinds_of, stand_ins
+from jaxsdp._backend.routines import Call, Effort, Flat, Notes, Outline, Routine, kinds_of, stand_ins
 from jaxsdp._backend.tracing import usual_promotion
 
 # A solve has hundreds of tiny kernels. With one kernel for each sum, and with XLA's plain emitter where it still has
@@ -136,17 +135,8 @@ class Executable:
     def outline(self) -> Outline:
         if self._name and (found := store.read(f"{self._name}.outline")):
             return found
-        routine = self._routine
-        if routine.is_driven and isinstance(routine, Batched):
-            size = next(
-                shape[axis] for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None
-            )
-            kinds = executable(routine.base).outline.kinds
-            return Outline(tuple(((size, *shape), dtype) for shape, dtype in kinds), (True,) * len(kinds))
-        if isinstance(routine, Call) and routine.sketch is not None:
-            return executable(replace(routine, static=routine.sketch, sketch=None)).outline
         with self._lock, self.settings():
-            results, notes = jax.eval_shape(self.traceable, *stand_ins(routine.kinds))
+            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._routine.kinds))
         outline = Outline(kinds_of(results), notes.value)
         if self._name:
             store.write(f"{self._name}.outline", outline)
@@ -167,9 +157,6 @@ class Executable:
 
     def __call__(self, *arrays: Array) -> list[Array]:
         with in_64_bits(self._routine.is_wide), jax.disable_jit(False):
-            if self._routine.is_driven:
-                with usual_promotion():
-                    return _driven(self._routine, *arrays)[0]
             if not all(is_on(self._device, array) for array in arrays):
                 with self.settings():
                     return self._outermost(*arrays)
@@ -218,11 +205,6 @@ class Executable:
                 _keep_layout_unique()
                 serializer = import_module("jax.experimental.serialize_executable")
                 store.write(f"{self._name}.program", serializer.serialize(self._compiled))
-
-
-def _driven(routine: Routine, *arrays: Array) -> tuple[list[Array], Notes]:
-    """Run it in Python, so that each of its own calls is a program."""
-    return routine.run(*arrays) if isinstance(routine, Call) else routine.run(partial(_driven, routine.base), *arrays)
 
 
 def prepare(executables: Sequence[Executable]) -> None:

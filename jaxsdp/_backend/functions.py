@@ -217,7 +217,7 @@ def _all_equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
 
 def narrowed(closure: Closure) -> Closure:
     """With each 64-bit number as two words, so that it can pass through a program that JAX holds to 32 bits."""
-    return jax.tree.map(lambda array: as_words(array) if is_wide(array) else array, closure)
+    return jax.tree.map(lambda array: as_words(array) if is_wide(array.dtype) else array, closure)
 
 
 def _restored(array: Numeric, kind: jax.core.ShapedArray) -> Array:

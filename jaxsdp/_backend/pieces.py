@@ -1,10 +1,8 @@
 """Run a batch in pieces of a fixed size, so that all batch sizes share a program, and threads can use all cores."""
 
 import math
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
@@ -20,6 +18,7 @@ from jaxsdp._backend.executables import executable
 from jaxsdp._backend.machine import usable_cores
 from jaxsdp._backend.routines import Batched, Call, Kinds, Outline, Routine, Tangent, Transposed
 from jaxsdp._backend.threads import fewer_blas_threads
+from jaxsdp._backend.tracing import setting
 
 Axes = tuple[int | None, ...]
 
@@ -38,19 +37,6 @@ class Pieces(NamedTuple):
     size: int  # of a piece
 
 
-_piece = threading.local()
-
-
-@contextmanager
-def _inside_piece() -> Iterator[None]:
-    """The calls that a driven piece makes are not cut again."""
-    before, _piece.is_inside = getattr(_piece, "is_inside", False), True
-    try:
-        yield
-    finally:
-        _piece.is_inside = before
-
-
 def _resized(kinds: Kinds, axes: Axes, size: int) -> Kinds:
     return tuple(
         (shape if axis is None else (*shape[:axis], size, *shape[axis + 1 :]), dtype)
@@ -60,7 +46,7 @@ def _resized(kinds: Kinds, axes: Axes, size: int) -> Kinds:
 
 def in_pieces(routine: Routine) -> Pieces | None:
     """For a batched routine and those derived from it, on a CPU."""
-    if isinstance(routine, Call) or getattr(_piece, "is_inside", False) or current_device().platform != "cpu":
+    if isinstance(routine, Call) or current_device().platform != "cpu":
         return None
     if isinstance(routine, Batched):
         batched = [
@@ -108,17 +94,12 @@ def run(routine: Routine, arrays: Sequence[Array], results: Kinds) -> list[Array
     if not pieces.members:
         return jax.device_put([np.zeros(shape, dtype) for shape, dtype in results])
     program, given = executable(pieces.routine), list(map(np.asarray, arrays))
-    is_wide, precision = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_matmul_precision"))
+    is_wide, precision = setting("jax_enable_x64"), setting("jax_default_matmul_precision")
 
     def solve(first: int) -> list[np.ndarray]:
         own = (_cut(*each, first, pieces.size) for each in zip(given, pieces.axes, pieces.is_cotangent, strict=True))
         # JAX's settings belong to a thread.
-        with (
-            jax.enable_x64(is_wide),
-            jax.default_matmul_precision(precision),
-            jax.default_device(device),
-            _inside_piece(),
-        ):
+        with jax.enable_x64(is_wide), jax.default_matmul_precision(precision), jax.default_device(device):
             return list(map(np.asarray, program(*own)))  # type: ignore[arg-type]
 
     firsts = range(0, pieces.members, pieces.size)

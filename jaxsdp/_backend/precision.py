@@ -1,5 +1,6 @@
 """Work in float64 inside a program that JAX holds to 32 bits."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Generic, TypeVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._backend.routines import Kinds, kinds_of
 from jaxsdp._backend.tracing import Numeric, is_traced, pytree, static
 
 T = TypeVar("T")
@@ -24,23 +26,39 @@ def precision_of(array: Numeric) -> AbstractContextManager:
 
 @pytree
 class Packed(Generic[T]):
-    """A pytree on its way between two 64-bit programs. Each wide number is two words, which JAX leaves alone."""
+    """A pytree on its way between two programs.
 
-    words: list[Numeric]
-    dtypes: tuple[np.dtype | None, ...] = static()  # of the leaves that are packed
+    Between 64-bit programs each wide number is two words, which JAX leaves alone. Where Python passes the tree on, the
+    leaves of one type are joined, since it spends a millisecond on each array of a batch.
+    """
+
+    parts: list[Numeric]
+    groups: tuple[tuple[int, ...], ...] = static()  # the leaves in each part
+    kinds: Kinds = static()
+    is_in_words: bool = static()
     tree: jax.tree_util.PyTreeDef = static()
 
     @staticmethod
-    def of(value: T, is_needed: bool) -> "Packed[T]":
+    def of(value: T, in_words: bool, joins: bool = False) -> "Packed[T]":
         leaves, tree = jax.tree.flatten(value)
-        dtypes = tuple(leaf.dtype if is_needed and is_wide(leaf) else None for leaf in leaves)
-        return Packed(
-            [leaf if kind is None else as_words(leaf) for leaf, kind in zip(leaves, dtypes, strict=True)], dtypes, tree
-        )
+        found: dict[object, list[int]] = {}
+        for k, leaf in enumerate(leaves):
+            found.setdefault(leaf.dtype if joins else k, []).append(k)
+        groups = tuple(map(tuple, found.values()))
+        parts = [
+            leaves[own[0]] if len(own) == 1 else jnp.concatenate([leaves[k].ravel() for k in own]) for own in groups
+        ]
+        parts = [as_words(part) if in_words and is_wide(part.dtype) else part for part in parts]
+        return Packed(parts, groups, kinds_of(leaves), in_words, tree)
 
     def unpacked(self) -> T:
-        parts = zip(self.words, self.dtypes, strict=True)
-        return jax.tree.unflatten(self.tree, [w if kind is None else from_words(w, kind) for w, kind in parts])
+        leaves = {}
+        for part, group in zip(self.parts, self.groups, strict=True):
+            shapes, (dtype, *_) = zip(*(self.kinds[k] for k in group), strict=True)
+            part = from_words(part, dtype) if self.is_in_words and is_wide(dtype) else part
+            pieces = lax.split(part, list(map(math.prod, shapes))) if len(group) > 1 else [part]
+            leaves |= {k: piece.reshape(shape) for k, piece, shape in zip(group, pieces, shapes, strict=True)}
+        return jax.tree.unflatten(self.tree, [leaves[k] for k in range(len(leaves))])
 
 
 def as_words(array: Numeric) -> Numeric:
@@ -56,5 +74,5 @@ def from_words(words: Numeric, dtype: np.dtype) -> Array:
     return lax.complex(parts[..., 0], parts[..., 1]) if parts.shape[-1] == 2 else parts[..., 0]
 
 
-def is_wide(array: Numeric) -> bool:
-    return array.dtype.name in ("float64", "int64", "uint64", "complex128")
+def is_wide(dtype: np.dtype) -> bool:
+    return dtype.name in ("float64", "int64", "uint64", "complex128")

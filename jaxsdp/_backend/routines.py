@@ -68,12 +68,6 @@ class Call:
     tree: jax.tree_util.PyTreeDef
     kinds: Kinds
     is_wide: bool = False  # it runs in 64-bit mode, whatever the caller's
-    # If Python may drive the function, a static part for which it has the same shapes and is quicker to trace.
-    sketch: tuple | None = None
-
-    @property
-    def is_driven(self) -> bool:
-        return self.sketch is not None
 
     @property
     def label(self) -> str:
@@ -105,10 +99,6 @@ class Derived:
     @property
     def is_wide(self) -> bool:
         return self.base.is_wide
-
-    @property
-    def is_driven(self) -> bool:
-        return self.base.is_driven
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         raise NotImplementedError
@@ -156,15 +146,16 @@ class Batched(Derived):
 
     axes: tuple[int | None, ...]
 
+    @property
+    def effort(self) -> Effort:
+        return max(self.base.effort, Effort.SOME)
+
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         has_axis: list[bool] = []
 
         def member(*arrays: Array) -> tuple[list[Array], list[Array]]:
             results = base(*arrays)[0]
-            if self.is_driven:  # the attempts that run may differ from call to call, and the results' axes may not
-                has_axis[:] = [True] * len(results)
-            else:
-                note_batched(results, has_axis)
+            note_batched(results, has_axis)
             return list(compress(results, has_axis)), [r for r, flag in zip(results, has_axis, strict=True) if not flag]
 
         each, once = map(iter, jax.vmap(member, self.axes, (0, None))(*arrays))

@@ -4,7 +4,7 @@ After each LAPACK call they spin for about a tenth of a second, which halves the
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
@@ -25,13 +25,11 @@ def _openblas() -> list[LibController]:
     return [library for library in found if library.threading_layer == "pthreads"]
 
 
-def _set_threads(library: LibController, count: int) -> None:
-    # Not through threadpoolctl's setter, which makes the calling thread the owner and then ignores all others.
+@cache
+def _setter(library: LibController) -> Callable[[int], object]:
+    """Not threadpoolctl's, which makes the calling thread the owner and then ignores all others."""
     names = (f"{prefix}openblas_set_num_threads{suffix}" for prefix in ("", "scipy_") for suffix in ("", "64_", "_64"))
-    for name in names:
-        if hasattr(library.dynlib, name):
-            getattr(library.dynlib, name)(count)
-            return
+    return next((getattr(library.dynlib, name) for name in names if hasattr(library.dynlib, name)), lambda _: None)
 
 
 class _Limit:
@@ -49,7 +47,7 @@ class _Limit:
                 half = max(usable_cores() // 2, 1)
                 self._lowered = [(lib, count, half) for lib in _openblas() if (count := lib.num_threads) > half]
                 for library, _, ours in self._lowered:
-                    _set_threads(library, ours)
+                    _setter(library)(ours)
             self._solves += 1
         try:
             yield
@@ -58,7 +56,7 @@ class _Limit:
                 self._solves -= 1
                 for library, before, ours in () if self._solves else self._lowered:
                     if library.num_threads == ours:  # otherwise the user has chosen a count meanwhile
-                        _set_threads(library, before)
+                        _setter(library)(before)
 
 
 fewer_blas_threads = _Limit()

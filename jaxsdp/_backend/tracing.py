@@ -40,6 +40,11 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
+def setting(name: str) -> Any:
+    """One of JAX's. `jax.config.values` would read them all."""
+    return getattr(jax.config, name)
+
+
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -137,6 +137,7 @@ def all_finite(tree: object) -> Array:
     return reduce(jnp.logical_and, (jnp.isfinite(array).all() for array in jax.tree.leaves(tree)))
 
 
+@jax.jit
 def screen(request: Request) -> tuple[Values, Array, Array]:
     """The values and the smoothing, both zero unless all input is valid, and whether it is."""
     smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -93,6 +94,7 @@ def distances(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual
     return Distances(jnp.asarray(status_error(evidence, goal.tol)), scaled, *certificate_errors(data, goal, Z, *rays))
 
 
+@jax.jit
 def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, columns: Array) -> tuple[Array, Array]:
     """The errors of (y, S) and of X as proofs, given A(X) and A*(y) + S."""
     scaling, slack = goal.scaling, _CALLER_CERTIFICATE_SLACK

@@ -1,5 +1,6 @@
 """Choose a scaling from the data alone."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,6 +27,7 @@ def _may_have_slacks(space: Space) -> bool:
     return any(space.quadratics) or len(space.cones) > 1 or first.count > 1 or first.is_separable
 
 
+@jax.jit(static_argnames="may_guess")
 def equilibrate(data: Data, guesses: Array | np.bool, may_guess: bool = True) -> Scaling:
     """Ruiz passes by diagonal congruence, then unit rows and ‖b‖ = ‖C‖ = 1.
 

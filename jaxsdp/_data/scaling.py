@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,6 +39,7 @@ class Scaling(NamedTuple):
     shrunk_rows: Array
     shrunk_columns: Array
 
+    @jax.jit
     def apply(self, layout: Layout, data: Data) -> Data:
         # Padding takes part in the solve, so it needs a cost inside the cone. This one is of a typical size.
         identity = data.space.identity(data.C.dtype)
@@ -81,6 +83,7 @@ def no_scaling(data: Data, units: Units) -> Scaling:
     return Scaling(rows, columns, one, one, units, jnp.array(False), shrunk_rows=rows, shrunk_columns=columns)
 
 
+@jax.jit
 def shortfalls(scaled: Data, scaling: Scaling, Z: Variables) -> Array:
     """The sizes of a scaled solution's two sides where they are too small, and otherwise 1.
 
@@ -96,6 +99,7 @@ def shortfalls(scaled: Data, scaling: Scaling, Z: Variables) -> Array:
     return jnp.where(sizes < epsilon(sizes) ** _TOO_SMALL_POWER, sizes, 1)
 
 
+@jax.jit
 def fit_to_point(layout: Layout, data: Data, scaling: Scaling, Z: Variables) -> Scaling:
     """The scaling under which a solution has sides of size 1. Z is in the given scaling, and `data` the caller's."""
     scaled, Z = scaling.apply(layout, data), Variables(layout.unpadded(Z.X), Z.y, layout.unpadded(Z.S))

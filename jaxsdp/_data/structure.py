@@ -6,6 +6,7 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any, NamedTuple, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -73,6 +74,7 @@ class Geometry(NamedTuple):
             return x
         return (x.real + x.imag + take(x.real - x.imag, self.transposed, x.ndim - 1)) / 2
 
+    @jax.jit
     def bind(self, values: Values) -> Data:
         space, pack = self.layout.space, self.layout.pack
         C, A, b, Q = values

@@ -14,7 +14,7 @@ from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack, mix_rows, replace_variables
 
-_LEAST_LENGTH = 50  # a shorter cone costs less than compiling both forms would
+_LEAST_LENGTH = 50  # with fewer entries or variables, the cone costs less than compiling both forms would
 
 
 class _Back(NamedTuple):
@@ -44,7 +44,7 @@ def square_the_norm(program: Program) -> Rewritten:
     if not (len(found) and G.row_lengths[head] == 1 and program.h.is_zero[head] and coefficient > 0 and cost > 0):
         return None
     cone, rows = program.cones[found[0]], np.arange(len(program.h))
-    if cone.cone != "soc" or cone.size < _LEAST_LENGTH:
+    if cone.cone != "soc" or min(cone.size, len(program.c)) < _LEAST_LENGTH:
         return None
     others = np.delete(rows, np.s_[head : head + cone.size])
     order = np.insert(others, program.equalities, rows[head + 1 : head + cone.size])

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.compile import Mode, call, drive, is_compiled_whole, mode_of
+from jaxsdp._backend.compile import Mode, call, is_compiled_whole, mode_of
 from jaxsdp._backend.hints import expect_compilation
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
@@ -46,6 +46,14 @@ from jaxsdp._run.options import Options
 
 Rewritings = tuple[Rewriting, ...]
 Found = Packed[tuple[Ending, Answer]]  # of the standard form
+
+
+class Outcome(NamedTuple):
+    """Of the traced attempts so far."""
+
+    found: Found
+    history: History
+    is_open: Array  # another attempt might do better
 
 
 def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:
@@ -101,17 +109,26 @@ def _follow_known(
 def _follow_traced(
     route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
 ) -> Answer:
+    """Under `jit` the attempts are one program. Otherwise each is its own, which is compiled once a member needs it."""
     (rewritings, structure, method, _), fixed = route, without_derivatives(request)
-    listed, is_wide, inline = list(attempts), options.precision.is_wide, options.inline
-    tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in listed]
-    budgets = jax.tree.map(np.float32, [each.budget for each in listed])
-    efforts = [stages.effort_of(each.method or method, structure, is_batched=True) for each in listed]
-    compiled = tuple(
-        _CompiledAttempt(each.method, each.condition, effort) for each, effort in zip(listed, efforts, strict=True)
-    )
-    static, first_only = ((route, own, options.max_steps, is_wide) for own in (compiled, compiled[:1]))
-    arguments = tables, budgets, fixed, warm
-    found, history = drive(_solve_traced, static, first_only, *arguments, is_wide=is_wide, inline=inline)
+    listed, is_wide, inline = _without_repeats(list(attempts)), options.precision.is_wide, options.inline
+    is_whole = inline and is_compiled_whole((fixed, warm))
+    groups = [listed] if is_whole else [[each] for each in listed]
+
+    def solve(group: list[tuple[_CompiledAttempt, Budget]], so_far: Outcome | None) -> Outcome:
+        compiled, budgets = zip(*group, strict=True)
+        tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in compiled]
+        effort = max(stages.effort_of(each.method or method, structure) for each in compiled)
+        static, arguments = (
+            (route, compiled, effort, options.max_steps, is_wide, not is_whole),
+            (tables, budgets, fixed, warm),
+        )
+        return call(_solve_traced, static, *arguments, so_far, is_wide=is_wide, inline=inline)
+
+    outcome = solve(groups[0], None)
+    for group in groups[1:]:
+        outcome = only_if(for_any_member(outcome.is_open), partial(solve, group, outcome), outcome)
+    found, history, _ = outcome
     answer = _differentiable(route, request, found, history, options)
     if not options.checks_derivatives:
         return answer
@@ -177,56 +194,68 @@ class _CompiledAttempt(NamedTuple):
 
     method: AnyMethod | None
     condition: Condition
-    effort: Effort
+    may_repeat: bool
+
+
+def _without_repeats(attempts: list[Attempt]) -> list[tuple[_CompiledAttempt, Budget]]:
+    """A repeat becomes part of the attempt before it."""
+    is_repeat = [each.condition is Condition.WANTS_REPEAT for each in attempts]
+    return [
+        (_CompiledAttempt(each.method, each.condition, may_repeat), jax.tree.map(np.float32, each.budget))
+        for each, own, may_repeat in zip(attempts, is_repeat, [*is_repeat[1:], False], strict=True)
+        if not own
+    ]
 
 
 def _solve_traced(
     route: Route,
     attempts: tuple[_CompiledAttempt, ...],
+    effort: Effort,
     max_steps: int,
     is_wide: bool,
-    tables: tuple,
-    budgets: list[Budget],
+    joins: bool,
+    tables: list,
+    budgets: tuple[Budget, ...],
     given: Request,
     warm: Warm | None,
-) -> tuple[Found, History]:
+    so_far: Outcome | None,
+) -> Outcome:
     rewritings, structure, last_method, _ = route
-    request, warm = call(_enter, (rewritings,), given, warm) if rewritings else (given, warm)
-    last_tables = last_method.tables(structure, False)
+    request, warm = pose(rewritings, given)[-1], _forward_warm(rewritings, warm)
+    is_model = request.offset is not None  # nobody can read the history or the errors of a traced one
 
     def attempt(k: int, best: Ending | None) -> Ending:
         if (method := attempts[k].method) is None:
-            return call(stages.search, (last_method, attempts[k].effort), tables[k], request, best)
+            return call(stages.search, (last_method, effort), tables[k], request, best)
 
         def once(earlier: Ending | None) -> Ending:
             start = Start(method.warm_start(structure, request.values, warm), earlier, budgets[k])
-            return stages.run_whole(method, attempts[k].effort, max_steps, tables[k], request, start)
+            ending = stages.run_whole(method, effort, max_steps, tables[k], request, start)
+            return ending._replace(history=None) if is_model else ending  # type: ignore[arg-type]
 
-        has_repeat = attempts[k + 1 : k + 2] == (attempts[k]._replace(condition=Condition.WANTS_REPEAT),)
-        return _with_repeat(once, like=(request, warm)) if has_repeat else once(None)
+        return _with_repeat(once, like=(request, warm)) if attempts[k].may_repeat else once(None)
 
-    best = attempt(0, None)
+    best = so_far and so_far.found.unpacked()[0]._replace(history=in_precision(so_far.history, request.tol.dtype))
     for k, (_, condition, _) in enumerate(attempts):
-        if k and condition is not Condition.WANTS_REPEAT:
-            best = _or_better(best, condition, partial(attempt, k, best))
-    answer = call(stages.conclude, (last_method,), last_tables, request, best)
-    if request.offset is not None:  # nobody can read them of a traced model
+        best = attempt(k, None) if best is None else _or_better(best, condition, partial(attempt, k, best))
+    assert best is not None
+    answer = call(stages.conclude, (last_method,), last_method.tables(structure, False), request, best)
+    if is_model:
         answer = answer._replace(errors=np.zeros(answer.errors.shape, answer.errors.dtype))  # type: ignore[arg-type]
-    return _packed(best, answer, given, is_wide)
+    return Outcome(*_packed(best, answer, given, is_wide, joins), is_open=~is_final(best.status))
 
 
-def _packed(ending: Ending, answer: Answer, given: Request, is_wide: bool) -> tuple[Found, History]:
+def _packed(
+    ending: Ending, answer: Answer, given: Request, is_wide: bool, joins: bool = False
+) -> tuple[Found, History]:
     """The history apart and in the caller's precision, since a derivative keeps all that its stage is given."""
     history = ending.history
     history = history if ending.error.dtype == given.tol.dtype else in_precision(on_host(history), given.tol.dtype)
-    return Packed.of((ending._replace(history=None), answer._replace(history=None)), is_wide), history  # type: ignore[arg-type]
+    return Packed.of((ending._replace(history=None), answer._replace(history=None)), is_wide, joins), history  # type: ignore[arg-type]
 
 
 def _with_repeat(once: Callable[[Ending | None], Ending], like: object) -> Ending:
-    """Under `jit` the two runs are turns of one loop. A batch's members that want no repeat do the first again."""
-    if not is_compiled_whole(like):
-        first = once(None)
-        return _or_better(first, Condition.WANTS_REPEAT, partial(once, first))
+    """The two runs are turns of one loop. A batch's members that want no repeat do the first again."""
 
     def turn(state: tuple[Array, Ending]) -> tuple[Array, Ending]:
         count, old = state
@@ -243,10 +272,6 @@ def _forward_warm(rewritings: Rewritings, warm: Warm | None) -> Warm | None:
     for rewriting in rewritings:
         warm = warm and rewriting.warm(warm)
     return warm
-
-
-def _enter(rewritings: Rewritings, request: Request, warm: Warm | None) -> tuple[Request, Warm | None]:
-    return pose(rewritings, request)[-1], _forward_warm(rewritings, warm)
 
 
 def _back(rewritings: Rewritings, requests: list[Request], answer: Answer) -> Answer:

@@ -54,10 +54,10 @@ def search(method: AnyMethod, effort: Effort, tables: object, request: Request, 
     return method.search(tables, request, ending)
 
 
-def effort_of(method: AnyMethod, structure: Structure, is_batched: bool = False) -> Effort:
+def effort_of(method: AnyMethod, structure: Structure) -> Effort:
     """For programs that loop. Unoptimised code runs a fifth slower on tiny arrays, and far slower on others."""
     cost = structure.planned(method.cost)
-    return Effort.MOST if cost.is_heavy else Effort.SOME if is_batched or cost.step > _TINY_STEP else Effort.LEAST
+    return Effort.MOST if cost.is_heavy else Effort.SOME if cost.step > _TINY_STEP else Effort.LEAST
 
 
 def run_whole(
