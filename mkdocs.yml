@@ -35,5 +35,4 @@ nav:
   - method.md
   - architecture.md
   - benchmarks.md
-  - measurements.md
   - changelog.md

@@ -21,7 +21,7 @@ from jaxsdp._data.patterns import fit_pattern
 from jaxsdp._data.structure import CostEntries, Entries, Structure, Values, spread
 from jaxsdp._errors import InputError
 from jaxsdp._leaves import Leaves, Static, TracedPattern, from_leaves, is_small, slots_of, to_leaves
-from jaxsdp._run.kinds import Origin
+from jaxsdp._run.attempts import Origin
 
 
 @jax.tree_util.register_pytree_node_class

@@ -73,7 +73,7 @@ class Solution:
 
     @property
     def centered(self) -> Numeric:
-        """Whether the derivatives of X, y and S can be trusted. After a plain call, reading it runs that check."""
+        """Whether the derivative of X can be trusted. After a plain call, reading it runs that check."""
         return self._deferred.read(self._centered, self._error)
 
     @property

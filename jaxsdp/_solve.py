@@ -21,7 +21,7 @@ from jaxsdp._presolve.chain import Inputs, ModelResult
 from jaxsdp._presolve.model import Model
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._run import driver
-from jaxsdp._run.kinds import Kind
+from jaxsdp._run.attempts import Context
 from jaxsdp._run.options import DEFAULT_STEPS, Options, check_options
 from jaxsdp._run.planner import plan_model, plan_problem
 from jaxsdp._solution import Solution
@@ -89,8 +89,8 @@ def cold_start(problem: Problem, max_steps: int = DEFAULT_STEPS) -> Solution:
     request = Request(
         jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values), options.tol, None
     )
-    kind = Kind(is_plain=False, is_known=False, memory=device_memory())
-    route = next(plan_problem(structure, _constants(values), problem._origin, options, kind)).route
+    context = Context(is_plain=False, is_known=False, memory=device_memory())
+    route = next(plan_problem(structure, _constants(values), problem._origin, options, context)).route
     answer = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), driver.outline(route, request, options))
     return Solution.of(structure, jax.device_put(answer._replace(status=np.int32(Status.MAX_STEPS))), options)
 
@@ -99,7 +99,7 @@ def solve_checked(problem: Problem, options: Options, warm_start: Solution | Non
     structure, values = require_problem(problem)
     request = Request(values, options.tol, options.smoothing, varying=problem._slots)
     warm = read_warm_start(warm_start, structure, values.b.dtype)
-    plan = plan_problem(structure, _constants(values), problem._origin, options, Kind.of(request, warm))
+    plan = plan_problem(structure, _constants(values), problem._origin, options, Context.of(request, warm))
     answer = driver.run(plan, request, warm, options)
     warn_of_derivatives(answer.Z, answer.status, answer.centered)
     return Solution.of(structure, placed_with(answer, values), options)
@@ -113,8 +113,8 @@ def solve_model(
     members: int = 1,
 ) -> Answer[ModelResult]:
     request = Request(Inputs(parameters), options.tol, options.smoothing)
-    kind = Kind.of(request, warm, members, options.inline)
-    plan = plan_model(lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), options, kind)
+    context = Context.of(request, warm, members, options.inline)
+    plan = plan_model(lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), options, context)
     return driver.run(plan, request, warm, options)
 
 

@@ -29,7 +29,7 @@ SIZES = {
     "nearest_state": 24,
     "worst_distribution": 1000,
     "least_variance": 40,
-    "ellipsoids": 200,
+    "ellipsoids": 90,
     "chance_of_overflow": 150,
 }
 

@@ -20,13 +20,13 @@ from jaxsdp._backend import pieces
 from jaxsdp._backend.devices import callback_device, current_device, on_device_of
 from jaxsdp._backend.executables import Executable, executable, is_inside_routine
 from jaxsdp._backend.routines import (
+    Avals,
     Batched,
     Call,
-    Kinds,
     Routine,
     Tangent,
     Transposed,
-    kinds_of,
+    avals_of,
     stand_ins,
     with_chosen,
 )
@@ -76,20 +76,20 @@ def _needs_jit(arrays: Sequence[object]) -> bool:
 
 
 def _is_on_mesh(arrays: Sequence[object]) -> bool:
-    kinds = [jax.typeof(array) for array in arrays if isinstance(array, jax.core.Tracer)]
-    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)))
+    avals = [jax.typeof(array) for array in arrays if isinstance(array, jax.core.Tracer)]
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in avals)))
 
 
 def find(function: Callable[..., object], static: tuple, *arguments: object) -> Executable:
     """The routine of a call. The arguments may be stand-ins."""
     leaves, tree = jax.tree.flatten(arguments)
-    return executable(Call(function, static, tree, kinds_of(leaves)))
+    return executable(Call(function, static, tree, avals_of(leaves)))
 
 
 def outline_of(found: Executable) -> Any:
     """Stand-ins for a call's results."""
-    kinds, tree = found.outline
-    return jax.tree.unflatten(tree, stand_ins(kinds))
+    avals, tree = found.outline
+    return jax.tree.unflatten(tree, stand_ins(avals))
 
 
 def call(
@@ -101,7 +101,7 @@ def call(
     Without `inline`, a caller's `jit` runs the stored program through a callback.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    routine = Call(function, static, tree, kinds_of(leaves), is_wide)
+    routine = Call(function, static, tree, avals_of(leaves), is_wide)
     if not inline and _is_on_mesh(leaves):
         raise InputError("inline=False cannot work on a mesh; leave it out there")
     with jax.disable_jit(False):  # the caller wants to step through their own code
@@ -110,10 +110,10 @@ def call(
             with usual_promotion(), on_mesh_of(leaves):
                 results, notes = found.traceable(*leaves)
             return jax.tree.unflatten(notes.value, results)
-        kinds, result_tree = found.outline
+        avals, result_tree = found.outline
         if is_enclosed(leaves):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
             arrays = vary_together(leaves) if routine.is_wide else leaves
-            results = _ROUTINE.bind(*arrays, routine=routine, results=kinds, is_inline=inline)
+            results = _ROUTINE.bind(*arrays, routine=routine, results=avals, is_inline=inline)
         else:
             results = found(*leaves)
     return jax.tree.unflatten(result_tree, results)
@@ -124,7 +124,7 @@ def _is_inlined(routine: Routine, arrays: Sequence[object]) -> bool:
     return not routine.is_wide and (is_inside_routine() or _needs_jit(arrays))
 
 
-def _bind(routine: Routine, results: Kinds, arrays: Sequence[Array], inline: bool) -> list[Array]:
+def _bind(routine: Routine, results: Avals, arrays: Sequence[Array], inline: bool) -> list[Array]:
     if _is_inlined(routine, arrays):
         with usual_promotion(), on_mesh_of(arrays):
             return executable(routine).traceable(*arrays)[0]
@@ -132,7 +132,7 @@ def _bind(routine: Routine, results: Kinds, arrays: Sequence[Array], inline: boo
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Kinds, is_inline: bool
+    primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Avals, is_inline: bool
 ) -> tuple[list, list]:
     moves = tuple(not isinstance(t, ad.Zero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents)
     values, is_inexact = (
@@ -143,38 +143,38 @@ def _jvp(
     if not any(moves):
         return values, zeros
     arrays = [*primals, *compress(tangents, moves)]
-    changes = _bind(Tangent(routine, kinds_of(arrays), moves), tuple(compress(results, is_inexact)), arrays, is_inline)
+    changes = _bind(Tangent(routine, avals_of(arrays), moves), tuple(compress(results, is_inexact)), arrays, is_inline)
     return values, with_chosen(zeros, is_inexact, changes)
 
 
 def _transpose(
-    cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Kinds, is_inline: bool
+    cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Avals, is_inline: bool
 ) -> list[Array | None]:
     is_linear = tuple(map(ad.is_undefined_primal, arguments))
     is_used, nothing = tuple(not isinstance(part, ad.Zero) for part in cotangents), [None] * len(arguments)
     if not any(is_used):
         return list(nothing)
     arrays = [*(a for a in arguments if not ad.is_undefined_primal(a)), *compress(cotangents, is_used)]
-    transposed = Transposed(routine, kinds_of(arrays), is_linear, is_used)
+    transposed = Transposed(routine, avals_of(arrays), is_linear, is_used)
     return with_chosen(
-        nothing, is_linear, _bind(transposed, tuple(compress(routine.kinds, is_linear)), arrays, is_inline)
+        nothing, is_linear, _bind(transposed, tuple(compress(routine.avals, is_linear)), arrays, is_inline)
     )
 
 
 def _batch(
-    _: object, arrays: Sequence[Array], axes: Sequence[int | None], routine: Routine, results: Kinds, is_inline: bool
+    _: object, arrays: Sequence[Array], axes: Sequence[int | None], routine: Routine, results: Avals, is_inline: bool
 ) -> tuple[list, list]:
     if all(axis is None for axis in axes):
         return _bind(routine, results, arrays, is_inline), [None] * len(results)
-    batched = Batched(routine, kinds_of(arrays), tuple(axes))
-    kinds, has_axis = (
+    batched = Batched(routine, avals_of(arrays), tuple(axes))
+    avals, has_axis = (
         executable(batched).outline if is_inline and is_compiled_whole(arrays) else pieces.batch_outline(batched)
     )
-    return _bind(batched, kinds, arrays, is_inline), [0 if flag else None for flag in has_axis]
+    return _bind(batched, avals, arrays, is_inline), [0 if flag else None for flag in has_axis]
 
 
 def _abstract(
-    *arguments: jax.core.ShapedArray, routine: Routine, results: Kinds, is_inline: bool
+    *arguments: jax.core.ShapedArray, routine: Routine, results: Avals, is_inline: bool
 ) -> list[jax.core.ShapedArray]:
     """Under `shard_map` the results vary over the devices as the arguments do."""
     like = max(arguments, key=lambda kind: len(kind.manual_axis_type.varying))
@@ -187,7 +187,7 @@ def _abstract(
 
 
 def _lower(
-    context: mlir.LoweringRuleContext, *arrays: Any, routine: Routine, results: Kinds, is_inline: bool
+    context: mlir.LoweringRuleContext, *arrays: Any, routine: Routine, results: Avals, is_inline: bool
 ) -> Sequence:
     module, found = context.module_context, executable(routine)
     is_usual = (
@@ -204,7 +204,7 @@ def _lower(
         return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
 
 
-def _as_callback(routine: Routine, results: Kinds) -> Callable[..., tuple[np.ndarray, ...]]:
+def _as_callback(routine: Routine, results: Avals) -> Callable[..., tuple[np.ndarray, ...]]:
     is_wide, device = setting("jax_enable_x64"), current_device()
 
     def run(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -216,7 +216,7 @@ def _as_callback(routine: Routine, results: Kinds) -> Callable[..., tuple[np.nda
     return run
 
 
-def _run(*arrays: Array, routine: Routine, results: Kinds, is_inline: bool) -> list[Array]:
+def _run(*arrays: Array, routine: Routine, results: Avals, is_inline: bool) -> list[Array]:
     with on_device_of(arrays):
         return pieces.run(routine, arrays, results)
 

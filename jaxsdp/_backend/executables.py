@@ -22,7 +22,7 @@ from jaxsdp._backend.hints import announced
 from jaxsdp._backend.kernels import share_kernels, with_shared_kernels
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend.precision import in_64_bits
-from jaxsdp._backend.routines import Call, Effort, Flat, Notes, Outline, Routine, kinds_of, stand_ins
+from jaxsdp._backend.routines import Call, Effort, Flat, Notes, Outline, Routine, avals_of, stand_ins
 from jaxsdp._backend.tracing import usual_promotion
 
 # A solve has hundreds of tiny kernels. With one kernel for each sum, and with XLA's plain emitter where it still has
@@ -136,8 +136,8 @@ class Executable:
         if self._name and (found := store.read(f"{self._name}.outline")):
             return found
         with self._lock, self.settings():
-            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._routine.kinds))
-        outline = Outline(kinds_of(results), notes.value)
+            results, notes = jax.eval_shape(self.traceable, *stand_ins(self._routine.avals))
+        outline = Outline(avals_of(results), notes.value)
         if self._name:
             store.write(f"{self._name}.outline", outline)
         return outline
@@ -147,7 +147,7 @@ class Executable:
         if (module := self._name and store.read(f"{self._name}.module")) is None:
             try:
                 with self.settings():
-                    module = with_shared_kernels(jax.export.export(self._jitted())(*stand_ins(self._routine.kinds)))
+                    module = with_shared_kernels(jax.export.export(self._jitted())(*stand_ins(self._routine.avals)))
             except (ValueError, NotImplementedError):  # a caller's function has a callback, or an unlisted custom call
                 return self.flat
             if self._name:
@@ -187,7 +187,7 @@ class Executable:
 
     def lower(self) -> jax.stages.Lowered:
         with self.settings():
-            lowered = self._outermost.lower(*stand_ins(self._routine.kinds))
+            lowered = self._outermost.lower(*stand_ins(self._routine.avals))
             if self._device.platform == "cpu":
                 share_kernels(lowered.compiler_ir())  # type: ignore[arg-type]
         return lowered

@@ -52,7 +52,7 @@ class Function:
     def inputs(self, closure: Closure, *arguments: Array) -> list[Array]:
         """Of `jaxpr`."""
         given = (*closure.arrays, *lax.stop_gradient(closure.literals), *arguments)
-        return list(map(_restored, given, map(kind_of, self.jaxpr.invars)))
+        return list(map(_restored, given, map(aval_of, self.jaxpr.invars)))
 
     def __call__(self, closure: Closure, *arguments: Array) -> list[Array]:
         with jax.default_matmul_precision("highest"):  # for the rules of derivatives, which are traced now
@@ -74,7 +74,7 @@ class Function:
     def holds_indices(self) -> list[bool]:
         """For each array of the closure, whether it is of integers or flags."""
         return [
-            getattr(kind_of(var).dtype, "kind", "") in ("i", "u", "b") for var in self.jaxpr.invars[: self._constants]
+            getattr(aval_of(var).dtype, "kind", "") in ("i", "u", "b") for var in self.jaxpr.invars[: self._constants]
         ]
 
     @cached_property
@@ -111,7 +111,7 @@ class Function:
         def total(function: Callable[..., Sequence[Array]], *arrays: Array) -> Array:
             return sum(part.real.astype(np.float32).sum() for part in function(*arrays) if part.dtype.kind in "fc")  # type: ignore[return-value]
 
-        kinds = list(map(kind_of, self.jaxpr.invars))
+        kinds = list(map(aval_of, self.jaxpr.invars))
         inexact = tuple(k for k, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact))
         slopes = jax.grad(partial(total, partial(jax.core.eval_jaxpr, self.jaxpr, [])), inexact)
         try:
@@ -200,7 +200,7 @@ def _as_array(constant: object) -> Numeric:
 
 
 def _is_lifted(atom: Var | Literal) -> bool:
-    return isinstance(atom, Literal) and jnp.issubdtype(kind_of(atom).dtype, jnp.inexact)
+    return isinstance(atom, Literal) and jnp.issubdtype(aval_of(atom).dtype, jnp.inexact)
 
 
 def inner_jaxprs(eqn: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
@@ -233,5 +233,5 @@ def curved_results(function: Callable[[Array], Sequence[Array]], like: Array) ->
     return found
 
 
-def kind_of(atom: Var | Literal) -> jax.core.ShapedArray:
+def aval_of(atom: Var | Literal) -> jax.core.ShapedArray:
     return cast(jax.core.ShapedArray, atom.aval)

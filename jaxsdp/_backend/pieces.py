@@ -16,7 +16,7 @@ from jax import Array
 from jaxsdp._backend.devices import current_device, is_on
 from jaxsdp._backend.executables import executable
 from jaxsdp._backend.machine import usable_cores
-from jaxsdp._backend.routines import Batched, Call, Kinds, Outline, Routine, Tangent, Transposed
+from jaxsdp._backend.routines import Avals, Batched, Call, Outline, Routine, Tangent, Transposed
 from jaxsdp._backend.threads import fewer_blas_threads
 from jaxsdp._backend.tracing import setting
 
@@ -37,10 +37,10 @@ class Pieces(NamedTuple):
     size: int  # of a piece
 
 
-def _resized(kinds: Kinds, axes: Axes, size: int) -> Kinds:
+def _resized(avals: Avals, axes: Axes, size: int) -> Avals:
     return tuple(
         (shape if axis is None else (*shape[:axis], size, *shape[axis + 1 :]), dtype)
-        for (shape, dtype), axis in zip(kinds, axes, strict=True)
+        for (shape, dtype), axis in zip(avals, axes, strict=True)
     )
 
 
@@ -50,18 +50,18 @@ def in_pieces(routine: Routine) -> Pieces | None:
         return None
     if isinstance(routine, Batched):
         batched = [
-            (shape, axis) for (shape, _), axis in zip(routine.kinds, routine.axes, strict=True) if axis is not None
+            (shape, axis) for (shape, _), axis in zip(routine.avals, routine.axes, strict=True) if axis is not None
         ]
         entries = sum(math.prod((*shape[:axis], *shape[axis + 1 :])) for shape, axis in batched)
         size = min(2 ** max((_PIECE_ENTRIES // max(entries, 1)).bit_length() - 1, 0), _LARGEST_PIECE)
-        piece = replace(routine, kinds=_resized(routine.kinds, routine.axes, size))
+        piece = replace(routine, avals=_resized(routine.avals, routine.axes, size))
         result_axes = tuple(0 if flag else None for flag in executable(piece).outline.notes)
         no_sums, members = (False,) * len(result_axes), batched[0][0][batched[0][1]]
         return Pieces(piece, routine.axes, result_axes, no_sums, (False,) * len(routine.axes), members, size)
     if (base := in_pieces(routine.base)) is None:
         return None
     if isinstance(routine, Tangent):
-        is_inexact = [jnp.issubdtype(dtype, jnp.inexact) for _, dtype in executable(base.routine).outline.kinds]
+        is_inexact = [jnp.issubdtype(dtype, jnp.inexact) for _, dtype in executable(base.routine).outline.avals]
         axes = (*base.axes, *compress(base.axes, routine.moves))
         is_cotangent = (*base.is_cotangent, *compress(base.is_cotangent, routine.moves))
         result_axes = tuple(compress(base.result_axes, is_inexact))
@@ -75,7 +75,7 @@ def in_pieces(routine: Routine) -> Pieces | None:
         is_summed = tuple(axis is None for axis in result_axes)
         if any(base.is_cotangent) and (any(base.is_summed) or any(is_summed)):  # a second transposition of a sum
             return None
-    derived = replace(routine, base=base.routine, kinds=_resized(routine.kinds, axes, base.size))
+    derived = replace(routine, base=base.routine, avals=_resized(routine.avals, axes, base.size))
     return Pieces(derived, axes, result_axes, is_summed, is_cotangent, base.members, base.size)
 
 
@@ -83,11 +83,11 @@ def batch_outline(routine: Batched) -> Outline:
     """From that of a piece if there are any, so that the whole batch is never traced."""
     if (pieces := in_pieces(routine)) is None:
         return executable(routine).outline
-    kinds, notes = executable(pieces.routine).outline
-    return Outline(_resized(kinds, pieces.result_axes, pieces.members), notes)
+    avals, notes = executable(pieces.routine).outline
+    return Outline(_resized(avals, pieces.result_axes, pieces.members), notes)
 
 
-def run(routine: Routine, arrays: Sequence[Array], results: Kinds) -> list[Array]:
+def run(routine: Routine, arrays: Sequence[Array], results: Avals) -> list[Array]:
     device = current_device()
     if (pieces := in_pieces(routine)) is None or not all(is_on(device, array) for array in arrays):
         return executable(routine)(*arrays)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.routines import Kinds, kinds_of
+from jaxsdp._backend.routines import Avals, avals_of
 from jaxsdp._backend.tracing import Numeric, is_traced, pytree, static
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Packed(Generic[T]):
 
     parts: list[Numeric]
     groups: tuple[tuple[int, ...], ...] = static()  # the leaves in each part
-    kinds: Kinds = static()
+    avals: Avals = static()
     is_in_words: bool = static()
     tree: jax.tree_util.PyTreeDef = static()
 
@@ -49,12 +49,12 @@ class Packed(Generic[T]):
             leaves[own[0]] if len(own) == 1 else jnp.concatenate([leaves[k].ravel() for k in own]) for own in groups
         ]
         parts = [as_words(part) if in_words and is_wide(part.dtype) else part for part in parts]
-        return Packed(parts, groups, kinds_of(leaves), in_words, tree)
+        return Packed(parts, groups, avals_of(leaves), in_words, tree)
 
     def unpacked(self) -> T:
-        leaves = {}
+        leaves: dict[int, Numeric] = {}
         for part, group in zip(self.parts, self.groups, strict=True):
-            shapes, (dtype, *_) = zip(*(self.kinds[k] for k in group), strict=True)
+            shapes, (dtype, *_) = zip(*(self.avals[k] for k in group), strict=True)
             part = from_words(part, dtype) if self.is_in_words and is_wide(dtype) else part
             pieces = lax.split(part, list(map(math.prod, shapes))) if len(group) > 1 else [part]
             leaves |= {k: piece.reshape(shape) for k, piece, shape in zip(group, pieces, shapes, strict=True)}

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.tracing import note_batched, vary_together
 
-Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each array
+Avals = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each array
 Mask = tuple[bool, ...]
 Flat = Callable[..., tuple[list[Array], "Notes"]]
 
@@ -33,7 +33,7 @@ class Effort(enum.IntEnum):
 class Outline(NamedTuple):
     """What is known of a program's results before it runs."""
 
-    kinds: Kinds
+    avals: Avals
     notes: Any  # of a `Call` their tree, and of a `Batched` program which of them have the batch's axis
 
 
@@ -43,14 +43,14 @@ class Notes:
     value: Any = None
 
 
-def kinds_of(arrays: Sequence[Any]) -> Kinds:
+def avals_of(arrays: Sequence[Any]) -> Avals:
     """A tangent may be a plain number."""
     described = (array if hasattr(array, "dtype") else jax.typeof(array) for array in arrays)
     return tuple((array.shape, array.dtype) for array in described)
 
 
-def stand_ins(kinds: Kinds) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds]
+def stand_ins(avals: Avals) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in avals]
 
 
 def with_chosen(values: Sequence[object], mask: Mask, chosen: Sequence[object]) -> list[Any]:
@@ -66,7 +66,7 @@ class Call:
     function: Callable[..., Any]
     static: tuple
     tree: jax.tree_util.PyTreeDef
-    kinds: Kinds
+    avals: Avals
     is_wide: bool = False  # it runs in 64-bit mode, whatever the caller's
 
     @property
@@ -86,7 +86,7 @@ class Call:
 @dataclass(frozen=True)
 class Derived:
     base: "Routine"
-    kinds: Kinds
+    avals: Avals
 
     @property
     def label(self) -> str:
@@ -129,7 +129,7 @@ class Transposed(Derived):
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
         is_known = tuple(not flag for flag in self.is_linear)
-        known = with_chosen(stand_ins(self.base.kinds), is_known, arrays)
+        known = with_chosen(stand_ins(self.base.avals), is_known, arrays)
 
         def used_results(*linear: Array) -> list[Array]:
             results = base(*with_chosen(known, self.is_linear, linear))[0]

@@ -123,6 +123,17 @@ def demoted(status: N, error: Numeric, tol: Numeric) -> N:
     return where(is_solved(status), earned, status).astype("int32")
 
 
+def shown_value(status: Numeric, value: N) -> N:
+    """A model's value: infinite where it has a certificate, and NaN where its input is invalid."""
+    for verdict, number in (
+        (Status.PRIMAL_INFEASIBLE, np.inf),
+        (Status.DUAL_INFEASIBLE, -np.inf),
+        (Status.INVALID_INPUT, np.nan),
+    ):
+        value = arrays_of(status, value).where(status == verdict.value, number, value)
+    return value
+
+
 def explain(
     statuses: Numeric, errors: Numeric, steps: Numeric, time_limit: float | None, own: dict[Status, str] | None = None
 ) -> str:

@@ -13,7 +13,7 @@ from jaxsdp._minimize.interactions import HessianSweeps
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.direct import DirectChain
-from jaxsdp._presolve.idle_rows import NO_BOUND
+from jaxsdp._presolve.rows import NO_BOUND
 from jaxsdp._schur.curvature import Curvature, Hessian
 
 

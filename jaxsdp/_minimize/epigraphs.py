@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxsdp._backend.functions import Closure, Function, apply, kind_of
+from jaxsdp._backend.functions import Closure, Function, apply, aval_of
 from jaxsdp._backend.linalg import adjoint, or_one
 from jaxsdp._errors import InputError
 from jaxsdp._minimize.arrays import Packing, unpack_all
@@ -98,7 +98,7 @@ class Lifted:
                 )
             self.sources.append(f"{kind.value} at {source}")
             if number in lifted:
-                value, argument = map(kind_of, eqns[number].invars)
+                value, argument = map(aval_of, eqns[number].invars)
                 self.epigraphs.append(Epigraph(kind, value.shape, argument.shape, argument.dtype.kind == "c"))
                 self._numbers.append(number)
         # A squared norm is no kink, but as the caller wrote it, it has no derivative at zero.
@@ -174,10 +174,10 @@ class Lifted:
             return known(atom)
 
         def known(atom: Any) -> Array:
-            return np.asarray(atom.val, kind_of(atom).dtype) if isinstance(atom, Literal) else values[atom]  # type: ignore[return-value]
+            return np.asarray(atom.val, aval_of(atom).dtype) if isinstance(atom, Literal) else values[atom]  # type: ignore[return-value]
 
         for number, epigraph in zip(self._numbers, self.epigraphs, strict=True):
             (own, argument), (result,) = jaxpr.eqns[number].invars, jaxpr.eqns[number].outvars
             found = lift(epigraph, lambda own=own: read(own), read(argument))  # type: ignore[misc]
-            values[result] = lax.convert_element_type(found, kind_of(result).dtype)
+            values[result] = lax.convert_element_type(found, aval_of(result).dtype)
         return list(map(read, jaxpr.outvars))

@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import batching
 
-from jaxsdp._backend.functions import CALLS, Function, apply, inner_jaxprs, kind_of, source_of
+from jaxsdp._backend.functions import CALLS, Function, apply, aval_of, inner_jaxprs, source_of
 from jaxsdp._backend.linalg import adjoint
 
 
@@ -97,7 +97,7 @@ def with_kinks_named(jaxpr: Jaxpr, signs: Sequence[Sign]) -> ClosedJaxpr:
         given = [*map(_Value, arrays, [False] * len(signs), signs), _Value(arrays[-1], True)]
         return [value.array for value in _run(jaxpr, given, "")]
 
-    return jax.make_jaxpr(run)(*(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(kind_of, jaxpr.invars)))
+    return jax.make_jaxpr(run)(*(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(aval_of, jaxpr.invars)))
 
 
 def _run(function: Jaxpr | ClosedJaxpr, arguments: Sequence[_Value], outer_source: str) -> list[_Value]:
@@ -107,7 +107,7 @@ def _run(function: Jaxpr | ClosedJaxpr, arguments: Sequence[_Value], outer_sourc
 
     def read(atom: object) -> _Value:
         if isinstance(atom, Literal):
-            return _Value(np.asarray(atom.val, kind_of(atom).dtype), False, Sign.of(atom.val))
+            return _Value(np.asarray(atom.val, aval_of(atom).dtype), False, Sign.of(atom.val))
         return values[atom]
 
     for eqn in jaxpr.eqns:
@@ -134,7 +134,7 @@ def _apply(eqn: JaxprEqn, inputs: list[_Value], source: str) -> list[_Value]:
         return [square]
     results = apply(eqn, arrays)
     if not moves:
-        is_signed = name in _RESHAPES and kind_of(eqn.invars[0]).dtype.kind != "c"
+        is_signed = name in _RESHAPES and aval_of(eqn.invars[0]).dtype.kind != "c"
         return [_Value(result, False, inputs[0].sign if is_signed else Sign.MIXED) for result in results]
     if name in ("eigh", "svd"):
         place, kind = (1, "eigenvalues") if name == "eigh" else (0, "singular")
@@ -161,7 +161,7 @@ def _as_vmap(eqn: JaxprEqn, inputs: list[_Value], source: str) -> list[_Value] |
     """`lax.map`, which is a scan that carries nothing."""
     (body,), length = inner_jaxprs(eqn), eqn.params["length"]
     pairs = zip((*eqn.invars, *eqn.outvars), (*body.in_avals, *body.out_avals), strict=True)
-    has_axis = [kind_of(var).ndim > kind.ndim for var, kind in pairs]
+    has_axis = [aval_of(var).ndim > kind.ndim for var, kind in pairs]
     if not all(has_axis[len(inputs) :]):
         return None
 

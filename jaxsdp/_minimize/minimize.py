@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +28,12 @@ from jaxsdp._minimize.arrays import Packing, read_start, unpack_all
 from jaxsdp._minimize.constraints import Listing, Rule, list_constraints
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
 from jaxsdp._minimize.minimum import Minimum, Names
-from jaxsdp._minimize.reader import KnownIndices, NotAffine, Reader
+from jaxsdp._minimize.reader import Form, KnownIndices, NotAffine, Reader
 from jaxsdp._minimize.verdict import Fault
 from jaxsdp._presolve.chain import ModelResult
 from jaxsdp._presolve.model import Model
 from jaxsdp._run import driver
-from jaxsdp._run.kinds import Kind
+from jaxsdp._run.attempts import Context
 from jaxsdp._run.options import DEFAULT_STEPS, Options, check_options
 from jaxsdp._run.planner import plan_model, plan_smooth
 from jaxsdp._solve import placed_with, warn_of_derivatives
@@ -42,6 +43,8 @@ MOST_VARIABLES = 1_000_000
 # plan may use their indices, zeros and ones, and a closure with others compiles again.
 _FEW_VARIABLES = 300
 _LEAST_SHRINKING = 2  # of the normal equations, for which those zeros and ones are used
+_FEW_COEFFICIENTS = 2**18  # the same limit on those of the constraints
+_MOSTLY = 0.9  # the share of zeros from which a list of the other coefficients is several times as fast
 _KEPT_MODELS = 32
 _INSTEAD = {
     "psd": "bound an eigenvalue in nonneg, as in nonneg(jnp.linalg.eigvalsh(M)[0]), or use a Schur complement",
@@ -115,12 +118,12 @@ def minimize(
 
 
 def _solve(reader: Reader, request: Request[Closures], warm: Warm | None, options: Options) -> Answer[ModelResult]:
-    kind = Kind.of(request, warm)
-    if reader.is_linear:
-        model = _choose_model(reader, request, options, kind)
-        plan = plan_model(lambda _: model.chain(options.smoothing is not None), options, kind, (reader,))
+    context = Context.of(request, warm)
+    form = _choose_form(reader, request, options) if context.is_plain else reader.form
+    if isinstance(form, Model):
+        plan = plan_model(lambda _: form.chain(options.smoothing is not None), options, context, (reader,))
     else:
-        plan = plan_smooth(*reader.smooth, options, kind, (reader,))
+        plan = plan_smooth(*form, options, context, (reader,))
     return driver.run(plan, request, warm, options)
 
 
@@ -226,12 +229,18 @@ def _find_reader(outline: Outline, listing: Listing, given: Closures, options: O
         raise InputError(f"{name} is not affine in the variables; {_INSTEAD[rule.kind]}") from None
 
 
-def _choose_model(reader: Reader, request: Request[Closures], options: Options, kind: Kind) -> Model:
-    if not (kind.is_plain and len(request.values.start) > _FEW_VARIABLES):
-        return reader.model
+def _choose_form(reader: Reader, request: Request[Closures], options: Options) -> Form:
+    """A large model is planned from its zeros and ones, if they empty its matrix or shrink its normal equations."""
+    may_shrink = reader.is_linear and len(request.values.start) > _FEW_VARIABLES
+    if not (may_shrink or reader.coefficient_count > _FEW_COEFFICIENTS):
+        return reader.form
     with in_64_bits(options.precision.is_wide):
-        parameters = on_host(reader.parameters_of(options.precision.forward(request))[0])
-    general, special = reader.model, reader.model_at(parameters)  # type: ignore[arg-type]
+        parameters = np.asarray(reader.parameters_of(options.precision.forward(request))[0])
+    if reader.zero_count(parameters) > max(_MOSTLY * reader.coefficient_count, _FEW_COEFFICIENTS):
+        return reader.form_at(parameters)
+    if not may_shrink:
+        return reader.form
+    general, special = cast(tuple[Model, Model], (reader.form, reader.form_at(parameters)))
     sizes = [model.chain(options.smoothing is not None).structure.m for model in (general, special)]
     return special if _LEAST_SHRINKING * sizes[1] <= sizes[0] else general
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from jaxsdp._backend.functions import inner_jaxprs, kind_of
+from jaxsdp._backend.functions import aval_of, inner_jaxprs
 from jaxsdp._minimize.kinks import KINK, Kink, Sign
 
 _LINEAR = {
@@ -81,7 +81,7 @@ def _passed_on(eqn: JaxprEqn, path: Path, signs: list[int], moving: set[Var]) ->
         kind = eqn.params["kind"]
         is_even = kind in (Kink.ABSOLUTE, Kink.LENGTH)
         return [Path(0), path.times(1 if kind in (Kink.LARGEST, Kink.SMALLEST) else signs[1] if is_even else 0)]
-    if all(kind_of(var).dtype.kind not in "fc" for var in eqn.outvars) or name == "sign":
+    if all(aval_of(var).dtype.kind not in "fc" for var in eqn.outvars) or name == "sign":
         return [Path.COMPARED if name in _COMPARISONS else Path(0)] * count
     if name in _LINEAR:
         return [path] * count
@@ -130,7 +130,7 @@ def _sign(eqn: JaxprEqn, signs: list[int]) -> int:
     if eqn.primitive is KINK:
         kind = eqn.params["kind"]
         return signs[0] if kind in (Kink.LARGEST, Kink.SMALLEST, Kink.HIGHEST, Kink.LOWEST, Kink.UNSUPPORTED) else 1
-    if name in _NEVER_NEGATIVE or kind_of(eqn.outvars[0]).dtype == bool:
+    if name in _NEVER_NEGATIVE or aval_of(eqn.outvars[0]).dtype == bool:
         return 1
     if name == "integer_pow":
         return signs[0] if eqn.params["y"] % 2 else 1

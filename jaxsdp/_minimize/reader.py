@@ -39,6 +39,7 @@ MOST_DENSE_VARIABLES = 10_000  # of the Hessian's dense block: 0.8 GB, and a sol
 _NOISE_ROUND_OFFS = 30.0  # in ε: the imaginary part of a real equation that is written in complex numbers
 
 
+Form = Model | tuple[DirectChain, CurvedPart]  # the second if the model is not linear
 KnownIndices = list[list[np.ndarray | None]]  # of either closure, with None for its other arrays
 
 
@@ -51,12 +52,13 @@ class Reader(Rewriting):
         self.lifted, y = model, jax.ShapeDtypeStruct((model.length,), like.start.dtype)
         *self._is_curved, bends = self._curved(like, y)
         self.is_linear = not (bends or any(self._is_curved))
-        self._refined: tuple[np.ndarray, Model] | None = None
+        self._refined: tuple[np.ndarray, Form] | None = None
         self._matrix = self._find_pattern(like, y, indices)
         entries, self._varies = self._matrix.tocoo(), np.isnan(self._matrix.data)
         self._row, column = entries.row[self._varies], entries.col[self._varies]
         self._is_slope = column < model.length
         self._in_curved_row = np.repeat([*self._is_curved, False], [*np.diff(model.starts), 1])[self._row]
+        self._is_in_affine_rule = (self._row < model.starts[-1]) & ~self._in_curved_row
         is_read = self._is_slope & ~self._in_curved_row
         self._sweeps = jacobian.plan_sweeps(self._matrix[:, :-1], self._row[is_read], column[is_read])
 
@@ -110,24 +112,33 @@ class Reader(Rewriting):
         return matrix
 
     @cached_property
-    def model(self) -> Model:
-        return Model(partial(self._program, self._matrix.data))
+    def form(self) -> Form:
+        """For any parameters."""
+        return self._form(self._matrix.data)
 
-    @cached_property
-    def smooth(self) -> tuple[DirectChain, CurvedPart]:
+    def _form(self, known: np.ndarray) -> Form:
+        if self.is_linear:
+            return Model(partial(self._program, known))
         rows = np.unique(self._row[self._in_curved_row])
-        chain = DirectChain(partial(self._program, self._matrix.data), rows)
-        parameters = np.flatnonzero(self._in_curved_row)
+        chain, parameters = DirectChain(partial(self._program, known), rows), np.flatnonzero(self._in_curved_row)
         return chain, CurvedPart(self.lifted, self._is_curved, self._curvature, chain, self._matrix[rows], parameters)
 
-    def model_at(self, parameters: np.ndarray) -> Model:
-        """For parameters whose zeros and ones among the constraints are these. The last such model is kept."""
+    @property
+    def coefficient_count(self) -> int:
+        """Of those in the affine constraints that the closures decide."""
+        return int(self._is_in_affine_rule.sum())
+
+    def zero_count(self, parameters: np.ndarray) -> int:
+        return int((self._is_in_affine_rule & (parameters[:-1] == 0)).sum())
+
+    def form_at(self, parameters: np.ndarray) -> Form:
+        """For parameters whose zeros and ones among the affine constraints are these. The last such form is kept."""
         values = parameters[:-1]
-        is_fixed = (self._row < self.lifted.starts[-1]) & ((values == 0) | (self._is_slope & (abs(values) == 1)))
+        is_fixed = self._is_in_affine_rule & ((values == 0) | (self._is_slope & (abs(values) == 1)))
         known = self._matrix.data.copy()
         known[self._varies] = np.where(is_fixed, values, np.nan)
         if self._refined is None or not np.array_equal(self._refined[0], known, equal_nan=True):
-            self._refined = known, Model(partial(self._program, known))
+            self._refined = known, self._form(known)
         return self._refined[1]
 
     def _program(self, known: np.ndarray, holds_weights: bool) -> Reading:

@@ -17,7 +17,7 @@ import scipy.sparse
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from scipy.sparse import csr_array
 
-from jaxsdp._backend.functions import CALLS, apply, inner_jaxprs, kind_of
+from jaxsdp._backend.functions import CALLS, apply, aval_of, inner_jaxprs
 from jaxsdp._minimize.interactions import Interactions, support
 
 MOST_ENTRIES = 2**24  # of one array's matrix, past which it counts as dense
@@ -97,7 +97,7 @@ def find_matrix(function: ClosedJaxpr, variables: int, seen: Interactions | None
     with jax.core.eval_context(), np.errstate(all="ignore"):
         results = _run(function, [*closure, identity], seen or Interactions(variables))
     return [
-        value if isinstance(value, Dense) else _as_matrix(value, kind_of(var).shape, kind_of(var).shape, variables + 1)
+        value if isinstance(value, Dense) else _as_matrix(value, aval_of(var).shape, aval_of(var).shape, variables + 1)
         for value, var in zip(results, function.jaxpr.outvars, strict=True)
     ]
 
@@ -108,7 +108,7 @@ def _run(function: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], seen: Intera
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *arguments), strict=True))
 
     def read(atom: object) -> Value:
-        return np.asarray(atom.val, kind_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
+        return np.asarray(atom.val, aval_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in _needed(jaxpr):
         found = _apply(eqn, list(map(read, eqn.invars)), seen)
@@ -122,7 +122,7 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     for eqn in reversed(jaxpr.eqns):
         if not live.isdisjoint(eqn.outvars):
             is_flat = eqn.primitive.name in _FLAT and any(
-                jnp.issubdtype(kind_of(var).dtype, jnp.inexact) for var in eqn.invars
+                jnp.issubdtype(aval_of(var).dtype, jnp.inexact) for var in eqn.invars
             )
             eqns.append(eqn.replace(invars=[]) if is_flat else eqn)
             live.update(var for var in eqns[-1].invars if not isinstance(var, Literal))
@@ -142,7 +142,7 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
     ):
         return _evaluate(eqn, inputs)
     moving = [value for value in inputs if isinstance(value, csr_array | Dense)]
-    if not moving or not any(jnp.issubdtype(kind_of(var).dtype, jnp.inexact) for var in eqn.outvars):
+    if not moving or not any(jnp.issubdtype(aval_of(var).dtype, jnp.inexact) for var in eqn.outvars):
         return [Closed()] * count
     dense = Dense(reduce(np.union1d, (each.variables if isinstance(each, Dense) else support(each) for each in moving)))
     is_product = name in ("mul", "dot_general") or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
@@ -154,14 +154,14 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
 
 
 def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactions, width: int) -> list | None:
-    name, shapes, shape = eqn.primitive.name, [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
+    name, shapes, shape = eqn.primitive.name, [aval_of(var).shape for var in eqn.invars], aval_of(eqn.outvars[0]).shape
     sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
     if name in _MOVES and not (name == "select_n" and isinstance(inputs[0], Closed)):
         return _move(eqn, inputs, width)
     if name in _SUMS:
         return [_SUMS[name](*(_as_matrix(value, own, shape, width) for value, own in zip(inputs, shapes, strict=True)))]
     if name == "convert_element_type":
-        return [inputs[0] if kind_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])]
+        return [inputs[0] if aval_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])]
     if is_linear and name != "select_n":
         return [_product(eqn, inputs)] if name in ("reduce_sum", "mul", "div", "dot_general") else None
     if name == "dot_general":
@@ -172,26 +172,26 @@ def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactio
             source.ravel() for source in np.broadcast_arrays(*(_terms(eqn, _numbers(shapes[k]), k) for k in sides))
         )
         seen.pairs_of(inputs[0][first], inputs[1][second])
-        return [_unknown(halves[0] + halves[1], kind_of(eqn.outvars[0]).dtype)]
+        return [_unknown(halves[0] + halves[1], aval_of(eqn.outvars[0]).dtype)]
     if not _is_entrywise(eqn):
         return None
     parts = [_unknown(_as_matrix(inputs[k], shapes[k], shape, width), np.dtype(float)) for k in sides]
     total = reduce(lambda a, b: a + b, parts)
     if not is_linear:
         seen.pairs_of(*(parts if name == "mul" else (total, total)))
-    return [_unknown(total, kind_of(var).dtype) for var in eqn.outvars]
+    return [_unknown(total, aval_of(var).dtype) for var in eqn.outvars]
 
 
 def _is_entrywise(eqn: JaxprEqn) -> bool:
     """A function with its own derivative rule is, if all that it does is."""
-    shape, name = kind_of(eqn.outvars[0]).shape, eqn.primitive.name
+    shape, name = aval_of(eqn.outvars[0]).shape, eqn.primitive.name
     if name in CALLS or name in ("custom_jvp_call", "custom_vjp_call"):
         jaxpr = getattr(inner := inner_jaxprs(eqn)[0], "jaxpr", inner)
-        fits = all(kind_of(var).shape in ((), shape) for var in eqn.invars) and all(
-            kind_of(var).shape == shape for var in eqn.outvars
+        fits = all(aval_of(var).shape in ((), shape) for var in eqn.invars) and all(
+            aval_of(var).shape == shape for var in eqn.outvars
         )
         return fits and all(map(_is_entrywise, jaxpr.eqns))
-    is_spread = name == "broadcast_in_dim" and not kind_of(eqn.invars[0]).shape
+    is_spread = name == "broadcast_in_dim" and not aval_of(eqn.invars[0]).shape
     return is_spread or name in _ENTRYWISE or name in _SUMS or name in _FLAT or name == "convert_element_type"
 
 
@@ -225,7 +225,7 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | No
     if not all(k in moved or isinstance(value, np.ndarray) for k, value in enumerate(inputs)):
         return [None] * len(eqn.outvars)
     for k in moved:
-        shape = kind_of(eqn.invars[k]).shape
+        shape = aval_of(eqn.invars[k]).shape
         numbered[k] = _numbers(shape) + np.int32(sum(part.shape[0] for part in rows))
         rows.append(_as_matrix(inputs[k], shape, shape, width))
     changes = _ON_NUMBERS.get(eqn.primitive.name, {})
@@ -237,7 +237,7 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | No
 
 def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
     """An operation that multiplies one array of variables by coefficients, and adds up some of the terms."""
-    name, shapes, shape = eqn.primitive.name, [kind_of(var).shape for var in eqn.invars], kind_of(eqn.outvars[0]).shape
+    name, shapes, shape = eqn.primitive.name, [aval_of(var).shape for var in eqn.invars], aval_of(eqn.outvars[0]).shape
     sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
     side, other = sides[0], np.ones(()) if name == "reduce_sum" else inputs[1 - sides[0]]
     other = np.broadcast_to(np.nan, shapes[1 - side]) if isinstance(other, Closed) else other

@@ -16,7 +16,7 @@ from jaxsdp._backend.linalg import divide, eigh, epsilon, noise
 from jaxsdp._backend.tracing import Numeric, is_traced, on_host, when, without_derivatives
 from jaxsdp._core.implicit import moving_if, optimal_value, with_derivatives_of
 from jaxsdp._core.results import Answer, Request, all_finite
-from jaxsdp._data.status import Cause, Status, demoted, has_point, is_solved
+from jaxsdp._data.status import Cause, Status, demoted, has_point, is_solved, shown_value
 from jaxsdp._minimize.constraints import Rule
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 
@@ -214,10 +214,4 @@ def _explain(
         return jnp.where(goes_back, y.at[: len(x)].set(start), y), jnp.where(goes_back, first, last), found
 
     y, value, cause = when(has_point(status), compare, (y, value, cause))  # type: ignore[arg-type]
-    for verdict, number in (
-        (Status.PRIMAL_INFEASIBLE, np.inf),
-        (Status.DUAL_INFEASIBLE, -np.inf),
-        (Status.INVALID_INPUT, np.nan),
-    ):
-        value = jnp.where(status == verdict.value, number, value)
-    return y, value, cause
+    return y, shown_value(status, value), cause

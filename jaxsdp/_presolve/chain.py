@@ -18,23 +18,20 @@ from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.judge import unit_free_error, usual_size
 from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import Status, demoted, is_solved
+from jaxsdp._data.status import Status, demoted, is_solved, shown_value
 from jaxsdp._data.structure import Structure, Values
 from jaxsdp._presolve.domains import find_domains
-from jaxsdp._presolve.evidence import model_evidence
+from jaxsdp._presolve.evidence import lagrangian, model_evidence, objective
 from jaxsdp._presolve.forms import Form, smaller_form
 from jaxsdp._presolve.hermitian import recognise_hermitian
-from jaxsdp._presolve.idle_rows import NO_BOUND, drop_idle_rows
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.norm import square_the_norm
-from jaxsdp._presolve.open_bounds import open_bounds
 from jaxsdp._presolve.program import ModelPoint, Program, Rewritten, WayBack
-from jaxsdp._presolve.repeated_rows import merge_repeated_rows
 from jaxsdp._presolve.rewriting import Outputs, Rewriting
+from jaxsdp._presolve.rows import NO_BOUND, drop_idle_rows, merge_repeated_rows, open_bounds
 from jaxsdp._presolve.squares import cost_change
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
-from jaxsdp._presolve.value import lagrangian, objective
 
 Apply = Callable[[Callable[[Program], Rewritten]], bool]  # rewrites the program at hand, and says whether it has
 
@@ -169,7 +166,7 @@ class Chain(Rewriting):
         earned = xp.where(status == self.form.unbounded.value, Status.DUAL_INFEASIBLE.value, earned)
         state = self._first.cold_start(symbols.dtype) if self._first else Warm(without_derivatives(Z), status)
         result = ModelResult(point.x, point.z, state, None if is_traced(answer) else Standard(self.structure, answer))
-        value = _value_of(earned, value)
+        value = xp.where(is_solved(earned), value, shown_value(earned, without_derivatives(value)))
         judged = answer._replace(Z=result, primal_objective=value, dual_objective=value)
         return judged.with_status(earned.astype("int32"), error)
 
@@ -224,17 +221,6 @@ class Chain(Rewriting):
             np.ones_like(symbols), Variables.of(X, values.b, np.zeros_like(X)), np.zeros((), np.int32)
         )
         return any(np.isnan(output).any() for output in outputs(x, z))
-
-
-def _value_of(status: Numeric, value: Numeric) -> Array:
-    xp, failed = arrays_of(status, value), without_derivatives(value)
-    for verdict, number in (
-        (Status.PRIMAL_INFEASIBLE, np.inf),
-        (Status.DUAL_INFEASIBLE, -np.inf),
-        (Status.INVALID_INPUT, np.nan),
-    ):
-        failed = xp.where(status == verdict.value, number, failed)
-    return xp.where(is_solved(status), value, failed)
 
 
 def _read_entries(chain: Chain, outputs: Outputs, parameters: Array) -> Variables:

@@ -10,9 +10,8 @@ from jaxsdp._core.results import Answer, Request
 from jaxsdp._presolve.chain import Apply, Chain, Inputs, Reading
 from jaxsdp._presolve.dual_form import DualForm
 from jaxsdp._presolve.forms import with_a_block
-from jaxsdp._presolve.idle_rows import drop_idle_rows
-from jaxsdp._presolve.open_bounds import open_bounds
 from jaxsdp._presolve.program import ModelPoint, Program
+from jaxsdp._presolve.rows import drop_idle_rows, open_bounds
 
 
 class DirectChain(Chain):

@@ -1,9 +1,11 @@
-"""The evidence for a point on the program as the model wrote it. Rewritings can hide a residual behind a shift."""
+"""A point's value and evidence on the program as the model wrote it. Rewritings can hide a residual behind a shift."""
+
+from jax import Array
 
 from jaxsdp._backend.tracing import Numeric, absolute, arrays_of
 from jaxsdp._data.judge import Equations, Evidence, row_sizes, usual_size
-from jaxsdp._presolve.idle_rows import NO_BOUND
 from jaxsdp._presolve.program import ModelPoint, Program
+from jaxsdp._presolve.rows import NO_BOUND
 
 _GAP_SLACK = 10.0  # the solver's own gap is measured against both objectives, and on other rows
 _UNIT_SLACK = 4.0  # the solver estimates the usual sizes from other rows, and the two estimates differ by about this
@@ -36,3 +38,15 @@ def model_evidence(program: Program, symbols: Numeric, point: ModelPoint, has_ga
         gap_unit=usual_x * usual_c,
         offset=program.d.at(symbols)[0],
     )
+
+
+def objective(program: Program, symbols: Numeric, x: Numeric) -> Numeric:
+    squares = program.G.rows(program.square_rows).times(symbols, x) + program.h[program.square_rows].at(symbols)
+    linear = (program.c.at(symbols) * x).sum() + program.d.at(symbols)[0]
+    return linear + (program.weights.at(symbols) * squares**2).sum() / 2
+
+
+def lagrangian(program: Program, symbols: Array, point: tuple[Array, Array]) -> Numeric:
+    x, z = point
+    z = z.at[program.equalities : program.equalities + len(program.weights)].set(0)  # the squares are in the objective
+    return objective(program, symbols, x) - (z * (program.G.times(symbols, x) + program.h.at(symbols))).sum()

@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
 
     found: Found
     history: History
-    is_open: Array  # another attempt might do better
+    is_open: Numeric  # another attempt might do better
 
 
 def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: Options) -> Answer:

@@ -34,8 +34,7 @@ from jaxsdp._presolve.standard.rounding import plan_rounding
 from jaxsdp._presolve.standard.selection import Selection
 from jaxsdp._presolve.standard.split_variables import plan_merging
 from jaxsdp._run import prices
-from jaxsdp._run.attempts import Attempt, Condition, Route
-from jaxsdp._run.kinds import Kind, Origin
+from jaxsdp._run.attempts import Attempt, Condition, Context, Origin, Route
 from jaxsdp._run.options import Options
 
 Rewritings = tuple[Rewriting, ...]
@@ -54,51 +53,57 @@ class Given(NamedTuple):
 
 
 def plan_problem(
-    structure: Structure, constants: Values, origin: Origin, options: Options, kind: Kind
+    structure: Structure, constants: Values, origin: Origin, options: Options, context: Context
 ) -> Iterator[Attempt]:
     """The rewritings of a problem need the whole answer on the host, and hold only for the values at hand."""
-    is_simple = not (structure.is_complex or any(structure.quadratics) or kind.is_spread or options.conversions)
-    may_reshape = is_simple and kind.is_plain and options.smoothing is None and options.method in ("auto", "factored")
+    is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread or options.conversions)
+    may_reshape = (
+        is_simple and context.is_plain and options.smoothing is None and options.method in ("auto", "factored")
+    )
     dense: Rewritings = () if structure.cost is None else (DenseCost(structure),)
     if may_reshape and origin is Origin.MODEL_FILE:
         as_model = structure.remembered("model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants)))
-        attempts = plan_model(partial(as_model.model.chain, False), options, kind, (*dense, as_model))
+        attempts = plan_model(partial(as_model.model.chain, False), options, context, (*dense, as_model))
         yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
     given = Given(options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS)
     yield from _plan_standard(
-        given, options, kind, (lambda _: True) if kind.is_plain else None, may_round=kind.is_plain
+        given, options, context, (lambda _: True) if context.is_plain else None, may_round=context.is_plain
     )
-    fits = may_reshape and prices.dense_fits(structure, options.itemsize, kind)
+    fits = may_reshape and prices.dense_fits(structure, options.itemsize, context)
     if fits and (face := plan_face(*with_dense_cost(structure, constants))):
-        attempts = _plan_shapes((*dense, face), face.structure, options, kind, may_round=True)
+        attempts = _plan_shapes((*dense, face), face.structure, options, context, may_round=True)
         yield from _falling_back(attempts, "on a face")
 
 
 def plan_model(
-    chain_of: Callable[[bool], Chain], options: Options, kind: Kind, before: Rewritings = ()
+    chain_of: Callable[[bool], Chain], options: Options, context: Context, before: Rewritings = ()
 ) -> Iterator[Attempt]:
     """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete split outputs."""
     for keeps_norm in False, True:
         chain = chain_of(keeps_norm)
 
         def may_take(selection: Selection, chain: Chain = chain) -> bool:
-            return kind.is_plain or not (
+            return context.is_plain or not (
                 selection.adds_rows and chain.reads_outside(selection.support, options.outputs)  # type: ignore[arg-type]
             )
 
         given = Given((*options.conversions, *before, chain), chain.structure, chain.constants, has_fixed_zeros=True)
         # A model with parameters is there to be solved again, so it gets programs of its own shape.
-        attempts = _plan_standard(given, options, kind, may_take, may_round=kind.is_plain and not chain.parameter_count)
+        attempts = _plan_standard(
+            given, options, context, may_take, may_round=context.is_plain and not chain.parameter_count
+        )
         yield from _falling_back(attempts, "with the norm as a cone") if keeps_norm else attempts
         if not chain.squares_a_norm:
             return
 
 
 def plan_smooth(
-    chain: Chain, smooth: SmoothForm, options: Options, kind: Kind, before: Rewritings
+    chain: Chain, smooth: SmoothForm, options: Options, context: Context, before: Rewritings
 ) -> Iterator[Attempt]:
     method = Factored(smooth=smooth)
-    _refuse_unless_factor_fits(options.itemsize * chain.structure.planned(method.offer).held, chain.structure, kind, "")
+    _refuse_unless_factor_fits(
+        options.itemsize * chain.structure.planned(method.offer).held, chain.structure, context, ""
+    )
     route = Route((*options.conversions, *before, chain), chain.structure, method)
     yield Attempt("factored with a smooth part", route, method)
     if not smooth.has_rows:  # infeasibility does not depend on g, and with b = 0 no ray can claim that it is unbounded
@@ -113,16 +118,16 @@ def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
 
 
 def _plan_standard(
-    given: Given, options: Options, kind: Kind, may_take: Callable[[Selection], bool] | None, may_round: bool
+    given: Given, options: Options, context: Context, may_take: Callable[[Selection], bool] | None, may_round: bool
 ) -> Iterator[Attempt]:
-    has_fallback = yield from _plan_low_rank(given, options, kind)
+    has_fallback = yield from _plan_low_rank(given, options, context)
     if not has_fallback:
         return
     rewritings, structure, constants, _ = given
-    prices.refuse_unless_points_fit(structure, options, kind, may_split=may_take is not None)
+    prices.refuse_unless_points_fit(structure, options, context, may_split=may_take is not None)
     if structure.cost is not None:
         rewritings, (structure, constants) = (*rewritings, DenseCost(structure)), with_dense_cost(structure, constants)
-    if options.smoothing is not None or options.method == "paper" or structure.is_complex or kind.is_spread:
+    if options.smoothing is not None or options.method == "paper" or structure.is_complex or context.is_spread:
         may_take = None
     split = may_take and chordal.plan_splitting(structure, constants)
     split = split if may_take and split and may_take(split) else None
@@ -132,7 +137,7 @@ def _plan_standard(
         merged = may_take and plan_merging(inner, selection.values(constants) if selection else constants)
         if merged:
             selections, inner = [*selections, merged], merged.structure
-        attempts = _plan_shapes((*rewritings, *selections), inner, options, kind, may_round)
+        attempts = _plan_shapes((*rewritings, *selections), inner, options, context, may_round)
         yield from _falling_back(attempts, "without cliques") if is_fallback else attempts
 
 
@@ -146,14 +151,14 @@ def _coarsenings(split: chordal.Chordal | None, structure: Structure) -> list[ch
 
 
 def _plan_shapes(
-    rewritings: Rewritings, structure: Structure, options: Options, kind: Kind, may_round: bool
+    rewritings: Rewritings, structure: Structure, options: Options, context: Context, may_round: bool
 ) -> Iterator[Attempt]:
     """Padding changes the path of a solve. If that path ends short, the problem is solved in its own shape."""
-    is_wanted = may_round and options.method in ("auto", "factored") and not (options.variant or kind.is_spread)
+    is_wanted = may_round and options.method in ("auto", "factored") and not (options.variant or context.is_spread)
     if rounding := is_wanted and structure.planned(plan_rounding):
         for attempt in _plan_methods(Route((*rewritings, rounding), rounding.structure, Factored()), None):
             yield attempt._replace(name=f"{attempt.name}, in a shared shape") if attempt.method else attempt
-    method, trial = _choose_method(structure, options, kind)
+    method, trial = _choose_method(structure, options, context)
     attempts = _plan_methods(Route(rewritings, structure, method), trial)
     yield from _falling_back(attempts, "in its own shape") if rounding else attempts
 
@@ -168,34 +173,38 @@ def _plan_methods(route: Route, trial: Budget | None) -> Iterator[Attempt]:
     yield Attempt("a search for a certificate", route, None)
 
 
-def _choose_method(structure: Structure, options: Options, kind: Kind) -> tuple[AnyMethod, Budget | None]:
+def _choose_method(structure: Structure, options: Options, context: Context) -> tuple[AnyMethod, Budget | None]:
     """The last method, and the budget of splitting if that goes first. One that cannot run is refused."""
     if options.variant:
         return options.variant, None
     if options.method == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
         raise InputError("method 'paper' does not cover exponential and power cones; use another method")
-    prices.refuse_unless_points_fit(structure, options, kind)
+    prices.refuse_unless_points_fit(structure, options, context)
     if options.method in ("paper", "splitting"):
         return Paper() if options.method == "paper" else Splitting(), None
     factored, needed = (
-        Factored(members=kind.members),
+        Factored(members=context.members),
         prices.factor_bytes(structure, options),
     )
     if options.method == "auto":
-        return (Splitting(), None) if needed > kind.memory / 2 else (factored, prices.splitting_trial(structure, kind))
-    _refuse_unless_factor_fits(needed, structure, kind, "; use method 'splitting'")
+        return (
+            (Splitting(), None)
+            if needed > context.memory / 2
+            else (factored, prices.splitting_trial(structure, context))
+        )
+    _refuse_unless_factor_fits(needed, structure, context, "; use method 'splitting'")
     return factored, None
 
 
-def _refuse_unless_factor_fits(needed: float, structure: Structure, kind: Kind, advice: str) -> None:
-    if needed > kind.memory:
+def _refuse_unless_factor_fits(needed: float, structure: Structure, context: Context, advice: str) -> None:
+    if needed > context.memory:
         raise InputError(
             f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
-            f"there are {kind.memory / 1e9:,.0f} GB{advice}"
+            f"there are {context.memory / 1e9:,.0f} GB{advice}"
         )
 
 
-def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Attempt, None, bool]:
+def _plan_low_rank(given: Given, options: Options, context: Context) -> Generator[Attempt, None, bool]:
     """Its attempts, if any. Return whether the dense methods follow."""
     rewritings, structure, constants, has_fixed_zeros = given
     is_named = options.method == "low_rank"
@@ -210,25 +219,25 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
         rewritings, structure = (*rewritings, ListedCost(listed)), listed
     if structure.cost is None and not is_named:
         return True
-    methods = _low_rank_methods(structure, constants, options, kind)
-    has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, kind), Budget()
+    methods = _low_rank_methods(structure, constants, options, context)
+    has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, context), Budget()
     if (
         not (is_named or isinstance(methods[0], WithFactor))
-        and kind.is_plain
-        and prices.prefers_cliques(structure, options.itemsize, kind)
+        and context.is_plain
+        and prices.prefers_cliques(structure, options.itemsize, context)
     ):
         return True
     if has_fallback:
-        if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, kind)) is None:
+        if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, context)) is None:
             return True
         # A traced call holds the memory of all its attempts, and the shapes of their answers must agree.
         is_small = max(block.size for block in structure.blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER
-        has_fallback = kind.is_known or (is_small and options.rank is None)
+        has_fallback = context.is_known or (is_small and options.rank is None)
         if not (has_fallback or methods[0].pinned):
             return True
         budget = trial if has_fallback else budget
-        rewritings += (FormedPoint(),) * (has_fallback and not kind.is_known)
-    route = Route(rewritings, structure, methods[0], is_spread=bool(kind.mesh))
+        rewritings += (FormedPoint(),) * (has_fallback and not context.is_known)
+    route = Route(rewritings, structure, methods[0], is_spread=bool(context.mesh))
     for k, method in enumerate(methods):
         yield Attempt(
             f"low_rank with {method.width} columns{method.note}",
@@ -245,22 +254,22 @@ def _plan_low_rank(given: Given, options: Options, kind: Kind) -> Generator[Atte
     return has_fallback
 
 
-def _low_rank_methods(structure: Structure, constants: Values, options: Options, kind: Kind) -> list[LowRank]:
+def _low_rank_methods(structure: Structure, constants: Values, options: Options, context: Context) -> list[LowRank]:
     """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
     pattern = structure.planned(plan_pattern)
     pinned = pinned_order(pattern, constants)
     method: Callable[..., LowRank] = LowRank
-    if has_factor := bool(pinned and not kind.mesh and structure.planned(cheap_elimination)):
+    if has_factor := bool(pinned and not context.mesh and structure.planned(cheap_elimination)):
         is_free = bool(find_free_rows(pattern).any())
         preconditions = is_free or prices.factor_speeds_steps(structure)
         method = partial(WithFactor, has_free_rows=is_free) if preconditions else ProvedByFactor
     separator = int(structure.planned(level_sizes).max()) if has_factor else None
     widths = sizing.widths(
-        structure, pinned, options.rank, options.known_tol, kind.memory / options.itemsize, separator
+        structure, pinned, options.rank, options.known_tol, context.memory / options.itemsize, separator
     )
-    if kind.is_known:
-        widths = [width for width in widths if width >= kind.warm_columns] or widths[-1:]
+    if context.is_known:
+        widths = [width for width in widths if width >= context.warm_columns] or widths[-1:]
     else:
         widths = widths[: None if options.rank else 2][-1:]
     is_heavy, is_capped = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT, options.rank is not None
-    return [method(pinned, width, width < widths[-1], kind.mesh, is_heavy, is_capped=is_capped) for width in widths]
+    return [method(pinned, width, width < widths[-1], context.mesh, is_heavy, is_capped=is_capped) for width in widths]

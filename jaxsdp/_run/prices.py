@@ -15,7 +15,7 @@ from jaxsdp._methods.low_rank import sizing
 from jaxsdp._methods.low_rank.method import LowRank
 from jaxsdp._methods.low_rank.quadratics import plan_pattern
 from jaxsdp._methods.low_rank.sparse_slack import level_sizes
-from jaxsdp._run.kinds import Kind
+from jaxsdp._run.attempts import Context
 from jaxsdp._run.options import Options
 from jaxsdp._schur.costs import CHOLESKY_FLOP
 from jaxsdp._schur.term_plan import stack_entries
@@ -48,9 +48,9 @@ _PINNED_PRODUCTS = 1500
 _PENALTY_PRODUCTS = 5000
 
 
-def _is_worth_a_trial(chance: float, other: float, trial: float, kind: Kind) -> bool:
+def _is_worth_a_trial(chance: float, other: float, trial: float, context: Context) -> bool:
     """Python compiles the other method only after a trial has failed, and a traced call compiles both."""
-    compiling = (1 - chance) * _COMPILING if kind.is_known else _COMPILING / (_TRACED_CALLS * kind.members)
+    compiling = (1 - chance) * _COMPILING if context.is_known else _COMPILING / (_TRACED_CALLS * context.members)
     return chance * other > (1 - chance) * trial + compiling
 
 
@@ -63,15 +63,15 @@ def _has_short_pieces(structure: Structure) -> bool:
     return bool(pieces) and all(np.quantile(lengths, _MOST_PIECES) <= _SHORT_PIECE for lengths in pieces)
 
 
-def splitting_trial(structure: Structure, kind: Kind) -> Budget | None:
+def splitting_trial(structure: Structure, context: Context) -> Budget | None:
     """None on an accelerator, which is fastest at dense factors and slowest at many small steps."""
-    if kind.is_accelerated:
+    if context.is_accelerated:
         return None
     factored, pattern = _USUAL_STEPS * work.factored_step(structure), structure.geometry.pattern
     chance = _SHORT_ROWS_CHANCE if all(cone.is_symmetric for cone in structure.space.cones) else _BARRIER_CHANCE
     if pattern is not None and len(pattern.row) > _LONG_ROW * structure.m and not structure.planned(_has_short_pieces):
         chance = _LONG_ROWS_CHANCE
-    if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, kind):
+    if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, context):
         return None
     products = _SPLITTING_PRODUCTS if structure.planned(work.factor_offer).dense_order else _CHAIN_PRODUCTS
     return Budget(trial, factored) if trial >= products * structure.planned(work.splitting_product) else None
@@ -90,7 +90,7 @@ def has_large_block(structure: Structure) -> bool:
     return structure.entries is not None and is_dear and 2 * lengths[:, 0].max() > lengths.prod(1).sum()
 
 
-def low_rank_trial(structure: Structure, method: LowRank, is_new_pattern: bool, kind: Kind) -> Budget | None:
+def low_rank_trial(structure: Structure, method: LowRank, is_new_pattern: bool, context: Context) -> Budget | None:
     """A pattern that is read from a dense cost may differ in every call, and each compiles."""
     chance, share, products = (
         (_PINNED_CHANCE, _PINNED_SHARE, _PINNED_PRODUCTS)
@@ -98,7 +98,7 @@ def low_rank_trial(structure: Structure, method: LowRank, is_new_pattern: bool, 
         else (_PENALTY_CHANCE, _TRIAL_SHARE, _PENALTY_PRODUCTS)
     )
     dense = _dense_solve(structure)
-    is_worth_it = _is_worth_a_trial(chance, dense - is_new_pattern * _COMPILING, trial := share * dense, kind)
+    is_worth_it = _is_worth_a_trial(chance, dense - is_new_pattern * _COMPILING, trial := share * dense, context)
     return (
         Budget(trial, trial)
         if is_worth_it and trial >= products * structure.planned(plan_pattern).product_cost(method.width)
@@ -110,19 +110,19 @@ def _point_bytes(structure: Structure, itemsize: int) -> float:
     return _COPIES_OF_X * itemsize * sum(block.length * count for block, count in runs(structure.blocks))
 
 
-def dense_fits(structure: Structure, itemsize: int, kind: Kind) -> bool:
-    return _point_bytes(structure, itemsize) <= kind.memory
+def dense_fits(structure: Structure, itemsize: int, context: Context) -> bool:
+    return _point_bytes(structure, itemsize) <= context.memory
 
 
-def prefers_cliques(structure: Structure, itemsize: int, kind: Kind) -> bool:
-    return _point_bytes(structure, itemsize) <= _CLIQUE_SAVING * kind.memory and sizing.is_banded(structure)
+def prefers_cliques(structure: Structure, itemsize: int, context: Context) -> bool:
+    return _point_bytes(structure, itemsize) <= _CLIQUE_SAVING * context.memory and sizing.is_banded(structure)
 
 
-def refuse_unless_points_fit(structure: Structure, options: Options, kind: Kind, may_split: bool = False) -> None:
-    if (needed := _point_bytes(structure, options.itemsize)) > kind.memory * (_CLIQUE_SAVING if may_split else 1):
+def refuse_unless_points_fit(structure: Structure, options: Options, context: Context, may_split: bool = False) -> None:
+    if (needed := _point_bytes(structure, options.itemsize)) > context.memory * (_CLIQUE_SAVING if may_split else 1):
         raise InputError(
             f"the dense methods would need {needed / 1e9:,.0f} GB of memory for these blocks, and there are "
-            f"{kind.memory / 1e9:,.0f} GB; use method 'low_rank', with a sparse C and A"
+            f"{context.memory / 1e9:,.0f} GB; use method 'low_rank', with a sparse C and A"
         )
 
 

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
-from jaxsdp._run.kinds import Origin
+from jaxsdp._run.attempts import Origin
 from jaxsdp.formats import files
 from jaxsdp.formats.cbf_cones import Cone, from_blocks, read_cones, read_orders, read_powers
 from jaxsdp.formats.cbf_text import Section, read_sections

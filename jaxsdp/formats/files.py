@@ -20,7 +20,7 @@ from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.structure import CostEntries, sparse_structure, spread
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, assemble, join_values
-from jaxsdp._run.kinds import Origin
+from jaxsdp._run.attempts import Origin
 
 PathLike = str | os.PathLike[str]
 

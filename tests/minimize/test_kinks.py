@@ -1,5 +1,7 @@
 """Kinks and convex constraints, against closed forms and CVXPY."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,3 +137,11 @@ def test_the_models(build):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_models(seed):
     assert convex_fuzz.verdict(seed) == "optimal"
+
+
+@slow
+def test_a_large_model_is_planned_from_the_zeros_of_its_closure(capsys):
+    *model, peer = convex_models.fastest_mixing(32)
+    found = minimize(*model, verbose=True)
+    assert found.status == Status.OPTIMAL and found.value == pytest.approx(peer().solve("SCS", eps=1e-9), rel=1e-6)
+    assert int(re.search(r"(\d+) entries in A", capsys.readouterr().out)[1]) < 10 * len(found.x)

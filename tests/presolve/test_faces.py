@@ -8,7 +8,7 @@ from jaxsdp import Problem, Status
 from jaxsdp._core.results import Request
 from jaxsdp._presolve.standard.face import plan_face
 from jaxsdp._run import driver
-from jaxsdp._run.kinds import Kind
+from jaxsdp._run.attempts import Context
 from jaxsdp._run.options import check_options
 from jaxsdp._run.planner import plan_problem
 from jaxsdp._solution import Solution
@@ -25,7 +25,7 @@ def with_row(row, side=0.0):
 @pytest.mark.parametrize("row", [np.ones((N, N)), -1.0 * np.diag(np.arange(N) < 3)], ids=["sum", "diagonal"])
 def test_the_answer_on_a_face_holds_for_the_callers_problem(row):
     problem, options, basis = with_row(row), check_options(np.dtype(float), tol=1e-7), scipy.linalg.null_space(row)
-    plan = plan_problem(problem._structure, problem._values, problem._origin, options, Kind(True, True, 1e10))
+    plan = plan_problem(problem._structure, problem._values, problem._origin, options, Context(True, True, 1e10))
     on_face = [attempt for attempt in plan if "on a face" in attempt.name]
     answer = driver.run(on_face, Request(problem._values, options.tol, None), None, options)
     solution = Solution.of(problem._structure, answer, options)

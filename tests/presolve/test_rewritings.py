@@ -8,11 +8,9 @@ import pytest
 import scipy.sparse
 
 from jaxsdp._presolve.hermitian import recognise_hermitian
-from jaxsdp._presolve.idle_rows import drop_idle_rows
 from jaxsdp._presolve.norm import square_the_norm
-from jaxsdp._presolve.open_bounds import open_bounds
 from jaxsdp._presolve.program import ModelPoint
-from jaxsdp._presolve.repeated_rows import merge_repeated_rows
+from jaxsdp._presolve.rows import drop_idle_rows, merge_repeated_rows, open_bounds
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
 from jaxsdp.cvxpy import JaxSDP

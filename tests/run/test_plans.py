@@ -7,28 +7,27 @@ import scipy.sparse
 from experiments import families, hard_cases, models
 from jaxsdp import InputError, Problem, solve
 from jaxsdp._presolve.model import Model
-from jaxsdp._run.attempts import Condition
-from jaxsdp._run.kinds import Kind
+from jaxsdp._run.attempts import Condition, Context
 from jaxsdp._run.options import check_options
 from jaxsdp._run.planner import plan_model, plan_problem
 from jaxsdp._solve import _constants
 from jaxsdp.cvxpy import JaxSDP
 from jaxsdp.cvxpy._program import from_parametric
 
-PLAIN, TRACED = Kind(is_plain=True, is_known=True, memory=24e9), Kind(is_plain=False, is_known=False, memory=24e9)
+PLAIN, TRACED = Context(is_plain=True, is_known=True, memory=24e9), Context(is_plain=False, is_known=False, memory=24e9)
 
 
-def plan(data, kind=PLAIN, **options):
+def plan(data, context=PLAIN, **options):
     problem, checked = Problem(*data), check_options(np.dtype(float), **options)
-    return list(plan_problem(problem._structure, _constants(problem._values), problem._origin, checked, kind))
+    return list(plan_problem(problem._structure, _constants(problem._values), problem._origin, checked, context))
 
 
-def model_plan(model, kind=PLAIN):
+def model_plan(model, context=PLAIN):
     program = from_parametric(model.get_problem_data(JaxSDP())[0]["param_prob"])
     chains, options = Model(program.read), check_options(np.dtype(float))
     return list(
         plan_model(
-            lambda keeps_norm: chains.chain(False, keeps_norm), options._replace(outputs=lambda x, z: (x,)), kind
+            lambda keeps_norm: chains.chain(False, keeps_norm), options._replace(outputs=lambda x, z: (x,)), context
         )
     )
 
@@ -45,7 +44,7 @@ def nothing_compiles(compilations):
 
 
 def test_a_small_problem_shares_a_shape_only_in_a_plain_call():
-    plain, traced = (plan(families.dense(5, 4), kind) for kind in (PLAIN, TRACED))
+    plain, traced = (plan(families.dense(5, 4), context) for context in (PLAIN, TRACED))
     assert [each.route.structure.m for each in plain] == [80] * 3 + [4] * 3 and plain[
         3
     ].condition is Condition.FALLS_SHORT
