@@ -38,7 +38,7 @@ def equilibrate(data: Data, guesses: Array | np.bool, may_guess: bool = True) ->
     """
     first = stretch = jnp.ones_like(data.C)
     if may_guess := may_guess and _may_have_slacks(data.space):
-        first = jnp.where(guesses, _with_slacks_shrunk(data, block_scales(data)), 1)
+        first = jnp.where(guesses, block_scales(data), 1)
     (rows, columns), shrunk = _ruiz(data, first), jnp.ones_like(data.b)
     if may_guess:
         ruiz = data.A.scaled(rows, columns)
@@ -92,30 +92,13 @@ def _ruiz(data: Data, first: Array) -> tuple[Array, Array]:
     return or_one(jnp.sqrt(rows)) / sums, jnp.sqrt(columns) * first
 
 
-def _with_slacks_shrunk(data: Data, columns: Array) -> Array:
-    """Ruiz passes leave a slack that dwarfs the rest of its row and its b, since its row and column have norm 1."""
-    ones = jnp.ones_like(data.b)
-    sums = or_one(data.A.absolute().apply(columns))
-    A, b = data.A.scaled(1 / sums, columns), jnp.abs(data.b) / sums
-    is_alone = _is_alone(A, ones) & (data.with_curvature(jnp.abs(data.C), columns) == 0)
-    rest = A.absolute().apply(jnp.where(is_alone, 0, jnp.ones_like(columns)))
-    sizes = jnp.where(rest > 0, rest + b / usual_size(divide(b, rest)), 0)
-    excess = jnp.where(is_alone, A.absolute().adjoint(divide(1.0, sizes)), 0)
-    return columns / data.space.stretch(jnp.where(excess > _LOOSE, excess, 1))
-
-
-def _is_alone(A: Operator, ones: Array) -> Array:
-    """For each column, whether it is in one row. Only then is the square of its sum the sum of its squares."""
-    return A.absolute().adjoint(ones) ** 2 <= A.squared().adjoint(ones) * (1 + _ALONE_ROUND_OFFS * epsilon(ones))
-
-
 def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
     """For each entry of X, a multiple that brings it or its S to a usual size if it is the slack of a loose bound."""
-    can_be_slack = (
-        data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1.5
-    )  # not in a barrier's cone
+    # A barrier's cone cannot be stretched.
+    can_be_slack = data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1.5
     # On the primal side a slack is in one row and costs nothing.
-    is_alone, reach = _is_alone(A, jnp.ones_like(b)), divide(A.adjoint(b), A.squared().adjoint(jnp.ones_like(b)))
+    sums, squares = (each.adjoint(jnp.ones_like(b)) for each in (A.absolute(), A.squared()))
+    is_alone, reach = sums**2 <= squares * (1 + _ALONE_ROUND_OFFS * epsilon(b)), divide(A.adjoint(b), squares)
     is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
     is_flat = data.with_curvature(0 * C, jnp.ones_like(C)) == 0
     is_idle = is_flat & (C == 0)
