@@ -17,7 +17,7 @@ def examples(page):
 
 
 def pages_with_examples():
-    quick = "README.md", "statuses.md", "files.md"
+    quick = "README.md", "files.md"
     return [
         pytest.param(page, marks=() if page.name in quick else pytest.mark.slow) for page in filter(examples, PAGES)
     ]

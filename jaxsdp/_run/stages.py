@@ -28,7 +28,7 @@ from jaxsdp._run.attempts import Attempt, Route
 from jaxsdp._run.options import Options
 
 _CALL_SECONDS = 1.0  # Python hears Ctrl-C only between calls, but each pays up to a tenth of a second for fresh memory
-_TINY_STEP = 2e6  # nanoseconds, so that a solve takes some hundredths of a second
+_TINY_STEP = 5e5  # nanoseconds, of which most go into launching kernels
 _CALL_GROWTH = 3  # of the steps in a call over those in the last one, since later steps may be slower
 
 
@@ -55,7 +55,7 @@ def search(method: AnyMethod, effort: Effort, tables: object, request: Request, 
 
 
 def effort_of(method: AnyMethod, structure: Structure) -> Effort:
-    """For programs that loop. Unoptimised code runs a fifth slower on tiny arrays, and far slower on others."""
+    """For programs that loop. Unoptimised code runs a fifth slower on tiny arrays, and half as fast on others."""
     cost = structure.planned(method.cost)
     return Effort.MOST if cost.is_heavy else Effort.SOME if cost.step > _TINY_STEP else Effort.LEAST
 

@@ -98,6 +98,7 @@ def test_the_demo_runs_with_or_without_a_cache(tmp_path, writable):
     assert any(tmp_path.rglob("*advance*")) == writable
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_with_the_best_point(tmp_path):
     write_sdpa(Problem(*families.max_cut(families.random_graph(600, 0.02))), tmp_path / "a")
     process = children.start("-m", "jaxsdp", "solve", tmp_path / "a", "--json", "-o", tmp_path / "solution")

@@ -58,6 +58,7 @@ def test_models_agree_with_clarabel(build):
     assert all(np.linalg.eigvalsh(X.value)[0] >= -1e-8 for X in model.variables() if X.is_psd())
 
 
+@pytest.mark.slow
 def test_parameters_warm_starts_options_and_statistics(compilations, capsys):
     n, rng = 8, np.random.default_rng(0)
     X, cost = cp.Variable((n, n), PSD=True), cp.Parameter((n, n), value=families.random_symmetric(rng, n))

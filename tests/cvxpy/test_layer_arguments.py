@@ -19,6 +19,7 @@ from jaxsdp.cvxpy import CvxpyLayer
         ({"NSD": True}, -np.eye(2), np.eye(2)),
     ],
 )
+@pytest.mark.slow
 def test_a_value_that_breaks_its_attribute(attribute, good, bad):
     x, w = cp.Variable(), cp.Parameter(np.shape(good), name="w", **attribute)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(x), [x >= cp.sum(w)]), [w], [x])

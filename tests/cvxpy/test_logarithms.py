@@ -64,6 +64,7 @@ def test_a_power_near_zero_and_one(alpha):
 
 
 @pytest.mark.parametrize("size", [1e-8, 1.0, 1e8])
+@pytest.mark.slow
 def test_entries_of_any_size(size):
     x = cp.Variable(2)
     model = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.sum(x) <= 2 * size])

@@ -107,6 +107,7 @@ def read(tmp_path, content):
 
 
 @pytest.mark.parametrize("on_variables", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_every_cone_has_its_closed_form(tmp_path, on_variables):
     solution = jaxsdp.solve(read(tmp_path, every_cone(on_variables)))
     assert solution.status == jaxsdp.Status.OPTIMAL

@@ -56,6 +56,7 @@ def test_the_second_derivative_of_a_least_point():
     np.testing.assert_allclose(jax.jvp(jax.grad(least), (1.0,), (1.0,)), [1 / 5, -4 / 25], rtol=1e-7)
 
 
+@slow
 def test_a_derivative_at_an_uncentered_point_warns_once():
     def entry(C):
         return solve(Problem(C, np.eye(2)[None], [1.0]), method="paper", tol=1e-3).X[0, 1]

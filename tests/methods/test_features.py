@@ -35,6 +35,7 @@ def planted(seed=0, dtype=np.float64):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@slow
 def test_the_planted_optimum_and_a_warm_start(method):
     for seed in range(8):
         problem, X = planted(seed)
@@ -89,6 +90,7 @@ def test_they_lower_for_accelerators(platform, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@slow
 def test_a_certificate_accounts_for_them(method):
     problem, _ = planted()
     A = [np.array(block) for block in problem.A]

@@ -50,12 +50,14 @@ def test_zero_data(method):
         assert_objective(Problem(0 * C, 0 * A, 0 * b), 0, method)
 
 
+@pytest.mark.slow
 def test_no_constraints(method):
     nothing = np.zeros((0, 3, 3)), np.zeros(0)
     assert_objective(Problem(np.eye(3), *nothing), 0, method)
     assert_dual_infeasible(Problem(np.diag([1.0, -1, 1]), *nothing), method)
 
 
+@pytest.mark.slow
 def test_a_single_entry_and_an_untouched_block(method):
     problem = Problem([np.array([[3.0]]), np.eye(2)], [np.array([[[2.0]]]), np.zeros((1, 2, 2))], [4.0])
     assert_objective(problem, 6, method)
@@ -100,6 +102,7 @@ def test_dual_infeasible(method):
             assert_dual_infeasible(Problem(downhill, flat, np.tensordot(flat, np.diag(np.arange(1, N + 1)), 2)), method)
 
 
+@pytest.mark.slow
 def test_certificates_with_every_cone(method):
     problem, _ = every_cone()
     A = [np.array(block.todense()) for block in problem.A]

@@ -42,7 +42,7 @@ def rotations():
     return Problem(*large_families.rotations(12))
 
 
-@pytest.mark.parametrize("make", [cut, mixed, rotations, *(pytest.param(make, marks=slow) for make in (phases, state))])
+@pytest.mark.parametrize("make", [cut, mixed, *(pytest.param(make, marks=slow) for make in (rotations, phases, state))])
 def test_it_reaches_the_default_tolerance_and_restarts_from_its_answer(make):
     solution = solve(problem := make(), method="low_rank")
     assert_optimal(problem, solution, solve(problem, method="factored").primal_objective)
@@ -75,7 +75,7 @@ def test_a_warm_start_at_a_saddle_point_leaves_it():
     assert_optimal(problem, solve(problem, method="low_rank", warm_start=saddle), 1)
 
 
-@pytest.mark.parametrize("make", [cut, *(pytest.param(make, marks=slow) for make in (mixed, state, rotations))])
+@pytest.mark.parametrize("make", [cut, mixed, state, rotations])
 @pytest.mark.slow
 def test_derivatives_agree_with_the_factored_method(make):
     problem, rng = make(), np.random.default_rng(1)

@@ -44,6 +44,7 @@ def test_splitting_crosses_a_plateau_whatever_the_round_off(sdplib):
 
 
 @pytest.mark.parametrize("method", ["factored", "splitting"])
+@pytest.mark.slow
 def test_the_infeasible_problems(sdplib, method):
     assert_primal_infeasible(read_sdpa(sdplib / "infd1.dat-s"), method)
     assert_dual_infeasible(read_sdpa(sdplib / "infp1.dat-s"), method)

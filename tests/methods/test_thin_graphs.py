@@ -27,6 +27,7 @@ def walks():
 
 
 @pytest.mark.parametrize("units", [1, 1e-7, 1e6])
+@pytest.mark.slow
 def test_poses_are_feasible_and_y_bounds_their_cost(walks, units):
     C, A, b, problem = walks
     solution = solve(problem.with_values(C=units * C), method="low_rank")
@@ -37,6 +38,7 @@ def test_poses_are_feasible_and_y_bounds_their_cost(walks, units):
     assert (C * X).sum() == pytest.approx(b @ np.asarray(solution.y) / units, rel=3e-7 if units < 1 else 1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_weight_of_a_measurement(walks):
     problem = walks[-1]
     misfit = np.zeros(3 * COUNT)

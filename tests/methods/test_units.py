@@ -40,6 +40,7 @@ def test_a_tie_is_not_centered():
 
 
 @pytest.mark.parametrize(("penalty", "diagonal", "unit"), [(1e8, 1, 1), (1e8, 1, 1e-12), (0, 1e8, 1)])
+@slow
 def test_a_low_rank_value_is_right_and_its_dual_objective_a_bound(penalty, diagonal, unit):
     C, A, b = hard_cases.linked_cut(60, 1, penalty)
     problem = Problem(unit * C, A, np.append(diagonal, b[1:]))
@@ -77,6 +78,7 @@ def channels(seed, count=()):
     return np.random.default_rng(seed).standard_normal((*count, 3, 8)).view(complex)
 
 
+@slow
 def test_beamforming_in_watts():
     model, parameters, _ = hard_cases.beamforming()
     for seed in range(7):

@@ -67,6 +67,7 @@ def ball(radius):
     return minimize(lambda x: TARGET @ x, np.full(4, 9.0), lambda x: {"ball": nonneg(radius - x @ x)})
 
 
+@slow
 def test_a_ball_with_its_multiplier_and_its_infeasible_twin():
     found, length = ball(4.0), np.linalg.norm(TARGET)
     assert found.status == Status.OPTIMAL and found.centered and found.duals["ball"] == pytest.approx(length / 4)

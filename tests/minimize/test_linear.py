@@ -59,6 +59,7 @@ def test_gradients_of_a_batch():
 
 
 @usual_promotion()
+@slow
 def test_every_kind_of_variable_and_constraint_meets_its_lagrangian():
     H, c = RNG.standard_normal((3, 6)).view(complex), RNG.standard_normal(4).view(complex)
     H += H.conj().T

@@ -161,16 +161,14 @@ def test_awkward_starts_and_objectives_without_a_bound(objective, start, rules, 
         assert result.status == Status.OPTIMAL and relative(result.x, np.array(expected)) < 1e-7
 
 
+@slow
 @pytest.mark.parametrize(
     "build",
     [
-        pytest.param(build, marks=() if build is smooth_models.pure_entanglement else slow)
-        for build in (
-            smooth_models.singular_correlation,
-            smooth_models.pure_entanglement,
-            smooth_models.gibbs_state,
-            smooth_models.optimal_design,
-        )
+        smooth_models.singular_correlation,
+        smooth_models.pure_entanglement,
+        smooth_models.gibbs_state,
+        smooth_models.optimal_design,
     ],
 )
 @usual_promotion()

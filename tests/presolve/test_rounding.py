@@ -27,6 +27,7 @@ def test_a_smoothed_gap_is_the_callers():
     assert solution.primal_objective - solution.dual_objective == pytest.approx(0.03) and max(solution.errors) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_loop_of_solves_keeps_its_program_and_its_digits(compilations):
     first = solve(planted(0)[0])
     compilations.clear()

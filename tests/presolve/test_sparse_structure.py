@@ -110,6 +110,7 @@ def test_bounds_on_all_entries_beside_large_costs_on_fixed_ones(dimacs):
     assert solution.primal_objective == pytest.approx(10.8, abs=0.05)  # published to three digits
 
 
+@slow
 def test_a_block_is_split_again_after_a_denser_cost(capsys):
     problem = large.banded(260)
     scattered = np.asarray(problem.C) + (np.random.default_rng(0).random((260, 260)) < 0.1)

@@ -118,6 +118,7 @@ def test_sparse_blocks_agree_with_one_dense_block():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_smoothing_gives_the_central_point_and_its_derivatives(method):
     for seed, tau in enumerate([1e-3, 1e-2, 0.1, 1.0, 30.0]):
         problem, change = dense(seed), direction(dense(seed), seed)

@@ -124,6 +124,7 @@ def test_float32_solves_real_problems(float32, sdplib, name):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_float32_with_every_cone(float32, method):
     for seed in range(4):
         problem, objective = every_cone(seed)
