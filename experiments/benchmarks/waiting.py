@@ -64,6 +64,18 @@ def small_layer(objective: str) -> Callable[[], Any]:
     return partial(jax.jit(jax.grad(lambda values: (layer(*values)[0] ** 2).sum())), values)
 
 
+def correlation_by_norm() -> Callable[[], Any]:
+    """correlation_projection without the square. A norm this long is solved in two forms."""
+    import cvxpy as cp
+
+    from experiments import layer_models
+    from jaxsdp.cvxpy import CvxpyLayer
+
+    model, (target,), (X,), (values,) = layer_models.correlation_projection()
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(X - target, "fro")), model.constraints), [target], [X])
+    return partial(jax.jit(jax.grad(lambda values: (layer(values)[0] ** 2).sum())), values)
+
+
 def gibbs_states() -> Callable[[], Any]:
     from experiments import smooth_models
     from jaxsdp import minimize
@@ -88,6 +100,7 @@ def all_work() -> dict[str, Work]:
         **{build.__name__: partial(layer_gradient, build.__name__) for build in layer_models.LAYERS},
         "gibbs_states": gibbs_states,
         **{f"lasso_with_{kind}": partial(small_layer, kind) for kind in ("neither", "weight", "norm")},
+        "correlation_by_norm": correlation_by_norm,
         "inline_false": partial(layer_gradient, "correlation_projection", inline=False),
         "edited": partial(layer_gradient, "correlation_projection", edit=1, inline=False),
     }

@@ -106,7 +106,7 @@ def read(tmp_path, content):
     return jaxsdp.read_cbf(tmp_path / "p.cbf")
 
 
-@pytest.mark.parametrize("on_variables", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("on_variables", [True, False])
 @pytest.mark.slow
 def test_every_cone_has_its_closed_form(tmp_path, on_variables):
     solution = jaxsdp.solve(read(tmp_path, every_cone(on_variables)))
