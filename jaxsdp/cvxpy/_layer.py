@@ -274,6 +274,10 @@ def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> D
 def _compile(
     problem: cvxpy.Problem, gp: bool, verbose: bool, canon_backend: str | None
 ) -> tuple[dict, SolvingChain, list]:
+    if canon_backend == "DIFFENGINE":
+        raise InputError("canon_backend 'DIFFENGINE' gives no map from the parameters, which a layer needs")
+    if not (canon_backend or problem.parameters()):
+        canon_backend = cvxpy.SCIPY_CANON_BACKEND  # or CVXPY would choose that one
     with nullcontext() if gp or problem.is_dcp(dpp=True) else quad_form_dpp_scope():
         # On a copy, or the model would keep a compilation that was made under other rules.
         copy = cvxpy.Problem(problem.objective, problem.constraints)

@@ -94,6 +94,8 @@ class JaxSDP(ConicSolver):
     def apply(self, problem: cvxpy.Problem) -> tuple[dict, dict]:
         data, inverse_data = super().apply(problem)
         data[settings.OFFSET] = inverse_data[settings.OFFSET]  # a gap is judged against the whole objective
+        for key in data.keys() & {settings.P, settings.C, settings.B}:  # CVXPY keeps these, and a caller may edit them
+            data[key] = data[key].copy()
         return data, inverse_data
 
     def solve_via_data(
@@ -151,7 +153,7 @@ class JaxSDP(ConicSolver):
 def _read(kept: _Kept, data: dict) -> np.ndarray:
     """Keep the model of the data, and return its parameters. Data that its parameters do not give is taken as it is."""
     parametric, numbers = data.get(settings.PARAM_PROB), _numbers(data)
-    if parametric is not None and parametric.parameters and _is_live(parametric, numbers):
+    if isinstance(parametric, ParamConeProg) and parametric.parameters and _is_live(parametric, numbers):
         if kept.model is None or kept.source is not parametric:
             kept.hold(parametric, from_parametric(parametric))
         return _parameter_vector(parametric)

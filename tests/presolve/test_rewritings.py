@@ -35,7 +35,8 @@ def read(rewriting):
 
 
 def program_of(model):
-    return from_parametric(model.get_problem_data(JaxSDP())[0][cp.settings.PARAM_PROB]).read(False).program
+    data = model.get_problem_data(JaxSDP(), canon_backend="SCIPY")[0]
+    return from_parametric(data[cp.settings.PARAM_PROB]).read(False).program
 
 
 def numbers(program, symbols):

@@ -23,7 +23,7 @@ def plan(data, context=PLAIN, **options):
 
 
 def model_plan(model, context=PLAIN):
-    program = from_parametric(model.get_problem_data(JaxSDP())[0]["param_prob"])
+    program = from_parametric(model.get_problem_data(JaxSDP(), canon_backend="SCIPY")[0]["param_prob"])
     chains, options = Model(program.read), check_options(np.dtype(float))
     return list(
         plan_model(

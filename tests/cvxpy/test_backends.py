@@ -1,0 +1,28 @@
+"""From 1.10, CVXPY compiles a model that has no parameters, or ignores them, to numbers with no map behind them."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+
+
+@pytest.mark.filterwarnings("ignore:.*not DPP")
+@pytest.mark.parametrize("ignore_dpp", [False, True])
+def test_a_model_that_is_not_dpp_follows_its_parameters(ignore_dpp):
+    x, p = cp.Variable(2), cp.Parameter(nonneg=True)
+    model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= p * p])
+    for p.value in 2.0, 3.0:
+        assert model.solve(solver=JaxSDP(), ignore_dpp=ignore_dpp) == pytest.approx(2 * p.value**2, rel=1e-7)
+
+
+def test_a_layer_needs_no_parameter():
+    x = cp.Variable(2)
+    (answer,) = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 4]), [], [x])()
+    np.testing.assert_allclose(answer, 4, rtol=1e-7)
+
+
+def test_a_layer_refuses_the_backend_that_has_no_map():
+    x, p = cp.Variable(2), cp.Parameter()
+    with pytest.raises(ValueError, match="DIFFENGINE"):
+        CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(x)), [x >= p]), [p], [x], canon_backend="DIFFENGINE")
