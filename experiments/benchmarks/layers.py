@@ -31,22 +31,6 @@ def _weights_and_changes(variable: Any, values: list[np.ndarray]) -> tuple[np.nd
     return rng.standard_normal(variable.shape), changes
 
 
-def _mend_moreau() -> None:
-    """cvxpylayers 1.2.0 hands Moreau neither semidefinite nor direct cones, and then solves another problem."""
-    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
-    from cvxpylayers.interfaces import moreau_if
-
-    convert = moreau_if._cvxpy_dims_to_moreau_cones
-
-    def with_matrices(dims: dict) -> Any:
-        cones = convert(dims)
-        cones.psd_dims = list(dims.get("s", []))
-        return cones
-
-    MOREAU.DIR_CONE_KINDS = frozenset()
-    moreau_if._cvxpy_dims_to_moreau_cones = with_matrices
-
-
 def run(build: Any, solver: str, arguments: tuple) -> Result:
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
@@ -61,8 +45,6 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
     else:
         from cvxpylayers import jax as peer
 
-        if solver == "MOREAU":
-            _mend_moreau()
         layer = peer.CvxpyLayer(model, parameters, variables, solver=solver)
 
     def loss(*values: Any) -> tuple[Any, Any]:
