@@ -82,7 +82,7 @@ def verdict(seed: int) -> str:
     misses = (
         abs(peer.objective.value - least),
         abs(found.value - least),
-        *(r.violation().max() for r in peer.constraints),
+        *(np.max(r.violation()) for r in peer.constraints),
     )
     is_false = found.status == Status.OPTIMAL and not max(misses) <= _ALLOWED * (1 + abs(least) + abs(level))
     return "VALUE" if is_false else found.status.name.lower()

@@ -142,7 +142,7 @@ def test_random_models(seed):
 
 @slow
 def test_a_large_model_is_planned_from_the_zeros_of_its_closure(capsys):
-    *model, peer = convex_models.fastest_mixing(32)
+    *model, peer = convex_models.fastest_mixing(40)
     found = minimize(*model, verbose=True)
     assert found.status == Status.OPTIMAL and found.value == pytest.approx(peer().solve("SCS", eps=1e-9), rel=1e-6)
     assert int(re.search(r"(\d+) entries in A", capsys.readouterr().out)[1]) < 10 * len(found.x)
