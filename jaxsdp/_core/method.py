@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
+import jax
 from jax import Array, lax
 
 from jaxsdp._backend.tracing import vary_together
@@ -70,5 +71,8 @@ AnyMethod = Method[Any, Any, Any]
 
 
 def received(tables: object, request: Request, *others: object) -> tuple:
-    """Inside a caller's jit these may be constants. The barrier keeps XLA from folding them, which is slow."""
-    return vary_together((*lax.optimization_barrier((tables, request)), *others))
+    """Inside a caller's jit these may be constants. A barrier keeps XLA from folding them, which is slow.
+
+    Each value has its own, since a barrier gives a tangent to all that it holds if one has any.
+    """
+    return vary_together((lax.optimization_barrier(tables), jax.tree.map(lax.optimization_barrier, request), *others))
