@@ -64,6 +64,12 @@ def adjoint(matrix: Array) -> Array:
     return matrix.mT.conj()
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """In two operations, where `jnp.diagonal` takes twenty."""
+    *lead, order, _ = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(*lead, order * order), 0, None, order + 1, axis=-1)
+
+
 def dot(a: Array, b: Array) -> Array:
     return matmul(a.ravel(), b.ravel())
 

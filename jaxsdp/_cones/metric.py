@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.indexing import take
-from jaxsdp._backend.linalg import cholesky, cholesky_solve, einsum, epsilon, half_solve, matmul
+from jaxsdp._backend.linalg import cholesky, cholesky_solve, diagonal_of, einsum, epsilon, half_solve, matmul
 from jaxsdp._backend.tracing import PyTree, pytree, static
 from jaxsdp._cones.protocol import Cone, Weights
 from jaxsdp._cones.psd import Semidefinite
@@ -53,7 +53,7 @@ class Metric:
             return jnp.zeros(self.cone.shape, like.dtype)
         main, rank_one = self.weights
         if self.cone.is_matrix:
-            diagonal = jnp.diagonal(main, axis1=1, axis2=2).real
+            diagonal = diagonal_of(main).real
             return diagonal[:, None] * diagonal[..., None]
         return jnp.abs(main) if rank_one is None else jnp.abs(main) + rank_one**2
 

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.lanczos import spectrum_ends
-from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, einsum, epsilon, matmul, symmetric
+from jaxsdp._backend.linalg import adjoint, cholesky, diagonal_of, divide, eigh, einsum, epsilon, matmul, symmetric
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
 from jaxsdp._cones.protocol import Frame, Weights
@@ -62,7 +62,7 @@ class Semidefinite(JordanCone):
         return _geometric_means(jnp.where(is_used, means, jnp.exp(typical)))
 
     def stretch(self, factors: Array) -> Array:
-        return _geometric_means(jnp.diagonal(factors, axis1=1, axis2=2))
+        return _geometric_means(diagonal_of(factors))
 
     def identity(self, dtype: DTypeLike) -> Array:
         return jnp.broadcast_to(jnp.eye(self.size, dtype=dtype), self.shape)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, short_sum
+from jaxsdp._backend.linalg import diagonal_of, divide, short_sum
 from jaxsdp._backend.tracing import repeat
 
 
@@ -43,7 +43,7 @@ def gram_factor(diagonal: Array, rows: Array) -> Array:
 
 
 def triangular_inverse(upper: Array) -> Array:
-    reciprocals = 1 / jnp.diagonal(upper, axis1=-2, axis2=-1)
+    reciprocals = 1 / diagonal_of(upper)
     strict = jnp.triu(upper * reciprocals[..., None], 1)  # its cube is zero, which ends the Neumann series
     return (jnp.eye(3, dtype=upper.dtype) - strict + product(strict, strict)) * reciprocals[..., None, :]
 

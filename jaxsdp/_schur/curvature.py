@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, take
+from jaxsdp._backend.linalg import diagonal_of
 from jaxsdp._backend.tracing import pytree, static
 
 
@@ -32,7 +33,7 @@ class Curvature(NamedTuple):
         return np.append(self.variables.repeat(count), self.row), np.append(np.tile(self.variables, count), self.column)
 
     def diagonal(self, hessian: Hessian, m: int) -> Array:
-        (own,), diagonal = np.nonzero(self.row == self.column), jnp.diagonal(hessian.block)
+        (own,), diagonal = np.nonzero(self.row == self.column), diagonal_of(hessian.block)
         if len(self.variables) == m:
             return diagonal
         source = np.full(m, len(diagonal) + len(own))
