@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import cholesky_solve, divide, dot, epsilon, matmul, norm, shifted_cholesky
+from jaxsdp._backend.linalg import divide, dot, epsilon, matmul, norm
 from jaxsdp._backend.tracing import iterate, repeat, select
+from jaxsdp._backend.triangle import shifted_cholesky
 
 Map = Callable[[Array], Array]
 
@@ -157,7 +158,7 @@ def anderson(f: Map, z: Array, stop: Array, limit: Array, depth: int, mix: Array
         gram = old.gram.at[slot].set(column).at[:, slot].set(column)
         factor, _ = shifted_cholesky(gram, jnp.asarray(epsilon(z) ** 0.7, z.dtype))
         mixed = accepted & mix
-        weights = jnp.where(mixed, cholesky_solve(factor, right[None])[0], 0)
+        weights = jnp.where(mixed, factor.solve(right[None])[0], 0)
         next_z = z + move - matmul(weights, image_changes)
         return _Mixing(
             old.turn + 1, z, move, next_z, jnp.fmin(old.best, size), ~mixed, move_changes, image_changes, gram

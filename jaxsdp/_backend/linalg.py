@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxlib.version import __version_info__ as jaxlib_version
 
-from jaxsdp._backend.tracing import in_turn, iterate
+from jaxsdp._backend.tracing import in_turn
 
 T = TypeVar("T")
 
@@ -23,11 +23,7 @@ _einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 # Before this version a batched LAPACK call waits for the thread pool it runs on, so two at once can deadlock.
 BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
 
-# The shift of a row is in proportion to its diagonal entry plus this share of a typical one, so empty rows get one too.
-SHIFT_FLOOR = 1e-3
-_SHIFT_GROWTH = 30.0  # after a failure, so that three span the usual range
 _SHORT_AXIS = 160  # entries, from which the library's sum is the faster one
-_LARGE_ORDER = 1000  # of a matrix that does not fit in the cache
 
 
 def _in_real_parts(product: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
@@ -158,69 +154,23 @@ def half_solve(upper: Array, rows: Array) -> Array:
 
 
 @_one_at_a_time
+def back_solve(upper: Array, rows: Array) -> Array:
+    """Solve Ux = r for each row r."""
+    return lax.linalg.triangular_solve(upper.T, rows.T, left_side=True, lower=True, transpose_a=True).T
+
+
+@_one_at_a_time
 def inverse(matrix: Array) -> Array:
     return jnp.linalg.inv(matrix)
 
 
 @_one_at_a_time
-def _gram_factor(rows: Array) -> Array:
+def gram_factor(rows: Array) -> Array:
+    """The upper triangular U with UᵀU = rows·rowsᵀ, by QR."""
     return jnp.linalg.qr(rows.T, mode="r")
 
 
-def shift_weights(diagonal: Array, floor: float = SHIFT_FLOOR) -> Array:
-    if not floor:
-        return diagonal
-    used = diagonal > 0
-    typical = jnp.exp(divide(jnp.log(jnp.where(used, diagonal, 1)).sum(), used.sum(dtype=diagonal.dtype)))
-    return diagonal + floor * typical
-
-
-def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Array:
-    """The Cholesky factor of rows·rowsᵀ + plus·I, by QR. That keeps the condition, so the shift can be tiny."""
-    return _gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1)) + plus))]))
-
-
 @_one_at_a_time
-def _upper_factor(matrix: Array) -> Array:
+def upper_factor(matrix: Array) -> Array:
     """As `cholesky`, but what lies below the diagonal means nothing. That spares a mask as large as the matrix."""
     return lax.linalg.cholesky_p.bind(matrix.T).T
-
-
-def shifted_cholesky(
-    matrix: Array, shift: Array, plus: Array | float = 0.0, sizes: Array | None = None, floor: float = SHIFT_FLOOR
-) -> tuple[Array, Array]:
-    """Factor matrix + plus·I, which round-off may make indefinite. Return the factor and the relative shift it took.
-
-    The shift is relative to the diagonal, or to `sizes` where they are larger. The factor is only for `cholesky_solve`.
-    """
-    # A flat array has no layout for XLA to choose, and it would choose one that costs two transpositions.
-    flat = matrix.ravel()
-    return formed_cholesky(lambda _: flat.reshape(matrix.shape), len(matrix), shift, plus, sizes, floor, like=matrix)
-
-
-def formed_cholesky(
-    form: Callable[[Array], Array],
-    order: int,
-    shift: Array,
-    plus: Array | float,
-    sizes: Array | None,
-    floor: float,
-    like: object,
-) -> tuple[Array, Array]:
-    """As `shifted_cholesky`, for a matrix that each attempt forms anew from a zero. It is factored in place."""
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift, diagonal = state[1] * _SHIFT_GROWTH, (order + 1) * jnp.arange(order)
-        flat = form(jnp.minimum(shift, 0)).ravel()
-        own = jnp.abs(flat[:: order + 1])
-        added = shift * shift_weights(own if sizes is None else jnp.maximum(own, sizes), floor) + plus
-        if order < _LARGE_ORDER:  # this fuses, and a scatter makes no pass over the matrix
-            flat += jnp.where(jnp.eye(order, dtype=bool), added, 0).ravel()
-        else:
-            flat = flat.at[diagonal].add(added, mode="promise_in_bounds")
-        factor = _upper_factor(flat.reshape(order, order)).ravel()
-        return factor, shift, ~jnp.isfinite(factor[-1]) & (shift < 1)
-
-    start = jnp.zeros(order * order, shift.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
-    factor, shift, _ = iterate(lambda state: state[2], attempt, start, like)
-    return factor.reshape(order, order), shift

@@ -19,7 +19,7 @@ Z = TypeVar("Z")  # its point at the end of one
 
 class Cost(NamedTuple):
     step: float  # the most nanoseconds that a step is expected to take
-    largest_order: int  # of the dense matrices that it factors
+    largest_order: int  # of the matrices that LAPACK gets whole
     is_heavy: bool = False  # its own loops run so long that XLA's best code is worth the wait
 
 

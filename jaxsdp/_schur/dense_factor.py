@@ -6,15 +6,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import (
-    cholesky_solve,
-    epsilon,
-    formed_cholesky,
-    matmul,
-    shifted_cholesky,
-    shifted_gram_factor,
-)
+from jaxsdp._backend.linalg import epsilon, matmul
 from jaxsdp._backend.tracing import pytree, static, when
+from jaxsdp._backend.triangle import Triangle, shifted_cholesky, shifted_gram_factor
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import CHOLESKY_FLOP, PASS
@@ -25,24 +19,23 @@ from jaxsdp._schur.term_plan import ways_to_dense_matrix
 from jaxsdp._schur.terms import DenseTerm, Term, add_terms
 
 _QR_SHIFT_POWER = 1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
-_COPIES = 3  # the matrix, the copy that is factored, and the factor in use
-_LEAN_COPIES = 2  # without the first of those, so that a failed factorisation forms it again
-_LEAN_ORDER = 4000  # from here on a copy takes over 128 MB
+_COPIES = 2  # the matrix, and half as much each for its factor and for making that
+_PASSES = 3  # over the matrix: to form it, to factor it and to solve
+_BORDER_COPIES = 3  # of the free variables' columns, and of what the terms hold
 
 
 @pytree
 class DenseFactor:
-    upper: Array
+    triangle: Triangle
     shift: Array
 
     def solve(self, rows: Array) -> Array:
-        return cholesky_solve(self.upper, rows)
+        return self.triangle.solve(rows)
 
 
 @pytree
 class DenseFactoring:
     m: int = static()
-    is_lean: bool = static()
     terms: tuple[Term, ...]
     accurate: tuple[DenseTerm, ...]  # of all stacks or of none; if there are no other terms, these give the matrix too
     placement: Placement | None  # of a Hessian
@@ -79,23 +72,19 @@ class DenseFactoring:
         # A factor with no second chance takes the accurate terms at once.
         rows = framed_rows() if self.accurate and (careful is None or not self.terms) else None
 
-        def form(zero: Array | float) -> Array:
-            matrix = add_terms(self.terms, metrics, zeros + zero) if rows is None else matmul(rows, rows.T)
+        def by_cholesky() -> tuple[Triangle, Array]:
+            matrix = add_terms(self.terms, metrics, zeros) if rows is None else matmul(rows, rows.T)
             matrix = matrix if amend is None else amend(matrix)
-            return self.placement.add_to(matrix, least.hessian) if self.placement and least.hessian else matrix
-
-        def by_cholesky() -> tuple[Array, Array]:
+            matrix = self.placement.add_to(matrix, least.hessian) if self.placement and least.hessian else matrix
             sizes = self._uncancelled(metrics, coarse) if rows is None and self.terms else None
-            if self.is_lean:
-                return formed_cholesky(form, self.m, coarse, least.proximal, sizes, least.floor, like=metrics)
-            return shifted_cholesky(form(0.0), coarse, least.proximal, sizes, least.floor)
+            return shifted_cholesky(matrix, coarse, least.proximal, sizes, least.floor)
 
-        def by_qr() -> tuple[Array, Array]:
-            return shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal), fine
+        def by_qr() -> tuple[Triangle, Array]:
+            return Triangle.of(shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal)), fine
 
         if careful is None or not self.accurate:
             return DenseFactor(*by_cholesky())
-        return DenseFactor(*when(careful, by_qr, when(~careful, by_cholesky, (zeros, coarse))))
+        return DenseFactor(*when(careful, by_qr, when(~careful, by_cholesky, (Triangle.of(zeros), coarse))))
 
 
 def offer_dense(space: Space, pattern: SparsePattern | None, m: int, placement: Placement | None = None) -> Offer:
@@ -104,21 +93,17 @@ def offer_dense(space: Space, pattern: SparsePattern | None, m: int, placement: 
     accurate = ways if all(way.dense_size for way in ways.values()) else {}
 
     forming, factoring = sum(way.cost for way in (ways | quicker).values()), m**3 / 3 * CHOLESKY_FLOP
-    is_lean = m >= _LEAN_ORDER and forming < factoring and not accurate
-    copies, used = (
-        _LEAN_COPIES if is_lean else _COPIES,
-        (*(ways | quicker).values(), *(accurate.values() if quicker else ())),
-    )
+    used = *(ways | quicker).values(), *(accurate.values() if quicker else ())
 
     def build() -> DenseFactoring:
         parts = ways | quicker if quicker or not accurate else {}, accurate
         terms, framed = (tuple(term for way in part.values() for term in way.build()) for part in parts)
-        return DenseFactoring(m, is_lean, terms, framed, placement)
+        return DenseFactoring(m, terms, framed, placement)
 
     border = m * m * free + m * free * free
     return Offer(
-        forming + factoring + (free**3 / 3 + 2 * border) * CHOLESKY_FLOP + copies * m * m * PASS,
-        copies * m * m + _COPIES * (m * free + free * free + sum(way.held for way in used)),
+        forming + factoring + (free**3 / 3 + 2 * border) * CHOLESKY_FLOP + _PASSES * m * m * PASS,
+        _COPIES * m * m + _BORDER_COPIES * (m * free + free * free + sum(way.held for way in used)),
         build,
         m,
     )

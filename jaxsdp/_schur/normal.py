@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.linalg import cholesky_solve, epsilon, matmul, shifted_cholesky
+from jaxsdp._backend.linalg import epsilon, matmul
 from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 from jaxsdp._cones import Space
 from jaxsdp._cones.metric import compact_length, needs_own_factor
 from jaxsdp._operators import Operator, SparsePattern
@@ -47,7 +48,7 @@ class NormalEquations:
     factor: Factor
     span: tuple[int, int] = static()  # of the bordered variables
     solved_border: Array | None = None  # FᵀM⁻¹
-    border_factor: Array | None = None
+    border_factor: Triangle | None = None
 
     @property
     def border(self) -> slice:
@@ -56,9 +57,9 @@ class NormalEquations:
     def solve(self, r: Array, f: Array) -> tuple[Array, Array]:
         """Solve for each row of r and f."""
         dy = self.factor.solve(r)
-        if self.solved_border is None:
+        if self.solved_border is None or self.border_factor is None:
             return dy, f
-        z = cholesky_solve(self.border_factor, matmul(r, self.solved_border.T) - f)
+        z = self.border_factor.solve(matmul(r, self.solved_border.T) - f)
         return dy - matmul(z, self.solved_border), z
 
 
@@ -69,5 +70,5 @@ def bordered(factor: Factor, A: Operator, span: slice, diagonal: Array | None) -
     border = A.columns(span)
     solved = factor.solve(border.T)
     complement = matmul(solved, border) if diagonal is None else matmul(solved, border) + jnp.diag(diagonal)
-    upper, _ = shifted_cholesky(complement, jnp.full_like(factor.shift, epsilon(border) ** _BORDER_SHIFT_POWER))
-    return NormalEquations(factor, (span.start, span.stop), solved, upper)
+    triangle, _ = shifted_cholesky(complement, jnp.full_like(factor.shift, epsilon(border) ** _BORDER_SHIFT_POWER))
+    return NormalEquations(factor, (span.start, span.stop), solved, triangle)

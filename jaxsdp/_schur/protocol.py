@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
-from jaxsdp._backend.linalg import SHIFT_FLOOR
+from jaxsdp._backend.triangle import SHIFT_FLOOR
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator
 from jaxsdp._schur.curvature import Hessian
@@ -52,4 +52,4 @@ class Offer(NamedTuple):
     cost: float  # of assembling, factoring and the solves of one step
     held: float  # numbers in memory
     build: Callable[[], Factoring]
-    dense_order: int = 0  # of the matrix that LAPACK factors, or zero for a sparse factor
+    dense_order: int = 0  # of the dense matrix, or zero for a sparse factor

@@ -9,8 +9,9 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, pairs_within, take
-from jaxsdp._backend.linalg import epsilon, inverse, matmul, shift_weights
+from jaxsdp._backend.linalg import epsilon, inverse, matmul
 from jaxsdp._backend.tracing import iterate, pytree, static
+from jaxsdp._backend.triangle import shift_weights
 from jaxsdp._cones import Cone, Metric, Metrics, Space
 from jaxsdp._cones.free import MOST_BORDERED
 from jaxsdp._cones.soc import SecondOrder

@@ -93,7 +93,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
             else (len(smooth.curvature.variables) + 1) * max(each.largest_array for each in smooth.functions)
         )
         step = work.factored_step(structure, offer) + _HESSIAN_PASSES * PASS * sweeps
-        return Cost(step, max(work.largest_block(structure), offer.dense_order))
+        return Cost(step, work.largest_block(structure))
 
     def prepare(self, data: Data, tables: Factoring) -> Factoring:
         return tables.bind(data.A, data.space)

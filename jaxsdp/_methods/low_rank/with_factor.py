@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.krylov import Map, steihaug
-from jaxsdp._backend.linalg import divide, dot, epsilon, half_solve, noise, norm, shifted_gram_factor
+from jaxsdp._backend.linalg import divide, dot, epsilon, half_solve, noise, norm
 from jaxsdp._backend.tracing import blank, repeat, when
+from jaxsdp._backend.triangle import shifted_gram_factor
 from jaxsdp._core.method import Cost
 from jaxsdp._data.structure import Structure
 from jaxsdp._methods.low_rank import implicit
