@@ -70,7 +70,6 @@ class SparseOperator:
     def columns(self, span: slice) -> Array:
         width = span.stop - span.start
         column = jnp.stack([self.pattern.place, self.pattern.mirror]) - span.start
-        # Entries outside the span land in a spare column.
-        column = jnp.where((column >= 0) & (column < width), column, width)
-        matrix = jnp.zeros((self.pattern.shape[0], width + 1), self.values.dtype)
-        return add_at(matrix, (self.pattern.row, column), self.values / 2)[:, :width]
+        inside = (column >= 0) & (column < width)
+        matrix = jnp.zeros((self.pattern.shape[0], width), self.values.dtype)
+        return add_at(matrix, (self.pattern.row, jnp.where(inside, column, 0)), jnp.where(inside, self.values / 2, 0))

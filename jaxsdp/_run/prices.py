@@ -74,7 +74,9 @@ def splitting_trial(structure: Structure, context: Context) -> Budget | None:
     if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, context):
         return None
     products = _SPLITTING_PRODUCTS if structure.planned(work.factor_offer).dense_order else _CHAIN_PRODUCTS
-    return Budget(trial, factored) if trial >= products * structure.planned(work.splitting_product) else None
+    # However well it seems to go, it may spend no more than it is likely to save.
+    can_show_rate = trial >= products * structure.planned(work.splitting_product)
+    return Budget(trial, chance * factored) if can_show_rate else None
 
 
 def _dense_solve(structure: Structure) -> float:

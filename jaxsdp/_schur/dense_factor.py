@@ -39,25 +39,25 @@ class DenseFactoring:
     terms: tuple[Term, ...]
     accurate: tuple[DenseTerm, ...]  # of all stacks or of none; if there are no other terms, these give the matrix too
     placement: Placement | None  # of a Hessian
-    squares: Operator | None = None  # of A's entries, if there are `terms`
+    A: Operator | None = None  # if there are `terms`
 
     @property
     def borders_free(self) -> bool:
         return True
 
     def bind(self, A: Operator, space: Space) -> "DenseFactoring":
-        terms, accurate = (
-            tuple(term.bind(A, space.cones[term.stack]) for term in part) for part in (self.terms, self.accurate)
-        )
-        return replace(self, terms=terms, accurate=accurate, squares=A.squared() if terms else None)  # type: ignore[arg-type]
+        """Beside other terms the accurate ones are seldom needed, so their dense copy of A waits until they are."""
+        if self.terms:
+            return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms), A=A)
+        return replace(self, accurate=tuple(term.bind(A, space.cones[term.stack]) for term in self.accurate))
 
     def _uncancelled(self, metrics: Metrics, like: Array) -> Array:
         """The diagonal if none of its terms cancelled. A row's round-off is in proportion to this, not to the diagonal.
 
         With no interior the two differ by up to ten digits, and a shift by the diagonal would rise as far on all rows.
         """
-        assert self.squares is not None
-        return self.squares.apply(jnp.concatenate([metric.entry_sizes(like).ravel() for metric in metrics]))
+        assert self.A is not None
+        return self.A.squared().apply(jnp.concatenate([metric.entry_sizes(like).ravel() for metric in metrics]))
 
     def factor(
         self, metrics: Metrics, least: Shift, careful: Array | None, amend: Callable[[Array], Array] | None = None
@@ -67,7 +67,8 @@ class DenseFactoring:
         zeros = jnp.zeros((self.m, self.m), coarse.dtype)
 
         def framed_rows() -> Array:
-            return jnp.hstack([term.framed(metrics[term.stack]) for term in self.accurate])
+            terms = (term.bind(self.A, metrics[term.stack].cone) if self.A else term for term in self.accurate)
+            return jnp.hstack([term.framed(metrics[term.stack]) for term in terms])
 
         # A factor with no second chance takes the accurate terms at once.
         rows = framed_rows() if self.accurate and (careful is None or not self.terms) else None

@@ -29,10 +29,10 @@ from jaxsdp._schur.term_plan import (
 )
 from jaxsdp._schur.terms import Term
 
-_CHUNK = 8  # images at once, so that an entry of all of them is one cache line
+_CHUNK = 8  # images at once, which stay in the cache and share the reading of the indices
 _MOST_BUCKETS = 4  # each adds to the compile time
 _LONG_ROW = 8  # entries for each index of the block, past which a dense product gives the image sooner
-_IMAGE_ENTRY = 1.2  # nanoseconds to write an entry of an image and transpose it
+_IMAGE_ENTRY = 1.2  # nanoseconds to write an entry of an image and bring it back from the cache
 _ROW_ENTRY = 1.5  # nanoseconds to bring an entry of the matrix into its place
 _LEAST_SAVING = 2e6  # nanoseconds, since it is one more thing to compile
 
@@ -61,7 +61,7 @@ class ImageTerm:
     def add_to(self, schur: Array, metric: Metric) -> Array:
         assert metric.weights is not None
         n, weights = metric.cone.size, take(metric.weights.main, self.blocks).reshape(-1, metric.cone.size)
-        reads = lax.optimization_barrier([((part.i * n + part.j).mT, part.values.mT) for part in self.buckets])
+        reads = lax.optimization_barrier([(part.i * n + part.j, part.values) for part in self.buckets])
 
         def images(bucket: Bucket, block: Array, first: Array) -> Array:
             i, j, values = (lax.dynamic_slice_in_dim(part[block], first, _CHUNK) for part in bucket)
@@ -70,10 +70,10 @@ class ImageTerm:
         def add_chunk(k: Array, schur: Array) -> Array:
             block, bucket, first = self.chunks[k]
             found = lax.switch(bucket, [partial(images, own) for own in self.buckets], block, first)
-            found = lax.optimization_barrier(found.reshape(_CHUNK, -1).T)
-            sums = [short_sum(values[block][..., None] * take(found, places[block]), 0) for places, values in reads]
-            local = lax.optimization_barrier(jnp.concatenate([*sums, jnp.zeros((1, _CHUNK), schur.dtype)]))
-            return add_at(schur, self.rows[k], take(local, self.slots[block]).T)
+            found = lax.optimization_barrier(found.reshape(_CHUNK, -1))
+            sums = [short_sum(values[block] * take(found, places[block], 1), 2) for places, values in reads]
+            local = lax.optimization_barrier(jnp.hstack([*sums, jnp.zeros((_CHUNK, 1), schur.dtype)]))
+            return add_at(schur, self.rows[k], take(local, self.slots[block], 1))
 
         return repeat(len(self.chunks), add_chunk, schur, like=metric)
 
