@@ -99,7 +99,7 @@ def read_sections(text: str) -> dict[str, Section]:
         if name not in (*_STRUCTURE, *_DATA):
             if set(text[match.end() : end].split()) <= {"0"}:
                 continue
-            raise InputError(f"line {line}: the section {name[:SHOWN]} is no keyword of CBF that jaxsdp knows")
+            raise InputError(f"line {line}: {name[:SHOWN]} is no keyword of CBF that jaxsdp knows")
         if name in sections:
             raise InputError(f"line {line}: line {sections[name].line} has the section {name} too")
         sections[name] = Section(name, line, text[match.end() : end])

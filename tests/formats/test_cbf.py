@@ -158,7 +158,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("1 1\nF 1", "2 1\nF 1", "line 12: the cones of VAR have 1 entries, not 2"),
         ("1 1\nF 1", "1e12 1\nF 1e12", "line 13: .* limit"),
         ("PSDVAR\n1\n2", "PSDVAR\n1\n900000", "size limit"),
-        ("OBJBCOORD", "QCOORD", "line 35: the section QCOORD is no keyword"),
+        ("OBJBCOORD", "QCOORD", "line 35: QCOORD is no keyword"),
         ("OBJBCOORD\n7", "OBJBCOORD\n7,5", "line 36: '7,5' is not a number"),
         ("OBJBCOORD\n7", "OBJBCOORD\nnan", "line 36: .* finite"),
         ("OBJACOORD\n1\n0 -1", "OBJACOORD\n1\n1 -1", "line 33: there is no variable 1"),
@@ -179,7 +179,7 @@ def test_an_unknown_section_is_named_unless_it_is_empty(tmp_path):
     for name, count in ("empty", "0"), ("full", "1\n0"):
         (tmp_path / f"{name}.cbf").write_text(MATRICES.replace("VAR\n1 1", f"PSDVARRANK1\n{count}\n\nVAR\n1 1"))
     assert len(jaxsdp.read_cbf(tmp_path / "empty.cbf").b) == 6
-    with pytest.raises(jaxsdp.InputError, match="the section PSDVARRANK1"):
+    with pytest.raises(jaxsdp.InputError, match="PSDVARRANK1 is no keyword"):
         jaxsdp.read_cbf(tmp_path / "full.cbf")
 
 
