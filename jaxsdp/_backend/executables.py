@@ -90,7 +90,8 @@ class Executable:
     """The forms of one routine. Each is made when it is first needed, and dropping this frees them all."""
 
     def __init__(self, routine: Routine) -> None:
-        self._routine, self._device, self._lock = routine, current_device(), threading.RLock()
+        self._routine, self._device = routine, current_device()
+        self.lock = threading.RLock()  # JAX gives every thread the same module, which `lower` rewrites in place
         self._compiled: Callable[..., list[Array]] | None = None
         base = () if isinstance(routine, Call) else (executable(routine.base).traceable,)
 
@@ -135,7 +136,7 @@ class Executable:
     def outline(self) -> Outline:
         if self._name and (found := store.read(f"{self._name}.outline")):
             return found
-        with self._lock, self.settings():
+        with self.lock, self.settings():
             results, notes = jax.eval_shape(self.traceable, *stand_ins(self._routine.avals))
         outline = Outline(avals_of(results), notes.value)
         if self._name:
@@ -163,7 +164,7 @@ class Executable:
             return self.compiled()(*arrays)
 
     def compiled(self) -> Callable[..., list[Array]]:
-        with self._lock:
+        with self.lock:
             if not self.load():
                 with announced():
                     self.compile(self.lower())
@@ -212,10 +213,13 @@ def prepare(executables: Sequence[Executable]) -> None:
 
     If that fails, its call compiles again and raises the error where it belongs.
     """
-    if missing := [each for each in executables if not each.load()]:
-        with announced(), ThreadPoolExecutor(len(missing)) as helpers:
-            for each in missing:
-                helpers.submit(each.compile, each.lower())
+    with ExitStack() as locks:
+        for each in executables:
+            locks.enter_context(each.lock)
+        if missing := [each for each in executables if not each.load()]:
+            with announced(), ThreadPoolExecutor(len(missing)) as helpers:
+                for each in missing:
+                    helpers.submit(each.compile, each.lower())
 
 
 _KEPT: OrderedDict[Any, Executable] = OrderedDict()

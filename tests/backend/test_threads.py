@@ -69,3 +69,11 @@ solve(dense())
 print(ThreadPoolExecutor(1).submit(limited).result())
 """
     assert children.run("-c", script) == "{1}\n"
+
+
+@pytest.mark.slow
+def test_threads_that_meet_a_new_shape_at_once_compile_it_once(compilations):
+    with ThreadPoolExecutor(4) as pool:
+        solutions = list(pool.map(lambda seed: solve(dense(seed), max_steps=77), range(4)))
+    assert all(solution.status.name == "OPTIMAL" for solution in solutions)
+    assert sum("advance" in name for name in compilations) == 1
