@@ -74,6 +74,7 @@ def _rewrite(block: ir.Block, usual_width: int) -> set[ir.Value]:
         if name_of(op) not in _MAY_HAVE_EFFECTS and not any(True for result in op.results for _ in result.uses):
             op.erase()
         elif name_of(op) == "dot_general":
+            _drop_precision(op)
             _sum_inner_product(op)
     nodes: list[Node] = []
     makers: dict[ir.Value, Node] = {}
@@ -126,6 +127,12 @@ def _with_shared_values(group: list[Node], inside: list[Node]) -> list[Node]:
         if node.is_entrywise and not later.isdisjoint(node.inputs):
             later.add(node)
     return [node for node in inside if node in group or (node in later and not members.issuperset(node.readers))]
+
+
+def _drop_precision(op: ir.Operation) -> None:
+    """A CPU uses all digits anyway. Asked for them, XLA does not vectorise a product with a vector: 6 times as slow."""
+    if "precision_config" in op.attributes:
+        del op.attributes["precision_config"]
 
 
 def _sum_inner_product(op: ir.Operation) -> None:
