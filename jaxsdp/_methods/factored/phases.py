@@ -256,7 +256,7 @@ def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
     schedule = old._replace(
         phase=jnp.where(is_lifted, _code(Phase.FINISH), old.course),
         finish_steps=jnp.where(is_lifted, old.finish_steps + 1, 0),
-        shift=jnp.where(is_lifted, old.shift, turn.candidate.shift),
+        shift=turn.candidate.shift,
         careful=old.careful | (products > _CAREFUL_PRODUCTS),
     )
     polishes = ~turn.is_finished & (is_lifted | turn.wants_finish)
@@ -292,7 +292,13 @@ def _finish_fails(turn: _Turn, steps: Array) -> Array:
 
 
 def _abandon_finish(turn: _Turn, new: Control) -> Control:
-    return _afresh(new._replace(polishes=turn.wants_finish), phase=_code(Phase.ENTRY))
+    """One that met round-off had the right active set, so a later one would end the same way."""
+    has_converged = turn.candidate.last_residual <= turn.task.goal.tol
+    return _afresh(
+        new._replace(polishes=turn.wants_finish & ~has_converged),
+        phase=_code(Phase.ENTRY),
+        finish_below=jnp.where(has_converged, 0, new.detail.finish_below),
+    )
 
 
 def _restore(new: Control) -> Control:
