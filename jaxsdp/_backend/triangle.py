@@ -27,10 +27,11 @@ from jaxsdp._backend.tracing import iterate
 SHIFT_FLOOR = 1e-3
 _SHIFT_GROWTH = 30.0  # after a failure, so that three span the usual range
 
-_PANEL_ORDER = 1000  # below this, panels gain less than they take to compile
+_PANEL_ORDER = 700  # below this, panels gain less than they take to compile
 _PANEL_WIDTH = 8.0  # times √order, which balances the solves inside a panel against the copying between panels
 _MOST_PANELS = 10  # each compiles for a fifth of a second
-_TILE = 32  # columns that a product takes at once
+_TILE = 32  # columns that a product takes at once; the rows below each panel are a multiple of it
+_SOLVE_PARTS = 4  # of those rows, since jaxlib spreads only a batch of solves over the cores
 
 
 class Triangle(NamedTuple):
@@ -58,7 +59,7 @@ class Triangle(NamedTuple):
 
 def _panels(order: int) -> list[tuple[int, int]]:
     count = min(int(order**0.5 / _PANEL_WIDTH), _MOST_PANELS) if order >= _PANEL_ORDER else 1
-    return list(pairwise([*(order * k // count // _TILE * _TILE for k in range(count)), order]))
+    return list(pairwise([0, *(order - order * k // count // _TILE * _TILE for k in reversed(range(count)))]))
 
 
 def _factor(matrix: Array, added: Array) -> Triangle:
@@ -71,7 +72,8 @@ def _factor(matrix: Array, added: Array) -> Triangle:
             panel -= matmul(done, done[: b - a].T)
         corners.append(upper_factor(panel[: b - a] + jnp.where(jnp.eye(b - a, dtype=bool), added[a:b], 0)))
         if b < order:
-            below.append(half_solve(corners[-1], panel[b - a :]))
+            copies = jnp.broadcast_to(corners[-1], (_SOLVE_PARTS, b - a, b - a))
+            below.append(half_solve(copies, panel[b - a :].reshape(_SOLVE_PARTS, -1, b - a)).reshape(-1, b - a))
     return Triangle(tuple(corners), tuple(below))
 
 

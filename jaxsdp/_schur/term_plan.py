@@ -215,10 +215,9 @@ def _sweep_term(stack: int, cone: Cone, m: int, entries: StackEntries) -> SweepT
         or width * m * m * p * STREAM + held * PASS > patch_cost + held * PASS / cone.count
     ):
         return None
-    ends = ends + entries.block * cone.size
     support, table = np.zeros((p, cone.count, m), int), np.zeros((width, 2, m), int)
     support[rank, entries.block, entries.row] = ends
-    table[slot, :, entries.row] = ends.T
+    table[slot, :, entries.row] = (ends + entries.block * cone.size).T
     shape, number = (p, p, cone.count, m), indices(entries.number)
     fill = Fill(shape, indices(np.ravel_multi_index((*rank, entries.block, entries.row), shape)), number)
     fill_values = Fill((width, m), indices(slot * m + entries.row), number)

@@ -164,9 +164,9 @@ class SweepTerm:
     """
 
     stack: int = static()
-    support: Array  # (p, blocks, m), as rows of the stacked blocks
+    support: Array  # (p, blocks, m)
     fill: Fill
-    ends: Array  # (entries of a row, 2, m), in the same numbering
+    ends: Array  # (entries of a row, 2, m), as rows of the stacked blocks
     fill_values: Fill
     width: Array  # not static, because XLA fuses the gathers only inside a loop, and would unroll one of a single turn
     patches: Array | None = None  # (p, p, blocks, m)
@@ -180,7 +180,9 @@ class SweepTerm:
         patches, values = self.patches, self.values
         assert patches is not None and values is not None
         # G A_s G is the sum over a of the outer products of left[a] and right[a], whose last axis is s.
-        left = [take(_main_weights(metric).reshape(-1, metric.cone.size), support).mT for support in self.support]
+        G, n = _main_weights(metric).ravel(), metric.cone.size
+        rows = jnp.arange(0, len(G), n, np.int32).reshape(-1, n, 1)  # entry by entry, which spares a transposition
+        left = [take(G, rows + support[:, None]) for support in self.support]
         right = [sum(weights[:, None] * part for weights, part in zip(row, left, strict=True)) for row in patches]
         left, right = lax.optimization_barrier(jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right)))
 
