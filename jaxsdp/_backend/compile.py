@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -57,7 +57,7 @@ def mode_of(*arguments: object) -> Mode:
 
 def is_under_jit() -> bool:
     """There even a fresh array is traced."""
-    return is_traced(jax.device_put(np.float32(0)))
+    return is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def is_enclosed(arguments: object) -> bool:

@@ -69,7 +69,8 @@ def number_array(name: str, value: Given, shape: tuple[int, ...] | None = None, 
     if is_sparse(value):
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        is_ready = isinstance(value, jax.core.Tracer)  # under `grad`, even `asarray` takes half a millisecond
+        array = value if is_ready else jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers") from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):

@@ -71,7 +71,7 @@ def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: O
         follow = _follow_known if mode.knows_values else _follow_traced
         attempt = partial(follow, route, chain([first], attempts), request, warm, options)
         best = attempt() if best is None else _or_better(best, first.condition, attempt)
-        if _is_known(is_final(on_host(best.status))) or options.clock.must_stop:
+        if (not is_traced(best.status) and is_final(on_host(best.status))) or options.clock.must_stop:
             break
     if mode is Mode.COMPILED and options.inline:
         expect_compilation()
@@ -147,10 +147,6 @@ def _differentiable(route: Route, request: Request, found: Found, history: Histo
 def _derivative_effort(route: Route) -> Effort:
     """A derivative takes about two steps."""
     return stages.effort_of(route.method, route.structure)
-
-
-def _is_known(condition: Numeric) -> bool:
-    return not is_traced(condition) and bool(condition)
 
 
 def _holds(condition: Condition, result: Ending | Answer) -> Numeric:
