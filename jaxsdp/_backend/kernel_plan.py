@@ -13,7 +13,8 @@ from typing import NamedTuple
 from jax.extend.mlir import ir
 
 # Entries that a shared kernel may read for one result. It is not vectorised, so a larger one would run slower.
-MOST_ENTRIES = 2**14
+_MOST_ENTRIES = 2**14
+_MOST_RESULTS = 2**10  # entries of each result, since every one is a loop of its own
 
 _COSTLY = {"divide", "exponential", "log", "log_plus_one", "power", "remainder", "rsqrt", "sqrt", "cosine", "sine"}
 _ENTRYWISE = _COSTLY | {
@@ -36,7 +37,7 @@ def shape_of(value: ir.Value) -> tuple[int, ...]:
 
 def is_small(value: ir.Value) -> bool:
     kind = getattr(value.type, "element_type", None)
-    return isinstance(kind, ir.FloatType | ir.IntegerType) and 0 < math.prod(shape_of(value)) <= MOST_ENTRIES
+    return isinstance(kind, ir.FloatType | ir.IntegerType) and 0 < math.prod(shape_of(value)) <= _MOST_ENTRIES
 
 
 def float_width(value: ir.Value) -> int:
@@ -81,7 +82,7 @@ class Node:
             shape = _squeezed(op.results[0])
             node.is_view = name in ("reshape", "broadcast_in_dim") and _squeezed(op.operands[0]) == shape
             node.is_entrywise = name in _ENTRYWISE or node.is_view
-            if is_small(op.result) and not node.is_constant:
+            if is_small(op.result) and math.prod(shape) <= _MOST_RESULTS and not node.is_constant:
                 node.family = Family(shape, float_width(op.result) or usual_width)
         return node
 

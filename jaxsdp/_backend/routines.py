@@ -26,8 +26,8 @@ class Effort(enum.IntEnum):
     """How much of the compiler's time a program's running time can repay."""
 
     LEAST = 0
-    SOME = 1
-    MOST = 2
+    SOME = 2  # these two are XLA's levels; its level 1 compiles no sooner, and vectorises nothing
+    MOST = 3
 
 
 class Outline(NamedTuple):

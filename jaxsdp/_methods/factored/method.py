@@ -207,9 +207,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         )
         nearly_smoothed = ~embedded & (shortest >= 1) & (side.sigma > 0.5) & (point.h[3] < 2 * goal.tau)
         lifts = jnp.where(goal.tau > 0, nearly_smoothed, nearly_solved)
-        # In the finish μ no longer falls, so the next factor would fail at a smaller shift.
-        rise = jnp.where(finishing | lifts, _SHIFT_DECAY, jnp.where(amplification <= 1, 1, _SHIFT_RISE))
-        shift = rise * system.normal.factor.shift
+        shift = system.normal.factor.shift * jnp.where(amplification <= 1, 1, _SHIFT_RISE)
         candidate = _moved(entry, point, side, direction, length, embedded)._replace(
             lifted=finishing | lifts,
             last_residual=jnp.where(finishing, point.infeasibility, jnp.inf),

@@ -256,7 +256,7 @@ def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
     schedule = old._replace(
         phase=jnp.where(is_lifted, _code(Phase.FINISH), old.course),
         finish_steps=jnp.where(is_lifted, old.finish_steps + 1, 0),
-        shift=turn.candidate.shift,
+        shift=jnp.where(is_lifted, old.shift, turn.candidate.shift),
         careful=old.careful | (products > _CAREFUL_PRODUCTS),
     )
     polishes = ~turn.is_finished & (is_lifted | turn.wants_finish)
