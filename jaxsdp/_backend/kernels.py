@@ -15,6 +15,7 @@ from jax.extend.mlir import ir, passmanager
 from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import mlir
 
+from jaxsdp._backend.cpu_products import drop_precision, read_triangle_in_place
 from jaxsdp._backend.kernel_plan import Node, float_width, is_small, name_of, schedule, shape_of
 
 _CONTROL_FLOW = "while", "case", "if"
@@ -74,10 +75,10 @@ def _rewrite(block: ir.Block, usual_width: int) -> set[ir.Value]:
         if name_of(op) not in _MAY_HAVE_EFFECTS and not any(True for result in op.results for _ in result.uses):
             op.erase()
         elif name_of(op) == "dot_general":
-            _drop_precision(op)
+            drop_precision(op)
             _sum_inner_product(op)
         elif name_of(op) == "custom_call":
-            _read_triangle_in_place(op)
+            read_triangle_in_place(op)
     nodes: list[Node] = []
     makers: dict[ir.Value, Node] = {}
     outer: set[ir.Value] = set()
@@ -129,24 +130,6 @@ def _with_shared_values(group: list[Node], inside: list[Node]) -> list[Node]:
         if node.is_entrywise and not later.isdisjoint(node.inputs):
             later.add(node)
     return [node for node in inside if node in group or (node in later and not members.issuperset(node.readers))]
-
-
-def _drop_precision(op: ir.Operation) -> None:
-    """A CPU uses all digits anyway. Asked for them, XLA does not vectorise a product with a vector: 6 times as slow."""
-    if "precision_config" in op.attributes:
-        del op.attributes["precision_config"]
-
-
-def _read_triangle_in_place(op: ir.Operation) -> None:
-    """A transposed matrix by columns is the matrix by rows. XLA would copy it, which takes longer than a solve."""
-    if "trsm" not in str(op.attributes["call_target_name"]) or not isinstance(op.operands[0], ir.OpResult):
-        return
-    source, layouts = op.operands[0].owner.operation, list(op.attributes["operand_layouts"])  # type: ignore[call-overload]
-    axes = list(range(len(shape_of(op.operands[0]))))
-    swapped = [*axes[:-2], axes[-1], axes[-2]]
-    if name_of(source) == "transpose" and list(source.attributes["permutation"]) == swapped:  # type: ignore[call-overload]
-        layouts[0] = ir.DenseIntElementsAttr.get(np.take(swapped, np.array(layouts[0])), type=ir.IndexType.get())
-        op.operands[0], op.attributes["operand_layouts"] = source.operands[0], ir.ArrayAttr.get(layouts)
 
 
 def _sum_inner_product(op: ir.Operation) -> None:

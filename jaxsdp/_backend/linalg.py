@@ -165,7 +165,7 @@ def inverse(matrix: Array) -> Array:
 
 
 @_one_at_a_time
-def gram_factor(rows: Array) -> Array:
+def qr_triangle(rows: Array) -> Array:
     """The upper triangular U with UᵀU = rows·rowsᵀ, by QR."""
     return jnp.linalg.qr(rows.T, mode="r")
 

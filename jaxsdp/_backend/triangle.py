@@ -16,9 +16,9 @@ from jaxsdp._backend.linalg import (
     cholesky_solve,
     diagonal_of,
     divide,
-    gram_factor,
     half_solve,
     matmul,
+    qr_triangle,
     upper_factor,
 )
 from jaxsdp._backend.tracing import iterate
@@ -87,7 +87,7 @@ def shift_weights(diagonal: Array, floor: float = SHIFT_FLOOR) -> Array:
 
 def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Array:
     """The upper Cholesky factor of rows·rowsᵀ + plus·I, by QR. That keeps the condition, so the shift can be tiny."""
-    return gram_factor(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1)) + plus))]))
+    return qr_triangle(jnp.hstack([rows, jnp.diag(jnp.sqrt(shift * shift_weights((rows**2).sum(1)) + plus))]))
 
 
 def shifted_cholesky(

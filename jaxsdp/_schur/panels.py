@@ -24,7 +24,7 @@ Groups = tuple[Group, ...]
 _LEAST_PRODUCT = 10_000  # multiplications in one matrix product; below this, a call costs more than a fused sum
 
 
-class Triangle(NamedTuple):
+class SparseTriangle(NamedTuple):
     strips: Array | None
     panels: list[Array]  # for each, its inverse triangle beside its part of the factor
     tail: Array | None
@@ -49,10 +49,10 @@ def store_size(sweeps: Sweeps) -> int:
     return _starts(sweeps)[-1] + len(sweeps.tail) * (len(sweeps.tail) + 1) + STRIP
 
 
-def blank_triangle(sweeps: Sweeps, dtype: np.dtype) -> Triangle:
+def blank_triangle(sweeps: Sweeps, dtype: np.dtype) -> SparseTriangle:
     strips = sweeps.strips and jnp.zeros((len(sweeps.strips.read) + 1, STRIP), dtype)
     tail = jnp.zeros((len(sweeps.tail),) * 2, dtype) if len(sweeps.tail) else None
-    return Triangle(strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail)
+    return SparseTriangle(strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail)
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -91,7 +91,7 @@ def _inverse_factors(blocks: Array, weights: Array) -> Array:
     return repeat(width, eliminate, jnp.concatenate([blocks, identity], 2))[..., width:]
 
 
-def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> Triangle:
+def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> SparseTriangle:
     """`weights` are the sizes of the matrix's rows."""
     groups, shapes, starts = sweeps.groups, _shapes(sweeps.groups), _starts(sweeps)
     weights = take(jnp.append(weights, jnp.ones(1, weights.dtype)), sweeps.rows)
@@ -119,12 +119,12 @@ def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> Triangle:
 
     store, panels = _sweep(groups, visit, (store, blank_triangle(sweeps, store.dtype).panels), store)
     if not (order := len(sweeps.tail)):
-        return Triangle(strips, panels, None)
+        return SparseTriangle(strips, panels, None)
     lower = store[starts[-1] : starts[-1] + order**2].reshape(order, order)
-    return Triangle(strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype))))
+    return SparseTriangle(strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype))))
 
 
-def solve_panels(sweeps: Sweeps, triangle: Triangle, columns: Array) -> Array:
+def solve_panels(sweeps: Sweeps, triangle: SparseTriangle, columns: Array) -> Array:
     """Solve for each column."""
     (strips, groups, *_), panels = sweeps, triangle.panels
     length, pivots = len(sweeps.rows), 0 if strips is None else len(strips.pivots)

@@ -19,7 +19,7 @@ from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.elimination import Addressing, Elimination, Sweeps, lay_out, plan_elimination
-from jaxsdp._schur.panels import Triangle, blank_triangle, factor_panels, solve_panels, store_size
+from jaxsdp._schur.panels import SparseTriangle, blank_triangle, factor_panels, solve_panels, store_size
 from jaxsdp._schur.protocol import Offer, Shift
 from jaxsdp._schur.term_plan import StackEntries, Way, blockwise_way, has_plain_weights, stack_entries
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
@@ -81,7 +81,7 @@ class ColumnTerm:
 @pytree
 class SparseFactor:
     sweeps: Sweeps
-    triangle: Triangle
+    triangle: SparseTriangle
     shift: Array
     solved: Array | None = None  # the terms of rank one after a solve, and below the inverse of their capacitance
     capacitance: Array | None = None
@@ -115,7 +115,7 @@ class SparseFactoring:
         weights = shift_weights(take(store, self.diagonal), least.floor)
         shift = jnp.maximum(shift, epsilon(shift) ** (_LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
 
-        def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
+        def attempt(state: tuple[SparseTriangle, Array, Array]) -> tuple[SparseTriangle, Array, Array]:
             shift = state[1] * _SHIFT_GROWTH
             triangle = factor_panels(self.sweeps, add_at(store, self.diagonal, shift * weights + proximal), weights)
             return triangle, shift, triangle.has_failed() & (shift < 1)

@@ -12,7 +12,7 @@ from jaxsdp._backend.linalg import epsilon, noise
 from jaxsdp._backend.tracing import iterate, repeat
 from jaxsdp._methods.low_rank import curvature
 from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics
-from jaxsdp._schur.panels import Triangle, blank_triangle
+from jaxsdp._schur.panels import SparseTriangle, blank_triangle
 
 _SHIFT_POWER = 0.85  # of ε, in a row's size: it gives a singular matrix a factor, and is below any true eigenvalue
 _SHIFT_GROWTH = 30.0  # after a failed factorisation
@@ -32,7 +32,7 @@ def pinned_rows(data: Quadratics) -> Array:
 
 class FreeRows(NamedTuple):
     held: Array  # added to C's diagonal. Where free rows can move together at no cost, it holds one of them at zero.
-    triangle: Triangle  # of their part of that C
+    triangle: SparseTriangle  # of their part of that C
 
     @staticmethod
     def of(data: Quadratics) -> "FreeRows":

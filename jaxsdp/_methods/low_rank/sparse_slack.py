@@ -14,7 +14,7 @@ from jaxsdp._data.structure import Structure
 from jaxsdp._methods.low_rank.free_rows import find_free_rows
 from jaxsdp._methods.low_rank.quadratics import Pattern, Quadratics, plan_pattern
 from jaxsdp._schur.elimination import Elimination, Sweeps, lay_out, plan_elimination
-from jaxsdp._schur.panels import Triangle, blank_triangle, factor_panels, solve_panels, store_size
+from jaxsdp._schur.panels import SparseTriangle, blank_triangle, factor_panels, solve_panels, store_size
 
 _WIDEST_LEVEL = 20.0  # times √n rows at one distance from a row; a planar graph has a few, and a random one n/3
 _LEAST_LEVELS = 20  # links across the graph, which CG covers in the iterations that a step takes anyway
@@ -40,10 +40,10 @@ class Slots(NamedTuple):
             store = add_at(store, addresses, jnp.where(jnp.arange(len(vector)) < order, vector, vector / 2))
         return store
 
-    def definite(self, store: Array, diagonal: Array, shift: Array, growth: float) -> tuple[Triangle, Array]:
+    def definite(self, store: Array, diagonal: Array, shift: Array, growth: float) -> tuple[SparseTriangle, Array]:
         """The factor with the first multiple of the diagonal that has one, from `shift` up, and that multiple."""
 
-        def attempt(state: tuple[Triangle, Array, Array]) -> tuple[Triangle, Array, Array]:
+        def attempt(state: tuple[SparseTriangle, Array, Array]) -> tuple[SparseTriangle, Array, Array]:
             shift = jnp.where(state[2] > 0, growth * state[1], state[1])
             shifted = add_at(store, self.cost[: len(diagonal)], shift * diagonal)
             no_weights = jnp.zeros(len(self.sweeps.slots), store.dtype)  # see `usable_pivot`
@@ -59,7 +59,7 @@ class Slots(NamedTuple):
         )
         return triangle, jnp.where(failures < 0, shift, jnp.inf)
 
-    def solve(self, triangle: Triangle, V: Array) -> Array:
+    def solve(self, triangle: SparseTriangle, V: Array) -> Array:
         """It is zero in the rows that the factor does not cover."""
         if self.rows is None:
             return solve_panels(self.sweeps, triangle, V)
