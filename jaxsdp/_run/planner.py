@@ -222,7 +222,7 @@ def _plan_low_rank(given: Given, options: Options, context: Context) -> Generato
     methods = _low_rank_methods(structure, constants, options, context)
     has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, context), Budget()
     if (
-        not (is_named or isinstance(methods[0], ProvedByFactor))
+        not (is_named or isinstance(methods[0], WithFactor))
         and context.is_plain
         and prices.prefers_cliques(structure, options.itemsize, context)
     ):
