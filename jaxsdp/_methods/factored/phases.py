@@ -41,7 +41,6 @@ _RETRY_POWER = 6  # of the radius, which halves with each try, so the push grows
 _FINISH_POWER = 3 / 8  # of ε: 1.3e-6 in float64, so that two Newton steps reach round-off
 _FINISH_BOUND = 3e-4  # a scaled error, above which the active set is seldom right
 _FINISH_GAIN = 0.03  # of the error at the first finish
-_CONVERGED_SHARE = 0.01  # of that error: a finish that stalls below it has met round-off, and not a kink
 _FINISH_STEPS = 8
 _FINISH_BLOW_UP = 10.0  # Newton's first step may raise the residual this much
 _FINISH_RATE = 0.4  # and each later one must leave at most this share
@@ -144,12 +143,8 @@ def cold_start(task: Task) -> Variables:
     return Variables(far, jnp.zeros_like(task.data.b), far)
 
 
-def _usual_finish(like: Array) -> float:
-    return min(epsilon(like) ** _FINISH_POWER, _FINISH_BOUND)
-
-
 def _first_finish(tol: Array) -> Array:
-    return jnp.maximum(_usual_finish(tol), tol)
+    return jnp.maximum(min(epsilon(tol) ** _FINISH_POWER, _FINISH_BOUND), tol)
 
 
 def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
@@ -297,14 +292,7 @@ def _finish_fails(turn: _Turn, steps: Array) -> Array:
 
 
 def _abandon_finish(turn: _Turn, new: Control) -> Control:
-    """After one that met round-off there is no other, since it would end the same way."""
-    residual = turn.candidate.last_residual
-    has_converged = residual <= _CONVERGED_SHARE * _usual_finish(residual)
-    return _afresh(
-        new._replace(polishes=turn.wants_finish & ~has_converged),
-        phase=_code(Phase.ENTRY),
-        finish_below=jnp.where(has_converged, 0, new.detail.finish_below),
-    )
+    return _afresh(new._replace(polishes=turn.wants_finish), phase=_code(Phase.ENTRY))
 
 
 def _restore(new: Control) -> Control:
