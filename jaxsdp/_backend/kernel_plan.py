@@ -14,7 +14,7 @@ from jax.extend.mlir import ir
 
 # Entries that a shared kernel may read for one result. It is not vectorised, so a larger one would run slower.
 _MOST_ENTRIES = 2**14
-_MOST_RESULTS = 2**10  # entries of each result, since every one is a loop of its own
+_MOST_RESULTS = 2**10  # entries of a result, for the same reason
 
 _COSTLY = {"divide", "exponential", "log", "log_plus_one", "power", "remainder", "rsqrt", "sqrt", "cosine", "sine"}
 _ENTRYWISE = _COSTLY | {

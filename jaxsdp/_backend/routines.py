@@ -23,11 +23,11 @@ Flat = Callable[..., tuple[list[Array], "Notes"]]
 
 
 class Effort(enum.IntEnum):
-    """How much of the compiler's time a program's running time can repay."""
+    """How much of the compiler's time a program's running time can repay, as XLA's level of optimisation."""
 
     LEAST = 0
-    SOME = 2  # these two are XLA's levels; its level 1 compiles no sooner, and vectorises nothing
-    MOST = 3
+    SOME = 2  # level 1 compiles hardly sooner, and runs up to a quarter slower
+    MOST = 3  # XLA's own options
 
 
 class Outline(NamedTuple):
