@@ -45,7 +45,7 @@ class Notes:
 
 def avals_of(arrays: Sequence[Any]) -> Avals:
     """A tangent may be a plain number."""
-    described = (array if hasattr(array, "dtype") else jax.typeof(array) for array in arrays)
+    described = (array if hasattr(array, "shape") else jax.typeof(array) for array in arrays)
     return tuple((array.shape, array.dtype) for array in described)
 
 

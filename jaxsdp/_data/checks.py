@@ -69,8 +69,7 @@ def number_array(name: str, value: Given, shape: tuple[int, ...] | None = None, 
     if is_sparse(value):
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     try:
-        is_ready = isinstance(value, jax.core.Tracer)  # under `grad`, even `asarray` is a slow operation
-        array = value if is_ready else jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers") from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
