@@ -87,7 +87,7 @@ def limit_memory(gigabytes: float) -> None:
 
 def summary(ratios: dict[str, float]) -> str:
     mean, worst = geometric_mean(ratios.values()), max(ratios, key=ratios.__getitem__)
-    return f"{mean:.2f} in the geometric mean of {len(ratios)}, and {ratios[worst]:.2f} at worst ({worst})"
+    return f"{mean:.3g} in the geometric mean of {len(ratios)}, and {ratios[worst]:.3g} at worst ({worst})"
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -120,15 +120,20 @@ def main() -> None:
     options = parser.parse_args()
     print(measure.machine())
     measure.header("n × m", "Solver", "Error", "Ψ", "Steps", "Compile s", "Warm s", "GB")
+    ratios = {}
     for n, m in [tuple(map(int, size.split("x"))) for size in options.sizes] or PAPER:
         data, size = families.table1(n, m, options.seed, options.p), f"{n} × {m}"
-        report(size, "jaxsdp", data, measure.in_fresh_process(run_jaxsdp, data, options.verbose), options.limit)
+        report(size, "jaxsdp", data, ours := measure.in_fresh_process(run_jaxsdp, data, options.verbose), options.limit)
         for name, peer in (("SCS", run_scs), ("boundary point", run_boundary_point)) if options.limit else ():
-            report(size, name, data, measure.in_fresh_process(peer, data, limit=options.limit), options.limit)
+            report(size, name, data, result := measure.in_fresh_process(peer, data, limit=options.limit), options.limit)
+            if peer is run_scs and ours:
+                ratios[size] = ours.seconds / (result.seconds if result else options.limit)
         if (n, m) in PAPER:
             seconds, steps, psi, other_seconds, other_steps = PAPER[n, m]
             measure.row(size, "paper, on another machine", "", f"{psi:.0e}", steps, "", seconds, "")
             measure.row(size, "its comparator, on that machine", "", "", other_steps, "", other_seconds, "")
+    if ratios:
+        print(f"\nWarm time over that of SCS, or over its limit: {measure.summary(ratios)}")
 
 
 if __name__ == "__main__":
