@@ -45,6 +45,10 @@ class DenseFactoring:
     def borders_free(self) -> bool:
         return True
 
+    @property
+    def care_is_dear(self) -> bool:
+        return bool(self.terms and self.accurate)
+
     def bind(self, A: Operator, space: Space) -> "DenseFactoring":
         """Beside other terms the accurate ones are seldom needed, so their dense copy of A waits until they are."""
         if self.terms:

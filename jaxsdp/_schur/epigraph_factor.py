@@ -72,6 +72,10 @@ class EpigraphFactoring:
     def borders_free(self) -> bool:
         return True
 
+    @property
+    def care_is_dear(self) -> bool:
+        return False
+
     def bind(self, A: Operator, space: Space) -> "EpigraphFactoring":
         rest = SparseOperator(self.pattern, take(A.values, self.pattern.merged))
         return replace(self, rest=self.rest.bind(rest, space), values=A.values)

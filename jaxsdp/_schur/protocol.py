@@ -40,6 +40,10 @@ class Factoring(Protocol):
     def borders_free(self) -> bool:
         """Whether it can afford a solve for each free variable. If not, their weight is a proximal term."""
 
+    @property
+    def care_is_dear(self) -> bool:
+        """Whether a `careful` factor costs about ten others, as where it must form the matrix in a slower way."""
+
     def bind(self, A: Operator, space: Space) -> Self: ...
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> Factor:

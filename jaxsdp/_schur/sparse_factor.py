@@ -101,6 +101,10 @@ class SparseFactoring:
     diagonal: Array
     bends: Array  # for the lower triangle of a Hessian, the numbers of its entries and their addresses
 
+    @property
+    def care_is_dear(self) -> bool:
+        return False
+
     def bind(self, A: Operator, space: Space) -> "SparseFactoring":
         return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from experiments import families
+from experiments import families, hard_cases
 from jaxsdp import Problem
 from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._schur import term_plan
@@ -61,3 +61,9 @@ def test_each_way_gives_the_schur_matrix(C, A, cones, ways, monkeypatch):
     noise = np.random.default_rng(1).standard_normal(problem._structure.space.size)
     found, expected = both(problem._structure.geometry, problem._values, plan, noise)
     np.testing.assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("data", "is_dear"), [(families.dense(5, 4), False), (hard_cases.moments(4), True)])
+def test_qr_is_dear_where_the_matrix_is_usually_formed_from_images(data, is_dear):
+    structure = Problem(*data)._structure
+    assert offer_dense(structure.space, structure.geometry.pattern, structure.m).build().care_is_dear == is_dear

@@ -54,6 +54,7 @@ _VALUE_ROUND_OFFS = 4.0  # in ε times a smooth objective: a smaller fall is non
 _MU_RISE = 10.0  # in each idle step, so that those of one stall span the range from round-off to the tolerance
 _FEASIBLE_POWER = 0.6  # of ε: the residual at which restoration has found a point to start from
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
+_DEAR_CAREFUL_PRODUCTS = 12  # half of CG's limit: where QR is dear, CG does the work as long as it has room
 
 
 class Phase(enum.IntEnum):
@@ -253,11 +254,12 @@ def _pushed(task: Task, Z: Variables, distance: Array) -> Variables:
 
 def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
     old, is_lifted = turn.old, turn.point.detail.lifted
+    most_products = _DEAR_CAREFUL_PRODUCTS if turn.task.workspace.care_is_dear else _CAREFUL_PRODUCTS
     schedule = old._replace(
         phase=jnp.where(is_lifted, _code(Phase.FINISH), old.course),
         finish_steps=jnp.where(is_lifted, old.finish_steps + 1, 0),
         shift=jnp.where(is_lifted, old.shift, turn.candidate.shift),
-        careful=old.careful | (products > _CAREFUL_PRODUCTS),
+        careful=old.careful | (products > most_products),
     )
     polishes = ~turn.is_finished & (is_lifted | turn.wants_finish)
     return Control(jnp.where(turn.rejected, turn.radius / 2, 1), jnp.array(False), polishes, stalled, schedule)
