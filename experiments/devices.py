@@ -33,26 +33,26 @@ def every_cone() -> Problem:
     return Problem(C, A, judge.apply(A, X), list(_INSIDE))
 
 
-def solved(problem: Problem, method: str) -> float:
-    solution = solve(problem, method=method)
+def solved(problem: Problem, method: str, dtype: str) -> float:
+    solution = solve(problem, method=method, dtype=dtype)
     return judge.error(problem, solution) if solution.status == Status.OPTIMAL else np.inf
 
 
-def hermitian() -> float:
+def hermitian(dtype: str) -> float:
     C = np.array([[1, 2 + 1j], [2 - 1j, -1]])
-    return abs(solve(Problem(C, np.eye(2)[None], np.ones(1))).primal_objective - np.linalg.eigvalsh(C)[0])
+    return abs(solve(Problem(C, np.eye(2)[None], np.ones(1)), dtype=dtype).primal_objective - np.linalg.eigvalsh(C)[0])
 
 
-def gradient_under_jit() -> float:
+def gradient_under_jit(dtype: str) -> float:
     """The least eigenvalue's X is vvᵀ, whose derivative NumPy gives."""
     C, W = families.random_symmetric(np.random.default_rng(0), 2, 6)
-    found = jax.jit(jax.grad(lambda C: jnp.vdot(W, solve(Problem(C, np.eye(6)[None], np.ones(1))).X)))(C)
+    found = jax.jit(jax.grad(lambda C: jnp.vdot(W, solve(Problem(C, np.eye(6)[None], np.ones(1)), dtype=dtype).X)))(C)
     values, V = np.linalg.eigh(C)
     half = np.outer(V[:, 1:] @ (V[:, 1:].T @ W @ V[:, 0] / (values[0] - values[1:])), V[:, 0])
     return np.abs(found - half - half.T).max()
 
 
-def minimum_with_a_kink() -> float:
+def minimum_with_a_kink(dtype: str) -> float:
     """The answer is the inverse of S + I. Its slope in the weight is −X²."""
     S = np.cov(np.random.default_rng(0).standard_normal((8, 30)))
 
@@ -61,13 +61,14 @@ def minimum_with_a_kink() -> float:
             lambda X: jnp.trace(S @ X) - spectral.log_det(X) + weight * jnp.abs(jnp.diag(X)).sum(),
             Symmetric(jnp.eye(8)),
             lambda X: [psd(X), nonneg(100 - (X**2).sum())],
+            dtype=dtype,
         ).x
 
     (X, slope), exact = jax.jvp(least, (1.0,), (1.0,)), np.linalg.inv(S + np.eye(8))
     return max(np.abs(X - exact).max(), np.abs(slope + exact @ exact).max())
 
 
-def checks() -> Iterator[tuple[str, Callable[[], float]]]:
+def checks() -> Iterator[tuple[str, Callable[[str], float]]]:
     for method in "factored", "splitting":
         yield f"{method}, every cone", partial(solved, every_cone(), method)
     yield "paper", partial(solved, Problem(*families.dense(6, 5)), "paper")
@@ -89,7 +90,7 @@ def main() -> None:
     for precision in precisions:
         with jax.enable_x64(precision == "float64"):
             for name, check in checks():
-                passes = (error := float(check())) <= _ALLOWED[precision]
+                passes = (error := float(check(precision))) <= _ALLOWED[precision]
                 has_failed |= not passes
                 measure.row(name, precision, f"{error:.0e}", "right" if passes else "WRONG")
     print()

@@ -21,13 +21,14 @@ def verdict(family: str, change: str, seed: int, dtype: str) -> str:
     )
     c = rng.standard_normal(_SIZE).astype(dtype)
     if family == "squares":
-        found = minimize(lambda x: weight * (1 + ((x / units - c) ** 2).sum()), start, nonneg)
+        found = minimize(lambda x: weight * (1 + ((x / units - c) ** 2).sum()), start, nonneg, dtype=dtype)
         least = 1 + (np.minimum(c, 0) ** 2).sum()
     else:
         found = minimize(
             lambda x: weight * (x / units) @ (jnp.log(x / units) - c),
             start * units,
             lambda x: [nonneg(x), zero((x / units).sum() - 1)],
+            dtype=dtype,
         )
         least = -np.log(np.exp(c).sum())
     if found.status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_INPUT):

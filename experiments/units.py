@@ -131,7 +131,7 @@ def changed(case: Case, change: str, seed: int, dtype: str) -> Changed:
 def _answer(method: str, C: np.ndarray, A: np.ndarray, b: np.ndarray) -> tuple:
     cuts = np.cumsum([np.prod(shape) for shape in _SHAPES])[:-1]
     costs = [part.reshape(shape) for part, shape in zip(jax.numpy.split(C, cuts), _SHAPES, strict=True)]
-    solution = solve(Problem(costs, jax.numpy.split(A, cuts, 1), b), method=method)
+    solution = solve(Problem(costs, jax.numpy.split(A, cuts, 1), b), method=method, dtype=b.dtype)
     X = jax.numpy.concatenate([part.ravel() for part in solution.X])
     return X, (solution._status, solution.primal_objective, solution.centered)
 

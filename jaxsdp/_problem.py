@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.devices import kept_with
+from jaxsdp._backend.internals import bcoo
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._cones import Quadratic
 from jaxsdp._data import checks
@@ -253,13 +254,11 @@ def _fit_weights(
 
 
 def _as_bcoo(data: Given, pattern: Sequence[np.ndarray], shape: tuple[int, ...]) -> Given:
-    from jax.experimental.sparse import BCOO  # slow to import, and a solve does not need it
-
     index = np.stack(pattern, 1).astype(np.int32 if max(shape) < 2**31 else np.int64)
     if index.dtype != jax.dtypes.canonicalize_dtype(index.dtype):
         raise InputError(f"a sparse matrix of shape {shape} needs 64-bit indices; {checks.ENABLE_X64}")
     with jax.ensure_compile_time_eval():  # keep the indices known under jit
-        return BCOO((data, jnp.broadcast_to(index, (*data.shape, 2))), shape=(*data.shape[:-1], *shape))
+        return bcoo(data, jnp.broadcast_to(index, (*data.shape, 2)), (*data.shape[:-1], *shape))
 
 
 def _list_costs(blocks: tuple[Block, ...], costs: list[tuple[str, Given]]) -> tuple[CostEntries | None, list[Given]]:
@@ -291,10 +290,8 @@ def _cost_patterns(structure: Structure) -> Iterator[tuple[Block, slice, np.ndar
 def _traced_cost(block: Block, dense: Array, pattern: TracedPattern, is_sparse: bool) -> Given:
     if not is_sparse:
         return dense
-    from jax.experimental.sparse import BCOO
-
     values, places = pattern.listed(dense.ravel())
-    return BCOO((values, jnp.stack(jnp.divmod(places, block.size), 1).astype(np.int32)), shape=block.shape)
+    return bcoo(values, jnp.stack(jnp.divmod(places, block.size), 1).astype(np.int32), block.shape)
 
 
 def _new_costs(problem: Problem, C: object) -> tuple[Structure, list[Given], Array | None, Structure | None]:

@@ -57,7 +57,8 @@ def solve(
         time_limit: Seconds of steps after which to return the best point. Compiling does not count. Not possible
             under `jit` or `vmap`.
         rank: The most columns of R in the low-rank method. Without it a plain call takes as many as it needs.
-        dtype: The working precision, "float32" or "float64", whatever JAX's mode. Results have the problem's type.
+        dtype: The working precision, "float32" or "float64", whatever JAX's mode. The default is
+            float64 wherever the device has it. Results are rounded to the problem's type.
         inline: Whether the solver becomes part of a caller's `jit`. If not, that runs jaxsdp's stored programs through
             a callback, so an edit elsewhere never compiles the solver again.
 
@@ -69,8 +70,8 @@ def solve(
     """
     refuse_if_forked()
     given = np.dtype(require_problem(problem)[1].b.dtype)
-    options = check_options(given, tol, max_steps, method, smoothing, verbose, time_limit, rank, dtype, inline)
     with on_device_of(problem._values):
+        options = check_options(given, tol, max_steps, method, smoothing, verbose, time_limit, rank, dtype, inline)
         solution = solve_checked(problem, options, warm_start)
     if options.write:
         options.write(solution.message)

@@ -24,7 +24,7 @@ def gradient_function(weights: np.ndarray) -> Callable[..., Any]:
     """For each member, the gradients of the loss in C, A and b, and the status."""
 
     def loss(C: jax.Array, A: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solution = jaxsdp.solve(jaxsdp.Problem(C, A, b))
+        solution = jaxsdp.solve(jaxsdp.Problem(C, A, b), dtype=C.dtype)
         return (solution.X * weights.astype(C.dtype)).sum(), solution.status
 
     return jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True))

@@ -5,7 +5,6 @@ A call is a primitive. Its rules derive the description of another routine, and 
 
 import enum
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -13,12 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from jaxsdp._backend import pieces
-from jaxsdp._backend.devices import callback_device, current_device, on_device_of
+from jaxsdp._backend import internals, pieces
+from jaxsdp._backend.devices import callback_device, on_device_of
 from jaxsdp._backend.executables import Executable, executable, is_inside_routine
+from jaxsdp._backend.internals import (
+    LoweringContext,
+    Primitive,
+    ShapedArray,
+    Tracer,
+    eval_context,
+    is_linear_input,
+    is_zero_tangent,
+    varying_axes,
+)
 from jaxsdp._backend.routines import (
     Avals,
     Batched,
@@ -76,7 +83,7 @@ def _needs_jit(arrays: Sequence[object]) -> bool:
 
 
 def _is_on_mesh(arrays: Sequence[object]) -> bool:
-    avals = [jax.typeof(array) for array in arrays if isinstance(array, jax.core.Tracer)]
+    avals = [jax.typeof(array) for array in arrays if isinstance(array, Tracer)]
     return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in avals)))
 
 
@@ -134,12 +141,12 @@ def _bind(routine: Routine, results: Avals, arrays: Sequence[Array], inline: boo
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Avals, is_inline: bool
 ) -> tuple[list, list]:
-    moves = tuple(not isinstance(t, ad.Zero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents)
+    moves = tuple(not is_zero_tangent(t) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents)
     values, is_inexact = (
         _bind(routine, results, primals, is_inline),
         tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results),
     )
-    zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
+    zeros = list(map(internals.zero_tangent, values))
     if not any(moves):
         return values, zeros
     arrays = [*primals, *compress(tangents, moves)]
@@ -150,11 +157,11 @@ def _jvp(
 def _transpose(
     cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Avals, is_inline: bool
 ) -> list[Array | None]:
-    is_linear = tuple(map(ad.is_undefined_primal, arguments))
-    is_used, nothing = tuple(not isinstance(part, ad.Zero) for part in cotangents), [None] * len(arguments)
+    is_linear = tuple(map(is_linear_input, arguments))
+    is_used, nothing = tuple(not is_zero_tangent(part) for part in cotangents), [None] * len(arguments)
     if not any(is_used):
         return list(nothing)
-    arrays = [*(a for a in arguments if not ad.is_undefined_primal(a)), *compress(cotangents, is_used)]
+    arrays = [*(a for a in arguments if not is_linear_input(a)), *compress(cotangents, is_used)]
     transposed = Transposed(routine, avals_of(arrays), is_linear, is_used)
     return with_chosen(
         nothing, is_linear, _bind(transposed, tuple(compress(routine.avals, is_linear)), arrays, is_inline)
@@ -173,44 +180,38 @@ def _batch(
     return _bind(batched, avals, arrays, is_inline), [0 if flag else None for flag in has_axis]
 
 
-def _abstract(
-    *arguments: jax.core.ShapedArray, routine: Routine, results: Avals, is_inline: bool
-) -> list[jax.core.ShapedArray]:
+def _abstract(*arguments: ShapedArray, routine: Routine, results: Avals, is_inline: bool) -> list[ShapedArray]:
     """Under `shard_map` the results vary over the devices as the arguments do."""
-    like = max(arguments, key=lambda kind: len(kind.manual_axis_type.varying))
-    if not like.manual_axis_type.varying:
-        return [jax.core.ShapedArray(shape, dtype) for shape, dtype in results]
+    like = max(arguments, key=lambda kind: len(varying_axes(kind)))
+    if not varying_axes(like):
+        return [ShapedArray(shape, dtype) for shape, dtype in results]
     return [
         like.update(shape=shape, dtype=dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P()))
         for shape, dtype in results
     ]
 
 
-def _lower(
-    context: mlir.LoweringRuleContext, *arrays: Any, routine: Routine, results: Avals, is_inline: bool
-) -> Sequence:
-    module, found = context.module_context, executable(routine)
-    is_usual = (
-        tuple(module.platforms) == (jax.export.default_export_platform(),)
-        and getattr(module.axis_context, "num_devices", 0) == 1
-    )
-    if not is_inline:
-        if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1:
+def _lower(context: LoweringContext, *arrays: Any, routine: Routine, results: Avals, is_inline: bool) -> Sequence:
+    platforms = internals.lowering_platforms(context)
+    is_on_one_device = internals.lowers_for_one_device(context)
+    # On an accelerator a callback hangs when it compiles, so there the routine is always inline.
+    if not is_inline and platforms == ("cpu",):
+        if internals.lowers_for_export(context) or not is_on_one_device:
             raise InputError("inline=False cannot work in an export or on several devices; leave it out there")
-        # `pure_callback` would copy large arguments on the very threads that callbacks hold, and could wait for ever.
-        emit: Callable = partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
-        return emit(context, _as_callback(routine, results), None, arrays, context.avals_in, context.avals_out)[0]
+        return internals.lower_callback(context, _as_callback(routine, results), arrays)
+    found = executable(routine)
+    is_usual = platforms == (jax.export.default_export_platform(),) and is_on_one_device
     with found.settings():
-        return mlir.lower_fun(found.exported() if is_usual else found.flat)(context, *arrays)
+        function = found.exported() if is_usual else found.flat
+        return internals.lower_function(context, function, arrays)
 
 
 def _as_callback(routine: Routine, results: Avals) -> Callable[..., tuple[np.ndarray, ...]]:
-    is_wide, device = setting("jax_enable_x64"), current_device()
+    is_wide = setting("jax_enable_x64")
 
     def run(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         # JAX's settings belong to a thread, and this one is XLA's. The arrays are only lent.
-        own = callback_device() if device.platform == "cpu" else device
-        with jax.enable_x64(is_wide), jax.default_device(own), jax.core.eval_context():
+        with jax.enable_x64(is_wide), jax.default_device(callback_device()), eval_context():
             return tuple(map(np.asarray, pieces.run(routine, list(map(np.array, arrays)), results)))  # type: ignore[arg-type]
 
     return run
@@ -225,6 +226,4 @@ _ROUTINE = Primitive("jaxsdp_routine")
 _ROUTINE.multiple_results = True
 _ROUTINE.def_impl(_run)
 _ROUTINE.def_abstract_eval(_abstract)
-ad.primitive_jvps[_ROUTINE], ad.primitive_transposes[_ROUTINE] = _jvp, _transpose
-batching.fancy_primitive_batchers[_ROUTINE] = _batch
-mlir.register_lowering(_ROUTINE, _lower)
+internals.define_rules(_ROUTINE, batch=_batch, jvp=_jvp, transpose=_transpose, lower=_lower)

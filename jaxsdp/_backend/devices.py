@@ -2,12 +2,12 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from importlib import import_module
 from typing import TypeVar
 
 import jax
 from jax import Array
 
+from jaxsdp._backend.internals import Tracer, new_cpu_device, value_behind
 from jaxsdp._backend.tracing import is_traced, setting
 
 T = TypeVar("T")
@@ -16,6 +16,11 @@ T = TypeVar("T")
 def current_device() -> jax.Device:
     given = setting("jax_default_device")
     return jax.local_devices(backend=given)[0] if given is None or isinstance(given, str) else given
+
+
+def has_float64(device: jax.Device) -> bool:
+    """Whether a device computes in float64. A TPU and Apple's GPUs do not."""
+    return device.platform in ("cpu", "gpu", "cuda", "rocm")
 
 
 def _sole_device(array: object) -> jax.Device | None:
@@ -31,8 +36,8 @@ def is_on(device: jax.Device, array: Array) -> bool:
 def device_of(data: object) -> jax.Device | None:
     """The one that some of its arrays are committed to. Under `grad` and `vmap` the values behind a tracer tell."""
     for leaf in jax.tree.leaves(data):
-        while isinstance(leaf, jax.core.Tracer):
-            leaf = next((getattr(leaf, name) for name in ("primal", "val") if hasattr(type(leaf), name)), None)
+        while isinstance(leaf, Tracer):
+            leaf = value_behind(leaf)
         if isinstance(leaf, jax.Array) and leaf.committed and (device := _sole_device(leaf)):
             return device
     return None
@@ -53,4 +58,4 @@ def on_device_of(data: object) -> AbstractContextManager:
 @cache
 def callback_device() -> jax.Device:
     """A CPU with threads of its own. Callbacks may hold all those of the caller's, and would wait for them for ever."""
-    return import_module("jaxlib.xla_client").make_cpu_client().local_devices()[0]
+    return new_cpu_device()

@@ -1,14 +1,12 @@
 """Compiled programs: from memory, else from the folder, else from the compiler."""
 
-import copyreg
 import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, cached_property
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -16,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend import store
+from jaxsdp._backend import internals, store
 from jaxsdp._backend.devices import current_device, is_on
 from jaxsdp._backend.hints import announced
 from jaxsdp._backend.kernels import share_kernels, with_shared_kernels
@@ -58,20 +56,11 @@ def _load_lapack() -> None:
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
-@cache
-def _keep_layout_unique() -> None:
-    """JAX 0.12 compares an array's default layout by identity, but pickles a copy, which no type would match."""
-    layout = getattr(jax.typeof(np.float32(0)), "layout", None)
-    if getattr(import_module(type(layout).__module__), repr(layout), False) is layout is not None:
-        copyreg.pickle(type(layout), repr)
-
-
 @contextmanager
 def _tracing_quickly() -> Iterator[None]:
     """Collections find no garbage while a program is traced, and its operations need no tracebacks in their names."""
     with ExitStack() as settings:
-        with suppress(ImportError, AttributeError):
-            settings.enter_context(import_module("jax._src.config").traceback_in_locations_limit(0))
+        settings.enter_context(internals.without_tracebacks())
         if gc.isenabled():
             gc.disable()
             settings.callback(gc.enable)
@@ -179,11 +168,8 @@ class Executable:
         """Whether the program is ready, as it is if an earlier process has stored it."""
         if self._compiled is None and self._name and (entry := store.read(f"{self._name}.program")):
             _load_lapack()
-            with suppress(Exception):  # the module is experimental, so it may be gone, or refuse in any way
-                serializer = import_module("jax.experimental.serialize_executable")
-                self._compiled = serializer.deserialize_and_load(
-                    *entry, backend=self._device.client, execution_devices=[self._device]
-                )
+            with suppress(jax.errors.JaxRuntimeError):  # It is then compiled again.
+                self._compiled = internals.load_program(entry, self._device)
         return self.is_ready
 
     def lower(self) -> jax.stages.Lowered:
@@ -194,18 +180,12 @@ class Executable:
         return lowered
 
     def compile(self, lowered: jax.stages.Lowered) -> None:
-        with ExitStack() as settings:
-            with suppress(ImportError, AttributeError):
-                if self._name:  # or JAX's own cache would keep a second copy
-                    settings.enter_context(
-                        import_module("jax._src.config").persistent_cache_min_compile_time_secs(np.inf)
-                    )
+        # JAX's own cache would keep a second copy of a program that is stored here.
+        with internals.without_jax_cache() if self._name else nullcontext():
             self._compiled = lowered.compile()
         if self._name:
-            with suppress(Exception):
-                _keep_layout_unique()
-                serializer = import_module("jax.experimental.serialize_executable")
-                store.write(f"{self._name}.program", serializer.serialize(self._compiled))
+            with suppress(Exception):  # JAX has many ways to say that a program cannot be stored.
+                store.write(f"{self._name}.program", internals.serialize_program(self._compiled))
 
 
 def prepare(executables: Sequence[Executable]) -> None:

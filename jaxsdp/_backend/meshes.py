@@ -7,18 +7,20 @@ from typing import TypeVar
 import jax
 from jax import Array
 
+from jaxsdp._backend.internals import eval_context
+
 T = TypeVar("T")
 
 
 def _callers_mesh() -> jax.sharding.Mesh:
-    with jax.core.eval_context():  # JAX refuses under `grad`, although the values are known
+    with eval_context():  # JAX refuses under `grad`, although the values are known
         return jax.sharding.get_mesh()
 
 
 @contextmanager
 def on_auto_mesh() -> Iterator[None]:
     mesh = _callers_mesh()
-    with jax.core.eval_context(), jax.set_mesh(jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
+    with eval_context(), jax.set_mesh(jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
         yield
 
 

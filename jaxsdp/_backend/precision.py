@@ -1,7 +1,8 @@
 """Work in float64 inside a program that JAX holds to 32 bits."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Generic, TypeVar
 
 import jax
@@ -17,6 +18,21 @@ T = TypeVar("T")
 
 def in_64_bits(is_needed: bool) -> AbstractContextManager:
     return jax.enable_x64(True) if is_needed else nullcontext()
+
+
+# As one of JAX's settings, it tells the traces of a caller's `jit` apart.
+_WANTS_FLOAT64 = jax.make_user_context(False)
+
+
+@contextmanager
+def all_in_float64() -> Iterator[None]:
+    """64-bit mode, in which `minimize` answers in float64 even if its start was made outside."""
+    with jax.enable_x64(True), _WANTS_FLOAT64(True):
+        yield
+
+
+def wants_float64() -> bool:
+    return _WANTS_FLOAT64.value and jax.config.jax_enable_x64
 
 
 def precision_of(array: Numeric) -> AbstractContextManager:

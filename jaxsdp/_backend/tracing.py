@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsdp._backend.internals import Tracer, varying_axes
+
 T = TypeVar("T")
 Numeric = Array | np.ndarray  # for code that runs in NumPy on known values, and in JAX on traced ones
 N = TypeVar("N", Array, Numeric)
@@ -46,7 +48,7 @@ def setting(name: str) -> Any:
 
 
 def is_traced(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def are_known(*parts: object) -> bool:
@@ -67,7 +69,7 @@ def on_host(tree: T) -> T:
     """With NumPy's arrays for those that are known. Of one that several processes hold, each has its own copy."""
 
     def read(leaf: object) -> object:
-        if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
             return leaf
         return np.asarray(leaf.addressable_data(0) if leaf.is_fully_replicated else leaf)
 
@@ -99,7 +101,7 @@ def _explicit_mesh(kinds: list[Any]) -> Any:
 
 def on_mesh_of(tree: object) -> AbstractContextManager:
     """Make new arrays on the mesh of the traced ones, as they would be if the caller had set it."""
-    mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)])
+    mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)])
     return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
@@ -107,13 +109,13 @@ def vary_together(tree: T, like: object = None) -> T:
     """Give each leaf the mesh of the others in `tree` and `like`, and under `shard_map` their varying axes."""
     kinds: list[Any] = list(map(jax.typeof, jax.tree.leaves((tree, like))))
     mesh = _explicit_mesh(kinds)
-    axes = frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+    axes = frozenset().union(*map(varying_axes, kinds))
 
     def cast(leaf: Array) -> Array:
         kind = jax.typeof(leaf)
         if mesh is not None and kind.sharding.mesh.empty:  # `vmap` could not spread it
             leaf = jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
-        missing = tuple(axes - kind.manual_axis_type.varying)
+        missing = tuple(axes - varying_axes(kind))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if axes or mesh is not None else tree

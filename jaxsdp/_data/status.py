@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.tracing import N, Numeric, are_known, arrays_of
-from jaxsdp._data.checks import ENABLE_X64
 
 
 class Status(enum.IntEnum):
@@ -143,9 +142,7 @@ def explain(
     messages = _MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
     lines = []
     for code, error, count in zip(*map(np.ravel, (statuses, errors, steps)), strict=True):
-        lines.append(messages[status := Status(code)].format(error=error, steps=count, limit=time_limit))
-        if errors.dtype == jnp.float32 and status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED):
-            lines[-1] += f" This solve ran in float32; for more digits, {ENABLE_X64}."
+        lines.append(messages[Status(code)].format(error=error, steps=count, limit=time_limit))
     return "\n".join(lines)
 
 

@@ -17,7 +17,7 @@ from jaxsdp._backend.devices import on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.functions import Closure, Function, narrowed
 from jaxsdp._backend.linalg import in_precision
-from jaxsdp._backend.precision import in_64_bits
+from jaxsdp._backend.precision import in_64_bits, wants_float64
 from jaxsdp._backend.tracing import Numeric, PyTree, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.checks import working_type
@@ -74,7 +74,7 @@ def minimize(
     Args:
         objective: A convex JAX function from the variables to a real scalar. It may have kinks, as `abs` has.
         x0: A pytree of arrays, of which some may be wrapped in `Symmetric` or `Hermitian`. It gives the shapes and the
-            precision. It lies in the functions' domains, and need not be feasible.
+            type of the results. It lies in the functions' domains, and need not be feasible.
         constraints: A JAX function from the variables to any pytree of `psd`, `nonneg`, `zero` and `soc`. The argument
             of `nonneg` and the t of `soc` are concave, and the others affine.
         tol: As in `solve`, like the options below.
@@ -83,7 +83,8 @@ def minimize(
         smoothing: A τ > 0, to ask for the point where each slack times its multiplier is τ².
         verbose: Print the plan, and a line for each step.
         time_limit: Seconds of steps after which to return the best point.
-        dtype: The working precision, "float32" or "float64", whatever JAX's mode.
+        dtype: The working precision, "float32" or "float64", whatever JAX's mode. The default is
+            float64 wherever the device has it.
         inline: Whether the solver becomes part of a caller's `jit`.
 
     Returns:
@@ -111,6 +112,9 @@ def minimize(
         except Fault as fault:
             raise InputError(names.describe(*fault.args)) from None
         result = placed_with(_as_minimum(answer, model, tree, listing, names, options), (x0, closures))
+        for function, closure in zip((outline.objective, outline.constraints), closures, strict=True):
+            if function.prints:
+                function.print_at(closure, answer.Z.x[:count])
     warn_of_derivatives(result.x, answer.status, answer.centered)
     if options.write:
         options.write(result.message)
@@ -128,6 +132,8 @@ def _solve(reader: Reader, request: Request[Closures], warm: Warm | None, option
 
 
 def _type_of(arrays: list[Numeric]) -> np.dtype:
+    if wants_float64():
+        return np.dtype(np.float64)
     return working_type([array for array in arrays if array.dtype.kind not in "iub"])
 
 
@@ -170,9 +176,12 @@ def _trace(
         listings.append(listing)
         return arrays
 
-    like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), precision.working)
-    with in_64_bits(precision.is_wide), usual_promotion() if options.conversions else nullcontext():
-        (cost, first), (rows, second) = Function.trace(value, like), Function.trace(arguments, like)
+    # The functions see the caller's type, and `Function` widens their operations.
+    written = min(precision.given, precision.working, key=lambda dtype: dtype.itemsize)
+    like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), written)
+    with usual_promotion() if written != precision.given else nullcontext():
+        cost, first = Function.trace(value, like, dtype=precision.working)
+        rows, second = Function.trace(arguments, like, dtype=precision.working)
     signs = tuple(
         tuple(map(kinks.Sign.of, without_derivatives([*closure.arrays, *closure.literals])))
         if kinks.suspects(function)

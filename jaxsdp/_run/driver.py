@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxsdp._backend.compile import Mode, call, is_compiled_whole, mode_of
 from jaxsdp._backend.hints import expect_compilation
+from jaxsdp._backend.internals import eval_context
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.meshes import on_auto_mesh, on_callers_mesh
 from jaxsdp._backend.precision import Packed, in_64_bits, precision_of
@@ -317,7 +318,7 @@ def _check(
 
 def _check_now(route: Route, outputs: Outputs | None, requests: list[Request], ending: Ending) -> bool:
     """Perhaps long after the solve, and in another mode."""
-    with precision_of(requests[-1].tol), jax.core.eval_context():
+    with precision_of(requests[-1].tol), eval_context():
         tables, question = route.method.tables(route.structure), _question(route.rewritings, outputs, requests)
         return bool(
             on_host(call(_probe, (route.method, _derivative_effort(route)), tables, requests[-1], ending, question))

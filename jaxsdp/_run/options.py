@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.devices import current_device, has_float64
 from jaxsdp._backend.tracing import Numeric, is_traced
 from jaxsdp._core.method import AnyMethod
 from jaxsdp._data.checks import ENABLE_X64, real_array
@@ -99,7 +100,7 @@ def check_options(
     """`given` is the precision of the caller's data, and `dtype` the one to work in."""
     if given != jax.dtypes.canonicalize_dtype(given):
         raise InputError(f"problem is {given}, but 64-bit mode is off; {ENABLE_X64}")
-    precision = Precision(given, working_precision(dtype, given))
+    precision = Precision(given, working_precision(dtype))
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral) or not 0 < max_steps <= _MOST_STEPS:
@@ -142,9 +143,12 @@ def _positive(name: str, value: object, dtype: np.dtype) -> Numeric:
     return number.astype(dtype)
 
 
-def working_precision(dtype: object, given: np.dtype) -> np.dtype:
+def working_precision(dtype: object) -> np.dtype:
+    """The precision that the option `dtype` asks for on the current device."""
+    if dtype is None:
+        return np.dtype(np.float64 if has_float64(current_device()) else np.float32)
     try:
-        working = given if dtype is None else np.dtype(dtype)  # type: ignore[call-overload]
+        working = np.dtype(dtype)  # type: ignore[call-overload]
     except TypeError:
         working = None
     if working is None or working.name not in TOLERANCES:
@@ -156,6 +160,6 @@ def _tolerance(tol: object, precision: Precision) -> Numeric:
     default, least = TOLERANCES[precision.working.name]
     checked = _positive("tol", default if tol is None else tol, precision.given)
     if not is_traced(checked) and checked < precision.given.type(least):
-        remedy = f", or {ENABLE_X64}" if precision.working == np.float32 else ""
+        remedy = ', or leave out dtype="float32"' if precision.working == np.float32 else ""
         raise InputError(f"tol={tol:g} cannot be reached in {precision.working}; ask for {least:g} or more{remedy}")
     return checked

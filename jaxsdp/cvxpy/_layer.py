@@ -79,7 +79,7 @@ class CvxpyLayer:
         self._options = dict(solver if isinstance(solver, dict) else {}) | (solver_args or {})
         self._ignored: set[str] = set()
         self._last: Warm | None = None
-        translate(self._options, np.dtype(float))
+        translate(self._options)
         warn_of_ignored(self._options, self._ignored)
         parameters, variables = check_model(problem, parameters, variables, gp)
         data, chain, inverse_data = _compile(problem, gp, verbose, canon_backend)
@@ -183,7 +183,7 @@ class CvxpyLayer:
         refuse_if_forked()
         arrays, given = self._checked(parameters), self._options | (solver_args or {})
         batch, dtype = batch_shape(self._slots, arrays), working_type(arrays)
-        own = translate(given, dtype)
+        own = translate(given)
         warn_of_ignored(given, self._ignored)
         start = own.pop("warm_start", None)  # as other solvers take it
         start = start if start is not None and (warm_start is None or warm_start is False) else warm_start

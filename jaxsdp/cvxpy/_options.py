@@ -4,8 +4,6 @@ import numbers
 import warnings
 from typing import Any
 
-import numpy as np
-
 from jaxsdp._errors import InputError
 from jaxsdp._run.options import TOLERANCES, working_precision
 
@@ -50,7 +48,7 @@ _IGNORED = frozenset(
 _MOST_STEPS = 1000  # other solvers count far cheaper iterations, and the history has a row for each step
 
 
-def translate(options: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
+def translate(options: dict[str, Any]) -> dict[str, Any]:
     """Options of `solve`. Another solver's tolerance can only tighten ours, and only as far as the precision allows."""
     for name in options.keys() - {*_OWN, *_TOLERANCES, *_STEP_LIMITS, *_TIME_LIMITS, *_IGNORED}:
         raise InputError(f"jaxsdp has no option {name!r}; it has {', '.join(_OWN)}")
@@ -61,7 +59,7 @@ def translate(options: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
                 raise InputError(f"{name} must be a number that is not negative, got {options[name]!r}")
         return [options[name] for name in names if options.get(name)]  # zero means none to SCS
 
-    own, (default, least) = {}, TOLERANCES[working_precision(options.get("dtype"), dtype).name]
+    own, (default, least) = {}, TOLERANCES[working_precision(options.get("dtype")).name]
     if tolerances := given(_TOLERANCES):
         own["tol"] = max(min(default, *tolerances), least)
     if limits := given(_STEP_LIMITS):

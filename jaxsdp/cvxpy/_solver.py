@@ -106,7 +106,7 @@ class JaxSDP(ConicSolver):
         given = {"method" if key == _METHOD_OPTION else key: value for key, value in (solver_opts or {}).items()}
         given.pop("use_quad_obj", None)  # CVXPY's own
         with jax.enable_x64(True):
-            options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}, np.dtype(float)))
+            options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}))
             warn_of_ignored(given, kept.ignored)
             parameters = _read(kept, data)
             assert kept.model is not None and kept.program is not None

@@ -14,6 +14,7 @@ from jax import Array
 from torch import Tensor
 
 from jaxsdp._backend.fork import refuse_if_forked
+from jaxsdp._backend.precision import all_in_float64
 from jaxsdp._backend.routines import Mask, with_chosen
 from jaxsdp._backend.tracing import is_traced
 
@@ -72,7 +73,7 @@ class _Bridge(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
         refuse_if_forked()
-        with jax.enable_x64(True):
+        with all_in_float64():
             plain = (tensor.detach().resolve_conj().resolve_neg().contiguous() for tensor in tensors)
             results = call.run(list(map(jax.dlpack.from_dlpack, plain)))
             # Copies, since JAX may keep a result for the gradient, and the caller may change it in place.

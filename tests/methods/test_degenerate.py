@@ -28,7 +28,7 @@ def test_both_modes_on_a_batch(family, dtype, most, median):
 
     def both(C, A, move, weights):
         def function(C):
-            solution = solve(Problem(C, A, b))
+            solution = solve(Problem(C, A, b), dtype=dtype)
             return solution.X, (solution.status, solution.centered)
 
         _, forward, flags = jax.linearize(function, C, has_aux=True)

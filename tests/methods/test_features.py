@@ -75,7 +75,7 @@ def test_smoothing_zeroes_the_residual(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_single_precision(method):
     problem, _ = planted(dtype=np.float32)
-    solution = solve(problem, method=method)
+    solution = solve(problem, method=method, dtype="float32")
     assert solution.X[0].dtype == np.complex64
     assert_optimal(problem, solution, tol=1e-4)
 
@@ -84,7 +84,7 @@ def test_single_precision(method):
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
 def test_they_lower_for_accelerators(platform, dtype):
     problem, _ = planted(dtype=dtype)
-    gradient = jax.jit(jax.grad(lambda b: solve(problem.with_values(b=b)).y.sum()))
+    gradient = jax.jit(jax.grad(lambda b: solve(problem.with_values(b=b), dtype=dtype).y.sum()))
     text = jax.export.export(gradient, platforms=[platform])(problem.b).mlir_module()
     assert "lapack" not in text and "callback" not in text
 

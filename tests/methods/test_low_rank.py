@@ -114,7 +114,7 @@ def test_a_batch_under_jit_in_float32_and_its_lowering():
     problem, scales = Problem(BCOO.from_scipy_sparse(C), A, b), np.array([1, 2, np.nan], np.float32)
 
     def value(scale):
-        solution = solve(problem.with_values(C=scale * problem.C.data), method="low_rank", rank=8)
+        solution = solve(problem.with_values(C=scale * problem.C.data), method="low_rank", rank=8, dtype="float32")
         return (solution.factor[0] @ solution.factor[1], solution.primal_objective), solution.status
 
     (_, values), status = jax.jit(jax.vmap(value))(scales)

@@ -96,7 +96,9 @@ def test_gradients_in_float32_beside_a_far_cap():
     layer, hs, moves = CvxpyLayer(*hard_cases.beamforming()), channels(0, [40]), channels(1, [40])
 
     def power(h):
-        beams, details = layer.with_details(*hard_cases.beamforming_values(h, 10, 1.0, 1e4))
+        beams, details = layer.with_details(
+            *hard_cases.beamforming_values(h, 10, 1.0, 1e4), solver_args={"dtype": "float32"}
+        )
         return sum(jnp.trace(beam).real for beam in beams), details.centered
 
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):

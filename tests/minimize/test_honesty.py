@@ -24,7 +24,9 @@ def as_users_write():
 
 @pytest.mark.parametrize("units", [np.array([1e-8, 1, 1e8]), pytest.param(np.float32([1, 1, 1e6]), marks=slow)])
 def test_each_variable_has_its_own_unit(units):
-    found = minimize(lambda x: (((x - (C * units).astype(units.dtype)) / units) ** 2).sum(), 0 * units, nonneg)
+    found = minimize(
+        lambda x: (((x - (C * units).astype(units.dtype)) / units) ** 2).sum(), 0 * units, nonneg, dtype=units.dtype
+    )
     assert found.status == Status.OPTIMAL and found.value == pytest.approx(
         4, rel=float(np.finfo(units.dtype).eps) ** 0.5
     )

@@ -126,7 +126,7 @@ def test_second_derivatives():
 
 
 @slow
-@pytest.mark.parametrize(("dtype", "error"), [(None, 1e-3), ("float64", 2e-7)])
+@pytest.mark.parametrize(("dtype", "error"), [("float32", 1e-3), (None, 2e-7)])
 def test_in_a_float32_program(dtype, error):
     expected = jax.grad(lambda s: jax.nn.softmax(s)[0])(SCORES)
     with jax.enable_x64(False):

@@ -19,6 +19,9 @@ from jaxsdp.cvxpy import CvxpyLayer
 from tests import children
 from tests.problems import METHODS, every_cone, relative
 
+# The default follows the device at hand, so an export for another one names its precision.
+PRECISIONS = {"cuda": "float64", "tpu": "float32"}
+
 
 @pytest.fixture
 def float32():
@@ -26,11 +29,11 @@ def float32():
         yield
 
 
-def value_and_gradient(problem, method):
+def value_and_gradient(problem, method, dtype=None):
     """A function of the problem's plain arrays."""
 
     def loss(*leaves):
-        solution = solve(jax.tree.unflatten(jax.tree.structure(problem), leaves), method=method)
+        solution = solve(jax.tree.unflatten(jax.tree.structure(problem), leaves), method=method, dtype=dtype)
         return sum((block**2).sum() for block in judge.as_list(solution.X))
 
     return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
@@ -51,7 +54,9 @@ def test_solve_and_gradient_lower_for_accelerators(platform, method):
     with jax.enable_x64(platform == "cuda"):
         sparse = Problem(*families.lovasz_theta(families.random_graph(60, 0.2)))
         for problem in [every_cone()[0], sparse][method == "low_rank" :]:
-            assert_fit_for(platform, value_and_gradient(problem, method), *jax.tree.leaves(problem))
+            assert_fit_for(
+                platform, value_and_gradient(problem, method, PRECISIONS[platform]), *jax.tree.leaves(problem)
+            )
 
 
 @pytest.mark.slow
@@ -64,7 +69,9 @@ def test_minimize_and_a_layer_lower_for_accelerators(platform):
         def objective(P):
             return jnp.trace(S @ P) - spectral.log_det(P) - spectral.entropy(P) + jnp.abs(P).sum()
 
-        return minimize(objective, Symmetric(jnp.eye(3)), psd).x[0, 1] + layer(S)[0][0, 1]
+        options = {"dtype": PRECISIONS[platform]}
+        found = minimize(objective, Symmetric(jnp.eye(3)), psd, **options)
+        return found.x[0, 1] + layer(S, solver_args=options)[0][0, 1]
 
     with jax.enable_x64(platform == "cuda"):
         assert_fit_for(platform, jax.jit(jax.grad(loss)), jnp.eye(3))
@@ -110,7 +117,7 @@ np.savez("answer.npz", value, *gradients)
 def test_float32_is_optimal_when_judged_in_float64(float32, n, m):
     for seed in range(8):
         C, A, b = families.dense(n, m, seed)
-        solution = solve(Problem(C, A, b))
+        solution = solve(Problem(C, A, b), dtype="float32")
         assert solution.status == Status.OPTIMAL and solution.X.dtype == np.float32
         assert judge.dimacs(([C], [A.reshape(m, -1)], b), solution.X, solution.y, solution.S).max() <= 1e-4
 
@@ -119,7 +126,7 @@ def test_float32_is_optimal_when_judged_in_float64(float32, n, m):
 @pytest.mark.slow
 def test_float32_solves_real_problems(float32, sdplib, name):
     problem = read_sdpa(sdplib / f"{name}.dat-s")
-    solution = solve(problem)
+    solution = solve(problem, dtype="float32")
     assert solution.status == Status.OPTIMAL and judge.error(problem, solution) <= 1e-4
 
 
@@ -128,7 +135,7 @@ def test_float32_solves_real_problems(float32, sdplib, name):
 def test_float32_with_every_cone(float32, method):
     for seed in range(4):
         problem, objective = every_cone(seed)
-        solution = solve(problem, method=method)
+        solution = solve(problem, method=method, dtype="float32")
         assert solution.status == Status.OPTIMAL
         assert float(solution.primal_objective) == pytest.approx(objective, abs=1e-2)
 
@@ -136,9 +143,8 @@ def test_float32_with_every_cone(float32, method):
 @pytest.mark.slow
 def test_float32_says_how_to_get_more_digits(float32):
     problem = Problem(*families.dense(10, 10))
-    with pytest.raises(InputError, match="jax_enable_x64"):
-        solve(problem, tol=1e-8)
-    assert "jax_enable_x64" in solve(problem, max_steps=2).message
+    with pytest.raises(InputError, match="leave out dtype"):
+        solve(problem, tol=1e-8, dtype="float32")
     with pytest.raises(InputError, match="too large for float32"):
         problem.with_values(b=np.full(10, 1e60))
 
@@ -148,7 +154,7 @@ def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
     data, weights = batches.make_batch(32, 10)
 
     def loss(C, A, b):
-        solution = solve(Problem(C, A, b))
+        solution = solve(Problem(C, A, b), dtype=C.dtype)
         return (solution.X * weights.astype(C.dtype)).sum(), solution.centered
 
     gradients = jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True))
@@ -172,7 +178,7 @@ from jaxsdp import Problem, solve
 
 # X is b times the projection on the lowest eigenvector.
 sides = np.arange(1.0, 9)
-losses = jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None]), dtype="float64").X[0].sum(), (None, 0))
+losses = jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum(), (None, 0))
 spread = jax.shard_map(losses, mesh=Mesh(np.array(jax.devices()), "i"), in_specs=(P(), P("i")), out_specs=P("i"))
 in_C, in_b = jax.jit(jax.grad(lambda C, b: spread(C, b).sum(), (0, 1)))(np.diag([1.0, 3]), sides)
 print(len(in_b.devices()), max(abs(in_b - 1).max(), abs(in_C + 9 * (1 - np.eye(2))).max()))

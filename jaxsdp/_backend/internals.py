@@ -1,0 +1,254 @@
+"""Every use of a private or experimental interface of JAX.
+
+JAX may change these in any release. `tests/backend/test_internals.py` has a test for each, so the
+name of a failing test says what has to be mended here.
+"""
+
+import copyreg
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from importlib import import_module
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax._src import config as _config
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.interpreters import ad, batching, mlir
+
+__all__ = [
+    "ClosedJaxpr",
+    "Jaxpr",
+    "JaxprEqn",
+    "Literal",
+    "Primitive",
+    "ShapedArray",
+    "Tracer",
+    "Var",
+    "eval_context",
+    "eval_jaxpr",
+]
+
+AnyJaxpr = Jaxpr | ClosedJaxpr
+LoweringContext = mlir.LoweringRuleContext
+
+# The names of the primitives that only call their jaxpr. They differ between versions of JAX.
+CALLS = "jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2"
+
+
+# Jaxprs.
+
+
+def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[Jaxpr, list[Any]]:
+    """Split a jaxpr, closed or not, into its operations and the values of its `constvars`.
+
+    JAX 0.10 wraps an open jaxpr in a `ClosedJaxpr`. JAX 0.12 has one class for both.
+    """
+    constants = list(getattr(jaxpr, "consts", ()))
+    if isinstance(jaxpr, Jaxpr):
+        return jaxpr, constants
+    return jaxpr.jaxpr, constants
+
+
+def in_place_of(old: AnyJaxpr, new: ClosedJaxpr) -> AnyJaxpr:
+    """Give a new jaxpr the class of the one that it replaces in an operation's parameters."""
+    return new if isinstance(old, ClosedJaxpr) else open_jaxpr(new)[0]
+
+
+def aval_of(atom: Var | Literal) -> ShapedArray:
+    """The shape and type of a jaxpr's variable or literal."""
+    return cast(ShapedArray, atom.aval)
+
+
+def bind(eqn: JaxprEqn, inputs: Sequence[object], changes: dict[str, object]) -> list[Any]:
+    """Run one operation on new inputs, with some of its parameters changed."""
+    found = eqn.primitive.get_bind_params(eqn.params | changes)
+    subfunctions, parameters = found if isinstance(found, tuple) else ((), found)
+    results = eqn.primitive.bind(*subfunctions, *inputs, **parameters)
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def composite_name(eqn: JaxprEqn) -> str | None:
+    """The name of an operation that JAX keeps as a Python object until it lowers it, or None."""
+    if eqn.primitive.name != "call_hi_primitive":
+        return None
+    return type(eqn.params["_prim"]).__name__
+
+
+def expand_composite(eqn: JaxprEqn, inputs: Sequence[object]) -> list[Any]:
+    """Run the plain operations of which such an operation is made."""
+    return list(cast(Any, eqn.primitive).to_lojax(*inputs, **eqn.params))
+
+
+def file_of(function: AnyJaxpr) -> str:
+    """The file that defines the Python function from which a jaxpr was traced."""
+    return open_jaxpr(function)[0].debug_info.func_filename or ""
+
+
+def place_of_rule(eqn: JaxprEqn) -> tuple[str, int]:
+    """The file and line that define the rule of a `custom_jvp` or a `custom_vjp`."""
+    rule = eqn.params["jvp_jaxpr_fun" if eqn.primitive.name == "custom_jvp_call" else "bwd"]
+    return rule.debug_info.func_filename or "", rule.debug_info.func_lineno or 0
+
+
+def parameters_of(eqn: JaxprEqn) -> dict[str, object]:
+    """An operation's parameters, with text in place of those of JAX's private types.
+
+    Python functions that cannot change a result are left out: a reduction's, whose jaxpr is another
+    parameter, and a checkpoint's policy.
+    """
+    found: dict[str, object] = {}
+    for name, value in eqn.params.items():
+        kind = type(value).__name__
+        if (eqn.primitive.name, name) in (("reduce", "computation"), ("remat2", "policy")):
+            continue
+        if kind == "PRNGImpl" and value.random_bits.__module__.startswith("jax."):
+            found[name] = value.name
+        elif kind == "FTTuple":  # It tells a scan's constants, carry and inputs apart.
+            found[name] = repr(value.map(lambda _: None))
+        elif name in ("in_shardings", "out_shardings"):
+            found[name] = repr(value)
+        else:
+            found[name] = value
+    return found
+
+
+def line_of(eqn: JaxprEqn) -> str:
+    """The file and line at which an operation was written."""
+    return source_info_util.summarize(eqn.source_info)
+
+
+def at_line_of(eqn: JaxprEqn) -> AbstractContextManager:
+    """Let the operations that are traced in this context take the file and line of another."""
+    return source_info_util.user_context(eqn.source_info.traceback)
+
+
+# Tracers.
+
+
+def value_behind(tracer: Tracer) -> object:
+    """What a tracer of `grad`, `jvp` or `vmap` wraps. Any other tracer gives None."""
+    for name in "primal", "val":
+        if hasattr(type(tracer), name):
+            return getattr(tracer, name)
+    return None
+
+
+def varying_axes(kind: Any) -> frozenset:
+    """The axes of a `shard_map` over which an array of this type differs between devices."""
+    return kind.manual_axis_type.varying
+
+
+# Primitives of our own.
+
+
+def define_rules(
+    primitive: Primitive,
+    *,
+    batch: Callable,
+    jvp: Callable | None = None,
+    transpose: Callable | None = None,
+    lower: Callable | None = None,
+) -> None:
+    """Register a primitive's rules. That for `vmap` takes the axis, the arrays and their axes."""
+    batching.fancy_primitive_batchers[primitive] = batch
+    if jvp is not None:
+        ad.primitive_jvps[primitive] = jvp
+    if transpose is not None:
+        ad.primitive_transposes[primitive] = transpose
+    if lower is not None:
+        mlir.register_lowering(primitive, lower)
+
+
+def zero_tangent(value: jax.Array) -> object:
+    """The symbolic zero that a rule returns for a result that does not move."""
+    return ad.Zero(jax.typeof(value).to_tangent_aval())
+
+
+def is_zero_tangent(tangent: object) -> bool:
+    return isinstance(tangent, ad.Zero)
+
+
+def is_linear_input(argument: object) -> bool:
+    """Whether a rule for transposition is asked for this argument's cotangent."""
+    return ad.is_undefined_primal(argument)
+
+
+def lowering_platforms(context: LoweringContext) -> tuple[str, ...]:
+    return tuple(context.module_context.platforms)
+
+
+def lowers_for_one_device(context: LoweringContext) -> bool:
+    return getattr(context.module_context.axis_context, "num_devices", 0) == 1
+
+
+def lowers_for_export(context: LoweringContext) -> bool:
+    return context.module_context.lowering_parameters.for_export
+
+
+def lower_function(context: LoweringContext, function: Callable, arrays: Sequence) -> Sequence:
+    """Lower a JAX function that returns a list of arrays."""
+    return mlir.lower_fun(function)(context, *arrays)
+
+
+def lower_callback(context: LoweringContext, callback: Callable, arrays: Sequence) -> Sequence:
+    """Lower a call of a Python function on NumPy arrays.
+
+    `pure_callback` would copy large arguments on the very threads that callbacks hold, and could
+    wait for ever.
+    """
+    emit: Callable = mlir.emit_python_callback
+    kinds = context.avals_in, context.avals_out
+    found = emit(context, callback, None, arrays, *kinds, has_side_effect=False, returns_token=False)
+    return found[0]
+
+
+# Compiled programs.
+
+
+def without_tracebacks() -> AbstractContextManager:
+    """Leave Python's tracebacks out of the modules that are lowered in this context."""
+    return _config.traceback_in_locations_limit(0)
+
+
+def without_jax_cache() -> AbstractContextManager:
+    """Keep what is compiled in this context out of JAX's own folder."""
+    return _config.persistent_cache_min_compile_time_secs(np.inf)
+
+
+def serialize_program(program: Any) -> tuple:
+    """A compiled program in a form that can be pickled."""
+    _keep_layout_unique()
+    return import_module("jax.experimental.serialize_executable").serialize(program)
+
+
+def load_program(entry: tuple, device: jax.Device) -> Callable:
+    """The inverse of `serialize_program`."""
+    load = import_module("jax.experimental.serialize_executable").deserialize_and_load
+    return load(*entry, backend=device.client, execution_devices=[device])
+
+
+@cache
+def _keep_layout_unique() -> None:
+    """JAX 0.12 compares an array's default layout by identity, so it must be pickled by name."""
+    layout = getattr(jax.typeof(np.float32(0)), "layout", None)
+    if layout is None:
+        return
+    if getattr(import_module(type(layout).__module__), repr(layout), None) is layout:
+        copyreg.pickle(type(layout), repr)
+
+
+def new_cpu_device() -> jax.Device:
+    """A CPU device with a client, and so with threads, of its own."""
+    return import_module("jaxlib.xla_client").make_cpu_client().local_devices()[0]
+
+
+# Sparse matrices.
+
+
+def bcoo(data: jax.Array, indices: jax.Array, shape: tuple[int, ...]) -> Any:
+    """One of JAX's sparse matrices. Their module is slow to import, and a solve needs none."""
+    return import_module("jax.experimental.sparse").BCOO((data, indices), shape=shape)

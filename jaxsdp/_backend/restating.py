@@ -1,0 +1,148 @@
+"""Restate a caller's jaxpr as the solver needs it.
+
+A function is traced in the caller's own mode and types. Only there does it mean what they wrote: in
+64-bit mode a key gives other random numbers, and a loop whose carry is float32 does not trace. The
+jaxpr is then traced again, with these changes.
+
+- In a float64 solve, an operation that meets a float64 number runs wholly in float64. One that
+  reads only narrower data is left as the caller would compute it.
+- Every derivative rule becomes a `custom_jvp`, so that the function has both modes of derivative.
+- Composite operations are expanded, and those of `jax.debug` are left out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp._backend import internals
+from jaxsdp._backend.internals import AnyJaxpr, JaxprEqn, aval_of, open_jaxpr
+from jaxsdp._backend.jaxprs import (
+    Rules,
+    all_equations,
+    apply,
+    has_own_rule,
+    inner_jaxprs,
+    is_for_debugging,
+    is_inexact,
+    run_jaxpr,
+)
+from jaxsdp._backend.precision import is_wide
+from jaxsdp._backend.routines import with_chosen
+
+# These work on bits, or call code that was made for their types.
+_FIXED_TYPES = (
+    "bitcast_convert_type",
+    "call_exported",
+    "ffi_call",
+    "io_callback",
+    "jaxsdp_routine",
+    "pallas_call",
+    "pure_callback",
+    "shard_map",
+)
+
+
+@dataclass(frozen=True)
+class Restating:
+    """The changes to one function."""
+
+    rules: Rules
+    widens: bool  # whether the solve is in float64
+
+    def changes(self, jaxpr: AnyJaxpr) -> bool:
+        """Whether anything in a jaxpr has to change."""
+        return any(map(self._must_change, all_equations(jaxpr)))
+
+    def run(self, jaxpr: AnyJaxpr, arguments: Sequence[Any]) -> list[Any]:
+        """Evaluate a jaxpr with the changes. Its inexact results have the working precision."""
+        return list(map(self._widened, run_jaxpr(jaxpr, arguments, self._apply)))
+
+    def working_type(self, dtype: Any) -> Any:
+        """The type that stands for this one in the solve."""
+        if not self.widens or not jnp.issubdtype(dtype, jnp.inexact):
+            return dtype
+        return np.dtype(complex if jnp.issubdtype(dtype, jnp.complexfloating) else float)
+
+    def _must_change(self, eqn: JaxprEqn) -> bool:
+        if eqn.primitive.name == "custom_vjp_call" or is_for_debugging(eqn):
+            return True
+        if internals.composite_name(eqn) is not None:
+            return True
+        types = (aval_of(atom).dtype for atom in (*eqn.invars, *eqn.outvars))
+        return any(self.working_type(dtype) != dtype for dtype in types)
+
+    def _widened(self, value: Any) -> Any:
+        kind = jax.typeof(value)
+        return _converted(value, self.working_type(kind.dtype))
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        if is_for_debugging(eqn):
+            return []
+        if eqn.primitive.name in _FIXED_TYPES:
+            types = [aval_of(atom).dtype for atom in eqn.invars]
+            return apply(eqn, list(map(_converted, inputs, types)))
+        if has_own_rule(eqn):
+            return self._apply_with_rule(eqn, list(map(self._widened, inputs)))
+        if internals.composite_name(eqn) is not None:
+            return run_jaxpr(self.rules.body(eqn), inputs, self._apply)
+        kinds = map(jax.typeof, inputs)
+        meets_wide_number = any(is_inexact(kind) and is_wide(kind.dtype) for kind in kinds)
+        if not meets_wide_number and not _holds_python(eqn):
+            return apply(eqn, inputs)
+        parameters = {name: self._parameter(value) for name, value in eqn.params.items()}
+        return apply(eqn, list(map(self._widened, inputs)), **parameters)
+
+    def _parameter(self, value: Any) -> Any:
+        if isinstance(value, np.dtype):
+            return self.working_type(value)
+        if isinstance(value, AnyJaxpr):
+            return self._inner_jaxpr(value)
+        if isinstance(value, tuple) and any(isinstance(part, AnyJaxpr) for part in value):
+            parts = list(map(self._parameter, value))
+            return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+        return value
+
+    def _inner_jaxpr(self, jaxpr: AnyJaxpr) -> AnyJaxpr:
+        """All its inexact arguments and results are widened, so loops and branches stay typed."""
+        kinds = map(aval_of, open_jaxpr(jaxpr)[0].invars)
+        wide = [kind.update(dtype=self.working_type(kind.dtype)) for kind in kinds]
+        traced = jax.make_jaxpr(lambda *arguments: self.run(jaxpr, arguments))(*wide)
+        return internals.in_place_of(jaxpr, traced)
+
+    def _apply_with_rule(self, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        moves = tuple(is_inexact(aval_of(atom)) for atom in eqn.invars)
+        has_tangent = tuple(is_inexact(aval_of(atom)) for atom in eqn.outvars)
+
+        @jax.custom_jvp
+        def function(*inputs: Array) -> list[Array]:
+            return self.run(self.rules.body(eqn), inputs)
+
+        @function.defjvp
+        def rule(inputs: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+            found = self.run(self.rules.derivative(eqn), [*inputs, *compress(tangents, moves)])
+            results = found[: len(has_tangent)]
+            zeros = [np.zeros(np.shape(result), jax.dtypes.float0) for result in results]
+            return results, with_chosen(zeros, has_tangent, found[len(has_tangent) :])
+
+        return function(*inputs)
+
+
+def _holds_python(eqn: JaxprEqn) -> bool:
+    """Whether a jaxpr inside an operation has a rule or a callback that is still Python."""
+    inside = (each for inner in inner_jaxprs(eqn) for each in all_equations(inner))
+    return any(has_own_rule(each) or is_for_debugging(each) or internals.composite_name(each) for each in inside)
+
+
+def _converted(value: Any, dtype: Any) -> Any:
+    """A known scalar is converted at once, so that it stays a literal."""
+    if jax.typeof(value).dtype == dtype:
+        return value
+    if not isinstance(value, Array) and np.ndim(value) == 0:
+        return np.asarray(value, dtype)
+    return lax.convert_element_type(value, dtype)
