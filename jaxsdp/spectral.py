@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, epsilon, half_solve, matmul
+from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, inverse_triangle
+from jaxsdp._backend.linalg import portable_matmul as matmul
 from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._errors import InputError
 
@@ -28,12 +29,22 @@ def _hermitian(name: str, matrix: ArrayLike) -> Array:
     return (M + adjoint(M)) / 2
 
 
+def _epsilon(values: Array) -> Array:
+    """The round-off of the type in which the values are computed.
+
+    It depends on them, so that it shrinks when `minimize` runs a float32 function in float64.
+    """
+    first = lax.stop_gradient(values.ravel()[0])
+    one = jnp.where(jnp.isfinite(first), 0 * first, 0) + 1
+    return lax.nextafter(one, 2 * one) - one
+
+
 def _spectrum(M: Array, may_be_singular: bool) -> tuple[Array, Array]:
     """The eigenvalues, and the rows of `eigh`. Near zero they are raised to round-off; negative ones are NaN."""
     values, rows = eigh(lax.stop_gradient(M))
     if not may_be_singular:
         return values, rows
-    least = epsilon(values) * values[..., -1:] + jnp.finfo(values.dtype).tiny ** 0.25
+    least = _epsilon(values) * values[..., -1:] + jnp.finfo(values.dtype).tiny ** 0.25
     return jnp.where(values < -_ROUND_OFFS * M.shape[-1] * least, jnp.nan, jnp.maximum(values, least)), rows
 
 
@@ -67,7 +78,7 @@ def _log_bends(values: Array) -> Array:
     # The slope falls in both arguments, so the two that matter are the least and the largest.
     quotient = (jnp.minimum(jnp.minimum(ab, ac), bc) - jnp.maximum(jnp.maximum(ab, ac), bc)) / spread
     series = -(1 + sum((each / mean - 1) ** 2 for each in (a, b, c)) / 4) / (2 * mean**2)
-    return jnp.where(spread > epsilon(values) ** _CLOSE_POWER * mean, quotient, series)
+    return jnp.where(spread > _epsilon(values) ** _CLOSE_POWER * mean, quotient, series)
 
 
 @jax.custom_jvp
@@ -180,8 +191,8 @@ def relative_entropy(rho: ArrayLike, sigma: ArrayLike) -> Array:
         raise InputError(f"the arguments of relative_entropy must have one order, got {first.shape} and {second.shape}")
     values, rows = spectrum = _spectrum(second, may_be_singular=True)
     weights = jnp.diagonal(_into(rows, lax.stop_gradient(first)), axis1=-2, axis2=-1).real
-    is_outside = (values <= 2 * epsilon(values) * values[..., -1:]) & (
-        weights > epsilon(values) ** 0.5 * weights.sum(-1, keepdims=True)
+    is_outside = (values <= 2 * _epsilon(values) * values[..., -1:]) & (
+        weights > _epsilon(values) ** 0.5 * weights.sum(-1, keepdims=True)
     )
     return _cross_entropy(first, second, spectrum) - entropy(first) + jnp.where(is_outside.any(-1), jnp.inf, 0)
 
@@ -211,13 +222,13 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def sqrtm(M: ArrayLike) -> Array:
     """The positive semidefinite square root."""
     values, rows = _spectrum(M := _hermitian("sqrtm", M), may_be_singular=False)
-    is_zero = (values < 0) & (values >= -_ROUND_OFFS * M.shape[-1] * epsilon(values) * values[..., -1:])
+    is_zero = (values < 0) & (values >= -_ROUND_OFFS * M.shape[-1] * _epsilon(values) * values[..., -1:])
     return _root(M, (jnp.sqrt(jnp.where(is_zero, 0, values)), rows))
 
 
 @jax.custom_jvp
 def _inverse(M: Array, upper: Array) -> Array:
-    half = half_solve(upper, jnp.broadcast_to(jnp.eye(M.shape[-1], dtype=M.dtype), M.shape))
+    half = inverse_triangle(upper)
     return matmul(half, adjoint(half))
 
 

@@ -12,7 +12,7 @@ _SEEDS = 50
 
 def errors_and_flags(cases: list[degenerate.Case], dtype: type) -> tuple[np.ndarray, np.ndarray]:
     def solved(C: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solution = jaxsdp.solve(jaxsdp.Problem(C, cases[0].A.astype(dtype), cases[0].b.astype(dtype)))
+        solution = jaxsdp.solve(jaxsdp.Problem(C, cases[0].A.astype(dtype), cases[0].b.astype(dtype)), dtype=dtype)
         return solution.X, solution.centered
 
     C, move = np.array([(case.C, case.move) for case in cases], dtype).swapaxes(0, 1)

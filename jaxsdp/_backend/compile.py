@@ -201,7 +201,7 @@ def _lower(context: LoweringContext, *arrays: Any, routine: Routine, results: Av
         return internals.lower_callback(context, _as_callback(routine, results), arrays)
     found = executable(routine)
     is_usual = platforms == (jax.export.default_export_platform(),) and is_on_one_device
-    with found.settings():
+    with found.settings(platforms if is_on_one_device else ()):
         function = found.exported() if is_usual else found.flat
         return internals.lower_function(context, function, arrays)
 

@@ -23,6 +23,23 @@ def has_float64(device: jax.Device) -> bool:
     return device.platform in ("cpu", "gpu", "cuda", "rocm")
 
 
+# As one of JAX's settings, it keeps what is traced for a CPU apart from what is traced for others.
+_IS_FOR_CPU = jax.make_user_context(False)
+
+
+def tracing_for(platforms: tuple[str, ...]) -> AbstractContextManager:
+    """Promise that what is traced in this context runs on one device of these platforms.
+
+    With none given, as outside any such context, it may run anywhere.
+    """
+    return _IS_FOR_CPU(platforms == ("cpu",))
+
+
+def is_for_cpu() -> bool:
+    """Whether what is being traced will run on one CPU."""
+    return _IS_FOR_CPU.value
+
+
 def _sole_device(array: object) -> jax.Device | None:
     sharding = getattr(array, "sharding", None)
     is_single = sharding is not None and not isinstance(sharding, jax.NamedSharding) and sharding.num_devices == 1

@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend import internals, store
-from jaxsdp._backend.devices import current_device, is_on
+from jaxsdp._backend.devices import current_device, is_on, tracing_for
 from jaxsdp._backend.hints import announced
-from jaxsdp._backend.kernels import share_kernels, with_shared_kernels
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend.precision import in_64_bits
 from jaxsdp._backend.routines import Call, Effort, Flat, Notes, Outline, Routine, avals_of, stand_ins
@@ -53,7 +52,8 @@ def quick_options(effort: Effort) -> dict[str, Any]:
 @cache
 def _load_lapack() -> None:
     """JAX loads it when it first lowers a factorisation, which a stored program skips."""
-    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+    with jax.disable_jit(False), internals.eval_context():
+        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
 @contextmanager
@@ -80,8 +80,9 @@ class Executable:
 
     def __init__(self, routine: Routine) -> None:
         self._routine, self._device = routine, current_device()
-        self.lock = threading.RLock()  # JAX gives every thread the same module, which `lower` rewrites in place
+        self.lock = threading.RLock()  # so that two threads do not both trace and compile it
         self._compiled: Callable[..., list[Array]] | None = None
+        _load_lapack()
         base = () if isinstance(routine, Call) else (executable(routine.base).traceable,)
 
         def run(*arrays: Array) -> tuple[list[Array], Notes]:
@@ -96,8 +97,16 @@ class Executable:
         self.traceable: Flat = jax.jit(run)
 
     @contextmanager
-    def settings(self) -> Iterator[None]:
-        with usual_promotion(), in_64_bits(self._routine.is_wide), jax.disable_jit(False), _tracing_quickly():
+    def settings(self, platforms: tuple[str, ...] | None = None) -> Iterator[None]:
+        """The settings to trace it under, for these platforms or else for its own device."""
+        platforms = (self._device.platform,) if platforms is None else platforms
+        with (
+            usual_promotion(),
+            in_64_bits(self._routine.is_wide),
+            jax.disable_jit(False),
+            tracing_for(platforms),
+            _tracing_quickly(),
+        ):
             yield
 
     def flat(self, *arrays: Array) -> list[Array]:
@@ -136,19 +145,19 @@ class Executable:
         """For a caller's `jit`. A stored module spares a later process the tracing, and hits JAX's cache."""
         if (module := self._name and store.read(f"{self._name}.module")) is None:
             try:
-                with self.settings():
-                    module = with_shared_kernels(jax.export.export(self._jitted())(*stand_ins(self._routine.avals)))
+                with self.settings((jax.export.default_export_platform(),)):
+                    arguments = stand_ins(self._routine.avals)
+                    module = jax.export.export(self._jitted())(*arguments).serialize()
             except (ValueError, NotImplementedError):  # a caller's function has a callback, or an unlisted custom call
                 return self.flat
             if self._name:
                 store.write(f"{self._name}.module", module)
-        _load_lapack()
         return jax.export.deserialize(module).call  # type: ignore[arg-type]
 
     def __call__(self, *arrays: Array) -> list[Array]:
         with in_64_bits(self._routine.is_wide), jax.disable_jit(False):
             if not all(is_on(self._device, array) for array in arrays):
-                with self.settings():
+                with self.settings(platforms=()):
                     return self._outermost(*arrays)
             return self.compiled()(*arrays)
 
@@ -167,17 +176,13 @@ class Executable:
     def load(self) -> bool:
         """Whether the program is ready, as it is if an earlier process has stored it."""
         if self._compiled is None and self._name and (entry := store.read(f"{self._name}.program")):
-            _load_lapack()
             with suppress(jax.errors.JaxRuntimeError):  # It is then compiled again.
                 self._compiled = internals.load_program(entry, self._device)
         return self.is_ready
 
     def lower(self) -> jax.stages.Lowered:
         with self.settings():
-            lowered = self._outermost.lower(*stand_ins(self._routine.avals))
-            if self._device.platform == "cpu":
-                share_kernels(lowered.compiler_ir())  # type: ignore[arg-type]
-        return lowered
+            return self._outermost.lower(*stand_ins(self._routine.avals))
 
     def compile(self, lowered: jax.stages.Lowered) -> None:
         # JAX's own cache would keep a second copy of a program that is stored here.

@@ -21,6 +21,7 @@ from jaxsdp._backend.internals import (
     CALLS,
     AnyJaxpr,
     Jaxpr,
+    JaxprEqn,
     Literal,
     ShapedArray,
     Var,
@@ -36,6 +37,7 @@ from jaxsdp._backend.jaxprs import (
     inner_jaxprs,
     is_for_debugging,
     is_inexact,
+    run_jaxpr,
     source_of,
 )
 from jaxsdp._backend.precision import as_words, from_words, in_64_bits, is_wide
@@ -106,9 +108,8 @@ class Function:
         return list(map(_restored, given, map(aval_of, self.jaxpr.invars)))
 
     def __call__(self, closure: Closure, *arguments: Array) -> list[Array]:
-        # The rules of derivatives are traced now, and their products need all digits too.
-        with jax.default_matmul_precision("highest"):
-            return eval_jaxpr(self.jaxpr, [], *self.inputs(closure, *arguments))
+        results = run_jaxpr(self.jaxpr, self.inputs(closure, *arguments), _apply_to_products)
+        return list(map(jnp.asarray, results))
 
     @cached_property
     def prints(self) -> bool:
@@ -167,6 +168,15 @@ class Function:
                     yield from walk(inner, source)
 
         return tuple(walk(self._written, str))
+
+
+def _apply_to_products(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`apply`, which also reaches the products inside a `jit`."""
+    if eqn.primitive.name == "jit":
+        (inner,) = inner_jaxprs(eqn)
+        if any(each.primitive.name == "dot_general" for each in all_equations(inner)):
+            return run_jaxpr(inner, inputs, _apply_to_products)
+    return apply(eqn, inputs)
 
 
 def _with_closure_as_arguments(jaxpr: Jaxpr) -> Jaxpr:

@@ -246,6 +246,25 @@ def new_cpu_device() -> jax.Device:
     return import_module("jaxlib.xla_client").make_cpu_client().local_devices()[0]
 
 
+def lapack_solve(upper: jax.Array, rows: jax.Array, transposes: bool) -> jax.Array:
+    """Solve Uᵀx = r for each row r, or Ux = r if it `transposes`, by jaxlib's binding of LAPACK.
+
+    LAPACK stores by columns, so it reads U as a lower triangle. JAX's own call would get there by a
+    transposition, which XLA copies.
+    """
+    letter = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}[rows.dtype.name]
+    columns = rows.reshape(rows.shape[::-1])  # It reads the rows as columns, in the same memory.
+    solve = jax.ffi.ffi_call(
+        f"lapack_{letter}trsm_ffi",
+        jax.ShapeDtypeStruct(columns.shape, rows.dtype),
+        input_output_aliases={1: 0},
+        vmap_method="broadcast_all",
+    )
+    flags = {"side": "L", "uplo": "L", "trans_x": "T" if transposes else "N", "diag": "N"}
+    codes = {name: np.uint8(ord(flag)) for name, flag in flags.items()}
+    return solve(upper, columns, **codes).reshape(rows.shape)
+
+
 # Sparse matrices.
 
 

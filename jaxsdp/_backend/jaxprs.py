@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp._backend import internals
+from jaxsdp._backend.devices import is_for_cpu
 from jaxsdp._backend.internals import AnyJaxpr, ClosedJaxpr, JaxprEqn, aval_of, open_jaxpr
 from jaxsdp._backend.routines import with_chosen
 from jaxsdp._backend.tracing import usual_promotion
@@ -29,7 +30,9 @@ _PLAIN_COMPOSITES = "Einsum", "SearchSorted", "Nonzero", "CheckpointName"
 
 
 def apply(eqn: JaxprEqn, inputs: Sequence[object], **changes: object) -> list[Any]:
-    """Run one operation."""
+    """Run one operation. On a CPU a product asks for no precision; see `linalg.py`."""
+    if is_for_cpu() and eqn.params.get("precision") == (lax.Precision.HIGHEST,) * 2:
+        changes = {"precision": None} | changes
     with jax.default_matmul_precision("highest"):
         return internals.bind(eqn, inputs, changes)
 

@@ -7,21 +7,19 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxlib.version import __version_info__ as jaxlib_version
 
+from jaxsdp._backend.devices import is_for_cpu
+from jaxsdp._backend.internals import lapack_solve
 from jaxsdp._backend.tracing import in_turn
 
 T = TypeVar("T")
 
-# Accelerators lower the precision of products unless asked not to.
-_matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-_einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-
 # Before this version a batched LAPACK call waits for the thread pool it runs on, so two at once can deadlock.
-BATCHES_ARE_SAFE = jaxlib_version >= (0, 12)
+BATCHES_ARE_SAFE = jaxlib.version.__version_info__ >= (0, 12)
 
 _SHORT_AXIS = 160  # entries, from which the library's sum is the faster one
 
@@ -34,12 +32,25 @@ def _in_real_parts(product: Callable[[Array, Array], Array], a: Array, b: Array)
     return lax.complex(real - imaginary, product(a.real + a.imag, b.real + b.imag) - real - imaginary)
 
 
+def _full_precision() -> lax.Precision:
+    """Accelerators drop digits of a product unless they are asked not to.
+
+    A CPU keeps them anyway, and if asked takes five times as long over a matrix and a vector.
+    """
+    return lax.Precision.DEFAULT if is_for_cpu() else lax.Precision.HIGHEST
+
+
 def matmul(a: Array, b: Array) -> Array:
-    return _in_real_parts(_matmul, a, b)
+    return _in_real_parts(partial(jnp.matmul, precision=_full_precision()), a, b)
+
+
+def portable_matmul(a: Array, b: Array) -> Array:
+    """`matmul` for a caller's function, whose one trace serves every device."""
+    return _in_real_parts(partial(jnp.matmul, precision=lax.Precision.HIGHEST), a, b)
 
 
 def einsum(subscripts: str, a: Array, b: Array) -> Array:
-    return _in_real_parts(partial(_einsum, subscripts), a, b)
+    return _in_real_parts(partial(jnp.einsum, subscripts, precision=_full_precision()), a, b)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -140,23 +151,49 @@ def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
+def _portable_solve(upper: Array, rows: Array, transposes: bool) -> Array:
+    solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    return solve(upper.T, rows.T, transpose_a=transposes).T
+
+
+_solve_in_place = jax.custom_jvp(lapack_solve, nondiff_argnums=(2,))
+
+
+@_solve_in_place.defjvp
+def _solve_in_place_jvp(transposes: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(partial(_portable_solve, transposes=transposes), primals, tangents)
+
+
+def _triangular_solve(upper: Array, rows: Array, transposes: bool) -> Array:
+    """On a CPU it reads the triangle in place, since a copy takes longer than the solve."""
+    if is_for_cpu() and rows.size:
+        return _solve_in_place(upper, rows, transposes)
+    return _portable_solve(upper, rows, transposes)
+
+
 @_one_at_a_time
 def cholesky_solve(upper: Array, rows: Array) -> Array:
     """Solve UᵀU x = r for each row r."""
-    solve = partial(lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
-    return solve(solve(rows.T), transpose_a=True).T
+    half = _triangular_solve(upper, rows, transposes=False)
+    return _triangular_solve(upper, half, transposes=True)
 
 
 @_one_at_a_time
 def half_solve(upper: Array, rows: Array) -> Array:
     """Solve Uᵀx = r for each row r."""
-    return lax.linalg.triangular_solve(upper.T, rows.T, left_side=True, lower=True).T
+    return _triangular_solve(upper, rows, transposes=False)
 
 
 @_one_at_a_time
 def back_solve(upper: Array, rows: Array) -> Array:
     """Solve Ux = r for each row r."""
-    return lax.linalg.triangular_solve(upper.T, rows.T, left_side=True, lower=True, transpose_a=True).T
+    return _triangular_solve(upper, rows, transposes=True)
+
+
+@_one_at_a_time
+def inverse_triangle(upper: Array) -> Array:
+    """U⁻¹, for a caller's function, whose one trace serves every device."""
+    return _portable_solve(upper, jnp.eye(len(upper), dtype=upper.dtype), transposes=False)
 
 
 @_one_at_a_time

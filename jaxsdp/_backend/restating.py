@@ -21,11 +21,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend import internals
-from jaxsdp._backend.internals import AnyJaxpr, JaxprEqn, aval_of, open_jaxpr
+from jaxsdp._backend.internals import AnyJaxpr, JaxprEqn, aval_of, bind, open_jaxpr
 from jaxsdp._backend.jaxprs import (
     Rules,
     all_equations,
-    apply,
     has_own_rule,
     inner_jaxprs,
     is_for_debugging,
@@ -86,7 +85,7 @@ class Restating:
             return []
         if eqn.primitive.name in _FIXED_TYPES:
             types = [aval_of(atom).dtype for atom in eqn.invars]
-            return apply(eqn, list(map(_converted, inputs, types)))
+            return bind(eqn, list(map(_converted, inputs, types)), {})
         if has_own_rule(eqn):
             return self._apply_with_rule(eqn, list(map(self._widened, inputs)))
         if internals.composite_name(eqn) is not None:
@@ -94,9 +93,9 @@ class Restating:
         kinds = map(jax.typeof, inputs)
         meets_wide_number = any(is_inexact(kind) and is_wide(kind.dtype) for kind in kinds)
         if not meets_wide_number and not _holds_python(eqn):
-            return apply(eqn, inputs)
+            return bind(eqn, inputs, {})
         parameters = {name: self._parameter(value) for name, value in eqn.params.items()}
-        return apply(eqn, list(map(self._widened, inputs)), **parameters)
+        return bind(eqn, list(map(self._widened, inputs)), parameters)
 
     def _parameter(self, value: Any) -> Any:
         if isinstance(value, np.dtype):

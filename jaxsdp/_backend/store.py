@@ -25,14 +25,10 @@ import platformdirs
 from jaxsdp._backend.devices import current_device
 
 MOST_BYTES = 2**29  # some hundreds of shapes
-# The folder may be the user's own, so only these are ever removed: our entries, their drafts, and earlier releases'.
-_OURS = re.compile(
-    r"jaxsdp-.*\.(program|outline|module|draft)|(begin|advance|explain_failure|conclude)-[0-9a-f]{64}-trace"
-)
-_OF_JAX = re.compile(
-    r"jit_\w+-[0-9a-f]{64}-(cache|atime)"
-)  # an earlier release had JAX write these into our own folder
-_IDLE_SETTINGS = re.compile("cache|log|traceback|default_device")  # they change no program, or are named apart
+# The folder may be the user's own, so only our entries and their drafts are ever removed.
+_OURS = re.compile(r"jaxsdp-.*\.(program|outline|module|draft)")
+# These settings change no program, or are named apart. They are matched by whole words.
+_IDLE_SETTINGS = re.compile(r"_(cache|log|logging|traceback|tracebacks|default_device)(_|$)")
 _DIGEST_BYTES = 32
 
 
@@ -107,9 +103,9 @@ def is_on() -> bool:
     return False
 
 
-def trim(folder: Path, most_bytes: int, names: re.Pattern = _OURS) -> None:
+def trim(folder: Path, most_bytes: int) -> None:
     """Remove the entries that were used least lately, until the rest fit."""
-    entries = [(path.stat(), path) for path in folder.iterdir() if names.fullmatch(path.name)]
+    entries = [(path.stat(), path) for path in folder.iterdir() if _OURS.fullmatch(path.name)]
     for found, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
         if (most_bytes := most_bytes - found.st_size) < 0:
             path.unlink(missing_ok=True)
@@ -139,11 +135,6 @@ def _folder(create: bool = False) -> Path | None:
     if create:
         folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
     found = folder.stat()
-    if create and not given and hasattr(os, "geteuid") and found.st_uid == os.geteuid() and found.st_mode & 0o077:
-        for names in _OURS, _OF_JAX:  # an earlier release made it with the user's usual mode
-            trim(folder, 0, names)
-        folder.chmod(stat.S_IRWXU)
-        found = folder.stat()
     if not _is_private(found):
         _say_once(f"jaxsdp keeps no compiled programs in {folder}, since another user owns it or can write to it.")
         return None

@@ -3,21 +3,30 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxsdp._backend.kernels import share_kernels
-from jaxsdp._backend.linalg import half_solve, matmul
+from jaxsdp._backend.compile import find
+from jaxsdp._backend.functions import Function
+from jaxsdp._backend.linalg import back_solve, half_solve, matmul
 
 
-def rewritten(function, *arguments):
-    lowered = jax.jit(function).lower(*arguments)
-    share_kernels(lowered.compiler_ir())
-    return str(lowered.compiler_ir()), np.asarray(lowered.compile()(*arguments))
+def product(a, b):
+    return matmul(a, b)
+
+
+def both_solves(upper, rows):
+    return back_solve(upper, half_solve(upper, rows))
+
+
+def as_stored(function, *arguments, static=()):
+    """The text of a function's stored program, and its result."""
+    program = find(function, static, *arguments)
+    return program.lower().as_text(), np.asarray(program(*jax.tree.leaves(arguments))[0])
 
 
 @pytest.mark.parametrize("columns", [1, 300])
 def test_a_product_keeps_its_digits_without_asking_for_them(columns):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((300, 300), np.float32), rng.standard_normal((300, columns), np.float32)
-    text, found = rewritten(matmul, a, b)
+    text, found = as_stored(product, a, b)
     exact = a.astype(float) @ b.astype(float)
     assert "HIGHEST" not in text
     assert np.abs(found - exact).max() <= 20 * np.finfo(np.float32).eps * np.abs(exact).max()
@@ -27,8 +36,27 @@ def test_a_product_keeps_its_digits_without_asking_for_them(columns):
 def test_a_triangle_is_read_in_place(batch):
     rng = np.random.default_rng(0)
     upper, rows = rng.standard_normal((*batch, 5, 5)) + 4 * np.eye(5), rng.standard_normal((*batch, 2, 5))
-    text, found = rewritten(half_solve, upper, rows)
+    text, found = as_stored(both_solves, upper, rows)
     assert not any("transpose" in line and "5x5x" in line for line in text.splitlines())
     for index in np.ndindex(batch):
-        wanted = scipy.linalg.solve_triangular(upper[index], rows[index].T, trans="T").T
+        wanted = scipy.linalg.cho_solve((upper[index], False), rows[index].T).T
         np.testing.assert_allclose(found[index], wanted, atol=1e-14)
+
+
+def test_a_triangular_solve_has_derivatives_on_the_cpu():
+    def slope(upper, rows):
+        return jax.jvp(both_solves, (upper, rows), (upper, rows))[1]
+
+    upper = np.triu(np.arange(1.0, 10).reshape(3, 3))
+    rows = np.ones((2, 3))
+    expected = -np.linalg.solve(upper.T @ upper, rows.T).T
+    np.testing.assert_allclose(as_stored(slope, upper, rows)[1], expected, atol=1e-14)
+
+
+def test_a_callers_product_asks_for_its_digits_only_off_the_cpu():
+    matrix = np.arange(9.0).reshape(3, 3)
+    function, closure = Function.trace(jax.jit(lambda x: matrix @ x), jax.ShapeDtypeStruct((3,), float))
+    text, found = as_stored(Function.__call__, closure, np.ones(3), static=(function,))
+    assert "HIGHEST" not in text
+    np.testing.assert_allclose(found, matrix.sum(1))
+    assert "HIGHEST" in jax.jit(function).lower(closure, np.ones(3)).as_text()

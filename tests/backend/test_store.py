@@ -133,13 +133,23 @@ def test_writers_at_once_leave_a_whole_entry(folder):
 def test_trimming_keeps_recent_entries_and_the_users_own_files(folder):
     folder.mkdir()
     theirs = f"jit_advance-{64 * 'a'}-cache"
-    for age, name in enumerate(
-        ["jaxsdp-new.program", "jaxsdp-old.program", f"begin-{64 * 'a'}-trace", "notes", theirs]
-    ):
+    for age, name in enumerate(["jaxsdp-new.program", "jaxsdp-old.program", "notes", theirs]):
         (folder / name).write_bytes(bytes(100))
         os.utime(folder / name, (100 - age, 100 - age))
     store.trim(folder, 150)
     assert {path.name for path in folder.iterdir()} == {"jaxsdp-new.program", "notes", theirs}
+
+
+def test_a_setting_is_in_the_name_unless_it_only_logs_or_caches(monkeypatch):
+    def name_with(setting):
+        settings = jax.config.values | {setting: "changed"}
+        with monkeypatch.context() as patch:
+            patch.setattr(type(jax.config), "values", settings)
+            return store.entry_name("label", ())
+
+    usual = store.entry_name("label", ())
+    assert name_with("jax_accurate_logistic") != usual
+    assert name_with("jax_log_compiles") == name_with("jax_compilation_cache_dir") == usual
 
 
 def test_it_can_be_turned_off(tmp_path):
