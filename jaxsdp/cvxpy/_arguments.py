@@ -114,6 +114,14 @@ def check_model(
             f"Problem must be DPP, but {_first_fault(problem, gp)} is not; see problem.{'is_dgp' if gp else 'is_dcp'}"
             "(dpp=True). jaxsdp.minimize takes the model as JAX functions, whose parameters may enter in any way."
         )
+    for constraint in problem.constraints:
+        # CVXPY calls this DPP, but reads the exponent only once.
+        is_power_cone = isinstance(constraint, cvxpy.PowCone3D | cvxpy.PowConeND)
+        if is_power_cone and (inside := constraint.alpha.parameters()):
+            raise InputError(
+                f"parameter {inside[0].name()} is in the exponent of a power cone, which a layer "
+                "cannot change. jaxsdp.minimize takes parameters that enter in any way."
+            )
     for name, given in ("parameters", parameters), ("variables", variables):
         if isinstance(given, cvxpy.Expression | set | frozenset) or not np.iterable(given):
             raise InputError(f"{name} must be provided as a list or tuple")

@@ -32,7 +32,7 @@ from jaxsdp._solution import Solution
 from jaxsdp._solve import placed_with, read_warm_start, solve_model, warn_of_derivatives
 from jaxsdp.cvxpy._arguments import Slot, batch_shape, check_model
 from jaxsdp.cvxpy._details import Details
-from jaxsdp.cvxpy._options import has_foreign_step_limit, translate, warn_of_ignored
+from jaxsdp.cvxpy._options import has_step_limit, translate, warn_of_ignored
 from jaxsdp.cvxpy._penalties import find_penalties
 from jaxsdp.cvxpy._places import trace_duals, trace_parameters, trace_variables
 from jaxsdp.cvxpy._program import from_parametric
@@ -105,32 +105,38 @@ class CvxpyLayer:
     def __call__(
         self, *parameters: ArrayLike, solver_args: SolverArgs = None, warm_start: WarmStart = False
     ) -> tuple[Array, ...]:
-        """The optimal variables. A parameter may have leading batch axes, and those of all parameters broadcast.
+        """The optimal variables. A parameter may have leading batch axes, which broadcast.
 
-        `warm_start` takes the `state` of an earlier call's details, or `cold_start`. True begins at the answer of the
-        last call that had it too, but under `jit` and `vmap` none is kept.
+        Under `jit` and `vmap`, the variables of a member that was not solved are NaN. One that
+        reaches a `max_steps` which you set gives its best point, with zero derivatives.
+
+        `warm_start` takes the `state` of an earlier call's details, or `cold_start`. True begins at
+        the answer of the last call that had it too, but under `jit` and `vmap` none is kept.
 
         Raises:
-            InputError: If a parameter has the wrong shape, or a known one is NaN or breaks its attributes.
-            cvxpy.SolverError: If a solve fails and its status is known, as it is outside `jit` and `vmap`.
+            InputError: If a parameter has the wrong shape, or a known one is NaN or breaks its
+                attributes.
+            cvxpy.SolverError: If a solve fails outside `jit` and `vmap`, where its status is known.
         """
         variables, details = self._run(parameters, solver_args, warm_start, checks_derivatives=False)
-        if not is_traced(details.status):
-            self._refuse_failures(np.asarray(details.status), parameters, solver_args)
+        takes_best_point = has_step_limit(self._options | (solver_args or {}))
+        if is_traced(details.status):
+            return call(_without_failures, (takes_best_point,), variables, details.status)
+        self._refuse_failures(np.asarray(details.status), parameters, takes_best_point)
         return variables
 
-    def _refuse_failures(self, status: np.ndarray, parameters: tuple[ArrayLike, ...], solver_args: SolverArgs) -> None:
-        failed, is_cut = ~is_solved(status), status == Status.MAX_STEPS.value
-        if is_cut.any() and has_foreign_step_limit(self._options | (solver_args or {})):
-            warnings.warn(
-                "The layer's solve reached its limit, and returns its best point with zero derivatives.", stacklevel=3
-            )
-            failed &= ~is_cut
-        for member in np.flatnonzero(failed):
+    def _refuse_failures(self, status: np.ndarray, parameters: tuple[ArrayLike, ...], takes_best_point: bool) -> None:
+        for member in np.flatnonzero(~_is_shown(takes_best_point, status)):
             if status.flat[member] == Status.INVALID_INPUT:
                 self._name_the_fault(without_derivatives(parameters))
-            name, which = Status(status.flat[member]).name, f" for member {member} of the batch" if status.ndim else ""
+            name = Status(status.flat[member]).name
+            which = f" for member {member} of the batch" if status.ndim else ""
             raise cvxpy.SolverError(f"The layer's solve ended as {name}{which}. with_status returns without an error.")
+        if not is_solved(status).all():
+            warnings.warn(
+                "The layer's solve reached its limit, and returns its best point with zero derivatives.",
+                stacklevel=3,
+            )
 
     def _name_the_fault(self, parameters: tuple[ArrayLike, ...]) -> None:
         arrays = self._checked(parameters)
@@ -144,7 +150,8 @@ class CvxpyLayer:
     ) -> tuple[tuple[Array, ...], Array]:
         """The variables and the status. PRIMAL_INFEASIBLE is an infeasible model and DUAL_INFEASIBLE an unbounded one.
 
-        In those cases and for invalid input the variables are NaN. Derivatives of a failed solve are zero.
+        In those cases and for invalid input the variables are NaN. After STALLED and MAX_STEPS they
+        are the best point. Derivatives of a failed solve are zero.
         """
         variables, details = self._run(parameters, solver_args, warm_start, checks_derivatives=False)
         return variables, details.status
@@ -187,11 +194,11 @@ class CvxpyLayer:
         warn_of_ignored(given, self._ignored)
         start = own.pop("warm_start", None)  # as other solvers take it
         start = start if start is not None and (warm_start is None or warm_start is False) else warm_start
-        options = check_options(dtype, **own)._replace(
-            checks_derivatives=checks_derivatives, outputs=self._signature.read
-        )
-        warm, keeps = self._read_start(start, options, batch)
         with on_device_of(parameters):
+            options = check_options(dtype, **own)._replace(
+                checks_derivatives=checks_derivatives, outputs=self._signature.read
+            )
+            warm, keeps = self._read_start(start, options, batch)
             variables, details = self._solve_batch(options, max(math.prod(batch), 2 * bool(batch)), batch, arrays, warm)
         warn_of_derivatives(variables, details.status, details.centered)
         if keeps and not is_traced(details.state):
@@ -255,7 +262,7 @@ class CvxpyLayer:
             return variables, _details(answer, value, options)  # type: ignore[return-value]
         parameters = call(Signature.parameters, (signature, dtype, False), arrays)
         if self._penalties and options.smoothing is None:
-            answer = self._penalties.solve(solve, parameters)  # type: ignore[arg-type]
+            answer = self._penalties.solve(solve, parameters, options.precision.working)  # type: ignore[arg-type]
         else:
             answer = solve(parameters, False)
         # Apart, so that the derivative of one compiles nothing for the other.
@@ -264,11 +271,23 @@ class CvxpyLayer:
         return variables, _details(answer, value, options)  # type: ignore[return-value]
 
 
+def _is_shown(takes_best_point: bool, status: Numeric) -> Numeric:
+    """Whether a caller who sees no status gets a member's point."""
+    return is_solved(status) | (takes_best_point & (status == Status.MAX_STEPS.value))
+
+
+def _without_failures(takes_best_point: bool, variables: tuple[Array, ...], status: Array) -> tuple[Array, ...]:
+    is_shown = _is_shown(takes_best_point, status)
+    return tuple(
+        jnp.where(jnp.expand_dims(is_shown, range(status.ndim, part.ndim)), part, np.nan) for part in variables
+    )
+
+
 def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> Details:
     centered = answer.centered
     if options.checks_derivatives and answer.deferred.is_pending:
         centered = jax.device_put(is_solved(on_host(answer.status)) and answer.deferred.passes)
-    return Details.of(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))  # type: ignore[arg-type]
+    return Details(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))  # type: ignore[arg-type]
 
 
 def _compile(

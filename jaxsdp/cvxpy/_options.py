@@ -69,8 +69,9 @@ def translate(options: dict[str, Any]) -> dict[str, Any]:
     return own | {name: options[name] for name in _OWN if name in options}
 
 
-def has_foreign_step_limit(options: dict[str, Any]) -> bool:
-    return "max_steps" not in options and not options.keys().isdisjoint(_STEP_LIMITS)
+def has_step_limit(options: dict[str, Any]) -> bool:
+    """Whether the caller has limited the steps, under any solver's name for that."""
+    return "max_steps" in translate(options)
 
 
 def warn_of_ignored(options: dict[str, Any], already: set[str]) -> None:

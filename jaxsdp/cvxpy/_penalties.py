@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.compile import call, is_compiled_whole
-from jaxsdp._backend.linalg import epsilon
 from jaxsdp._backend.tracing import blank, only_if, select, without_derivatives
 from jaxsdp._core.implicit import with_derivatives_of
 from jaxsdp._core.results import Answer
@@ -34,22 +33,24 @@ class Penalties:
     units: np.ndarray  # the value at which its largest cost is 1
     costs: Affine  # all the coefficients of the objective
 
-    def raised(self, parameters: Array) -> tuple[Array, Array]:
+    def raised(self, precision: np.dtype, parameters: Array) -> tuple[Array, Array]:
         """The parameters to differentiate at, and whether they differ."""
         known = lax.stop_gradient(parameters)
         signs, units = self.signs.astype(known.dtype), self.units.astype(known.dtype)
         largest = jnp.abs(self.costs.at(known)).max()
-        least = epsilon(known) ** _LEAST_COST_POWER * jnp.where(largest > 0, largest, 1) * units
+        least = float(np.finfo(precision).eps) ** _LEAST_COST_POWER * jnp.where(largest > 0, largest, 1) * units
         is_low = (signs != 0) & (signs * known >= 0) & (signs * known < least)
         return parameters + jnp.where(is_low, signs * least - known, 0), is_low.any()
 
-    def solve(self, solve: Callable[[Array, bool], Answer[ModelResult]], parameters: Array) -> Answer[ModelResult]:
+    def solve(
+        self, solve: Callable[[Array, bool], Answer[ModelResult]], parameters: Array, precision: np.dtype
+    ) -> Answer[ModelResult]:
         """The answer at the parameters, with the derivatives at the raised ones. `solve` is told if it comes second."""
 
         def parts(answer: Answer[ModelResult]) -> tuple:
             return (answer.Z.x, answer.Z.z, answer.primal_objective), answer.status
 
-        raised, is_raised = call(Penalties.raised, (self,), parameters)
+        raised, is_raised = call(Penalties.raised, (self, precision), parameters)
         if is_compiled_whole(parameters):  # two turns of one loop, so that the solver is compiled once
             answers = lax.map(
                 lambda turn: only_if(turn[1], lambda: solve(turn[0], False), blank(lambda: solve(raised, False))),

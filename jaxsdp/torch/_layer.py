@@ -15,8 +15,8 @@ from jaxsdp._errors import InputError
 from jaxsdp.cvxpy._details import Details
 from jaxsdp.cvxpy._layer import CvxpyLayer as JaxLayer
 from jaxsdp.cvxpy._layer import SolverArgs, WarmStart
-from jaxsdp.torch._bridge import is_inexact
 from jaxsdp.torch._function import in_float64, like
+from jaxsdp.torch._tensors import is_inexact, working_device
 
 _FOREIGN_BUFFERS = "P", "q", "A"  # that cvxpylayers saves in a checkpoint; they follow from the model
 
@@ -74,8 +74,9 @@ class CvxpyLayer(torch.nn.Module):
     ) -> tuple[tuple[Tensor, ...], Details]:
         """As `with_status`, but the second result has `status`, `centered`, `steps`, `value` and `state`."""
         found, details = self._run(self._layer.with_details, parameters, solver_args, warm_start=warm_start)
-        variables, *flags, value = like(parameters, (found, *details, details.value))
-        return variables, Details.of(*flags, value, jax.tree.map(Tensor.detach, details.state))  # type: ignore[call-arg]
+        state = jax.tree.map(Tensor.detach, details.state)  # It stays in float64.
+        variables, details = like(parameters, (found, details._replace(state=None)))
+        return variables, details._replace(state=state)
 
     def cold_start(self, *parameters: Tensor, solver_args: SolverArgs = None) -> Warm:
         """A state that, as a warm start, means none."""
@@ -89,8 +90,10 @@ class CvxpyLayer(torch.nn.Module):
                 raise _NoTensor(f"parameter {k} must be a tensor, got {type(tensor).__name__}")
             if tensor.ndim > most:
                 raise InputError(f"Invalid parameter dimensionality: parameter {k} may have one batch axis, no more")
-        inexact = (part if is_inexact(part) else part.cpu().double() for part in parameters)
-        return in_float64(partial(method, solver_args=solver_args), *inexact, **named)
+        device = working_device(parameters)
+        inexact = tuple(part if is_inexact(part) else part.to(device).double() for part in parameters)
+        with_options = partial(method, solver_args=dict(solver_args or {}))
+        return in_float64(with_options, inexact, named, may_change=False)
 
 
 def _drop_foreign_buffers(module: torch.nn.Module, state: dict[str, Tensor], prefix: str, *_: object) -> None:

@@ -11,6 +11,7 @@ import pytest
 from experiments import fuzz
 from jaxsdp import InputError, Status
 from jaxsdp.cvxpy import CvxpyLayer
+from jaxsdp.cvxpy._details import Details
 
 slow = pytest.mark.slow
 
@@ -158,7 +159,69 @@ def test_one_layer_serves_both_of_jaxs_modes():
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0]), [target], [x])
     for is_wide in True, False:
         with jax.enable_x64(is_wide):
-            slope = jax.grad(lambda t: layer.with_details(t, solver_args={"dtype": "float64"})[1].value)
+            slope = jax.grad(lambda t: layer.with_details(t)[1].value)
             given = jax.numpy.array([-1.0, 2])
             scanned = jax.lax.scan(lambda _, t, slope=slope: (None, slope(t)), None, given[None])[1][0]
             np.testing.assert_allclose([slope(given), scanned], [[-2, 0]] * 2, atol=1e-6)
+
+
+def test_a_plain_result_is_nan_unless_it_was_solved_or_cut_by_the_caller(clip, monkeypatch):
+    """The solve is replaced by one member for each status, since no input is sure to stall."""
+    statuses = np.array(list(Status), np.int32)
+
+    def results(**options):
+        def run(point, status):
+            details = Details(status, None, None, None, None)
+            monkeypatch.setattr(CvxpyLayer, "_run", lambda *_, **__: ((point,), details))
+            return clip(TARGET, TARGET, solver_args=options)[0]
+
+        found = jax.jit(run)(np.ones((len(statuses), 3)), statuses)
+        return {Status(code) for code in statuses[np.isfinite(found).any(1)]}
+
+    assert results() == {Status.OPTIMAL, Status.NEAR_OPTIMAL}
+    assert results(max_steps=5) == results(max_iters=5) == results() | {Status.MAX_STEPS}
+
+
+@slow
+def test_a_caller_who_limits_the_steps_gets_the_best_point(clip):
+    def limited(target):
+        return clip(target, np.ones(3), solver_args={"max_steps": 2})[0]
+
+    (best, _), status = clip.with_status(TARGET, np.ones(3), solver_args={"max_steps": 2})
+    assert status == Status.MAX_STEPS and np.isfinite(best).all()
+    with pytest.warns(UserWarning, match="reached its limit"):
+        np.testing.assert_array_equal(limited(TARGET), best)
+    np.testing.assert_allclose(jax.vmap(limited)(TARGET[None])[0], best)
+
+
+@slow
+def test_a_float32_program_gets_certificates_and_all_digits_of_a_gradient():
+    x, faces, sides = cp.Variable(3), cp.Parameter((6, 3)), cp.Parameter(6)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x)), [faces @ x <= sides])
+    layer = CvxpyLayer(model, [faces, sides], [x])
+    rng = np.random.default_rng(0)
+    G, h = rng.normal(size=(16, 6, 3)), rng.uniform(0.5, 1, (16, 6))
+    G[:, -1] = -G[:, :-1].sum(1)
+    h[:, -1] = -h[:, :-1].sum(1) - 0.003  # The rows now add up to 0 ≤ −0.003.
+    h[0] = [-1, 99, 99, 99, 99, 99]  # In this member only the first row binds.
+
+    def first_entries(h):
+        (found,), status = layer.with_status(G, h)
+        return jnp.nansum(found[:, 0]), status
+
+    with jax.enable_x64(False):
+        gradient, status = jax.grad(first_entries, has_aux=True)(jnp.asarray(h))
+    assert status.tolist() == [Status.OPTIMAL] + [Status.PRIMAL_INFEASIBLE] * 15
+    expected = np.zeros_like(h)
+    expected[0, 0] = G[0, 0, 0] / (G[0, 0] @ G[0, 0])
+    assert gradient.dtype == np.float32
+    np.testing.assert_allclose(gradient, expected, atol=1e-7)
+
+
+@slow
+def test_a_small_weight_in_a_float32_program_is_not_raised_to_float32s_floor():
+    x, weight = cp.Variable(), cp.Parameter(nonneg=True)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.exp(x))), [weight], [x])
+    with jax.enable_x64(False):
+        slope = jax.grad(lambda weight: layer(weight)[0])(0.0)
+    assert float(slope) == pytest.approx(-np.e / 2, rel=1e-4)

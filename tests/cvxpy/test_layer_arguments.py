@@ -61,11 +61,20 @@ def test_the_hessian_in_a_ridge_weight_with_a_matrix_inequality():
 def test_the_value_has_the_models_sense_and_a_wrong_state_is_refused():
     x, price = cp.Variable(), cp.Parameter()
     layer = CvxpyLayer(cp.Problem(cp.Maximize(price * x + 3), [cp.abs(x) <= 2]), [price], [x])
-    _, (status, _, _) = _, details = layer.with_details(1.5)
-    assert status == 0 and details.value == pytest.approx(6)
+    _, details = layer.with_details(1.5)
+    assert details.status == 0 and details.value == pytest.approx(6)
     assert layer.with_details(1.4, warm_start=details.state)[1].steps < details.steps
     for wrong, message in ("yes", "must be True, False or the state"), (layer.cold_start(np.ones(3)), "another batch"):
         with pytest.raises(InputError, match=message):
             layer(1.5, warm_start=wrong)
     with pytest.raises(InputError, match=r"DPP, but .*\* .* is not.*jaxsdp.minimize"):
         CvxpyLayer(cp.Problem(cp.Minimize(price * price * x), [x >= 0]), [price], [x])
+
+
+def test_a_parameter_in_the_exponent_of_a_cone_is_refused():
+    x, share = cp.Variable(3), cp.Parameter(nonneg=True, value=0.3, name="share")
+    pair = cp.hstack([share, 1 - share])
+    for cone in cp.PowCone3D(*x, share), cp.PowConeND(x[:2], x[2], pair):
+        model = cp.Problem(cp.Minimize(cp.sum_squares(x) + share * x[0]), [cone])
+        with pytest.raises(InputError, match="share is in the exponent"):
+            CvxpyLayer(model, [share], [x])

@@ -1,9 +1,12 @@
 import re
+from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from jaxsdp import Status, minimize, nonneg, zero
+from jaxsdp import InputError, Status, minimize, nonneg, zero
 from tests import children
 
 torch = pytest.importorskip("torch")
@@ -80,3 +83,106 @@ def test_a_batch_masks_its_failed_samples():
 def test_the_manuals_recipe():
     page = (children.ROOT / "docs" / "training.md").read_text(encoding="utf-8")
     children.run("-c", re.search(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1])
+
+
+def cubes(x):
+    return x**3
+
+
+@pytest.mark.parametrize("is_argument", [True, False])
+def test_a_numpy_array_may_change_before_backward(is_argument):
+    x, weights = tensor(*range(64)), np.ones(64)
+    product = function(lambda x, given=None: x * (weights if given is None else given))
+    result = product(x, weights) if is_argument else product(x)
+    weights *= 5
+    result.sum().backward()
+    torch.testing.assert_close(x.grad, torch.ones_like(x))
+
+
+def second_derivative(total, x):
+    (slope,) = torch.autograd.grad(total, x, create_graph=True)
+    return torch.autograd.grad(slope.sum(), x)[0]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, torch.vmap])
+def test_a_second_derivative_sees_the_closure_of_its_own_call(transform):
+    x, total, settings = tensor(1.0, 2.0), 0, SimpleNamespace()
+    for power in 3, 4:
+        settings.scale = 10.0 * power
+        total += transform(function(lambda x: settings.scale * x**power))(x).sum()  # noqa: B023
+    torch.testing.assert_close(second_derivative(total, x), 30 * 6 * x + 40 * 12 * x**2)
+
+
+def test_a_function_that_reads_values_is_right_or_refused():
+    x, scale = tensor(1.0, 2.0), 1.0
+    branching = function(lambda x: scale * x**3 if x[0] > 0 else x)
+    torch.testing.assert_close(second_derivative(branching(x).sum(), x), 6 * x)
+    total = branching(x).sum()
+    scale = 2.0
+    with pytest.raises(InputError, match="now gives other results"):
+        second_derivative(total, x)
+
+
+def test_linearize_is_refused():
+    with pytest.raises(InputError, match="linearize"):
+        torch.func.linearize(function(cubes), torch.ones(2))
+
+
+def test_a_column_may_be_transposed():
+    x = tensor([1.0], [2.0], [3.0])
+    (function(cubes)(x).T * torch.tensor([[1.0, 2, 3]])).sum().backward()
+    torch.testing.assert_close(x.grad, 3 * x**3)
+    torch.testing.assert_close(function(cubes)(x.T), x.T**3)
+
+
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_vectorized_jacobians_and_hessians(strategy):
+    def coupled(x):
+        return x**3 * x.sum()
+
+    def derivatives(f):
+        functional, x = torch.autograd.functional, tensor(1.0, 2.0)
+        jacobian = functional.jacobian(f, x, vectorize=True, strategy=strategy)
+        options = {"vectorize": True, "outer_jacobian_strategy": strategy}
+        return jacobian, functional.hessian(lambda x: f(x).sum(), x, **options)
+
+    torch.testing.assert_close(derivatives(function(coupled)), derivatives(coupled))
+
+
+def test_a_vectorized_jacobian_has_a_gradient():
+    x = tensor(1.0, 2.0)
+    jacobian = torch.autograd.functional.jacobian(function(cubes), x, create_graph=True, vectorize=True)
+    torch.testing.assert_close(torch.autograd.grad(jacobian.sum(), x)[0], 6 * x)
+
+
+def test_a_start_that_was_made_outside_costs_no_digits():
+    with jax.enable_x64(False):
+        start = jnp.zeros(2)
+        nearest = function(lambda target: minimize(lambda x: ((x - target) ** 2).sum(), start, nonneg).x)
+        target = tensor(1 / 3, -1)
+        torch.testing.assert_close(nearest(target), target.relu(), atol=1e-11, rtol=0)
+
+
+@pytest.mark.slow
+def test_tensors_may_lie_elsewhere_than_on_jaxs_default_device():
+    script = """
+import cvxpy as cp, jax, jax.numpy as jnp, torch
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_default_device", jax.devices()[1])
+from jaxsdp.torch import CvxpyLayer, function
+x, target = cp.Variable(2), cp.Parameter(2)
+layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0]), [target], [x])
+devices = []
+
+@function
+def shifted(x, unused):
+    devices.append(jax.config.jax_default_device)
+    return x + jnp.ones(2), jnp.ones(2)
+
+given, unused = (torch.tensor([[1.0, -2]] * 3, requires_grad=True) for _ in range(2))
+moved, constant = shifted(given, unused)
+(layer(moved)[0] + layer(moved[0])[0] + constant).sum().backward()
+assert torch.allclose(given.grad, torch.tensor([[4.0, 0], [1, 0], [1, 0]]), atol=1e-6)
+assert not unused.grad.any() and devices[-1] == jax.devices()[0]
+"""
+    children.run("-c", script)
