@@ -12,6 +12,7 @@ from jaxsdp._backend.devices import device_of, on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.machine import device_memory
+from jaxsdp._backend.precision import in_64_bits
 from jaxsdp._backend.tracing import Numeric, is_traced, on_host, without_derivatives
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.status import Status, is_solved
@@ -19,6 +20,7 @@ from jaxsdp._data.structure import Structure, Values
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.chain import Inputs, ModelResult
 from jaxsdp._presolve.model import Model
+from jaxsdp._presolve.standard.precision import Precision
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._run import driver
 from jaxsdp._run.attempts import Context
@@ -60,7 +62,8 @@ def solve(
         dtype: The working precision, "float32" or "float64", whatever JAX's mode. The default is
             float64 wherever the device has it. Results are rounded to the problem's type.
         inline: Whether the solver becomes part of a caller's `jit`. If not, that runs jaxsdp's stored programs through
-            a callback, so an edit elsewhere never compiles the solver again.
+            a callback, so an edit elsewhere never compiles the solver again. On an accelerator the
+            solver is always inline.
 
     Returns:
         The best point seen or a certificate, with a status that says which.
@@ -100,10 +103,24 @@ def solve_checked(problem: Problem, options: Options, warm_start: Solution | Non
     structure, values = require_problem(problem)
     request = Request(values, options.tol, options.smoothing, varying=problem._slots)
     warm = read_warm_start(warm_start, structure, values.b.dtype)
-    plan = plan_problem(structure, _constants(values), problem._origin, options, Context.of(request, warm))
-    answer = driver.run(plan, request, warm, options)
+    answer = _solve_request(problem, request, warm, options)
     warn_of_derivatives(answer.Z, answer.status, answer.centered)
     return Solution.of(structure, placed_with(answer, values), options)
+
+
+def _solve_request(problem: Problem, request: Request, warm: Warm | None, options: Options) -> Answer:
+    context = Context.of(request, warm)
+    if context.is_plain and not context.is_spread and options.conversions:
+        # A plain call is converted first, so that it has every route of a problem of that type.
+        precision = options.precision
+        converted = options._replace(precision=Precision(precision.working, precision.working))
+        with in_64_bits(precision.is_wide):
+            start = warm and precision.warm(warm)
+            answer = _solve_request(problem, precision.forward(request), start, converted)
+            return precision.back(request, answer)
+    constants = _constants(request.values)
+    plan = plan_problem(problem._structure, constants, problem._origin, options, context)
+    return driver.run(plan, request, warm, options)
 
 
 def solve_model(

@@ -5,6 +5,7 @@ name of a failing test says what has to be mended here.
 """
 
 import copyreg
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
@@ -130,7 +131,7 @@ def at_line_of(eqn: JaxprEqn) -> AbstractContextManager:
 
 
 def value_behind(tracer: Tracer) -> object:
-    """What a tracer of `grad`, `jvp` or `vmap` wraps. Any other tracer gives None."""
+    """What a tracer of `grad`, `jvp` or `vmap` wraps. Any other tracer gives no array."""
     for name in "primal", "val":
         if hasattr(type(tracer), name):
             return getattr(tracer, name)
@@ -271,3 +272,8 @@ def lapack_solve(upper: jax.Array, rows: jax.Array, transposes: bool) -> jax.Arr
 def bcoo(data: jax.Array, indices: jax.Array, shape: tuple[int, ...]) -> Any:
     """One of JAX's sparse matrices. Their module is slow to import, and a solve needs none."""
     return import_module("jax.experimental.sparse").BCOO((data, indices), shape=shape)
+
+
+def is_sparse(value: object, kind: str) -> bool:
+    """Whether it is of that class of JAX's sparse matrices. Whoever holds one has their module."""
+    return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))

@@ -20,8 +20,9 @@ def in_64_bits(is_needed: bool) -> AbstractContextManager:
     return jax.enable_x64(True) if is_needed else nullcontext()
 
 
-# As one of JAX's settings, it tells the traces of a caller's `jit` apart.
+# As settings of JAX, they tell the traces of a caller's `jit` apart.
 _WANTS_FLOAT64 = jax.make_user_context(False)
+_WAS_FLOAT32 = jax.make_user_context(False)
 
 
 @contextmanager
@@ -33,6 +34,15 @@ def all_in_float64() -> Iterator[None]:
 
 def wants_float64() -> bool:
     return _WANTS_FLOAT64.value and jax.config.jax_enable_x64
+
+
+def widened_from_float32(is_so: bool) -> AbstractContextManager:
+    """Say whether the float64 data in this context carry the round-off of a narrower type."""
+    return _WAS_FLOAT32(is_so)
+
+
+def was_float32() -> bool:
+    return _WAS_FLOAT32.value
 
 
 def precision_of(array: Numeric) -> AbstractContextManager:

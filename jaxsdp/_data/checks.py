@@ -1,6 +1,5 @@
 """Check the caller's arrays and flatten them. Known values stay in NumPy, which compiles nothing."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxsdp._backend import internals
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.tracing import Numeric, is_traced, usual_promotion
 from jaxsdp._cones import CONES, PUBLIC_WORDS
@@ -27,13 +27,8 @@ class Sparse(NamedTuple):
     values: Any
 
 
-def _is_jax_sparse(value: Given, kind: str) -> bool:
-    # The module is slow to import, and whoever holds one of its matrices has imported it.
-    return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))
-
-
 def is_sparse(value: Given) -> bool:
-    return scipy.sparse.issparse(value) or _is_jax_sparse(value, "JAXSparse")
+    return scipy.sparse.issparse(value) or internals.is_sparse(value, "JAXSparse")
 
 
 def is_block_list(value: Given) -> bool:
@@ -165,7 +160,7 @@ def _listed(name: str, value: Given) -> tuple[list[Given], Any]:
     if scipy.sparse.issparse(value):
         listed = value.tocoo()
         return [axis.astype(np.int64) for axis in listed.coords], listed.data
-    if not _is_jax_sparse(value, "BCOO") or value.n_batch or value.n_dense:
+    if not internals.is_sparse(value, "BCOO") or value.n_batch or value.n_dense:
         raise InputError(f"{name} must be a SciPy sparse matrix or a BCOO matrix with no batch or dense dimensions")
     # As in JAX, a negative index counts from the end, and an entry that is out of range is padding.
     if is_traced(value.indices):
@@ -180,12 +175,12 @@ def _listed(name: str, value: Given) -> tuple[list[Given], Any]:
 
 
 def has_traced_pattern(cost: Given) -> bool:
-    return _is_jax_sparse(cost, "BCOO") and is_traced(cost.indices)
+    return internals.is_sparse(cost, "BCOO") and is_traced(cost.indices)
 
 
 def stays_sparse(cost: Given) -> bool:
     """Whether a block's C is a sparse matrix whose pattern is known."""
-    if _is_jax_sparse(cost, "BCOO"):
+    if internals.is_sparse(cost, "BCOO"):
         return cost.ndim == 2 and not (cost.n_batch or cost.n_dense or is_traced(cost.indices))
     return scipy.sparse.issparse(cost) and cost.ndim == 2
 

@@ -39,11 +39,13 @@ from jaxsdp._core.method import AnyMethod, Start
 from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better
 from jaxsdp._data.judge import is_centered
 from jaxsdp._data.status import falls_short, is_final, is_solved
+from jaxsdp._methods.dense.method import DenseMethod
 from jaxsdp._presolve.rewriting import Outputs, Rewriting, pose
 from jaxsdp._presolve.standard.cost_forms import cost_direction
 from jaxsdp._run import report, stages
 from jaxsdp._run.attempts import Attempt, Condition, Route
 from jaxsdp._run.options import Options
+from jaxsdp._run.round_off import Suspects, find_suspects, reconciled
 
 Rewritings = tuple[Rewriting, ...]
 Found = Packed[tuple[Ending, Answer]]  # of the standard form
@@ -93,6 +95,8 @@ def _follow_known(
     (rewritings, structure, method, _), fixed = route, without_derivatives(request)
     with in_64_bits(options.precision.is_wide), np.errstate(all="ignore"):
         requests, warm = pose(rewritings, fixed), _forward_warm(rewritings, warm)
+        if suspects := _suspects(route, options):
+            requests[-1] = call(reconciled, (), suspects, requests[-1])
         if route.is_spread:
             with on_auto_mesh():
                 ending = _solve_known(route, attempts, *on_host((requests[-1], warm)), options)
@@ -122,7 +126,7 @@ def _follow_traced(
         effort = max(stages.effort_of(each.method or method, structure) for each in compiled)
         static, arguments = (
             (route, compiled, effort, options.max_steps, is_wide, not is_whole),
-            (tables, budgets, fixed, warm),
+            (tables, _suspects(route, options), budgets, fixed, warm),
         )
         return call(_solve_traced, static, *arguments, so_far, is_wide=is_wide, inline=inline)
 
@@ -136,6 +140,14 @@ def _follow_traced(
     asked = rewritings, method, _derivative_effort(route), options.outputs
     passes = call(_check, asked, method.tables(structure), fixed, found, is_wide=is_wide, inline=inline)
     return answer._replace(centered=is_solved(answer.status) & passes)
+
+
+def _suspects(route: Route, options: Options) -> Suspects | None:
+    """The equations that round-off in the data may have set against each other."""
+    # A route of the low-rank method never holds its data as a dense point.
+    if options.has_rounded_data and isinstance(route.method, DenseMethod):
+        return route.structure.planned(find_suspects)
+    return None
 
 
 def _differentiable(route: Route, request: Request, found: Found, history: History, options: Options) -> Answer:
@@ -212,6 +224,7 @@ def _solve_traced(
     is_wide: bool,
     joins: bool,
     tables: list,
+    suspects: Suspects | None,
     budgets: tuple[Budget, ...],
     given: Request,
     warm: Warm | None,
@@ -219,6 +232,8 @@ def _solve_traced(
 ) -> Outcome:
     rewritings, structure, last_method, _ = route
     request, warm = pose(rewritings, given)[-1], _forward_warm(rewritings, warm)
+    if suspects:
+        request = call(reconciled, (), suspects, request)
     is_model = request.offset is not None  # nobody can read the history or the errors of a traced one
 
     def attempt(k: int, best: Ending | None) -> Ending:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.devices import current_device, has_float64
+from jaxsdp._backend.precision import was_float32
 from jaxsdp._backend.tracing import Numeric, is_traced
 from jaxsdp._core.method import AnyMethod
 from jaxsdp._data.checks import ENABLE_X64, real_array
@@ -54,6 +55,7 @@ class Options(NamedTuple):
     write: Writer | None  # takes a line for each step
     rank: int | None = None
     inline: bool = True
+    has_rounded_data: bool = False  # The solve is in float64, but its data were once float32.
     variant: AnyMethod | None = None  # stands in for the named method, so that experiments can turn its parts off
     checks_derivatives: bool = True  # whether a traced call's `centered` is wanted
     outputs: Outputs | None = None  # of a model, whose derivatives that speaks of
@@ -130,7 +132,9 @@ def check_options(
         Clock(time_limit),
         print_now if verbose else None,
         None if rank is None else int(rank),
-        bool(inline),
+        # On an accelerator, a callback that compiles never returns.
+        bool(inline) or current_device().platform != "cpu",
+        has_rounded_data=precision.working == np.float64 and (given == np.float32 or was_float32()),
     )
 
 

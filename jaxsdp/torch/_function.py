@@ -11,6 +11,7 @@ import torch
 from jax import Array
 from torch import Tensor
 
+from jaxsdp._backend.precision import widened_from_float32
 from jaxsdp._backend.routines import with_chosen
 from jaxsdp._backend.tracing import PyTree
 from jaxsdp._errors import InputError
@@ -55,11 +56,13 @@ def in_float64(f: Callable[..., PyTree], arguments: tuple, named: dict[str, PyTr
     # A derivative reads NumPy's arrays later, when the caller may have changed them.
     others = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     others = with_chosen(others, is_tensor, [None] * len(tensors))
+    is_narrow = any(is_inexact(part) and part.dtype.to_real() != torch.float64 for part in tensors)
     trees: list[jax.tree_util.PyTreeDef] = []
 
     def flat(*arrays: Array) -> list[Array]:
         arguments, named = jax.tree.unflatten(tree, with_chosen(others, is_tensor, arrays))
-        results, result_tree = jax.tree.flatten(f(*arguments, **named))
+        with widened_from_float32(is_narrow):
+            results, result_tree = jax.tree.flatten(f(*arguments, **named))
         trees.append(result_tree)
         return results
 

@@ -84,6 +84,13 @@ def test_without_inlining_forward_mode_and_minimize_work_and_an_export_is_refuse
         jax.export.export(slope(lambda C: lowest(C, inline=False)))(COSTS[0])
 
 
+@slow
+def test_on_an_accelerator_the_solver_is_always_inline():
+    gradient = jax.jit(jax.grad(lambda C: lowest(C, inline=False)))
+    text = jax.export.export(gradient, platforms=["cuda"])(COSTS[0]).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 @pytest.mark.parametrize("cores", [1, 2])
 @slow
