@@ -74,7 +74,18 @@ def solve(
     refuse_if_forked()
     given = np.dtype(require_problem(problem)[1].b.dtype)
     with on_device_of(problem._values):
-        options = check_options(given, tol, max_steps, method, smoothing, verbose, time_limit, rank, dtype, inline)
+        options = check_options(
+            given,
+            tol,
+            max_steps,
+            method,
+            smoothing,
+            verbose,
+            time_limit,
+            rank,
+            dtype,
+            inline,
+        )
         solution = solve_checked(problem, options, warm_start)
     if options.write:
         options.write(solution.message)
@@ -108,7 +119,12 @@ def solve_checked(problem: Problem, options: Options, warm_start: Solution | Non
     return Solution.of(structure, placed_with(answer, values), options)
 
 
-def _solve_request(problem: Problem, request: Request, warm: Warm | None, options: Options) -> Answer:
+def _solve_request(
+    problem: Problem,
+    request: Request,
+    warm: Warm | None,
+    options: Options,
+) -> Answer:
     context = Context.of(request, warm)
     if context.is_plain and not context.is_spread and options.conversions:
         # A plain call is converted first, so that it has every route of a problem of that type.

@@ -14,7 +14,12 @@ LAST_RELEASE = "d50fa32"
 def git(*arguments):
     """The command's output, or nothing where there is no history to read."""
     try:
-        found = subprocess.run(["git", *arguments], cwd=children.ROOT, capture_output=True, check=True)
+        found = subprocess.run(
+            ["git", *arguments],
+            cwd=children.ROOT,
+            capture_output=True,
+            check=True,
+        )
     except (OSError, subprocess.CalledProcessError):
         return ""
     return found.stdout.decode()

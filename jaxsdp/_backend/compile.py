@@ -26,6 +26,7 @@ from jaxsdp._backend.internals import (
     is_zero_tangent,
     varying_axes,
 )
+from jaxsdp._backend.meshes import is_spread, map_on_devices, whole_on_mesh
 from jaxsdp._backend.routines import (
     Avals,
     Batched,
@@ -119,7 +120,7 @@ def call(
             return jax.tree.unflatten(notes.value, results)
         avals, result_tree = found.outline
         if is_enclosed(leaves):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
-            arrays = vary_together(leaves) if routine.is_wide else leaves
+            arrays = vary_together(whole_on_mesh(leaves)) if routine.is_wide else leaves
             results = _ROUTINE.bind(*arrays, routine=routine, results=avals, is_inline=inline)
         else:
             results = found(*leaves)
@@ -158,7 +159,10 @@ def _transpose(
     cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Avals, is_inline: bool
 ) -> list[Array | None]:
     is_linear = tuple(map(is_linear_input, arguments))
-    is_used, nothing = tuple(not is_zero_tangent(part) for part in cotangents), [None] * len(arguments)
+    is_used, nothing = (
+        tuple(not is_zero_tangent(part) for part in cotangents),
+        [None] * len(arguments),
+    )
     if not any(is_used):
         return list(nothing)
     arrays = [*(a for a in arguments if not is_linear_input(a)), *compress(cotangents, is_used)]
@@ -173,6 +177,12 @@ def _batch(
 ) -> tuple[list, list]:
     if all(axis is None for axis in axes):
         return _bind(routine, results, arrays, is_inline), [None] * len(results)
+    if is_spread(arrays, axes):  # Only a wide routine gets here, since the others are inlined.
+
+        def member(*arrays: Array) -> list[Array]:
+            return _bind(routine, results, arrays, is_inline)
+
+        return map_on_devices(member, arrays, axes), [0] * len(results)
     batched = Batched(routine, avals_of(arrays), tuple(axes))
     avals, has_axis = (
         executable(batched).outline if is_inline and is_compiled_whole(arrays) else pieces.batch_outline(batched)
@@ -180,10 +190,15 @@ def _batch(
     return _bind(batched, avals, arrays, is_inline), [0 if flag else None for flag in has_axis]
 
 
-def _abstract(*arguments: ShapedArray, routine: Routine, results: Avals, is_inline: bool) -> list[ShapedArray]:
-    """Under `shard_map` the results vary over the devices as the arguments do."""
-    like = max(arguments, key=lambda kind: len(varying_axes(kind)))
-    if not varying_axes(like):
+def _abstract(
+    *arguments: ShapedArray,
+    routine: Routine,
+    results: Avals,
+    is_inline: bool,
+) -> list[ShapedArray]:
+    """The results lie whole on the arguments' mesh. Under `shard_map` they vary as those do."""
+    like = max(arguments, key=lambda kind: (len(varying_axes(kind)), not kind.sharding.mesh.empty))
+    if like.sharding.mesh.empty:
         return [ShapedArray(shape, dtype) for shape, dtype in results]
     return [
         like.update(shape=shape, dtype=dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P()))
@@ -191,7 +206,13 @@ def _abstract(*arguments: ShapedArray, routine: Routine, results: Avals, is_inli
     ]
 
 
-def _lower(context: LoweringContext, *arrays: Any, routine: Routine, results: Avals, is_inline: bool) -> Sequence:
+def _lower(
+    context: LoweringContext,
+    *arrays: Any,
+    routine: Routine,
+    results: Avals,
+    is_inline: bool,
+) -> Sequence:
     platforms = internals.lowering_platforms(context)
     is_on_one_device = internals.lowers_for_one_device(context)
     # On an accelerator a callback hangs when it compiles, so there the routine is always inline.

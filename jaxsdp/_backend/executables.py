@@ -20,7 +20,7 @@ from jaxsdp._backend.hints import announced
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend.precision import in_64_bits
 from jaxsdp._backend.routines import Call, Effort, Flat, Notes, Outline, Routine, avals_of, stand_ins
-from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._backend.tracing import on_mesh_of, usual_promotion
 
 # A solve has hundreds of tiny kernels. With one kernel for each sum, and with XLA's plain emitter where it still has
 # one, they compile in less than half the time and run as fast.
@@ -110,7 +110,8 @@ class Executable:
             yield
 
     def flat(self, *arrays: Array) -> list[Array]:
-        return self.traceable(*arrays)[0]
+        with on_mesh_of(arrays):
+            return self.traceable(*arrays)[0]
 
     @cached_property
     def _name(self) -> str | None:

@@ -76,7 +76,7 @@ class Function:
         Args:
             function: A JAX function of arrays.
             like: The shapes and types of its arguments.
-            dtype: The precision in which it will be called. By default that is the first argument's.
+            dtype: The precision in which it will be called, by default the first argument's.
         """
         with jax.default_matmul_precision("highest"):
             jaxpr, constants = open_jaxpr(jax.make_jaxpr(function)(*like))

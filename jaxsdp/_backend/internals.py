@@ -203,7 +203,15 @@ def lower_callback(context: LoweringContext, callback: Callable, arrays: Sequenc
     """
     emit: Callable = mlir.emit_python_callback
     kinds = context.avals_in, context.avals_out
-    found = emit(context, callback, None, arrays, *kinds, has_side_effect=False, returns_token=False)
+    found = emit(
+        context,
+        callback,
+        None,
+        arrays,
+        *kinds,
+        has_side_effect=False,
+        returns_token=False,
+    )
     return found[0]
 
 

@@ -123,7 +123,11 @@ class Rules:
         return self._derivatives[eqn]
 
     def _trace(self, function: Callable[..., object], kinds: list[Any]) -> ClosedJaxpr:
-        with jax.enable_x64(self._is_64_bit), usual_promotion(), jax.default_matmul_precision("highest"):
+        with (
+            jax.enable_x64(self._is_64_bit),
+            usual_promotion(),
+            jax.default_matmul_precision("highest"),
+        ):
             return jax.make_jaxpr(function)(*kinds)
 
 
@@ -148,7 +152,11 @@ def _push(eqn: JaxprEqn, arguments: Sequence[Array]) -> list[Array]:
     return results + changes
 
 
-def run_jaxpr(jaxpr: AnyJaxpr, arguments: Sequence[Any], run: Callable[[JaxprEqn, list[Any]], list[Any]]) -> list[Any]:
+def run_jaxpr(
+    jaxpr: AnyJaxpr,
+    arguments: Sequence[Any],
+    run: Callable[[JaxprEqn, list[Any]], list[Any]],
+) -> list[Any]:
     """Evaluate a jaxpr, with `run(eqn, inputs)` for each operation."""
     opened, constants = open_jaxpr(jaxpr)
     variables = *opened.constvars, *opened.invars

@@ -135,7 +135,8 @@ class Restating:
 def _holds_python(eqn: JaxprEqn) -> bool:
     """Whether a jaxpr inside an operation has a rule or a callback that is still Python."""
     inside = (each for inner in inner_jaxprs(eqn) for each in all_equations(inner))
-    return any(has_own_rule(each) or is_for_debugging(each) or internals.composite_name(each) for each in inside)
+    tests = has_own_rule, is_for_debugging, internals.composite_name
+    return any(test(each) for each in inside for test in tests)
 
 
 def _converted(value: Any, dtype: Any) -> Any:

@@ -125,7 +125,12 @@ class CvxpyLayer:
         self._refuse_failures(np.asarray(details.status), parameters, takes_best_point)
         return variables
 
-    def _refuse_failures(self, status: np.ndarray, parameters: tuple[ArrayLike, ...], takes_best_point: bool) -> None:
+    def _refuse_failures(
+        self,
+        status: np.ndarray,
+        parameters: tuple[ArrayLike, ...],
+        takes_best_point: bool,
+    ) -> None:
         for member in np.flatnonzero(~_is_shown(takes_best_point, status)):
             if status.flat[member] == Status.INVALID_INPUT:
                 self._name_the_fault(without_derivatives(parameters))
@@ -134,7 +139,7 @@ class CvxpyLayer:
             raise cvxpy.SolverError(f"The layer's solve ended as {name}{which}. with_status returns without an error.")
         if not is_solved(status).all():
             warnings.warn(
-                "The layer's solve reached its limit, and returns its best point with zero derivatives.",
+                "The layer's solve reached its limit. Its best point has zero derivatives.",
                 stacklevel=3,
             )
 
@@ -276,11 +281,17 @@ def _is_shown(takes_best_point: bool, status: Numeric) -> Numeric:
     return is_solved(status) | (takes_best_point & (status == Status.MAX_STEPS.value))
 
 
-def _without_failures(takes_best_point: bool, variables: tuple[Array, ...], status: Array) -> tuple[Array, ...]:
+def _without_failures(
+    takes_best_point: bool,
+    variables: tuple[Array, ...],
+    status: Array,
+) -> tuple[Array, ...]:
     is_shown = _is_shown(takes_best_point, status)
-    return tuple(
-        jnp.where(jnp.expand_dims(is_shown, range(status.ndim, part.ndim)), part, np.nan) for part in variables
-    )
+
+    def show(part: Array) -> Array:
+        return jnp.where(jnp.expand_dims(is_shown, range(status.ndim, part.ndim)), part, np.nan)
+
+    return tuple(map(show, variables))
 
 
 def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> Details:

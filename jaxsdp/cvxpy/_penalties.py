@@ -38,12 +38,16 @@ class Penalties:
         known = lax.stop_gradient(parameters)
         signs, units = self.signs.astype(known.dtype), self.units.astype(known.dtype)
         largest = jnp.abs(self.costs.at(known)).max()
-        least = float(np.finfo(precision).eps) ** _LEAST_COST_POWER * jnp.where(largest > 0, largest, 1) * units
+        share = float(np.finfo(precision).eps) ** _LEAST_COST_POWER
+        least = share * jnp.where(largest > 0, largest, 1) * units
         is_low = (signs != 0) & (signs * known >= 0) & (signs * known < least)
         return parameters + jnp.where(is_low, signs * least - known, 0), is_low.any()
 
     def solve(
-        self, solve: Callable[[Array, bool], Answer[ModelResult]], parameters: Array, precision: np.dtype
+        self,
+        solve: Callable[[Array, bool], Answer[ModelResult]],
+        parameters: Array,
+        precision: np.dtype,
     ) -> Answer[ModelResult]:
         """The answer at the parameters, with the derivatives at the raised ones. `solve` is told if it comes second."""
 

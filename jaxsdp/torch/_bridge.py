@@ -97,7 +97,11 @@ class _Call:
         return jax.jvp(own, tuple(compress(arrays, moves)), tangents, has_aux=True)[1]
 
 
-def _linearise(function: Flat, arrays: Sequence[Array], moves: Mask) -> tuple[Callable, list[Array]]:
+def _linearise(
+    function: Flat,
+    arrays: Sequence[Array],
+    moves: Mask,
+) -> tuple[Callable, list[Array]]:
     """The pullback and the results."""
     own = partial(_inexact_results, function, arrays, moves)
     return jax.vjp(own, *compress(arrays, moves), has_aux=True)[1:]
@@ -159,7 +163,7 @@ class _Bridge(torch.autograd.Function):
 
 def _apply(call: _Call, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
     if get_proxy_mode() is not None:
-        raise InputError("torch.func.linearize and make_fx cannot see what JAX computes; use torch.func.jvp")
+        raise InputError("torch.func.linearize cannot see what JAX computes; use torch.func.jvp")
     if (level := batch_level(tensors)) is None:
         return _Bridge.apply(call, *tensors)
     plain, axes = unbatched(tensors, level)

@@ -48,7 +48,12 @@ def _widened(device: torch.device, tensor: Tensor) -> Tensor:
     return tensor.to(device).to(dtype, copy=True)
 
 
-def in_float64(f: Callable[..., PyTree], arguments: tuple, named: dict[str, PyTree], may_change: bool) -> PyTree:
+def in_float64(
+    f: Callable[..., PyTree],
+    arguments: tuple,
+    named: dict[str, PyTree],
+    may_change: bool,
+) -> PyTree:
     """The results as JAX gives them, but as tensors. See `through_jax` for `may_change`."""
     leaves, tree = jax.tree.flatten((arguments, named))
     is_tensor = tuple(isinstance(leaf, Tensor) for leaf in leaves)

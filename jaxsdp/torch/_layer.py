@@ -91,9 +91,9 @@ class CvxpyLayer(torch.nn.Module):
             if tensor.ndim > most:
                 raise InputError(f"Invalid parameter dimensionality: parameter {k} may have one batch axis, no more")
         device = working_device(parameters)
-        inexact = tuple(part if is_inexact(part) else part.to(device).double() for part in parameters)
+        inexact = [part if is_inexact(part) else part.to(device).double() for part in parameters]
         with_options = partial(method, solver_args=dict(solver_args or {}))
-        return in_float64(with_options, inexact, named, may_change=False)
+        return in_float64(with_options, tuple(inexact), named, may_change=False)
 
 
 def _drop_foreign_buffers(module: torch.nn.Module, state: dict[str, Tensor], prefix: str, *_: object) -> None:

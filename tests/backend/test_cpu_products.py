@@ -55,7 +55,10 @@ def test_a_triangular_solve_has_derivatives_on_the_cpu():
 
 def test_a_callers_product_asks_for_its_digits_only_off_the_cpu():
     matrix = np.arange(9.0).reshape(3, 3)
-    function, closure = Function.trace(jax.jit(lambda x: matrix @ x), jax.ShapeDtypeStruct((3,), float))
+    function, closure = Function.trace(
+        jax.jit(lambda x: matrix @ x),
+        jax.ShapeDtypeStruct((3,), float),
+    )
     text, found = as_stored(Function.__call__, closure, np.ones(3), static=(function,))
     assert "HIGHEST" not in text
     np.testing.assert_allclose(found, matrix.sum(1))

@@ -45,7 +45,12 @@ def with_forward_rule(slope):
 
 def root(data, x, slope=1.0):
     shifted = jax.jit(lambda x: x - data[0])
-    return lax.custom_root(lambda y: slope * y - shifted(x), x, lambda f, y: y - f(y), lambda _, v: v)
+    return lax.custom_root(
+        lambda y: slope * y - shifted(x),
+        x,
+        lambda f, y: y - f(y),
+        lambda _, v: v,
+    )
 
 
 SPELLINGS = {

@@ -65,7 +65,10 @@ def test_composite_name_and_expand_composite():
     if internals.composite_name(eqn) is None:
         assert eqn.primitive.name == "custom_jvp_call"
     else:
-        np.testing.assert_array_equal(internals.expand_composite(eqn, [X] * len(eqn.invars))[0], 2 * X)
+        np.testing.assert_array_equal(
+            internals.expand_composite(eqn, [X] * len(eqn.invars))[0],
+            2 * X,
+        )
 
 
 def test_file_of_and_place_of_rule():
@@ -172,7 +175,13 @@ def test_lower_function_and_what_a_lowering_is_for():
 
     def lower(context, *arrays):
         platforms = internals.lowering_platforms(context)
-        seen.append((platforms, internals.lowers_for_one_device(context), internals.lowers_for_export(context)))
+        seen.append(
+            (
+                platforms,
+                internals.lowers_for_one_device(context),
+                internals.lowers_for_export(context),
+            ),
+        )
         return internals.lower_function(context, lambda x, _: [2 * x], arrays)
 
     double = jax.jit(doubling(lower))
@@ -182,7 +191,9 @@ def test_lower_function_and_what_a_lowering_is_for():
 
 
 def test_lower_callback():
-    double = doubling(lambda context, *arrays: internals.lower_callback(context, lambda x, _: (2 * x,), arrays))
+    double = doubling(
+        lambda context, *arrays: internals.lower_callback(context, lambda x, _: (2 * x,), arrays),
+    )
     np.testing.assert_array_equal(jax.jit(double)(X, X), 2 * X)
 
 

@@ -221,7 +221,11 @@ def test_a_float32_program_gets_certificates_and_all_digits_of_a_gradient():
 @slow
 def test_a_small_weight_in_a_float32_program_is_not_raised_to_float32s_floor():
     x, weight = cp.Variable(), cp.Parameter(nonneg=True)
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.exp(x))), [weight], [x])
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.exp(x))),
+        [weight],
+        [x],
+    )
     with jax.enable_x64(False):
         slope = jax.grad(lambda weight: layer(weight)[0])(0.0)
     assert float(slope) == pytest.approx(-np.e / 2, rel=1e-4)

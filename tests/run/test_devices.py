@@ -33,7 +33,11 @@ def value_and_gradient(problem, method, dtype=None):
     """A function of the problem's plain arrays."""
 
     def loss(*leaves):
-        solution = solve(jax.tree.unflatten(jax.tree.structure(problem), leaves), method=method, dtype=dtype)
+        solution = solve(
+            jax.tree.unflatten(jax.tree.structure(problem), leaves),
+            method=method,
+            dtype=dtype,
+        )
         return sum((block**2).sum() for block in judge.as_list(solution.X))
 
     return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
@@ -55,7 +59,9 @@ def test_solve_and_gradient_lower_for_accelerators(platform, method):
         sparse = Problem(*families.lovasz_theta(families.random_graph(60, 0.2)))
         for problem in [every_cone()[0], sparse][method == "low_rank" :]:
             assert_fit_for(
-                platform, value_and_gradient(problem, method, PRECISIONS[platform]), *jax.tree.leaves(problem)
+                platform,
+                value_and_gradient(problem, method, PRECISIONS[platform]),
+                *jax.tree.leaves(problem),
             )
 
 

@@ -53,11 +53,17 @@ def marginals(seed, shape):
 
 def sums(shape):
     rows, columns = shape
-    return np.vstack([np.kron(np.eye(rows), np.ones(columns)), np.kron(np.ones(rows), np.eye(columns))])
+    return np.vstack(
+        [np.kron(np.eye(rows), np.ones(columns)), np.kron(np.ones(rows), np.eye(columns))],
+    )
 
 
 def least_cost(first, second, costs):
-    return scipy.optimize.linprog(costs.ravel(), A_eq=sums(costs.shape), b_eq=np.r_[first, second]).fun
+    return scipy.optimize.linprog(
+        costs.ravel(),
+        A_eq=sums(costs.shape),
+        b_eq=np.r_[first, second],
+    ).fun
 
 
 def by_solve(first, second, costs):
@@ -145,7 +151,11 @@ def test_an_entropy_has_eigenvalues_below_the_round_off_of_float32():
         lambda X: [psd(X), zero(jnp.trace(X) - 1)],
     )
     assert found.status == Status.OPTIMAL
-    np.testing.assert_allclose(jnp.diag(found.x), np.exp(-energies) / np.exp(-energies).sum(), rtol=1e-2)
+    np.testing.assert_allclose(
+        jnp.diag(found.x),
+        np.exp(-energies) / np.exp(-energies).sum(),
+        rtol=1e-2,
+    )
 
 
 @slow

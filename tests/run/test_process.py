@@ -109,8 +109,10 @@ print(sum(event.endswith("cache_misses") for event in events), sum(event.endswit
 
 
 @pytest.mark.slow
-def test_a_batch_over_an_axis_of_make_mesh():
-    script = """
+@pytest.mark.parametrize("has_x64", [True, False])
+def test_a_batch_over_an_axis_of_make_mesh(has_x64):
+    script = f"""
+jax.config.update("jax_enable_x64", {has_x64})
 mesh = jax.make_mesh((2,), ("batch",))
 costs = jax.device_put(np.arange(1.0, 5)[:, None, None] * np.diag([1, 2, 3]), jax.NamedSharding(mesh, jax.P("batch")))
 lowest = lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(3)[None], np.ones(1))).primal_objective

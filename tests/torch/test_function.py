@@ -151,14 +151,21 @@ def test_vectorized_jacobians_and_hessians(strategy):
 
 def test_a_vectorized_jacobian_has_a_gradient():
     x = tensor(1.0, 2.0)
-    jacobian = torch.autograd.functional.jacobian(function(cubes), x, create_graph=True, vectorize=True)
+    jacobian = torch.autograd.functional.jacobian(
+        function(cubes),
+        x,
+        create_graph=True,
+        vectorize=True,
+    )
     torch.testing.assert_close(torch.autograd.grad(jacobian.sum(), x)[0], 6 * x)
 
 
 def test_a_start_that_was_made_outside_costs_no_digits():
     with jax.enable_x64(False):
         start = jnp.zeros(2)
-        nearest = function(lambda target: minimize(lambda x: ((x - target) ** 2).sum(), start, nonneg).x)
+        nearest = function(
+            lambda target: minimize(lambda x: ((x - target) ** 2).sum(), start, nonneg).x,
+        )
         target = tensor(1 / 3, -1)
         torch.testing.assert_close(nearest(target), target.relu(), atol=1e-11, rtol=0)
 
