@@ -1,8 +1,15 @@
-"""Compose random convex models of kinks and smooth parts, and compare `minimize` with CVXPY and Clarabel."""
+"""Compare `minimize` with Clarabel on random convex models, in other units and from awkward starts.
+
+Each run of 50 seeds shares one *form*: its functions, their spellings and JAX's mode. So a form is
+compiled once, and each seed draws its data, units, weights and start. With `--concave` each model
+gets one concave term, and a search by sampling tries to refute its verdict.
+"""
 
 import argparse
+import warnings
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -10,93 +17,226 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsdp import Status, minimize, nonneg
+from experiments.convex_atoms import ATOMS, CONCAVE_TERMS
+from jaxsdp import Status, minimize, nonneg, zero
 
-_VARIABLES, _SIDE = 6, 3
-_ALLOWED = 1e-6  # in the value, and in each constraint
-
-
-class Part(NamedTuple):
-    """One function, in both languages."""
-
-    ours: Callable
-    peer: Callable
-
-
-def _symmetric(U):
-    return (U + U.T) / 2
+SEEDS_OF_A_FORM = 50
+_VARIABLES = 6
+_SIDE = 3
+_TERMS = 4  # two in the objective, one in the constraint, and the concave one
+_MOST_DOUBLINGS = 26  # of a unit, which is 7e7. Powers of two change no digit of the data.
+_ALLOWED = {Status.OPTIMAL: 2e-6, Status.NEAR_OPTIMAL: 2e-3}  # in the value, and in each constraint
+_DIFFERENCE = 2.0**-10
+_ALLOWED_SLOPE = 1e-3
+_BLAME = "not concave", "not convex", "wrong sign"
+_SAMPLES = 20_000
 
 
-# Convex functions of a square matrix. The first ones are not negative.
-ATOMS = [
-    Part(lambda U: jnp.abs(U).sum(), lambda U: cp.sum(cp.abs(U))),
-    Part(lambda U: jax.nn.relu(U).sum(), lambda U: cp.sum(cp.pos(U))),
-    Part(lambda U: (jnp.clip(U, 0) ** 2).sum(), lambda U: cp.sum(cp.pos(U) ** 2)),
-    Part(lambda U: jnp.linalg.norm(U), lambda U: cp.norm(U, "fro")),
-    Part(lambda U: jnp.linalg.norm(U, axis=0).sum(), lambda U: cp.sum(cp.norm(U, axis=0))),
-    Part(lambda U: jnp.linalg.norm(U, np.inf, axis=1).sum(), lambda U: cp.sum(cp.max(cp.abs(U), axis=1))),
-    Part(lambda U: jnp.linalg.norm(U, 1, axis=0).max(), lambda U: cp.max(cp.sum(cp.abs(U), axis=0))),
-    Part(lambda U: jnp.linalg.norm(U, 2), cp.sigma_max),
-    Part(lambda U: jnp.linalg.norm(U, "nuc"), cp.normNuc),
-    Part(lambda U: (U**2).sum(1).max(), lambda U: cp.max(cp.sum(U**2, axis=1))),
-    Part(lambda U: jax.nn.softplus(U).sum(), lambda U: cp.sum(cp.logistic(U))),
-    Part(lambda U: jnp.linalg.eigvalsh(_symmetric(U))[-1], lambda U: cp.lambda_max(_symmetric(U))),
-    Part(lambda U: -jnp.linalg.eigvalsh(_symmetric(U))[0], lambda U: -cp.lambda_min(_symmetric(U))),
-    Part(lambda U: -jnp.minimum(U[0], U[1]).sum(), lambda U: -cp.sum(cp.minimum(U[0], U[1]))),
-    Part(lambda U: -U.min(0).mean(), lambda U: -cp.mean(cp.min(U, axis=0))),
-    Part(jax.nn.logsumexp, cp.log_sum_exp),
-]
+class Form(NamedTuple):
+    atoms: list[int]
+    spellings: list[Callable]
+    takes_maximum: bool  # of the objective's two terms, and not their sum
+    box_has_kink: bool
+    has_equation: bool
+    is_64_bit: bool
+    concave: Callable | None
+    is_concave_in_row: bool
 
 
-def random_function(rng: np.random.Generator, depth: int) -> Part:
-    if depth == 0 or rng.random() < 0.3:
-        atom, G = ATOMS[rng.integers(len(ATOMS))], rng.standard_normal((_SIDE**2, _VARIABLES)) / 2
-        h, shape = rng.standard_normal(_SIDE**2) * rng.integers(2), (_SIDE, _SIDE)  # without h the start is on the kink
-        return Part(
-            lambda x: atom.ours((G @ x + h).reshape(shape)), lambda x: atom.peer(cp.reshape(G @ x + h, shape, "C"))
+def draw_form(number: int, is_concave: bool) -> Form:
+    rng = np.random.default_rng([number, 0])
+    # The first atom goes round, so that few forms reach them all.
+    atoms = [number % len(ATOMS), *rng.integers(len(ATOMS), size=2)]
+    spellings = [rng.choice(ATOMS[k].spellings) for k in atoms]
+    takes_maximum, box_has_kink, has_equation, is_concave_in_row = rng.random(4) < (0.25, 0.5, 0.3, 0.3)
+    concave = CONCAVE_TERMS[number % len(CONCAVE_TERMS)] if is_concave else None
+    is_64_bit = number % 3 > 0
+    return Form(atoms, spellings, takes_maximum, box_has_kink, has_equation, is_64_bit, concave, is_concave_in_row)
+
+
+@dataclass(frozen=True)
+class Model:
+    """In the variables v = x / units it has the size 1. The point `inside` is feasible."""
+
+    form: Form
+    G: np.ndarray
+    h: np.ndarray
+    weights: np.ndarray
+    c: np.ndarray
+    normal: np.ndarray
+    inside: np.ndarray
+    level: float
+    units: np.ndarray
+    row_units: np.ndarray  # of the objective, the bound, the equation, and then each side of the box
+    start: np.ndarray
+
+    def argument(self, term: int, v):
+        return lambda: (self.G[term] @ v + self.h[term]).reshape(_SIDE, _SIDE)
+
+    def term(self, term: int, v):
+        return self.form.spellings[term](self.argument(term, v))
+
+    def planted(self, v, is_row: bool):
+        if self.form.concave is None or is_row != self.form.is_concave_in_row:
+            return 0
+        return self.weights[2] * self.form.concave(self.argument(3, v))
+
+    def cost(self, v, change=0.0):
+        """The change raises the second weight, which may be zero, and tilts the linear part."""
+        first = self.weights[0] * self.term(0, v)
+        second = (self.weights[1] + change) * self.term(1, v)
+        kinks = jnp.maximum(first, second) if self.form.takes_maximum else first + second
+        return kinks + (self.c + change * self.normal) @ v + self.planted(v, is_row=False)
+
+    def bound(self, v):
+        return self.term(2, v) + self.planted(v, is_row=True)
+
+    def violation(self, v):
+        off_plane = jnp.abs(self.normal @ (v - self.inside)) * self.form.has_equation
+        return jnp.stack([self.bound(v) - self.level, jnp.abs(v).max() - 2, off_plane]).max()
+
+    def solve(self, change=0.0):
+        def rules(x):
+            v = x / self.units
+            sides = self.row_units[3:]
+            found = [nonneg(self.row_units[1] * (self.level - self.bound(v)))]
+            if self.form.box_has_kink:
+                found.append(nonneg(sides * (2 - jnp.abs(v))))
+            else:
+                found += [nonneg(sides * (2 - v)), nonneg(sides * (2 + v))]
+            if self.form.has_equation:
+                found.append(zero(self.row_units[2] * self.normal @ (v - self.inside)))
+            return found
+
+        start = jnp.asarray(self.start * self.units)
+        return minimize(lambda x: self.row_units[0] * self.cost(x / self.units, change), start, rules)
+
+    def least(self) -> float:
+        """The optimal value by Clarabel, which is infinite if there is none."""
+        v = cp.Variable(_VARIABLES)
+        first, second, bound = (
+            ATOMS[atom].peer(cp.reshape(G @ v + h, (_SIDE, _SIDE), "C"))
+            for atom, G, h in zip(self.form.atoms, self.G, self.h, strict=False)
         )
-    (f, F), (g, G), weight = random_function(rng, depth - 1), random_function(rng, depth - 1), rng.uniform(0.1, 2)
-    return [
-        Part(lambda x: f(x) + weight * g(x), lambda x: F(x) + weight * G(x)),
-        Part(lambda x: jnp.maximum(f(x), g(x) - weight), lambda x: cp.maximum(F(x), G(x) - weight)),
-        Part(lambda x: jax.nn.relu(f(x) - weight) ** 2 / 10, lambda x: cp.pos(F(x) - weight) ** 2 / 10),
-    ][rng.integers(3)]
+        parts = self.weights[0] * first, self.weights[1] * second
+        cost = (cp.maximum(*parts) if self.form.takes_maximum else sum(parts)) + self.c @ v
+        rules = [bound <= self.level, cp.abs(v) <= 2]
+        rules += [self.normal @ (v - self.inside) == 0] * bool(self.form.has_equation)
+        return cp.Problem(cp.Minimize(cost), rules).solve(cp.CLARABEL)
 
 
-def verdict(seed: int) -> str:
-    """The status, or in capitals what is false."""
-    rng = np.random.default_rng(seed)
-    cost, bound, c = random_function(rng, 2), random_function(rng, 1), rng.standard_normal(_VARIABLES)
-    level = float(bound.ours(jnp.asarray(rng.uniform(-1, 1, _VARIABLES)))) + 0.1
-    found = minimize(
-        lambda x: cost.ours(x) + c @ x,
-        np.zeros(_VARIABLES),
-        lambda x: [nonneg(level - bound.ours(x)), nonneg(2 - jnp.abs(x))],
+def draw_model(form: Form, seed: int) -> Model:
+    rng = np.random.default_rng([seed, 1])
+
+    def numbers(array):
+        return np.asarray(array, np.float32).astype(float)
+
+    def units(count):
+        doublings = rng.integers(-_MOST_DOUBLINGS, _MOST_DOUBLINGS + 1, count)
+        return 2.0 ** rng.choice([0 * doublings, 0 * doublings + doublings[0], doublings])
+
+    # Without h, a start at zero is on every kink.
+    h = rng.standard_normal((_TERMS, _SIDE**2)) * rng.integers(2, size=(_TERMS, 1))
+    weights = 10 ** rng.uniform(-1.5, 0.3, 3) * [1, rng.random() > 0.15, 1]
+    model = Model(
+        form,
+        G=numbers(rng.standard_normal((_TERMS, _SIDE**2, _VARIABLES)) / 2),
+        h=numbers(h),
+        weights=numbers(weights),
+        c=numbers(rng.standard_normal(_VARIABLES)),
+        normal=numbers(rng.standard_normal(_VARIABLES)),
+        inside=numbers(rng.uniform(-1, 1, _VARIABLES)),
+        level=0.0,
+        units=units(_VARIABLES),
+        row_units=units(3 + _VARIABLES),
+        start=rng.choice([0, 0, 1, 1e3]) * rng.standard_normal(_VARIABLES),
     )
-    x = cp.Variable(_VARIABLES)
-    peer = cp.Problem(cp.Minimize(cost.peer(x) + c @ x), [bound.peer(x) <= level, cp.abs(x) <= 2])
-    least = peer.solve(cp.CLARABEL)
-    if found.status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_INPUT):
+    # One convex model in ten has a lower level, and most of those are infeasible.
+    room = -rng.uniform(1, 20) if form.concave is None and rng.random() < 0.1 else 0.1
+    return replace(model, level=float(numbers(model.bound(model.inside) + room)))
+
+
+def judge_convex(model: Model, checks_derivatives: bool) -> str:
+    found = model.solve()
+    least = model.least()
+    if found.status == Status.PRIMAL_INFEASIBLE and least == np.inf:
+        return "solved"
+    if found.status in (Status.MAX_STEPS, Status.STALLED):
+        return "BLAMED" if any(words in found.message for words in _BLAME) else "unsolved"
+    if found.status not in _ALLOWED:
         return found.status.name
-    x.value = np.asarray(found.x)
-    misses = (
-        abs(peer.objective.value - least),
-        abs(found.value - least),
-        *(np.max(r.violation()) for r in peer.constraints),
-    )
-    is_false = found.status == Status.OPTIMAL and not max(misses) <= _ALLOWED * (1 + abs(least) + abs(level))
-    return "VALUE" if is_false else found.status.name.lower()
+    v = np.asarray(found.x, float) / model.units
+    with jax.enable_x64(True):
+        misses = [model.cost(v) - least, float(found.value) / model.row_units[0] - least]
+        miss = max(np.abs(misses).max() / (1 + abs(least)), model.violation(v) / (1 + abs(model.level)))
+    if not miss <= _ALLOWED[found.status]:
+        return "VALUE"
+    if found.status == Status.NEAR_OPTIMAL:
+        return "nearly solved"
+    return judge_derivative(model, found) if checks_derivatives else "solved"
+
+
+def judge_derivative(model: Model, found) -> str:
+    """The derivative must agree with two differences from above, as far as those agree."""
+
+    def point(change):
+        return model.solve(change).x / model.units
+
+    slope = jax.jvp(point, (0.0,), (1.0,))[1]
+    near, far = (np.asarray(point(k * _DIFFERENCE) - found.x / model.units) / _DIFFERENCE / k for k in (1, 2))
+    doubt = np.linalg.norm(near - far)
+    size = 1 + np.linalg.norm(near)
+    if not doubt <= 0.02 * size:
+        return "solved"  # The solution has a kink within those steps.
+    if not np.linalg.norm(slope - (2 * near - far)) <= 2 * doubt + _ALLOWED_SLOPE * size:
+        return "DERIVATIVE" if found.centered else "DERIVATIVE, FLAGGED"
+    return "solved" if found.centered else "solved, not centered"
+
+
+def judge_concave(model: Model) -> str:
+    """An optimum must be feasible, and no sample near it may be better. One far away is counted."""
+    found = model.solve()
+    if found.status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
+        return found.status.name
+    if found.status not in _ALLOWED:
+        return "refused"
+    v = np.asarray(found.x, float) / model.units
+    allowed = _ALLOWED[found.status] * (1 + abs(model.level))
+    moves = np.random.default_rng(0).standard_normal((_SAMPLES, _VARIABLES))
+    with jax.enable_x64(True):
+        if not model.violation(v) <= allowed:
+            return "VALUE"
+        for word, radius in ("BEATEN NEARBY", 0.01), ("only a local optimum", 0.3), ("only a local optimum", 2):
+            points = np.clip(v + radius * moves, -2, 2)
+            if model.form.has_equation:
+                points -= np.outer((points - model.inside) @ model.normal, model.normal) / (model.normal @ model.normal)
+            is_feasible = jax.vmap(model.violation)(points) <= 1e-12
+            if (is_feasible & (jax.vmap(model.cost)(points) < model.cost(v) - 10 * allowed)).any():
+                return word
+    return "solved"
+
+
+def verdict(seed: int, is_concave: bool = False, checks_derivatives: bool = True) -> str:
+    """What happened, in capitals if it is false."""
+    form = draw_form(seed // SEEDS_OF_A_FORM, is_concave)
+    with jax.enable_x64(True):
+        model = draw_model(form, seed)
+    with jax.enable_x64(form.is_64_bit), warnings.catch_warnings(action="ignore"):
+        return judge_concave(model) if is_concave else judge_convex(model, checks_derivatives)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--seeds", type=int, default=30, help="each compiles a model of its own")
-    options, verdicts = parser.parse_args(), Counter()
-    jax.config.update("jax_enable_x64", True)
+    parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--concave", action="store_true", help="plant one concave term in each model")
+    parser.add_argument("--no-derivatives", action="store_true", help="they take most of the time")
+    options = parser.parse_args()
+    verdicts = Counter()
     for seed in range(options.first, options.first + options.seeds):
-        verdicts[word := verdict(seed)] += 1
-        if word != "optimal":
+        word = verdict(seed, options.concave, not options.no_derivatives)
+        verdicts[word] += 1
+        if word not in ("solved", "refused"):
             print(f"seed {seed}: {word}", flush=True)
     print(dict(verdicts))
     raise SystemExit(any(word.isupper() for word in verdicts))

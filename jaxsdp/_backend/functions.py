@@ -18,7 +18,6 @@ from jax.typing import DTypeLike
 
 from jaxsdp._backend.fingerprint import Fingerprint
 from jaxsdp._backend.internals import (
-    CALLS,
     AnyJaxpr,
     Jaxpr,
     JaxprEqn,
@@ -34,6 +33,8 @@ from jaxsdp._backend.jaxprs import (
     Rules,
     all_equations,
     apply,
+    has_fixed_rule,
+    has_own_rule,
     inner_jaxprs,
     is_for_debugging,
     is_inexact,
@@ -43,8 +44,6 @@ from jaxsdp._backend.jaxprs import (
 from jaxsdp._backend.precision import as_words, from_words, in_64_bits, is_wide
 from jaxsdp._backend.restating import Restating
 from jaxsdp._backend.tracing import Numeric, note_batched, usual_promotion, without_derivatives
-
-__all__ = ["CALLS", "apply", "aval_of", "inner_jaxprs", "source_of"]
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
 
@@ -151,10 +150,10 @@ class Function:
     def calls_lapack(self) -> bool:
         return any(eqn.primitive.name in _LAPACK for eqn in all_equations(self.jaxpr))
 
-    @property
-    def has_custom_vjp(self) -> bool:
-        """Never, since `jaxpr` has a forward rule in the place of each."""
-        return False
+    @cached_property
+    def has_callers_rule(self) -> bool:
+        """Whether it has a rule for a derivative that is not JAX's or jaxsdp's."""
+        return any(has_own_rule(eqn) and not has_fixed_rule(eqn) for eqn in all_equations(self._written))
 
     def sources(self, names: set[str]) -> tuple[str, ...]:
         """Where the caller wrote the operations of these names."""

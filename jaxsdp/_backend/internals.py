@@ -55,8 +55,10 @@ def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[Jaxpr, list[Any]]:
 
 
 def in_place_of(old: AnyJaxpr, new: ClosedJaxpr) -> AnyJaxpr:
-    """Give a new jaxpr the class of the one that it replaces in an operation's parameters."""
-    return new if isinstance(old, ClosedJaxpr) else open_jaxpr(new)[0]
+    """Give a new jaxpr the class, name and file of one that it replaces in an operation."""
+    opened, constants = open_jaxpr(new)
+    opened = opened.replace(debug_info=open_jaxpr(old)[0].debug_info.with_unknown_names())
+    return ClosedJaxpr(opened, constants) if isinstance(old, ClosedJaxpr) else opened
 
 
 def aval_of(atom: Var | Literal) -> ShapedArray:
@@ -87,6 +89,11 @@ def expand_composite(eqn: JaxprEqn, inputs: Sequence[object]) -> list[Any]:
 def file_of(function: AnyJaxpr) -> str:
     """The file that defines the Python function from which a jaxpr was traced."""
     return open_jaxpr(function)[0].debug_info.func_filename or ""
+
+
+def name_of(function: AnyJaxpr) -> str:
+    """The name of the Python function from which a jaxpr was traced."""
+    return open_jaxpr(function)[0].debug_info.func_name
 
 
 def place_of_rule(eqn: JaxprEqn) -> tuple[str, int]:

@@ -54,12 +54,17 @@ def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
             yield from all_equations(inner)
 
 
+def is_from_library(jaxpr: AnyJaxpr) -> bool:
+    """Whether a jaxpr was traced from a function of JAX's or of jaxsdp's."""
+    return internals.file_of(jaxpr).startswith(_LIBRARIES)
+
+
 def source_of(eqn: JaxprEqn, jaxpr: AnyJaxpr, outer: str) -> str:
     """The caller's file and line of an operation in a jaxpr that is called at the line `outer`.
 
     A library's jaxpr knows only its first caller, so there the answer is the line of the call.
     """
-    if outer and internals.file_of(jaxpr).startswith(_LIBRARIES):
+    if outer and is_from_library(jaxpr):
         return outer
     return internals.line_of(eqn) or outer
 

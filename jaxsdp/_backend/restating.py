@@ -118,9 +118,12 @@ class Restating:
         moves = tuple(is_inexact(aval_of(atom)) for atom in eqn.invars)
         has_tangent = tuple(is_inexact(aval_of(atom)) for atom in eqn.outvars)
 
-        @jax.custom_jvp
-        def function(*inputs: Array) -> list[Array]:
+        def body(*inputs: Array) -> list[Array]:
             return self.run(self.rules.body(eqn), inputs)
+
+        # The name tells `minimize` which of JAX's functions rise with their arguments.
+        body.__name__ = internals.name_of(self.rules.body(eqn))
+        function = jax.custom_jvp(body)
 
         @function.defjvp
         def rule(inputs: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:

@@ -15,7 +15,7 @@ from jaxsdp._core.loop import History, State
 from jaxsdp._data.accuracy import Distances, certificate_tolerance
 from jaxsdp._data.low_rank import LowRankPoint
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.smooth import SmoothValues
+from jaxsdp._data.smooth import SmoothValues, Survey
 from jaxsdp._data.status import Status, falls_short, first_status, is_final, is_solved
 from jaxsdp._data.structure import Values
 
@@ -60,6 +60,7 @@ class Ending(NamedTuple, Generic[P]):
     steps: Array
     history: History
     cause: Array | None = None  # of a failure, where the method can tell
+    survey: Survey | None = None  # of a smooth part
 
     @staticmethod
     def of(state: State, point: P, tol: Array, is_valid: Array) -> "Ending[P]":
@@ -81,7 +82,8 @@ class Ending(NamedTuple, Generic[P]):
     def answer(self, point: A, objectives: Array, errors: Array, status: Array, error: Array) -> "Answer[A]":
         centered = self.centered & is_solved(status)
         primal, dual = objectives
-        return Answer(point, primal, dual, errors, status, error, centered, self.steps, self.history, cause=self.cause)
+        answer = Answer(point, primal, dual, errors, status, error, centered, self.steps, self.history)
+        return answer._replace(cause=self.cause, survey=self.survey)
 
 
 class Answer(NamedTuple, Generic[P]):
@@ -98,6 +100,7 @@ class Answer(NamedTuple, Generic[P]):
     history: History
     deferred: Deferred = Deferred()
     cause: Array | None = None
+    survey: Survey | None = None
 
     def with_derivatives(self, point: P, objectives: Array) -> "Answer[P]":
         """At the same point, and with the derivatives of these objectives."""

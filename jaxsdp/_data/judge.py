@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._backend.tracing import Numeric, absolute, arrays_of
+from jaxsdp._backend.tracing import N, Numeric, absolute, arrays_of
 
 # An equation's own terms are a stricter measure than the DIMACS one on every problem. So such an error e counts as
 # max(e/slack, e^power): 1e-6 as 1e-8, and 1e-3 as 1e-4.
@@ -94,8 +94,13 @@ def unit_free_error(evidence: Evidence, tol: Numeric) -> Numeric:
     effect = xp.minimum(effect, tol * (effect / tol) ** _EFFECT_POWER)
     relative = xp.maximum(*map(_by_own_terms, evidence[:2]))
     gap = (evidence.gaps - _GAP_ROUND_OFFS * eps * evidence.gap_terms).max()
-    own = relative * xp.maximum(relative ** (_OWN_TERMS_POWER - 1), 1 / _OWN_TERMS_SLACK)
-    return xp.maximum(xp.maximum(own, effect), gap / size)
+    return xp.maximum(xp.maximum(own_terms_error(relative), effect), gap / size)
+
+
+def own_terms_error(relative: N) -> N:
+    """What a residual counts as, if it is this share of its equation's terms."""
+    share = arrays_of(relative).maximum(relative ** (_OWN_TERMS_POWER - 1), 1 / _OWN_TERMS_SLACK)
+    return relative * share
 
 
 def status_error(evidence: Evidence, tol: Numeric) -> Numeric:

@@ -54,6 +54,17 @@ class SmoothValues(NamedTuple):
     closure: PyTree
 
 
+class Survey(NamedTuple):
+    """What the solver knows of the smooth part at its answer, in the caller's units."""
+
+    y: Array  # the answer, or the point whose tangents prove that there is none
+    inside: Array  # the first feasible point on the way, or y if there was none
+    size: Array  # of the objective's terms
+    lengths: Array  # for each variable, a change that would move the objective by about that size
+    downhill: Array  # a direction in which the Hessian seems to be negative, or zeros
+    proof_size: Array  # −C•X with the tangents at y, which a proof must have as 1
+
+
 @pytree
 class SmoothPart:
     """In scaled units and the solver's order."""
@@ -115,8 +126,6 @@ class SmoothPart:
         return self._safely(SmoothPart._product, Z.y, Z.X, dy)
 
     def _product(self, y: Array, X: Array, dy: Array) -> Array:
-        if any(function.has_custom_vjp for function in self.form.functions):
-            return jax.vjp(lambda y: self._gradient(y, X), y)[1](dy)[0]
         return jax.jvp(lambda y: self._gradient(y, X), (y,), (dy,))[1]
 
     def hessian(self, Z: Variables) -> Hessian:

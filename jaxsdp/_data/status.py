@@ -48,9 +48,15 @@ class Cause(enum.IntEnum):
     NOT_SYMMETRIC = 7
     DISAGREES = 8
     WRONG_SIGN = 9  # with the number of a kink
+    # These come with none again.
+    MISREAD = 10
+    ON_A_KINK = 11
+    ABOVE_CHORD = 12
+    BEATEN = 13
+    FALSE_PROOF = 14
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.OPTIMAL: "Solved to an error of {error:.1e} in {steps} steps.",
     Status.NEAR_OPTIMAL: (
         "Progress ended at an error of {error:.1e}, short of the tolerance. The point is usable if that is accurate "
@@ -139,7 +145,7 @@ def explain(
     """One line for each member of a batch. `own` messages replace those that speak of X and y."""
     if not are_known(statuses, errors, steps):
         return "The status is traced. Return the solution from the transformed function to read its message."
-    messages = _MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
+    messages = MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
     lines = []
     for code, error, count in zip(*map(np.ravel, (statuses, errors, steps)), strict=True):
         lines.append(messages[Status(code)].format(error=error, steps=count, limit=time_limit))

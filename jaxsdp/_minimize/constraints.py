@@ -52,6 +52,11 @@ class Rule(NamedTuple):
         return sum(packing.length for packing in self.packings)
 
     @property
+    def senses(self) -> tuple[int, ...]:
+        """For each argument, −1 if it may be concave and 0 if it must be affine."""
+        return {"nonneg": (-1,), "soc": (-1, 0)}.get(self.kind, (0,))
+
+    @property
     def blocks(self) -> tuple[Block, ...]:
         first = self.packings[0]
         if self.kind == "psd" and self.length:

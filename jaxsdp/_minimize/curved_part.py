@@ -55,7 +55,7 @@ class CurvedPart:
 
     def evaluate(self, given: Closures, y: Array) -> tuple[Array, Array | None]:
         if not self.has_rows:
-            return self._model.evaluate(given, y, with_rules=False)[0], None
+            return self._model.objective(given, y), None
         value, rows = self._rows(given, y)
         return value, self._to_C.at(rows)  # type: ignore[return-value]
 

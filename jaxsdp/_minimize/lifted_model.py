@@ -1,33 +1,36 @@
-"""A model as functions of one vector y: the caller's variables, and then those of the kinks' epigraphs."""
+"""A model as functions of one vector y: the caller's variables, and then those of the epigraphs."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp._backend.functions import Closure, Function
-from jaxsdp._backend.linalg import divide, dot, or_one
-from jaxsdp._backend.tracing import Numeric, iterate
-from jaxsdp._minimize.arrays import Packing
+from jaxsdp._backend.internals import aval_of
+from jaxsdp._backend.linalg import dot
+from jaxsdp._backend.tracing import Numeric
+from jaxsdp._minimize.arrays import Packing, unpack_all
 from jaxsdp._minimize.constraints import ORDER, Rule
-from jaxsdp._minimize.epigraphs import Lifted
-from jaxsdp._minimize.kinks import Sign
+from jaxsdp._minimize.epigraphs import Epigraph
+from jaxsdp._minimize.kinked import Choice, Reading, from_magnitude, to_magnitude
 
-_MARGIN = 0.1  # of a kink's size: how far above it its variable starts
-_MARGIN_SHRINKING = 0.03  # while that start is outside the functions' domains
-_LEAST_MARGIN = 1e-7
-_IDLE_COST_SHARE = 0.1  # of the tolerance: what all variables whose kinks have no weight cost together
+# It gives the value that stands for a kink, from its epigraph's number, its argument, and for a
+# weighted norm the `dropped` part of its square.
+Lift = Callable[..., Array]
+Arguments = list[list[Array]]  # of each rule
 
 
 class Closures(NamedTuple):
-    """The values of a request."""
+    """The values of a request. `idle.py` explains the last two."""
 
     start: Array
     objective: Closure
     constraints: Closure
-    idle_cost: Array | None = None  # of the epigraphs' variables; see `prepared`
+    is_idle: list[Array] | None = None  # for the values of each epigraph
+    cost: Array | None = None  # a linear term in y
 
 
 class Outline(NamedTuple):
@@ -35,146 +38,193 @@ class Outline(NamedTuple):
 
     variables: tuple[Packing, ...]
     objective: Function  # of the vector of variables
-    constraints: Function  # gives the arguments of all rules, one after another
+    constraints: Function  # It gives the arguments of all rules, one after another.
     rules: tuple[Rule, ...]
     dtype: np.dtype
-    signs: tuple[tuple[Sign, ...] | None, ...]  # of either function's closure, if it may have kinks
+    readings: tuple[Reading | None, ...]  # of either function's kinks
+
+
+class _Part:
+    """One of the caller's two functions. Its epigraphs have the numbers from `first` on."""
+
+    def __init__(self, function: Function, reading: Reading | None, first: int) -> None:
+        self._function = function
+        self._first = first
+        self._kinked = None
+        self._choice = Choice((), {}, ())
+        self.epigraphs: list[Epigraph] = []
+        self.lifted_names: list[str] = []
+        self.kept_names: list[str] = []
+        if reading is None:
+            return
+        kinked = reading.kinked
+        self._choice = kinked.choose(reading.partners)
+        self.lifted_names = list(map(kinked.name, self._choice.lifted))
+        self.kept_names = list(map(kinked.name, self._choice.kept))
+        for number in self._choice.lifted:
+            value, argument = map(aval_of, kinked.eqns[number].invars[:2])
+            is_complex = argument.dtype.kind == "c"
+            self.epigraphs.append(Epigraph(kinked.kind(number), value.shape, argument.shape, is_complex))
+        # A squared norm is no kink, but as the caller wrote it, it has no derivative at zero.
+        if self.epigraphs or kinked.has_norm:
+            self._kinked = kinked
+
+    def __getstate__(self) -> dict[str, object]:
+        """It is only ever pickled to name a stored program."""
+        wiring = self._kinked and self._kinked.wiring
+        return {"parts": (self._function, self._choice, self.epigraphs, wiring)}
+
+    def run(self, closure: Closure, x: Array, lift: Lift) -> list[Array]:
+        if (kinked := self._kinked) is None:
+            return self._function(closure, x)
+        lifted, shared, _ = self._choice
+        seen: dict[int, tuple[Array, Array]] = {}
+
+        def replace(number: int, u: Array, *dropped: Array) -> Array:
+            if number in shared:
+                magnitude = to_magnitude(kinked.kind(shared[number]), *seen[shared[number]])
+                shape = aval_of(kinked.eqns[number].outvars[0]).shape
+                value = from_magnitude(kinked.kind(number), u, magnitude.reshape(shape))
+            else:
+                value = lift(self._first + lifted.index(number), u, *dropped)
+            seen[number] = u, value
+            return value
+
+        return kinked.run(closure, x, [*lifted, *shared], replace)
 
 
 class LiftedModel:
-    def __init__(self, outline: Outline) -> None:
-        self.outline, self.own_length = outline, sum(packing.length for packing in outline.variables)
-        senses = [
-            -(rule.kind in ("nonneg", "soc") and not k) for rule in outline.rules for k in range(len(rule.packings))
-        ]
-        self._objective = Lifted(outline.objective, outline.signs[0], [1])
-        self._constraints = Lifted(outline.constraints, outline.signs[1], senses)
-        epigraphs = self._objective.epigraphs + self._constraints.epigraphs
-        listed = [*outline.rules, *(epigraph.rule for epigraph in epigraphs)]
-        # The rules in the order of their rows, and for each its number among the caller's and then the epigraphs'.
+    """The caller's functions with each lifted kink replaced by a variable, and the epigraphs' rules.
+
+    Attributes:
+        rules: The caller's and the epigraphs', in the order of their rows.
+        numbers: For each of those, its number among the caller's rules and then the epigraphs.
+        starts: The first row of each, and then the count of rows.
+        detaches_idle: Whether the variable of an idle kink is cut off from the kink's argument.
+    """
+
+    def __init__(self, outline: Outline, detaches_idle: bool = False) -> None:
+        self.outline = outline
+        self._objective = _Part(outline.objective, outline.readings[0], first=0)
+        self._constraints = _Part(outline.constraints, outline.readings[1], len(self._objective.epigraphs))
+        self.epigraphs = self._objective.epigraphs + self._constraints.epigraphs
+        listed = [*outline.rules, *(epigraph.rule for epigraph in self.epigraphs)]
         self.numbers = sorted(range(len(listed)), key=lambda k: ORDER.index(listed[k].kind))
         self.rules = tuple(listed[k] for k in self.numbers)
         self.starts = np.cumsum([0, *(rule.length for rule in self.rules)])
-        self._split = self.own_length + sum(packing.length for packing in self._objective.variables)
-        self.length = self._split + sum(packing.length for packing in self._constraints.variables)
+        self._added = tuple(packing for epigraph in self.epigraphs for packing in epigraph.variables)
+        self.own_length = sum(packing.length for packing in outline.variables)
+        self.length = self.own_length + sum(packing.length for packing in self._added)
+        self.detaches_idle = detaches_idle and self.has_kinks
 
     def __getstate__(self) -> dict[str, object]:
-        return {"parts": (self.outline[:-1], self._objective, self._constraints)}
+        """It is only ever pickled to name a stored program."""
+        return {"parts": (self.outline[:-1], self._objective, self._constraints, self.detaches_idle)}
 
     @property
     def has_kinks(self) -> bool:
-        return self.length > self.own_length
+        """Whether any are lifted."""
+        return bool(self.epigraphs)
 
     @property
-    def lifted_count(self) -> int:
-        return len(self.rules) - len(self.outline.rules)
+    def lifted_names(self) -> tuple[str, ...]:
+        return *self._objective.lifted_names, *self._constraints.lifted_names
 
     @property
-    def has_custom_vjp(self) -> bool:
-        return self.outline.objective.has_custom_vjp or self.outline.constraints.has_custom_vjp
+    def kept_names(self) -> tuple[str, ...]:
+        """Of the kinks and jumps that the solver takes for smooth."""
+        return tuple(dict.fromkeys(self._objective.kept_names + self._constraints.kept_names))
 
     @property
     def largest_array(self) -> int:
         return max(self.outline.objective.largest_array, self.outline.constraints.largest_array, self.length)
 
-    @property
-    def kink_names(self) -> tuple[str, ...]:
-        """Of the epigraphs, and then of the kinks that stay."""
-        parts = [
-            (each.sources[: len(each.epigraphs)], each.sources[len(each.epigraphs) :])
-            for each in (self._objective, self._constraints)
-        ]
-        return (*parts[0][0], *parts[1][0], *parts[0][1], *parts[1][1])
+    @cached_property
+    def own_places(self) -> list[int]:
+        """Where each of the caller's rules is among `rules`."""
+        return np.argsort(self.numbers)[: len(self.outline.rules)].tolist()
 
     def own_outputs(self, y: Numeric, z: Numeric) -> tuple[Numeric]:
         """What `centered` speaks of."""
         return (y[: self.own_length],)
 
     def own_multipliers(self, z: Array) -> list[Array]:
-        places = np.argsort(self.numbers)[: len(self.outline.rules)]
-        return [z[self.starts[k] : self.starts[k + 1]] for k in places]
-
-    def _typed(self, rules: tuple[Rule, ...], flat: list[Array], dtype: np.dtype) -> list[list[Array]]:
-        parts, wide = iter(flat), np.promote_types(dtype, np.complex64)
-        return [
-            [jnp.asarray(next(parts), wide if own.is_complex else dtype) for own in rule.packings] for rule in rules
-        ]
+        return [z[self.starts[k] : self.starts[k + 1]] for k in self.own_places]
 
     def own_value(self, given: Closures, x: Array) -> Array:
+        """The objective as the caller wrote it."""
         return jnp.asarray(self.outline.objective(given.objective, x)[0], x.dtype)
 
-    def own_arguments(self, given: Closures, x: Array) -> list[list[Array]]:
-        return self._typed(self.outline.rules, self.outline.constraints(given.constraints, x), x.dtype)
+    def own_arguments(self, given: Closures, x: Array) -> Arguments:
+        """The constraints as the caller wrote them."""
+        return _typed(self.outline.rules, self.outline.constraints(given.constraints, x), x.dtype)
 
-    def evaluate(self, given: Closures, y: Array, with_rules: bool = True) -> tuple[Array, list[list[Array]]]:
-        """The objective, and the arguments of each rule."""
-        x, first, second = y[: self.own_length], y[self.own_length : self._split], y[self._split :]
-        (value,), added = self._objective(given.objective, x, first)
-        value = jnp.asarray(value, y.dtype) + (0 if given.idle_cost is None else dot(given.idle_cost, y))
-        if not with_rules:
-            return value, []
-        own, more = self._constraints(given.constraints, x, second)
-        listed = [*self._typed(self.outline.rules, own, y.dtype), *added, *more]
-        return value, self._typed(self.rules, [part for k in self.numbers for part in listed[k]], y.dtype)
+    def variables(self, y: Array) -> list[list[Array]]:
+        """Those of each epigraph."""
+        parts = iter(unpack_all(self._added, y[self.own_length :]))
+        return [[next(parts) for _ in epigraph.variables] for epigraph in self.epigraphs]  # type: ignore[misc]
 
-    def rows(self, given: Closures, y: Array) -> list[Array]:
-        """Of each rule, and then the objective."""
-        value, arguments = self.evaluate(given, y)
-        return [*(rule.rows(*own) for rule, own in zip(self.rules, arguments, strict=True)), value[None]]  # type: ignore[list-item]
+    def joined(self, x: Array, variables: list[list[Array]]) -> Array:
+        """The y with these parts."""
+        flat = [part for own in variables for part in own]
+        return jnp.concatenate([x, *map(Packing.pack, self._added, flat)]).astype(x.dtype)
 
-    def lagrangian(self, given: Closures, point: tuple[Array, Array]) -> Array:
-        *rows, value = self.rows(given, point[0])
-        slacks = jnp.concatenate([value[:0], *rows])
-        return value[0] - dot(point[1], jnp.where(jnp.isinf(slacks), 0, slacks))
+    def run(self, given: Closures, x: Array, lift: Lift) -> tuple[Array, Arguments]:
+        """The objective and the caller's rules, with what `lift` gives in the place of each kink."""
+        (value,) = self._objective.run(given.objective, x, lift)
+        arguments = self._constraints.run(given.constraints, x, lift)
+        return jnp.asarray(value, x.dtype), _typed(self.outline.rules, arguments, x.dtype)
 
-    def tightened(self, given: Closures, y: Array) -> tuple[Array, Array]:
-        """See `Lifted.tightened`."""
-        x = y[: self.own_length]
-        first = self._objective.tightened(given.objective, x, y[self.own_length : self._split])
-        second = self._constraints.tightened(given.constraints, x, y[self._split :])
-        return jnp.concatenate([x, first[0], second[0]]), jnp.append(first[1], second[1])
+    def evaluate(self, given: Closures, y: Array, change: Lift | None = None) -> tuple[Array, Arguments]:
+        """The objective, and the arguments of all rules.
 
-    def prepared(self, given: Closures, tol: Array) -> Closures:
-        """With a start for all of y.
-
-        A kink whose weight is zero would leave its variable free to run away, so that gets a cost below the tolerance.
+        With `change`, a kink's place is taken by `change(number, value, argument, *dropped)`, where
+        the value is that of its variables.
         """
-        if not self.has_kinks:
-            return given
-        fixed, x = lax.stop_gradient(given), lax.stop_gradient(given.start)
+        variables = self.variables(y)
+        added: Arguments = []
 
-        def pressure(y: Array) -> tuple[Array, Array]:
-            """Its slope is zero only in a variable that nothing but its own epigraph holds."""
-            *rows, value = self.rows(fixed, y)
-            own = (rows[k] for k, number in enumerate(self.numbers) if number < len(self.outline.rules))
-            return value[0] - sum(jnp.where(part == jnp.inf, 0, part).sum() for part in own), value[0]
+        def lift(number: int, u: Array, *dropped: Array) -> Array:
+            epigraph = self.epigraphs[number]
+            held = u
+            if self.detaches_idle and given.is_idle is not None:
+                held = jnp.where(epigraph.spread(given.is_idle[number]), 0, u)
+            added.append(epigraph.arguments(variables[number], held))
+            value = epigraph.value(variables[number])
+            return value if change is None else change(number, value, u, *dropped)
 
-        def shrink(state: tuple) -> tuple:
-            margin = state[0] * _MARGIN_SHRINKING
-            parts = (
-                self._objective.start(fixed.objective, x, margin),
-                self._constraints.start(fixed.constraints, x, margin),
-            )
-            y = jnp.concatenate([x, *parts])
-            (total, value), slopes = jax.value_and_grad(pressure, has_aux=True)(y)
-            return margin, y, slopes, value, ~jnp.isfinite(total) & (margin > _LEAST_MARGIN)
+        value, own = self.run(given, y[: self.own_length], lift)
+        if given.cost is not None:
+            value += dot(given.cost, y)
+        listed = [*own, *added]
+        return value, _typed(self.rules, [part for k in self.numbers for part in listed[k]], y.dtype)
 
-        blank = jnp.zeros(self.length, x.dtype)
-        first = jnp.asarray(_MARGIN / _MARGIN_SHRINKING, x.dtype), blank, blank, blank[0], jnp.array(True)
-        _, y, slopes, value, _ = iterate(lambda state: state[-1], shrink, first, like=fixed)
-        directions = np.concatenate(
-            [np.zeros(self.own_length), *map(_directions, (self._objective, self._constraints))]
-        )
-        is_idle = (slopes == 0) * directions.astype(x.dtype)
-        cost = divide(_IDLE_COST_SHARE * tol * or_one(jnp.abs(value)), dot(jnp.abs(is_idle), jnp.abs(y)))
-        return given._replace(start=y, idle_cost=cost * is_idle)
+    def objective(self, given: Closures, y: Array) -> Array:
+        """The first result of `evaluate`, without tracing the constraints."""
+        variables = self.variables(y)
+
+        def lift(number: int, *arguments: Array) -> Array:
+            return self.epigraphs[number].value(variables[number])
+
+        (value,) = self._objective.run(given.objective, y[: self.own_length], lift)
+        return jnp.asarray(value, y.dtype) + (0 if given.cost is None else dot(given.cost, y))
+
+    def rows(self, given: Closures, y: Array, change: Lift | None = None) -> list[Array]:
+        """The rows of each rule, and then the objective."""
+        value, arguments = self.evaluate(given, y, change)
+        rows = [rule.rows(*own) for rule, own in zip(self.rules, arguments, strict=True)]
+        return [*rows, value[None]]  # type: ignore[list-item]
+
+    def lagrangian(self, given: Closures, y: Array, z: Array, change: Lift | None = None) -> Array:
+        *rows, value = self.rows(given, y, change)
+        slacks = jnp.concatenate([value[:0], *rows])
+        return value[0] - dot(z, jnp.where(jnp.isinf(slacks), 0, slacks))
 
 
-def _directions(lifted: Lifted) -> np.ndarray:
-    """For each variable, 1 if it bounds its kink from above, −1 if from below, and zero off a matrix's diagonal."""
-    parts = [
-        each.kind.sign * own.pack(np.broadcast_to(np.eye(own.shape[-1]) if own.is_matrix else 1.0, own.shape))
-        for each in lifted.epigraphs
-        for own in each.variables
+def _typed(rules: tuple[Rule, ...], flat: list[Array], dtype: np.dtype) -> Arguments:
+    """Group the arguments by rule, and give them the working precision."""
+    parts = iter(flat)
+    complex_type = np.promote_types(dtype, np.complex64)
+    return [
+        [jnp.asarray(next(parts), complex_type if own.is_complex else dtype) for own in rule.packings] for rule in rules
     ]
-    return np.concatenate([np.zeros(0), *parts])

@@ -16,6 +16,7 @@ from jaxsdp._backend.compile import call
 from jaxsdp._backend.devices import on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.functions import Closure, Function, narrowed
+from jaxsdp._backend.internals import eval_context
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.precision import in_64_bits, wants_float64
 from jaxsdp._backend.tracing import Numeric, PyTree, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
@@ -23,13 +24,13 @@ from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, has_point, is_solved
 from jaxsdp._errors import InputError
-from jaxsdp._minimize import kinks
 from jaxsdp._minimize.arrays import Packing, read_start, unpack_all
 from jaxsdp._minimize.constraints import Listing, Rule, list_constraints
+from jaxsdp._minimize.kinked import read_kinks
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
 from jaxsdp._minimize.minimum import Minimum, Names
 from jaxsdp._minimize.reader import Form, KnownIndices, NotAffine, Reader
-from jaxsdp._minimize.verdict import Fault
+from jaxsdp._minimize.screening import Fault
 from jaxsdp._presolve.chain import ModelResult
 from jaxsdp._presolve.model import Model
 from jaxsdp._run import driver
@@ -106,7 +107,7 @@ def minimize(
         request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)  # type: ignore[arg-type]
         reader = _find_reader(outline, listing, request.values, options)
         model, warm = reader.lifted, _read_warm_start(warm_start, variables, listing.rules, given)
-        names = Names(listing.names, model.kink_names, len(model.kink_names) - model.lifted_count)
+        names = Names(listing.names, model.lifted_names, model.kept_names)
         try:
             answer = _solve(reader, request, warm, options._replace(outputs=model.own_outputs))
         except Fault as fault:
@@ -182,14 +183,11 @@ def _trace(
     with usual_promotion() if written != precision.given else nullcontext():
         cost, first = Function.trace(value, like, dtype=precision.working)
         rows, second = Function.trace(arguments, like, dtype=precision.working)
-    signs = tuple(
-        tuple(map(kinks.Sign.of, without_derivatives([*closure.arrays, *closure.literals])))
-        if kinks.suspects(function)
-        else None
-        for function, closure in ((cost, first), (rows, second))
-    )
+    rules = listings[0].rules
+    senses = tuple(sense for rule in rules for sense in rule.senses)
+    readings = read_kinks(cost, first, (1,)), read_kinks(rows, second, senses)
     closures = (narrowed(first), narrowed(second)) if precision.is_wide else (first, second)
-    return Outline(variables, cost, rows, listings[0].rules, precision.working, signs), listings[0], closures
+    return Outline(variables, cost, rows, rules, precision.working, readings), listings[0], closures
 
 
 @dataclass(frozen=True)
@@ -197,14 +195,14 @@ class _Key:
     outline: Outline
     is_wide: bool
     indices: tuple[bytes | None, ...]
-    sources: tuple[str, ...]  # which the messages name
+    is_smoothed: bool
     given: tuple[Closures, KnownIndices] = field(compare=False)
 
 
 @lru_cache(_KEPT_MODELS)
 def _reader_of(key: _Key) -> Reader:
-    with in_64_bits(key.is_wide), usual_promotion(), jax.core.eval_context():
-        return Reader(LiftedModel(key.outline), *key.given)
+    with in_64_bits(key.is_wide), usual_promotion(), eval_context():
+        return Reader(LiftedModel(key.outline), *key.given, key.is_smoothed)
 
 
 @lru_cache(_KEPT_MODELS)
@@ -230,9 +228,10 @@ def _find_reader(outline: Outline, listing: Listing, given: Closures, options: O
     like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype)), given)
     like = like._replace(start=jax.ShapeDtypeStruct(given.start.shape, outline.dtype))
     spelt = tuple(None if part is None else part.tobytes() for parts in indices for part in parts)
-    sources = (*kinks.suspects(outline.objective), *kinks.suspects(outline.constraints))
     try:
-        return _reader_of(_Key(outline, options.precision.is_wide, spelt, sources, (like, indices)))
+        return _reader_of(
+            _Key(outline, options.precision.is_wide, spelt, options.smoothing is not None, (like, indices))
+        )
     except NotAffine as error:
         name, rule = listing.names[error.args[0]], listing.rules[error.args[0]]
         raise InputError(f"{name} is not affine in the variables; {_INSTEAD[rule.kind]}") from None

@@ -9,8 +9,8 @@ from jax import Array
 from jaxsdp._backend.tracing import Numeric, PyTree, are_known, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Warm
-from jaxsdp._data.status import Cause, Status, explain, named, tally
-from jaxsdp._minimize.verdict import decoded
+from jaxsdp._data.status import MESSAGES, Cause, Status, explain, named, tally
+from jaxsdp._minimize.screening import decoded
 
 _MESSAGES = {
     Status.PRIMAL_INFEASIBLE: (
@@ -30,7 +30,12 @@ _CAUSES = {
     Cause.NOT_FINITE: "{} holds NaN or infinity; only a bound in nonneg may be infinite",
     Cause.NOT_SYMMETRIC: "{} is not symmetric or Hermitian; mark a matrix variable with Symmetric or Hermitian",
     Cause.DISAGREES: "{} is not affine, although its derivative is constant; it has a jump or hides a derivative",
-    Cause.WRONG_SIGN: "the model is not convex: the {} has the wrong sign",
+    Cause.WRONG_SIGN: "the {} has the wrong sign; write a convex model so that each of its kinks is convex too",
+    Cause.MISREAD: "a kink was read as another function; write it as the manual lists it",
+    Cause.ON_A_KINK: "the point lies on a kink of which the solver saw only one side",
+    Cause.ABOVE_CHORD: "the model is not convex: its values between two feasible points show that",
+    Cause.BEATEN: "a feasible point is better, so the model is not convex or hides a derivative",
+    Cause.FALSE_PROOF: "no feasible point was found, but a constraint is not concave, so there may be one",
 }
 
 
@@ -39,36 +44,47 @@ class Names:
     """What a message may name. The kinks are not compared, so that results of like models have one pytree structure."""
 
     rules: tuple[str, ...] = field(compare=False)
-    kinks: tuple[str, ...] = field(compare=False)
-    kept: int = field(compare=False)  # the last kinks, which were not lifted
+    lifted: tuple[str, ...] = field(compare=False)
+    kept: tuple[str, ...] = field(compare=False)  # the kinks and jumps that were taken for smooth
 
     def describe(self, code: int) -> str:
         cause, number = decoded(code)
-        functions = (*self.rules, "the objective", "the objective or a constraint")
-        names = self.kinks if cause is Cause.WRONG_SIGN else functions
-        return _CAUSES[cause].format(names[number] if number < len(names) else "kink")
+        if cause is Cause.WRONG_SIGN:
+            return _CAUSES[cause].format(self.lifted[number] if number < len(self.lifted) else "kink")
+        functions = *self.rules, "the objective", "the objective or a constraint"
+        return _CAUSES[cause].format(functions[number])
 
     def messages(self, status: Status, code: int) -> dict[Status, str]:
-        if (
-            code
-            and not (status is Status.NEAR_OPTIMAL and decoded(code)[0] is not Cause.NOISY_HESSIAN)
-            and status is not Status.OPTIMAL
-        ):
-            cause = self.describe(code).replace("{", "{{").replace("}", "}}")
-            lead = (
-                "Nothing was solved"
-                if status is Status.INVALID_INPUT
-                else "Stopped after {steps} steps at an error of {error:.1e}"
-            )
-            is_cut = status is Status.MAX_STEPS and decoded(code)[0] in (Cause.NO_FEASIBLE_POINT, Cause.NOISY_HESSIAN)
-            if not is_cut and status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
-                return {status: f"{lead}: {cause}."}
-        if status is Status.STALLED and self.kept:
-            kink = self.kinks[-self.kept].replace("{", "{{").replace("}", "}}")
-            return {
-                status: _MESSAGES[status] + f" The {kink} was taken to cancel, but may be a kink of the wrong sign."
-            }
-        return _MESSAGES
+        """The templates for `explain`."""
+        cause = decoded(code)[0]
+        messages = MESSAGES | _MESSAGES
+        if _explains(cause, status):
+            lead = "Stopped after {steps} steps at an error of {error:.1e}"
+            lead = "Nothing was solved" if status is Status.INVALID_INPUT else lead
+            messages[status] = f"{lead}: {_escaped(self.describe(code))}."
+        if self.kept and _may_be_due_to_a_kink(cause, status):
+            kinks = _escaped(" or the ".join(self.kept))
+            messages[status] += f" If the {kinks} makes a kink or a jump, write it as the manual lists it."
+        return messages
+
+
+def _escaped(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def _explains(cause: Cause, status: Status) -> bool:
+    """Whether a cause that the evidence suggests is worth telling."""
+    if status is Status.NEAR_OPTIMAL:
+        return cause is Cause.NOISY_HESSIAN
+    if status is Status.MAX_STEPS and cause in (Cause.NO_FEASIBLE_POINT, Cause.NOISY_HESSIAN):
+        return False  # More steps may mend these.
+    return cause is not Cause.UNKNOWN and status in (Status.MAX_STEPS, Status.STALLED, Status.INVALID_INPUT)
+
+
+def _may_be_due_to_a_kink(cause: Cause, status: Status) -> bool:
+    if status is Status.INVALID_INPUT:
+        return cause in (Cause.DISAGREES, Cause.ABOVE_CHORD, Cause.NOT_FINITE_AT_START)
+    return status in (Status.NEAR_OPTIMAL, Status.MAX_STEPS, Status.STALLED)
 
 
 @pytree
@@ -94,7 +110,7 @@ class Minimum:
     _centered: Array  # see `Deferred.code`
     _deferred: Deferred
     _state: Warm
-    _cause: Array  # see `verdict.code`
+    _cause: Array  # see `screening.code`
     _names: Names = static()
     _time_limit: float | None = static(default=None)  # if it ended the solve
 

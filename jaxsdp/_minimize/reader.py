@@ -3,6 +3,7 @@
 The program is planned once for the functions' operations. What the closures decide, in any way, is a parameter of it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -16,16 +17,19 @@ from scipy.sparse import csr_array
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.functions import Closure, curved_results
 from jaxsdp._backend.linalg import epsilon, noise
-from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host
+from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, without_derivatives
+from jaxsdp._core.implicit import moving_if, with_derivatives_of
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.judge import usual_size
 from jaxsdp._data.smooth import SmoothValues
+from jaxsdp._data.status import is_solved
 from jaxsdp._errors import InputError
-from jaxsdp._minimize import jacobian, verdict
+from jaxsdp._minimize import idle, jacobian, screening, verdict
 from jaxsdp._minimize.curved_part import CurvedPart
 from jaxsdp._minimize.interactions import Interactions
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
-from jaxsdp._minimize.sparsity import Dense, find_matrix
+from jaxsdp._minimize.sparsity import MOST_ROWS, Dense, find_matrix
+from jaxsdp._minimize.start import prepared
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.chain import Inputs, Reading
 from jaxsdp._presolve.direct import DirectChain
@@ -48,10 +52,17 @@ class NotAffine(Exception):
 
 
 class Reader(Rewriting):
-    def __init__(self, model: LiftedModel, like: Closures, indices: KnownIndices) -> None:
-        self.lifted, y = model, jax.ShapeDtypeStruct((model.length,), like.start.dtype)
+    def __init__(self, model: LiftedModel, like: Closures, indices: KnownIndices, is_smoothed: bool) -> None:
+        if (rows := int(model.starts[-1])) > MOST_ROWS:
+            raise InputError(f"the constraints and kinks have {rows:,} rows, and minimize takes {MOST_ROWS:,}")
+        self.lifted = model
+        y = jax.ShapeDtypeStruct((model.length,), like.start.dtype)
         *self._is_curved, bends = self._curved(like, y)
         self.is_linear = not (bends or any(self._is_curved))
+        if is_smoothed or not self.is_linear:
+            self.lifted = LiftedModel(model.outline, detaches_idle=True)
+            masks: list = [jax.ShapeDtypeStruct(each.shape, bool) for each in model.epigraphs]
+            like = like._replace(is_idle=masks)
         self._refined: tuple[np.ndarray, Form] | None = None
         self._matrix = self._find_pattern(like, y, indices)
         entries, self._varies = self._matrix.tocoo(), np.isnan(self._matrix.data)
@@ -71,8 +82,6 @@ class Reader(Rewriting):
 
         def arguments(given: Closures, y: Array) -> list[Array]:
             value, own = model.evaluate(given, y)
-            # A function with a rule for its gradient has no forward derivative, and counts as curved.
-            value = (y**2).sum() if model.outline.objective.has_custom_vjp else value
             return [*(part for parts in own for part in parts), value]
 
         jax.eval_shape(lambda given, y: found.extend(curved_results(partial(arguments, given), y)), like, y)
@@ -174,7 +183,7 @@ class Reader(Rewriting):
 
     def parameters(self, checks_start: bool, given: Closures, tol: Array) -> tuple[Array, Closures, Array]:
         """The parameters, of which the last is NaN if there is a fault, the prepared closures, and any fault's code."""
-        model, given = self.lifted, self.lifted.prepared(given, tol)
+        model, given = self.lifted, prepared(self.lifted, given, tol)
 
         def rows(y: Array) -> Array:
             parts = zip(model.rows(given, y), self.is_affine, strict=True)
@@ -185,7 +194,7 @@ class Reader(Rewriting):
         # The entries of a curved row read its constant, which is zero here.
         order = np.argsort(np.argsort(~is_read, kind="stable")).astype(np.int32)
         values = jnp.concatenate([slopes, rows(origin)[self._row[~is_read].astype(np.int32)]])[order]
-        fault = verdict.find_fault(model, self.is_affine, checks_start, lax.stop_gradient(given))
+        fault = screening.find_fault(model, self.is_affine, checks_start, lax.stop_gradient(given))
         return (
             jnp.append(self._without_noise(values), jnp.where(fault > 0, np.nan, 0).astype(values.dtype)),
             given,
@@ -215,7 +224,7 @@ class Reader(Rewriting):
         is_known = not is_traced(request)
         parameters, given, fault = call(Reader.parameters, (self, is_known), request.values, request.tol)
         if not is_traced(fault) and on_host(fault):
-            raise verdict.Fault(int(fault))
+            raise screening.Fault(int(fault))
         return parameters, given, fault
 
     def forward(self, request: Request[Closures]) -> Request[Inputs]:
@@ -226,6 +235,19 @@ class Reader(Rewriting):
     def back(self, request: Request[Closures], answer: Answer) -> Answer:
         fault = self.parameters_of(request)[2] if is_traced(request) else np.int32(0)
         return verdict.judged(self.lifted, self.is_affine, request, fault, answer)  # type: ignore[arg-type]
+
+    def revised(self, request: Request[Closures], answer: Callable[[], Answer]) -> Request[Closures]:
+        """Add the derivatives that the lifted model leaves out. See `idle.py`."""
+        model = self.lifted
+        if not model.has_kinks or request.smoothing is not None:
+            return request
+        found = answer()
+        solved = is_solved(found.status)
+        is_idle = prepared(model, *without_derivatives((request.values, request.tol))).is_idle
+        given = moving_if(solved, request.values)._replace(is_idle=is_idle)
+        slope = idle.missing_slope(model, given, found.Z.x, found.Z.z)
+        cost = with_derivatives_of(jnp.zeros_like(slope), slope, solved)
+        return request._replace(values=request.values._replace(cost=cost))
 
     def direction(self, request: Request[Closures], change: object) -> Numeric | None:
         """A random change of a linear cost in the caller's variables. A loss on x needs such a solve."""

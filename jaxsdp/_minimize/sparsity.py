@@ -10,17 +10,29 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from scipy.sparse import csr_array
 
-from jaxsdp._backend.functions import CALLS, apply, aval_of, inner_jaxprs
+from jaxsdp._backend.internals import (
+    CALLS,
+    AnyJaxpr,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    aval_of,
+    eval_context,
+    open_jaxpr,
+)
+from jaxsdp._backend.jaxprs import apply, inner_jaxprs
+from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.interactions import Interactions, support
 
-MOST_ENTRIES = 2**24  # of one array's matrix, past which it counts as dense
+# An array counts as dense if its matrix has more rows or entries than these.
+MOST_ROWS = 2**22
+MOST_ENTRIES = 2**24
 
 
 class Closed(NamedTuple):
@@ -90,24 +102,23 @@ def find_matrix(function: ClosedJaxpr, variables: int, seen: Interactions | None
 
     `seen` learns of the variables that meet in something that is not linear.
     """
-    closure, identity = (
-        [Closed()] * (len(function.jaxpr.invars) - 1),
-        scipy.sparse.eye_array(variables, variables + 1, format="csr"),
-    )
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    jaxpr = open_jaxpr(function)[0]
+    closure = [Closed()] * (len(jaxpr.invars) - 1)
+    identity = scipy.sparse.eye_array(variables, variables + 1, format="csr")
+    with eval_context(), np.errstate(all="ignore"):
         results = _run(function, [*closure, identity], seen or Interactions(variables))
     return [
         value if isinstance(value, Dense) else _as_matrix(value, aval_of(var).shape, aval_of(var).shape, variables + 1)
-        for value, var in zip(results, function.jaxpr.outvars, strict=True)
+        for value, var in zip(results, jaxpr.outvars, strict=True)
     ]
 
 
-def _run(function: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], seen: Interactions) -> list[Value]:
-    jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
-    known = [Closed() if isinstance(part, jax.core.Tracer) else np.asarray(part) for part in constants]
+def _run(function: AnyJaxpr, arguments: Sequence[Value], seen: Interactions) -> list[Value]:
+    jaxpr, constants = open_jaxpr(function)
+    known = [Closed() if is_traced(part) else np.asarray(part) for part in constants]
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *arguments), strict=True))
 
-    def read(atom: object) -> Value:
+    def read(atom: Any) -> Value:
         return np.asarray(atom.val, aval_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in _needed(jaxpr):
@@ -135,11 +146,11 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
         return _run(inner_jaxprs(eqn)[0], inputs, seen)
     if name == "cond" and isinstance(inputs[0], np.ndarray):
         return _run(eqn.params["branches"][int(inputs[0])], inputs[1:], seen)
-    if (
-        all(isinstance(value, np.ndarray) for value in inputs)
-        and not inner_jaxprs(eqn)
-        and (inputs or name not in _FLAT)
-    ):
+    results = list(map(aval_of, eqn.outvars))
+    is_too_large = any(kind.size > MOST_ROWS for kind in results)
+    is_known = all(isinstance(value, np.ndarray) for value in inputs) and (inputs or name not in _FLAT)
+    has_numbers = all(isinstance(kind.dtype, np.dtype) for kind in results)  # A random key has none.
+    if is_known and has_numbers and not is_too_large and not inner_jaxprs(eqn):
         return _evaluate(eqn, inputs)
     moving = [value for value in inputs if isinstance(value, csr_array | Dense)]
     if not moving or not any(jnp.issubdtype(aval_of(var).dtype, jnp.inexact) for var in eqn.outvars):
@@ -147,7 +158,8 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
     dense = Dense(reduce(np.union1d, (each.variables if isinstance(each, Dense) else support(each) for each in moving)))
     is_product = name in ("mul", "dot_general") or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
     is_linear = name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
-    found = None if any(isinstance(value, Dense) for value in moving) else _by_rule(eqn, inputs, is_linear, seen, width)
+    has_no_pattern = is_too_large or any(isinstance(value, Dense) for value in moving)
+    found = None if has_no_pattern else _by_rule(eqn, inputs, is_linear, seen, width)
     if found is None and not is_linear:
         seen.all_of(dense.variables)
     return [dense if each is None else each for each in found or [None] * count]
@@ -185,8 +197,8 @@ def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactio
 def _is_entrywise(eqn: JaxprEqn) -> bool:
     """A function with its own derivative rule is, if all that it does is."""
     shape, name = aval_of(eqn.outvars[0]).shape, eqn.primitive.name
-    if name in CALLS or name in ("custom_jvp_call", "custom_vjp_call"):
-        jaxpr = getattr(inner := inner_jaxprs(eqn)[0], "jaxpr", inner)
+    if name in CALLS or name == "custom_jvp_call":
+        jaxpr = open_jaxpr(inner_jaxprs(eqn)[0])[0]
         fits = all(aval_of(var).shape in ((), shape) for var in eqn.invars) and all(
             aval_of(var).shape == shape for var in eqn.outvars
         )

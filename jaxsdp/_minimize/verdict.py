@@ -1,106 +1,73 @@
-"""Judge a model by the caller's own functions: for faults before the solve, and at its answer.
+"""The last word on an answer of `minimize`, which the caller's own functions have.
 
-The solver sees a model that was read from them. That one is wrong where they jump, where they hide a derivative, or
-where a lifted kink has the wrong sign. If they disagree with it at the answer, the answer is not optimal.
+The solver has judged a model that was read from those functions, and has taken it to be convex.
+Here its status is lowered if `agreement.py` finds that the two differ, or if `refutation.py` finds
+that they are not convex.
 """
 
-from functools import partial, reduce
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.linalg import divide, eigh, epsilon, noise
-from jaxsdp._backend.tracing import Numeric, is_traced, on_host, when, without_derivatives
+from jaxsdp._backend.linalg import divide, epsilon
+from jaxsdp._backend.tracing import Numeric, is_traced, on_host, only_if, select, without_derivatives
 from jaxsdp._core.implicit import moving_if, optimal_value, with_derivatives_of
-from jaxsdp._core.results import Answer, Request, all_finite
+from jaxsdp._core.results import Answer, Request
+from jaxsdp._data.smooth import Survey
 from jaxsdp._data.status import Cause, Status, demoted, has_point, is_solved, shown_value
-from jaxsdp._minimize.constraints import Rule
+from jaxsdp._minimize import agreement, refutation
+from jaxsdp._minimize.idle import full_lagrangian
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
+from jaxsdp._minimize.refutation import all_of
+from jaxsdp._minimize.samples import Samples, rules_that_hold, take_samples
+from jaxsdp._minimize.screening import code, has_cause, largest
+from jaxsdp._minimize.start import prepared
 
-_PROBE_SIZE = 10.3  # of the point at which the functions are checked, so that rounding and signs show
-_ROW_SLACK = 100.0  # as in the judge, an error in a row's own terms counts as this much less
-_VALUE_SLACK = 10.0  # the same for the objective
-_ROUND_OFFS = 100.0  # in ε times the terms of a function
 _FAR_POWER = -0.4  # of ε: a point that is this many times as large as the start has run away
-_CAUSES = len(Cause)
+_START_SLACK = 100.0  # in tolerances: a start that breaks no row by more is feasible
 
 
-class Fault(Exception):
-    """Its argument is a code."""
+class Verdict(NamedTuple):
+    y: Array
+    value: Array
+    status: Array
+    error: Array
+    cause: Array  # see `screening.code`
 
-
-def code(cause: Cause, number: Array | int = 0) -> Array:
-    """With the number of a rule among the caller's and the objective, or that of a kink."""
-    return jnp.asarray(cause.value + _CAUSES * number, jnp.int32)
-
-
-def decoded(found: int) -> tuple[Cause, int]:
-    return Cause(found % _CAUSES), found // _CAUSES
-
-
-def _largest(*parts: Array) -> Array:
-    return reduce(jnp.maximum, (jnp.abs(jnp.where(jnp.isfinite(part), part, 0)).max(initial=0) for part in parts))
-
-
-def _arguments(model: LiftedModel, given: Closures, y: Array) -> list[list[Array]]:
-    value, arguments = model.evaluate(given, y)
-    return [*arguments, [value]]
-
-
-def find_fault(model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bool, given: Closures) -> Array:
-    """Zero if there is none. The solver finds for itself whether the start is in the functions' domains."""
-    origin, point = jnp.zeros_like(given.start), _PROBE_SIZE * noise(0, given.start.shape, given.start.dtype)
-    slack, arguments, own = epsilon(origin) ** 0.5, partial(_arguments, model, given), len(model.outline.rules)
-    fault = jnp.where(jnp.isfinite(given.start[: model.own_length]).all(), 0, code(Cause.NOT_FINITE_AT_START, own))
-    kinds, numbers = [*(rule.kind for rule in model.rules), "objective"], [*model.numbers, own]
-    if checks_start and not all(is_affine):
-        at_start, changes = (
-            jax.jvp(arguments, (given.start,), (point,)) if not model.has_custom_vjp else [arguments(given.start)] * 2
+    def unless(self, is_refuted: Array, status: Status, cause: Array) -> "Verdict":
+        """The same verdict, or where it is refuted this status and cause."""
+        return self._replace(
+            status=jnp.where(is_refuted, status.value, self.status).astype(jnp.int32),
+            cause=jnp.where(is_refuted, cause, self.cause),
         )
-        for number, flag, parts, slopes in zip(numbers, is_affine, at_start, changes, strict=True):
-            if not flag:
-                is_number = all_finite((jnp.minimum(parts[0].real, 0 if number < own else jnp.inf), slopes))
-                fault = jnp.where(is_number | (fault > 0), fault, code(Cause.NOT_FINITE_AT_START, min(number, own + 1)))
-
-    def affine(y: Array) -> list[list[Array]]:
-        return [parts if flag else [] for parts, flag in zip(arguments(y), is_affine, strict=True)]
-
-    listed = zip(kinds, numbers, *jax.jvp(affine, (origin,), (point,)), affine(point), strict=True)
-    for kind, number, sides, slopes, wholes in filter(lambda item: item[2], listed):
-        number = own + 1 if kind != "objective" and number >= own else number
-        misses = [whole - side - slope for side, slope, whole in zip(sides, slopes, wholes, strict=True)]
-        is_finite = all_finite((jnp.minimum(sides[0], 0) if kind == "nonneg" else sides[0], sides[1:], slopes))
-        checks = [
-            (_largest(*misses) > slack * _largest(*sides, *slopes), Cause.DISAGREES),
-            (~is_finite, Cause.NOT_FINITE),
-        ]
-        for M in (sides[0], slopes[0]) if kind == "psd" and number < own else ():
-            checks.append((_largest(M - M.conj().mT) > slack * _largest(M), Cause.NOT_SYMMETRIC))
-        for holds, cause in checks:
-            fault = jnp.where(holds, code(cause, number), fault)
-    return fault
 
 
 def judged(
     model: LiftedModel, is_affine: tuple[bool, ...], request: Request[Closures], fault: Numeric, answer: Answer
 ) -> Answer:
-    """With the caller's value, and a status that their own functions bear out."""
-    (y, z), cause = answer.Z[:2], np.int32(0) if answer.cause is None else answer.cause
-    given, tol, y_fixed, status, error = without_derivatives(
-        (request.values, request.tol, y, answer.status, answer.error)
-    )
-    found = call(_compare, (model, is_affine), given, tol, y_fixed, status, error, cause, fault)
-    value, status, error, cause = found = on_host(found)
-    if is_traced(found) or not is_solved(status):
-        y_shown, value, cause = call(_explain, (model,), given, tol, y_fixed, *found)
-        y = with_derivatives_of(y_shown, y, is_solved(status)) if is_traced(found) else y_shown
+    """The answer with the caller's value, and with a status that their own functions bear out."""
+    y, z = answer.Z[:2]
+    cause: Any = np.int32(0) if answer.cause is None else answer.cause
+    claim = Verdict(y, answer.primal_objective, answer.status, answer.error, cause)
+    given, tol, claim, multipliers, survey = without_derivatives((request.values, request.tol, claim, z, answer.survey))
+    static = model, is_affine, request.smoothing is not None
+    verdict, is_in_doubt = on_host(call(_examine, static, given, tol, claim, multipliers, survey, fault))
+    if survey is not None:
+        # This is rarely needed, so a call whose values are known does not compile it.
+        confirm = partial(call, _confirm, (model,), given, survey, multipliers, claim.status, verdict)
+        verdict = on_host(only_if(is_in_doubt, confirm, verdict))
+    solved = is_solved(verdict.status)
+    value = shown_value(verdict.status, verdict.value)
     if is_traced(request):
-        value = _with_derivatives(model, request, value, y, z, is_solved(status))
-    result = answer._replace(Z=answer.Z._replace(x=y), primal_objective=value, dual_objective=value, cause=cause)
-    return result.with_status(status, error)
+        value = _with_derivatives(model, request, value, y, z, solved)
+    y = with_derivatives_of(verdict.y, y, solved) if is_traced(y) else verdict.y
+    answer = answer._replace(Z=answer.Z._replace(x=y), cause=verdict.cause, survey=None)
+    answer = answer._replace(primal_objective=value, dual_objective=value)
+    return answer.with_status(verdict.status, verdict.error)
 
 
 def _with_derivatives(
@@ -109,109 +76,139 @@ def _with_derivatives(
     given = moving_if(solved, request.values)
     if request.smoothing is not None:
         return with_derivatives_of(value, model.own_value(given, y[: model.own_length]), solved)
-    if model.has_kinks:  # the value's slope in a kink's weight is that kink, even where the weight is zero
-        y = with_derivatives_of(model.tightened(*lax.stop_gradient((given, y)))[0], y, solved)
-    return with_derivatives_of(value, optimal_value(model.lagrangian, value, given, (y, z)), solved)
+    given = given._replace(is_idle=prepared(model, *without_derivatives((given, request.tol))).is_idle)
+    return with_derivatives_of(value, optimal_value(partial(full_lagrangian, model), value, given, (y, z)), solved)
 
 
-def _margin(rule: Rule, arguments: list[Array]) -> Array:
-    """By how much each of a rule's cones holds."""
-    if rule.kind == "soc" and rule.length:
-        return arguments[0] - jnp.sqrt((jnp.abs(arguments[1]) ** 2).reshape(*arguments[0].shape, -1).sum(-1))
-    if rule.kind == "psd" and rule.length:
-        return eigh(arguments[0])[0]
-    return -jnp.abs(arguments[0]) if rule.kind == "zero" else arguments[0].real
+def _examine(
+    model: LiftedModel,
+    is_affine: tuple[bool, ...],
+    is_smoothed: bool,
+    given: Closures,
+    tol: Array,
+    claim: Verdict,
+    z: Array,
+    survey: Survey | None,
+    fault: Array,
+) -> tuple[Verdict, Array]:
+    """Return the verdict, and whether negative curvature that the solver saw would overturn it."""
+    own = model.own_length
+    completed = prepared(model, given, tol)
+    y = _point_to_examine(claim, completed.start, survey)
+    if survey is None:
+        lengths = jnp.full(own, jnp.maximum(largest(y[:own], given.start), 1))
+    else:
+        lengths = survey.lengths[:own]
+    is_curved = [not is_affine[k] for k in model.own_places]
+    looks_far = survey is not None and (bool(model.kept_names) or any(is_curved))
+    inside = None if survey is None else survey.inside[:own]
+    samples = take_samples(model, given, y[:own], z, lengths, inside, looks_far)
+
+    verdict = claim._replace(value=samples.answer.value)
+    verdict = _by_agreement(model, is_affine, completed, tol, verdict, y, lengths, samples)
+
+    holds = rules_that_hold(samples.answer, samples.answer_terms, tol**0.5)
+    is_start_feasible = all_of(rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol))
+    is_in_doubt = jnp.array(False)
+    if survey is not None:
+        is_feasible = is_solved(verdict.status) | (has_point(verdict.status) & all_of(holds))
+        is_proof = verdict.status == Status.PRIMAL_INFEASIBLE.value
+        slack = jnp.fmax(jnp.where(is_solved(verdict.status), verdict.error, 0), tol) ** 0.5
+        if model.has_kinks and model.kept_names:
+            is_split = is_solved(verdict.status) & refutation.is_on_concave_kink(model, completed, survey, z)
+            verdict = verdict.unless(is_split, Status.STALLED, code(Cause.ON_A_KINK))
+        if not is_smoothed:
+            is_beaten = refutation.has_lower_point(samples, is_start_feasible, survey.size, slack)
+            verdict = verdict.unless(is_solved(verdict.status) & is_beaten, Status.STALLED, code(Cause.BEATEN))
+        if any(is_curved) and samples.far is not None:
+            is_broken = is_start_feasible | refutation.breaks_the_proof(model, samples.far, is_curved)
+            verdict = verdict.unless(is_proof & is_broken, Status.STALLED, code(Cause.FALSE_PROOF))
+        is_bent = refutation.leaves_its_chord(samples, is_curved, survey.size, slack)
+        verdict = verdict.unless(is_feasible & is_bent, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD))
+        is_in_doubt = (survey.downhill != 0).any() & (is_feasible | (is_proof & any(is_curved)))
+
+    verdict = select(
+        has_point(verdict.status), _explained(verdict, y, given.start, samples, holds, is_start_feasible), verdict
+    )
+    no_start = code(Cause.NOT_FINITE_AT_START, len(model.outline.rules) + 1)
+    cause = jnp.where(verdict.cause == Cause.NOT_FINITE_AT_START.value, no_start, verdict.cause)
+    return verdict._replace(cause=jnp.where(fault > 0, fault, cause)), is_in_doubt
 
 
-def _compare(
+def _point_to_examine(claim: Verdict, start: Array, survey: Survey | None) -> Array:
+    """The answer, a point far along a ray of descent, or the point whose tangents made a proof."""
+    if survey is not None:
+        return jnp.where(claim.status == Status.PRIMAL_INFEASIBLE.value, survey.y, claim.y)
+    reach = epsilon(start) ** _FAR_POWER * divide(1 + largest(start), largest(claim.y))
+    return jnp.where(claim.status == Status.DUAL_INFEASIBLE.value, start + reach * claim.y, claim.y)
+
+
+def _by_agreement(
     model: LiftedModel,
     is_affine: tuple[bool, ...],
     given: Closures,
     tol: Array,
+    claim: Verdict,
     y: Array,
-    status: Array,
-    error: Array,
-    cause: Array,
-    fault: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """The value, and the status, error and cause that remain."""
-    given, own_rules, eps = model.prepared(given, tol), model.outline.rules, epsilon(y)
-    is_ray = status == Status.DUAL_INFEASIBLE.value
-    y = jnp.where(is_ray, given.start + eps**_FAR_POWER * divide(1 + _largest(given.start), _largest(y)) * y, y)
-    x, places = y[: model.own_length], [*np.argsort(model.numbers)[: len(own_rules)], -1]
-    value = model.own_value(given, x)
+    lengths: Array,
+    samples: Samples,
+) -> Verdict:
+    """Add what the caller's functions miss to the error. A gross miss is a fault of the model."""
+    affine_errors = agreement.affine_errors(model, is_affine, given, y)
+    errors = jnp.maximum(affine_errors, agreement.curved_errors(model, is_affine, samples))
+    lifting = agreement.lifting_errors(model, given, y, lengths, samples) if model.has_kinks else None
+    if lifting is not None:
+        errors = jnp.maximum(errors, lifting.errors)
+    # NaN fails every comparison above, and the solver may not have met it.
+    is_number = all_of([~jnp.isnan(part).any() for part in (samples.answer.value, *samples.answer.margins)])
+    worst = jnp.where(is_number, errors.max(), jnp.inf)
+    error = jnp.where(is_solved(claim.status), jnp.maximum(claim.error, worst), claim.error)
+    verdict = claim._replace(status=demoted(claim.status, error, tol), error=error)
 
-    def affine(y: Array) -> list[list[Array]]:
-        return [parts if flag else [] for parts, flag in zip(_arguments(model, given, y), is_affine, strict=True)]
+    claims_descent = is_solved(claim.status) | (claim.status == Status.DUAL_INFEASIBLE.value)
+    if lifting is not None:
+        is_gross = lifting.errors.max() ** 2 > tol
+        wrong_sign = code(Cause.WRONG_SIGN, lifting.slacks.argmax())
+        # The variable of a kink that a row does not hold down runs away too, but to no gain.
+        has_run_away = has_point(claim.status) & (lifting.slacks.max() > epsilon(y) ** _FAR_POWER) & is_gross
+        verdict = verdict._replace(cause=jnp.where(has_run_away, wrong_sign, verdict.cause))
+        verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
+        has_claim = claims_descent | (claim.status == Status.PRIMAL_INFEASIBLE.value)
+        verdict = verdict.unless(has_claim & lifting.is_misread, Status.INVALID_INPUT, code(Cause.MISREAD))
+    jumps = claims_descent & (affine_errors.max() ** 2 > tol)
+    return verdict.unless(jumps, Status.INVALID_INPUT, code(Cause.DISAGREES, affine_errors.argmax()))
 
-    # What the solver saw of an affine rule is its tangent at zero. A second one shows the size of its terms.
-    sides, tangent = jax.linearize(affine, jnp.zeros_like(y))
-    slopes, terms = (
-        tangent(y),
-        tangent((jnp.abs(y) + eps**0.5 * _largest(y, given.start)) * (1 + noise(0, y.shape, y.dtype) ** 2)),
+
+def _explained(
+    verdict: Verdict, y: Array, start: Array, samples: Samples, holds: list[Array], is_start_feasible: Array
+) -> Verdict:
+    """Find the cause of a failure. A feasible start is never given up for a worse point."""
+    first = samples.start.value
+    last = samples.answer.value
+    cause = verdict.cause
+    if holds:
+        broken = code(Cause.NO_FEASIBLE_POINT, jnp.stack(holds).argmin())
+        cause = jnp.where(all_of(holds) | is_start_feasible, cause, broken)
+    # A solve that is cut short may still be on its way to a far answer.
+    reach = jnp.where(verdict.status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y))
+    falls = (last < first) & (largest(y[: len(start)]) > reach * (1 + largest(start)))
+    cause = jnp.where(falls, code(Cause.FALLS_WITHOUT_BOUND), cause)
+    is_established = has_cause(verdict.cause, Cause.WRONG_SIGN) | has_cause(verdict.cause, Cause.FALSE_PROOF)
+    goes_back = is_start_feasible & ~(all_of(holds) & (last <= first))
+    return verdict._replace(
+        y=jnp.where(goes_back, y.at[: len(start)].set(start), y),
+        value=jnp.where(goes_back, first, last),
+        cause=jnp.where(is_established, verdict.cause, cause),
     )
-    lifted, owns, misses = _arguments(model, given, y), [*model.own_arguments(given, x), [value]], []
-    for rule, k, own in zip([*own_rules, None], places, owns, strict=True):
-        if not (is_affine[k] or model.has_kinks):
-            misses.append(0 * error)
-            continue
-        seen = list(map(jnp.add, sides[k], slopes[k])) if is_affine[k] else lifted[k]
-        size = _largest(*own, *seen, *sides[k], *terms[k]) + (0 if is_affine[k] and not model.has_kinks else 1)
-        if rule is None:
-            size = jnp.minimum(size, 1) + jnp.abs(value)
-            miss = value - seen[0] if model.has_kinks else jnp.abs(value - seen[0])
-            miss = divide(miss - _ROUND_OFFS * eps * _largest(*sides[k], *terms[k], value), _VALUE_SLACK * size)
-        elif rule.kind in ("nonneg", "soc"):
-            # A far bound in the same array must not hide a row.
-            size = (
-                jnp.minimum(size, jnp.abs(sides[k][0]) + jnp.abs(terms[k][0]) + 1 + eps**0.5 * size)
-                if rule.kind == "nonneg" and is_affine[k]
-                else size
-            )
-            short = jnp.minimum(_margin(rule, seen), 0) - _margin(rule, own)
-            miss = divide(jnp.maximum(short, 0), _ROW_SLACK * size).max(initial=0)
-        else:
-            miss = divide(_largest(own[0] - seen[0]), _ROW_SLACK * size)
-        misses.append(miss)
-    worst = jnp.nan_to_num(jnp.stack(misses), nan=jnp.inf)
-    blame = code(Cause.DISAGREES, worst.argmax())
-    if model.has_kinks:
-        slacks = model.tightened(given, y)[1]
-        blame = jnp.where(slacks.max() > tol**0.5, code(Cause.WRONG_SIGN, slacks.argmax()), blame)
-        cause = jnp.where(has_point(status) & (slacks.max() > eps**_FAR_POWER), blame, cause)
-    is_false = (is_solved(status) | is_ray) & (worst.max() ** 2 > tol)
-    error = jnp.where(is_solved(status), jnp.maximum(error, worst.max()), error)
-    status = jnp.where(is_false, Status.INVALID_INPUT.value, demoted(status, error, tol))
-    cause = jnp.where(
-        cause == Cause.NOT_FINITE_AT_START.value, code(Cause.NOT_FINITE_AT_START, len(own_rules) + 1), cause
-    )
-    return value, status, error, jnp.where(fault > 0, fault, jnp.where(is_false, blame, cause))
 
 
-def _explain(
-    model: LiftedModel, given: Closures, tol: Array, y: Array, value: Array, status: Array, error: Array, cause: Array
-) -> tuple[Array, Array, Array]:
-    """The point, value and cause of a solve that may have failed. A feasible start is never given up for less."""
-
-    def examine(x: Array) -> tuple[Array, Array]:
-        """The value, and the number of a rule that is broken or −1."""
-        broken = jnp.int32(-1)
-        for k, (rule, own) in enumerate(zip(model.outline.rules, model.own_arguments(given, x), strict=True)):
-            holds = (_margin(rule, own) >= -tol * (1 + _largest(*own))).all()
-            broken = jnp.where(holds, broken, k)
-        return model.own_value(given, x), broken
-
-    def compare() -> tuple[Array, Array, Array]:
-        x, start = y[: model.own_length], given.start
-        (first, last), (first_broken, broken) = lax.map(examine, jnp.stack([start, x]))
-        goes_back = (first_broken < 0) & ~((broken < 0) & (last <= first))
-        # A solve that is cut short may still be on its way to a far answer.
-        reach = jnp.where(status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y))
-        falls = (last < first) & (_largest(x) > reach * (1 + _largest(start)))
-        found = jnp.where((broken >= 0) & (first_broken >= 0), code(Cause.NO_FEASIBLE_POINT, broken), cause)
-        found = jnp.where(falls, code(Cause.FALLS_WITHOUT_BOUND), found)
-        found = jnp.where(cause % _CAUSES == Cause.WRONG_SIGN.value, cause, found)
-        return jnp.where(goes_back, y.at[: len(x)].set(start), y), jnp.where(goes_back, first, last), found
-
-    y, value, cause = when(has_point(status), compare, (y, value, cause))  # type: ignore[arg-type]
-    return y, shown_value(status, value), cause
+def _confirm(
+    model: LiftedModel, given: Closures, survey: Survey, z: Array, claimed: Array, verdict: Verdict
+) -> Verdict:
+    """Overturn the verdict if the caller's values show the curvature that the solver saw."""
+    is_proof = claimed == Status.PRIMAL_INFEASIBLE.value
+    is_confirmed = refutation.confirms_curvature(model, given, survey, z, is_proof)
+    verdict = verdict._replace(y=jnp.where(is_confirmed & is_proof, survey.y, verdict.y))
+    # A proof's point is not feasible, and there the functions need not be convex.
+    verdict = verdict.unless(is_confirmed & is_proof, Status.STALLED, code(Cause.FALSE_PROOF))
+    return verdict.unless(is_confirmed & ~is_proof, Status.INVALID_INPUT, code(Cause.NEGATIVE_CURVATURE))

@@ -209,7 +209,8 @@ class Chain(Rewriting):
     def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
         if not len(self.held.row):
             return request
-        change = cost_change(self.held, self._pose(request.values)[0], answer().Z.x)  # type: ignore[arg-type]
+        x = self.back(without_derivatives(request), answer()).Z.x
+        change = cost_change(self.held, self._pose(request.values)[0], x)  # type: ignore[arg-type]
         return request._replace(values=request.values._replace(cost_change=change))
 
     def reads_outside(self, support: np.ndarray, outputs: Outputs) -> bool:

@@ -32,7 +32,10 @@ class Rewriting(ABC):
         return read
 
     def revised(self, request: Request, answer: Callable[[], Answer]) -> Request:
-        """An equal request, with any derivatives that can only be formed once the answer is known."""
+        """An equal request, with any derivatives that can only be formed once the answer is known.
+
+        `answer` gives that to the new problem, without derivatives.
+        """
         return request
 
     def __str__(self) -> str:

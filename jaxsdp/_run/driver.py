@@ -295,13 +295,15 @@ def _back(rewritings: Rewritings, requests: list[Request], answer: Answer) -> An
 def _answer(
     rewritings: Rewritings, method: AnyMethod, effort: Effort, tables: object, request: Request, found: Found
 ) -> Answer:
-    def through(request: Request) -> Answer:
-        requests = pose(rewritings, request)
-        return _back(rewritings, requests, method.differentiate(tables, requests[-1], *found.unpacked()))
+    def through(rewritings: Rewritings, request: Request) -> Answer:
+        if not rewritings:
+            return method.differentiate(tables, request, *found.unpacked())
+        first = rewritings[0]
+        fixed = without_derivatives(request)
+        request = first.revised(request, lambda: through(rewritings[1:], first.forward(fixed)))
+        return first.back(request, through(rewritings[1:], first.forward(request)))
 
-    for rewriting in rewritings:
-        request = rewriting.revised(request, lambda: through(without_derivatives(request)))  # noqa: B023
-    return through(request)
+    return through(rewritings, request)
 
 
 def _question(rewritings: Rewritings, outputs: Outputs | None, requests: list[Request]) -> tuple:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.indexing import add_at, indices, take
-from jaxsdp._backend.linalg import diagonal_of
+from jaxsdp._backend.linalg import diagonal_of, matmul
 from jaxsdp._backend.tracing import pytree, static
 
 
@@ -39,6 +39,16 @@ class Curvature(NamedTuple):
         source = np.full(m, len(diagonal) + len(own))
         source[np.append(self.variables, self.row[own])] = np.arange(len(diagonal) + len(own))
         return take(jnp.pad(jnp.append(diagonal, take(hessian.listed, indices(own))), (0, 1)), indices(source))
+
+    def times(self, hessian: Hessian, vector: Array) -> Array:
+        """The product with a Hessian of this pattern."""
+        if len(self.variables) == len(vector):
+            return matmul(hessian.block, vector)
+        variables = indices(self.variables)
+        from_block = matmul(hessian.block, take(vector, variables))
+        from_list = hessian.listed * take(vector, indices(self.column))
+        places = indices(np.append(self.variables, self.row))
+        return add_at(jnp.zeros_like(vector), places, jnp.append(from_block, from_list))
 
     def placed(self, number: np.ndarray) -> "Placement":
         """In a dense matrix that has these numbers for the variables, and −1 for those that it leaves out."""

@@ -24,6 +24,7 @@ from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables, pack
 from jaxsdp._data.scaling import Scaling, fit_to_point, shortfalls
 from jaxsdp._data.smooth import SmoothForm, SmoothPart
+from jaxsdp._data.smooth_scaling import smooth_scaling
 from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
 from jaxsdp._data.structure import Data, Geometry, Structure, Values
 from jaxsdp._methods.dense import implicit, lifted
@@ -82,7 +83,8 @@ class DenseMethod(ABC, Generic[P, W]):
         (geometry, own), request, (warm, earlier, budget) = received(tables, request, start)
         data, layout = geometry.bind(screen(request)[0]), geometry.layout
         if self.smooth:  # its steps do not depend on the units, which only a certificate needs
-            scaling = equilibrate(data, np.False_, may_guess=False)
+            assert request.smooth is not None
+            scaling = smooth_scaling(self.smooth, geometry, data, request.smooth)
         else:
             scaling = equilibrate(data, jnp.array(True) if earlier is None else ~earlier.wants_repeat)
             smoothing = screen(request)[1]
@@ -139,6 +141,9 @@ class DenseMethod(ABC, Generic[P, W]):
         data, goal = geometry.bind(values), self._task(geometry, request, scaling).goal
         proves = [ending.status == status.value for status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)]
         Z = certificate_or_point(data, to_caller(layout, scaling, ending.Z.Z), *proves)
+        if self.smooth and self.smooth.has_rows and ending.survey:  # C holds none of the curved rows.
+            proof = divide(to_caller(layout, scaling, ending.Z.Z).X, ending.survey.proof_size)
+            Z = Z._replace(X=jnp.where(proves[1], proof, Z.X))
         errors, error = final_errors(data, goal, smoothing, Z), ending.distances.error
         # The loop's error also knows each equation's own terms, and how far a smoothed point is from the central path.
         # A model's point is judged again on its own rows.

@@ -46,7 +46,9 @@ def probe_derivative(
         """A row for each direction."""
         if change is None:
             primal, dual = (noise(0, (count, len(part)), tau.dtype) for part in (Z.y, Z.S))
-            return (primal, 0 * dual) if task.smooth else (0 * primal, unpadded(space.symmetrize(dual)))
+            if task.smooth:  # A caller can change the cost only of the variables that they read.
+                return primal * read.y, 0 * dual
+            return 0 * primal, unpadded(space.symmetrize(dual))
         primal, dual = feasibility(change, Z._replace(S=jnp.zeros_like(Z.S)))
         return -primal[None], -unpadded(dual)[None]
 

@@ -1,43 +1,83 @@
-"""Whether a Hessian shows negative curvature along a direction that keeps the equations."""
+"""Search a Hessian for negative curvature along a direction that keeps the equations.
+
+CG on a random right side meets such a direction as soon as Lanczos's method would. What it finds is
+only a suspicion, since the Hessian has round-off. The caller confirms it by values.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.indexing import indices, take
-from jaxsdp._backend.linalg import cholesky, divide, epsilon, matmul, norm, or_one, symmetric
+from jaxsdp._backend.krylov import Map, steihaug
+from jaxsdp._backend.linalg import divide, dot, epsilon, noise, norm, or_one
+from jaxsdp._backend.tracing import iterate
 from jaxsdp._data.structure import Data
-from jaxsdp._schur.curvature import Curvature, Hessian
 
-_NOISE_POWER = 0.35  # of ε: the least relative error of a Hessian, whose code may use series
-_ASYMMETRIES = 10.0  # its error, in those that its asymmetry shows
+_NOISE_POWER = 0.35  # of ε: the relative error that is allowed to a Hessian, whose code may use series
+_FLOOR_POWER = 0.5  # of ε, beside the objective's terms: the curvature that terms which cancel leave
+_RADIUS = 1e3  # times the longest solution that a Hessian with no negative curvature could have
+_PROJECTION_POWER = 0.7  # of ε: the share by which a direction may break the equations
+_PROJECTION_STEPS = 500
 
 
-def bends_down(curvature: Curvature, hessian: Hessian, data: Data, noise: Array, floor: Array) -> tuple[Array, Array]:
-    """By more than its relative `noise`, and more than the `floor` that terms which cancel may leave.
+class _Search(NamedTuple):
+    turn: Array
+    direction: Array
+    curvature: Array
 
-    The second result is the relative error that the Hessian itself shows.
+
+def find_downhill(product: Map, diagonal: Array, lengths: Array, size: Array, data: Data, limit: int) -> Array:
+    """Return a direction whose curvature is −`size`, or zeros.
+
+    Args:
+        product: Multiplies by the Hessian.
+        diagonal: The sizes of its diagonal entries.
+        lengths: For each variable, a change that would move the objective by about `size`.
+        size: The size of the objective's terms.
+        data: The problem, whose free entries are the equations.
+        limit: The most products that one search takes.
     """
-    noise, free = noise + epsilon(noise) ** _NOISE_POWER, data.space.free
-    is_concave, asymmetry = jnp.array(False), jnp.zeros_like(noise)
-    if len(curvature.variables):
-        equations = take(data.A.columns(free), indices(curvature.variables))
-        is_concave, asymmetry = _block_bends_down(hessian.block, equations, noise, floor)
-    if len(curvature.row):  # a list shows it in its minors of order one and two
-        diagonal = curvature.diagonal(hessian, len(data.b)) + floor
-        is_concave |= (diagonal < 0).sum() > free.stop - free.start
-        if free.stop == free.start:
-            minors = take(diagonal, indices(curvature.row)) * take(diagonal, indices(curvature.column))
-            is_concave |= ((hessian.listed**2 > (1 + noise) * minors) & (curvature.row != curvature.column)).any()
-    return is_concave, asymmetry
+    eps = epsilon(size)
+    floor = eps**_FLOOR_POWER * size / lengths**2
+    scale = lax.rsqrt(diagonal + floor)
+    shift = eps**_NOISE_POWER
+    has_equations = data.space.free.stop > data.space.free.start
+    right = noise(0, scale.shape, scale.dtype)
+
+    def shifted(direction: Array) -> Array:
+        return scale * (product(scale * direction) + floor * scale * direction) + shift * direction
+
+    def search(last: _Search) -> _Search:
+        # Most Hessians have no negative curvature at all, so the first turn spares the projection.
+        project = _projection(data, scale, is_on=last.turn > 0) if has_equations else lambda v: v
+        direction = steihaug(shifted, right, _RADIUS * norm(right) / shift, shift, limit, project).x
+        return _Search(last.turn + 1, direction, dot(direction, shifted(direction)))
+
+    def goes_on(last: _Search) -> Array:
+        return (last.turn < 2) & (last.curvature < 0)
+
+    first = _Search(jnp.int32(0), right, -size)
+    found = iterate(goes_on, search, first, like=scale) if has_equations else search(first)
+    length = jnp.sqrt(divide(size, shift * dot(found.direction, found.direction) - found.curvature))
+    return jnp.where(found.curvature < 0, length * scale * found.direction, 0)
 
 
-def _block_bends_down(block: Array, equations: Array, noise: Array, floor: Array) -> tuple[Array, Array]:
-    """By Finsler's lemma it does not if it is semidefinite with a large multiple of EEᵀ added."""
-    identity = jnp.eye(len(block), dtype=block.dtype)
-    sizes = jnp.abs(block).sum(1) + floor
-    scale = lax.rsqrt(or_one(sizes + noise * sizes.mean()))
-    scaled, columns = scale[:, None] * (block + floor * identity) * scale, scale[:, None] * equations
-    asymmetry = norm(scaled - scaled.T)
-    columns *= jnp.sqrt(divide(epsilon(block) ** -0.5, (columns**2).sum(0)))
-    matrix = symmetric(scaled) + matmul(columns, columns.T) + (noise + _ASYMMETRIES * asymmetry) * identity
-    return ~jnp.isfinite(cholesky(matrix)[-1, -1]) & jnp.isfinite(sizes).all(), asymmetry
+def _projection(data: Data, scale: Array, is_on: Array) -> Map:
+    """The orthogonal projection on the scaled directions that keep the equations."""
+    free = data.space.free
+    weights = lax.rsqrt(or_one(data.A.squared().adjoint(scale**2)[free]))
+
+    def equations(direction: Array) -> Array:
+        return weights * data.A.adjoint(scale * direction)[free]
+
+    def transposed(multipliers: Array) -> Array:
+        return scale * data.A.apply(jnp.zeros_like(data.C).at[free].set(weights * multipliers))
+
+    def project(direction: Array) -> Array:
+        limit = jnp.where(is_on, _PROJECTION_STEPS, 1)
+        forcing = epsilon(scale) ** _PROJECTION_POWER
+        solved = steihaug(lambda v: equations(transposed(v)), equations(direction), jnp.inf, forcing, limit)
+        return jnp.where(is_on, direction + transposed(solved.x), direction)
+
+    return project

@@ -23,7 +23,7 @@ from jaxsdp._core.steps import Control, Feedback, Point, Proposal, unmeasured
 from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.smooth import SmoothForm
-from jaxsdp._data.status import Cause
+from jaxsdp._data.status import Cause, Status
 from jaxsdp._data.structure import Data, Structure
 from jaxsdp._methods import work
 from jaxsdp._methods.dense import lifted
@@ -225,14 +225,13 @@ class Factored(DenseMethod[Factoring, Factoring]):
         embedded = schedule.phase == Phase.RESTORATION.value
         task = task._replace(smooth=smooth_term.for_phase(task, embedded))
         linear = smooth_term.linear_task(task, expansion.data)
-        memory = smooth_term.refreshed(linear, Z, point.primal, point.dual, schedule.descent.memory)
+        memory = smooth_term.refreshed(linear, Z, point.primal, schedule.descent.memory)
         system = smooth_term.factor(linear, Z, frames, memory.hessian, point.primal)
         decrement, floor = system.decrement(point.primal), smooth_term.cg_floor(system, Z, point.primal, expansion)
-        least_mu = jnp.where(
-            embedded, 0, smooth_term.least_mu(Z, point.dual, decrement, expansion, task.data.space.degree)
-        )
+        aim = smooth_term.aim(linear, Z, point.dual, decrement, expansion, embedded)
+        aimed = point._replace(dual=jnp.where(aim.only_centers, 0, point.dual))
         side, direction, lengths, products, _ = self._direction(
-            system, linear, point, embedded, radius, least_mu, floor
+            system, linear, aimed, embedded & ~aim.only_centers, radius, aim.least_mu, floor
         )
         length, ratio, missed = smooth_term.search_line(
             task, system, Z, direction, lengths.min(), decrement, side.delta
@@ -242,6 +241,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
             is_trusted=smooth_term.is_near_path(system, decrement) & ~memory.is_escaping & ~embedded,
             diagonal=memory.diagonal,
             least_mu=schedule.descent.least_mu,
+            reach=jnp.where(aim.only_centers, 1, lengths.min()),
             cold_share=0 * length,
         )
         candidate = _moved(entry, point, side, direction, jnp.stack([length, length]), embedded)
@@ -298,14 +298,16 @@ class Factored(DenseMethod[Factoring, Factoring]):
         # A point that proves nothing has no rank, so the last one stands for those.
         best = select((best.score <= 1) | (best.distances.error**2 <= goal.tol), best, as_best(point, goal.tol))
         has_begun = jnp.isfinite(point.distances.scaled_error) | (state.steps > 0)
-        cause = jnp.where(memory.noise > goal.tol, Cause.NOISY_HESSIAN.value, Cause.UNKNOWN.value)
-        cause = jnp.where(memory.is_concave, Cause.NEGATIVE_CURVATURE.value, cause)
+        is_noisy = smooth_term.asymmetry(memory.hessian) > goal.tol
+        cause = jnp.where(is_noisy, Cause.NOISY_HESSIAN.value, Cause.UNKNOWN.value)
         cause = jnp.where(task.is_valid & ~has_begun, Cause.NOT_FINITE_AT_START.value, cause).astype(jnp.int32)
         # A derivative is judged in units where the objective's terms are 1.
         scaling, (X, y, S) = goal.scaling._replace(primal=goal.scaling.primal * expansion.terms), best.Z
         found = ScaledPoint(Variables(X / expansion.terms, y, S), scaling, is_too_small=jnp.array(False))
-        is_valid = task.is_valid & has_begun & ~memory.is_concave
-        return Ending.of(state._replace(best=best), found, goal.tol, is_valid)._replace(cause=cause)
+        ending = Ending.of(state._replace(best=best), found, goal.tol, task.is_valid & has_begun)
+        is_proof = ending.status == Status.DUAL_INFEASIBLE.value
+        survey = smooth_term.survey(task, best.Z, memory, expansion, is_proof)
+        return ending._replace(cause=cause, survey=survey)
 
     def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
         if task.smooth is None:

@@ -25,6 +25,7 @@ from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import Variables
 from jaxsdp._methods.dense.task import Task
+from jaxsdp._methods.factored import smooth_term
 from jaxsdp._methods.factored.smooth_term import Expansion, Memory, Report, first_memory, forgotten
 
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
@@ -52,7 +53,6 @@ _LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a
 _COLLAPSED = 1e-4  # the embedding's point keeps its size in exact arithmetic; at this one only round-off lowers h
 _VALUE_ROUND_OFFS = 4.0  # in ε times a smooth objective: a smaller fall is none
 _MU_RISE = 10.0  # in each idle step, so that those of one stall span the range from round-off to the tolerance
-_FEASIBLE_POWER = 0.6  # of ε: the residual at which restoration has found a point to start from
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
 _DEAR_CAREFUL_PRODUCTS = 12  # half of CG's limit: where QR is dear, CG does the work as long as it has room
 
@@ -215,7 +215,10 @@ def _smooth_transitions(turn: _Turn, new: Control, best_error: Array) -> Control
     point, old, tol = turn.point, turn.old, turn.task.goal.tol
     descent, cold = new.detail.descent, cold_start(turn.task)
     has_failed = turn.is_blocked | (old.is_entering & turn.rejected)
-    is_feasible = norm(point.dual) <= epsilon(tol) ** _FEASIBLE_POWER * (1 + norm(point.Z.S))
+    is_feasible = smooth_term.is_feasible(turn.task, point.Z, point.dual, point.detail.expansion)
+    memory = smooth_term.noting_feasible(descent.memory, point.Z.y, is_feasible & ~turn.rejected)
+    descent = descent._replace(memory=memory)
+    new = _with(new, descent=descent)
     warms = (old.phase == Phase.WARM_ENTRY.value) & ~turn.rejected
     resumes = (old.phase == Phase.RESTORATION.value) & is_feasible
     goes_cold = has_failed & old.warm & ~turn.is_close
@@ -234,8 +237,7 @@ def _smooth_transitions(turn: _Turn, new: Control, best_error: Array) -> Control
         descent=Descent(forgotten(descent.memory), share, tol + jnp.inf, jnp.int32(0), 0 * tol),
     )
     new = new._replace(gave_up=has_failed, polishes=(best_error <= tol) & ~turn.is_finished)
-    new = select(warms | resumes | goes_cold | restores, entered, new)
-    return new._replace(gave_up=new.gave_up | descent.memory.is_concave)
+    return select(warms | resumes | goes_cold | restores, entered, new)
 
 
 def _with(control: Control, **changes: Any) -> Control:

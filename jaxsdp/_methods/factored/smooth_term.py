@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm, or_one
 from jaxsdp._backend.tracing import blank, iterate, when
@@ -19,11 +19,11 @@ from jaxsdp._core.loop import ETA_1
 from jaxsdp._data.accuracy import Distances, certificate_errors, gather_evidence
 from jaxsdp._data.judge import Equations, gap_size, status_error, usual_size
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.smooth import SmoothPart
+from jaxsdp._data.smooth import SmoothPart, Survey
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense.task import Task
 from jaxsdp._methods.factored import newton
-from jaxsdp._methods.factored.convexity import bends_down
+from jaxsdp._methods.factored.convexity import find_downhill
 from jaxsdp._schur.curvature import Hessian
 from jaxsdp._schur.protocol import Shift
 
@@ -40,11 +40,18 @@ _CG_FORCING = 1e-3  # the share of the gradient's residual that CG may leave
 
 _LAG_SHARE = 0.1  # the least gap, beside what the linear models have missed; a smaller one would run ahead of them
 _MOST_RISE = 10.0  # of μ in one step, to catch up with that share
+_JAMMED_REACH = 0.1  # A step of which the cones allow less has removed next to nothing.
 _SHORTENING = 0.7  # of a step whose gradient misses its model. It is squared every few times.
 
+_FEASIBLE_POWER = 0.6  # of ε: the residual at which restoration has found a point to start from
 _LAST_GAP_POWER = 0.85  # of ε, beside the objective's terms: there a slack's least eigenvalue still has two digits
 _ALLOWED_GAP_SHARE = 0.05  # of the gap that the tolerance allows, if that is smaller
 _NEAR = 0.1  # the distance from the central path, in τ, that one more step makes negligible; it is above round-off
+
+# The search for negative curvature takes this many products, and one for each variable of the block,
+# up to a limit. So it costs about one more Hessian, and misses nothing in a small block.
+_FEWEST_SEARCH_STEPS = 30
+_MOST_SEARCH_STEPS = 200
 
 
 class Memory(NamedTuple):
@@ -55,8 +62,7 @@ class Memory(NamedTuple):
     diagonal: Array
     gains: Array  # for each variable, what it alone could gain there
     is_escaping: Array  # a variable is leaving a pole, where a small decrement proves nothing
-    is_concave: Array
-    noise: Array  # the Hessian's relative error
+    inside: Array  # the first y that met the rows, or NaN
 
 
 class Report(NamedTuple):
@@ -68,6 +74,7 @@ class Report(NamedTuple):
     largest_terms: Array  # of the objective, at any point so far
     last_distance: Array  # from the last central point, before the step
     least_mu: Array  # below which round-off has been seen to stop the steps
+    reach: Array  # the share of the step that stayed inside the cones
     cold_share: Array  # of a start that `interior_pair` has yet to make, and otherwise zero
 
 
@@ -83,8 +90,7 @@ class Expansion(NamedTuple):
 
 def first_memory(task: Task, Z: Variables) -> Memory:
     assert task.smooth is not None
-    no = jnp.array(False)
-    return forgotten(Memory(blank(task.smooth.hessian, Z), jnp.int32(0), Z.y, Z.y, no, no, 0 * task.goal.tol))
+    return forgotten(Memory(blank(task.smooth.hessian, Z), jnp.int32(0), Z.y, Z.y, jnp.array(False), Z.y * jnp.nan))
 
 
 def forgotten(memory: Memory) -> Memory:
@@ -95,7 +101,7 @@ def forgotten(memory: Memory) -> Memory:
 
 def entry_report(y: Array, cold_share: Array) -> Report:
     zero = jnp.zeros_like(cold_share)
-    return Report(zero, jnp.array(False), jnp.zeros_like(y), zero, zero + 1, zero, cold_share)
+    return Report(zero, jnp.array(False), jnp.zeros_like(y), zero, zero + 1, zero, zero + 1, cold_share)
 
 
 def blank_expansion(task: Task) -> Expansion:
@@ -176,9 +182,9 @@ def objective_terms(data: Data, Z: Variables, bends: Array) -> Array:
     return dot(jnp.abs(data.b) + bends * jnp.abs(Z.y), jnp.abs(Z.y))
 
 
-def refreshed(task: Task, Z: Variables, primal: Array, dual: Array, old: Memory) -> Memory:
+def refreshed(task: Task, Z: Variables, primal: Array, old: Memory) -> Memory:
     """With the Hessian at Z, unless the old one still serves."""
-    (data, goal), smooth, eps = task[:2], task.smooth, epsilon(Z.y)
+    smooth = task.smooth
     assert smooth is not None
     curvature = smooth.form.curvature
 
@@ -187,14 +193,15 @@ def refreshed(task: Task, Z: Variables, primal: Array, dual: Array, old: Memory)
         diagonal = jnp.abs(curvature.diagonal(hessian, len(Z.y)))
         gains = divide(primal**2, diagonal)
         is_escaping = ((2 * diagonal < old.diagonal) & (gains > old.gains)).any()
-        condition = divide(norm(Z.X) * norm(Z.S) * data.space.degree, dot(Z.X, Z.S))
-        floor = eps**0.5 * norm(data.b) / (1 + norm(Z.y))
-        is_concave, noise = bends_down(curvature, hessian, data, eps * condition**2, floor)
-        is_concave &= norm(dual) <= goal.tol**0.5  # outside the feasible set the functions need not be convex
         age = jnp.where(is_escaping & jnp.isfinite(old.diagonal[0]), _OLDEST, 0).astype(jnp.int32)
-        return Memory(hessian, age, diagonal, gains, is_escaping, old.is_concave | is_concave, noise)
+        return Memory(hessian, age, diagonal, gains, is_escaping, old.inside)
 
     return renewed() if len(curvature.variables) < _MANY_VARIABLES else when(old.age >= _OLDEST, renewed, old)
+
+
+def noting_feasible(memory: Memory, y: Array, is_feasible: Array) -> Memory:
+    """A second feasible point lets the caller test the model's convexity by values."""
+    return memory._replace(inside=jnp.where(is_feasible & jnp.isnan(memory.inside), y, memory.inside))
 
 
 def aged(memory: Memory, products: Array, ratio: Array) -> Memory:
@@ -202,10 +209,43 @@ def aged(memory: Memory, products: Array, ratio: Array) -> Memory:
     return memory._replace(age=jnp.where(is_poor, _OLDEST, memory.age + 1))
 
 
-def least_mu(Z: Variables, dual: Array, decrement: Array, expansion: Expansion, degree: int) -> Array:
-    gap, lag = dot(Z.X, Z.S), dot(jnp.abs(Z.X), jnp.abs(dual))
-    least = jnp.maximum(jnp.minimum(_LAG_SHARE * decrement, _MOST_RISE * gap), jnp.minimum(_LAG_SHARE * lag, gap))
-    return jnp.maximum(least / degree, expansion.last_mu)
+class Aim(NamedTuple):
+    """What the next step is for."""
+
+    least_mu: Array
+    only_centers: Array  # It leaves the rows' residuals as they are.
+
+
+def aim(task: Task, Z: Variables, dual: Array, decrement: Array, expansion: Expansion, embedded: Array) -> Aim:
+    """μ may not run ahead of the residuals. `task` is linearised."""
+    assert task.smooth is not None
+    degree = task.data.space.degree
+    gap = dot(Z.X, Z.S)
+    lag = dot(jnp.abs(Z.X), jnp.abs(dual))
+    for_decrement = jnp.minimum(_LAG_SHARE * decrement, _MOST_RISE * gap)
+    for_lag = jnp.minimum(_LAG_SHARE * lag, gap)
+    least_mu = jnp.maximum(jnp.maximum(for_decrement, for_lag) / degree, expansion.last_mu)
+
+    # A point that is near the boundary while a row is still broken has no room to mend it.
+    is_jammed = (expansion.report.reach < _JAMMED_REACH) & (lag * degree > gap)
+    least_mu = jnp.where(is_jammed, _MOST_RISE * gap / degree, least_mu)
+
+    # Tangents prove infeasibility only where their slopes cancel, and the embedding keeps y moving.
+    # So once they would, the steps stay with the present rows and go to their center.
+    nears_proof = task.smooth.form.has_rows & (dot(task.data.C, Z.X) < 0)
+    return Aim(
+        least_mu=jnp.where(embedded, nears_proof * gap / degree, least_mu),
+        only_centers=jnp.where(embedded, nears_proof, is_jammed),
+    )
+
+
+def is_feasible(task: Task, Z: Variables, dual: Array, expansion: Expansion) -> Array:
+    """Whether each row holds nearly to the round-off of its own terms."""
+    data = linear_task(task, expansion.data).data
+    scaling = task.goal.scaling
+    floors = scaling.units.columns * scaling.columns / scaling.dual
+    terms = jnp.abs(data.C) + data.A.absolute().adjoint(jnp.abs(Z.y)) + jnp.abs(Z.S)
+    return (jnp.abs(dual) <= epsilon(dual) ** _FEASIBLE_POWER * (terms + floors)).all()
 
 
 def is_near_path(system: newton.NewtonSystem, decrement: Array) -> Array:
@@ -303,3 +343,43 @@ def _proof(task: Task, Z: Variables, primal: Array, dual: Array, report: Report)
     # The scaling knows nothing of these rows. So their slopes must cancel, or vanish beside their curvature.
     terms = data.A.absolute().apply(jnp.abs(Z.X)) + jnp.sqrt(report.diagonal * jnp.abs(dot(data.C, Z.X)))
     return jnp.maximum(error, divide(norm(rows), norm(terms)))
+
+
+def asymmetry(hessian: Hessian) -> Array:
+    """The relative error that a Hessian's block shows."""
+    sizes = jnp.abs(hessian.block).sum(1)
+    scale = lax.rsqrt(or_one(sizes + epsilon(sizes) ** 0.5 * sizes.max(initial=0)))
+    return norm(scale[:, None] * (hessian.block - hessian.block.T) * scale)
+
+
+def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array) -> Survey:
+    """Describe the smooth part at the answer Z. `memory` and `expansion` are from the last step."""
+    assert task.smooth is not None
+    curvature = task.smooth.form.curvature
+    scaling = task.goal.scaling
+    data = linear_task(task, expansion.data).data
+    diagonal = jnp.abs(curvature.diagonal(memory.hessian, len(Z.y)))
+    proof_size = -dot(data.C, Z.X)
+    size = jnp.where(is_proof, proof_size, objective_terms(data, Z, diagonal))
+    size = or_one(jnp.maximum(size, epsilon(size) ** 0.5 * expansion.terms * ~is_proof))
+    slopes = jnp.abs(data.b) + data.A.absolute().apply(jnp.abs(Z.X))
+    lengths = divide(1.0, jnp.sqrt(diagonal / size) + slopes / size)
+    lengths = jnp.where(lengths > 0, lengths, 1 + jnp.abs(Z.y))
+
+    def product(dy: Array) -> Array:
+        if task.smooth and task.smooth.form.has_rows:  # A proof rests on the rows' curvature alone.
+            return for_phase(task, is_proof).product(Z, dy)
+        return curvature.times(memory.hessian, dy)
+
+    limit = min(_FEWEST_SEARCH_STEPS + len(curvature.variables), _MOST_SEARCH_STEPS)
+    downhill = find_downhill(product, diagonal, lengths, size, data, limit)
+    y_unit = scaling.rows * scaling.dual
+    value_unit = scaling.primal * scaling.dual
+    return Survey(
+        y=y_unit * Z.y,
+        inside=y_unit * jnp.where(jnp.isnan(memory.inside), Z.y, memory.inside),
+        size=value_unit * size,
+        lengths=y_unit * lengths,
+        downhill=y_unit * downhill,
+        proof_size=value_unit * proof_size,
+    )

@@ -1,0 +1,106 @@
+"""Whether the model that the solver saw is the caller's, at the answer.
+
+It is not where a function that looks affine jumps or hides a derivative, where a kink was misread,
+or where a lifted kink has the wrong sign. Each function here returns errors that count as those of
+the judge do: one for each of the caller's rules, and a last one for the objective.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import divide, epsilon, noise
+from jaxsdp._data.judge import own_terms_error
+from jaxsdp._minimize.lifted_model import Closures, LiftedModel
+from jaxsdp._minimize.samples import Samples, margins_of, nearby_point
+from jaxsdp._minimize.screening import chosen_arguments, largest
+
+_ROUND_OFFS = 100.0  # in ε times the terms of a function
+_VALUE_SLACK = 10.0  # As in the judge, an error in the objective counts as this much less.
+
+
+class Lifting(NamedTuple):
+    """What the lifted kinks do to the caller's functions."""
+
+    errors: Array  # by how much those are worse than the solver took them to be
+    is_misread: Array  # They differ from the model whose kinks are tight.
+    slacks: Array  # for each epigraph, the largest gap between a variable and its kink, relatively
+
+
+def _worst(misses: Array, sizes: Array) -> Array:
+    relative = jnp.where(misses > 0, misses / sizes, 0)
+    return own_terms_error(relative.max(initial=0))
+
+
+def affine_errors(model: LiftedModel, is_affine: tuple[bool, ...], given: Closures, y: Array) -> Array:
+    """What the solver saw of an affine function is its tangent at zero. This compares the two at y."""
+    affine = partial(chosen_arguments, model, given, list(is_affine))
+    sizes = jnp.abs(y) + epsilon(y) ** 0.5 * largest(y, given.start)
+    directions = jnp.stack([y, sizes * (2 + noise(0, y.shape, y.dtype)), sizes * noise(1, y.shape, y.dtype)])
+    at_zero, changes = jax.vmap(lambda v: jax.jvp(affine, (jnp.zeros_like(y),), (v,)), out_axes=(None, 0))(directions)
+    at_y = affine(y)
+    errors = []
+    for k in [*model.own_places, -1]:
+        error = jnp.zeros((), y.dtype)
+        for side, change, whole in zip(at_zero[k], changes[k], at_y[k], strict=True):
+            terms = jnp.abs(side) + jnp.abs(change).max(0)
+            # The entries of one array may be sums whose terms cancel, as a Hermitian product's are.
+            floor = epsilon(y) ** 0.5 * largest(change)
+            error = jnp.maximum(error, _worst(jnp.abs(whole - side - change[0]), terms + floor))
+        errors.append(error)
+    return jnp.stack(errors)
+
+
+def curved_errors(model: LiftedModel, is_affine: tuple[bool, ...], samples: Samples) -> Array:
+    """By how much each curved rule is broken, beside its own terms and no floor."""
+    zero = jnp.zeros_like(samples.answer.value)
+    rules = zip(model.own_places, samples.answer.margins, samples.answer_terms.margins, strict=True)
+    return jnp.stack([*(zero if is_affine[k] else _worst(-margins, terms) for k, margins, terms in rules), zero])
+
+
+def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array, samples: Samples) -> Lifting:
+    """Evaluate the lifted model in four ways, and compare each with the caller's functions."""
+    assert given.is_idle is not None and samples.nearby is not None
+    is_idle = given.is_idle
+    variables = model.variables(y)
+
+    def evaluate(way: tuple[Array, Array, Array]) -> tuple[list[Array], Array]:
+        point, may_rise, may_fall = way
+        slacks = []
+
+        def lift(number: int, u: Array, *dropped: Array) -> Array:
+            epigraph = model.epigraphs[number]
+            value = epigraph.value(variables[number])
+            exact = epigraph.exact(u)
+            slack = epigraph.kind.sign * (value - exact)
+            slacks.append(jnp.where(is_idle[number], 0, slack / (1 + jnp.abs(exact))).max())
+            return jnp.where(jnp.where(slack < 0, may_rise, may_fall), exact, value)
+
+        value, arguments = model.run(given, point, lift)
+        return [*margins_of(model.outline.rules, arguments), -value], jnp.stack(slacks)
+
+    # The ways are: as solved, with no variable below its kink, and with tight kinks here and nearby.
+    x = y[: model.own_length]
+    points = jnp.stack([x, x, x, nearby_point(x, lengths)])
+    found, slacks = lax.map(evaluate, (points, jnp.arange(4) > 0, jnp.arange(4) > 1))
+
+    own = ([*sample.margins, -sample.value] for sample in (samples.answer, samples.nearby))
+    all_terms = [*samples.answer_terms.margins, samples.answer_terms.value]
+    errors = []
+    is_misread = jnp.array(False)
+    for k, (ways, here, nearby, terms) in enumerate(zip(found, *own, all_terms, strict=True)):
+        solved, covered, tight, tight_nearby = ways
+        size = largest(terms, here, nearby)
+        for read, written in (tight, here), (tight_nearby, nearby):
+            is_misread |= (jnp.abs(read - written) > epsilon(y) ** 0.5 * size).any()
+        # The solver's judge has accepted the residuals of its rows, and those of the epigraphs.
+        accepted = jnp.abs(covered - solved) + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
+        if k < len(model.outline.rules):
+            errors.append(_worst(jnp.minimum(solved, 0) - here - accepted, terms))
+        else:
+            value_size = jnp.abs(here) + jnp.minimum(terms, 1)
+            errors.append(divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size))
+    return Lifting(jnp.stack(errors), is_misread, slacks[1])

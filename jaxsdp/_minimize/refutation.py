@@ -1,0 +1,108 @@
+"""Look for values of the caller's functions that no convex model has.
+
+A stationary point is optimal, and tangents prove infeasibility, only if the model is convex. No
+test can show that it is. These refute it by values, which round-off in a derivative cannot spoil.
+"""
+
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import epsilon, noise
+from jaxsdp._data.smooth import Survey
+from jaxsdp._minimize.lifted_model import Closures, LiftedModel
+from jaxsdp._minimize.samples import Sample, Samples, weighted_rows
+
+_HALVINGS = 20  # of a step along a direction of negative curvature, to a loss of 1e-12 of the terms
+_STEADY_RUN = 7  # So many halvings in a row must shrink that loss, which round-off does not do.
+_KINK_POWER = 0.45  # of ε: a step that crosses a kink at the answer, and hardly feels curvature
+_KINK_ROUND_OFFS = 100.0  # in ε times the objective's terms
+
+
+def all_of(flags: list[Array]) -> Array:
+    return reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def _second_differences(values: Array) -> Array:
+    return values[:-2] - 2 * values[1:-1] + values[2:]
+
+
+def leaves_its_chord(samples: Samples, is_curved: list[bool], size: Array, slack: Array) -> Array:
+    """Whether the objective is above a chord between feasible points, or a row below one."""
+    assert samples.segment is not None
+    values = samples.segment.value
+    found = (_second_differences(values) < -slack * (size + jnp.abs(values).max())).any()
+    terms = samples.answer_terms.margins
+    for flag, margins, own_terms in zip(is_curved, samples.segment.margins, terms, strict=True):
+        if flag:
+            found |= (_second_differences(margins) > slack * (own_terms + jnp.abs(margins).max(0))).any()
+    return found
+
+
+def feasible_among(points: Sample, counts: list[bool]) -> Array:
+    """For each of several points, whether it meets the rules that count."""
+    margins = [part for part, flag in zip(points.margins, counts, strict=True) if flag]
+    return all_of([(part >= 0).reshape(len(part), -1).all(1) for part in margins])
+
+
+def has_lower_point(samples: Samples, is_start_feasible: Array, size: Array, slack: Array) -> Array:
+    """Whether a feasible sample beats the answer."""
+    bar = samples.answer.value - slack * (size + jnp.abs(samples.answer.value))
+    found = is_start_feasible & (samples.start.value < bar)
+    if samples.far is None:
+        return found
+    is_feasible = feasible_among(samples.far, [True] * len(samples.far.margins))
+    return found | (is_feasible & (samples.far.value < bar)).any()
+
+
+def breaks_the_proof(model: LiftedModel, far: Sample, is_curved: list[bool]) -> Array:
+    """Whether the weighted rows, which must add up to −1 or less, are positive at a far point.
+
+    A smooth row need only be concave where the affine inequalities hold.
+    """
+    rules = zip(model.outline.rules, is_curved, strict=True)
+    states_domain = [not (flag or rule.kind == "zero" or model.kept_names) for rule, flag in rules]
+    return (feasible_among(far, states_domain) & (far.weighted > 0)).any()
+
+
+def confirms_curvature(model: LiftedModel, given: Closures, survey: Survey, z: Array, is_proof: Array) -> Array:
+    """Whether the Lagrangian is steadily above its chords along a ray from the answer.
+
+    Each side of `survey.downhill` is tried alone, since a kink at the answer would hide the loss.
+    Near a corner of the domain both may leave it, and the ray to another feasible point cannot.
+    """
+    own = model.own_length
+    x = survey.y[:own]
+    rays = jnp.stack([survey.downhill[:own], -survey.downhill[:own], survey.inside[:own] - x])
+    steps = np.append(0.5 ** np.arange(_HALVINGS), 0).astype(x.dtype)
+
+    def lagrangian(number: Array) -> Array:
+        point = x + jnp.asarray(steps)[number % len(steps)] * rays[number // len(steps)]
+        value = jnp.where(is_proof, 0, model.own_value(given, point))
+        return value - weighted_rows(model, model.own_arguments(given, point), z)
+
+    values = lax.map(lagrangian, jnp.arange(len(rays) * len(steps))).reshape(len(rays), -1)
+    losses = 2 * values[:, 1:-1] - values[:, :-2] - values[:, -1:]
+    # Half the step leaves a quarter of the loss on a parabola, and half of it at a pole.
+    longer = losses[:, :-1]
+    shorter = losses[:, 1:]
+    is_steady = (shorter > 0) & (longer > 1.5 * shorter) & (longer < 5 * shorter)
+    count = is_steady.shape[1] - _STEADY_RUN + 1
+    return all_of([is_steady[:, k : k + count] for k in range(_STEADY_RUN)]).any()
+
+
+def is_on_concave_kink(model: LiftedModel, given: Closures, survey: Survey, z: Array) -> Array:
+    """Whether lifting has split kinks that cancel, and the answer lies on the part that was left.
+
+    The solver then saw only one side. Across such a kink the lifted Lagrangian loses in proportion
+    to the step, and not to its square.
+    """
+    y = survey.y
+    direction = epsilon(y) ** _KINK_POWER * survey.lengths * noise(0, y.shape, y.dtype)
+    steps = np.array([0, 1, -1, 10, -10], y.dtype)
+    values = lax.map(lambda step: model.lagrangian(given, y + step * direction, z), steps)
+    near_loss, far_loss = 2 * values[0] - values[1:].reshape(2, 2).sum(1)
+    round_off = _KINK_ROUND_OFFS * epsilon(y) * (survey.size + jnp.abs(values[0]))
+    return (near_loss > round_off) & (far_loss > 5 * near_loss) & (far_loss < 20 * near_loss)

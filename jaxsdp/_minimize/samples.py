@@ -1,0 +1,134 @@
+"""The caller's own functions at and around an answer, which is all that a verdict goes by."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.linalg import eigh, epsilon, noise
+from jaxsdp._minimize.constraints import Rule
+from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
+from jaxsdp._minimize.screening import largest
+
+_STEP_POWER = 0.25  # of ε: the relative step of a difference that measures a function's terms
+_NEARBY = 1e-3  # in lengths: near enough to stay in most domains, and far above round-off
+_SEGMENT = 0.25, 0.5, 0.75, 1.0  # of the way from the answer to another feasible point
+_REACHES = 0.5, -0.5, 4.0, -4.0, 30.0, -30.0  # of the far points, in sizes of the answer
+
+
+class Sample(NamedTuple):
+    """The functions at one point, or with a leading axis at several."""
+
+    value: Array
+    margins: list[Array]  # by how much each cone of each rule holds
+    weighted: Array  # the inner product of the rules' arguments with the multipliers
+
+
+class Samples(NamedTuple):
+    """A function's *terms* are what it changes by when each variable changes by its own size."""
+
+    answer: Sample
+    start: Sample
+    answer_terms: Sample
+    start_terms: Sample
+    nearby: Sample | None  # at `nearby_point`, if kinks are lifted
+    segment: Sample | None  # from the answer to another feasible point, if anything bends
+    far: Sample | None  # if anything may jump, or a proof may rest on a row that is not concave
+
+
+def margins_of(rules: tuple[Rule, ...], arguments: Arguments) -> list[Array]:
+    """By how much each cone of each rule holds."""
+    return list(map(_margin, rules, arguments))
+
+
+def _margin(rule: Rule, arguments: list[Array]) -> Array:
+    first = arguments[0]
+    if rule.kind == "soc" and rule.length:
+        squares = (jnp.abs(arguments[1]) ** 2).reshape(*first.shape, -1)
+        return first - jnp.sqrt(squares.sum(-1))
+    if rule.kind == "psd" and rule.length:
+        # The least eigenvalue carries the round-off of the largest.
+        values = eigh(first)[0]
+        return values[..., 0] + first.shape[-1] * epsilon(values) * jnp.abs(values[..., -1])
+    return -jnp.abs(first) if rule.kind == "zero" else first.real
+
+
+def weighted_rows(model: LiftedModel, arguments: Arguments, z: Array) -> Array:
+    """The inner product of the caller's rules with their multipliers."""
+    total = jnp.zeros((), z.dtype)
+    for rule, own, weights in zip(model.outline.rules, arguments, model.own_multipliers(z), strict=True):
+        rows = rule.rows(*own)
+        total += jnp.where(jnp.isinf(rows), 0, weights * rows).sum()
+    return total
+
+
+def nearby_point(x: Array, lengths: Array) -> Array:
+    """A generic point near the answer, at which no kink is at zero."""
+    return x + _NEARBY * lengths * noise(0, x.shape, x.dtype)
+
+
+def take_samples(
+    model: LiftedModel, given: Closures, x: Array, z: Array, lengths: Array, inside: Array | None, looks_far: bool
+) -> Samples:
+    """Evaluate the functions at all points in one loop, so that they are compiled once.
+
+    `lengths` has a natural size for each variable, which stands in where its value is zero.
+    `inside` is another feasible point.
+    """
+    start = given.start[: model.own_length]
+    step = epsilon(x) ** _STEP_POWER
+    # With two directions, the terms of a row hardly ever cancel in both.
+    directions = noise(1, (2, len(x)), x.dtype)
+
+    def with_neighbours(point: Array, least: Array | float) -> Array:
+        return jnp.vstack([point, point + step * (jnp.abs(point) + least) * directions])
+
+    groups = {"answer": with_neighbours(x, epsilon(x) ** 0.5 * lengths), "start": with_neighbours(start, 0)}
+    if model.has_kinks:
+        groups["nearby"] = nearby_point(x, lengths)[None]
+    if inside is not None:
+        groups["segment"] = x + jnp.array(_SEGMENT, x.dtype)[:, None] * (inside - x)
+    if looks_far:
+        sizes = jnp.abs(x) + jnp.abs(start)
+        reaches = jnp.array(_REACHES, x.dtype)[:, None]
+        groups["far"] = x + reaches * jnp.where(sizes > 0, sizes, 1) * directions[0]
+
+    def sample(point: Array) -> Sample:
+        arguments = model.own_arguments(given, point)
+        margins = margins_of(model.outline.rules, arguments)
+        return Sample(model.own_value(given, point), margins, weighted_rows(model, arguments, z))
+
+    every = lax.map(sample, jnp.vstack(list(groups.values())))
+    found: dict[str, Sample] = {}
+    first = 0
+    for name, points in groups.items():
+        found[name] = _rows_of(every, slice(first, first + len(points)))
+        first += len(points)
+
+    def terms(values: Array) -> Array:
+        changes = jnp.abs(values[1:] - values[0])
+        return jnp.where(jnp.isfinite(changes), changes, 0).max(0) / step
+
+    segment = None
+    if inside is not None:
+        segment = jax.tree.map(lambda own, rest: jnp.concatenate([own[:1], rest]), found["answer"], found["segment"])
+    return Samples(
+        answer=_rows_of(found["answer"], 0),
+        start=_rows_of(found["start"], 0),
+        answer_terms=jax.tree.map(terms, found["answer"]),
+        start_terms=jax.tree.map(terms, found["start"]),
+        nearby=_rows_of(found["nearby"], 0) if model.has_kinks else None,
+        segment=segment,
+        far=found.get("far"),
+    )
+
+
+def _rows_of(sample: Sample, index: int | slice) -> Sample:
+    return jax.tree.map(lambda part: part[index], sample)
+
+
+def rules_that_hold(sample: Sample, terms: Sample, slack: Array) -> list[Array]:
+    """For each rule, whether it holds to within this share of its terms."""
+    pairs = zip(sample.margins, terms.margins, strict=True)
+    return [(margins >= -slack * (sizes + slack * largest(sizes))).all() for margins, sizes in pairs]

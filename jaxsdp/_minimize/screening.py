@@ -1,0 +1,80 @@
+"""Find the faults of a model that show before the solve."""
+
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import epsilon, noise
+from jaxsdp._core.results import all_finite
+from jaxsdp._data.status import Cause
+from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
+
+_PROBE_SIZE = 10.3  # of the point at which the functions are checked, so that rounding and signs show
+_CAUSES = len(Cause)
+
+
+class Fault(Exception):
+    """Its argument is a code."""
+
+
+def code(cause: Cause, number: Array | int = 0) -> Array:
+    """A cause, with the number of a rule among the caller's and the objective, or that of a kink."""
+    return jnp.asarray(cause.value + _CAUSES * number, jnp.int32)
+
+
+def decoded(found: int) -> tuple[Cause, int]:
+    return Cause(found % _CAUSES), found // _CAUSES
+
+
+def has_cause(found: Array, cause: Cause) -> Array:
+    return found % _CAUSES == cause.value
+
+
+def largest(*parts: Array) -> Array:
+    """The largest finite size in any of the arrays."""
+    sizes = (jnp.abs(jnp.where(jnp.isfinite(part), part, 0)).max(initial=0) for part in parts)
+    return reduce(jnp.maximum, sizes)
+
+
+def chosen_arguments(model: LiftedModel, given: Closures, flags: list[bool], y: Array) -> Arguments:
+    """Those of each rule and then the objective, with an empty list where the flag is false."""
+    value, arguments = model.evaluate(given, y)
+    return [parts if flag else [] for parts, flag in zip([*arguments, [value]], flags, strict=True)]
+
+
+def find_fault(model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bool, given: Closures) -> Array:
+    """The code of a fault, or zero. Without `checks_start` the solver finds a bad start by itself."""
+    own = len(model.outline.rules)
+    # The objective has the number after the caller's rules, and all epigraphs have the next.
+    numbers = [*(number if number < own else own + 1 for number in model.numbers), own]
+    kinds = [*(rule.kind for rule in model.rules), "objective"]
+    point = _PROBE_SIZE * noise(0, given.start.shape, given.start.dtype)
+    is_start_finite = jnp.isfinite(given.start[: model.own_length]).all()
+    fault = jnp.where(is_start_finite, 0, code(Cause.NOT_FINITE_AT_START, own))
+
+    if checks_start and not all(is_affine):
+        curved = partial(chosen_arguments, model, given, [not flag for flag in is_affine])
+        for number, parts, slopes in zip(numbers, *jax.jvp(curved, (given.start,), (point,)), strict=True):
+            if parts:
+                value = jnp.minimum(parts[0].real, 0) if number < own else parts[0]
+                is_fine = all_finite((value, slopes)) | (fault > 0)
+                fault = jnp.where(is_fine, fault, code(Cause.NOT_FINITE_AT_START, number))
+
+    affine = partial(chosen_arguments, model, given, list(is_affine))
+    at_zero, changes = jax.jvp(affine, (jnp.zeros_like(point),), (point,))
+    slack = epsilon(point) ** 0.5
+    for kind, number, sides, slopes, wholes in zip(kinds, numbers, at_zero, changes, affine(point), strict=True):
+        if not sides:
+            continue
+        misses = [whole - side - slope for side, slope, whole in zip(sides, slopes, wholes, strict=True)]
+        disagrees = largest(*misses) > slack * largest(*sides, *slopes)
+        fault = jnp.where(disagrees, code(Cause.DISAGREES, number), fault)
+        first = jnp.minimum(sides[0], 0) if kind == "nonneg" else sides[0]
+        fault = jnp.where(all_finite((first, sides[1:], slopes)), fault, code(Cause.NOT_FINITE, number))
+        if kind == "psd" and number < own:
+            for M in sides[0], slopes[0]:
+                is_skew = largest(M - M.conj().mT) > slack * largest(M)
+                fault = jnp.where(is_skew, code(Cause.NOT_SYMMETRIC, number), fault)
+    return fault
