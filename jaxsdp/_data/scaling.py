@@ -15,6 +15,8 @@ from jaxsdp._data.structure import Data
 # A side of the solution is too small for its scaling below this power of ε: 7e-4 in float64, and 0.04 in float32. The
 # smoothing τ of a derivative is then no longer negligible beside it.
 _TOO_SMALL_POWER = 0.2
+_RESOLVED_GAPS = 100.0  # a value that tends to zero stays within a few gaps of it
+_RESOLVED_POWER = 0.7  # of ε: a smaller side may be no more than the residual of a finished point
 _NO_COST_POWER = 0.4  # of ε: the unit of y without a cost. The tolerance then allows a scaled gap of about 0.01.
 
 
@@ -87,15 +89,27 @@ def no_scaling(data: Data, units: Units) -> Scaling:
 def shortfalls(scaled: Data, scaling: Scaling, Z: Variables) -> Array:
     """The sizes of a scaled solution's two sides where they are too small, and otherwise 1.
 
-    The primal size is that of the rows' terms, weighted by y. So the slack of a far bound does not count.
+    The primal size is that of the rows' terms and of the squared entries, weighted by their
+    multipliers y and Q∘X. So the slack of a far bound does not count.
     """
-    terms, dual = jnp.abs(scaled.b) + scaled.A.absolute().apply(jnp.abs(Z.X)), norm(Z.y)
-    least_primal = (scaling.units.rows * scaling.rows).max() / scaling.primal
-    least_dual = (scaling.units.columns * scaling.columns).max() / scaling.dual
-    primal = jnp.fmax(divide(dot(jnp.abs(Z.y), terms), dual), least_primal)
-    sizes = jnp.where(
-        jnp.arange(2) == 0, primal, jnp.fmax(dual, least_dual)
-    )  # `stack` fails if `vmap` spreads only one
+    terms = jnp.abs(scaled.b) + scaled.A.absolute().apply(jnp.abs(Z.X))
+    pull = scaled.with_curvature(jnp.zeros_like(Z.X), Z.X)
+    dual = norm(Z.y)
+    primal = divide(dot(jnp.abs(Z.y), terms) + dot(pull, Z.X), jnp.hypot(dual, norm(pull)))
+    primal_objective, dual_objective = scaled.objectives(Z.X, Z.y)
+    gap = jnp.abs(primal_objective - dual_objective) + jnp.abs(dot(Z.X, Z.S))
+
+    def floored(size: Array, part_of_objective: Array, suggested: Array) -> Array:
+        """A side that may be tending to zero gets the size that the data suggests."""
+        stands_out = jnp.abs(part_of_objective) > _RESOLVED_GAPS * gap
+        is_resolved = stands_out & (size > epsilon(size) ** _RESOLVED_POWER)
+        return jnp.where(is_resolved, size, jnp.fmax(size, suggested))
+
+    suggested_primal = (scaling.units.rows * scaling.rows).max() / scaling.primal
+    suggested_dual = (scaling.units.columns * scaling.columns).max() / scaling.dual
+    primal = floored(primal, dot(scaled.C, Z.X), suggested_primal)
+    dual = floored(dual, dot(scaled.b, Z.y), suggested_dual)
+    sizes = jnp.where(jnp.arange(2) == 0, primal, dual)  # `stack` fails if `vmap` spreads only one
     return jnp.where(sizes < epsilon(sizes) ** _TOO_SMALL_POWER, sizes, 1)
 
 

@@ -192,7 +192,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         allowed = allowed_primal_residual(data, goal, point.Z, point.primal)
         worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed)
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
-        least_mu = _least_mu(task, point, embedded)
+        least_mu = _least_mu(task, point, embedded, schedule.finish_below)
         side, direction, length, products, missed = self._direction(
             system, task, point, embedded, radius, least_mu, floor
         )
@@ -356,9 +356,11 @@ def _measure_smooth(task: Task, candidate: FactoredCandidate, report: smooth_ter
     return Point(Z, *residuals, distances, h, has_settled, detail)
 
 
-def _least_mu(task: Task, point: Point, embedded: Array) -> Array:
+def _least_mu(task: Task, point: Point, embedded: Array, finish_below: Array) -> Array:
+    """The error at which the next finish begins may be below the tolerance."""
     (data, goal), (X, y, S) = task[:2], point.Z
     from_residuals = jnp.where(embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
     allowed = jnp.minimum(allowed_gap(data, goal, point.Z), goal.tol)
+    allowed = jnp.where(finish_below > 0, jnp.minimum(allowed, finish_below), allowed)
     least = jnp.maximum(_RESIDUAL_GAP_SHARE * from_residuals, _ALLOWED_GAP_SHARE * allowed)
     return jnp.where(goal.tau > 0, goal.tau**2, jnp.minimum(least, dot(X, S)) / max(data.space.degree, 1))

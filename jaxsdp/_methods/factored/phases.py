@@ -24,6 +24,7 @@ from jaxsdp._cones import Frames
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import Variables
+from jaxsdp._methods.dense.lifted import point_tau
 from jaxsdp._methods.dense.task import Task
 from jaxsdp._methods.factored import smooth_term
 from jaxsdp._methods.factored.smooth_term import Expansion, Memory, Report, first_memory, forgotten
@@ -38,10 +39,12 @@ _RETRY_PUSH = 1e-6  # the same for a point that has no frame, in scaled units
 _RETRY_POWER = 6  # of the radius, which halves with each try, so the push grows 64-fold
 
 # The first finish begins at a scaled error of ε^(3/8), 1.3e-6 in float64, within this bound and `tol`. A second one
-# begins at `tol`, but no sooner than after this gain.
+# begins at `tol`, but no sooner than after this gain. Later ones go on down to the τ of an answer,
+# or to a hundredth of the square of a loose `tol`.
 _FINISH_POWER = 3 / 8  # of ε: 1.3e-6 in float64, so that two Newton steps reach round-off
 _FINISH_BOUND = 3e-4  # a scaled error, above which the active set is seldom right
 _FINISH_GAIN = 0.03  # of the error at the first finish
+_LATER_FINISH_GAIN = 1e-3  # between later ones, since a failed finish costs as much as that gain
 _FINISH_STEPS = 8
 _FINISH_BLOW_UP = 10.0  # Newton's first step may raise the residual this much
 _FINISH_RATE = 0.4  # and each later one must leave at most this share
@@ -146,6 +149,19 @@ def cold_start(task: Task) -> Variables:
 
 def _first_finish(tol: Array) -> Array:
     return jnp.maximum(min(epsilon(tol) ** _FINISH_POWER, _FINISH_BOUND), tol)
+
+
+def _next_finish(old: Schedule, tol: Array) -> Array:
+    """The scaled error at which the finish is tried again if it fails now, or zero for never.
+
+    Lifting tells X from S only once μ is below the square of the smaller of them, whatever the
+    tolerance. Until then the derivative is wrong, so steps go on while their factor is good.
+    """
+    second = jnp.minimum(tol, _FINISH_GAIN * old.finish_below)
+    later = _LATER_FINISH_GAIN * old.finish_below
+    least = point_tau(tol) ** 2 * jnp.maximum(tol**2 / epsilon(tol), 1)
+    later = jnp.where(~old.careful & (later > least), later, 0)
+    return jnp.where(old.finish_below >= _first_finish(tol), second, later)
 
 
 def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
@@ -269,9 +285,8 @@ def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
 
 def _begin_finish(turn: _Turn, new: Control) -> Control:
     """Remember where to go back to, and when to try again. A warm start uses up no attempt."""
-    old, tol = turn.old, turn.task.goal.tol
-    first = _first_finish(tol)
-    again = jnp.where(old.finish_below >= first, jnp.minimum(tol, _FINISH_GAIN * first), 0)
+    old = turn.old
+    again = _next_finish(old, turn.task.goal.tol)
     inside = _pushed(turn.task, turn.point.Z, _WARM_PUSH * turn.point.infeasibility)
     return _with(
         new._replace(restarted=jnp.array(True)),
