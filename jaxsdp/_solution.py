@@ -15,7 +15,7 @@ from jaxsdp._data.blocks import as_blocks
 from jaxsdp._data.layout import Block
 from jaxsdp._data.low_rank import LowRankPoint, factor_of
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import explain, named, tally
+from jaxsdp._data.status import ON_A_FACE, explain, named, tally
 from jaxsdp._data.structure import Structure, describe
 from jaxsdp._run.options import Options
 
@@ -48,6 +48,7 @@ class Solution:
     _deferred: Deferred
     _status: Array
     _error: Array  # the one that the status was judged by
+    _on_face: Numeric
     _Z: Variables | LowRankPoint  # in the caller's order
     _blocks: tuple[Block, ...] = static()
     _is_single: bool = static()
@@ -65,6 +66,7 @@ class Solution:
             answer.deferred.tied_to(answer.error),
             answer.status,
             answer.error,
+            answer.holds_only_on_face,
             answer.Z,
             structure.blocks,
             structure.is_single,
@@ -116,7 +118,13 @@ class Solution:
     @property
     def message(self) -> str:
         """What happened, and what to do next. A batch has one line for each member."""
-        return explain(self._status, self._error, self.steps, self._time_limit)
+        fields = self._status, self._error, self.steps, self._on_face
+        if not are_known(*fields):
+            return explain(*fields[:3], self._time_limit)
+        return "\n".join(
+            explain(status, error, steps, self._time_limit, ON_A_FACE if on_face else None)
+            for status, error, steps, on_face in zip(*map(np.ravel, fields), strict=True)
+        )
 
     def __repr__(self) -> str:
         if not are_known(self._status, self.errors, self.steps, self.primal_objective):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.tracing import Numeric, arrays_of, choose, on_host, vary_together
+from jaxsdp._backend.tracing import Numeric, arrays_of, choose, on_host, vary_together, without_derivatives
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.implicit import with_derivatives_of
 from jaxsdp._core.loop import History, State
@@ -16,12 +16,14 @@ from jaxsdp._data.accuracy import Distances, certificate_tolerance
 from jaxsdp._data.low_rank import LowRankPoint
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.smooth import SmoothValues, Survey
-from jaxsdp._data.status import Status, falls_short, first_status, is_final, is_solved
+from jaxsdp._data.status import Status, falls_short, first_status, has_certificate, is_final, is_solved
 from jaxsdp._data.structure import Values
 
 V = TypeVar("V")
 P = TypeVar("P")  # a point
 A = TypeVar("A")  # the same in the caller's terms
+
+_AGREEMENT = 100.0  # in tolerances: how far the residuals of an optimum may move its value
 
 
 class Request(NamedTuple, Generic[V]):
@@ -101,6 +103,12 @@ class Answer(NamedTuple, Generic[P]):
     deferred: Deferred = Deferred()
     cause: Array | None = None
     survey: Survey | None = None
+    # The verdict holds on a face that contains every feasible X, but y and S do not bear it out.
+    on_face: Numeric | None = None
+
+    @property
+    def holds_only_on_face(self) -> Numeric:
+        return np.asarray(False) if self.on_face is None else on_host(self.on_face)
 
     def with_derivatives(self, point: P, objectives: Array) -> "Answer[P]":
         """At the same point, and with the derivatives of these objectives."""
@@ -134,6 +142,42 @@ def better(earlier: R, later: R) -> R:
         for own, other, adopts in ((first, second, falls_short(second)), (second, first, is_solved(first)))
     )
     return choose(is_ahead, earlier._replace(status=first), later._replace(status=second))
+
+
+def better_answer(earlier: Answer, later: Answer, tol: Numeric) -> Answer:
+    """`better`, where either may have been found on a face.
+
+    Such an answer has the true value. Off the face the problem is ill-posed, so an answer from
+    there takes its place only if it is final and agrees.
+    """
+    if earlier.on_face is None and later.on_face is None:
+        return better(earlier, later)
+    earlier = earlier._replace(on_face=earlier.holds_only_on_face)
+    later = later._replace(on_face=later.holds_only_on_face)
+    best = choose(_overrules(later, earlier, tol), later, better(earlier, later))
+    best = choose(_overrules(earlier, later, tol), earlier, best)
+    return choose(_confirms(later, earlier, tol), later, best)
+
+
+def _confirms(other: Answer, on_face: Answer, tol: Numeric) -> Numeric:
+    status, own_status, own_error, tol = on_host((other.status, on_face.status, on_face.error, tol))
+    values = other.primal_objective, on_face.primal_objective
+    value, own_value = on_host(without_derivatives(values))
+    with np.errstate(invalid="ignore"):
+        difference = abs(value - own_value) / (1 + abs(own_value))
+    is_close = difference <= _AGREEMENT * (tol + own_error)
+    same_optimum = (status == Status.OPTIMAL.value) & is_close
+    # An answer on a face that has stalled has the value alone, so a rougher point is a gain.
+    gains_point = is_solved(status) & (own_status == Status.STALLED.value) & (difference**2 <= tol)
+    same_proof = has_certificate(status) & (status == own_status)
+    return on_face.holds_only_on_face & (same_optimum | gains_point | same_proof)
+
+
+def _overrules(on_face: Answer, other: Answer, tol: Numeric) -> Numeric:
+    """One that has stalled knows only the value of a model's dual, which refutes no certificate."""
+    status, own_status = on_host((other.status, on_face.status))
+    yields = has_certificate(status) & (own_status == Status.STALLED.value)
+    return on_face.holds_only_on_face & ~yields & ~_confirms(other, on_face, tol)
 
 
 def all_finite(tree: object) -> Array:

@@ -10,7 +10,7 @@ from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, gap_size, objective_size, status_error
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables, feasibility
-from jaxsdp._data.scaling import Scaling, no_scaling
+from jaxsdp._data.scaling import Scaling, Units, no_scaling
 from jaxsdp._data.structure import Data
 
 # A certificate is judged in scaled units, where an error of 1/r rules out every solution shorter than r. It must also
@@ -128,3 +128,10 @@ def final_errors(data: Data, goal: Goal, smoothing: Array, Z: Variables) -> Arra
     evidence = gather_evidence(data, unscaled, Z, *feasibility(data, Z))
     violations = data.space.violation(Z.X, dual=False), data.space.violation(Z.S, dual=True)
     return jnp.asarray(dimacs_errors(evidence, violations))
+
+
+def errors_as_given(layout: Layout, data: Data, Z: Variables) -> Array:
+    """`final_errors` outside a solve, where there is no smoothing. They use no units."""
+    zero = jnp.zeros((), data.b.dtype)
+    scaling = no_scaling(data, Units(data.b, data.C, zero))
+    return final_errors(data, Goal(zero, zero, layout, scaling, *data_sizes(data), None), zero, Z)

@@ -15,7 +15,8 @@ class Status(enum.IntEnum):
 
     Attributes:
         OPTIMAL: The error on your data is at most `tol`.
-        NEAR_OPTIMAL: Progress ended at an error of at most √`tol`.
+        NEAR_OPTIMAL: Progress ended at an error of at most √`tol`, or X is optimal but the dual's
+            optimum is not attained.
         PRIMAL_INFEASIBLE: y proves that no X meets the constraints.
         DUAL_INFEASIBLE: X is a direction of endless descent.
         MAX_STEPS: The steps or the time ran out.
@@ -77,6 +78,22 @@ MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The data holds NaN or infinity, Q is negative, or tol or smoothing is out of range. Nothing was solved."
+    ),
+}
+# These replace the messages above for an answer that holds only on a face.
+ON_A_FACE = {
+    Status.NEAR_OPTIMAL: (
+        "The constraints force part of X to vanish. Without that part the problem was solved to an "
+        "error of {error:.1e}, so X and its value are right. The dual's optimum is not attained by "
+        "any y that was found, and may be lower, so do not rely on y and S."
+    ),
+    Status.PRIMAL_INFEASIBLE: (
+        "No X meets the constraints. They force part of X to vanish, and y is the proof for the "
+        "rest: b'y = 1, and S = -A*(y) is in the dual cone once that part is left out."
+    ),
+    Status.STALLED: (
+        "The model is ill-posed. Its constraints leave the multipliers no interior, and its own "
+        "optimum is not attained by any point that was found."
     ),
 }
 _OUT_OF_TIME = (

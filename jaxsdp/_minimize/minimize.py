@@ -300,6 +300,7 @@ def _as_minimum(
         answer.deferred.tied_to(answer.error),
         without_derivatives(answer.Z.state),
         answer.cause,  # type: ignore[arg-type]
+        answer.holds_only_on_face,
         names,
         _time_limit=options.clock.limit if options.clock.has_run_out else None,
     )

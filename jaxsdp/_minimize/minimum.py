@@ -21,6 +21,10 @@ _MESSAGES = {
     Status.STALLED: "Progress ended at an error of {error:.1e}.",
     Status.INVALID_INPUT: "A traced tol or smoothing is out of range. Nothing was solved.",
 }
+_NOT_ATTAINED = (
+    " The constraints force part of a matrix to vanish. x and the value are right, but the dual's "
+    "optimum is not attained by any duals that were found."
+)
 _CAUSES = {
     Cause.NEGATIVE_CURVATURE: "the model is not convex: it shows negative curvature at a feasible point",
     Cause.NOISY_HESSIAN: "the functions are too ill-conditioned for this precision, and round-off spoils their Hessian",
@@ -111,6 +115,7 @@ class Minimum:
     _deferred: Deferred
     _state: Warm
     _cause: Array  # see `screening.code`
+    _on_face: Numeric
     _names: Names = static()
     _time_limit: float | None = static(default=None)  # if it ended the solve
 
@@ -132,10 +137,12 @@ class Minimum:
         """What happened, and what to do next. A batch has one line for each member."""
         if not are_known(self._status, self._error, self.steps, self._cause):
             return explain(self._status, self._error, self.steps, self._time_limit)
-        members = zip(*map(np.ravel, (self._status, self._error, self.steps, self._cause)), strict=True)
+        fields = self._status, self._error, self.steps, self._cause, self._on_face
+        members = zip(*map(np.ravel, fields), strict=True)
         return "\n".join(
             explain(status, error, steps, self._time_limit, self._names.messages(Status(status), int(cause)))
-            for status, error, steps, cause in members
+            + _NOT_ATTAINED * bool(on_face and status == Status.NEAR_OPTIMAL)
+            for status, error, steps, cause, on_face in members
         )
 
     def __repr__(self) -> str:

@@ -36,7 +36,7 @@ from jaxsdp._backend.tracing import (
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.loop import History
 from jaxsdp._core.method import AnyMethod, Start
-from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better
+from jaxsdp._core.results import Answer, Budget, Ending, R, Request, Warm, better, better_answer
 from jaxsdp._data.judge import is_centered
 from jaxsdp._data.status import falls_short, is_final, is_solved
 from jaxsdp._methods.dense.method import DenseMethod
@@ -73,8 +73,10 @@ def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: O
         first = next(attempts := iter(group))
         follow = _follow_known if mode.knows_values else _follow_traced
         attempt = partial(follow, route, chain([first], attempts), request, warm, options)
-        best = attempt() if best is None else _or_better(best, first.condition, attempt)
-        if (not is_traced(best.status) and is_final(on_host(best.status))) or options.clock.must_stop:
+        pick = partial(better_answer, tol=without_derivatives(request.tol))
+        best = attempt() if best is None else _or_better(best, first.condition, attempt, pick)
+        is_open = _holds(Condition.UNSOLVED, best)
+        if not (is_traced(is_open) or is_open) or options.clock.must_stop:
             break
     if mode is Mode.COMPILED and options.inline:
         expect_compilation()
@@ -166,11 +168,20 @@ def _holds(condition: Condition, result: Ending | Answer) -> Numeric:
     status = on_host(result.status)
     if condition is Condition.WANTS_REPEAT:
         return on_host(cast(Ending, result).wants_repeat)
-    return falls_short(status) if condition is Condition.FALLS_SHORT else ~is_final(status)
+    # An answer on a face has not fallen short there, but the whole problem may yet give its y.
+    on_face = result.holds_only_on_face if isinstance(result, Answer) else np.asarray(False)
+    if condition is Condition.FALLS_SHORT:
+        return falls_short(status) & ~on_face
+    return ~is_final(status) | on_face
 
 
-def _or_better(best: R, condition: Condition, attempt: Callable[[], R]) -> R:
-    return only_if(_holds(condition, best), lambda: better(best, attempt()), best)
+def _or_better(
+    best: R,
+    condition: Condition,
+    attempt: Callable[[], R],
+    pick: Callable[[R, R], R] = better,
+) -> R:
+    return only_if(_holds(condition, best), lambda: pick(best, attempt()), best)
 
 
 def _solve_known(

@@ -5,7 +5,7 @@ pricing a later one can take as long as a solve.
 """
 
 from collections.abc import Callable, Generator, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +25,17 @@ from jaxsdp._methods.low_rank.with_factor import ProvedByFactor, WithFactor
 from jaxsdp._methods.paper import Paper
 from jaxsdp._methods.splitting import Splitting
 from jaxsdp._presolve.chain import Chain
+from jaxsdp._presolve.dual_form import DualForm
 from jaxsdp._presolve.rewriting import Rewriting
 from jaxsdp._presolve.standard import chordal
 from jaxsdp._presolve.standard.as_model import AsModel
 from jaxsdp._presolve.standard.cost_forms import DenseCost, FormedPoint, ListedCost
-from jaxsdp._presolve.standard.face import plan_face
+from jaxsdp._presolve.standard.face import Face, FaceCheck, plan_face
 from jaxsdp._presolve.standard.rounding import plan_rounding
 from jaxsdp._presolve.standard.selection import Selection
+from jaxsdp._presolve.standard.sieve import plan_sieve
 from jaxsdp._presolve.standard.split_variables import plan_merging
+from jaxsdp._presolve.standard.vanishing import find_vanishing, may_show_face
 from jaxsdp._run import prices
 from jaxsdp._run.attempts import Attempt, Condition, Context, Origin, Route
 from jaxsdp._run.options import Options
@@ -50,29 +53,26 @@ class Given(NamedTuple):
     structure: Structure
     constants: Values  # with NaN for what is not known
     has_fixed_zeros: bool  # whether C is zero in the same places in every call
+    answers_with_y: bool = False  # whether y holds a model's variables
 
 
 def plan_problem(
     structure: Structure, constants: Values, origin: Origin, options: Options, context: Context
 ) -> Iterator[Attempt]:
     """The rewritings of a problem need the whole answer on the host, and hold only for the values at hand."""
-    is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread or options.conversions)
-    may_reshape = (
-        is_simple and context.is_plain and options.smoothing is None and options.method in ("auto", "factored")
-    )
     dense: Rewritings = () if structure.cost is None else (DenseCost(structure),)
-    if may_reshape and origin is Origin.MODEL_FILE:
+    if _may_reshape(structure, options, context) and origin is Origin.MODEL_FILE:
         as_model = structure.remembered("model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants)))
         attempts = plan_model(partial(as_model.model.chain, False), options, context, (*dense, as_model))
         yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
     given = Given(options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS)
-    yield from _plan_standard(
-        given, options, context, (lambda _: True) if context.is_plain else None, may_round=context.is_plain
-    )
-    fits = may_reshape and prices.dense_fits(structure, options.itemsize, context)
-    if fits and (face := plan_face(*with_dense_cost(structure, constants))):
-        attempts = _plan_shapes((*dense, face), face.structure, options, context, may_round=True)
-        yield from _falling_back(attempts, "on a face")
+    may_take = (lambda _: True) if context.is_plain else None
+    yield from _plan_sieved(given, options, context, may_take, may_round=context.is_plain)
+
+
+def _may_reshape(structure: Structure, options: Options, context: Context) -> bool:
+    is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread or options.conversions)
+    return is_simple and context.is_plain and options.smoothing is None and options.method in ("auto", "factored")
 
 
 def plan_model(
@@ -87,9 +87,15 @@ def plan_model(
                 selection.adds_rows and chain.reads_outside(selection.support, options.outputs)  # type: ignore[arg-type]
             )
 
-        given = Given((*options.conversions, *before, chain), chain.structure, chain.constants, has_fixed_zeros=True)
+        given = Given(
+            (*options.conversions, *before, chain),
+            chain.structure,
+            chain.constants,
+            has_fixed_zeros=True,
+            answers_with_y=isinstance(chain.form, DualForm),
+        )
         # A model with parameters is there to be solved again, so it gets programs of its own shape.
-        attempts = _plan_standard(
+        attempts = _plan_sieved(
             given, options, context, may_take, may_round=context.is_plain and not chain.parameter_count
         )
         yield from _falling_back(attempts, "with the norm as a cone") if keeps_norm else attempts
@@ -117,16 +123,81 @@ def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
         )
 
 
+def _plan_sieved(
+    given: Given,
+    options: Options,
+    context: Context,
+    may_take: Callable[[Selection], bool] | None,
+    may_round: bool,
+) -> Iterator[Attempt]:
+    """Without the indices at which X must vanish, if there are any, and then the whole problem."""
+    if sieved := _sieved(given, options, context):
+        for attempt in _plan_with_face(sieved, options, context, may_take, may_round):
+            yield attempt._replace(name=f"{attempt.name}, sieved")
+    yield from _plan_with_face(given, options, context, may_take, may_round)
+
+
+def _plan_with_face(
+    given: Given,
+    options: Options,
+    context: Context,
+    may_take: Callable[[Selection], bool] | None,
+    may_round: bool,
+) -> Iterator[Attempt]:
+    """The problem as it is, and if that falls short, on the face of its semidefinite rows."""
+
+    @cache
+    def face() -> Face | None:
+        structure, constants = given.structure, given.constants
+        if not _may_reshape(structure, options, context):
+            return None
+        is_known = np.isfinite(constants.A).all() and np.isfinite(constants.b).all()
+        if not (is_known and prices.dense_fits(structure, options.itemsize, context)):
+            return None
+        return plan_face(*with_dense_cost(structure, constants), given.answers_with_y)
+
+    checked = given
+    if context.is_plain and may_show_face(given.structure, given.constants) and (found := face()):
+        checked = given._replace(rewritings=(*given.rewritings, FaceCheck(given.structure, found)))
+    yield from _plan_standard(checked, options, context, may_take, may_round)
+    if found := face():
+        rewritings = (*_with_dense_cost(given).rewritings, found)
+        attempts = _plan_shapes(rewritings, found.structure, options, context, may_round=True)
+        yield from _falling_back(attempts, "on a face")
+
+
+def _with_dense_cost(given: Given) -> Given:
+    if given.structure.cost is None:
+        return given
+    structure, constants = with_dense_cost(given.structure, given.constants)
+    rewritings = (*given.rewritings, DenseCost(given.structure))
+    return given._replace(rewritings=rewritings, structure=structure, constants=constants)
+
+
+def _sieved(given: Given, options: Options, context: Context) -> Given | None:
+    """A smoothed problem needs an interior. The sieve's answer is dense, unlike a low-rank one."""
+    structure, constants = given[1:3]
+    if options.smoothing is not None or options.method == "low_rank" or context.is_spread:
+        return None
+    vanishing = find_vanishing(structure, constants)
+    if vanishing is None or not prices.dense_fits(structure, options.itemsize, context):
+        return None
+    if not context.is_known and options.method == "auto" and prices.has_large_block(structure):
+        return None
+    rewritings, structure, constants = _with_dense_cost(given)[:3]
+    sieve = plan_sieve(structure, vanishing, given.answers_with_y)
+    constants = sieve.values(constants)
+    return given._replace(rewritings=(*rewritings, sieve), structure=structure, constants=constants)
+
+
 def _plan_standard(
     given: Given, options: Options, context: Context, may_take: Callable[[Selection], bool] | None, may_round: bool
 ) -> Iterator[Attempt]:
     has_fallback = yield from _plan_low_rank(given, options, context)
     if not has_fallback:
         return
-    rewritings, structure, constants, _ = given
-    prices.refuse_unless_points_fit(structure, options, context, may_split=may_take is not None)
-    if structure.cost is not None:
-        rewritings, (structure, constants) = (*rewritings, DenseCost(structure)), with_dense_cost(structure, constants)
+    prices.refuse_unless_points_fit(given.structure, options, context, may_split=may_take is not None)
+    rewritings, structure, constants = _with_dense_cost(given)[:3]
     if options.smoothing is not None or options.method == "paper" or structure.is_complex or context.is_spread:
         may_take = None
     split = may_take and chordal.plan_splitting(structure, constants)
@@ -206,7 +277,7 @@ def _refuse_unless_factor_fits(needed: float, structure: Structure, context: Con
 
 def _plan_low_rank(given: Given, options: Options, context: Context) -> Generator[Attempt, None, bool]:
     """Its attempts, if any. Return whether the dense methods follow."""
-    rewritings, structure, constants, has_fixed_zeros = given
+    rewritings, structure, constants, has_fixed_zeros, _ = given
     is_named = options.method == "low_rank"
     if uncovered := sizing.uncovered(structure, options.smoothing is not None):
         if is_named:

@@ -27,6 +27,7 @@ from jaxsdp._data.smooth import SmoothForm, SmoothPart
 from jaxsdp._data.smooth_scaling import smooth_scaling
 from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
 from jaxsdp._data.structure import Data, Geometry, Structure, Values
+from jaxsdp._data.vanishing import judged_by_reliance, reliance
 from jaxsdp._methods.dense import implicit, lifted
 from jaxsdp._methods.dense.certificates import find_certificate
 from jaxsdp._methods.dense.probe import probe_derivative
@@ -138,7 +139,10 @@ class DenseMethod(ABC, Generic[P, W]):
     def conclude(self, tables: Tables, request: Request, ending: Ending[ScaledPoint]) -> Answer[Variables]:
         (geometry, _), request, ending = received(tables, request, ending)
         (values, smoothing, valid), layout, scaling = screen(request), geometry.layout, ending.Z.scaling
-        data, goal = geometry.bind(values), self._task(geometry, request, scaling).goal
+        data, task = geometry.bind(values), self._task(geometry, request, scaling)
+        goal = task.goal
+        if self.smooth is None and any(cone.is_matrix for cone in data.space.cones):
+            ending = _without_false_verdict(task, ending)
         proves = [ending.status == status.value for status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)]
         Z = certificate_or_point(data, to_caller(layout, scaling, ending.Z.Z), *proves)
         if self.smooth and self.smooth.has_rows and ending.survey:  # C holds none of the curved rows.
@@ -213,6 +217,14 @@ class DenseMethod(ABC, Generic[P, W]):
             )
         X, S = (layout.unpadded(new) + (old - layout.unpadded(old)) for new, old in ((X, Z.X), (S, Z.S)))
         return task, Variables(X, y, S), jnp.where(smoothing > 0, task.goal.tau, lifted.point_tau(smoothing))
+
+
+def _without_false_verdict(task: Task, ending: Ending[ScaledPoint]) -> Ending[ScaledPoint]:
+    """Judge the ending by what it owes to entries of X that must vanish."""
+    is_ray = ending.status == Status.DUAL_INFEASIBLE.value
+    share = reliance(task.data, task.goal.layout.unpadded(ending.Z.Z.X), is_ray)
+    status, error = judged_by_reliance(ending.status, ending.distances.error, share, task.goal.tol)
+    return ending._replace(status=status, distances=ending.distances._replace(error=error))
 
 
 def _unpacked(layout: Layout, Z: Variables, values: Values) -> Variables:

@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.tracing import Numeric, on_host
-from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, row_sizes, status_error, usual_size
 from jaxsdp._data.layout import Layout, transposed_places
@@ -66,7 +65,7 @@ def judged_again(structure: Structure, request: Request, Z: Variables, answer: A
     )
     primal, dual, errors, error = (np.asarray(part, Z.y.dtype) for part in (*evidence.objectives, errors, error))
     fields = Z, primal, dual, errors, np.asarray(earned, np.int32), error, np.asarray(False)
-    return Answer._make((*fields, answer.steps, answer.history, Deferred(), answer.cause))
+    return Answer(*fields, answer.steps, answer.history, cause=answer.cause)  # type: ignore[arg-type]
 
 
 def _violations(layout: Layout, X: Array, S: Array) -> tuple[Array, Array]:

@@ -1,0 +1,168 @@
+"""An ill-posed problem gets its true value, or no verdict."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+from experiments import ill_posed, judge
+from jaxsdp import Problem, Status, Symmetric, minimize, psd, solve, zero
+from jaxsdp._presolve.standard.face import plan_face
+from jaxsdp._presolve.standard.vanishing import find_vanishing
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+DISGUISES = {
+    "plain": lambda case: case,
+    "rescaled": lambda case: ill_posed.rescaled(case, 0),
+    "rotated": lambda case: ill_posed.rotated(case, 3),
+}
+
+
+@pytest.mark.parametrize("disguise", DISGUISES)
+@pytest.mark.parametrize("depth", [2, 5])
+@pytest.mark.parametrize("family", ill_posed.FAMILIES)
+def test_a_chain_of_faces_gets_its_true_value(family, depth, disguise):
+    case = DISGUISES[disguise](family(depth))
+    solution = solve(Problem(*case[:3]))
+    assert solution.primal_objective == pytest.approx(case.value, abs=1e-8)
+    if case.value == np.inf:
+        assert solution.status == Status.PRIMAL_INFEASIBLE
+        assert "force part of X to vanish" in solution.message
+        return
+    assert solution.status == Status.NEAR_OPTIMAL
+    assert "not attained" in solution.message
+    np.testing.assert_allclose(np.tensordot(case.A, solution.X, 2), case.b, atol=1e-7)
+    assert judge.violation(solution.X) <= 1e-10
+
+
+def test_the_errors_of_an_answer_on_a_face_are_those_of_the_whole_problem():
+    for depth in 1, 2:
+        problem = Problem(*ill_posed.duality_gap(depth)[:3])
+        solution = solve(problem)
+        assert solution.errors.max() == pytest.approx(judge.error(problem, solution), rel=1e-3)
+        assert (solution.errors.max() < 1e-5) == (depth == 1)
+
+
+def test_a_dual_that_can_be_completed_keeps_its_status():
+    case = ill_posed.duality_gap(1)
+    problem = Problem(np.eye(8), case.A, case.b)
+    coupled = Problem(*ill_posed.unattained_dual(1)[:3])
+    for each in problem, coupled:
+        solution = solve(each)
+        assert solution.status == Status.OPTIMAL
+        assert judge.error(each, solution) <= 1e-8
+
+
+def test_an_infeasible_problem_keeps_a_certificate_that_it_has():
+    case = ill_posed.duality_gap(1)
+    problem = Problem(case.C, np.stack([case.A[0], np.eye(8) + 0.1]), [0, -1.0])
+    solution = solve(problem)
+    assert solution.status == Status.PRIMAL_INFEASIBLE
+    assert judge.certificate_error(problem, solution) <= 5e-8
+
+
+@pytest.mark.parametrize(
+    ("corner", "count"),
+    [
+        ([[2, 1], [1, 1]], 2),
+        ([[-2, 1j], [-1j, -1]], 2),
+        ([[1, 1], [1, 1]], 0),
+        ([[1, 2j], [-2j, 1]], 0),
+    ],
+)
+def test_only_a_definite_row_removes_its_indices(corner, count):
+    row = np.pad(1.0 * np.array(corner), (0, 1))
+    problem = Problem(np.eye(3, dtype=row.dtype), np.stack([row, np.eye(3)]), [0, 1.0])
+    found = find_vanishing(problem._structure, problem._values)
+    assert (len(found.indices) if found else 0) == count
+
+
+def test_a_singular_row_that_rounding_has_made_definite_is_left_to_the_solver():
+    row = np.array([[1, 1, 0], [1, 1 + 1e-8, 0], [0, 0, 0]])
+    problem = Problem(np.eye(3), np.stack([row, np.eye(3)]), [0, 1.0])
+    assert find_vanishing(problem._structure, problem._values) is None
+    assert plan_face(problem._structure, problem._values) is None
+
+
+@pytest.mark.parametrize("order", [2, 5, 7])
+def test_sums_of_squares_bound_nothing_above_zero(order):
+    assert ill_posed.sums_of_squares(order).solve(solver=JaxSDP()) == pytest.approx(0, abs=1e-8)
+
+
+def test_moments_that_attain_no_optimum_get_no_verdict():
+    with pytest.raises(cp.SolverError):
+        ill_posed.moments(5).solve(solver=JaxSDP())
+
+
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_a_model_gets_its_true_value(disguise):
+    for family in ill_posed.duality_gap, ill_posed.weakly_infeasible, ill_posed.infeasible_dual:
+        case = DISGUISES[disguise](family(2))
+        assert ill_posed.as_model(case).solve(solver=JaxSDP()) == pytest.approx(
+            case.value,
+            abs=1e-7,
+        )
+
+
+def test_an_inequality_with_a_zero_on_its_diagonal_gets_its_true_value():
+    y = cp.Variable(2)
+    matrix = cp.bmat([[0, y[0], 0], [y[0], y[1], 0], [0, 0, 1 + y[0]]])
+    model = cp.Problem(cp.Minimize(y[0]), [matrix >> 0])
+    assert model.solve(solver=JaxSDP()) == pytest.approx(0, abs=1e-8)
+    model = cp.Problem(cp.Minimize(y[0]), [cp.bmat([[0, 1], [1, y[0]]]) >> 0])
+    assert model.solve(solver=JaxSDP()) == np.inf
+
+
+@pytest.mark.slow
+def test_a_linear_model_of_minimize_gets_its_true_value():
+    def constraints(X):
+        return psd(X), zero(X[1, 1]), zero(X[0, 0] + 2 * X[1, 2] - 1)
+
+    result = minimize(lambda X: X[0, 0], Symmetric(np.eye(3)), constraints)
+    assert result.status == Status.NEAR_OPTIMAL
+    assert "not attained" in result.message
+    assert result.value == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_hermitian_blocks_are_sieved():
+    case = ill_posed.in_basis(ill_posed.duality_gap(2), np.diag(np.exp(1j * np.arange(8))))
+    assert solve(Problem(*case[:3])).primal_objective == pytest.approx(1, abs=1e-8)
+    assert ill_posed.as_model(case).solve(solver=JaxSDP()) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_traced_constraints_get_no_false_verdict():
+    cases = [family(2) for family in ill_posed.FAMILIES[:3]]
+    C, A, b, _ = map(np.array, zip(*cases, strict=True))
+    statuses = jax.jit(jax.vmap(lambda *data: solve(Problem(*data)).status))(C, A, b)
+    assert np.isin(statuses, [Status.STALLED, Status.MAX_STEPS]).all()
+
+
+@pytest.mark.slow
+def test_a_traced_cost_gets_the_true_value_and_its_gradient():
+    case = ill_posed.duality_gap(2)
+    cost = case.C + np.diag(np.arange(8) < 6)
+    found = jax.jit(
+        jax.value_and_grad(lambda C: solve(Problem(C, case.A, case.b)).primal_objective),
+    )
+    value, gradient = found(cost)
+    assert value == pytest.approx(1, abs=1e-8)
+    np.testing.assert_allclose(gradient[:7, :7], case.C[:7, :7], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_layer_is_differentiated_on_its_face():
+    X = cp.Variable((3, 3), PSD=True)
+    side = cp.Parameter()
+    model = cp.Problem(cp.Minimize(X[0, 0]), [X[1, 1] == 0, X[0, 0] + 2 * X[1, 2] == side])
+    layer = CvxpyLayer(model, [side], [X])
+    corner = jax.value_and_grad(lambda side: layer(side)[0][0, 0])
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(corner))(np.array([1.0, 3])),
+        [[1, 3], [1, 1]],
+        atol=1e-6,
+    )
+    np.testing.assert_allclose(corner(2.0), [2, 1], atol=1e-6)
