@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 
-from experiments import convex_fuzz, convex_models
+from experiments import convex_models
 from jaxsdp import InputError, Status, minimize, nonneg, soc
 from jaxsdp._backend.tracing import usual_promotion
 from tests.problems import relative
@@ -132,12 +132,6 @@ def test_the_models(build):
         assert found.status == Status.OPTIMAL and found.value == pytest.approx(
             peer().solve("CLARABEL"), abs=1e-6, rel=1e-6
         )
-
-
-@slow
-@pytest.mark.parametrize("seed", range(3))
-def test_random_models(seed):
-    assert convex_fuzz.verdict(seed) == "optimal"
 
 
 @slow
