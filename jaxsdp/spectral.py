@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, inverse_triangle
+from jaxsdp._backend.linalg import adjoint, cholesky, divide, eigh, epsilon, inverse_triangle
 from jaxsdp._backend.linalg import portable_matmul as matmul
 from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._errors import InputError
@@ -29,14 +29,17 @@ def _hermitian(name: str, matrix: ArrayLike) -> Array:
     return (M + adjoint(M)) / 2
 
 
-def _epsilon(values: Array) -> Array:
+def _epsilon(values: Array) -> Array | float:
     """The round-off of the type in which the values are computed.
 
-    It depends on them, so that it shrinks when `minimize` runs a float32 function in float64.
+    In float32 it depends on them, so that it shrinks when `minimize` runs the function in float64.
     """
+    if values.dtype == jnp.float64:
+        return epsilon(values)
     first = lax.stop_gradient(values.ravel()[0])
-    one = jnp.where(jnp.isfinite(first), 0 * first, 0) + 1
-    return lax.nextafter(one, 2 * one) - one
+    three = jnp.where(jnp.isfinite(first), 0 * first, 0) + 3
+    # This is Kahan's way: only the division is rounded. `nextafter` takes many more operations.
+    return abs((4 / three - 1) * 3 - 1)
 
 
 def _spectrum(M: Array, may_be_singular: bool) -> tuple[Array, Array]:
