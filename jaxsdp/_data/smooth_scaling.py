@@ -31,10 +31,11 @@ def smooth_scaling(form: SmoothForm, geometry: Geometry, data: Data, values: Smo
     terms = jnp.abs(data.C) + data.A.absolute().adjoint(jnp.abs(y))
     floors = jnp.where(terms > 0, jnp.clip(terms, epsilon(y) ** 0.5 * usual, usual), usual)
 
-    # A certificate rules out the points up to some multiple of the constants that push y away from
-    # zero. A bound that zero meets, however loose, adds nothing to those.
+    # A certificate rules out every y shorter than 1e9·‖C‖. But a bound that y = 0 meets, however
+    # loose, cannot make a solution long. So only the share of ‖C‖ from the other rows counts.
     constants = data.C * scaling.columns / scaling.dual
-    pushing = jnp.where((data.space.identity(y.dtype) > 0) & (constants > 0), 0, constants)
+    is_met_at_zero = (data.space.identity(y.dtype) > 0) & (constants > 0)
+    pushing = jnp.where(is_met_at_zero, 0, constants)
     share = divide(norm(pushing), norm(constants))
     return scaling._replace(
         units=scaling.units._replace(columns=floors),

@@ -1,8 +1,8 @@
 """Whether the model that the solver saw is the caller's, at the answer.
 
 It is not where a function that looks affine jumps or hides a derivative, where a kink was misread,
-or where a lifted kink has the wrong sign. Each function here returns errors that count as those of
-the judge do: one for each of the caller's rules, and a last one for the objective.
+or where a lifted kink has the wrong sign. Each function here returns errors on the solver's scale, to be
+compared with the tolerance: one for each of the caller's rules, and a last one for the objective.
 """
 
 from functools import partial
@@ -28,6 +28,14 @@ class Lifting(NamedTuple):
     errors: Array  # by how much those are worse than the solver took them to be
     is_misread: Array  # They differ from the model whose kinks are tight.
     slacks: Array  # for each epigraph, the largest gap between a variable and its kink, relatively
+
+
+class _Way(NamedTuple):
+    """Where to evaluate the lifted model, and which variables are moved onto their kinks."""
+
+    point: Array
+    lifts_those_below: Array
+    lowers_those_above: Array
 
 
 def _worst(misses: Array, sizes: Array) -> Array:
@@ -67,8 +75,7 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
     is_idle = given.is_idle
     variables = model.variables(y)
 
-    def evaluate(way: tuple[Array, Array, Array]) -> tuple[list[Array], Array]:
-        point, may_rise, may_fall = way
+    def evaluate(way: _Way) -> tuple[list[Array], Array]:
         slacks = []
 
         def lift(number: int, u: Array, *dropped: Array) -> Array:
@@ -77,22 +84,28 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
             exact = epigraph.exact(u)
             slack = epigraph.kind.sign * (value - exact)
             slacks.append(jnp.where(is_idle[number], 0, slack / (1 + jnp.abs(exact))).max())
-            return jnp.where(jnp.where(slack < 0, may_rise, may_fall), exact, value)
+            is_moved = jnp.where(slack < 0, way.lifts_those_below, way.lowers_those_above)
+            return jnp.where(is_moved, exact, value)
 
-        value, arguments = model.run(given, point, lift)
+        value, arguments = model.run(given, way.point, lift)
         return [*margins_of(model.outline.rules, arguments), -value], jnp.stack(slacks)
 
-    # The ways are: as solved, with no variable below its kink, and with tight kinks here and nearby.
     x = y[: model.own_length]
-    points = jnp.stack([x, x, x, nearby_point(x, lengths)])
-    found, slacks = lax.map(evaluate, (points, jnp.arange(4) > 0, jnp.arange(4) > 1))
+    yes = jnp.array(True)
+    ways = {
+        "solved": _Way(x, ~yes, ~yes),
+        "covered": _Way(x, yes, ~yes),
+        "tight": _Way(x, yes, yes),
+        "tight nearby": _Way(nearby_point(x, lengths), yes, yes),
+    }
+    found, slacks = lax.map(evaluate, _Way(*map(jnp.stack, zip(*ways.values(), strict=True))))
 
     own = ([*sample.margins, -sample.value] for sample in (samples.answer, samples.nearby))
     all_terms = [*samples.answer_terms.margins, samples.answer_terms.value]
     errors = []
     is_misread = jnp.array(False)
-    for k, (ways, here, nearby, terms) in enumerate(zip(found, *own, all_terms, strict=True)):
-        solved, covered, tight, tight_nearby = ways
+    for k, (in_each_way, here, nearby, terms) in enumerate(zip(found, *own, all_terms, strict=True)):
+        solved, covered, tight, tight_nearby = in_each_way
         size = largest(terms, here, nearby)
         for read, written in (tight, here), (tight_nearby, nearby):
             is_misread |= (jnp.abs(read - written) > epsilon(y) ** 0.5 * size).any()
@@ -103,4 +116,4 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
         else:
             value_size = jnp.abs(here) + jnp.minimum(terms, 1)
             errors.append(divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size))
-    return Lifting(jnp.stack(errors), is_misread, slacks[1])
+    return Lifting(jnp.stack(errors), is_misread, slacks[list(ways).index("covered")])

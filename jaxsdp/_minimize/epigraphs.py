@@ -18,11 +18,11 @@ _MATRIX_NORMS = Kink.TRACE_NORM, Kink.NUCLEAR_NORM
 
 
 class Epigraph(NamedTuple):
-    """That of a concave kink is a hypograph, and its variables lie below it."""
+    """The epigraph of one kink, or its hypograph if the kink is concave."""
 
     kind: Kink
     shape: tuple[int, ...]  # of its value
-    argument: tuple[int, ...]  # the shape of that
+    argument_shape: tuple[int, ...]
     is_complex: bool
 
     @property
@@ -34,18 +34,18 @@ class Epigraph(NamedTuple):
         """A sum of singular values is the mean trace of two matrices, or of one if it is Hermitian."""
         if self.kind not in _MATRIX_NORMS:
             return (Packing(self.shape, False),)
-        orders = self.argument[-2:] if self.kind is Kink.NUCLEAR_NORM else self.argument[-1:]
+        orders = self.argument_shape[-2:] if self.kind is Kink.NUCLEAR_NORM else self.argument_shape[-1:]
         return tuple(Packing((*self.shape, n, n), self.is_complex, is_matrix=True) for n in orders)
 
     @property
     def rule(self) -> Rule:
         if self.kind is Kink.LENGTH:
-            return Rule("soc", (Packing(self.shape, False), Packing(self.argument, self.is_complex)))
+            return Rule("soc", (Packing(self.shape, False), Packing(self.argument_shape, self.is_complex)))
         if self.kind is Kink.ABSOLUTE:
             return Rule("nonneg", (Packing((2, *self.shape), False),))
         if self.kind in (Kink.LARGEST, Kink.SMALLEST):
-            return Rule("nonneg", (Packing(self.argument, False),))
-        order = sum(self.argument[-2:]) if self.kind is Kink.NUCLEAR_NORM else self.argument[-1]
+            return Rule("nonneg", (Packing(self.argument_shape, False),))
+        order = sum(self.argument_shape[-2:]) if self.kind is Kink.NUCLEAR_NORM else self.argument_shape[-1]
         lead = (2, *self.shape) if self.kind is Kink.TRACE_NORM else self.shape
         return Rule("psd", (Packing((*lead, order, order), self.is_complex, is_matrix=True),))
 
@@ -71,7 +71,7 @@ class Epigraph(NamedTuple):
 
     def spread(self, values: Array) -> Array:
         """Give an array of the value's shape the axes of the argument."""
-        return values.reshape(*self.shape, *[1] * (len(self.argument) - len(self.shape)))
+        return values.reshape(*self.shape, *[1] * (len(self.argument_shape) - len(self.shape)))
 
     def gather(self, entries: Array) -> Array:
         """Add up an array of the argument's shape, for each value."""

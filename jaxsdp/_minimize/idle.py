@@ -22,7 +22,7 @@ from jaxsdp._presolve.rows import NO_BOUND
 def find_idle(model: LiftedModel, given: Closures, y: Array) -> list[Array]:
     """For each value of each epigraph, whether the objective and the caller's rules ignore it."""
 
-    def pressure(values: list[Array]) -> Array:
+    def generic_lagrangian(values: list[Array]) -> Array:
         def lift(number: int, u: Array, *dropped: Array) -> Array:
             # A kink inside another is held down by that one's variable, unless that is idle too.
             inner = model.epigraphs[number].gather(_generic_sum(u))
@@ -32,10 +32,11 @@ def find_idle(model: LiftedModel, given: Closures, y: Array) -> list[Array]:
         return value - sum(_generic_sum(part).sum() for own in arguments for part in own)
 
     # A slope may also underflow at a far start, as those of `logsumexp` do. So it is taken twice.
+    # The second point may be outside a domain, and NaN there counts as zero.
     variables = zip(model.epigraphs, model.variables(y), strict=True)
     at_start = [epigraph.value(own) for epigraph, own in variables]
     both = [jnp.stack([value, jnp.full_like(value, epsilon(y) ** 0.5)]) for value in at_start]
-    slopes = lax.map(jax.grad(pressure), both)
+    slopes = lax.map(jax.grad(generic_lagrangian), both)
     return [(first == 0) & ~(jnp.abs(second) > 0) for first, second in slopes]
 
 

@@ -9,6 +9,7 @@ others are its *partners*, which switch at the same points. They are found from 
 not matter how, or how often, their argument is written.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -49,7 +50,7 @@ class Choice(NamedTuple):
     """What becomes of each kink, by the number of its equation."""
 
     lifted: tuple[int, ...]
-    shared: dict[int, int]  # These take their values from the variables of those.
+    shared: dict[int, int]  # It maps a kink to the earlier one whose variable it reuses.
     kept: tuple[int, ...]  # The solver takes these for smooth.
 
 
@@ -203,9 +204,10 @@ class Kinked:
             found = {}
 
             def sample(number: int, argument: Array) -> Array:
-                u = switch_of(self.kind(number), argument).ravel()
-                found[number] = u[:: -(-len(u) // _SAMPLES)]
-                return from_magnitude(self.kind(number), argument, jnp.abs(switch_of(self.kind(number), argument)))
+                u = switch_of(self.kind(number), argument)
+                stride = math.ceil(u.size / _SAMPLES)
+                found[number] = u.ravel()[::stride]
+                return from_magnitude(self.kind(number), argument, jnp.abs(u))
 
             self.run(closure, x, sorted(numbers), sample)
             return found

@@ -60,11 +60,13 @@ def has_lower_point(samples: Samples, is_start_feasible: Array, size: Array, sla
 def breaks_the_proof(model: LiftedModel, far: Sample, is_curved: list[bool]) -> Array:
     """Whether the weighted rows, which must add up to −1 or less, are positive at a far point.
 
-    A smooth row need only be concave where the affine inequalities hold.
+    A smooth row need only be concave where the affine inequalities hold, so only such points count.
+    Past a kink that was taken for smooth the tangents say nothing, so there every point does.
     """
     rules = zip(model.outline.rules, is_curved, strict=True)
-    states_domain = [not (flag or rule.kind == "zero" or model.kept_names) for rule, flag in rules]
-    return (feasible_among(far, states_domain) & (far.weighted > 0)).any()
+    is_affine_inequality = [not flag and rule.kind != "zero" for rule, flag in rules]
+    counts = [False] * len(is_curved) if model.kept_names else is_affine_inequality
+    return (feasible_among(far, counts) & (far.weighted > 0)).any()
 
 
 def confirms_curvature(model: LiftedModel, given: Closures, survey: Survey, z: Array, is_proof: Array) -> Array:

@@ -46,6 +46,11 @@ class Verdict(NamedTuple):
         )
 
 
+class _Feasibility(NamedTuple):
+    of_answer: Array
+    of_start: Array
+
+
 def judged(
     model: LiftedModel, is_affine: tuple[bool, ...], request: Request[Closures], fault: Numeric, answer: Answer
 ) -> Answer:
@@ -58,7 +63,7 @@ def judged(
     verdict, is_in_doubt = on_host(call(_examine, static, given, tol, claim, multipliers, survey, fault))
     if survey is not None:
         # This is rarely needed, so a call whose values are known does not compile it.
-        confirm = partial(call, _confirm, (model,), given, survey, multipliers, claim.status, verdict)
+        confirm = partial(call, _confirm, (model,), given, survey, multipliers, verdict)
         verdict = on_host(only_if(is_in_doubt, confirm, verdict))
     solved = is_solved(verdict.status)
     value = shown_value(verdict.status, verdict.value)
@@ -91,7 +96,10 @@ def _examine(
     survey: Survey | None,
     fault: Array,
 ) -> tuple[Verdict, Array]:
-    """Return the verdict, and whether negative curvature that the solver saw would overturn it."""
+    """Return the verdict, and whether negative curvature that the solver saw would overturn it.
+
+    `fault` is the code of what `screening.py` found before the solve, or zero.
+    """
     own = model.own_length
     completed = prepared(model, given, tol)
     y = _point_to_examine(claim, completed.start, survey)
@@ -111,28 +119,47 @@ def _examine(
     is_start_feasible = all_of(rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol))
     is_in_doubt = jnp.array(False)
     if survey is not None:
-        is_feasible = is_solved(verdict.status) | (has_point(verdict.status) & all_of(holds))
-        is_proof = verdict.status == Status.PRIMAL_INFEASIBLE.value
-        slack = jnp.fmax(jnp.where(is_solved(verdict.status), verdict.error, 0), tol) ** 0.5
         if model.has_kinks and model.kept_names:
-            is_split = is_solved(verdict.status) & refutation.is_on_concave_kink(model, completed, survey, z)
-            verdict = verdict.unless(is_split, Status.STALLED, code(Cause.ON_A_KINK))
-        if not is_smoothed:
-            is_beaten = refutation.has_lower_point(samples, is_start_feasible, survey.size, slack)
-            verdict = verdict.unless(is_solved(verdict.status) & is_beaten, Status.STALLED, code(Cause.BEATEN))
-        if any(is_curved) and samples.far is not None:
-            is_broken = is_start_feasible | refutation.breaks_the_proof(model, samples.far, is_curved)
-            verdict = verdict.unless(is_proof & is_broken, Status.STALLED, code(Cause.FALSE_PROOF))
-        is_bent = refutation.leaves_its_chord(samples, is_curved, survey.size, slack)
-        verdict = verdict.unless(is_feasible & is_bent, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD))
-        is_in_doubt = (survey.downhill != 0).any() & (is_feasible | (is_proof & any(is_curved)))
+            is_split = refutation.is_on_concave_kink(model, completed, survey, z)
+            verdict = verdict.unless(is_solved(verdict.status) & is_split, Status.STALLED, code(Cause.ON_A_KINK))
+        # The functions need only be convex where the constraints hold.
+        is_feasible = is_solved(verdict.status) | (has_point(verdict.status) & all_of(holds))
+        feasibility = _Feasibility(is_feasible, is_start_feasible)
+        verdict = _by_convexity(model, is_curved, is_smoothed, tol, verdict, survey.size, samples, feasibility)
+        rests_on_tangents = (verdict.status == Status.PRIMAL_INFEASIBLE.value) & any(is_curved)
+        is_in_doubt = (survey.downhill != 0).any() & (is_feasible | rests_on_tangents)
 
-    verdict = select(
-        has_point(verdict.status), _explained(verdict, y, given.start, samples, holds, is_start_feasible), verdict
-    )
+    explained = _explained(verdict, y, given.start, samples, holds, is_start_feasible)
+    verdict = select(has_point(verdict.status), explained, verdict)
+    # The solver cannot tell which function is not finite, and the last number stands for any.
     no_start = code(Cause.NOT_FINITE_AT_START, len(model.outline.rules) + 1)
     cause = jnp.where(verdict.cause == Cause.NOT_FINITE_AT_START.value, no_start, verdict.cause)
     return verdict._replace(cause=jnp.where(fault > 0, fault, cause)), is_in_doubt
+
+
+def _by_convexity(
+    model: LiftedModel,
+    is_curved: list[bool],
+    is_smoothed: bool,
+    tol: Array,
+    claim: Verdict,
+    size: Array,
+    samples: Samples,
+    feasibility: _Feasibility,
+) -> Verdict:
+    """Lower a status that the sampled values refute. `size` is that of the objective's terms."""
+    verdict = claim
+    solved = is_solved(claim.status)
+    slack = jnp.fmax(jnp.where(solved, claim.error, 0), tol) ** 0.5
+    if not is_smoothed:  # A smoothed answer is above the minimum on purpose.
+        is_beaten = refutation.has_lower_point(samples, feasibility.of_start, size, slack)
+        verdict = verdict.unless(solved & is_beaten, Status.STALLED, code(Cause.BEATEN))
+    if any(is_curved) and samples.far is not None:
+        is_proof = claim.status == Status.PRIMAL_INFEASIBLE.value
+        is_broken = feasibility.of_start | refutation.breaks_the_proof(model, samples.far, is_curved)
+        verdict = verdict.unless(is_proof & is_broken, Status.STALLED, code(Cause.FALSE_PROOF))
+    is_bent = feasibility.of_answer & refutation.leaves_its_chord(samples, is_curved, size, slack)
+    return verdict.unless(is_bent, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD))
 
 
 def _point_to_examine(claim: Verdict, start: Array, survey: Survey | None) -> Array:
@@ -169,7 +196,7 @@ def _by_agreement(
     if lifting is not None:
         is_gross = lifting.errors.max() ** 2 > tol
         wrong_sign = code(Cause.WRONG_SIGN, lifting.slacks.argmax())
-        # The variable of a kink that a row does not hold down runs away too, but to no gain.
+        # A variable that runs away shows a wrong sign only if it also improves the model.
         has_run_away = has_point(claim.status) & (lifting.slacks.max() > epsilon(y) ** _FAR_POWER) & is_gross
         verdict = verdict._replace(cause=jnp.where(has_run_away, wrong_sign, verdict.cause))
         verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
@@ -202,11 +229,9 @@ def _explained(
     )
 
 
-def _confirm(
-    model: LiftedModel, given: Closures, survey: Survey, z: Array, claimed: Array, verdict: Verdict
-) -> Verdict:
+def _confirm(model: LiftedModel, given: Closures, survey: Survey, z: Array, verdict: Verdict) -> Verdict:
     """Overturn the verdict if the caller's values show the curvature that the solver saw."""
-    is_proof = claimed == Status.PRIMAL_INFEASIBLE.value
+    is_proof = verdict.status == Status.PRIMAL_INFEASIBLE.value
     is_confirmed = refutation.confirms_curvature(model, given, survey, z, is_proof)
     verdict = verdict._replace(y=jnp.where(is_confirmed & is_proof, survey.y, verdict.y))
     # A proof's point is not feasible, and there the functions need not be convex.

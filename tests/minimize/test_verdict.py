@@ -58,17 +58,22 @@ def test_kinks_that_cancel_are_solved_from_a_start_on_them():
 @slow
 def test_an_answer_on_half_of_a_cancelling_pair_is_not_optimal():
     """The second kink is inside a loop, so only the first is lifted."""
-    X, y = labelled_points(3, 0)
-    w = cp.Variable(4)
-    value = least(cp.sum(cp.logistic(X @ w)) - y @ X @ w + 0.01 * cp.norm1(w[1:]))
+    messages = []
+    for seed in range(12):
+        X, y = labelled_points(seed, 0)
 
-    def loss(w):
-        tail = jax.lax.scan(lambda total, z: (total + jnp.log1p(jnp.exp(-abs(z))), None), 0.0, X @ w)[0]
-        return (jnp.maximum(X @ w, 0) - y * (X @ w)).sum() + tail + 0.01 * abs(w[1:]).sum()
+        def loss(w, X=X, y=y):
+            tail = jax.lax.scan(lambda total, z: (total + jnp.log1p(jnp.exp(-abs(z))), None), 0.0, X @ w)[0]
+            return (jnp.maximum(X @ w, 0) - y * (X @ w)).sum() + tail + 0.01 * abs(w[1:]).sum()
 
-    found = minimize(loss, jnp.zeros(4))
-    assert found.status == Status.STALLED and found.value > value + 0.1
-    assert "only one side" in found.message and "abs at" in found.message
+        found = minimize(loss, np.random.default_rng(seed).normal(size=4))
+        if found.status in VERDICTS:
+            w = cp.Variable(4)
+            assert_value(found, least(cp.sum(cp.logistic(X @ w)) - y @ X @ w + 0.01 * cp.norm1(w[1:])))
+        else:
+            messages.append(found.message)
+    assert any("only one side" in message for message in messages)
+    assert all("abs at" in message for message in messages)
 
 
 @slow

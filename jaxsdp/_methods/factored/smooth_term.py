@@ -262,6 +262,15 @@ def cg_floor(system: newton.NewtonSystem, Z: Variables, primal: Array, expansion
     return system.length(_CG_FORCING * jnp.abs(primal) + share * terms)
 
 
+class _Trial(NamedTuple):
+    """One length that the line search has tried."""
+
+    number: Array
+    length: Array
+    ratio: Array
+    missed: Array
+
+
 def search_line(
     task: Task,
     system: newton.NewtonSystem,
@@ -275,13 +284,15 @@ def search_line(
 
     Return the length, a ratio for the loop's test, and the decrement of what the gradient's model misses.
     """
-    smooth, linear = task.smooth, system.data
+    smooth = task.smooth
+    linear = system.data
     assert smooth is not None
-    curvature, lag = system.curvature(step.y), dot(jnp.abs(Z.X), jnp.abs(linear.A.adjoint(Z.y) + Z.S - linear.C))
+    curvature = system.curvature(step.y)
+    lag = dot(jnp.abs(Z.X), jnp.abs(linear.A.adjoint(Z.y) + Z.S - linear.C))
 
-    def shorten(state: tuple) -> tuple:
-        count, length, *_ = state
-        length *= jnp.where(count > 0, _SHORTENING ** (1 + count // 3).astype(length.dtype), 1)
+    def shorten(last: _Trial) -> _Trial:
+        power = (1 + last.number // 3).astype(longest.dtype)
+        length = last.length * jnp.where(last.number > 0, _SHORTENING**power, 1)
         reach = length / (1 + length * delta)
         y = Z.y + reach * step.y
         value, primal, dual = smooth.residuals(task.data, Z._replace(y=y))
@@ -290,20 +301,32 @@ def search_line(
         # Once the gap is small, this much makes g fall.
         allowed = dot(Z.X, Z.S) + lag + (decrement + reach**2 * jnp.abs(dot(step.y, curvature))) / 4
         ratio = 1 - (1 - ETA_1) * jnp.sqrt((missed + bent) / allowed)
-        return count + 1, length, jnp.where(jnp.isfinite(value + ratio), ratio, -jnp.inf), missed
+        ratio = jnp.where(jnp.isfinite(value + ratio), ratio, -jnp.inf)
+        return _Trial(last.number + 1, length, ratio, missed)
 
-    def goes_on(state: tuple) -> Array:
-        return (state[2] < ETA_1) & (state[1] > epsilon(longest) ** 3)
+    def goes_on(last: _Trial) -> Array:
+        return (last.ratio < ETA_1) & (last.length > epsilon(longest) ** 3)
 
-    return iterate(goes_on, shorten, (jnp.int32(0), longest, 0 * longest, decrement), like=step)[1:]
+    found = iterate(goes_on, shorten, _Trial(jnp.int32(0), longest, 0 * longest, decrement), like=step)
+    return found.length, found.ratio, found.missed
 
 
 def assess(
     task: Task, Z: Variables, value: Array, report: Report, residuals: tuple[Array, Array], off_center: Array
 ) -> tuple[Expansion, Distances, Array]:
-    """Of a point of the linearised task. The last result says whether it has settled on the last central point."""
-    (data, goal), (primal, dual), eps = task[:2], residuals, epsilon(value)
-    degree, gap, unit = data.space.degree, dot(Z.X, Z.S), goal.scaling.primal * goal.scaling.dual
+    """Measure how far a point is from optimal, using the smooth part's linearisation there.
+
+    Returns:
+        The linearisation, the distances that the judge needs, and whether the point is central
+        enough to differentiate at.
+    """
+    data = task.data
+    goal = task.goal
+    primal, dual = residuals
+    eps = epsilon(value)
+    degree = data.space.degree
+    gap = dot(Z.X, Z.S)
+    unit = goal.scaling.primal * goal.scaling.dual
     terms = objective_terms(data, Z, report.diagonal)
     largest = jnp.maximum(report.largest_terms, terms + jnp.abs(value))
     # All terms may vanish at the answer, as those of x² do.
