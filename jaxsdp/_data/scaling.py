@@ -93,24 +93,32 @@ def shortfalls(scaled: Data, scaling: Scaling, Z: Variables) -> Array:
     multipliers y and Q∘X. So the slack of a far bound does not count.
     """
     terms = jnp.abs(scaled.b) + scaled.A.absolute().apply(jnp.abs(Z.X))
-    pull = scaled.with_curvature(jnp.zeros_like(Z.X), Z.X)
     dual = norm(Z.y)
-    primal = divide(dot(jnp.abs(Z.y), terms) + dot(pull, Z.X), jnp.hypot(dual, norm(pull)))
-    primal_objective, dual_objective = scaled.objectives(Z.X, Z.y)
-    gap = jnp.abs(primal_objective - dual_objective) + jnp.abs(dot(Z.X, Z.S))
+    weighted_terms = dot(jnp.abs(Z.y), terms)
+    weight = dual
+    parts = _pair(dot(scaled.C, Z.X), dot(scaled.b, Z.y))  # of the objectives
+    gap = parts[0] - parts[1]
+    if scaled.Q is not None:
+        pull = scaled.Q * Z.X
+        squares = dot(pull, Z.X)
+        weighted_terms += squares
+        weight += norm(pull)
+        gap += squares
+    sizes = _pair(divide(weighted_terms, weight), dual)
 
-    def floored(size: Array, part_of_objective: Array, suggested: Array) -> Array:
-        """A side that may be tending to zero gets the size that the data suggests."""
-        stands_out = jnp.abs(part_of_objective) > _RESOLVED_GAPS * gap
-        is_resolved = stands_out & (size > epsilon(size) ** _RESOLVED_POWER)
-        return jnp.where(is_resolved, size, jnp.fmax(size, suggested))
-
-    suggested_primal = (scaling.units.rows * scaling.rows).max() / scaling.primal
-    suggested_dual = (scaling.units.columns * scaling.columns).max() / scaling.dual
-    primal = floored(primal, dot(scaled.C, Z.X), suggested_primal)
-    dual = floored(dual, dot(scaled.b, Z.y), suggested_dual)
-    sizes = jnp.where(jnp.arange(2) == 0, primal, dual)  # `stack` fails if `vmap` spreads only one
+    # A side that may be tending to zero gets at least the size that the data suggests.
+    stands_out = jnp.abs(parts) > _RESOLVED_GAPS * (jnp.abs(gap) + dot(Z.X, Z.S))
+    is_resolved = stands_out & (sizes > epsilon(sizes) ** _RESOLVED_POWER)
+    suggested = _pair(
+        (scaling.units.rows * scaling.rows).max() / scaling.primal,
+        (scaling.units.columns * scaling.columns).max() / scaling.dual,
+    )
+    sizes = jnp.where(is_resolved | (sizes > suggested), sizes, suggested)
     return jnp.where(sizes < epsilon(sizes) ** _TOO_SMALL_POWER, sizes, 1)
+
+
+def _pair(primal: Array, dual: Array) -> Array:
+    return jnp.where(jnp.arange(2) == 0, primal, dual)  # `stack` fails if `vmap` spreads only one
 
 
 @jax.jit

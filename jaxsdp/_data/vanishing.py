@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, norm
 from jaxsdp._backend.tracing import N, Numeric, arrays_of, iterate
-from jaxsdp._data.status import Status, demoted, is_solved
+from jaxsdp._data.status import Status
 from jaxsdp._data.structure import Data
 
 
@@ -21,22 +21,22 @@ class _Pass(NamedTuple):
 
 
 def judged_by_reliance(status: N, error: N, reliance: N, tol: Numeric) -> tuple[N, N]:
-    """The status and error of a result that owes this share to entries that must vanish.
+    """Withdraw a ray, or raise a point's error, for the share that it owes to such entries.
 
-    It counts by its square. Where such entries do no harm, they are still as large as the root of
-    their diagonal's residual.
+    That counts by its square. Where they do no harm, they are still as large as the root of their
+    diagonal's residual.
     """
     xp = arrays_of(status, error, reliance)
-    is_false_ray = (status == Status.DUAL_INFEASIBLE.value) & (reliance**2 > xp.sqrt(tol))
-    error = xp.where(is_solved(status) | is_false_ray, xp.fmax(error, reliance**2), error)
-    return demoted(xp.where(is_false_ray, Status.STALLED.value, status), error, tol), error
+    square = reliance**2
+    is_false_ray = (status == Status.DUAL_INFEASIBLE.value) & (square > xp.sqrt(tol))
+    return xp.where(is_false_ray, Status.STALLED.value, status), xp.maximum(error, square)
 
 
 def reliance(data: Data, X: Array, is_ray: Array) -> Array:
     """The part of those entries in a scaled point's rows and objective, beside their sizes."""
     forbidden = (1 - _possible_entries(data)) * X
-    part = jnp.hypot(norm(data.A.apply(forbidden)), dot(data.C, forbidden))
-    return divide(part, jnp.abs(dot(data.C, X)) + jnp.where(is_ray, 0, 1).astype(X.dtype))
+    part = norm(data.A.apply(forbidden)) + jnp.abs(dot(data.C, forbidden))
+    return divide(part, jnp.abs(dot(data.C, X)) + (~is_ray).astype(X.dtype))
 
 
 def _possible_entries(data: Data) -> Array:
@@ -54,7 +54,7 @@ def _possible_entries(data: Data) -> Array:
         possible = last.possible
         is_definite = jnp.abs(signs.apply(possible * diagonal)) == pattern.apply(possible)
         vanishes = pattern.adjoint((is_definite & (data.b == 0)).astype(ones.dtype)) > 0
-        left = possible * space.stretch(jnp.where(vanishes, 1 - diagonal, 1))
+        left = possible * space.stretch(1 - vanishes.astype(ones.dtype) * diagonal)
         return _Pass(possible=left, has_changed=(left != possible).any())
 
     return iterate(lambda last: last.has_changed, sieve, first, like=data).possible

@@ -34,6 +34,7 @@ class Context(NamedTuple):
     mesh: tuple[tuple[str, int], ...] = ()  # the axes that a factor's rows may be spread over
     warm_columns: int = 0  # of a low-rank warm start
     is_accelerated: bool = False
+    may_have_face: bool = True  # false where the planner knows that no entry of b is zero
 
     @staticmethod
     def of(request: Request, warm: Warm | None, members: int = 1, inline: bool = True) -> "Context":

@@ -131,6 +131,8 @@ def _plan_sieved(
     may_round: bool,
 ) -> Iterator[Attempt]:
     """Without the indices at which X must vanish, if there are any, and then the whole problem."""
+    if not context.is_known:  # the other calls share their programs, whatever b is
+        context = context._replace(may_have_face=not (np.abs(given.constants.b) > 0).all())
     if sieved := _sieved(given, options, context):
         for attempt in _plan_with_face(sieved, options, context, may_take, may_round):
             yield attempt._replace(name=f"{attempt.name}, sieved")
@@ -254,7 +256,7 @@ def _choose_method(structure: Structure, options: Options, context: Context) -> 
     if options.method in ("paper", "splitting"):
         return Paper() if options.method == "paper" else Splitting(), None
     factored, needed = (
-        Factored(members=context.members),
+        Factored(members=context.members, may_have_face=context.may_have_face),
         prices.factor_bytes(structure, options),
     )
     if options.method == "auto":

@@ -53,6 +53,7 @@ class DenseMethod(ABC, Generic[P, W]):
 
     is_scaled: ClassVar[bool] = True
     smooth: SmoothForm | None = None  # for a method that takes such a part
+    may_have_face: bool = True  # false if it is known that no entry of b is zero
 
     @abstractmethod
     def own_tables(self, structure: Structure) -> P: ...
@@ -141,7 +142,8 @@ class DenseMethod(ABC, Generic[P, W]):
         (values, smoothing, valid), layout, scaling = screen(request), geometry.layout, ending.Z.scaling
         data, task = geometry.bind(values), self._task(geometry, request, scaling)
         goal = task.goal
-        if self.smooth is None and any(cone.is_matrix for cone in data.space.cones):
+        has_matrix = any(cone.is_matrix for cone in data.space.cones)
+        if has_matrix and self.may_have_face and self.smooth is None:
             ending = _without_false_verdict(task, ending)
         proves = [ending.status == status.value for status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)]
         Z = certificate_or_point(data, to_caller(layout, scaling, ending.Z.Z), *proves)

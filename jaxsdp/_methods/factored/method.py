@@ -76,6 +76,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
     restores: bool = True
     members: int = 1  # of the batch that the factor is planned for
     smooth: SmoothForm | None = None
+    may_have_face: bool = True
 
     def offer(self, structure: Structure) -> Offer:
         if self.members == 1 and self.smooth is None:

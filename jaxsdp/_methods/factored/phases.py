@@ -159,7 +159,7 @@ def _next_finish(old: Schedule, tol: Array) -> Array:
     """
     second = jnp.minimum(tol, _FINISH_GAIN * old.finish_below)
     later = _LATER_FINISH_GAIN * old.finish_below
-    least = point_tau(tol) ** 2 * jnp.maximum(tol**2 / epsilon(tol), 1)
+    least = jnp.maximum(0.01 * tol**2, point_tau(tol) ** 2)
     later = jnp.where(~old.careful & (later > least), later, 0)
     return jnp.where(old.finish_below >= _first_finish(tol), second, later)
 

@@ -21,7 +21,7 @@ from jaxsdp._data.judge import row_sizes, usual_size
 from jaxsdp._data.layout import Block, block_starts, transposed_places
 from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables
-from jaxsdp._data.status import Status, has_certificate, is_solved
+from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
 from jaxsdp._data.structure import Structure, Values, list_entries, sparse_structure, with_dense_cost
 from jaxsdp._data.vanishing import judged_by_reliance
 from jaxsdp._presolve.rewriting import Rewriting
@@ -238,5 +238,5 @@ class FaceCheck(Rewriting):
         request = on_host(request)
         values = with_dense_cost(self._structure, request.values)[1]
         reliance = self._face.reliance(values, X, bool(status == Status.DUAL_INFEASIBLE))
-        verdict = judged_by_reliance(status, error, reliance, request.tol)
-        return answer.with_status(*verdict)  # type: ignore[arg-type]
+        status, error = judged_by_reliance(status, error, reliance, request.tol)  # type: ignore[assignment]
+        return answer.with_status(demoted(status, error, request.tol), error)  # type: ignore[arg-type]
