@@ -28,7 +28,6 @@ def last_equation(function):
 def test_no_other_module_uses_one():
     package = children.ROOT / "jaxsdp"
     paths = set(package.rglob("*.py")) - {package / "_backend" / "internals.py"}
-    paths -= set((package / "_minimize").glob("*.py"))
     assert [path.name for path in sorted(paths) if PRIVATE.search(path.read_text("utf-8"))] == []
 
 
