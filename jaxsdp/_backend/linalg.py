@@ -1,5 +1,6 @@
 """Dense linear algebra: full-precision products, and factorisations that cannot hang."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -21,6 +22,7 @@ T = TypeVar("T")
 # Before this version a batched LAPACK call waits for the thread pool it runs on, so two at once can deadlock.
 BATCHES_ARE_SAFE = jaxlib.version.__version_info__ >= (0, 12)
 
+_FEW_CONSTANTS = 1024  # So many numbers compile sooner as a constant than as their formula.
 _SHORT_AXIS = 160  # entries, from which the library's sum is the faster one
 
 
@@ -101,6 +103,8 @@ def or_one(x: Array) -> Array:
 
 def noise(seed: int, shape: tuple[int, ...], dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     """Uniform numbers of variance 1, by a hash of their places. JAX's generators take seconds to compile."""
+    if xp is jnp and math.prod(shape) <= _FEW_CONSTANTS:
+        return jnp.asarray(noise(seed, shape, dtype, np))
     places = xp.indices(shape, np.uint32, sparse=True)
     bits = sum(place * np.uint32(odd) for place, odd in zip(places, (0x9E3779B1, 0x7FEB352D), strict=False))
     bits += np.uint32(seed + 1)

@@ -1,15 +1,16 @@
 """Whether the model that the solver saw is the caller's, at the answer.
 
 It is not where a function that looks affine jumps or hides a derivative, where a kink was misread,
-or where a lifted kink has the wrong sign. Each function here returns errors on the solver's scale, to be
-compared with the tolerance: one for each of the caller's rules, and a last one for the objective.
+or where a lifted kink has the wrong sign. The errors here are on the solver's scale, to be compared
+with the tolerance. A list has one for each of the caller's rules, and a last one for the objective.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, epsilon, noise
@@ -39,8 +40,8 @@ class _Way(NamedTuple):
 
 
 def _worst(misses: Array, sizes: Array) -> Array:
-    relative = jnp.where(misses > 0, misses / sizes, 0)
-    return own_terms_error(relative.max(initial=0))
+    """The largest miss as a share of its size."""
+    return jnp.where(misses > 0, misses / sizes, 0).max(initial=0)
 
 
 def affine_errors(model: LiftedModel, is_affine: tuple[bool, ...], given: Closures, y: Array) -> Array:
@@ -52,21 +53,21 @@ def affine_errors(model: LiftedModel, is_affine: tuple[bool, ...], given: Closur
     at_y = affine(y)
     errors = []
     for k in [*model.own_places, -1]:
-        error = jnp.zeros((), y.dtype)
+        misses = []
         for side, change, whole in zip(at_zero[k], changes[k], at_y[k], strict=True):
-            terms = jnp.abs(side) + jnp.abs(change).max(0)
+            terms = jnp.abs(change).max(0)
             # The entries of one array may be sums whose terms cancel, as a Hermitian product's are.
-            floor = epsilon(y) ** 0.5 * largest(change)
-            error = jnp.maximum(error, _worst(jnp.abs(whole - side - change[0]), terms + floor))
-        errors.append(error)
-    return jnp.stack(errors)
+            floor = epsilon(y) ** 0.5 * terms.max(initial=0)
+            misses.append(_worst(jnp.abs(whole - side - change[0]), jnp.abs(side) + terms + floor))
+        errors.append(reduce(jnp.maximum, misses) if misses else np.zeros((), y.dtype))
+    return own_terms_error(jnp.stack(errors))
 
 
-def curved_errors(model: LiftedModel, is_affine: tuple[bool, ...], samples: Samples) -> Array:
-    """By how much each curved rule is broken, beside its own terms and no floor."""
-    zero = jnp.zeros_like(samples.answer.value)
-    rules = zip(model.own_places, samples.answer.margins, samples.answer_terms.margins, strict=True)
-    return jnp.stack([*(zero if is_affine[k] else _worst(-margins, terms) for k, margins, terms in rules), zero])
+def curved_error(is_curved: list[bool], samples: Samples) -> Array:
+    """By how much the worst curved row is broken, beside its own terms and no floor."""
+    rules = zip(is_curved, samples.answer.margins, samples.answer_terms.margins, strict=True)
+    misses = [_worst(-margins, terms) for flag, margins, terms in rules if flag]
+    return own_terms_error(reduce(jnp.maximum, misses))
 
 
 def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array, samples: Samples) -> Lifting:
@@ -112,7 +113,7 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
         # The solver's judge has accepted the residuals of its rows, and those of the epigraphs.
         accepted = jnp.abs(covered - solved) + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
         if k < len(model.outline.rules):
-            errors.append(_worst(jnp.minimum(solved, 0) - here - accepted, terms))
+            errors.append(own_terms_error(_worst(jnp.minimum(solved, 0) - here - accepted, terms)))
         else:
             value_size = jnp.abs(here) + jnp.minimum(terms, 1)
             errors.append(divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size))

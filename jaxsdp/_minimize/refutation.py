@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._backend.indexing import take
 from jaxsdp._backend.linalg import epsilon, noise
 from jaxsdp._data.smooth import Survey
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
@@ -63,6 +64,7 @@ def breaks_the_proof(model: LiftedModel, far: Sample, is_curved: list[bool]) -> 
     A smooth row need only be concave where the affine inequalities hold, so only such points count.
     Past a kink that was taken for smooth the tangents say nothing, so there every point does.
     """
+    assert far.weighted is not None
     rules = zip(model.outline.rules, is_curved, strict=True)
     is_affine_inequality = [not flag and rule.kind != "zero" for rule, flag in rules]
     counts = [False] * len(is_curved) if model.kept_names else is_affine_inequality
@@ -80,19 +82,21 @@ def confirms_curvature(model: LiftedModel, given: Closures, survey: Survey, z: A
     rays = jnp.stack([survey.downhill[:own], -survey.downhill[:own], survey.inside[:own] - x])
     steps = np.append(0.5 ** np.arange(_HALVINGS), 0).astype(x.dtype)
 
-    def lagrangian(number: Array) -> Array:
-        point = x + jnp.asarray(steps)[number % len(steps)] * rays[number // len(steps)]
+    def lagrangian(move: tuple[Array, Array]) -> Array:
+        step, ray = move
+        point = x + step * lax.dynamic_index_in_dim(rays, ray, keepdims=False)
         value = jnp.where(is_proof, 0, model.own_value(given, point))
         return value - weighted_rows(model, model.own_arguments(given, point), z)
 
-    values = lax.map(lagrangian, jnp.arange(len(rays) * len(steps))).reshape(len(rays), -1)
+    moves = np.tile(steps, len(rays)), np.arange(len(rays), dtype=np.uint32).repeat(len(steps))
+    values = lax.map(lagrangian, moves).reshape(len(rays), -1)
     losses = 2 * values[:, 1:-1] - values[:, :-2] - values[:, -1:]
     # Half the step leaves a quarter of the loss on a parabola, and half of it at a pole.
     longer = losses[:, :-1]
     shorter = losses[:, 1:]
     is_steady = (shorter > 0) & (longer > 1.5 * shorter) & (longer < 5 * shorter)
-    count = is_steady.shape[1] - _STEADY_RUN + 1
-    return all_of([is_steady[:, k : k + count] for k in range(_STEADY_RUN)]).any()
+    runs = np.lib.stride_tricks.sliding_window_view(np.arange(is_steady.shape[1], dtype=np.int32), _STEADY_RUN)
+    return take(is_steady, runs, 1).all(-1).any()
 
 
 def is_on_concave_kink(model: LiftedModel, given: Closures, survey: Survey, z: Array) -> Array:

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxsdp._backend.linalg import eigh, epsilon, noise
 from jaxsdp._minimize.constraints import Rule
 from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
-from jaxsdp._minimize.screening import largest
 
 _STEP_POWER = 0.25  # of ε: the relative step of a difference that measures a function's terms
 _NEARBY = 1e-3  # in lengths: near enough to stay in most domains, and far above round-off
@@ -22,7 +21,7 @@ class Sample(NamedTuple):
 
     value: Array
     margins: list[Array]  # by how much each cone of each rule holds
-    weighted: Array  # the inner product of the rules' arguments with the multipliers
+    weighted: Array | None  # the rules' inner product with the multipliers, if there are far points
 
 
 class Samples(NamedTuple):
@@ -97,7 +96,8 @@ def take_samples(
     def sample(point: Array) -> Sample:
         arguments = model.own_arguments(given, point)
         margins = margins_of(model.outline.rules, arguments)
-        return Sample(model.own_value(given, point), margins, weighted_rows(model, arguments, z))
+        weighted = weighted_rows(model, arguments, z) if looks_far else None
+        return Sample(model.own_value(given, point), margins, weighted)
 
     every = lax.map(sample, jnp.vstack(list(groups.values())))
     found: dict[str, Sample] = {}
@@ -131,4 +131,4 @@ def _rows_of(sample: Sample, index: int | slice) -> Sample:
 def rules_that_hold(sample: Sample, terms: Sample, slack: Array) -> list[Array]:
     """For each rule, whether it holds to within this share of its terms."""
     pairs = zip(sample.margins, terms.margins, strict=True)
-    return [(margins >= -slack * (sizes + slack * largest(sizes))).all() for margins, sizes in pairs]
+    return [(margins >= -slack * (sizes + slack * sizes.max(initial=0))).all() for margins, sizes in pairs]

@@ -182,13 +182,16 @@ def _by_agreement(
 ) -> Verdict:
     """Add what the caller's functions miss to the error. A gross miss is a fault of the model."""
     affine_errors = agreement.affine_errors(model, is_affine, given, y)
-    errors = jnp.maximum(affine_errors, agreement.curved_errors(model, is_affine, samples))
+    worst = affine_errors.max()
+    is_curved = [not is_affine[k] for k in model.own_places]
+    if any(is_curved):
+        worst = jnp.maximum(worst, agreement.curved_error(is_curved, samples))
     lifting = agreement.lifting_errors(model, given, y, lengths, samples) if model.has_kinks else None
     if lifting is not None:
-        errors = jnp.maximum(errors, lifting.errors)
+        worst = jnp.maximum(worst, lifting.errors.max())
     # NaN fails every comparison above, and the solver may not have met it.
     is_number = all_of([~jnp.isnan(part).any() for part in (samples.answer.value, *samples.answer.margins)])
-    worst = jnp.where(is_number, errors.max(), jnp.inf)
+    worst = jnp.where(is_number, worst, jnp.inf)
     error = jnp.where(is_solved(claim.status), jnp.maximum(claim.error, worst), claim.error)
     verdict = claim._replace(status=demoted(claim.status, error, tol), error=error)
 
