@@ -163,6 +163,13 @@ class Kinked:
         path = self._paths[number]
         return Path.FIXED in path or (self._way_down(number) | Path.BENDS) in path
 
+    def _needs_partner(self, number: int) -> bool:
+        """Whether it may be concave. One that the result both rises and falls with cancels itself."""
+        path = self._paths[number]
+        if Path.UNSURE in path:
+            return Path.BENDS in path
+        return path & (Path.RISES | Path.FALLS) == self._way_down(number)
+
     @cached_property
     def _possible_partners(self) -> list[tuple[int, int]]:
         sizes = {}
@@ -174,7 +181,7 @@ class Kinked:
         return [
             (suspect, other)
             for suspect in sizes
-            if self._must_stay(suspect) or self._paths[suspect] == self._way_down(suspect)
+            if self._needs_partner(suspect)
             for other in sizes
             if other != suspect and sizes[other] == sizes[suspect] and not self._must_stay(other)
         ]

@@ -100,6 +100,7 @@ class LiftedModel:
         rules: The caller's and the epigraphs', in the order of their rows.
         numbers: For each of those, its number among the caller's rules and then the epigraphs.
         starts: The first row of each, and then the count of rows.
+        objective_epigraphs: How many of the epigraphs, which come first, are the objective's.
         detaches_idle: Whether the variable of an idle kink is cut off from the kink's argument.
     """
 
@@ -107,6 +108,7 @@ class LiftedModel:
         self.outline = outline
         self._objective = _Part(outline.objective, outline.readings[0], first=0)
         self._constraints = _Part(outline.constraints, outline.readings[1], len(self._objective.epigraphs))
+        self.objective_epigraphs = len(self._objective.epigraphs)
         self.epigraphs = self._objective.epigraphs + self._constraints.epigraphs
         listed = [*outline.rules, *(epigraph.rule for epigraph in self.epigraphs)]
         self.numbers = sorted(range(len(listed)), key=lambda k: ORDER.index(listed[k].kind))

@@ -22,6 +22,7 @@ class Path(enum.Flag):
     RISES = enum.auto()
     FALLS = enum.auto()
     BENDS = enum.auto()  # Some way passes through an operation that is not linear.
+    UNSURE = enum.auto()  # Some way has a slope of unknown sign, so it counts as both.
     FIXED = enum.auto()  # It is compared, or is one piece of a function, or must stay affine.
 
     def times(self, sign: int, bends: bool = False) -> "Path":
@@ -31,7 +32,7 @@ class Path(enum.Flag):
         if not slope:
             return self
         if sign == 0:
-            slope = both
+            slope = both | Path.UNSURE
         elif sign < 0 and slope != both:
             slope ^= both
         return self & ~both | slope | (Path.BENDS if bends else Path(0))
@@ -94,6 +95,8 @@ def _passed_on(eqn: JaxprEqn, path: Path, ranges: Ranges) -> list[Path]:
         return [path, path.times(-1)][-count:]
     if name == "div":
         return [path.times(signs[1], ranges.moves(eqn.invars[1])), path.times(-signs[0], True)]
+    if name == "mul" and any(map(ranges.is_stepped, eqn.invars)):  # A mask picks a piece.
+        return [path | Path.FIXED] * count
     if name in ("mul", "dot_general"):
         bends = all(map(ranges.moves, eqn.invars))
         return [path.times(signs[1], bends), path.times(signs[0], bends)]

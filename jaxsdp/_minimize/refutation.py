@@ -18,6 +18,7 @@ from jaxsdp._minimize.samples import Sample, Samples, weighted_rows
 
 _HALVINGS = 20  # of a step along a direction of negative curvature, to a loss of 1e-12 of the terms
 _STEADY_RUN = 7  # So many halvings in a row must shrink that loss, which round-off does not do.
+_NOISE_POWER = 0.75  # of ε, beside its terms: more than the round-off of an objective
 _KINK_POWER = 0.45  # of ε: a step that crosses a kink at the answer, and hardly feels curvature
 _KINK_ROUND_OFFS = 100.0  # in ε times the objective's terms
 
@@ -40,6 +41,16 @@ def leaves_its_chord(samples: Samples, is_curved: list[bool], size: Array, slack
         if flag:
             found |= (_second_differences(margins) > slack * (own_terms + jnp.abs(margins).max(0))).any()
     return found
+
+
+def is_behind_a_hill(samples: Samples, size: Array) -> Array:
+    """Whether the objective rose far above both ends of the way to the answer.
+
+    Terms that cancel leave only round-off far enough out, and that may look like a minimum.
+    """
+    assert samples.segment is not None and samples.outset is not None
+    ends = jnp.abs(samples.segment.value[0]) + jnp.abs(samples.segment.value[-1])
+    return (samples.outset > 2 * ends + epsilon(size) ** _NOISE_POWER * size).any()
 
 
 def feasible_among(points: Sample, counts: list[bool]) -> Array:

@@ -12,7 +12,8 @@ from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
 
 _STEP_POWER = 0.25  # of ε: the relative step of a difference that measures a function's terms
 _NEARBY = 1e-3  # in lengths: near enough to stay in most domains, and far above round-off
-_SEGMENT = 0.25, 0.5, 0.75, 1.0  # of the way from the answer to another feasible point
+_SEGMENT = 0.75, 0.5, 0.25, 0.0  # of the way from another feasible point to the answer
+_OUTSET = 1e-5, 1e-10  # the same, for an answer so far out that round-off may be all its value
 _REACHES = 0.5, -0.5, 4.0, -4.0, 30.0, -30.0  # of the far points, in sizes of the answer
 
 
@@ -33,6 +34,7 @@ class Samples(NamedTuple):
     start_terms: Sample
     nearby: Sample | None  # at `nearby_point`, if kinks are lifted
     segment: Sample | None  # from the answer to another feasible point, if anything bends
+    outset: Array | None  # the objective just past that other point
     far: Sample | None  # if anything may jump, or a proof may rest on a row that is not concave
 
 
@@ -87,7 +89,7 @@ def take_samples(
     if model.has_kinks:
         groups["nearby"] = nearby_point(x, lengths)[None]
     if inside is not None:
-        groups["segment"] = x + jnp.array(_SEGMENT, x.dtype)[:, None] * (inside - x)
+        groups["segment"] = inside + jnp.array(_SEGMENT + _OUTSET, x.dtype)[:, None] * (x - inside)
     if looks_far:
         sizes = jnp.abs(x) + jnp.abs(start)
         reaches = jnp.array(_REACHES, x.dtype)[:, None]
@@ -112,7 +114,9 @@ def take_samples(
 
     segment = None
     if inside is not None:
-        segment = jax.tree.map(lambda own, rest: jnp.concatenate([own[:1], rest]), found["answer"], found["segment"])
+        segment = jax.tree.map(
+            lambda own, rest: jnp.concatenate([own[:1], rest[: len(_SEGMENT)]]), found["answer"], found["segment"]
+        )
     return Samples(
         answer=_rows_of(found["answer"], 0),
         start=_rows_of(found["start"], 0),
@@ -120,6 +124,7 @@ def take_samples(
         start_terms=jax.tree.map(terms, found["start"]),
         nearby=_rows_of(found["nearby"], 0) if model.has_kinks else None,
         segment=segment,
+        outset=None if inside is None else found["segment"].value[len(_SEGMENT) :],
         far=found.get("far"),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsdp._backend.functions import Closure
 from jaxsdp._backend.internals import AnyJaxpr, JaxprEqn, Literal, Var, aval_of, open_jaxpr
+from jaxsdp._backend.jaxprs import is_inexact
 from jaxsdp._backend.tracing import is_traced, without_derivatives
 from jaxsdp._minimize.kinks import KINK, Kink
 
@@ -64,11 +65,14 @@ class Ranges:
         given = *map(Sign.of, constants), *signs
         self._signs = {var: int(np.sign(sign)) for var, sign in zip(inputs, given, strict=True)}
         self._moving = {jaxpr.invars[-1]}
+        self._stepped: set[Var] = set()
         for eqn in jaxpr.eqns:
             name = eqn.primitive.name
             known = list(map(self.sign, eqn.invars))
             sign = _sign_of_result(eqn, known)
             if name != "stop_gradient" and any(map(self.moves, eqn.invars)):
+                is_stepped = all(map(self.is_stepped, filter(self.moves, eqn.invars)))
+                self._stepped.update(var for var in eqn.outvars if is_stepped or not is_inexact(aval_of(var)))
                 self._moving.update(eqn.outvars)
             elif not sign and all(known) and name in ("log", "sub", "add"):
                 sign = 1  # A weight such as 1 − α is taken to be positive too.
@@ -83,6 +87,10 @@ class Ranges:
     def moves(self, atom: Var | Literal) -> bool:
         """Whether an array depends on the variables."""
         return not isinstance(atom, Literal) and atom in self._moving
+
+    def is_stepped(self, atom: Var | Literal) -> bool:
+        """Whether it depends on them only through flags and indices, as a mask does."""
+        return not isinstance(atom, Literal) and atom in self._stepped
 
 
 def _sign_of_result(eqn: JaxprEqn, signs: list[int]) -> int:

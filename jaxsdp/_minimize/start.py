@@ -1,18 +1,20 @@
 """From the caller's start to one for all of y."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import epsilon, noise, or_one
-from jaxsdp._backend.tracing import iterate
+from jaxsdp._backend.tracing import blank, iterate, select
 from jaxsdp._minimize import idle
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 
 _MARGIN = 0.1  # of a kink's size: how far above it its variable starts
-_MARGIN_SHRINKING = 0.03  # while that start is outside the functions' domains
+_MARGIN_FACTOR = 30.0  # from one margin that is tried to the next
 _LEAST_MARGIN = 1e-7
+_MOST_MARGIN = 1e9
 _NUDGE_POWER = 0.75  # of ε: a move that survives the round-off of a sum, and that no solve notices
 
 
@@ -20,7 +22,7 @@ class _Trial(NamedTuple):
     margin: Array
     y: Array
     value: Array  # of the objective
-    is_finite: Array
+    slacks: Array  # the arguments of the caller's rules
 
 
 def prepared(model: LiftedModel, given: Closures, tol: Array) -> Closures:
@@ -30,31 +32,63 @@ def prepared(model: LiftedModel, given: Closures, tol: Array) -> Closures:
     if not model.has_kinks:
         return given._replace(start=nudged)
     fixed = lax.stop_gradient(given)
-
-    def try_start(last: _Trial) -> _Trial:
-        margin = last.margin * _MARGIN_SHRINKING
-        variables = []
-
-        def lift(number: int, u: Array, *dropped: Array) -> Array:
-            variables.append(model.epigraphs[number].start(u, margin))
-            return model.epigraphs[number].value(variables[-1])
-
-        value, arguments = model.run(fixed, x, lift)
-        rows = (jnp.minimum(part.real, 0).sum() for own in arguments for part in own)
-        return _Trial(margin, model.joined(nudged, variables), value, jnp.isfinite(sum(rows, value)))
-
-    def goes_on(last: _Trial) -> Array:
-        return ~last.is_finite & (last.margin > _LEAST_MARGIN)
-
-    zeros = jnp.zeros(model.length, x.dtype)
-    before_first = _Trial(zeros[0] + _MARGIN / _MARGIN_SHRINKING, zeros, zeros[0], jnp.array(False))
-    found = iterate(goes_on, try_start, before_first, like=fixed)
-    is_idle = idle.find_idle(model, fixed, found.y)
-    given = given._replace(start=found.y, is_idle=is_idle)
+    found = _inside_the_domains(model, fixed)
+    if model.detaches_idle and len(model.epigraphs) > model.objective_epigraphs:
+        found = _with_room(model, fixed, found)
+    y = found.y.at[: len(x)].set(nudged)
+    is_idle = idle.find_idle(model, fixed, y)
+    given = given._replace(start=y, is_idle=is_idle)
     if not model.detaches_idle:
         return given
-    cost = idle.holding_cost(model, is_idle, found.y, tol * or_one(jnp.abs(found.value)))
+    cost = idle.holding_cost(model, is_idle, y, tol * or_one(jnp.abs(found.value)))
     return given._replace(cost=cost if given.cost is None else cost + given.cost)
+
+
+def _try(model: LiftedModel, given: Closures, in_objective: Array, in_rules: Array) -> _Trial:
+    """Start the variables of the objective's kinks, and of the constraints', with these margins."""
+    variables = []
+
+    def lift(number: int, u: Array, *dropped: Array) -> Array:
+        margin = in_objective if number < model.objective_epigraphs else in_rules
+        variables.append(model.epigraphs[number].start(u, margin))
+        return model.epigraphs[number].value(variables[-1])
+
+    value, arguments = model.run(given, given.start, lift)
+    slacks = jnp.concatenate([given.start[:0], *(own[0].real.ravel() for own in arguments)])
+    return _Trial(in_rules, model.joined(given.start, variables), value, slacks)
+
+
+def _inside_the_domains(model: LiftedModel, given: Closures) -> _Trial:
+    """Shrink the margin until the functions are finite."""
+
+    def shrink(last: _Trial) -> _Trial:
+        margin = last.margin / _MARGIN_FACTOR
+        return _try(model, given, margin, margin)
+
+    def goes_on(last: _Trial) -> Array:
+        is_finite = jnp.isfinite(last.value + jnp.minimum(last.slacks, 0).sum())
+        return ~is_finite & (last.margin > _LEAST_MARGIN)
+
+    margin = jnp.asarray(_MARGIN * _MARGIN_FACTOR, given.start.dtype)
+    before_first = blank(partial(_try, model, given), margin, margin)._replace(margin=margin, value=margin * jnp.nan)
+    return iterate(goes_on, shrink, before_first, like=given)
+
+
+def _with_room(model: LiftedModel, given: Closures, first: _Trial) -> _Trial:
+    """Widen the margin of the constraints' kinks while each row keeps half its slack.
+
+    A kink that starts at zero has no size of its own. Its variable would confine the first steps to
+    a margin that may be a millionth of what its row allows.
+    """
+    least_slacks = jnp.minimum(first.slacks, first.slacks / 2)
+
+    def widen(state: tuple[_Trial, Array]) -> tuple[_Trial, Array]:
+        best = state[0]
+        wider = _try(model, given, first.margin, best.margin * _MARGIN_FACTOR)
+        has_room = (wider.slacks >= least_slacks).all() & (wider.margin < _MOST_MARGIN)
+        return select(has_room, wider, best), has_room
+
+    return iterate(lambda state: state[1], widen, (first, jnp.array(True)), like=given)[0]
 
 
 def _off_the_kinks(x: Array) -> Array:

@@ -28,6 +28,7 @@ from jaxsdp._minimize.screening import code, has_cause, largest
 from jaxsdp._minimize.start import prepared
 
 _FAR_POWER = -0.4  # of ε: a point that is this many times as large as the start has run away
+_STILL_FALLING = 3.0  # in √tol. A point that is accurate but not central has an error of 2√tol.
 _START_SLACK = 100.0  # in tolerances: a start that breaks no row by more is feasible
 
 
@@ -129,7 +130,7 @@ def _examine(
         rests_on_tangents = (verdict.status == Status.PRIMAL_INFEASIBLE.value) & any(is_curved)
         is_in_doubt = (survey.downhill != 0).any() & (is_feasible | rests_on_tangents)
 
-    explained = _explained(verdict, y, given.start, samples, holds, is_start_feasible)
+    explained = _explained(verdict, tol, y, given.start, samples, holds, is_start_feasible)
     verdict = select(has_point(verdict.status), explained, verdict)
     # The solver cannot tell which function is not finite, and the last number stands for any.
     no_start = code(Cause.NOT_FINITE_AT_START, len(model.outline.rules) + 1)
@@ -158,7 +159,9 @@ def _by_convexity(
         is_proof = claim.status == Status.PRIMAL_INFEASIBLE.value
         is_broken = feasibility.of_start | refutation.breaks_the_proof(model, samples.far, is_curved)
         verdict = verdict.unless(is_proof & is_broken, Status.STALLED, code(Cause.FALSE_PROOF))
-    is_bent = feasibility.of_answer & refutation.leaves_its_chord(samples, is_curved, size, slack)
+    is_round_off = refutation.is_behind_a_hill(samples, size)
+    verdict = verdict.unless(solved & is_round_off, Status.STALLED, code(Cause.NOISY_HESSIAN))
+    is_bent = feasibility.of_answer & ~is_round_off & refutation.leaves_its_chord(samples, is_curved, size, slack)
     return verdict.unless(is_bent, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD))
 
 
@@ -210,7 +213,7 @@ def _by_agreement(
 
 
 def _explained(
-    verdict: Verdict, y: Array, start: Array, samples: Samples, holds: list[Array], is_start_feasible: Array
+    verdict: Verdict, tol: Array, y: Array, start: Array, samples: Samples, holds: list[Array], is_start_feasible: Array
 ) -> Verdict:
     """Find the cause of a failure. A feasible start is never given up for a worse point."""
     first = samples.start.value
@@ -222,6 +225,7 @@ def _explained(
     # A solve that is cut short may still be on its way to a far answer.
     reach = jnp.where(verdict.status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y))
     falls = (last < first) & (largest(y[: len(start)]) > reach * (1 + largest(start)))
+    falls &= all_of(holds) & (verdict.error > _STILL_FALLING * tol**0.5)
     cause = jnp.where(falls, code(Cause.FALLS_WITHOUT_BOUND), cause)
     is_established = has_cause(verdict.cause, Cause.WRONG_SIGN) | has_cause(verdict.cause, Cause.FALSE_PROOF)
     goes_back = is_start_feasible & ~(all_of(holds) & (last <= first))

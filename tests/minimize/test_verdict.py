@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from experiments import convex_fuzz
@@ -328,3 +329,36 @@ def test_random_convex_models(form):
 def test_random_models_with_a_concave_term():
     found = {convex_fuzz.verdict(seed, is_concave=True) for seed in range(300, 315)}
     assert "refused" in found and not any(word.isupper() for word in found)
+
+
+@slow
+def test_squares_that_cancel_far_out_are_no_minimum():
+    for seed in range(4, 8):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(30, 4))
+        b = A @ rng.normal(size=4) + rng.standard_t(2, 30)
+
+        def huber(w, A=A, b=b):
+            return ((A @ w - b) ** 2 - jax.nn.relu(abs(A @ w - b) - 0.1) ** 2).sum()
+
+        w = cp.Variable(4)
+        assert_value(minimize(huber, np.zeros(4)), least(cp.sum(cp.huber(A @ w - b, 0.1))))
+
+
+@slow
+def test_a_kink_that_cancels_itself_leaves_another_on_its_argument_lifted():
+    target = np.array([3, 0.2, -0.5, -4])
+    found = minimize(lambda w: ((w - target) ** 2 / 2 + optax.huber_loss(w) + abs(w)).sum(), np.zeros(4))
+    assert found.status == Status.OPTIMAL
+    np.testing.assert_allclose(found.x, [1, 0, 0, -2], atol=1e-8)
+
+
+@slow
+def test_a_loose_kink_beside_a_ball_of_any_size():
+    c = np.array([1.0, -2, 0.5])
+    for radius, limit in (1.0, 1e6), (1e2, 1e3), (1e5, 1e6):
+
+        def rules(x, radius=radius, limit=limit):
+            return nonneg(radius**2 - x @ x), nonneg(limit - abs(x).sum())
+
+        assert_value(minimize(lambda x: c @ x, np.zeros(3), rules), -radius * np.linalg.norm(c), 1e-8)

@@ -246,10 +246,12 @@ class Factored(DenseMethod[Factoring, Factoring]):
             cold_share=0 * length,
         )
         candidate = _moved(entry, point, side, direction, jnp.stack([length, length]), embedded)
-        candidate, yes = (
-            candidate._replace(report=report, memory=smooth_term.aged(memory, products, ratio)),
-            jnp.array(True),
+        candidate = candidate._replace(
+            Z=smooth_term.with_more_mu(candidate.Z, aim, lengths.min()),
+            report=report,
+            memory=smooth_term.aged(memory, products, ratio),
         )
+        yes = jnp.array(True)
         return Proposal(candidate, point.h, point.h, products, tested=yes, counted=yes, ratio=ratio)
 
     def measure(self, task: Task, candidate: FactoredCandidate) -> Point:

@@ -55,6 +55,8 @@ _CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which 
 _LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a last try
 _COLLAPSED = 1e-4  # the embedding's point keeps its size in exact arithmetic; at this one only round-off lowers h
 _VALUE_ROUND_OFFS = 4.0  # in ε times a smooth objective: a smaller fall is none
+_SPREADING = 1.2  # A variable that grows so much in a step is still on its way to the center.
+_RECOVERY = 0.7  # A step that leaves less of the last error is not idle.
 _MU_RISE = 10.0  # in each idle step, so that those of one stall span the range from round-off to the tolerance
 _CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
 _DEAR_CAREFUL_PRODUCTS = 12  # half of CG's limit: where QR is dear, CG does the work as long as it has room
@@ -100,6 +102,8 @@ class Descent(NamedTuple):
     least_value: Array  # since the last other progress
     idle: Array
     least_mu: Array
+    last_error: Array
+    farthest: Array  # the largest size that each variable has had
 
 
 class Schedule(NamedTuple):
@@ -169,7 +173,7 @@ def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
     anchor, tol = select(is_warm, warm, cold_start(task)), task.goal.tol
     no = jnp.array(False)
     none, cold_share = jnp.int32(0), (~is_warm).astype(tol.dtype)
-    descent = Descent(first_memory(task, warm), cold_share, tol + jnp.inf, none, 0 * tol) if task.smooth else None
+    descent = _first_descent(first_memory(task, warm), cold_share) if task.smooth else None
     return Schedule(phase, _code(Phase.INTERIOR), anchor, is_warm, no, none, _first_finish(tol), 0 * tol, no, descent)
 
 
@@ -207,23 +211,40 @@ def next_control(
     return select(is_lost | _warm_start_fails(turn), _start_cold(turn, new, ~old.warm), new)
 
 
+def _first_descent(memory: Memory, cold_share: Array) -> Descent:
+    endless = cold_share + jnp.inf
+    return Descent(memory, cold_share, endless, jnp.int32(0), 0 * cold_share, endless, jnp.zeros_like(memory.gains))
+
+
 def _descent(
     task: Task, point: Point, old: Descent, candidate: FactoredCandidate, idle: Array, is_close: Array
 ) -> Descent:
-    """Far from the answer the errors may stay level for long. The objective then falls, or a variable leaves a pole."""
-    expansion, memory = point.detail.expansion, candidate.memory
+    """Count the steps without progress, of which the loop's records of the error see only a part.
+
+    Far from the answer the errors may stay level for long, while the objective falls or a variable
+    leaves a pole. Near it, a variable that only loose bounds hold doubles in each step until it is
+    central. And after an overshoot the error may fall fast for long without a new record.
+    """
+    memory = candidate.memory
     assert memory is not None
-    value = expansion.value
+    value = point.detail.expansion.value
+    error = point.distances.scaled_error
+    sizes = jnp.abs(point.Z.y)
+    is_accurate = error <= task.goal.tol
     falls = value < old.least_value - _VALUE_ROUND_OFFS * epsilon(value) * jnp.abs(value)
-    moves = (idle == 0) | ((falls | memory.is_escaping) & ~is_close)
+    spreads = is_accurate & ((sizes > _SPREADING * old.farthest) & (sizes * epsilon(value) < 1)).any()
+    moves = (idle == 0) | ((falls | spreads | memory.is_escaping) & ~is_close)
+    recovers = ~is_accurate & (error < _RECOVERY * old.last_error)
     # Where round-off keeps the steps from centering at the last μ, a larger one may serve.
-    is_noisy = ~moves & ~is_close & (point.distances.scaled_error <= task.goal.tol)
+    is_noisy = ~moves & ~is_close & is_accurate
     return Descent(
         memory,
-        0 * value,
-        jnp.where(falls | (idle == 0), value, old.least_value),
-        jnp.where(moves, 0, old.idle + 1),
-        jnp.where(is_noisy, _MU_RISE * point.h[3] ** 2, old.least_mu),
+        cold_share=0 * value,
+        least_value=jnp.where(falls | (idle == 0), value, old.least_value),
+        idle=jnp.where(moves, 0, old.idle + ~recovers),
+        least_mu=jnp.where(is_noisy, _MU_RISE * point.h[3] ** 2, old.least_mu),
+        last_error=error,
+        farthest=jnp.maximum(sizes, old.farthest),
     )
 
 
@@ -250,7 +271,7 @@ def _smooth_transitions(turn: _Turn, new: Control, best_error: Array) -> Control
         anchor=select(goes_cold | restores, cold, anchor),
         warm=warms,
         is_last_try=old.is_last_try | restores,
-        descent=Descent(forgotten(descent.memory), share, tol + jnp.inf, jnp.int32(0), 0 * tol),
+        descent=_first_descent(forgotten(descent.memory), share),
     )
     new = new._replace(gave_up=has_failed, polishes=(best_error <= tol) & ~turn.is_finished)
     return select(warms | resumes | goes_cold | restores, entered, new)

@@ -30,6 +30,7 @@ from jaxsdp._schur.protocol import Shift
 _INSIDE_POWER = 0.75  # of ε: a slack's eigenvalue below this share of a usual one counts as zero
 _ROUND_OFFS = 30.0  # in ε times its terms: the noise of a gradient, of a Hessian's diagonal or of an eigenvalue
 _LONGEST_STEP = 1e3  # in sizes of a variable that has no curvature at all
+_FARTHEST_POWER = -0.4  # of ε: the most that any step moves a variable, in its sizes
 _PROXIMAL_GAIN = 1e7  # of an equation's weight, where that alone holds it
 
 _MANY_VARIABLES = 50  # from here on a Hessian's block costs more than the iterations of CG that an old one adds
@@ -41,6 +42,7 @@ _CG_FORCING = 1e-3  # the share of the gradient's residual that CG may leave
 _LAG_SHARE = 0.1  # the least gap, beside what the linear models have missed; a smaller one would run ahead of them
 _MOST_RISE = 10.0  # of μ in one step, to catch up with that share
 _JAMMED_REACH = 0.1  # A step of which the cones allow less has removed next to nothing.
+_STUCK_REACH = 0.5  # A centering step of which they allow less has not made room.
 _SHORTENING = 0.7  # of a step whose gradient misses its model. It is squared every few times.
 
 _FEASIBLE_POWER = 0.6  # of ε: the residual at which restoration has found a point to start from
@@ -214,6 +216,7 @@ class Aim(NamedTuple):
 
     least_mu: Array
     only_centers: Array  # It leaves the rows' residuals as they are.
+    is_jammed: Array
 
 
 def aim(task: Task, Z: Variables, dual: Array, decrement: Array, expansion: Expansion, embedded: Array) -> Aim:
@@ -236,16 +239,27 @@ def aim(task: Task, Z: Variables, dual: Array, decrement: Array, expansion: Expa
     return Aim(
         least_mu=jnp.where(embedded, nears_proof * gap / degree, least_mu),
         only_centers=jnp.where(embedded, nears_proof, is_jammed),
+        is_jammed=is_jammed & ~embedded,
     )
 
 
+def with_more_mu(Z: Variables, aim: Aim, reach: Array) -> Variables:
+    """A step that the cones cut short cannot raise μ, so there the multipliers are raised at once."""
+    is_stuck = aim.is_jammed & (reach < _STUCK_REACH)
+    return Z._replace(X=Z.X * jnp.where(is_stuck, _MOST_RISE, 1))
+
+
 def is_feasible(task: Task, Z: Variables, dual: Array, expansion: Expansion) -> Array:
-    """Whether each row holds nearly to the round-off of its own terms."""
+    """Whether each row has a positive slack, or holds nearly to the round-off of its own terms."""
     data = linear_task(task, expansion.data).data
     scaling = task.goal.scaling
     floors = scaling.units.columns * scaling.columns / scaling.dual
     terms = jnp.abs(data.C) + data.A.absolute().adjoint(jnp.abs(Z.y)) + jnp.abs(Z.S)
-    return (jnp.abs(dual) <= epsilon(dual) ** _FEASIBLE_POWER * (terms + floors)).all()
+    stacks = zip(data.space.cones, data.space.split(Z.S - dual), strict=True)
+    has_slack = jnp.concatenate(
+        [(slack > 0).ravel() & (cone.is_separable and not cone.is_free) for cone, slack in stacks]
+    )
+    return (has_slack | (jnp.abs(dual) <= epsilon(dual) ** _FEASIBLE_POWER * (terms + floors))).all()
 
 
 def is_near_path(system: newton.NewtonSystem, decrement: Array) -> Array:
@@ -297,16 +311,26 @@ def search_line(
         y = Z.y + reach * step.y
         value, primal, dual = smooth.residuals(task.data, Z._replace(y=y))
         missed = system.decrement(primal - (linear.A.apply(Z.X) - linear.b) - reach * curvature)
-        bent = dot(jnp.abs(Z.X), jnp.abs(dual - (linear.A.adjoint(y) + Z.S - linear.C))) if smooth.form.has_rows else 0
+        bent = 0 * missed
+        is_near_tangent = jnp.isfinite(value)
+        if smooth.form.has_rows:
+            # The multiplier of a row may still be far too small to show what breaking it costs.
+            off_tangent = jnp.abs(dual - (linear.A.adjoint(y) + Z.S - linear.C))
+            terms = jnp.abs(linear.C) + linear.A.absolute().adjoint(jnp.abs(y)) + jnp.abs(Z.S)
+            bent = dot(jnp.abs(Z.X), off_tangent)
+            is_near_tangent &= ((off_tangent <= terms) | (linear.space.identity(y.dtype) == 0)).all()
         # Once the gap is small, this much makes g fall.
         allowed = dot(Z.X, Z.S) + lag + (decrement + reach**2 * jnp.abs(dot(step.y, curvature))) / 4
         ratio = 1 - (1 - ETA_1) * jnp.sqrt((missed + bent) / allowed)
-        ratio = jnp.where(jnp.isfinite(value + ratio), ratio, -jnp.inf)
+        ratio = jnp.where(is_near_tangent & jnp.isfinite(ratio), ratio, -jnp.inf)
         return _Trial(last.number + 1, length, ratio, missed)
 
     def goes_on(last: _Trial) -> Array:
         return (last.ratio < ETA_1) & (last.length > epsilon(longest) ** 3)
 
+    # Much further out, round-off may cancel a function's terms and make it look flat.
+    farthest = epsilon(longest) ** _FARTHEST_POWER * (1 + jnp.abs(Z.y))
+    longest = jnp.minimum(longest, divide(farthest, jnp.abs(step.y), jnp.inf).min())
     found = iterate(goes_on, shorten, _Trial(jnp.int32(0), longest, 0 * longest, decrement), like=step)
     return found.length, found.ratio, found.missed
 
