@@ -4,7 +4,7 @@ from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp._backend.linalg import epsilon, noise
 from jaxsdp._core.results import all_finite
@@ -29,7 +29,7 @@ def decoded(found: int) -> tuple[Cause, int]:
 
 
 def has_cause(found: Array, cause: Cause) -> Array:
-    return found % _CAUSES == cause.value
+    return lax.rem(found, jnp.int32(_CAUSES)) == cause.value
 
 
 def largest(*parts: Array) -> Array:

@@ -224,7 +224,7 @@ def _explained(
         cause = jnp.where(all_of(holds) | is_start_feasible, cause, broken)
     # A solve that is cut short may still be on its way to a far answer.
     reach = jnp.where(verdict.status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y))
-    falls = (last < first) & (largest(y[: len(start)]) > reach * (1 + largest(start)))
+    falls = (last < first) & (jnp.abs(y[: len(start)]).max() > reach * (1 + jnp.abs(start).max()))
     falls &= all_of(holds) & (verdict.error > _STILL_FALLING * tol**0.5)
     cause = jnp.where(falls, code(Cause.FALLS_WITHOUT_BOUND), cause)
     is_established = has_cause(verdict.cause, Cause.WRONG_SIGN) | has_cause(verdict.cause, Cause.FALSE_PROOF)

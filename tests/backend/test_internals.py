@@ -196,10 +196,14 @@ def test_lower_callback():
     np.testing.assert_array_equal(jax.jit(double)(X, X), 2 * X)
 
 
-def test_without_tracebacks():
+def test_without_tracebacks(request):
     def text():
         return jax.jit(lambda x: jnp.sin(x)).lower(X).as_text(debug_info=True)
 
+    # The command turns tracebacks off for its process, and its tests may have run in this one.
+    limit = jax.config.jax_traceback_in_locations_limit
+    request.addfinalizer(lambda: jax.config.update("jax_traceback_in_locations_limit", limit))
+    jax.config.update("jax_traceback_in_locations_limit", 10)
     with internals.without_tracebacks():
         assert __file__ not in text()
     assert __file__ in text()
