@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from tests import children
+from tests import children, test_manual
 
 LAST_RELEASE = "d50fa32"
 
@@ -26,11 +26,16 @@ def git(*arguments):
 
 
 def programs():
-    """The examples of a page run in order. Those of PyTorch are marked `py`, and run apart."""
+    """The examples of a page run in order. Those of PyTorch are marked `py`, and run apart.
+
+    A page whose examples are still those of today's manual is left to the test of that.
+    """
+    current = list(map(test_manual.examples, test_manual.PAGES))
     for page in git("ls-tree", "-r", "--name-only", LAST_RELEASE, "README.md", "docs").split():
         text = git("show", f"{LAST_RELEASE}:{page}") if page.endswith(".md") else ""
         for mark in "python", "py":
-            if blocks := re.findall(rf"^```{mark}\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+            blocks = re.findall(rf"^```{mark}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+            if blocks and blocks not in current:
                 lacks_torch = mark == "py" and find_spec("torch") is None
                 skip = pytest.mark.skipif(lacks_torch, reason="needs PyTorch")
                 yield pytest.param("\n".join(blocks), id=f"{page}-{mark}", marks=skip)

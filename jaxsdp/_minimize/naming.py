@@ -92,11 +92,18 @@ class _Spectrum(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
-        """Whether the last axis holds all values of each matrix, and the stack keeps its order."""
-        shape = *self.matrix.shape[:-2], self.order
-        if self.numbers.shape != shape:
+        """Whether the last axis holds all values of one matrix."""
+        if self.numbers.shape[-1:] != (self.order,) or not self.numbers.size:
             return False
-        return np.array_equal(np.sort(self.numbers, -1).ravel(), np.arange(math.prod(shape)))
+        ordered = np.sort(self.numbers, -1)
+        return bool((ordered == ordered[..., :1] // self.order * self.order + np.arange(self.order)).all())
+
+    def matrices_of(self, numbers: np.ndarray) -> Array:
+        """The matrix that each of these values belongs to."""
+        places = numbers // self.order
+        if np.array_equal(places, np.arange(math.prod(self.matrix.shape[:-2])).reshape(self.matrix.shape[:-2])):
+            return self.matrix
+        return self.matrix.reshape(-1, *self.matrix.shape[-2:])[places]
 
 
 class _Value(NamedTuple):
@@ -392,7 +399,7 @@ def _reduced_spectrum(eqn: JaxprEqn, spectrum: _Spectrum, values: Array, source:
     if not spectrum.is_whole or values.ndim - 1 not in eqn.params["axes"]:
         return None
     of_each = getattr(jnp, how)(values, -1)
-    found = _spectral_kink(how, spectrum.kind, of_each, spectrum.matrix, source)
+    found = _spectral_kink(how, spectrum.kind, of_each, spectrum.matrices_of(spectrum.numbers[..., 0]), source)
     if found is None:
         return None
     other_axes = tuple(axis for axis in eqn.params["axes"] if axis < of_each.ndim)
@@ -403,17 +410,13 @@ def _reduced_spectrum(eqn: JaxprEqn, spectrum: _Spectrum, values: Array, source:
 
 def _selected(spectrum: _Spectrum, result: Array, source: str) -> _Value:
     """A selection is a kink if all its entries are from the same end of their spectra."""
-    kind, matrix, numbers = spectrum
+    kind, _, numbers = spectrum
     if not numbers.size or (numbers < 0).any():
         return _Value(result)
     ends = {0: "min", spectrum.order - 1: "max"} if kind == "eigenvalues" else {0: "max"}
     for end, how in ends.items():
         if (numbers % spectrum.order == end).all():
-            if matrix.ndim > 2:
-                matrices = matrix.reshape(-1, *matrix.shape[-2:])[numbers // spectrum.order]
-            else:
-                matrices = jnp.broadcast_to(matrix, numbers.shape + matrix.shape)
-            return _spectral_kink(how, kind, result, matrices, source) or _Value(result)
+            return _spectral_kink(how, kind, result, spectrum.matrices_of(numbers), source) or _Value(result)
     return _Value(result, spectrum=spectrum)
 
 
