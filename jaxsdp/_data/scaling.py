@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm, or_one
@@ -118,7 +119,7 @@ def shortfalls(scaled: Data, scaling: Scaling, Z: Variables) -> Array:
 
 
 def _pair(primal: Array, dual: Array) -> Array:
-    return jnp.where(jnp.arange(2) == 0, primal, dual)  # `stack` fails if `vmap` spreads only one
+    return jnp.where(np.arange(2) == 0, primal, dual)  # `stack` fails if `vmap` spreads only one
 
 
 @jax.jit

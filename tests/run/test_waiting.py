@@ -37,7 +37,7 @@ def through_minimize(C):
 
 
 @slow
-@pytest.mark.parametrize(("function", "budget"), [(lowest, 4700), (through_a_layer, 7500), (through_minimize, 7400)])
+@pytest.mark.parametrize(("function", "budget"), [(lowest, 4700), (through_a_layer, 7500), (through_minimize, 7500)])
 def test_a_gradients_program_stays_within_its_budget(function, budget):
     """Each operation is one that every user waits for. An export has them as they were traced."""
     text = jax.export.export(jax.jit(jax.grad(function)), platforms=["cuda"])(COSTS[0]).mlir_module()

@@ -60,7 +60,8 @@ def find_certificate(task: Task, point: Variables) -> tuple[Variables, Array]:
         )
         Z = _into_cones(data, X, y, tau)
         errors = jnp.stack(certificate_errors(data, goal, Z, A.apply(Z.X), A.adjoint(Z.y) + Z.S)) / tolerance
-        return X, y, select(jnp.fmin(*errors) < state[2][1].min(), (Z, jnp.nan_to_num(errors, nan=jnp.inf)), state[2])
+        errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+        return X, y, select(errors.min() < state[2][1].min(), (Z, errors), state[2])
 
     return repeat(_ROUNDS, one_round, (*point[:2], (point, jnp.full(2, jnp.inf, tau.dtype))))[2]
 

@@ -205,7 +205,8 @@ def solve_with_gap(
         direction, more, left = solve(own)
         change = own.d_kappa + own.delta * gap + dot(cost, direction.dX) - dot(data.b, direction.dy)
         miss = change + (own.removed[0] - own.delta) * (kappa + gap)
-        share = jnp.where(count > 0, jnp.nan_to_num(first_miss / (first_miss - miss), posinf=0, neginf=0), 0)
+        share = first_miss / (first_miss - miss)
+        share = jnp.where((count > 0) & jnp.isfinite(share), share, 0)
         mixed = select(count > 0, jax.tree.map(lambda a, b: a + share * (b - a), first, direction), direction)
         missed = jnp.where(count > 0, jnp.abs(1 - share) * missed + jnp.abs(share) * left, left)
         return (
