@@ -38,6 +38,7 @@ from jaxsdp._backend.jaxprs import (
     inner_jaxprs,
     is_for_debugging,
     is_inexact,
+    is_key,
     run_jaxpr,
     source_of,
 )
@@ -103,7 +104,7 @@ class Function:
 
     def inputs(self, closure: Closure, *arguments: Array) -> list[Array]:
         """The inputs of `jaxpr`."""
-        given = (*closure.arrays, *lax.stop_gradient(closure.literals), *arguments)
+        given = (*closure.arrays, *without_derivatives(closure.literals), *arguments)
         return list(map(_restored, given, map(aval_of, self.jaxpr.invars)))
 
     def __call__(self, closure: Closure, *arguments: Array) -> list[Array]:
@@ -138,7 +139,7 @@ class Function:
     def holds_indices(self) -> list[bool]:
         """For each array of the closure, whether it is of integers or flags."""
         kinds = map(aval_of, self._written.invars[: self._constants])
-        return [not _is_key(kind) and kind.dtype.kind in "iub" for kind in kinds]
+        return [not is_key(kind) and kind.dtype.kind in "iub" for kind in kinds]
 
     @cached_property
     def largest_array(self) -> int:
@@ -197,7 +198,7 @@ def _is_lifted(atom: Var | Literal) -> bool:
 
 
 def _as_array(constant: Any, var: Var) -> Numeric:
-    if _is_key(aval_of(var)):
+    if is_key(aval_of(var)):
         return jax.random.key_data(constant)
     if not isinstance(constant, Array):
         return np.asarray(constant, aval_of(var).dtype)
@@ -205,20 +206,16 @@ def _as_array(constant: Any, var: Var) -> Numeric:
     return jnp.asarray(constant, constant.dtype) if jax.typeof(constant).weak_type else constant
 
 
-def _is_key(kind: ShapedArray) -> bool:
-    return jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
-
-
 def _without_key(kind: ShapedArray) -> ShapedArray:
     """The type in which a closure holds an array of this type."""
-    if not _is_key(kind):
+    if not is_key(kind):
         return kind
     data = jax.eval_shape(jax.random.key_data, kind)
     return ShapedArray(data.shape, data.dtype)
 
 
 def _with_key(array: Array, kind: ShapedArray) -> Array:
-    return jax.random.wrap_key_data(array, dtype=kind.dtype) if _is_key(kind) else array
+    return jax.random.wrap_key_data(array, dtype=kind.dtype) if is_key(kind) else array
 
 
 def narrowed(closure: Closure) -> Closure:

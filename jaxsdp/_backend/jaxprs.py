@@ -74,6 +74,11 @@ def is_inexact(kind: Any) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
+def is_key(kind: Any) -> bool:
+    """Whether an array, or a type of arrays, holds random keys."""
+    return jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
+
+
 def is_for_debugging(eqn: JaxprEqn) -> bool:
     """Whether an operation is one of `jax.debug`'s, which have no results."""
     return eqn.primitive.name in ("debug_print", "debug_callback")

@@ -27,7 +27,7 @@ from jaxsdp._backend.internals import (
     eval_context,
     open_jaxpr,
 )
-from jaxsdp._backend.jaxprs import apply, has_own_rule, inner_jaxprs, is_from_library, is_inexact, source_of
+from jaxsdp._backend.jaxprs import apply, has_own_rule, inner_jaxprs, is_from_library, is_inexact, is_key, source_of
 from jaxsdp._backend.linalg import adjoint
 from jaxsdp._minimize.kinks import KINK, Kink, dilation
 from jaxsdp._minimize.signs import Sign
@@ -187,16 +187,12 @@ def _apply_to_data(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
     """Run an operation that does not read the variables. An index stays known."""
     arrays = [value.array for value in inputs]
     are_indices = all(isinstance(array, np.ndarray) and array.dtype.kind in "iub" for array in arrays)
-    if arrays and are_indices and not inner_jaxprs(eqn) and not any(map(_is_key, eqn.outvars)):
+    if arrays and are_indices and not inner_jaxprs(eqn) and not any(is_key(var.aval) for var in eqn.outvars):
         with eval_context():
             return [_Value(np.asarray(result), False, Sign.of(result)) for result in apply(eqn, arrays)]
     keeps_sign = eqn.primitive.name in _RESHAPES and not jnp.iscomplexobj(arrays[0])
     sign = inputs[0].sign if keeps_sign else Sign.MIXED
     return [_Value(result, False, sign) for result in apply(eqn, arrays)]
-
-
-def _is_key(var: Any) -> bool:
-    return jnp.issubdtype(aval_of(var).dtype, jax.dtypes.prng_key)
 
 
 def _kink(kind: Kink, source: str, value: Array, *arguments: Array) -> _Value:

@@ -39,7 +39,6 @@ from jaxsdp._presolve.program import Program
 from jaxsdp._presolve.rewriting import Rewriting
 
 MOST_ENTRIES = 2**25  # of the constraints' matrix; planning takes about 200 bytes for each
-MOST_DENSE_VARIABLES = 10_000  # of the Hessian's dense block: 0.8 GB, and a solve holds several such matrices
 _NOISE_ROUND_OFFS = 30.0  # in ε: the imaginary part of a real equation that is written in complex numbers
 
 
@@ -101,10 +100,6 @@ class Reader(Rewriting):
 
         found = find_matrix(jax.make_jaxpr(rows)(like, y), model.length, seen)[: len(model.rules)]
         self._curvature, lengths = seen.curvature(), [*np.diff(model.starts), int(self.is_linear)]
-        if not self.is_linear and (count := len(self._curvature.variables)) > MOST_DENSE_VARIABLES:
-            raise InputError(
-                f"the Hessian is dense in {count:,} variables, and minimize takes {MOST_DENSE_VARIABLES:,}"
-            )
         pairs = list(zip([*found, Dense(np.arange(model.length))], lengths, strict=True))
         count = sum(length * len(part.variables) if isinstance(part, Dense) else part.nnz for part, length in pairs)
         if count > MOST_ENTRIES:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -26,17 +27,21 @@ from jaxsdp._backend.internals import (
     eval_context,
     open_jaxpr,
 )
-from jaxsdp._backend.jaxprs import apply, inner_jaxprs
+from jaxsdp._backend.jaxprs import apply, inner_jaxprs, is_inexact
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.interactions import Interactions, support
 
 # An array counts as dense if its matrix has more rows or entries than these.
 MOST_ROWS = 2**22
 MOST_ENTRIES = 2**24
+_FEW_ENTRIES = 2**21  # the same limit for a product that is more than half full
+_MOST_TERMS = 2**28  # of a product, with those whose coefficients are zero
 
 
 class Closed(NamedTuple):
     """An array that has no derivative in the variables."""
+
+    entries: np.ndarray | None = None  # if some are known, with NaN for the others
 
 
 class Dense(NamedTuple):
@@ -84,6 +89,7 @@ _MOVES = dict.fromkeys(
     "dynamic_update_slice": slice(0, 2),
     "scatter": slice(0, 3, 2),
 }
+_PRODUCTS = "mul", "dot_general", "conv_general_dilated"
 _ON_NUMBERS: dict[str, dict[str, object]] = {"gather": {"fill_value": 0}, "scatter": {"update_jaxpr": None}}
 _SUMS: dict[str, Callable[..., csr_array]] = {
     "add": lambda a, b: a + b,
@@ -153,16 +159,56 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
     if is_known and has_numbers and not is_too_large and not inner_jaxprs(eqn):
         return _evaluate(eqn, inputs)
     moving = [value for value in inputs if isinstance(value, csr_array | Dense)]
-    if not moving or not any(jnp.issubdtype(aval_of(var).dtype, jnp.inexact) for var in eqn.outvars):
-        return [Closed()] * count
+    if not moving or not any(map(is_inexact, results)):
+        found = None if moving or is_too_large else _partly_known(eqn, inputs)
+        return list(map(Closed, found or [None] * count))
     dense = Dense(reduce(np.union1d, (each.variables if isinstance(each, Dense) else support(each) for each in moving)))
-    is_product = name in ("mul", "dot_general") or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
+    is_product = name in _PRODUCTS or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
     is_linear = name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
     has_no_pattern = is_too_large or any(isinstance(value, Dense) for value in moving)
     found = None if has_no_pattern else _by_rule(eqn, inputs, is_linear, seen, width)
     if found is None and not is_linear:
         seen.all_of(dense.variables)
     return [dense if each is None else each for each in found or [None] * count]
+
+
+def _partly_known(eqn: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
+    """The entries of the results of an operation on real data, if it keeps some that are known."""
+    name = eqn.primitive.name
+    kinds = list(map(aval_of, eqn.invars))
+    is_real = [jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds]
+    has_indices = all(flag or isinstance(value, np.ndarray) for flag, value in zip(is_real, inputs, strict=True))
+    knows_some = any(flag and not _is_unknown(value) for flag, value in zip(is_real, inputs, strict=True))
+    if not (has_indices and knows_some and all(aval_of(var).dtype.kind == "f" for var in eqn.outvars)):
+        return None
+    arrays = [np.asarray(_entries(value, kind.shape), kind.dtype) for value, kind in zip(inputs, kinds, strict=True)]
+    if name in _MOVES:
+        return _evaluate(eqn, arrays)
+    if name in _SUMS:
+        found = _SUMS[name](*arrays)
+    elif name == "convert_element_type":
+        found = arrays[0].astype(aval_of(eqn.outvars[0]).dtype)
+    elif name == "mul":
+        found = np.where((arrays[0] == 0) | (arrays[1] == 0), 0, arrays[0] * arrays[1])
+    elif name == "div":
+        found = np.where(arrays[0] == 0, 0, arrays[0] / arrays[1])
+    elif name == "dot_general":
+        (counts,) = _evaluate(eqn, [(array != 0).astype(array.dtype) for array in arrays])
+        found = np.where(counts == 0, 0, np.nan)
+    else:
+        return None
+    return None if np.isnan(found).all() else [found]
+
+
+def _is_unknown(value: Value) -> bool:
+    return isinstance(value, Closed) and value.entries is None
+
+
+def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Those of an array of data, with NaN for what is not known."""
+    if not isinstance(value, Closed):
+        return value
+    return np.broadcast_to(np.nan, shape) if value.entries is None else value.entries
 
 
 def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactions, width: int) -> list | None:
@@ -174,8 +220,10 @@ def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactio
         return [_SUMS[name](*(_as_matrix(value, own, shape, width) for value, own in zip(inputs, shapes, strict=True)))]
     if name == "convert_element_type":
         return [inputs[0] if aval_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])]
+    if name == "scatter-add":
+        return [_scattered(eqn, inputs, width)]
     if is_linear and name != "select_n":
-        return [_product(eqn, inputs)] if name in ("reduce_sum", "mul", "div", "dot_general") else None
+        return [_product(eqn, inputs)] if name in ("reduce_sum", "div", *_PRODUCTS) else None
     if name == "dot_general":
         halves = [_product(eqn, [value if k == side else Closed() for k, value in enumerate(inputs)]) for side in sides]
         if halves[0] is None or halves[1] is None:
@@ -225,7 +273,7 @@ def _numbers(shape: tuple[int, ...]) -> np.ndarray:
 def _as_matrix(value: Any, own: tuple[int, ...], shape: tuple[int, ...], width: int) -> csr_array:
     """Broadcast from its own shape."""
     if isinstance(value, np.ndarray | Closed):
-        entries = np.broadcast_to(np.nan if isinstance(value, Closed) else value, shape).ravel()
+        entries = np.broadcast_to(_entries(value, own), shape).ravel()
         (row,) = np.nonzero(entries)
         return csr_array((entries[row] * np.float64(1), (row, np.full(len(row), width - 1))), (len(entries), width))
     return value if own == shape else value[np.broadcast_to(_numbers(own), shape).ravel()]
@@ -249,27 +297,91 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | No
 
 def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
     """An operation that multiplies one array of variables by coefficients, and adds up some of the terms."""
-    name, shapes, shape = eqn.primitive.name, [aval_of(var).shape for var in eqn.invars], aval_of(eqn.outvars[0]).shape
-    sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
-    side, other = sides[0], np.ones(()) if name == "reduce_sum" else inputs[1 - sides[0]]
-    other = np.broadcast_to(np.nan, shapes[1 - side]) if isinstance(other, Closed) else other
-    # For each entry of the result and each of its terms, the entry that is read and its coefficient.
-    source, weights = _numbers(shapes[side]), 1 / other if name == "div" else other
+    name = eqn.primitive.name
+    shapes = [aval_of(var).shape for var in eqn.invars]
+    shape = aval_of(eqn.outvars[0]).shape
+    side = next(k for k, value in enumerate(inputs) if isinstance(value, csr_array))
+    matrix = inputs[side]
+    source = _numbers(shapes[side])
     if name == "reduce_sum":
-        source = _terms_last(source, (), eqn.params["axes"])
-    elif name == "dot_general":
-        source, weights = _terms(eqn, source, side), _terms(eqn, weights, 1 - side)
-    else:
-        source, weights = (np.broadcast_to(part, shape)[..., None] for part in (source, weights))
-    source, weights = np.broadcast_arrays(source, weights)
-    if source.size * max(inputs[side].nnz / max(inputs[side].shape[0], 1), 1) > MOST_ENTRIES:
+        return _summed(matrix, _terms_last(source, (), eqn.params["axes"]), np.ones(()))
+    other = inputs[1 - side]
+    weights = _entries(other, shapes[1 - side])
+    if name == "conv_general_dilated":
+        return _convolved(eqn, matrix, weights) if side == 0 else None
+    if name != "dot_general":
+        weights = 1 / weights if name == "div" else weights
+        return _summed(matrix, *(np.broadcast_to(part, shape)[..., None] for part in (source, weights)))
+    source = _terms(eqn, source, side)
+    if not _is_unknown(other):
+        return _summed(matrix, source, _terms(eqn, weights, 1 - side))
+    # All entries that read the same variables have the same pattern.
+    distinct = _summed(matrix, source, np.array(np.nan))
+    if distinct is None or not distinct.shape[0]:
+        return distinct
+    copies = math.prod(shape) // distinct.shape[0]
+    is_full = 2 * distinct.nnz > distinct.shape[0] * len(support(distinct))
+    if distinct.nnz * copies > (_FEW_ENTRIES if is_full else MOST_ENTRIES):
         return None
-    starts = np.arange(math.prod(shape) + 1) * source.shape[-1]
-    mixing = csr_array(
-        (weights.ravel() * np.float64(1), source.flatten(), starts), (math.prod(shape), inputs[side].shape[0])
-    )
-    mixing.eliminate_zeros()
-    return mixing @ inputs[side]
+    layout = list(source.shape[:-1])
+    layout[2 - side] = copies
+    return distinct[np.broadcast_to(_numbers(source.shape[:-1]), layout).ravel()]
+
+
+def _summed(matrix: csr_array, source: np.ndarray, weights: np.ndarray) -> csr_array | None:
+    """Weighted sums of rows. The last axis of the row numbers and of their weights is summed."""
+    is_used = weights != 0
+    source, weights, used = np.broadcast_arrays(source, weights, is_used)
+    count = source.size * is_used.sum() // max(is_used.size, 1)
+    if source.size > _MOST_TERMS or count * max(matrix.nnz / max(matrix.shape[0], 1), 1) > MOST_ENTRIES:
+        return None
+    starts = np.append(0, np.cumsum(used.sum(-1)))
+    shape = len(starts) - 1, matrix.shape[0]
+    return csr_array((weights[used] * np.float64(1), source[used], starts), shape) @ matrix
+
+
+def _convolved(eqn: JaxprEqn, matrix: csr_array, kernel: np.ndarray) -> csr_array | None:
+    """A convolution of an array of variables."""
+    image_axes, kernel_axes, result_axes = eqn.params["dimension_numbers"]
+    result_shape = aval_of(eqn.outvars[0]).shape
+    kernel = kernel.transpose(kernel_axes)
+    if eqn.params["batch_group_count"] != 1 or math.prod(result_shape) * kernel[:1].size > MOST_ENTRIES:
+        return None
+    image = _numbers(aval_of(eqn.invars[0]).shape).transpose(image_axes)
+    # The terms have the result's axes, then one for the channel and those of the kernel's window.
+    grids = np.indices((*result_shape, *kernel.shape[1:]), sparse=True)
+    member, output, *places = (grids[axis] for axis in result_axes)
+    channel, *offsets = grids[len(result_shape) :]
+    group = output // (len(kernel) // eqn.params["feature_group_count"])
+    index = [member, group * kernel.shape[1] + channel]
+    weights = kernel[(output, channel, *offsets)]
+    for axis, size in enumerate(image.shape[2:]):
+        stretched = places[axis] * eqn.params["window_strides"][axis] - eqn.params["padding"][axis][0]
+        stretched = stretched + offsets[axis] * eqn.params["rhs_dilation"][axis]
+        place, remainder = np.divmod(stretched, eqn.params["lhs_dilation"][axis])
+        weights = np.where((remainder == 0) & (place >= 0) & (place < size), weights, 0)
+        index.append(np.clip(place, 0, size - 1))
+    terms = np.broadcast_arrays(image[tuple(index)], weights)
+    return _summed(matrix, *(part.reshape(math.prod(result_shape), -1) for part in terms))
+
+
+def _scattered(eqn: JaxprEqn, inputs: list[Any], width: int) -> csr_array | None:
+    """A `scatter-add`. Its transpose is a gather, which tells where each update goes."""
+    if not isinstance(inputs[1], np.ndarray):
+        return None
+    shape, _, own = (aval_of(var).shape for var in eqn.invars)
+
+    def scatter(updates: jax.Array) -> jax.Array:
+        return apply(eqn, [np.zeros(shape, dtype), inputs[1], updates])[0]
+
+    dtype = aval_of(eqn.outvars[0]).dtype
+    if jnp.finfo(dtype).eps * math.prod(shape) >= 1:  # The numbers of the entries would be rounded.
+        return None
+    gather = jax.linear_transpose(scatter, jax.ShapeDtypeStruct(own, dtype))
+    targets = np.asarray(gather((_numbers(shape) + 1).astype(dtype))[0]).real.astype(int).ravel()
+    (kept,) = np.nonzero(targets)
+    adding = csr_array((np.ones(len(kept)), (targets[kept] - 1, kept)), (math.prod(shape), len(targets)))
+    return _as_matrix(inputs[0], shape, shape, width) + adding @ _as_matrix(inputs[2], own, own, width)
 
 
 def _terms(product: JaxprEqn, array: np.ndarray, side: int) -> np.ndarray:

@@ -114,7 +114,7 @@ def _examine(
     samples = take_samples(model, given, y[:own], z, lengths, inside, looks_far)
 
     verdict = claim._replace(value=samples.answer.value)
-    verdict = _by_agreement(model, is_affine, completed, tol, verdict, y, lengths, samples)
+    verdict = _by_agreement(model, is_affine, is_curved, completed, tol, verdict, y, lengths, samples)
 
     holds = rules_that_hold(samples.answer, samples.answer_terms, tol**0.5)
     is_start_feasible = all_of(rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol))
@@ -176,6 +176,7 @@ def _point_to_examine(claim: Verdict, start: Array, survey: Survey | None) -> Ar
 def _by_agreement(
     model: LiftedModel,
     is_affine: tuple[bool, ...],
+    is_curved: list[bool],
     given: Closures,
     tol: Array,
     claim: Verdict,
@@ -186,7 +187,6 @@ def _by_agreement(
     """Add what the caller's functions miss to the error. A gross miss is a fault of the model."""
     affine_errors = agreement.affine_errors(model, is_affine, given, y)
     worst = affine_errors.max()
-    is_curved = [not is_affine[k] for k in model.own_places]
     if any(is_curved):
         worst = jnp.maximum(worst, agreement.curved_error(is_curved, samples))
     lifting = agreement.lifting_errors(model, given, y, lengths, samples) if model.has_kinks else None

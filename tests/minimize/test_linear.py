@@ -113,6 +113,13 @@ def test_a_large_matrix_variable_takes_the_primal_form(capsys):
     assert y + np.trace(Z * mask) / 100 == pytest.approx(float(result.value)) == pytest.approx(np.trace(C @ result.x))
 
 
+def convolved(X, W):
+    """With strides, both dilations, two groups of channels and an unusual order of axes."""
+    image = X.ravel()[:8].reshape(4, 1, 2)
+    kernel = W.ravel()[:8].reshape(2, 1, 4)
+    return jax.lax.conv_general_dilated(image, kernel, (2,), [(3, 2)], (2,), (3,), ("WNC", "WIO", "CNW"), 2)
+
+
 @pytest.mark.parametrize(
     ("function", "is_exact"),
     [
@@ -120,6 +127,16 @@ def test_a_large_matrix_variable_takes_the_primal_form(capsys):
         (lambda X, W: jnp.einsum("ab,cb->ca", W, jnp.triu(X)) / 2 + jnp.diag(jnp.diag(X)), True),
         (lambda X, W: (X[:, None] * W).sum(0).at[0, 1].set(X[2, 2])[jnp.array([2, 0])], True),
         (lambda X, W: ((X + 2j * X.T).conj() @ np.eye(3)[::-1].astype(complex)).imag + jnp.pad(X, 1)[:3, :3], True),
+        (
+            lambda X, W: jax.ops.segment_sum(X, np.array([1, 7, 1]), 2) + jnp.asarray(W).at[2, ::2].add(X[0, 1:])[1:],
+            True,
+        ),
+        (
+            lambda X, W: (W[0, 0] * jnp.hstack([W[:, :1], jnp.eye(3)]).T / W[1, 1]) @ X @ (jnp.eye(3) @ jnp.triu(W)),
+            True,
+        ),
+        (lambda X, W: jax.scipy.signal.convolve2d(X, W[:2] * jnp.eye(3)[:2], "same"), True),
+        (convolved, True),
         (lambda X, W: jnp.where(W > 0, X, 0) + jnp.cumsum(X, 0), False),
     ],
 )
@@ -154,7 +171,6 @@ def test_the_pattern_holds_the_jacobian(function, is_exact):
         (jnp.sum, {"P": Symmetric(np.ones(2))}, None, r"x0\['P'\] is marked Symmetric"),
         (jnp.sum, np.array([np.nan]), None, "x0 contains NaN"),
         (jnp.sum, np.zeros(10**6 + 1), None, "takes 1,000,000"),
-        (lambda x: x.sum() ** 2, np.zeros(10**4 + 1), None, "takes 10,000"),
     ],
 )
 def test_bad_input_is_named(objective, x0, rules, cause):

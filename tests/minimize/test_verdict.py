@@ -313,8 +313,6 @@ def test_what_its_own_values_refute_gets_no_verdict(name):
 def test_too_many_kinks_are_refused_before_they_are_read(compilations):
     with pytest.raises(InputError, match="50,000,000 rows"):
         minimize(lambda x: abs(x[:, None] - x).sum(), np.zeros(5000))
-    with pytest.raises(InputError, match="dense in 20,000 variables"):
-        minimize(lambda x: ((x[:, None] - x) ** 2).sum(), np.zeros(20_000))
     assert not any("parameters" in name for name in compilations)
 
 
