@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsdp._backend.linalg import in_precision
 from jaxsdp._core.method import AnyMethod
 from jaxsdp._core.results import Budget
 from jaxsdp._data.smooth import SmoothForm
@@ -71,7 +72,7 @@ def plan_problem(
 
 
 def _may_reshape(structure: Structure, options: Options, context: Context) -> bool:
-    is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread or options.conversions)
+    is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread)
     return is_simple and context.is_plain and options.smoothing is None and options.method in ("auto", "factored")
 
 
@@ -133,10 +134,12 @@ def _plan_sieved(
     """Without the indices at which X must vanish, if there are any, and then the whole problem."""
     if not context.is_known:  # the other calls share their programs, whatever b is
         context = context._replace(may_have_face=not (np.abs(given.constants.b) > 0).all())
-    if sieved := _sieved(given, options, context):
+    sieved = _sieved(given, options, context)
+    if sieved:
         for attempt in _plan_with_face(sieved, options, context, may_take, may_round):
             yield attempt._replace(name=f"{attempt.name}, sieved")
-    yield from _plan_with_face(given, options, context, may_take, may_round)
+    # The sieved problem has been tried on the same face.
+    yield from _plan_with_face(given, options, context, may_take, may_round, tries_face=not sieved)
 
 
 def _plan_with_face(
@@ -145,6 +148,7 @@ def _plan_with_face(
     context: Context,
     may_take: Callable[[Selection], bool] | None,
     may_round: bool,
+    tries_face: bool = True,
 ) -> Iterator[Attempt]:
     """The problem as it is, and if that falls short, on the face of its semidefinite rows."""
 
@@ -156,13 +160,14 @@ def _plan_with_face(
         is_known = np.isfinite(constants.A).all() and np.isfinite(constants.b).all()
         if not (is_known and prices.dense_fits(structure, options.itemsize, context)):
             return None
+        constants = in_precision(constants, options.precision.working)
         return plan_face(*with_dense_cost(structure, constants), given.answers_with_y)
 
     checked = given
     if context.is_plain and may_show_face(given.structure, given.constants) and (found := face()):
         checked = given._replace(rewritings=(*given.rewritings, FaceCheck(given.structure, found)))
     yield from _plan_standard(checked, options, context, may_take, may_round)
-    if found := face():
+    if tries_face and (found := face()):
         rewritings = (*_with_dense_cost(given).rewritings, found)
         attempts = _plan_shapes(rewritings, found.structure, options, context, may_round=True)
         yield from _falling_back(attempts, "on a face")

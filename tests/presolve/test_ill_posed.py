@@ -91,7 +91,8 @@ def test_sums_of_squares_bound_nothing_above_zero(order):
     assert ill_posed.sums_of_squares(order).solve(solver=JaxSDP()) == pytest.approx(0, abs=1e-8)
 
 
-def test_moments_that_attain_no_optimum_get_no_verdict():
+def test_moments_that_attain_no_optimum_get_a_point_near_it_or_no_verdict():
+    assert ill_posed.moments(2).solve(solver=JaxSDP()) == pytest.approx(0, abs=1e-5)
     with pytest.raises(cp.SolverError):
         ill_posed.moments(5).solve(solver=JaxSDP())
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from experiments import families, hard_cases, models
+from experiments import families, hard_cases, ill_posed, models
 from jaxsdp import InputError, Problem, solve
 from jaxsdp._presolve.model import Model
 from jaxsdp._run.attempts import Condition, Context
@@ -22,9 +22,10 @@ def plan(data, context=PLAIN, **options):
     return list(plan_problem(problem._structure, _constants(problem._values), problem._origin, checked, context))
 
 
-def model_plan(model, context=PLAIN):
+def model_plan(model, context=PLAIN, given=float, dtype=None):
     program = from_parametric(model.get_problem_data(JaxSDP(), canon_backend="SCIPY")[0]["param_prob"])
-    chains, options = Model(program.read), check_options(np.dtype(float))
+    chains = Model(program.read)
+    options = check_options(np.dtype(given), dtype=dtype)
     return list(
         plan_model(
             lambda keeps_norm: chains.chain(False, keeps_norm), options._replace(outputs=lambda x, z: (x,)), context
@@ -106,3 +107,17 @@ def test_what_cannot_fit_is_refused_at_once():
 def test_a_wrong_precision_is_named():
     with pytest.raises(InputError, match="dtype must be 'float32' or 'float64'"):
         solve(Problem([1.0], [[1.0]], [1.0]), dtype="half")
+
+
+@pytest.mark.parametrize("given", [np.float32, np.float64])
+@pytest.mark.parametrize("working", [np.float32, np.float64])
+def test_a_model_is_tried_on_its_face_in_every_precision(given, working):
+    case = ill_posed.rotated(ill_posed.duality_gap(2), 0)
+    attempts = model_plan(ill_posed.as_model(case), given=given, dtype=working)
+    assert any(each.name.endswith("on a face") for each in attempts)
+
+
+def test_a_face_is_not_tried_again_after_the_sieve():
+    names = [each.name for each in plan(ill_posed.duality_gap(2)[:3])]
+    assert names[0].endswith("sieved")
+    assert not any(name.endswith("on a face") for name in names)
