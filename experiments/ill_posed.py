@@ -74,6 +74,12 @@ def rotated(case: Case, seed: int) -> Case:
     return in_basis(case, scipy.linalg.qr(np.random.default_rng(seed).normal(size=case.C.shape))[0])
 
 
+def mixed(case: Case, seed: int) -> Case:
+    """No single row shows the face any more."""
+    weights = np.random.default_rng(seed).normal(size=(len(case.b), len(case.b)))
+    return case._replace(A=np.tensordot(weights, case.A, 1), b=weights @ case.b)
+
+
 def sums_of_squares(order: int) -> cp.Problem:
     """The best p with x − p = σ₀ + xσ₁ + (x² − 1)σ₂. It is 0, though x ≥ 0 and x² ≥ 1 give x ≥ 1.
 

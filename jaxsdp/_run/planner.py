@@ -32,6 +32,7 @@ from jaxsdp._presolve.standard import chordal
 from jaxsdp._presolve.standard.as_model import AsModel
 from jaxsdp._presolve.standard.cost_forms import DenseCost, FormedPoint, ListedCost
 from jaxsdp._presolve.standard.face import Face, FaceCheck, plan_face
+from jaxsdp._presolve.standard.hidden_face import HiddenFaceCheck, may_hide_face
 from jaxsdp._presolve.standard.rounding import plan_rounding
 from jaxsdp._presolve.standard.selection import Selection
 from jaxsdp._presolve.standard.sieve import plan_sieve
@@ -163,14 +164,24 @@ def _plan_with_face(
         constants = in_precision(constants, options.precision.working)
         return plan_face(*with_dense_cost(structure, constants), given.answers_with_y)
 
-    checked = given
+    checks = _hidden_face_check(given, options, context)
     if context.is_plain and may_show_face(given.structure, given.constants) and (found := face()):
-        checked = given._replace(rewritings=(*given.rewritings, FaceCheck(given.structure, found)))
+        checks += (FaceCheck(given.structure, found),)
+    checked = given._replace(rewritings=(*given.rewritings, *checks))
     yield from _plan_standard(checked, options, context, may_take, may_round)
     if tries_face and (found := face()):
         rewritings = (*_with_dense_cost(given).rewritings, found)
         attempts = _plan_shapes(rewritings, found.structure, options, context, may_round=True)
         yield from _falling_back(attempts, "on a face")
+
+
+def _hidden_face_check(given: Given, options: Options, context: Context) -> Rewritings:
+    """It works in NumPy, on the answer. A smoothed problem that is solved has an interior."""
+    is_on_host = context.is_plain and not context.is_spread
+    if not (is_on_host and options.smoothing is None and may_hide_face(given.structure)):
+        return ()
+    rounded_to = np.dtype(np.float32) if options.has_rounded_data else options.precision.working
+    return (HiddenFaceCheck(given.structure, rounded_to, given.answers_with_y),)
 
 
 def _with_dense_cost(given: Given) -> Given:

@@ -23,7 +23,8 @@ def with_row(row, side=0.0):
 
 
 @pytest.mark.parametrize("row", [np.ones((N, N)), -1.0 * np.diag(np.arange(N) < 3)], ids=["sum", "diagonal"])
-def test_the_answer_on_a_face_holds_for_the_callers_problem(row):
+def test_the_answer_on_a_face_holds_for_the_callers_problem(row, monkeypatch):
+    monkeypatch.setattr("jaxsdp._run.planner.find_vanishing", lambda *_: None)  # so no sieve
     problem, options, basis = with_row(row), check_options(np.dtype(float), tol=1e-7), scipy.linalg.null_space(row)
     plan = plan_problem(problem._structure, problem._values, problem._origin, options, Context(True, True, 1e10))
     on_face = [attempt for attempt in plan if "on a face" in attempt.name]

@@ -7,7 +7,10 @@ import pytest
 
 from experiments import ill_posed, judge
 from jaxsdp import Problem, Status, Symmetric, minimize, psd, solve, zero
+from jaxsdp._core.results import Answer, Request
+from jaxsdp._data.residual import Variables
 from jaxsdp._presolve.standard.face import plan_face
+from jaxsdp._presolve.standard.hidden_face import HiddenFaceCheck
 from jaxsdp._presolve.standard.vanishing import find_vanishing
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
@@ -35,6 +38,60 @@ def test_a_chain_of_faces_gets_its_true_value(family, depth, disguise):
     assert "not attained" in solution.message
     np.testing.assert_allclose(np.tensordot(case.A, solution.X, 2), case.b, atol=1e-7)
     assert judge.violation(solution.X) <= 1e-10
+
+
+@pytest.mark.parametrize("disguise", [ill_posed.rotated, ill_posed.rescaled])
+@pytest.mark.parametrize("depth", [2, 5])
+@pytest.mark.parametrize("family", ill_posed.FAMILIES[:3])
+def test_a_face_that_no_single_row_shows_gets_no_false_verdict(family, depth, disguise):
+    case = disguise(ill_posed.mixed(family(depth), 0), 0)
+    assert solve(Problem(*case[:3])).status in (Status.STALLED, Status.MAX_STEPS)
+
+
+@pytest.mark.parametrize("cost", [0, 1])
+@pytest.mark.parametrize("depth", [1, 3])
+def test_a_hidden_face_that_does_no_harm_keeps_its_status(depth, cost):
+    case = ill_posed.duality_gap(depth)._replace(C=cost * np.eye(8))
+    case = case._replace(A=np.array([*case.A[:-1], np.eye(8)]))
+    solution = solve(Problem(*ill_posed.rotated(ill_posed.mixed(case, 0), 0)[:3]))
+    assert solution.status == Status.OPTIMAL
+    assert solution.primal_objective == pytest.approx(cost, abs=1e-7)
+
+
+def checked_status(problem, X, y, S, answers_with_y=False):
+    """What becomes of this point, if a method has called it optimal and centered."""
+    request = Request(problem._values, np.float64(1e-8), None)
+    Z = Variables(*((part.real + part.imag).ravel() for part in (X, y, S)))
+    nil = np.zeros(())
+    answer = Answer(Z, nil, nil, np.zeros(6), np.int32(0), nil, np.True_, np.int32(0), None)
+    check = HiddenFaceCheck(problem._structure, np.dtype(float), answers_with_y)
+    return check.back(request, answer).status
+
+
+@pytest.mark.parametrize("kind", ["real", "complex", "quadratic"])
+def test_each_side_of_a_gap_is_withdrawn_in_any_basis(kind):
+    """One point has the dual's value and a huge X, and the other the primal's and a huge y."""
+    rng = np.random.default_rng(0)
+    basis = rng.normal(size=(3, 3)) + (1j * rng.normal(size=(3, 3)) if kind == "complex" else 0)
+    basis = np.linalg.qr(basis)[0]
+    case = ill_posed.in_basis(ill_posed.duality_gap(1, n=3), basis)
+    problem = Problem(*case[:3], Q=0.0 if kind == "quadratic" else None)
+    low = np.array([[1e-6, 0, 0.5], [0, 0, 0], [0.5, 0, 3e5]])
+    low = basis.conj().T @ low @ basis
+    assert checked_status(problem, low, np.zeros(2), case.C) == Status.STALLED
+    high = basis.conj().T @ np.diag([0, 1.0, 0]) @ basis
+    y = np.array([-1e6, 1])
+    S = case.C - np.tensordot(y, case.A, 1) + 1e-6 * np.outer(basis[2].conj(), basis[2])
+    assert checked_status(problem, high, y, S, answers_with_y=True) == Status.STALLED
+
+
+def test_an_interior_that_the_point_shows_is_no_face_however_thin():
+    """X₀₀ = 1e-12 and X₀₁ = 1, so the least X₁₁ is 1e12."""
+    A = np.array([np.diag([1.0, 0]), 0.5 - np.eye(2) / 2])
+    problem = Problem(np.diag([0, 1.0]), A, [1e-12, 1])
+    y = np.array([-1e24, 2e12])
+    S = np.array([[1e24, -1e12], [-1e12, 1]])
+    assert checked_status(problem, np.array([[1e-12, 1], [1, 1e12]]), y, S) == Status.OPTIMAL
 
 
 def test_the_errors_of_an_answer_on_a_face_are_those_of_the_whole_problem():
