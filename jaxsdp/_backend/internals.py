@@ -145,6 +145,16 @@ def value_behind(tracer: Tracer) -> object:
     return None
 
 
+def transformations_of(leaves: Sequence[object]) -> set[object]:
+    """The calls of `grad`, `jvp` and `vmap` that trace any of these arrays."""
+    found = set()
+    for leaf in leaves:
+        while isinstance(leaf, Tracer):
+            found.add(leaf._trace)
+            leaf = value_behind(leaf)
+    return found
+
+
 def varying_axes(kind: Any) -> frozenset:
     """The axes of a `shard_map` over which an array of this type differs between devices."""
     return kind.manual_axis_type.varying

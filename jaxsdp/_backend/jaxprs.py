@@ -54,6 +54,17 @@ def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
             yield from all_equations(inner)
 
 
+def needed_equations(eqns: Sequence[JaxprEqn], results: Sequence[Any]) -> list[JaxprEqn]:
+    """Those of a jaxpr's operations that some of its variables depend on, in order."""
+    live = {atom for atom in results if not isinstance(atom, internals.Literal)}
+    found = []
+    for eqn in reversed(eqns):
+        if not live.isdisjoint(eqn.outvars):
+            found.append(eqn)
+            live.update(atom for atom in eqn.invars if not isinstance(atom, internals.Literal))
+    return found[::-1]
+
+
 def is_from_library(jaxpr: AnyJaxpr) -> bool:
     """Whether a jaxpr was traced from a function of JAX's or of jaxsdp's."""
     return internals.file_of(jaxpr).startswith(_LIBRARIES)

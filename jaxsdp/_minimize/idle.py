@@ -70,7 +70,7 @@ def _with_idle_kinks(model: LiftedModel, given: Closures, share: Array | float, 
 def full_lagrangian(model: LiftedModel, given: Closures, point: tuple[Array, Array]) -> Array:
     """The Lagrangian whose derivative in the closures is that of the optimal value."""
     if not model.has_kinks:
-        return model.lagrangian(given, *point)
+        return model.lagrangian(given._replace(cost=None), *point)
     return _with_idle_kinks(model, given, 1.0, *point)
 
 

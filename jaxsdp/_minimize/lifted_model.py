@@ -24,13 +24,14 @@ Arguments = list[list[Array]]  # of each rule
 
 
 class Closures(NamedTuple):
-    """The values of a request. `idle.py` explains the last two."""
+    """The values of a request. `idle.py` and `shifts.py` explain the last three."""
 
     start: Array
     objective: Closure
     constraints: Closure
     is_idle: list[Array] | None = None  # for the values of each epigraph
     cost: Array | None = None  # a linear term in y
+    shift: Array | None = None  # of the constants in the affine rows
 
 
 class Outline(NamedTuple):

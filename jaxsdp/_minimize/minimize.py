@@ -2,9 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,37 +13,27 @@ from jaxsdp._backend.compile import call
 from jaxsdp._backend.devices import on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.functions import Closure, Function, narrowed
-from jaxsdp._backend.internals import eval_context
 from jaxsdp._backend.linalg import in_precision
-from jaxsdp._backend.precision import in_64_bits, wants_float64
+from jaxsdp._backend.precision import wants_float64
 from jaxsdp._backend.tracing import Numeric, PyTree, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
-from jaxsdp._core.results import Answer, Request, Warm
+from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, has_point, is_solved
 from jaxsdp._errors import InputError
+from jaxsdp._minimize import choice
 from jaxsdp._minimize.arrays import Packing, read_start, unpack_all
 from jaxsdp._minimize.constraints import Listing, Rule, list_constraints
 from jaxsdp._minimize.kinked import read_kinks
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
 from jaxsdp._minimize.minimum import Minimum, Names
-from jaxsdp._minimize.reader import Form, KnownIndices, NotAffine, Reader
+from jaxsdp._minimize.rows import NotAffine
 from jaxsdp._minimize.screening import Fault
 from jaxsdp._presolve.chain import ModelResult
-from jaxsdp._presolve.model import Model
 from jaxsdp._run import driver
-from jaxsdp._run.attempts import Context
 from jaxsdp._run.options import DEFAULT_STEPS, Options, check_options
-from jaxsdp._run.planner import plan_model, plan_smooth
 from jaxsdp._solve import placed_with, warn_of_derivatives
 
 MOST_VARIABLES = 1_000_000
-# Up to this many variables, a step costs less than a thousandth of compiling whatever the closures hold. Past it the
-# plan may use their indices, zeros and ones, and a closure with others compiles again.
-_FEW_VARIABLES = 300
-_LEAST_SHRINKING = 2  # of the normal equations, for which those zeros and ones are used
-_FEW_COEFFICIENTS = 2**18  # the same limit on those of the constraints
-_MOSTLY = 0.9  # the share of zeros from which a list of the other coefficients is several times as fast
-_KEPT_MODELS = 32
 _INSTEAD = {
     "psd": "bound an eigenvalue in nonneg, as in nonneg(jnp.linalg.eigvalsh(M)[0]), or use a Schur complement",
     "zero": "a curved equation is not convex, but its convex side fits in nonneg",
@@ -105,13 +92,20 @@ def minimize(
     with on_device_of((x0, closures)):
         start = call(_pack, (variables, given), arrays) if is_traced(arrays) else _pack(variables, given, arrays)
         request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)  # type: ignore[arg-type]
-        reader = _find_reader(outline, listing, request.values, options)
-        model, warm = reader.lifted, _read_warm_start(warm_start, variables, listing.rules, given)
-        names = Names(listing.names, model.lifted_names, model.kept_names)
+        warm = _read_warm_start(warm_start, outline, given)
         try:
-            answer = _solve(reader, request, warm, options._replace(outputs=model.own_outputs))
+            candidates = choice.find_candidates(outline, request, options)
+            model = candidates[0].reader.lifted
+            options = options._replace(outputs=model.own_outputs)
+            plan = choice.plan(candidates, request, warm, options)
+            answer = driver.run(plan, request, warm, options)  # type: ignore[arg-type]
+        except NotAffine as error:
+            (number,) = error.args
+            advice = _INSTEAD[listing.rules[number].kind]
+            raise InputError(f"{listing.names[number]} is not affine in the variables; {advice}") from None
         except Fault as fault:
-            raise InputError(names.describe(*fault.args)) from None
+            raise InputError(Names(listing.names, (), ()).describe(*fault.args)) from None
+        names = Names(listing.names, model.lifted_names, model.kept_names)
         result = placed_with(_as_minimum(answer, model, tree, listing, names, options), (x0, closures))
         for function, closure in zip((outline.objective, outline.constraints), closures, strict=True):
             if function.prints:
@@ -120,16 +114,6 @@ def minimize(
     if options.write:
         options.write(result.message)
     return result
-
-
-def _solve(reader: Reader, request: Request[Closures], warm: Warm | None, options: Options) -> Answer[ModelResult]:
-    context = Context.of(request, warm)
-    form = _choose_form(reader, request, options) if context.is_plain else reader.form
-    if isinstance(form, Model):
-        plan = plan_model(lambda _: form.chain(options.smoothing is not None), options, context, (reader,))
-    else:
-        plan = plan_smooth(*form, options, context, (reader,))
-    return driver.run(plan, request, warm, options)
 
 
 def _type_of(arrays: list[Numeric]) -> np.dtype:
@@ -190,81 +174,16 @@ def _trace(
     return Outline(variables, cost, rows, rules, precision.working, readings), listings[0], closures
 
 
-@dataclass(frozen=True)
-class _Key:
-    outline: Outline
-    is_wide: bool
-    indices: tuple[bytes | None, ...]
-    is_smoothed: bool
-    given: tuple[Closures, KnownIndices] = field(compare=False)
-
-
-@lru_cache(_KEPT_MODELS)
-def _reader_of(key: _Key) -> Reader:
-    with in_64_bits(key.is_wide), usual_promotion(), eval_context():
-        return Reader(LiftedModel(key.outline), *key.given, key.is_smoothed)
-
-
-@lru_cache(_KEPT_MODELS)
-def _own_indices(variables: tuple[Packing, ...]) -> frozenset[bytes]:
-    """Those that unpack the variables. They are in every closure, and never change."""
-    like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), np.float32)
-    with usual_promotion():
-        arrays = jax.make_jaxpr(partial(unpack_all, variables))(like).consts
-    return frozenset(np.asarray(part, np.int32).tobytes() for part in arrays if part.dtype.kind in "ib")
-
-
-def _find_reader(outline: Outline, listing: Listing, given: Closures, options: Options) -> Reader:
-    is_large, own = len(given.start) > _FEW_VARIABLES, _own_indices(outline.variables)
-
-    def known(part: Numeric, is_index: bool) -> np.ndarray | None:
-        is_known = is_index and not is_traced(part) and (is_large or np.asarray(part, np.int32).tobytes() in own)
-        return np.asarray(part) if is_known else None
-
-    indices = [
-        list(map(known, closure.arrays, function.holds_indices))
-        for closure, function in ((given.objective, outline.objective), (given.constraints, outline.constraints))
-    ]
-    like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype)), given)
-    like = like._replace(start=jax.ShapeDtypeStruct(given.start.shape, outline.dtype))
-    spelt = tuple(None if part is None else part.tobytes() for parts in indices for part in parts)
-    try:
-        return _reader_of(
-            _Key(outline, options.precision.is_wide, spelt, options.smoothing is not None, (like, indices))
-        )
-    except NotAffine as error:
-        name, rule = listing.names[error.args[0]], listing.rules[error.args[0]]
-        raise InputError(f"{name} is not affine in the variables; {_INSTEAD[rule.kind]}") from None
-
-
-def _choose_form(reader: Reader, request: Request[Closures], options: Options) -> Form:
-    """A large model is planned from its zeros and ones, if they empty its matrix or shrink its normal equations."""
-    may_shrink = reader.is_linear and len(request.values.start) > _FEW_VARIABLES
-    if not (may_shrink or reader.coefficient_count > _FEW_COEFFICIENTS):
-        return reader.form
-    with in_64_bits(options.precision.is_wide):
-        parameters = np.asarray(reader.parameters_of(options.precision.forward(request))[0])
-    if reader.zero_count(parameters) > max(_MOSTLY * reader.coefficient_count, _FEW_COEFFICIENTS):
-        return reader.form_at(parameters)
-    if not may_shrink:
-        return reader.form
-    general, special = cast(tuple[Model, Model], (reader.form, reader.form_at(parameters)))
-    sizes = [model.chain(options.smoothing is not None).structure.m for model in (general, special)]
-    return special if _LEAST_SHRINKING * sizes[1] <= sizes[0] else general
-
-
-def _read_warm_start(
-    start: Minimum | None, variables: tuple[Packing, ...], rules: tuple[Rule, ...], dtype: np.dtype
-) -> Warm | None:
+def _read_warm_start(start: Minimum | None, outline: Outline, dtype: np.dtype) -> choice.Warms | None:
     if start is None:
         return None
     if not isinstance(start, Minimum):
         raise InputError(f"warm_start must be the result of an earlier minimize, got {type(start).__name__}")
     found = [[np.shape(leaf) for leaf in jax.tree.leaves(part)] for part in (start.x, start.duals)]
-    duals = sorted(packing.shape for rule in rules for packing in rule.packings)
-    if found[0] != [packing.shape for packing in variables] or sorted(found[1]) != duals:
+    duals = sorted(packing.shape for rule in outline.rules for packing in rule.packings)
+    if found[0] != [packing.shape for packing in outline.variables] or sorted(found[1]) != duals:
         raise InputError("warm_start comes from a model with other variables or constraints, or from a batch")
-    return start._state if start._state.Z.y.dtype == dtype else in_precision(on_host(start._state), dtype)
+    return start._state if start._state[0].Z.y.dtype == dtype else in_precision(on_host(start._state), dtype)
 
 
 @usual_promotion()
@@ -287,7 +206,8 @@ def _as_minimum(
     names: Names,
     options: Options,
 ) -> Minimum:
-    static, point = (model,), (answer.Z.x, answer.Z.z, answer.status)
+    static = (model,)
+    point = answer.Z.x, answer.Z.z, answer.status
     x, duals = call(_results, static, *point) if is_traced(point) else _results(*static, *on_host(point))
     return Minimum(
         jax.tree.unflatten(tree, x),
@@ -298,7 +218,7 @@ def _as_minimum(
         answer.error,
         answer.deferred.code(answer.centered, answer.status),
         answer.deferred.tied_to(answer.error),
-        without_derivatives(answer.Z.state),
+        without_derivatives(answer.Z.state),  # type: ignore[arg-type]
         answer.cause,  # type: ignore[arg-type]
         answer.holds_only_on_face,
         names,

@@ -113,7 +113,7 @@ class Minimum:
     _error: Array
     _centered: Array  # see `Deferred.code`
     _deferred: Deferred
-    _state: Warm
+    _state: tuple[Warm, ...]  # for each way to read the model
     _cause: Array  # see `screening.code`
     _on_face: Numeric
     _names: Names = static()

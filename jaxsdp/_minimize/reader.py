@@ -5,17 +5,14 @@ The program is planned once for the functions' operations. What the closures dec
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array, lax
 from scipy.sparse import csr_array
 
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.functions import Closure, curved_results
 from jaxsdp._backend.linalg import epsilon, noise
 from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, without_derivatives
 from jaxsdp._core.implicit import moving_if, with_derivatives_of
@@ -23,173 +20,178 @@ from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.judge import usual_size
 from jaxsdp._data.smooth import SmoothValues
 from jaxsdp._data.status import is_solved
-from jaxsdp._errors import InputError
 from jaxsdp._minimize import idle, jacobian, screening, verdict
 from jaxsdp._minimize.curved_part import CurvedPart
-from jaxsdp._minimize.interactions import Interactions
-from jaxsdp._minimize.lifted_model import Closures, LiftedModel
-from jaxsdp._minimize.sparsity import MOST_ROWS, Dense, find_matrix
+from jaxsdp._minimize.lifted_model import Closures
+from jaxsdp._minimize.rows import Rows
+from jaxsdp._minimize.shifts import shift_and_slope
 from jaxsdp._minimize.start import prepared
 from jaxsdp._presolve.affine import Affine, Symbols
-from jaxsdp._presolve.chain import Inputs, Reading
+from jaxsdp._presolve.chain import Chain, Inputs, Reading
 from jaxsdp._presolve.direct import DirectChain
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.model import Model
 from jaxsdp._presolve.program import Program
 from jaxsdp._presolve.rewriting import Rewriting
+from jaxsdp._schur.curvature import Curvature
 
-MOST_ENTRIES = 2**25  # of the constraints' matrix; planning takes about 200 bytes for each
 _NOISE_ROUND_OFFS = 30.0  # in ε: the imaginary part of a real equation that is written in complex numbers
+_KEPT_VARIANTS = 4  # of one reader
+
+Form = Model | tuple[DirectChain, CurvedPart]  # the second if the model has a smooth part
 
 
-Form = Model | tuple[DirectChain, CurvedPart]  # the second if the model is not linear
-KnownIndices = list[list[np.ndarray | None]]  # of either closure, with None for its other arrays
-
-
-class NotAffine(Exception):
-    """Its argument is the number of the caller's rule."""
+class NeedsDualForm(Exception):
+    """The primal form of a model's squares is too large, and the dual one takes only constant weights."""
 
 
 class Reader(Rewriting):
-    def __init__(self, model: LiftedModel, like: Closures, indices: KnownIndices, is_smoothed: bool) -> None:
-        if (rows := int(model.starts[-1])) > MOST_ROWS:
-            raise InputError(f"the constraints and kinks have {rows:,} rows, and minimize takes {MOST_ROWS:,}")
-        self.lifted = model
-        y = jax.ShapeDtypeStruct((model.length,), like.start.dtype)
-        *self._is_curved, bends = self._curved(like, y)
-        self.is_linear = not (bends or any(self._is_curved))
-        if is_smoothed or not self.is_linear:
-            self.lifted = LiftedModel(model.outline, detaches_idle=True)
-            masks: list = [jax.ShapeDtypeStruct(each.shape, bool) for each in model.epigraphs]
-            like = like._replace(is_idle=masks)
-        self._refined: tuple[np.ndarray, Form] | None = None
-        self._matrix = self._find_pattern(like, y, indices)
-        entries, self._varies = self._matrix.tocoo(), np.isnan(self._matrix.data)
-        self._row, column = entries.row[self._varies], entries.col[self._varies]
-        self._is_slope = column < model.length
-        self._in_curved_row = np.repeat([*self._is_curved, False], [*np.diff(model.starts), 1])[self._row]
-        self._is_in_affine_rule = (self._row < model.starts[-1]) & ~self._in_curved_row
-        is_read = self._is_slope & ~self._in_curved_row
-        self._sweeps = jacobian.plan_sweeps(self._matrix[:, :-1], self._row[is_read], column[is_read])
+    """It takes the closures to the parameters of a program, which are the NaN entries of `matrix`.
+
+    Args:
+        rows: The way to read the model.
+        matrix: That of a `Pattern`, or one with more entries fixed.
+        curvature: The pattern of the Hessian.
+        has_shifts: Whether the constraints' derivatives come from `shifts.py`.
+    """
+
+    def __init__(self, rows: Rows, matrix: csr_array, curvature: Curvature, has_shifts: bool = False) -> None:
+        self.rows = rows
+        self.lifted = rows.model
+        self._matrix = matrix
+        self._curvature = curvature
+        self._has_shifts = has_shifts
+        self._variants: dict[tuple[bool, bytes], Reader] = {}
+        self._varies = np.isnan(matrix.data)
+        self._row = matrix.tocoo().row[self._varies]
+        self._is_slope = matrix.indices[self._varies] < self.lifted.length
+        self._in_curved_row = np.repeat(rows.is_curved_part, rows.lengths)[self._row]
+        self._is_coefficient = (self._row < rows.constraint_count) & ~self._in_curved_row
 
     def __getstate__(self) -> dict[str, object]:
-        return {"lifted": self.lifted, "_matrix": self._matrix}
-
-    def _curved(self, like: Closures, y: jax.ShapeDtypeStruct) -> list[bool]:
-        """For each rule, and then for the objective."""
-        model, found = self.lifted, []
-
-        def arguments(given: Closures, y: Array) -> list[Array]:
-            value, own = model.evaluate(given, y)
-            return [*(part for parts in own for part in parts), value]
-
-        jax.eval_shape(lambda given, y: found.extend(curved_results(partial(arguments, given), y)), like, y)
-        flags = iter(found)
-        curved = [[next(flags) for _ in rule.packings] for rule in model.rules]
-        for rule, number, own in zip(model.rules, model.numbers, curved, strict=True):
-            if number < len(model.outline.rules) and rule.kind != "nonneg" and own[-1]:
-                raise NotAffine(number)
-        return [*map(any, curved), found[-1]]
-
-    def _find_pattern(self, like: Closures, y: jax.ShapeDtypeStruct, indices: KnownIndices) -> csr_array:
-        model, seen = self.lifted, Interactions(self.lifted.length)
-
-        def rows(given: Closures, y: Array) -> list[Array]:
-            first, second = map(_with_indices, (given.objective, given.constraints), indices)
-            return model.rows(given._replace(objective=first, constraints=second), y)[: -1 if self.is_linear else None]
-
-        found = find_matrix(jax.make_jaxpr(rows)(like, y), model.length, seen)[: len(model.rules)]
-        self._curvature, lengths = seen.curvature(), [*np.diff(model.starts), int(self.is_linear)]
-        pairs = list(zip([*found, Dense(np.arange(model.length))], lengths, strict=True))
-        count = sum(length * len(part.variables) if isinstance(part, Dense) else part.nnz for part, length in pairs)
-        if count > MOST_ENTRIES:
-            raise InputError(
-                f"the constraints have up to {count:,} coefficients, and minimize takes {MOST_ENTRIES:,}; give "
-                "jaxsdp.solve a Problem with sparse data"
-            )
-        parts = [
-            _listed(*pair, model.length, flag) for pair, flag in zip(pairs, [*self._is_curved, False], strict=True)
-        ]
-        matrix = scipy.sparse.vstack(parts, "csr", float)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix
+        """It is only ever pickled to name a stored program."""
+        return {"parts": (self.rows, self._matrix, self._has_shifts)}
 
     @cached_property
     def form(self) -> Form:
-        """For any parameters."""
-        return self._form(self._matrix.data)
+        if self.rows.is_conic:
+            return Model(self._program)
+        curved = np.unique(self._row[self._in_curved_row])
+        chain = DirectChain(self._program, curved)
+        parameters = np.flatnonzero(self._in_curved_row)
+        return chain, CurvedPart(
+            self.lifted, self.rows.is_curved, self._curvature, chain, self._matrix[curved], parameters
+        )
 
-    def _form(self, known: np.ndarray) -> Form:
-        if self.is_linear:
-            return Model(partial(self._program, known))
-        rows = np.unique(self._row[self._in_curved_row])
-        chain, parameters = DirectChain(partial(self._program, known), rows), np.flatnonzero(self._in_curved_row)
-        return chain, CurvedPart(self.lifted, self._is_curved, self._curvature, chain, self._matrix[rows], parameters)
+    def chain(self, is_smoothed: bool) -> Chain:
+        """The rewritings to its first standard form."""
+        return self.form.chain(is_smoothed) if isinstance(self.form, Model) else self.form[0]
 
     @property
     def coefficient_count(self) -> int:
-        """Of those in the affine constraints that the closures decide."""
-        return int(self._is_in_affine_rule.sum())
+        """Of those in the affine constraints and the squares that the closures decide."""
+        return int(self._is_coefficient.sum())
 
     def zero_count(self, parameters: np.ndarray) -> int:
-        return int((self._is_in_affine_rule & (parameters[:-1] == 0)).sum())
+        return int((self._is_coefficient & (parameters[:-1] == 0)).sum())
 
-    def form_at(self, parameters: np.ndarray) -> Form:
-        """For parameters whose zeros and ones among the affine constraints are these. The last such form is kept."""
+    def at(self, parameters: np.ndarray) -> "Reader":
+        """A reader for the closures whose coefficients have the same zeros and ones as these."""
         values = parameters[:-1]
-        is_fixed = self._is_in_affine_rule & ((values == 0) | (self._is_slope & (abs(values) == 1)))
-        known = self._matrix.data.copy()
-        known[self._varies] = np.where(is_fixed, values, np.nan)
-        if self._refined is None or not np.array_equal(self._refined[0], known, equal_nan=True):
-            self._refined = known, self._form(known)
-        return self._refined[1]
+        is_fixed = self._is_coefficient & ((values == 0) | (self._is_slope & (abs(values) == 1)))
+        if not is_fixed.any():
+            return self
 
-    def _program(self, known: np.ndarray, holds_weights: bool) -> Reading:
-        n, count, rules, entries = (
-            self.lifted.length,
-            int(self.lifted.starts[-1]),
-            self.lifted.rules,
-            self._matrix.tocoo(),
-        )
-        (varying,), number, inputs = np.nonzero(np.isnan(known)), np.cumsum(self._varies) - 1, len(self._row) + 1
-        linear = csr_array((np.ones(len(varying)), (varying, number[varying])), (len(known), inputs))
-        whole = Matrix.of((count + 1, n + 1), entries.row, entries.col, Affine(np.nan_to_num(known), linear))
-        slopes, sides = whole.only(whole.column < n), whole.only(whole.column == n)
-        cost, h = slopes.only(slopes.row == count), sides.values.summed(sides.row, count + 1)
-        equalities, inequalities = (sum(r.length for r in rules if r.kind == kind) for kind in ("zero", "nonneg"))
+        def fixed() -> csr_array:
+            matrix = self._matrix.copy()
+            matrix.data[self._varies] = np.where(is_fixed, values, np.nan)
+            matrix.eliminate_zeros()
+            return matrix
+
+        return self._variant(False, np.where(is_fixed, values, 2).astype(np.int8), fixed)
+
+    def with_shifts(self, moving: np.ndarray) -> "Reader":
+        """A reader that gives first derivatives in these rows, whatever it has fixed."""
+        places = moving, np.full(len(moving), self.lifted.length)
+        constants = csr_array((np.full(len(moving), np.nan), places), self._matrix.shape)
+        return self._variant(True, moving, lambda: self._matrix + constants)
+
+    def _variant(self, has_shifts: bool, key: np.ndarray, matrix: Callable[[], csr_array]) -> "Reader":
+        """The last few are kept, and with them their compiled programs."""
+        name = has_shifts, key.tobytes()
+        found = self._variants.pop(name, None) or Reader(self.rows, matrix(), self._curvature, has_shifts)
+        self._variants = dict([*self._variants.items(), (name, found)][-_KEPT_VARIANTS:])
+        return found
+
+    def _program(self, holds_weights: bool) -> Reading:
+        if holds_weights:
+            raise NeedsDualForm
+        rows = self.rows
+        n = self.lifted.length
+        entries = self._matrix.tocoo()
+        inputs = len(self._row) + 1
+        (varying,) = np.nonzero(self._varies)
+        linear = csr_array((np.ones(len(varying)), (varying, np.arange(len(varying)))), (entries.nnz, inputs))
+        last = sum(rows.lengths[:-1])  # the objective's row
+        whole = Matrix.of((last + 1, n + 1), entries.row, entries.col, Affine(np.nan_to_num(entries.data), linear))
+        slopes = replace(whole.only(whole.column < n), shape=(last + 1, n))
+        sides = whole.only(whole.column == n)
+        constants = sides.values.summed(sides.row, last + 1)
+        cost = slopes.only(slopes.row == last)
+        rules = self.lifted.rules
+        order = np.insert(np.arange(self.lifted.starts[-1]), self._count("zero"), self._square_rows)
         program = Program(
             Symbols(inputs),
             c=cost.values.summed(cost.column, n),
-            d=h[count:],
-            G=replace(slopes.only(slopes.row < count), shape=(count, n)),
-            h=h[:count],
-            weights=Affine.of([]),
-            equalities=equalities,
-            inequalities=inequalities,
+            d=constants[last:],
+            G=slopes.rows(order),
+            h=constants[order],
+            weights=constants[rows.constraint_count + rows.weight_numbers],
+            equalities=self._count("zero"),
+            inequalities=self._count("nonneg"),
             cones=tuple(block for rule in rules for block in rule.blocks),
         )
         return Reading(program, Matrix.of((0, n), [], [], 1.0))
 
+    def _count(self, kind: str) -> int:
+        """The rows of the rules of one kind."""
+        return sum(rule.length for rule in self.lifted.rules if rule.kind == kind)
+
     @property
-    def is_affine(self) -> tuple[bool, ...]:
-        """For each rule, and then for the objective, whether the program holds it."""
-        return *(not flag for flag in self._is_curved), self.is_linear
+    def _square_rows(self) -> np.ndarray:
+        return np.arange(self.lifted.starts[-1], self.rows.constraint_count)
+
+    def _without_squares(self, answer: Answer) -> Answer:
+        """In a program, the squares' multipliers follow those of the equations."""
+        if self.rows.quadratic is None:
+            return answer
+        z = answer.Z.z
+        first = self._count("zero")
+        of_rules = arrays_of(z).concatenate([z[:first], z[first + len(self._square_rows) :]])
+        return answer._replace(Z=answer.Z._replace(z=of_rules))
 
     def parameters(self, checks_start: bool, given: Closures, tol: Array) -> tuple[Array, Closures, Array]:
         """The parameters, of which the last is NaN if there is a fault, the prepared closures, and any fault's code."""
-        model, given = self.lifted, prepared(self.lifted, given, tol)
+        model = self.lifted
+        given = prepared(model, given, tol)
 
         def rows(y: Array) -> Array:
-            parts = zip(model.rows(given, y), self.is_affine, strict=True)
-            return jnp.concatenate([part if flag else jnp.zeros_like(part) for part, flag in parts])
+            found = self.rows.affine(given, y)
+            if given.shift is None:
+                return found
+            count = len(given.shift)
+            return jnp.append(self.rows.affine(lax.stop_gradient(given), y)[:count] + given.shift, found[count:])
 
-        origin, is_read = jnp.zeros_like(given.start), self._is_slope & ~self._in_curved_row
-        slopes = jacobian.entries(rows, origin, self._sweeps, model.largest_array)
+        origin = jnp.zeros_like(given.start)
+        is_read = self._is_slope & ~self._in_curved_row
+        columns = self._matrix.indices[self._varies]
+        sweeps = jacobian.plan_sweeps(self._matrix[:, :-1], self._row[is_read], columns[is_read])
+        slopes = jacobian.entries(rows, origin, sweeps, model.largest_array)
         # The entries of a curved row read its constant, which is zero here.
         order = np.argsort(np.argsort(~is_read, kind="stable")).astype(np.int32)
         values = jnp.concatenate([slopes, rows(origin)[self._row[~is_read].astype(np.int32)]])[order]
-        fault = screening.find_fault(model, self.is_affine, checks_start, lax.stop_gradient(given))
+        checks_start |= self.rows.is_conic  # Only a smooth part's solver finds a bad start by itself.
+        fault = screening.find_fault(model, self.rows.is_affine, checks_start, lax.stop_gradient(given))
         return (
             jnp.append(self._without_noise(values), jnp.where(fault > 0, np.nan, 0).astype(values.dtype)),
             given,
@@ -224,52 +226,43 @@ class Reader(Rewriting):
 
     def forward(self, request: Request[Closures]) -> Request[Inputs]:
         parameters, given, _ = self.parameters_of(request)
-        smooth = None if self.is_linear else SmoothValues(given.start, given)
+        smooth = None if self.rows.is_conic else SmoothValues(given.start, given)
         return request._replace(values=Inputs(parameters), smooth=smooth)  # type: ignore[arg-type, return-value]
 
     def back(self, request: Request[Closures], answer: Answer) -> Answer:
         fault = self.parameters_of(request)[2] if is_traced(request) else np.int32(0)
-        return verdict.judged(self.lifted, self.is_affine, request, fault, answer)  # type: ignore[arg-type]
+        return verdict.judged(self.lifted, self.rows.is_affine, request, fault, self._without_squares(answer))  # type: ignore[arg-type]
 
     def revised(self, request: Request[Closures], answer: Callable[[], Answer]) -> Request[Closures]:
-        """Add the derivatives that the lifted model leaves out. See `idle.py`."""
+        """Add the derivatives that the program leaves out. See `idle.py` and `shifts.py`."""
         model = self.lifted
-        if not model.has_kinks or request.smoothing is not None:
+        may_be_idle = model.has_kinks and request.smoothing is None
+        if not (may_be_idle or self._has_shifts):
             return request
-        found = answer()
+        found = self._without_squares(answer())
         solved = is_solved(found.status)
         is_idle = prepared(model, *without_derivatives((request.values, request.tol))).is_idle
         given = moving_if(solved, request.values)._replace(is_idle=is_idle)
-        slope = idle.missing_slope(model, given, found.Z.x, found.Z.z)
-        cost = with_derivatives_of(jnp.zeros_like(slope), slope, solved)
-        return request._replace(values=request.values._replace(cost=cost))
+
+        def only_derivative(array: Array) -> Array:
+            return with_derivatives_of(jnp.zeros_like(array), array, solved)
+
+        revised = request.values
+        slopes = [idle.missing_slope(model, given, found.Z.x, found.Z.z)] if may_be_idle else []
+        if self._has_shifts:
+            shift, slope = shift_and_slope(self.rows, given, found.Z.x, found.Z.z)
+            revised = revised._replace(shift=only_derivative(shift))
+            slopes.append(slope)
+        return request._replace(values=revised._replace(cost=only_derivative(sum(slopes[1:], slopes[0]))))
 
     def direction(self, request: Request[Closures], change: object) -> Numeric | None:
         """A random change of a linear cost in the caller's variables. A loss on x needs such a solve."""
-        if not self.is_linear:
+        if not self.rows.is_conic:
             return None
-        parameters, is_own = (
-            on_host(self.parameters_of(request)[0]),
-            self._matrix.indices[self._varies] < self.lifted.own_length,
-        )
-        xp, is_cost = arrays_of(parameters), np.append((self._row == self.lifted.starts[-1]) & self._is_slope, False)
+        parameters = on_host(self.parameters_of(request)[0])
+        xp = arrays_of(parameters)
+        is_own = self._matrix.indices[self._varies] < self.lifted.own_length
+        is_cost = np.append((self._row == self._matrix.shape[0] - 1) & self._is_slope, False)
         sizes = xp.where(is_cost, abs(parameters), 0)
         sizes = xp.where(is_cost & np.append(is_own, False), xp.maximum(sizes, usual_size(sizes)), 0)
         return sizes * noise(0, sizes.shape, sizes.dtype, xp)
-
-
-def _with_indices(closure: Closure, indices: list[np.ndarray | None]) -> Closure:
-    pairs = zip(closure.arrays, indices, strict=True)
-    return closure._replace(arrays=[own if known is None else known for own, known in pairs])
-
-
-def _listed(part: csr_array | Dense, length: int, variables: int, is_curved: bool) -> csr_array:
-    """A curved rule has no known entry, and each of its rows has a constant."""
-    columns = np.append(part.variables if isinstance(part, Dense) else np.zeros(0, int), variables)
-    starts = np.arange(length + 1) * len(columns)
-    filled = csr_array((np.full(starts[-1], np.nan), np.tile(columns, length), starts), (length, variables + 1))
-    if isinstance(part, Dense):
-        return filled
-    if not is_curved:
-        return csr_array(part.real)
-    return csr_array((np.full(part.nnz, np.nan), part.indices, part.indptr), part.shape) + filled

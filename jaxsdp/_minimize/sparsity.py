@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from jaxsdp._backend.internals import (
@@ -27,7 +28,7 @@ from jaxsdp._backend.internals import (
     eval_context,
     open_jaxpr,
 )
-from jaxsdp._backend.jaxprs import apply, inner_jaxprs, is_inexact
+from jaxsdp._backend.jaxprs import all_equations, apply, inner_jaxprs, is_inexact, needed_equations
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.interactions import Interactions, support
 
@@ -35,6 +36,8 @@ from jaxsdp._minimize.interactions import Interactions, support
 MOST_ROWS = 2**22
 MOST_ENTRIES = 2**24
 _FEW_ENTRIES = 2**21  # the same limit for a product that is more than half full
+_MOST_UNROLLED = 3000  # operations of a loop, each of which takes about a millisecond here
+_WIDENING = 1.25  # of the variables that a dense array would seem to read, from which it is listed
 _MOST_TERMS = 2**28  # of a product, with those whose coefficients are zero
 
 
@@ -135,15 +138,12 @@ def _run(function: AnyJaxpr, arguments: Sequence[Value], seen: Interactions) -> 
 
 def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """For the derivatives of the results. What only feeds a flat operation is not, and `_apply` never looks at it."""
-    live, eqns = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
-    for eqn in reversed(jaxpr.eqns):
-        if not live.isdisjoint(eqn.outvars):
-            is_flat = eqn.primitive.name in _FLAT and any(
-                jnp.issubdtype(aval_of(var).dtype, jnp.inexact) for var in eqn.invars
-            )
-            eqns.append(eqn.replace(invars=[]) if is_flat else eqn)
-            live.update(var for var in eqns[-1].invars if not isinstance(var, Literal))
-    return eqns[::-1]
+
+    def cut_off(eqn: JaxprEqn) -> JaxprEqn:
+        is_flat = eqn.primitive.name in _FLAT and any(is_inexact(var.aval) for var in eqn.invars)
+        return eqn.replace(invars=[]) if is_flat else eqn
+
+    return needed_equations(list(map(cut_off, jaxpr.eqns)), jaxpr.outvars)
 
 
 def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value]:
@@ -163,13 +163,80 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
         found = None if moving or is_too_large else _partly_known(eqn, inputs)
         return list(map(Closed, found or [None] * count))
     dense = Dense(reduce(np.union1d, (each.variables if isinstance(each, Dense) else support(each) for each in moving)))
+    if name == "scan" and not is_too_large and (turned := _unrolled(eqn, inputs, seen)) is not None:
+        return [dense if each is None else each for each in turned]
+    if name in _SUMS or name in _MOVES:
+        inputs = _listed_where_worthwhile(eqn, inputs, dense, width)
     is_product = name in _PRODUCTS or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
     is_linear = name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
-    has_no_pattern = is_too_large or any(isinstance(value, Dense) for value in moving)
+    has_no_pattern = is_too_large or any(isinstance(value, Dense) for value in inputs)
     found = None if has_no_pattern else _by_rule(eqn, inputs, is_linear, seen, width)
     if found is None and not is_linear:
         seen.all_of(dense.variables)
     return [dense if each is None else each for each in found or [None] * count]
+
+
+def _listed_where_worthwhile(eqn: JaxprEqn, inputs: list[Value], together: Dense, width: int) -> list[Value]:
+    """Turn the dense terms of a sum or of a joined array into matrices, if the others would lose much."""
+    pairs = list(zip(inputs, map(aval_of, eqn.invars), strict=True))
+    counts = [len(value.variables) for value in inputs if isinstance(value, Dense)]
+    joins = eqn.primitive.name in ("concatenate", "stack") and any(isinstance(value, csr_array) for value in inputs)
+    if not counts or not (joins or len(together.variables) > _WIDENING * min(counts)):
+        return inputs
+    if aval_of(eqn.outvars[0]).size * max(counts) > MOST_ENTRIES:
+        return inputs
+    return [filled(value, kind.size, width, kind.dtype) if isinstance(value, Dense) else value for value, kind in pairs]
+
+
+def filled(dense: Dense, rows: int, width: int, dtype: DTypeLike = float) -> csr_array:
+    """The matrix of a dense array, with a constant in each row."""
+    columns = np.append(dense.variables, width - 1)
+    starts = np.arange(rows + 1) * len(columns)
+    return csr_array((np.full(starts[-1], _unknown_number(dtype)), np.tile(columns, rows), starts), (rows, width))
+
+
+def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value | None] | None:
+    """Follow a short `scan` turn by turn. A stacked result is None if it is dense."""
+    (body,) = inner_jaxprs(eqn)
+    length = eqn.params["length"]
+    if not 0 < length * sum(1 for _ in all_equations(body)) <= _MOST_UNROLLED:
+        return None
+    # The arrays that are scanned or stacked come last, and have one more axis outside than inside.
+    inside = open_jaxpr(body)[0]
+    whole, carried = (
+        sum(aval_of(outer).ndim == aval_of(inner).ndim for outer, inner in zip(*pair, strict=True))
+        for pair in ((eqn.invars, inside.invars), (eqn.outvars, inside.outvars))
+    )
+    constants = inputs[: whole - carried]
+    carry = inputs[whole - carried : whole]
+    turns = []
+    for turn in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+        results = _run(body, [*constants, *carry, *(_slice(value, turn, length) for value in inputs[whole:])], seen)
+        carry = results[:carried]
+        turns.append(results[carried:])
+    if eqn.params["reverse"]:
+        turns.reverse()
+    shapes = [aval_of(var).shape for var in inside.outvars[carried:]]
+    stacks = zip(zip(*turns, strict=True), shapes, strict=True)
+    return [*carry, *(_stacked(parts, shape, seen.variables + 1) for parts, shape in stacks)]
+
+
+def _slice(value: Value, turn: int, length: int) -> Value:
+    if isinstance(value, csr_array):
+        rows = value.shape[0] // length
+        return value[turn * rows : (turn + 1) * rows]
+    if isinstance(value, Closed) and value.entries is not None:
+        return Closed(np.asarray(value.entries[turn]))
+    return np.asarray(value[turn]) if isinstance(value, np.ndarray) else value
+
+
+def _stacked(parts: Sequence[Value], shape: tuple[int, ...], width: int) -> Value | None:
+    matrices = [part for part in parts if isinstance(part, csr_array)]
+    if any(isinstance(part, Dense) for part in parts) or sum(part.nnz for part in matrices) > MOST_ENTRIES:
+        return None
+    if not matrices:
+        return Closed()
+    return scipy.sparse.vstack([_as_matrix(part, shape, shape, width) for part in parts], "csr")
 
 
 def _partly_known(eqn: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
@@ -257,9 +324,13 @@ def _is_entrywise(eqn: JaxprEqn) -> bool:
 
 def _unknown(matrix: csr_array, dtype: np.dtype) -> csr_array:
     """The same places, and a constant in each row."""
-    (rows, width), number = matrix.shape, np.nan + 1j * np.nan if dtype.kind == "c" else np.nan
+    rows, width = matrix.shape
     matrix = matrix + csr_array((np.full(rows, np.nan), np.full(rows, width - 1), np.arange(rows + 1)), matrix.shape)
-    return csr_array((np.full(matrix.nnz, number), matrix.indices, matrix.indptr), matrix.shape)
+    return csr_array((np.full(matrix.nnz, _unknown_number(dtype)), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _unknown_number(dtype: DTypeLike) -> complex:
+    return np.nan + 1j * np.nan if np.dtype(dtype).kind == "c" else np.nan
 
 
 def _evaluate(eqn: JaxprEqn, inputs: Sequence[Value], **changes: object) -> list[Any]:

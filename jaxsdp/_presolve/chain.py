@@ -186,14 +186,17 @@ class Chain(Rewriting):
             value -= (given.cost_change * x).sum() / 2
         return xp.maximum(unit_free_error(evidence, request.tol), answer.error), value  # type: ignore[return-value]
 
+    @property
+    def point_sizes(self) -> tuple[int, int]:
+        """Those of X and y in the standard form."""
+        return len(self.constants.C), self.structure.m
+
     def cold_start(self, dtype: np.dtype) -> Warm:
-        X, y = np.zeros(len(self.constants.C), dtype), np.zeros(self.structure.m, dtype)
-        return Warm(Variables.of(X, y, X), np.asarray(Status.INVALID_INPUT, np.int32))
+        return cold_start(*self.point_sizes, dtype)
 
     def warm(self, warm: Warm) -> Warm | None:
         """A model's warm start is a point of its first standard form."""
-        shapes = len(self.constants.C), self.structure.m
-        return None if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != shapes else warm
+        return None if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != self.point_sizes else warm
 
     def direction(self, request: Request[Inputs], change: Numeric | None) -> Values | None:
         """That of the given change of the parameters, or of a random one."""
@@ -222,6 +225,12 @@ class Chain(Rewriting):
             np.ones_like(symbols), Variables.of(X, values.b, np.zeros_like(X)), np.zeros((), np.int32)
         )
         return any(np.isnan(output).any() for output in outputs(x, z))
+
+
+def cold_start(length: int, m: int, dtype: np.dtype) -> Warm:
+    """A warm start that every method ignores."""
+    X = np.zeros(length, dtype)
+    return Warm(Variables.of(X, np.zeros(m, dtype), X), np.asarray(Status.INVALID_INPUT, np.int32))
 
 
 def _read_entries(chain: Chain, outputs: Outputs, parameters: Array) -> Variables:

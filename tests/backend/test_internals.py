@@ -118,6 +118,19 @@ def test_tracer_and_value_behind():
     assert not isinstance(seen[2], jax.Array)
 
 
+def test_transformations_of():
+    counts = []
+
+    def look(x, y):
+        counts.append(len(internals.transformations_of([x, 2 * x, y, X])))
+        return x * y
+
+    jax.grad(look, (0, 1))(1.0, 2.0)
+    jax.grad(jax.grad(look), 1)(1.0, 2.0)
+    jax.hessian(look)(1.0, 2.0)
+    assert counts == [1, 2, 2]
+
+
 def test_eval_context():
     def known(x):
         with internals.eval_context():

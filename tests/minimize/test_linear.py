@@ -137,6 +137,7 @@ def convolved(X, W):
         ),
         (lambda X, W: jax.scipy.signal.convolve2d(X, W[:2] * jnp.eye(3)[:2], "same"), True),
         (convolved, True),
+        (lambda X, W: jax.lax.scan(lambda x, u: (W @ x + u, x - u), W[0], X, reverse=True)[1], True),
         (lambda X, W: jnp.where(W > 0, X, 0) + jnp.cumsum(X, 0), False),
     ],
 )

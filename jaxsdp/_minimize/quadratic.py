@@ -1,0 +1,206 @@
+"""Read an objective as an affine function plus weighted squares of affine functions.
+
+Only the operations decide whether it has that form. A conic program can then hold it without a
+Hessian or a factor, and refuses it if a weight is negative. Any other quadratic, such as xᵀPx, is
+left to the smooth part.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._backend.compile import call
+from jaxsdp._backend.functions import Closure, curved_results
+from jaxsdp._backend.internals import CALLS, Jaxpr, JaxprEqn, Literal, aval_of, eval_context, open_jaxpr
+from jaxsdp._backend.jaxprs import all_equations, apply, inner_jaxprs, is_inexact, needed_equations, run_jaxpr
+from jaxsdp._backend.linalg import dot
+from jaxsdp._backend.tracing import is_traced
+from jaxsdp._minimize.lifted_model import Closures, LiftedModel
+from jaxsdp._minimize.signs import LINEAR
+
+# None of these jumps or hides a derivative, so where their derivative is constant they are affine.
+_SMOOTH = {
+    *LINEAR,
+    *CALLS,
+    *("complex", "conj", "conv_general_dilated", "custom_linear_solve", "div", "dot_general", "fft"),
+    *("imag", "mul", "neg", "reduce_window_sum", "scan", "sub", "triangular_solve"),
+}
+# These give equal entries from equal entries.
+_EVEN = {"add", "add_any", "broadcast_in_dim", "convert_element_type", "div", "mul", "neg", "reshape", "sub"}
+
+StandIn = Callable[[int, Array], Array]  # It gives what stands for a square, from its number and its argument.
+
+
+class _NotSquares(Exception):
+    """The objective has another form."""
+
+
+class _Moving(NamedTuple):
+    """An array that depends on the variables."""
+
+    array: Array
+    holds_square: bool
+
+
+class Term(NamedTuple):
+    """One operation that squares an array."""
+
+    shape: tuple[int, ...]
+    is_even: bool  # All entries have one weight, whatever the closure holds.
+    sources: tuple[int, ...]  # the leaves of the objective's closure that its weights depend on
+
+
+class Quadratic(NamedTuple):
+    """The objective of a lifted model, as an affine rest plus ½ Σ w s²."""
+
+    model: LiftedModel
+    terms: tuple[Term, ...]
+
+    @staticmethod
+    def of(model: LiftedModel, like: Closures, y: jax.ShapeDtypeStruct) -> "Quadratic | None":
+        """None if the objective has another form. The arguments only give shapes and types."""
+        shapes: list[tuple[int, ...]] = []
+        is_curved: list[bool] = []
+
+        def parts(given: Closures, y: Array) -> list[Array]:
+            value, arguments = _split(model, given, y, lambda _, u: jnp.broadcast_to(y[0], u.shape))
+            shapes[:] = [u.shape for u in arguments]
+            return [value, *arguments]
+
+        try:
+            jax.eval_shape(lambda given, y: is_curved.extend(curved_results(partial(parts, given), y)), like, y)
+        except _NotSquares:
+            return None
+        if any(is_curved) or not sum(map(math.prod, shapes)):
+            return None
+        traced = jax.make_jaxpr(partial(_weights, model, shapes))(like.objective)
+        jaxpr = open_jaxpr(traced)[0]
+        terms = (Term(shape, *_origin(jaxpr, k)) for k, shape in enumerate(shapes))
+        return Quadratic(model, tuple(terms))
+
+    @property
+    def weight_numbers(self) -> np.ndarray:
+        """For each entry of s, the place of its weight among the results of `weights`."""
+        counts = [1 if term.is_even else math.prod(term.shape) for term in self.terms]
+        firsts = np.cumsum([0, *counts])
+        steps = (np.arange(math.prod(term.shape)) * (not term.is_even) for term in self.terms)
+        return np.concatenate([first + own for first, own in zip(firsts, steps, strict=False)])
+
+    def split(self, given: Closures, y: Array) -> tuple[Array, Array]:
+        """The affine rest, and s."""
+        value, arguments = _split(self.model, given, y, lambda _, u: jnp.zeros_like(u))
+        if given.cost is not None:
+            value += dot(given.cost, y)
+        return value, jnp.concatenate([u.ravel() for u in arguments]).astype(y.dtype)
+
+    def weights(self, closure: Closure) -> list[Array]:
+        """Those of each term, as a vector. An even term has a single one."""
+        found = _weights(self.model, [term.shape for term in self.terms], closure)
+        return [own.ravel()[: 1 if term.is_even else None] for term, own in zip(self.terms, found, strict=True)]
+
+    def is_known_convex(self, closure: Closure, is_wide: bool) -> bool:
+        """Whether the weights depend on nothing that is traced, and none is negative."""
+        leaves, tree = jax.tree.flatten(closure)
+        sources = {k: leaves[k] for term in self.terms for k in term.sources}
+        if is_traced(sources):
+            return False
+        like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        with eval_context():
+            return not call(_has_negative_weight, (self, tree, like), sources, is_wide=is_wide)
+
+
+def _has_negative_weight(
+    quadratic: Quadratic,
+    tree: jax.tree_util.PyTreeDef,
+    like: tuple[jax.ShapeDtypeStruct, ...],
+    sources: dict[int, Array],
+) -> Array:
+    leaves = [sources[k] if k in sources else jnp.zeros(kind.shape, kind.dtype) for k, kind in enumerate(like)]
+    return (jnp.concatenate(quadratic.weights(jax.tree.unflatten(tree, leaves))) < 0).any()
+
+
+def _weights(model: LiftedModel, shapes: list[tuple[int, ...]], closure: Closure) -> list[Array]:
+    """Twice the objective's derivatives in its squares."""
+    y = jnp.zeros(model.length, model.outline.dtype)
+    given = Closures(y, closure, Closure([], []))
+
+    def doubled(squares: list[Array]) -> Array:
+        return 2 * _split(model, given, y, lambda k, u: squares[k].astype(u.dtype))[0]
+
+    return jax.grad(doubled)([jnp.zeros(shape, y.dtype) for shape in shapes])
+
+
+def _origin(jaxpr: Jaxpr, number: int) -> tuple[bool, tuple[int, ...]]:
+    """Whether a result's entries are equal by the way they are made, and the arguments it reads."""
+    result = jaxpr.outvars[number]
+    eqns = needed_equations(jaxpr.eqns, [result])
+    even = set()
+
+    def is_even(atom: Any) -> bool:
+        return aval_of(atom).size == 1 or (not isinstance(atom, Literal) and atom in even)
+
+    for eqn in eqns:
+        if eqn.primitive.name in _EVEN and all(map(is_even, eqn.invars)):
+            even.update(eqn.outvars)
+    atoms = [result, *(atom for eqn in eqns for atom in eqn.invars)]
+    read = {atom for atom in atoms if not isinstance(atom, Literal)}
+    is_empty = not aval_of(result).size
+    return is_even(result) and not is_empty, tuple(k for k, var in enumerate(jaxpr.invars) if var in read)
+
+
+def _split(model: LiftedModel, given: Closures, y: Array, stand_in: StandIn) -> tuple[Array, list[Array]]:
+    """The objective with other arrays in the place of its squares, and the arguments of those."""
+    arguments: list[Array] = []
+
+    def run(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        moving = [value for value in inputs if isinstance(value, _Moving)]
+        if not moving:
+            return apply(eqn, inputs)
+        if eqn.primitive.name in CALLS:
+            return run_jaxpr(inner_jaxprs(eqn)[0], inputs, run)
+        holds_square = any(value.holds_square for value in moving)
+        if _is_square(eqn, inputs) and not holds_square:
+            arguments.append(moving[0].array)
+            square = stand_in(len(arguments) - 1, moving[0].array)
+            return [_Moving(square.sum() if eqn.primitive.name == "dot_general" else square, True)]
+        if not _is_smooth(eqn):
+            raise _NotSquares
+        return [_Moving(result, holds_square) for result in apply(eqn, list(map(_array_of, inputs)))]
+
+    jaxpr, constants = open_jaxpr(jax.make_jaxpr(partial(model.objective, given._replace(cost=None)))(y))
+    needed = needed_equations(jaxpr.eqns, jaxpr.outvars)
+    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], eqns=needed)
+    (value,) = run_jaxpr(opened, [*constants, _Moving(y, False)], run)
+    return _array_of(value), arguments
+
+
+def _array_of(value: Any) -> Array:
+    return value.array if isinstance(value, _Moving) else value
+
+
+def _is_square(eqn: JaxprEqn, inputs: list[Any]) -> bool:
+    """Whether an operation squares the entries of a real array, or adds up all their squares."""
+    name = eqn.primitive.name
+    if aval_of(eqn.outvars[0]).dtype.kind != "f":
+        return False
+    if name == "dot_general":
+        left, right = eqn.params["dimension_numbers"][0]
+        return inputs[0] is inputs[1] and tuple(left) == tuple(right) and not aval_of(eqn.outvars[0]).shape
+    if name == "mul":
+        return inputs[0] is inputs[1]
+    return name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)
+
+
+def _is_smooth(eqn: JaxprEqn) -> bool:
+    """Inside a loop, whatever reads an inexact number counts, since it may be a variable."""
+    inside = [each for inner in inner_jaxprs(eqn) for each in all_equations(inner)]
+    counted = [each for each in (eqn, *inside) if any(is_inexact(atom.aval) for atom in each.invars)]
+    rounds = [each for each in counted if each.primitive.name == "convert_element_type"]
+    keeps_fractions = all(is_inexact(each.outvars[0].aval) for each in rounds)
+    return keeps_fractions and all(each.primitive.name in _SMOOTH for each in counted)
