@@ -150,6 +150,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @_one_at_a_time
+def singular_rows(matrix: Array) -> tuple[Array, Array]:
+    """The singular values, and the rows that take matrixᴴ·matrix to a diagonal by congruence."""
+    _, values, rows = jnp.linalg.svd(matrix)
+    return values, rows
+
+
+@_one_at_a_time
 def cholesky(matrix: Array) -> Array:
     """The upper triangular U with UᴴU = matrix, or NaN."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T

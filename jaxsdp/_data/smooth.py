@@ -39,6 +39,14 @@ class SmoothForm(Protocol):
     def has_rows(self) -> bool:
         """Whether there is an r."""
 
+    @property
+    def probed(self) -> "SmoothForm":
+        """The same functions, with an estimate of its diagonal in place of the Hessian."""
+
+    @property
+    def largest_array(self) -> int:
+        """The entries of the functions' largest intermediate result."""
+
     def evaluate(self, closure: PyTree, y: Array) -> tuple[Array, Array | None]:
         """g and r."""
 
@@ -121,19 +129,28 @@ class SmoothPart:
             data, b=-gradient, A=A.with_values(data.A.values + A.values), C=data.C + rows + A.adjoint(y)
         )
 
-    def product(self, Z: Variables, dy: Array) -> Array:
-        """With the Hessian. Near a pole this keeps digits that a product with the formed matrix would lose."""
-        return self._safely(SmoothPart._product, Z.y, Z.X, dy)
+    def hessian_times(self, Z: Variables) -> Callable[[Array], Array]:
+        """The product with the Hessian. Near a pole it keeps digits that the formed matrix would lose."""
+        if self._may_batch:
+            return jax.linearize(lambda y: self._gradient(y, Z.X), Z.y)[1]
+        return lambda dy: self._safely(SmoothPart._product, Z.y, Z.X, dy)
 
     def _product(self, y: Array, X: Array, dy: Array) -> Array:
         return jax.jvp(lambda y: self._gradient(y, X), (y,), (dy,))[1]
 
     def hessian(self, Z: Variables) -> Hessian:
-        return self._safely(lambda part, y, X: part.form.hessian(lambda dy: part._product(y, X, dy), y), Z.y, Z.X)
+        return self._safely(SmoothPart._hessian, Z.y, Z.X)
+
+    def _hessian(self, y: Array, X: Array) -> Hessian:
+        return self.form.hessian(jax.linearize(lambda y: self._gradient(y, X), y)[1], y)
+
+    @property
+    def _may_batch(self) -> bool:
+        return BATCHES_ARE_SAFE or not any(function.calls_lapack for function in self.form.functions)
 
     def _safely(self, compute: Callable[..., T], *arguments: object) -> T:
         """Under `vmap` the caller's own factorisations go one member at a time on a CPU, as ours do."""
-        if BATCHES_ARE_SAFE or not any(function.calls_lapack for function in self.form.functions):
+        if self._may_batch:
             return compute(self, *arguments)
         leaves, tree = jax.tree.flatten((self, *arguments))
 

@@ -1,12 +1,16 @@
 """What the methods' steps cost, in the nanoseconds of `costs`. Counting work and not seconds makes choices repeat."""
 
+import math
+
 import numpy as np
 
+from jaxsdp._backend.functions import Function
+from jaxsdp._backend.internals import aval_of
 from jaxsdp._cones import Cone
 from jaxsdp._cones.metric import Quadratic
 from jaxsdp._cones.psd import Semidefinite
 from jaxsdp._data.structure import Structure
-from jaxsdp._schur.costs import EIGH_CUBE, EIGH_SQUARE, FLOP, GATHER, PASS, SCATTER
+from jaxsdp._schur.costs import EIGH_CUBE, EIGH_SQUARE, FLOP, GATHER, PASS, SCATTER, STREAM
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.normal import best_offer
 from jaxsdp._schur.protocol import Offer
@@ -24,6 +28,8 @@ _COMPLEX = 3  # real products in a complex one
 _ROUGH = 0.6  # the time of float32, in which splitting mostly works
 _BARRIER_FRAME = 2000.0  # nanoseconds for the scaling of one exponential or power cone
 _BARRIER_LIFT = 2500.0  # the same for its projection
+_HESSIAN_PASSES = 10  # over the largest array of a smooth part, in one product with its Hessian
+_CG_PASSES = 10  # over a point, in one iteration of CG
 
 
 def factor_offer(structure: Structure, members: int = 1, curvature: Curvature | None = None) -> Offer:
@@ -61,6 +67,24 @@ def factored_step(structure: Structure, offer: Offer | None = None) -> float:
     )
     rest = _STEP_OVERHEAD + _STEP_PASSES * PASS * space.size + _STEP_OPERATOR_PRODUCTS * _operator_product(structure)
     return (offer or structure.planned(factor_offer)).cost + cones + rest
+
+
+def _input_entries(functions: tuple[Function, ...]) -> int:
+    return sum(math.prod(aval_of(var).shape) for function in functions for var in function.jaxpr.invars)
+
+
+def hessian_column(functions: tuple[Function, ...]) -> float:
+    """One of many products with a Hessian, which share the reading of the functions' data."""
+    largest = max(function.largest_array for function in functions)
+    return _HESSIAN_PASSES * PASS * largest + 4 * FLOP * _input_entries(functions)
+
+
+def smooth_product(structure: Structure, functions: tuple[Function, ...]) -> float:
+    """One iteration of CG on a Schur matrix that is not formed."""
+    space = structure.space
+    hessian = hessian_column(functions) + STREAM * _input_entries(functions)
+    barriers = sum(_matrix_work(cone, 0, 4) for cone in space.cones) + 4 * _operator_product(structure)
+    return _PRODUCT_OVERHEAD + hessian + barriers + _CG_PASSES * PASS * space.size
 
 
 def projection_degree(structure: Structure) -> float:

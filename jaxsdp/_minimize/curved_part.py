@@ -1,6 +1,7 @@
 """What is not affine in a model, as the smooth part of its standard form."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp._backend.functions import Function
+from jaxsdp._backend.indexing import indices, take
+from jaxsdp._backend.probing import probed_diagonal
 from jaxsdp._minimize import jacobian
 from jaxsdp._minimize.interactions import HessianSweeps
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
@@ -33,7 +36,8 @@ class CurvedPart:
         parameters: np.ndarray,
     ) -> None:
         self._model, self._is_curved, self.curvature, self.has_rows = model, is_curved, curvature, any(is_curved)
-        self._hessian_sweeps, standard = HessianSweeps.of(curvature, model.length), chain.form.standard
+        self._is_probed = False
+        standard = chain.form.standard
         if self.has_rows:
             entries = pattern.tocoo()
             is_slope = entries.col < model.length
@@ -42,7 +46,22 @@ class CurvedPart:
 
     def __getstate__(self) -> dict[str, object]:
         """It is only ever pickled to name a stored program."""
-        return {name: self.__dict__.get(name) for name in ("_model", "curvature", "_sweeps", "_to_A", "_to_C")}
+        names = "_model", "curvature", "_is_probed", "_sweeps", "_to_A", "_to_C"
+        return {name: self.__dict__.get(name) for name in names}
+
+    @cached_property
+    def probed(self) -> "CurvedPart":
+        twin = object.__new__(CurvedPart)
+        twin.__dict__ = self.__dict__ | {"curvature": self.curvature.only_diagonal(), "_is_probed": True}
+        return twin
+
+    @cached_property
+    def _hessian_sweeps(self) -> HessianSweeps:
+        return HessianSweeps.of(self.curvature, self._model.length)
+
+    @property
+    def largest_array(self) -> int:
+        return self._model.largest_array
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -64,7 +83,10 @@ class CurvedPart:
         return self._to_A.at(entries)  # type: ignore[return-value]
 
     def hessian(self, product: Callable[[Array], Array], y: Array) -> Hessian:
-        return self._hessian_sweeps.hessian(product, y, self._model.largest_array)
+        if not self._is_probed:
+            return self._hessian_sweeps.hessian(product, y, self.largest_array)
+        diagonal = probed_diagonal(product, y, self.largest_array)
+        return Hessian(jnp.zeros((0, 0), y.dtype), take(diagonal, indices(self.curvature.row)))
 
 
 def _part(values: Affine, parameters: np.ndarray) -> Affine:

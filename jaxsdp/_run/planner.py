@@ -41,6 +41,7 @@ from jaxsdp._presolve.standard.vanishing import find_vanishing, may_show_face
 from jaxsdp._run import prices
 from jaxsdp._run.attempts import Attempt, Condition, Context, Origin, Route
 from jaxsdp._run.options import Options
+from jaxsdp._run.smooth_methods import smooth_methods
 
 Rewritings = tuple[Rewriting, ...]
 
@@ -108,12 +109,12 @@ def plan_model(
 def plan_smooth(
     chain: Chain, smooth: SmoothForm, options: Options, context: Context, before: Rewritings
 ) -> Iterator[Attempt]:
-    method = Factored(smooth=smooth)
-    _refuse_unless_factor_fits(
-        options.itemsize * chain.structure.planned(method.offer).held, chain.structure, context, ""
-    )
-    route = Route((*options.conversions, *before, chain), chain.structure, method)
-    yield Attempt("factored with a smooth part", route, method)
+    structure = chain.structure
+    methods = smooth_methods(structure, smooth, options.itemsize, context)
+    _refuse_unless_factor_fits(options.itemsize * structure.planned(methods[0].offer).held, structure, context, "")
+    for method in methods:
+        route = Route((*options.conversions, *before, chain), structure, method)
+        yield Attempt("factored with a smooth part" + ", by CG" * bool(method.most_products), route, method)
     if not smooth.has_rows:  # infeasibility does not depend on g, and with b = 0 no ray can claim that it is unbounded
         yield Attempt("a search for a certificate", route, None)
 

@@ -27,6 +27,14 @@ class Curvature(NamedTuple):
     def size(self) -> int:
         return len(self.variables) ** 2 + len(self.row)
 
+    @property
+    def is_diagonal(self) -> bool:
+        return not len(self.variables) and np.array_equal(self.row, self.column)
+
+    def only_diagonal(self) -> "Curvature":
+        bending = np.union1d(self.variables, self.row)
+        return Curvature(bending[:0], bending, bending)
+
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the flattened block, and then of the list."""
         count = len(self.variables)

@@ -13,6 +13,7 @@ from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import FLOP
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.diagonal_factor import offer_diagonal
 from jaxsdp._schur.epigraph_factor import offer_epigraphs
 from jaxsdp._schur.protocol import Factor, Offer
 from jaxsdp._schur.sparse_factor import offer_sparse
@@ -31,6 +32,8 @@ def best_offer(
     best = offer_dense(space, pattern, m, curvature and curvature.placed(np.arange(m)))
     if pattern is not None:
         if best.cost > _LEAST_EPIGRAPH_COST and (offer := offer_epigraphs(space, pattern, curvature)):
+            best = offer if _EPIGRAPH_GAIN * offer.cost < best.cost else best
+        if curvature and best.cost > _LEAST_EPIGRAPH_COST and (offer := offer_diagonal(space, pattern, curvature)):
             best = offer if _EPIGRAPH_GAIN * offer.cost < best.cost else best
         best = offer_sparse(space, pattern, best.cost, members, curvature) or best
     stacks = zip(space.cones, space.quadratics, strict=True)
@@ -61,6 +64,12 @@ class NormalEquations:
             return dy, f
         z = self.border_factor.solve(matmul(r, self.solved_border.T) - f)
         return dy - matmul(z, self.solved_border), z
+
+    def onto_border(self, f: Array, like: Array) -> Array:
+        """The dy that `solve` gives for this one f, and an r of zeros like `like`."""
+        if self.solved_border is None or self.border_factor is None:
+            return jnp.zeros_like(like)
+        return matmul(self.border_factor.solve(f[None])[0], self.solved_border)
 
 
 def bordered(factor: Factor, A: Operator, span: slice, diagonal: Array | None) -> NormalEquations:

@@ -10,6 +10,17 @@ from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator
 from jaxsdp._schur.curvature import Hessian
 
+# A factor that leaves out terms of low rank is shifted by this power of ε, since the rest may be singular.
+LOW_RANK_SHIFT_POWER = 0.8
+
+
+class UnformedHessian(NamedTuple):
+    """For a preconditioner that probes the Hessian in a basis of its own."""
+
+    product: Callable[[Array], Array]
+    diagonal: Array
+    largest_array: int  # of a product
+
 
 class Shift(NamedTuple):
     """What is added to M's diagonal."""
@@ -17,6 +28,7 @@ class Shift(NamedTuple):
     relative: Array  # to each entry, against round-off; a factorisation that fails raises it
     proximal: Array  # one number or one for each row, which holds y still along dependent rows
     hessian: Hessian | None = None  # for a factor that was planned with its `Curvature`, and is not `careful`
+    unformed: UnformedHessian | None = None
 
     @property
     def floor(self) -> float:

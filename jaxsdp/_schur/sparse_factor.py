@@ -20,7 +20,7 @@ from jaxsdp._schur.costs import GATHER, SCATTER
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.elimination import Addressing, Elimination, Sweeps, lay_out, plan_elimination
 from jaxsdp._schur.panels import SparseTriangle, blank_triangle, factor_panels, solve_panels, store_size
-from jaxsdp._schur.protocol import Offer, Shift
+from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, Offer, Shift
 from jaxsdp._schur.term_plan import StackEntries, Way, blockwise_way, has_plain_weights, stack_entries
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
 
@@ -33,7 +33,6 @@ _MOST_BENDS = 2**22  # entries of a Hessian; ordering more takes longer than a d
 _MOST_FILLED = 0.5  # the same, as a share of the matrix
 _LONG = 10  # a column is long from this many times √m entries, where its pairs alone would cost a hundred solves' rows
 _SHIFT_POWER = 0.93  # of ε: the least shift, some ten round-offs
-_LOW_RANK_SHIFT_POWER = 0.8  # the same where terms of rank one are left out, since the rest may be singular
 _SHIFT_GROWTH = 10.0  # after a factorisation that fails
 
 
@@ -109,7 +108,7 @@ class SparseFactoring:
         return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
 
     def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> SparseFactor:
-        shift, proximal, hessian = least
+        shift, proximal, hessian, _ = least
         store = jnp.zeros(store_size(self.sweeps), shift.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])
@@ -117,7 +116,7 @@ class SparseFactoring:
             store = add_at(store, self.bends[1], take(jnp.append(hessian.block, hessian.listed), self.bends[0]))
         parts = [part for t in self.terms if isinstance(t, ColumnTerm) for part in t.low_rank(metrics[t.stack])]
         weights = shift_weights(take(store, self.diagonal), least.floor)
-        shift = jnp.maximum(shift, epsilon(shift) ** (_LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
+        shift = jnp.maximum(shift, epsilon(shift) ** (LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
 
         def attempt(state: tuple[SparseTriangle, Array, Array]) -> tuple[SparseTriangle, Array, Array]:
             shift = state[1] * _SHIFT_GROWTH

@@ -29,11 +29,11 @@ from jaxsdp._methods import work
 from jaxsdp._methods.dense import lifted
 from jaxsdp._methods.dense.method import DenseMethod, ScaledPoint
 from jaxsdp._methods.dense.task import Linearisation, Task, examine
-from jaxsdp._methods.factored import newton, phases, smooth_term, step
+from jaxsdp._methods.factored import matrix_free, newton, phases, smooth_term, step
 from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
 from jaxsdp._methods.factored.step import RightSide
-from jaxsdp._schur.costs import PASS
+from jaxsdp._schur.preconditioner import offer_preconditioner
 from jaxsdp._schur.protocol import Factoring, Offer, Shift
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ _SETTLED_ROUND_OFFS = {"float64": 100.0, "float32": 5.0}  # a derivative in floa
 _SETTLED_POWER = -0.25
 _NEWTON_RATE = 0.1
 _PROXIMAL_DECAY = 0.15  # of the finish's proximal τ, after a step that was slower than that
-_HESSIAN_PASSES = 10  # over the largest array of a smooth part, for each variable of its Hessian's block
+_USUAL_PRODUCTS = 80  # of a step that is solved by CG alone
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,12 @@ class Factored(DenseMethod[Factoring, Factoring]):
     members: int = 1  # of the batch that the factor is planned for
     smooth: SmoothForm | None = None
     may_have_face: bool = True
+    most_products: int = 0  # of one solve by CG alone, or zero to factor the Schur matrix
+    may_hand_over: bool = False  # Another attempt follows, so this one ends once a solve takes that many.
 
     def offer(self, structure: Structure) -> Offer:
+        if self.smooth and self.most_products:
+            return offer_preconditioner(structure.space, structure.geometry.pattern, structure.m, self.smooth.curvature)
         if self.members == 1 and self.smooth is None:
             return structure.planned(work.factor_offer)
         return work.factor_offer(structure, self.members, self.smooth.curvature if self.smooth else None)
@@ -87,13 +91,11 @@ class Factored(DenseMethod[Factoring, Factoring]):
         return structure.planned(self.offer).build()
 
     def cost(self, structure: Structure) -> Cost:
-        offer, smooth = structure.planned(self.offer), self.smooth
-        sweeps = (
-            0
-            if smooth is None
-            else (len(smooth.curvature.variables) + 1) * max(each.largest_array for each in smooth.functions)
-        )
-        step = work.factored_step(structure, offer) + _HESSIAN_PASSES * PASS * sweeps
+        step = work.factored_step(structure, structure.planned(self.offer))
+        if self.smooth and self.most_products:
+            step += _USUAL_PRODUCTS * work.smooth_product(structure, self.smooth.functions)
+        elif self.smooth:
+            step += (len(self.smooth.curvature.variables) + 1) * work.hessian_column(self.smooth.functions)
         return Cost(step, work.largest_block(structure))
 
     def prepare(self, data: Data, tables: Factoring) -> Factoring:
@@ -165,13 +167,22 @@ class Factored(DenseMethod[Factoring, Factoring]):
         )
         limit = jnp.where(finishing & (goal.tau == 0), min(most, _FINISH_CG_LIMIT), most)
 
-        def solve(side: RightSide) -> tuple[Direction, Array, Array]:
-            start = step.particular_direction(system, side, residual)
+        def equations(side: RightSide) -> tuple[Direction, Array, Array]:
             free = -side.removed[1] * residual.plain[system.normal.border]
-            return newton.refine(system, start, -side.removed[0] * point.primal, free, floor, limit)
+            return step.particular_direction(system, side, residual), -side.removed[0] * point.primal, free
 
-        if task.smooth:  # μ waits for the residuals there, and not they for μ
+        def solve(side: RightSide) -> tuple[Direction, Array, Array]:
+            return newton.refine(system, *equations(side), floor, limit)
+
+        # With a smooth part, every step aims to remove the whole residual. μ is held until it has.
+        if task.smooth:
             side = side._replace(removed=jnp.where(embedded, side.removed, 1))
+        if system.most_products:
+            mu = side.sigma * dot(point.Z.X, point.Z.S) / data.space.degree
+            (dX, dy, U), products, added = matrix_free.correct(system, *equations(side), mu)
+            side = side._replace(target=side.target + added)
+            missed = 0 * mu
+        elif task.smooth:
             (dX, dy, U), products, missed = solve(side)
         else:
             side, (dX, dy, U), products, missed = step.solve_with_gap(
@@ -227,8 +238,9 @@ class Factored(DenseMethod[Factoring, Factoring]):
         task = task._replace(smooth=smooth_term.for_phase(task, embedded))
         linear = smooth_term.linear_task(task, expansion.data)
         memory = smooth_term.refreshed(linear, Z, point.primal, schedule.descent.memory)
-        system = smooth_term.factor(linear, Z, frames, memory.hessian, point.primal)
-        decrement, floor = system.decrement(point.primal), smooth_term.cg_floor(system, Z, point.primal, expansion)
+        system = smooth_term.factor(linear, Z, frames, memory.hessian, point.primal, self.most_products)
+        decrement, is_confirmed = smooth_term.decrement(system, Z, point.primal, expansion)
+        floor = smooth_term.cg_floor(system, Z, point.primal, expansion)
         aim = smooth_term.aim(linear, Z, point.dual, decrement, expansion, embedded)
         aimed = point._replace(dual=jnp.where(aim.only_centers, 0, point.dual))
         side, direction, lengths, products, _ = self._direction(
@@ -239,7 +251,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         )
         report = expansion.report._replace(
             decrement=(jnp.sqrt(missed) + (1 - length) * jnp.sqrt(decrement)) ** 2,
-            is_trusted=smooth_term.is_near_path(system, decrement) & ~memory.is_escaping & ~embedded,
+            is_trusted=is_confirmed & smooth_term.is_near_path(system, decrement) & ~memory.is_escaping & ~embedded,
             diagonal=memory.diagonal,
             least_mu=schedule.descent.least_mu,
             reach=jnp.where(aim.only_centers, 1, lengths.min()),
@@ -291,7 +303,10 @@ class Factored(DenseMethod[Factoring, Factoring]):
         return Point(Z, primal, dual, distances, h, is_lifted & settled, detail)
 
     def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
-        return phases.next_control(task, point, control, proposal, feedback, self.restores)
+        control = phases.next_control(task, point, control, proposal, feedback, self.restores)
+        if self.may_hand_over:
+            return control._replace(gave_up=control.gave_up | (proposal.products >= self.most_products))
+        return control
 
     def end(self, task: Task, state: State) -> Ending[ScaledPoint]:
         if task.smooth is None:
@@ -309,7 +324,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         found = ScaledPoint(Variables(X / expansion.terms, y, S), scaling, is_too_small=jnp.array(False))
         ending = Ending.of(state._replace(best=best), found, goal.tol, task.is_valid & has_begun)
         is_proof = ending.status == Status.DUAL_INFEASIBLE.value
-        survey = smooth_term.survey(task, best.Z, memory, expansion, is_proof)
+        survey = smooth_term.survey(task, best.Z, memory, expansion, is_proof, is_formed=not self.most_products)
         return ending._replace(cause=cause, survey=survey)
 
     def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
@@ -319,7 +334,8 @@ class Factored(DenseMethod[Factoring, Factoring]):
         # In the frame of the lifted point, since that of Z itself is only as central as round-off allows.
         frames = space.lifted_frame(space.resolve(Z.X - Z.S, tau), tau)
         linear = smooth_term.linear_task(task, smooth_term.changing_part(task, data))
-        return newton.framed_linearisation(smooth_term.factor(linear, Z, frames, task.smooth.hessian(Z), 0 * Z.y))
+        system = smooth_term.factor(linear, Z, frames, task.smooth.hessian(Z), 0 * Z.y, self.most_products)
+        return newton.framed_linearisation(system, matrix_free.tangent if self.most_products else newton.tangent)
 
 
 def _moved(

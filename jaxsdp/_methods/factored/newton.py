@@ -11,6 +11,7 @@ With W the map from a dual to a primal step, dX = out(t) − W(d − A*dy). That
 whose matrix is the Schur matrix. Free variables have no U or V: their part of dX borders these equations.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -43,6 +44,7 @@ class NewtonSystem(NamedTuple):
     normal: NormalEquations
     curvature: Map  # K
     row_scales: Array | None = None  # where the rows are not equilibrated
+    most_products: int = 0  # of one solve by `matrix_free`, or zero if the factor is that of the Schur matrix
 
     def length(self, residual: Array) -> Array:
         return norm(residual if self.row_scales is None else self.row_scales * residual)
@@ -96,7 +98,7 @@ def refine(
     This is CG on the normal equations, preconditioned by their factor. Its first iterate is the direct solution. Later
     ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
     """
-    data, frames, _, normal, curvature, _ = system
+    data, frames, _, normal, curvature, *_ = system
     _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
 
     def step(old: _Search) -> _Search:
@@ -147,8 +149,15 @@ def lifted_linearisation(task: Task, Z: Variables, tau: Array) -> Linearisation:
     return Linearisation.conic(data, solve)
 
 
-def framed_linearisation(system: NewtonSystem) -> Linearisation:
-    """By CG in the frame, which depends on no unit."""
+def tangent(system: NewtonSystem, start: Direction, primal: Array, free: Array) -> Direction:
+    """Refine as far as a derivative needs."""
+    terms = jnp.abs(primal) + jnp.abs(system.data.A.apply(start.dX))
+    floor = epsilon(primal) ** _TANGENT_POWER * system.length(terms)
+    return refine(system, start, primal, free, floor, _TANGENT_STEPS)[0]
+
+
+def framed_linearisation(system: NewtonSystem, refined: Callable[..., Direction]) -> Linearisation:
+    """By CG in the frame, which depends on no unit. `refined` is `tangent`, or its twin in `matrix_free`."""
     data, border = system.data, system.normal.border
 
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
@@ -157,8 +166,7 @@ def framed_linearisation(system: NewtonSystem) -> Linearisation:
         def turn(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             dX, dy = found
             left, free = primal - system.curvature(dy), (dual - data.A.adjoint(dy))[border]
-            floor = epsilon(dual) ** _TANGENT_POWER * system.length(jnp.abs(primal) + jnp.abs(data.A.apply(dX)))
-            step = refine(system, Direction(dX, 0 * dy, 0 * dX), left, free, floor, _TANGENT_STEPS)[0]
+            step = refined(system, Direction(dX, 0 * dy, 0 * dX), left, free)
             return step.dX, dy + step.dy
 
         # The start is 1/τ² times too large. A second turn removes its round-off, and what is left of the border.

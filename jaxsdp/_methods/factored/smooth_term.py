@@ -6,11 +6,13 @@ round-off, and is then held until the point is central.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._backend.krylov import Map
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm, or_one
 from jaxsdp._backend.tracing import blank, iterate, when
 from jaxsdp._cones import Frame, Frames
@@ -22,10 +24,10 @@ from jaxsdp._data.residual import Variables
 from jaxsdp._data.smooth import SmoothPart, Survey
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense.task import Task
-from jaxsdp._methods.factored import newton
+from jaxsdp._methods.factored import matrix_free, newton
 from jaxsdp._methods.factored.convexity import find_downhill
 from jaxsdp._schur.curvature import Hessian
-from jaxsdp._schur.protocol import Shift
+from jaxsdp._schur.protocol import Shift, UnformedHessian
 
 _INSIDE_POWER = 0.75  # of ε: a slack's eigenvalue below this share of a usual one counts as zero
 _ROUND_OFFS = 30.0  # in ε times its terms: the noise of a gradient, of a Hessian's diagonal or of an eigenvalue
@@ -157,7 +159,9 @@ def interior_pair(data: Data, Z: Variables, cold_share: Array, least_tau: Array)
     return Variables(mixed, Z.y, jnp.concatenate(S))
 
 
-def factor(task: Task, Z: Variables, frames: Frames, hessian: Hessian, residual: Array) -> newton.NewtonSystem:
+def factor(
+    task: Task, Z: Variables, frames: Frames, hessian: Hessian, residual: Array, most_products: int
+) -> newton.NewtonSystem:
     """`task` is linearised, and `residual` the primal one."""
     (data, smooth), space, eps = (task.data, task.smooth), task.data.space, epsilon(Z.y)
     assert smooth is not None
@@ -174,10 +178,26 @@ def factor(task: Task, Z: Variables, frames: Frames, hessian: Hessian, residual:
         diagonal += squares.apply(weights - space.without_free(weights))
     loose = jnp.abs(residual) / (_LONGEST_STEP * (1 + jnp.abs(Z.y)))
     proximal = jnp.where(diagonal > 0, _ROUND_OFFS * eps * bends, or_one(loose))
-    system = newton.factor(task, frames, Shift(0 * task.goal.tol, proximal, hessian), None)
+    product = smooth.hessian_times(Z)
+    unformed = UnformedHessian(product, bends, smooth.form.largest_array)
+    system = newton.factor(task, frames, Shift(0 * task.goal.tol, proximal, hessian, unformed), None)
     return system._replace(
-        curvature=lambda dy: smooth.product(Z, dy) + proximal * dy, row_scales=(diagonal + proximal) ** -0.5
+        curvature=lambda dy: product(dy) + proximal * dy,
+        row_scales=(diagonal + proximal) ** -0.5,
+        most_products=most_products,
     )
+
+
+def decrement(system: newton.NewtonSystem, Z: Variables, primal: Array, expansion: Expansion) -> tuple[Array, Array]:
+    """Return the primal residual's square in the norm of M⁻¹, and whether a status may rest on it.
+
+    CG's estimate is too low while it has not found the softest directions. So it counts only at the
+    last μ, where the residual is many digits smaller than the tolerance needs.
+    """
+    if not system.most_products:
+        return system.decrement(primal), jnp.array(True)
+    is_last = dot(Z.X, Z.S) <= _MOST_RISE * system.data.space.degree * expansion.last_mu
+    return matrix_free.decrement(system, primal, is_last)
 
 
 def objective_terms(data: Data, Z: Variables, bends: Array) -> Array:
@@ -399,8 +419,11 @@ def asymmetry(hessian: Hessian) -> Array:
     return norm(scale[:, None] * (hessian.block - hessian.block.T) * scale)
 
 
-def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array) -> Survey:
-    """Describe the smooth part at the answer Z. `memory` and `expansion` are from the last step."""
+def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array, is_formed: bool) -> Survey:
+    """Describe the smooth part at the answer Z. `memory` and `expansion` are from the last step.
+
+    `is_formed` says whether the memory holds the Hessian, and not only a diagonal for it.
+    """
     assert task.smooth is not None
     curvature = task.smooth.form.curvature
     scaling = task.goal.scaling
@@ -413,12 +436,10 @@ def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_pr
     lengths = divide(1.0, jnp.sqrt(diagonal / size) + slopes / size)
     lengths = jnp.where(lengths > 0, lengths, 1 + jnp.abs(Z.y))
 
-    def product(dy: Array) -> Array:
-        if task.smooth and task.smooth.form.has_rows:  # A proof rests on the rows' curvature alone.
-            return for_phase(task, is_proof).product(Z, dy)
-        return curvature.times(memory.hessian, dy)
-
-    limit = min(_FEWEST_SEARCH_STEPS + len(curvature.variables), _MOST_SEARCH_STEPS)
+    product: Map = partial(curvature.times, memory.hessian)
+    if task.smooth.form.has_rows or not is_formed:  # A proof rests on the rows' curvature alone.
+        product = for_phase(task, is_proof).hessian_times(Z)
+    limit = min(_FEWEST_SEARCH_STEPS + len(curvature.variables if is_formed else Z.y), _MOST_SEARCH_STEPS)
     downhill = find_downhill(product, diagonal, lengths, size, data, limit)
     y_unit = scaling.rows * scaling.dual
     value_unit = scaling.primal * scaling.dual

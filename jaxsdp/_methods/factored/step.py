@@ -17,6 +17,7 @@ from jaxsdp._backend.tracing import iterate, select, when
 from jaxsdp._cones import Space
 from jaxsdp._core.steps import Point
 from jaxsdp._data.accuracy import Goal, allowed_gap
+from jaxsdp._methods.factored import matrix_free
 from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 
 _SHORT_FRACTION = 0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
@@ -100,7 +101,9 @@ def mehrotra_side(
     # Three solutions of the normal equations: for the residuals, for U + V = −Λ, and for the gap equation.
     dual_rows, X_rows = data.A.apply(residual.weighed), data.A.apply(X)
     right = jnp.stack([-primal - dual_rows, X_rows, primal - dual_rows])
-    (y_residual, y_center, y_gap), (*_, z_gap) = normal.solve(right, jnp.stack([-dual_free, 0 * dual_free, -dual_free]))
+    free = jnp.stack([-dual_free, 0 * dual_free, -dual_free])
+    solved = matrix_free.predict(system, right, free, embedded) if system.most_products else normal.solve(right, free)
+    (y_residual, y_center, y_gap), (*_, z_gap) = solved
 
     # The change of C•X − bᵀy is linear in the right-hand side, so the gap equation gives δ from inner products.
     residual_gap = dot(y_gap, right[0]) - dot(z_gap, dual_free) - dot(residual.weighed, dual)

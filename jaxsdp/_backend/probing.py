@@ -1,0 +1,45 @@
+"""Estimate the diagonal of a positive semidefinite matrix from a few products with it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._backend.krylov import Map
+from jaxsdp._backend.linalg import divide, noise, or_one
+from jaxsdp._backend.tracing import in_chunks, repeat
+
+PROBES = 8  # These give the length of a dense row to about a quarter.
+ROUNDS = 2
+# The first round rescales only the variables whose estimates are further than e² from the usual
+# one. The others would only take on its noise.
+_LOG_NOISE = 2.0
+
+
+def probed_diagonal(product: Map, like: Array, size: int) -> Array:
+    """Return the lengths of the rows, scaled to the trace. They are exact for a diagonal matrix.
+
+    An estimate of the diagonal itself could be negative. But lengths depend on the units of the
+    other variables, so a first round of products finds those units.
+
+    Args:
+        product: Multiplies by the matrix.
+        like: A vector that it takes.
+        size: The entries of the largest array in one product.
+    """
+    probes = noise(1, (PROBES, len(like)), like.dtype)
+    probe_squares = (probes**2).sum(0)
+
+    def one_round(number: Array, last: Array) -> Array:
+        units = lax.rsqrt(or_one(last))
+        images = in_chunks(lambda k: units * product(units * probes[k]), jnp.arange(PROBES), size)
+        lengths = jnp.sqrt((images**2).sum(0) / probe_squares)
+        to_trace = divide(jnp.abs((probes * images).sum()), (probe_squares * lengths).sum(), 1.0)
+        return jnp.where(number == 0, _beyond_noise(lengths**2), last * lengths * to_trace)
+
+    return repeat(ROUNDS, one_round, jnp.ones_like(like), like=like)
+
+
+def _beyond_noise(values: Array) -> Array:
+    """The values over their geometric mean, each moved towards 1 by as much as may be noise."""
+    logs = jnp.log(or_one(values))
+    logs -= divide(logs.sum(), (values > 0).sum(dtype=values.dtype))
+    return jnp.where(values > 0, jnp.exp(logs - jnp.clip(logs, -_LOG_NOISE, _LOG_NOISE)), 1)

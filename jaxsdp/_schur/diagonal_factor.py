@@ -1,0 +1,129 @@
+"""The Schur matrix as a diagonal D plus FWFᵀ, where F has few columns.
+
+D holds a separable Hessian and the bounds on single variables. The columns of F are the other
+constraints. By Woodbury's identity only the matrix W⁻¹ + FᵀD⁻¹F is factored, whose order is their
+count.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._backend.indexing import add_at, indices, take
+from jaxsdp._backend.linalg import divide, epsilon, or_one
+from jaxsdp._backend.tracing import pytree, static
+from jaxsdp._backend.triangle import Triangle, shifted_cholesky
+from jaxsdp._cones import Metrics, Space
+from jaxsdp._operators import Operator, SparsePattern
+from jaxsdp._schur.costs import CHOLESKY_FLOP, FLOP, GATHER, SCATTER
+from jaxsdp._schur.curvature import Curvature
+from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, Offer, Shift
+from jaxsdp._schur.term_plan import plan_gram
+from jaxsdp._schur.terms import Gram
+
+_SOLVES = 8  # in a step, each with two products with F
+
+
+@pytree
+class Entries:
+    """Some entries of A."""
+
+    number: Array  # in A's list
+    row: Array
+    place: Array
+
+
+@pytree
+class DiagonalFactor:
+    diagonal: Array
+    shift: Array
+    row: Array  # of each entry of F
+    column: Array
+    values: Array
+    count: int = static()  # of F's columns
+    capacitance: Triangle | None
+
+    def solve(self, rows: Array) -> Array:
+        if self.capacitance is None:
+            return rows / self.diagonal
+        values = self.values[:, None]
+        plain = (rows / self.diagonal).T
+        zeros = jnp.zeros((self.count, len(rows)), rows.dtype)
+        pulls = add_at(zeros, self.column, values * take(plain, self.row))
+        multipliers = self.capacitance.solve(pulls.T).T
+        return add_at(rows.T, self.row, -values * take(multipliers, self.column)).T / self.diagonal
+
+
+@pytree
+class DiagonalFactoring:
+    m: int = static()
+    bounds: Entries
+    others: Entries  # those of F
+    column: Array  # of F, for each of those
+    places: Array  # of F's columns
+    gram: Gram | None
+    bending: Array  # the variables of the Hessian's entries
+    values: Array | None = None
+
+    @property
+    def borders_free(self) -> bool:
+        return False
+
+    @property
+    def care_is_dear(self) -> bool:
+        return False
+
+    def bind(self, A: Operator, space: Space) -> "DiagonalFactoring":
+        return replace(self, values=A.values)
+
+    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DiagonalFactor:
+        assert self.values is not None and least.hessian is not None
+        weights = jnp.concatenate([metric.entry_sizes(self.values).ravel() for metric in metrics])
+        squares = self.values**2
+
+        def add_squares(diagonal: Array, entries: Entries, share: float) -> Array:
+            terms = take(squares, entries.number) * take(weights, entries.place)
+            return add_at(diagonal, entries.row, share * terms)
+
+        diagonal = jnp.broadcast_to(least.proximal, (self.m,))
+        diagonal = add_at(diagonal, self.bending, jnp.abs(least.hessian.listed))
+        diagonal = add_squares(diagonal, self.bounds, 1.0)
+        # A variable that only F holds would have no diagonal at all.
+        diagonal = or_one(add_squares(diagonal, self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER))
+
+        values = take(self.values, self.others.number)
+        count = len(self.places)
+        capacitance = None
+        shift = jnp.maximum(least.relative, epsilon(weights))
+        if self.gram is not None:
+            matrix = self.gram.add_to(jnp.zeros((count, count), values.dtype), values, 1 / diagonal)
+            inverse_weights = divide(1.0, take(weights, self.places))
+            capacitance, shift = shifted_cholesky(matrix, shift, inverse_weights, floor=0.0)
+        return DiagonalFactor(diagonal, shift, self.others.row, self.column, values, count, capacitance)
+
+
+def offer_diagonal(space: Space, pattern: SparsePattern, curvature: Curvature) -> Offer | None:
+    """Return None unless the Hessian is diagonal, and all cones are separable."""
+    if not (curvature.is_diagonal and all(cone.is_separable for cone in space.cones)):
+        return None
+    m = pattern.shape[0]
+    row = np.asarray(pattern.row)
+    place = np.asarray(pattern.place)
+    is_bound = np.bincount(place)[place] == 1
+    places, column = np.unique(place[~is_bound], return_inverse=True)
+    count = len(places)
+
+    def entries(is_taken: np.ndarray) -> Entries:
+        return Entries(*map(indices, (np.flatnonzero(is_taken), row[is_taken], place[is_taken])))
+
+    def build() -> DiagonalFactoring:
+        gram = plan_gram(count, column, row[~is_bound]) if count else None
+        lists = indices(column), indices(places), gram, indices(curvature.row)
+        return DiagonalFactoring(m, entries(is_bound), entries(~is_bound), *lists)
+
+    pairs = np.bincount(row[~is_bound]).astype(float) ** 2
+    forming = np.minimum(pairs * (3 * GATHER + SCATTER), 2 * count**2 * FLOP).sum()
+    solving = _SOLVES * (2 * len(column) * (GATHER + SCATTER) + m)
+    return Offer(forming + count**3 / 3 * CHOLESKY_FLOP + solving, 2 * count**2 + 4 * len(row), build)

@@ -1,0 +1,109 @@
+"""A preconditioner for a model with few constraints, besides perhaps one on a large matrix variable.
+
+It begins with a diagonal, which for that variable is the one of `eigenbasis`. The inequalities are
+added as dense rows by Woodbury's identity, and the equations border the result.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._backend.linalg import epsilon, matmul, or_one
+from jaxsdp._backend.tracing import in_chunks, pytree, static
+from jaxsdp._backend.triangle import Triangle, shifted_cholesky
+from jaxsdp._cones import Metrics, Space
+from jaxsdp._operators import Operator
+from jaxsdp._schur.costs import EIGH_CUBE, FLOP, PASS
+from jaxsdp._schur.eigenbasis import RotatedDiagonal, rotated_diagonal
+from jaxsdp._schur.protocol import Offer, Shift
+from jaxsdp._schur.terms import DenseTerm
+
+_FLOOR_POWER = 0.5  # of ε, beside its constraints' weights: the diagonal of a variable with no curvature
+_SVD_PRICE = 3  # in eigendecompositions
+_COPIES = 3  # of the dense rows
+
+
+@pytree
+class FewRowsFactor:
+    rotated: RotatedDiagonal | None
+    inverse_diagonal: Array  # of the other variables, and zero for those of the matrix
+    shift: Array
+    solved: Array | None = None  # the inequalities in their frames, after `_solve_diagonal`
+    capacitance: Triangle | None = None
+
+    def _solve_diagonal(self, rows: Array) -> Array:
+        rotated = self.rotated
+        if rotated is None:
+            return self.inverse_diagonal * rows
+        in_matrix = in_chunks(lambda k: rotated.solve(rows[k]), jnp.arange(len(rows)), rotated.space.size)
+        return self.inverse_diagonal * rows + in_matrix
+
+    def with_inequalities(self, rows: Array) -> "FewRowsFactor":
+        """Add rrᵀ to the matrix for each row r."""
+        solved = self._solve_diagonal(rows)
+        capacitance, shift = shifted_cholesky(matmul(solved, rows.T), self.shift, 1.0, floor=0.0)
+        return replace(self, solved=solved, capacitance=capacitance, shift=shift)
+
+    def solve(self, rows: Array) -> Array:
+        plain = self._solve_diagonal(rows)
+        if self.solved is None or self.capacitance is None:
+            return plain
+        return plain - matmul(self.capacitance.solve(matmul(rows, self.solved.T)), self.solved)
+
+
+@pytree
+class FewRowsFactoring:
+    space: Space = static()
+    matrix_stack: int | None = static()
+    inequalities: tuple[DenseTerm, ...]
+    A: Operator | None = None
+
+    @property
+    def borders_free(self) -> bool:
+        return True
+
+    @property
+    def care_is_dear(self) -> bool:
+        return False
+
+    def bind(self, A: Operator, space: Space) -> "FewRowsFactoring":
+        terms = tuple(term.bind(A, space.cones[term.stack]) for term in self.inequalities)
+        return replace(self, inequalities=terms, A=A)
+
+    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> FewRowsFactor:
+        assert self.A is not None and least.unformed is not None
+        bends = least.unformed.diagonal
+        eps = epsilon(bends)
+        weights = jnp.concatenate([metric.entry_sizes(bends).ravel() for metric in metrics])
+        floor = eps**_FLOOR_POWER * self.A.squared().apply(weights)
+        inverse_diagonal = 1 / or_one(jnp.where(bends > 0, bends, floor) + least.proximal)
+        rotated = None
+        if (stack := self.matrix_stack) is not None:
+            rotated = rotated_diagonal(self.space, stack, self.A, metrics[stack], least.unformed)
+            inverse_diagonal = jnp.where(rotated.inverse_squares > 0, 0, inverse_diagonal)
+        factor = FewRowsFactor(rotated, inverse_diagonal, jnp.maximum(least.relative, eps))
+        if not self.inequalities:
+            return factor
+        columns = [term.framed(metrics[term.stack]) for term in self.inequalities]
+        return factor.with_inequalities(jnp.hstack(columns).T)
+
+
+def other_rows(space: Space, matrix_stack: int | None) -> int:
+    """The entries of all stacks but that one."""
+    return sum(span.stop - span.start for stack, span in enumerate(space.spans) if stack != matrix_stack)
+
+
+def offer_few_rows(space: Space, m: int, matrix_stack: int | None) -> Offer:
+    rows = other_rows(space, matrix_stack)
+    stacks = enumerate(zip(space.cones, space.spans, strict=True))
+    terms = tuple(
+        DenseTerm(stack, (span.start, span.stop))
+        for stack, (cone, span) in stacks
+        if stack != matrix_stack and not cone.is_free
+    )
+    cost = m * rows * (2 * rows * FLOP + _COPIES * PASS) + rows**3 * FLOP
+    if matrix_stack is not None:
+        cone = space.cones[matrix_stack]
+        cost += cone.count * cone.size**3 * (_SVD_PRICE * EIGH_CUBE + rows * 8 * FLOP)
+    return Offer(cost, _COPIES * m * rows + 2 * rows**2, lambda: FewRowsFactoring(space, matrix_stack, terms))
