@@ -44,6 +44,9 @@ class SmoothForm(Protocol):
         """The same functions, with an estimate of its diagonal in place of the Hessian."""
 
     @property
+    def is_probed(self) -> bool: ...
+
+    @property
     def largest_array(self) -> int:
         """The entries of the functions' largest intermediate result."""
 

@@ -36,7 +36,7 @@ class CurvedPart:
         parameters: np.ndarray,
     ) -> None:
         self._model, self._is_curved, self.curvature, self.has_rows = model, is_curved, curvature, any(is_curved)
-        self._is_probed = False
+        self.is_probed = False
         standard = chain.form.standard
         if self.has_rows:
             entries = pattern.tocoo()
@@ -46,13 +46,13 @@ class CurvedPart:
 
     def __getstate__(self) -> dict[str, object]:
         """It is only ever pickled to name a stored program."""
-        names = "_model", "curvature", "_is_probed", "_sweeps", "_to_A", "_to_C"
+        names = "_model", "curvature", "is_probed", "_sweeps", "_to_A", "_to_C"
         return {name: self.__dict__.get(name) for name in names}
 
     @cached_property
     def probed(self) -> "CurvedPart":
         twin = object.__new__(CurvedPart)
-        twin.__dict__ = self.__dict__ | {"curvature": self.curvature.only_diagonal(), "_is_probed": True}
+        twin.__dict__ = self.__dict__ | {"curvature": self.curvature.only_diagonal(), "is_probed": True}
         return twin
 
     @cached_property
@@ -83,7 +83,7 @@ class CurvedPart:
         return self._to_A.at(entries)  # type: ignore[return-value]
 
     def hessian(self, product: Callable[[Array], Array], y: Array) -> Hessian:
-        if not self._is_probed:
+        if not self.is_probed:
             return self._hessian_sweeps.hessian(product, y, self.largest_array)
         diagonal = probed_diagonal(product, y, self.largest_array)
         return Hessian(jnp.zeros((0, 0), y.dtype), take(diagonal, indices(self.curvature.row)))

@@ -27,10 +27,6 @@ class Curvature(NamedTuple):
     def size(self) -> int:
         return len(self.variables) ** 2 + len(self.row)
 
-    @property
-    def is_diagonal(self) -> bool:
-        return not len(self.variables) and np.array_equal(self.row, self.column)
-
     def only_diagonal(self) -> "Curvature":
         bending = np.union1d(self.variables, self.row)
         return Curvature(bending[:0], bending, bending)
@@ -74,6 +70,11 @@ class Placement:
     kept: Array  # of the listed entries
     row: Array
     column: Array
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Only a plan may ask."""
+        return not len(self.variables) and np.array_equal(self.row, self.column)
 
     def add_to(self, matrix: Array, hessian: Hessian) -> Array:
         if self.is_leading:

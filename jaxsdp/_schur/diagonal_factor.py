@@ -18,7 +18,7 @@ from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import CHOLESKY_FLOP, FLOP, GATHER, SCATTER
-from jaxsdp._schur.curvature import Curvature
+from jaxsdp._schur.curvature import Placement
 from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, Offer, Shift
 from jaxsdp._schur.term_plan import plan_gram
 from jaxsdp._schur.terms import Gram
@@ -64,7 +64,7 @@ class DiagonalFactoring:
     column: Array  # of F, for each of those
     places: Array  # of F's columns
     gram: Gram | None
-    bending: Array  # the variables of the Hessian's entries
+    placement: Placement  # of the Hessian
     values: Array | None = None
 
     @property
@@ -88,7 +88,7 @@ class DiagonalFactoring:
             return add_at(diagonal, entries.row, share * terms)
 
         diagonal = jnp.broadcast_to(least.proximal, (self.m,))
-        diagonal = add_at(diagonal, self.bending, jnp.abs(least.hessian.listed))
+        diagonal = add_at(diagonal, self.placement.row, jnp.abs(take(least.hessian.listed, self.placement.kept)))
         diagonal = add_squares(diagonal, self.bounds, 1.0)
         # A variable that only F holds would have no diagonal at all.
         diagonal = or_one(add_squares(diagonal, self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER))
@@ -104,9 +104,9 @@ class DiagonalFactoring:
         return DiagonalFactor(diagonal, shift, self.others.row, self.column, values, count, capacitance)
 
 
-def offer_diagonal(space: Space, pattern: SparsePattern, curvature: Curvature) -> Offer | None:
+def offer_diagonal(space: Space, pattern: SparsePattern, placement: Placement) -> Offer | None:
     """Return None unless the Hessian is diagonal, and all cones are separable."""
-    if not (curvature.is_diagonal and all(cone.is_separable for cone in space.cones)):
+    if not (placement.is_diagonal and all(cone.is_separable for cone in space.cones)):
         return None
     m = pattern.shape[0]
     row = np.asarray(pattern.row)
@@ -120,7 +120,7 @@ def offer_diagonal(space: Space, pattern: SparsePattern, curvature: Curvature) -
 
     def build() -> DiagonalFactoring:
         gram = plan_gram(count, column, row[~is_bound]) if count else None
-        lists = indices(column), indices(places), gram, indices(curvature.row)
+        lists = indices(column), indices(places), gram, placement
         return DiagonalFactoring(m, entries(is_bound), entries(~is_bound), *lists)
 
     pairs = np.bincount(row[~is_bound]).astype(float) ** 2

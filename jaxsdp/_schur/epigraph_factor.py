@@ -1,7 +1,8 @@
-"""Eliminate the rows whose own part of the Schur matrix is diagonal, and factor the rest as a dense matrix.
+"""Eliminate the rows whose own part of the Schur matrix is diagonal, and factor the rest.
 
 Such a row is an epigraph variable: it meets only nonnegative variables, and no other row of its kind. With D their
 diagonal and B their coupling to the rest, what remains is K − BᵀD⁻¹B. A sparse factor would list the pairs in B's rows.
+The rest is dense, unless each of those rows has one entry. Then `diagonal_factor` may take it.
 """
 
 from dataclasses import replace
@@ -18,13 +19,15 @@ from jaxsdp._cones.nonneg import Nonnegative
 from jaxsdp._operators import Operator, SparseOperator, SparsePattern
 from jaxsdp._schur.costs import FLOP, GATHER, SCATTER
 from jaxsdp._schur.curvature import Curvature
-from jaxsdp._schur.dense_factor import DenseFactor, DenseFactoring, offer_dense
-from jaxsdp._schur.protocol import Offer, Shift
+from jaxsdp._schur.dense_factor import DenseFactoring, offer_dense
+from jaxsdp._schur.diagonal_factor import DiagonalFactoring, offer_diagonal
+from jaxsdp._schur.protocol import Factor, Offer, Shift
 from jaxsdp._schur.term_plan import plan_gram
 from jaxsdp._schur.terms import Gram
 
 _SOLVES = 8  # in a step, each with two products with B
 _LEAST_SHARE = 0.25  # of the rows; fewer cannot repay the compilation
+_ROUND_OFFS = 8.0  # in ε: what is kept of a diagonal entry that the elimination would cancel
 
 
 @pytree
@@ -43,7 +46,7 @@ class EpigraphFactor:
     coupling: Coupling
     ratios: Array  # the entries of D⁻¹B
     diagonal: Array
-    rest: DenseFactor
+    rest: Factor
 
     @property
     def shift(self) -> Array:
@@ -59,10 +62,10 @@ class EpigraphFactor:
 
 @pytree
 class EpigraphFactoring:
-    rest: DenseFactoring
+    rest: DenseFactoring | DiagonalFactoring
     pattern: SparsePattern  # of the rest; `merged` holds the numbers of its entries in A
     coupling: Coupling
-    gram: Gram
+    gram: Gram | None  # for a dense rest
     own: Array  # for the entries of A in eliminated rows: their numbers, their rows of B and their places
     meeting: Array  # for its other entries in those places: their numbers, the own entry there, and their entry of B
     bends: Array  # for the Hessian's entries in eliminated rows: their numbers and their rows of B
@@ -70,7 +73,7 @@ class EpigraphFactoring:
 
     @property
     def borders_free(self) -> bool:
-        return True
+        return self.rest.borders_free
 
     @property
     def care_is_dear(self) -> bool:
@@ -91,13 +94,15 @@ class EpigraphFactoring:
             diagonal = add_at(diagonal, self.bends[1], take(least.hessian.listed, self.bends[0]))
         diagonal = or_one(diagonal * (1 + jnp.maximum(least.relative, epsilon(own))))
         entries = add_at(jnp.zeros(len(B.row), own.dtype), slot, take(self.values, other) * take(weighed, partner))
-        rest = self.rest.factor(
-            metrics,
-            least._replace(proximal=take(proximal, B.rest)),
-            None,
-            lambda matrix: self.gram.add_to(matrix, entries, -1 / diagonal),
-        )
-        return EpigraphFactor(B, entries / take(diagonal, B.row), diagonal, rest)
+        ratios = entries / take(diagonal, B.row)
+        least = least._replace(proximal=take(proximal, B.rest))
+        if (gram := self.gram) is None:
+            taken = (1 - _ROUND_OFFS * epsilon(own)) * entries * ratios
+            rest = self.rest.factor(metrics, least._replace(proximal=add_at(least.proximal, B.column, -taken)), None)
+            return EpigraphFactor(B, ratios, diagonal, rest)
+        assert isinstance(self.rest, DenseFactoring)
+        dense = self.rest.factor(metrics, least, None, lambda matrix: gram.add_to(matrix, entries, -1 / diagonal))
+        return EpigraphFactor(B, ratios, diagonal, dense)
 
 
 def offer_epigraphs(space: Space, pattern: SparsePattern, curvature: Curvature | None) -> Offer | None:
@@ -117,25 +122,29 @@ def offer_epigraphs(space: Space, pattern: SparsePattern, curvature: Curvature |
     keys, slot = np.unique(keys, return_inverse=True)
     first, second = np.divmod(keys, len(rest))
     placement = curvature and curvature.placed(np.where(is_eliminated, -1, number))
-    dense = offer_dense(space, kept, len(rest), placement)
+    lengths = np.bincount(first).astype(float)
+    inner = offer_dense(space, kept, len(rest), placement)
+    is_dense = True
+    if placement and lengths.max(initial=0) <= 1 and (diagonal := offer_diagonal(space, kept, placement)):
+        is_dense = inner.cost < diagonal.cost
+        inner = inner if is_dense else diagonal
 
     def build() -> EpigraphFactoring:
         bending = np.zeros(0, int) if curvature is None else curvature.row
         (bends,), places = np.nonzero(is_eliminated[bending]), number + ~is_eliminated * len(eliminated)
         return EpigraphFactoring(
-            dense.build(),  # type: ignore[arg-type]
+            inner.build(),  # type: ignore[arg-type]
             kept,
             Coupling(*map(indices, (eliminated, rest, places, first, second))),
-            plan_gram(len(rest), second, first),
+            plan_gram(len(rest), second, first) if is_dense else None,
             indices(np.stack([own, number[row[own]], place[own]])),
             indices(np.stack([meeting, partner[place[meeting]], slot])),
             indices(np.stack([bends, number[bending[bends]]])),
         )
 
-    lengths = np.bincount(first).astype(float)
     gram = np.minimum(lengths**2 * (3 * GATHER + SCATTER), 2 * len(rest) ** 2 * FLOP).sum()
     products = (len(meeting) + 2 * _SOLVES * len(keys)) * (GATHER + SCATTER) / 2
-    return Offer(dense.cost + gram + products, dense.held + 4 * len(meeting) + m, build, len(rest))
+    return Offer(inner.cost + gram + products, inner.held + 4 * len(meeting) + m, build, inner.dense_order)
 
 
 def _choose_rows(space: Space, pattern: SparsePattern, curvature: Curvature | None) -> np.ndarray:

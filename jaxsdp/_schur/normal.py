@@ -20,21 +20,22 @@ from jaxsdp._schur.sparse_factor import offer_sparse
 
 _BORDER_SHIFT_POWER = 0.64  # of ε, for free variables that are dependent; the next step removes its error
 _OWN_FACTOR_COPIES = 8
-# Eliminating epigraph variables first compiles for longer and rules out QR, so it must gain this much of a large cost.
-_EPIGRAPH_GAIN = 2.0
-_LEAST_EPIGRAPH_COST = 2e6  # nanoseconds
+# Eliminating variables first compiles for longer and rules out QR, so it must gain this much of a large cost.
+_REDUCTION_GAIN = 2.0
+_LEAST_REDUCED_COST = 2e6  # nanoseconds
 
 
 def best_offer(
     space: Space, pattern: SparsePattern | None, m: int, members: int, curvature: Curvature | None = None
 ) -> Offer:
     """For one member of a batch of so many."""
-    best = offer_dense(space, pattern, m, curvature and curvature.placed(np.arange(m)))
+    placement = curvature and curvature.placed(np.arange(m))
+    best = offer_dense(space, pattern, m, placement)
     if pattern is not None:
-        if best.cost > _LEAST_EPIGRAPH_COST and (offer := offer_epigraphs(space, pattern, curvature)):
-            best = offer if _EPIGRAPH_GAIN * offer.cost < best.cost else best
-        if curvature and best.cost > _LEAST_EPIGRAPH_COST and (offer := offer_diagonal(space, pattern, curvature)):
-            best = offer if _EPIGRAPH_GAIN * offer.cost < best.cost else best
+        if best.cost > _LEAST_REDUCED_COST:
+            offers = offer_epigraphs(space, pattern, curvature), placement and offer_diagonal(space, pattern, placement)
+            reduced = min(filter(None, offers), key=lambda offer: offer.cost, default=best)
+            best = reduced if _REDUCTION_GAIN * reduced.cost < best.cost else best
         best = offer_sparse(space, pattern, best.cost, members, curvature) or best
     stacks = zip(space.cones, space.quadratics, strict=True)
     own = [(cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)]

@@ -15,7 +15,7 @@ from jaxsdp._backend.tracing import iterate
 from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 
 # Each is the relative error that CG may leave.
-_PREDICTOR_FORCING = 0.1  # The predictor only sets the next μ and a term of second order.
+_PREDICTOR_FORCING = 0.02  # The predictor only sets the next μ and a term of second order.
 _CORRECTOR_FORCING = 0.01
 _DECREMENT_FORCING = 1e-3  # A status rests on it, and CG finds the softest directions last.
 _TANGENT_POWER = 0.45  # of ε. A derivative takes two such solves, so it gains nearly all digits.
@@ -161,7 +161,7 @@ def correct(
         The direction, the count of products, and what the direction adds to the target U + V.
     """
     right = primal - system.data.A.apply(start.dX)
-    solved = _solve(system, right, free, _CORRECTOR_FORCING, _OFF_PATH**2 * mu)[0]
+    solved = _solve(system, right, free, _CORRECTOR_FORCING, _OFF_PATH**2 * mu * system.data.space.degree**0.5)[0]
     return _direction(system, start, solved), solved.products, _into_frame(system, solved.preconditioned)
 
 

@@ -261,7 +261,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         candidate = candidate._replace(
             Z=smooth_term.with_more_mu(candidate.Z, aim, lengths.min()),
             report=report,
-            memory=smooth_term.aged(memory, products, ratio),
+            memory=smooth_term.aged(memory, 0 * products if self.most_products else products, ratio),
         )
         yes = jnp.array(True)
         return Proposal(candidate, point.h, point.h, products, tested=yes, counted=yes, ratio=ratio)
@@ -324,7 +324,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         found = ScaledPoint(Variables(X / expansion.terms, y, S), scaling, is_too_small=jnp.array(False))
         ending = Ending.of(state._replace(best=best), found, goal.tol, task.is_valid & has_begun)
         is_proof = ending.status == Status.DUAL_INFEASIBLE.value
-        survey = smooth_term.survey(task, best.Z, memory, expansion, is_proof, is_formed=not self.most_products)
+        survey = smooth_term.survey(task, best.Z, memory, expansion, is_proof)
         return ending._replace(cause=cause, survey=survey)
 
     def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:

@@ -218,7 +218,8 @@ def refreshed(task: Task, Z: Variables, primal: Array, old: Memory) -> Memory:
         age = jnp.where(is_escaping & jnp.isfinite(old.diagonal[0]), _OLDEST, 0).astype(jnp.int32)
         return Memory(hessian, age, diagonal, gains, is_escaping, old.inside)
 
-    return renewed() if len(curvature.variables) < _MANY_VARIABLES else when(old.age >= _OLDEST, renewed, old)
+    is_cheap = len(curvature.variables) < _MANY_VARIABLES and not smooth.form.is_probed
+    return renewed() if is_cheap else when(old.age >= _OLDEST, renewed, old)
 
 
 def noting_feasible(memory: Memory, y: Array, is_feasible: Array) -> Memory:
@@ -419,11 +420,8 @@ def asymmetry(hessian: Hessian) -> Array:
     return norm(scale[:, None] * (hessian.block - hessian.block.T) * scale)
 
 
-def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array, is_formed: bool) -> Survey:
-    """Describe the smooth part at the answer Z. `memory` and `expansion` are from the last step.
-
-    `is_formed` says whether the memory holds the Hessian, and not only a diagonal for it.
-    """
+def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array) -> Survey:
+    """Describe the smooth part at the answer Z. `memory` and `expansion` are from the last step."""
     assert task.smooth is not None
     curvature = task.smooth.form.curvature
     scaling = task.goal.scaling
@@ -437,9 +435,11 @@ def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_pr
     lengths = jnp.where(lengths > 0, lengths, 1 + jnp.abs(Z.y))
 
     product: Map = partial(curvature.times, memory.hessian)
-    if task.smooth.form.has_rows or not is_formed:  # A proof rests on the rows' curvature alone.
+    if task.smooth.form.has_rows or task.smooth.form.is_probed:  # A proof rests on the rows' curvature alone.
         product = for_phase(task, is_proof).hessian_times(Z)
-    limit = min(_FEWEST_SEARCH_STEPS + len(curvature.variables if is_formed else Z.y), _MOST_SEARCH_STEPS)
+    limit = min(
+        _FEWEST_SEARCH_STEPS + len(Z.y if task.smooth.form.is_probed else curvature.variables), _MOST_SEARCH_STEPS
+    )
     downhill = find_downhill(product, diagonal, lengths, size, data, limit)
     y_unit = scaling.rows * scaling.dual
     value_unit = scaling.primal * scaling.dual
