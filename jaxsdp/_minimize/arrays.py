@@ -65,7 +65,9 @@ class Packing(NamedTuple):
         entries = pick(rows, place)
         if self.is_complex:
             signs = np.sign(np.arange(n) - np.arange(n)[:, None]).reshape(-1, 1).astype(vector.dtype)
-            entries = entries + 1j * (signs * pick(rows, np.where(low < high, place + n * (n + 1) // 2 - low - 1, 0)))
+            entries = entries + 1j * (
+                signs * pick(rows, np.where(low < high, place + n * (n + 1) // 2 - low - 1, place))
+            )
         return entries.T.reshape(self.shape)
 
     def unpack_dual(self, vector: Numeric) -> Numeric:

@@ -145,11 +145,12 @@ def predict(system: NewtonSystem, rights: Array, frees: Array, embedded: Array) 
 def _direction(system: NewtonSystem, start: Direction, solved: Solved) -> Direction:
     """Where a barrier is stiff, a residual that is small to M would still spoil the multipliers.
 
-    So dX takes up that part of it, at the price of a small error in the complementarity.
+    So dy takes one more step of the preconditioner, which is exact there.
     """
-    U = _into_frame(system, solved.dy + solved.preconditioned)
+    dy = solved.dy + solved.preconditioned
+    U = _into_frame(system, dy)
     dX = system.with_free(system.data.space.out(system.frames, U), solved.multipliers)
-    return Direction(start.dX + dX, start.dy + solved.dy, start.U + U)
+    return Direction(start.dX + dX, start.dy + dy, start.U + U)
 
 
 def correct(
@@ -162,7 +163,9 @@ def correct(
     """
     right = primal - system.data.A.apply(start.dX)
     solved = _solve(system, right, free, _CORRECTOR_FORCING, _OFF_PATH**2 * mu * system.data.space.degree**0.5)[0]
-    return _direction(system, start, solved), solved.products, _into_frame(system, solved.preconditioned)
+    # In the soft directions that last step would overshoot, so only X takes it.
+    direction = _direction(system, start, solved)._replace(dy=start.dy + solved.dy)
+    return direction, solved.products, _into_frame(system, solved.preconditioned)
 
 
 def tangent(system: NewtonSystem, start: Direction, primal: Array, free: Array) -> Direction:

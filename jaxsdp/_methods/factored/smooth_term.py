@@ -171,10 +171,15 @@ def factor(
     if space.free.stop:
         # An equation's weight does not change the step. It must not swamp the softest of its variables.
         terms = jnp.abs(data.C) + data.A.absolute().adjoint(jnp.abs(Z.y))
-        softness = squares.adjoint(divide(1.0, diagonal)) + divide(terms**2, objective_terms(data, Z, bends))
+        softest = diagonal
+        if most_products:  # An active matrix block stiffens each of its entries, but not all their combinations.
+            stacks = zip(space.cones, space.split(space.without_free(weights)), strict=True)
+            separable = jnp.concatenate([(part * float(cone.is_separable)).ravel() for cone, part in stacks])
+            softest = bends + squares.apply(separable)
+        softness = squares.adjoint(divide(1.0, softest)) + divide(terms**2, objective_terms(data, Z, bends))
         weights = 1 / or_one(softness) * (1 if task.workspace.borders_free else _PROXIMAL_GAIN)
-        stacks = zip(space.cones, frames, space.split(jnp.sqrt(weights)), strict=True)
-        frames = tuple(Frame(root, None) if cone.is_free else frame for cone, frame, root in stacks)
+        roots = zip(space.cones, frames, space.split(jnp.sqrt(weights)), strict=True)
+        frames = tuple(Frame(root, None) if cone.is_free else frame for cone, frame, root in roots)
         diagonal += squares.apply(weights - space.without_free(weights))
     loose = jnp.abs(residual) / (_LONGEST_STEP * (1 + jnp.abs(Z.y)))
     proximal = jnp.where(diagonal > 0, _ROUND_OFFS * eps * bends, or_one(loose))

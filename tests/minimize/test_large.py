@@ -1,0 +1,152 @@
+"""Models whose Hessian is too large to form, and separable ones with many equations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsdp import Hermitian, Status, Symmetric, minimize, nonneg, psd, spectral, zero
+from jaxsdp._backend.probing import probed_diagonal
+from jaxsdp._backend.tracing import usual_promotion
+
+slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def as_users_write():
+    with usual_promotion():
+        yield
+
+
+def assert_solved_by_cg(found, printed):
+    assert found.status == Status.OPTIMAL, found.message
+    attempts = [line for line in printed.splitlines() if ": m=" in line]
+    assert len(attempts) == 1
+    assert "by CG: m=" in attempts[0]
+
+
+@pytest.mark.parametrize("share_of_rank_one", [0.0, 1.0])
+def test_a_probed_diagonal_follows_the_units_of_each_variable(share_of_rank_one):
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-6, 6, 300)
+    rows = rng.normal(size=(100, 300)) * units
+    matrix = share_of_rank_one * rows.T @ rows / 100 + np.diag(units**2)
+    ratios = jax.jit(lambda M: probed_diagonal(lambda v: M @ v, M[0], 300))(matrix) / np.diag(matrix)
+    if share_of_rank_one:
+        assert 0.03 < ratios.min() <= ratios.max() < 30
+    else:
+        np.testing.assert_allclose(ratios, 1, rtol=1e-12)
+
+
+def sparse_regression(weight, curvature=1.0, **options):
+    """A Poisson regression on 2,500 features, whose units range over eight digits."""
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-4, 4, 2500)
+    features = rng.normal(size=(60, 2500))
+    counts = rng.poisson(np.exp(features[:, :3].sum(1) / 2)).astype(float)
+    signs = np.append(curvature, np.ones(59))
+
+    def loss(x):
+        scores = features @ (units * x)
+        return (signs * jnp.exp(scores) - counts * scores).mean() + weight * abs(units * x).sum()
+
+    return minimize(loss, np.zeros(2500), **options), features, counts, units
+
+
+def regression_slope(x, features, counts, units, weight):
+    """Check the conditions for a minimum, and return the derivative of units·x in the weight."""
+    x = units * np.asarray(x)
+    means = np.exp(features @ x)
+    gradient = features.T @ (means - counts) / 60
+    used = abs(x) > 1e-7
+    assert 3 <= used.sum() < 60
+    np.testing.assert_allclose(gradient[used], -weight * np.sign(x[used]), rtol=1e-7)
+    assert abs(gradient[~used]).max() < weight
+    slope = np.zeros_like(x)
+    slope[used] = -np.linalg.solve(features[:, used].T * means @ features[:, used] / 60, np.sign(x[used]))
+    return slope
+
+
+@slow
+def test_a_wide_regression_is_solved_and_differentiated_with_no_hessian(capsys):
+    found, *data = sparse_regression(0.3, verbose=True)
+    assert_solved_by_cg(found, capsys.readouterr().out)
+    assert found.centered
+    slope = jax.jvp(lambda weight: sparse_regression(weight)[0].x, (0.3,), (1.0,))[1]
+    np.testing.assert_allclose(data[2] * slope, regression_slope(found.x, *data, 0.3), atol=1e-6)
+
+    warm = sparse_regression(0.301, warm_start=found)[0]
+    regression_slope(warm.x, *data, 0.301)
+    assert warm.steps < found.steps
+
+    assert sparse_regression(0.3, curvature=-1.0, max_steps=200)[0].status not in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
+
+
+@slow
+def test_a_batch_of_sparse_precision_matrices_has_its_gradients_under_jit():
+    order = 50
+    truth = 0.6 ** abs(np.subtract.outer(np.arange(order), np.arange(order)))
+    S = np.cov(np.linalg.cholesky(truth) @ np.random.default_rng(0).normal(size=(order, 3 * order)))
+
+    def trace(weight):
+        def loss(X):
+            return jnp.vdot(S, X) - spectral.log_det(X) + weight * abs(X).sum()
+
+        found = minimize(loss, Symmetric(np.eye(order)), psd)
+        return jnp.trace(found.x), (found.x, found.status)
+
+    weights = np.array([0.1, 0.25])
+    slopes, (matrices, statuses) = jax.jit(jax.vmap(jax.grad(trace, has_aux=True)))(weights)
+    for weight, slope, X, status in zip(weights, slopes, np.asarray(matrices), statuses, strict=True):
+        assert status == Status.OPTIMAL
+        W = np.linalg.inv(X)
+        i, j = np.nonzero(abs(X) > 1e-7)
+        np.testing.assert_allclose((W - S)[i, j], weight * np.sign(X[i, j]), rtol=1e-6)
+        assert abs(W - S).max() <= weight * (1 + 1e-6)
+        change = np.linalg.solve(W[np.ix_(i, i)] * W[np.ix_(j, j)], -np.sign(X[i, j]))
+        assert slope == pytest.approx(change[i == j].sum(), rel=1e-6)
+
+
+@slow
+def test_a_state_of_low_rank_is_found_with_its_multipliers(capsys):
+    """The answer is planted: the loss is least there, and a linear term balances each constraint."""
+    order = 40
+    rng = np.random.default_rng(0)
+    probes, square = (rng.normal(size=(rows, order)) + 1j * rng.normal(size=(rows, order)) for rows in (2000, order))
+    basis = np.linalg.qr(square)[0]
+    state = (basis[:, :2] * [0.7, 0.3]) @ basis[:, :2].conj().T
+    multiplier = basis[:, 2:] @ basis[:, 2:].conj().T
+
+    def measured(X):
+        return ((probes @ X) * probes.conj()).real.sum(1)
+
+    def loss(X):
+        return jnp.cosh(measured(X - state) / 4).mean() + jnp.vdot(multiplier, X).real + 0.5 * X[0, 0].real
+
+    def rules(X):
+        return psd(X), zero(jnp.trace(X).real - 1), nonneg(X[0, 0].real - state[0, 0].real)
+
+    found = minimize(loss, Hermitian(np.eye(order) / order), rules, verbose=True)
+    assert_solved_by_cg(found, capsys.readouterr().out)
+    np.testing.assert_allclose(found.x, state, atol=1e-8)
+    np.testing.assert_allclose(found.duals[0], multiplier, atol=1e-6)
+    np.testing.assert_allclose(found.duals[1:], [0, 0.5], atol=1e-6)
+
+
+@slow
+def test_entropic_transport_agrees_with_sinkhorn():
+    order = 110
+    rng = np.random.default_rng(0)
+    cost = rng.random((order, order))
+    supply, demand = rng.dirichlet(np.full(order, 5.0), 2)
+    found = minimize(
+        lambda P: jnp.vdot(cost, P) + 0.1 * jnp.vdot(P, jnp.log(P)),
+        np.full((order, order), order**-2.0),
+        lambda P: [nonneg(P), zero(P.sum(1) - supply), zero(P.sum(0) - demand)],
+    )
+    plan = np.exp(-cost / 0.1)
+    for _ in range(200):
+        plan *= (supply / plan.sum(1))[:, None]
+        plan *= demand / plan.sum(0)
+    assert found.status == Status.OPTIMAL
+    np.testing.assert_allclose(found.x, plan, rtol=1e-6)
