@@ -23,6 +23,8 @@ _OWN_FACTOR_COPIES = 8
 # Eliminating variables first compiles for longer and rules out QR, so it must gain this much of a large cost.
 _REDUCTION_GAIN = 2.0
 _LEAST_REDUCED_COST = 2e6  # nanoseconds
+# A sparse factor and its solves cost at least so many nanoseconds for each entry of A, and its plan far more.
+_SPARSE_ENTRY_COST = 50.0
 
 
 def best_offer(
@@ -36,7 +38,8 @@ def best_offer(
             offers = offer_epigraphs(space, pattern, curvature), placement and offer_diagonal(space, pattern, placement)
             reduced = min(filter(None, offers), key=lambda offer: offer.cost, default=best)
             best = reduced if _REDUCTION_GAIN * reduced.cost < best.cost else best
-        best = offer_sparse(space, pattern, best.cost, members, curvature) or best
+        if not (curvature and best.cost < _SPARSE_ENTRY_COST * len(pattern.row)):
+            best = offer_sparse(space, pattern, best.cost, members, curvature) or best
     stacks = zip(space.cones, space.quadratics, strict=True)
     own = [(cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)]
     return best._replace(

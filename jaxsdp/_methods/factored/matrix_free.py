@@ -21,7 +21,10 @@ _DECREMENT_FORCING = 1e-3  # A status rests on it, and CG finds the softest dire
 _TANGENT_POWER = 0.45  # of ε. A derivative takes two such solves, so it gains nearly all digits.
 _NOISE_POWER = 0.7  # of ε, which is the most that any solve is asked for
 
-_OFF_PATH = 0.2  # in τ: the corrector's error, which the next step must find room to remove
+# The corrector's error in τ, which the next step must find room to remove. It spreads over the
+# cones, so the fourth root of their degree multiplies this.
+_OFF_PATH = 0.2
+_STRETCH_DECAY = 0.7  # in each step, since the barrier takes over the soft directions as μ falls
 
 
 class Solved(NamedTuple):
@@ -34,7 +37,8 @@ class Solved(NamedTuple):
     preconditioned: Array  # P⁻¹·residual
     direction: Array
     size: Array  # residual·P⁻¹·residual
-    stretch: Array  # the longest step so far, which estimates how much larger M⁻¹ is than P⁻¹
+    direction_size: Array  # direction·P·direction
+    stretch: Array  # the most by which P has exceeded M along any direction
     energy: Array  # dy·M·dy
     is_convex: Array  # M was positive along every direction
 
@@ -55,6 +59,7 @@ def _solve(
     forcing: float,
     allowed: Array | float = jnp.inf,
     limit: Array | None = None,
+    stretch: Array | None = None,
 ) -> tuple[Solved, Array]:
     """Solve M dy + F z = right and Fᵀdy = free, and return whether CG converged too.
 
@@ -62,6 +67,7 @@ def _solve(
         forcing: The relative error that may be left.
         allowed: The squared error that may be left, if that is less.
         limit: The most products, if not those of the system.
+        stretch: That of an earlier solve, since CG meets the softest directions only late.
     """
     data = system.data
     no_step = jnp.zeros_like(data.C)
@@ -79,15 +85,17 @@ def _solve(
         if len(free):
             residual -= data.A.apply(system.with_free(no_step, multipliers))
         size = dot(residual, preconditioned)
+        beta = divide(size, old.size)
         return Solved(
             products=old.products + 1,
             dy=old.dy + length * old.direction,
             multipliers=old.multipliers + multipliers,
             residual=residual,
             preconditioned=preconditioned,
-            direction=preconditioned + divide(size, old.size) * old.direction,
+            direction=preconditioned + beta * old.direction,
             size=size,
-            stretch=jnp.maximum(old.stretch, length),
+            direction_size=size + beta**2 * old.direction_size,
+            stretch=jnp.maximum(old.stretch, divide(old.direction_size, curvature)),
             energy=old.energy + length * old.size,
             is_convex=is_first | (curvature > 0),
         )
@@ -110,7 +118,8 @@ def _solve(
         preconditioned=right,
         direction=system.normal.onto_border(free, right),
         size=zero,
-        stretch=zero + 1,
+        direction_size=zero,
+        stretch=zero + 1 if stretch is None else stretch,
         energy=zero,
         is_convex=jnp.array(True),
     )
@@ -153,19 +162,22 @@ def _direction(system: NewtonSystem, start: Direction, solved: Solved) -> Direct
     return Direction(start.dX + dX, start.dy + dy, start.U + U)
 
 
-def correct(
-    system: NewtonSystem, start: Direction, primal: Array, free: Array, mu: Array
-) -> tuple[Direction, Array, Array]:
-    """Do the work of `newton.refine` for a step that aims at this μ.
+class Corrector(NamedTuple):
+    direction: Direction
+    added: Array  # to the target U + V
+    products: Array
+    stretch: Array  # for the next step
 
-    Returns:
-        The direction, the count of products, and what the direction adds to the target U + V.
-    """
+
+def correct(system: NewtonSystem, start: Direction, primal: Array, free: Array, mu: Array, stretch: Array) -> Corrector:
+    """Do the work of `newton.refine` for a step that aims at this μ. `stretch` is from the step before."""
     right = primal - system.data.A.apply(start.dX)
-    solved = _solve(system, right, free, _CORRECTOR_FORCING, _OFF_PATH**2 * mu * system.data.space.degree**0.5)[0]
-    # In the soft directions that last step would overshoot, so only X takes it.
+    allowed = _OFF_PATH**2 * mu * system.data.space.degree**0.5
+    solved = _solve(system, right, free, _CORRECTOR_FORCING, allowed, stretch=stretch)[0]
+    # In the soft directions the preconditioner's last step would overshoot, so only X takes it.
     direction = _direction(system, start, solved)._replace(dy=start.dy + solved.dy)
-    return direction, solved.products, _into_frame(system, solved.preconditioned)
+    added = _into_frame(system, solved.preconditioned)
+    return Corrector(direction, added, solved.products, jnp.maximum(_STRETCH_DECAY * solved.stretch, 1))
 
 
 def tangent(system: NewtonSystem, start: Direction, primal: Array, free: Array) -> Direction:

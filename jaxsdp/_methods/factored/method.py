@@ -7,7 +7,7 @@ and `phases` says when each kind is taken. A smooth part is linearised at each p
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -66,6 +66,17 @@ _SETTLED_POWER = -0.25
 _NEWTON_RATE = 0.1
 _PROXIMAL_DECAY = 0.15  # of the finish's proximal τ, after a step that was slower than that
 _USUAL_PRODUCTS = 80  # of a step that is solved by CG alone
+
+
+class _Newton(NamedTuple):
+    """A solution of the Newton equations."""
+
+    side: RightSide
+    direction: Variables
+    lengths: Array  # the longest primal and dual ones
+    products: Array  # of CG
+    missed: Array  # the residual that CG left
+    stretch: Array | None  # from `matrix_free`
 
 
 @dataclass(frozen=True)
@@ -147,10 +158,11 @@ class Factored(DenseMethod[Factoring, Factoring]):
         radius: Array,
         least_mu: Array,
         floor: Array,
-    ) -> tuple[RightSide, Variables, Array, Array, Array]:
-        """The predictor and the corrector, or in the finish a Newton step. CG may leave a residual of `floor`.
+        stretch: Array | None = None,
+    ) -> _Newton:
+        """Take the predictor and the corrector, or in the finish a Newton step.
 
-        Return the right-hand side, the direction, its longest primal and dual lengths, CG's products and what it left.
+        With a factor, CG may leave a residual of `floor`. Without one it needs the last step's `stretch`.
         """
         (data, goal), kappa, finishing = task[:2], point.detail.kappa, point.detail.lifted
 
@@ -177,9 +189,9 @@ class Factored(DenseMethod[Factoring, Factoring]):
         # With a smooth part, every step aims to remove the whole residual. μ is held until it has.
         if task.smooth:
             side = side._replace(removed=jnp.where(embedded, side.removed, 1))
-        if system.most_products:
+        if stretch is not None:
             mu = side.sigma * dot(point.Z.X, point.Z.S) / data.space.degree
-            (dX, dy, U), products, added = matrix_free.correct(system, *equations(side), mu)
+            (dX, dy, U), added, products, stretch = matrix_free.correct(system, *equations(side), mu, stretch)
             side = side._replace(target=side.target + added)
             missed = 0 * mu
         elif task.smooth:
@@ -191,7 +203,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         dual = -side.removed[1] * residual.plain
         dS = data.space.without_free(data.with_curvature(dual - data.A.adjoint(dy), dX))
         lengths = if_interior(lambda: step.step_lengths(system, side, U, dual, kappa, embedded), jnp.ones(2, dX.dtype))
-        return side, Variables(dX, dy, dS), radius * lengths, products, missed
+        return _Newton(side, Variables(dX, dy, dS), radius * lengths, products, missed, stretch)
 
     def _conic_step(
         self, task: Task, point: Point, schedule: Schedule, radius: Array, entry: FactoredCandidate
@@ -205,7 +217,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         worth_removing = jnp.maximum(norm(point.primal), _CG_FORCING * allowed)
         floor = jnp.where(finishing, _FINISH_FORCING * point.infeasibility, _CG_FORCING * worth_removing)
         least_mu = _least_mu(task, point, embedded, schedule.finish_below)
-        side, direction, length, products, missed = self._direction(
+        side, direction, length, products, missed, _ = self._direction(
             system, task, point, embedded, radius, least_mu, floor
         )
         amplification = missed / (_LEAST_AMPLIFICATION * worth_removing)
@@ -243,8 +255,8 @@ class Factored(DenseMethod[Factoring, Factoring]):
         floor = smooth_term.cg_floor(system, Z, point.primal, expansion)
         aim = smooth_term.aim(linear, Z, point.dual, decrement, expansion, embedded)
         aimed = point._replace(dual=jnp.where(aim.only_centers, 0, point.dual))
-        side, direction, lengths, products, _ = self._direction(
-            system, linear, aimed, embedded & ~aim.only_centers, radius, aim.least_mu, floor
+        side, direction, lengths, products, _, stretch = self._direction(
+            system, linear, aimed, embedded & ~aim.only_centers, radius, aim.least_mu, floor, memory.stretch
         )
         length, ratio, missed = smooth_term.search_line(
             task, system, Z, direction, lengths.min(), decrement, side.delta
@@ -261,7 +273,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         candidate = candidate._replace(
             Z=smooth_term.with_more_mu(candidate.Z, aim, lengths.min()),
             report=report,
-            memory=smooth_term.aged(memory, 0 * products if self.most_products else products, ratio),
+            memory=smooth_term.aged(memory, products, ratio, stretch),
         )
         yes = jnp.array(True)
         return Proposal(candidate, point.h, point.h, products, tested=yes, counted=yes, ratio=ratio)

@@ -67,6 +67,7 @@ class Memory(NamedTuple):
     gains: Array  # for each variable, what it alone could gain there
     is_escaping: Array  # a variable is leaving a pole, where a small decrement proves nothing
     inside: Array  # the first y that met the rows, or NaN
+    stretch: Array | None  # for `matrix_free`
 
 
 class Report(NamedTuple):
@@ -94,7 +95,9 @@ class Expansion(NamedTuple):
 
 def first_memory(task: Task, Z: Variables) -> Memory:
     assert task.smooth is not None
-    return forgotten(Memory(blank(task.smooth.hessian, Z), jnp.int32(0), Z.y, Z.y, jnp.array(False), Z.y * jnp.nan))
+    stretch = jnp.ones_like(task.goal.tol) if task.smooth.form.is_probed else None
+    hessian = blank(task.smooth.hessian, Z)
+    return forgotten(Memory(hessian, jnp.int32(0), Z.y, Z.y, jnp.array(False), Z.y * jnp.nan, stretch))
 
 
 def forgotten(memory: Memory) -> Memory:
@@ -221,7 +224,7 @@ def refreshed(task: Task, Z: Variables, primal: Array, old: Memory) -> Memory:
         gains = divide(primal**2, diagonal)
         is_escaping = ((2 * diagonal < old.diagonal) & (gains > old.gains)).any()
         age = jnp.where(is_escaping & jnp.isfinite(old.diagonal[0]), _OLDEST, 0).astype(jnp.int32)
-        return Memory(hessian, age, diagonal, gains, is_escaping, old.inside)
+        return Memory(hessian, age, diagonal, gains, is_escaping, old.inside, old.stretch)
 
     is_cheap = len(curvature.variables) < _MANY_VARIABLES and not smooth.form.is_probed
     return renewed() if is_cheap else when(old.age >= _OLDEST, renewed, old)
@@ -232,9 +235,12 @@ def noting_feasible(memory: Memory, y: Array, is_feasible: Array) -> Memory:
     return memory._replace(inside=jnp.where(is_feasible & jnp.isnan(memory.inside), y, memory.inside))
 
 
-def aged(memory: Memory, products: Array, ratio: Array) -> Memory:
-    is_poor = (products > _FEW_PRODUCTS) | (ratio < _SAME_CURVATURE)
-    return memory._replace(age=jnp.where(is_poor, _OLDEST, memory.age + 1))
+def aged(memory: Memory, products: Array, ratio: Array, stretch: Array | None) -> Memory:
+    """After a step. CG takes many products with a probed diagonal, however new that is."""
+    is_poor = ratio < _SAME_CURVATURE
+    if stretch is None:
+        is_poor |= products > _FEW_PRODUCTS
+    return memory._replace(age=jnp.where(is_poor, _OLDEST, memory.age + 1), stretch=stretch)
 
 
 class Aim(NamedTuple):
