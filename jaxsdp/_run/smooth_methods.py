@@ -11,7 +11,9 @@ from jaxsdp._run.attempts import Context
 _CHEAP_STEP = 5e7
 _CHEAP_ACCELERATED_STEP = 7e9
 
-# Where a factor could take over, one solve by CG may cost as much as a step with that factor.
+# Where a factor could take over, one solve by CG may cost as much as this many steps with it.
+# The factor must compile, and then starts anew.
+_FACTOR_STEPS = 2
 _FEWEST_PRODUCTS = 300
 _MOST_PRODUCTS = 3000
 
@@ -25,7 +27,7 @@ def smooth_methods(structure: Structure, smooth: SmoothForm, itemsize: int, cont
     if fits and factor_step <= (_CHEAP_ACCELERATED_STEP if context.is_accelerated else _CHEAP_STEP):
         return [by_factor]
 
-    affordable = int(factor_step / work.smooth_product(structure, smooth.functions))
+    affordable = int(_FACTOR_STEPS * factor_step / work.smooth_product(structure, smooth.functions))
     limit = min(max(affordable, _FEWEST_PRODUCTS), _MOST_PRODUCTS) if fits else _MOST_PRODUCTS
     by_cg = Factored(smooth=smooth.probed, most_products=limit, may_hand_over=fits)
     if not fits:
