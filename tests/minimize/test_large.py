@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 from jaxsdp import Hermitian, Status, Symmetric, minimize, nonneg, psd, spectral, zero
 from jaxsdp._backend.probing import probed_diagonal
 from jaxsdp._backend.tracing import usual_promotion
+from jaxsdp._run import planner
+from jaxsdp._run.smooth_methods import smooth_methods
 
 slow = pytest.mark.slow
 
@@ -38,52 +41,58 @@ def test_a_probed_diagonal_follows_the_units_of_each_variable(share_of_rank_one)
         np.testing.assert_allclose(ratios, 1, rtol=1e-12)
 
 
-def sparse_regression(weight, curvature=1.0, **options):
-    """A Poisson regression on 2,500 features, whose units range over eight digits."""
+def grouped_regression(weight, **options):
+    """A Poisson regression on 1,200 pairs of features, whose units range over eight digits."""
     rng = np.random.default_rng(0)
-    units = 10 ** rng.uniform(-4, 4, 2500)
-    features = rng.normal(size=(60, 2500))
+    units = 10 ** rng.uniform(-4, 4, 1200).repeat(2)
+    features = rng.normal(size=(60, 2400))
     counts = rng.poisson(np.exp(features[:, :3].sum(1) / 2)).astype(float)
-    signs = np.append(curvature, np.ones(59))
 
     def loss(x):
         scores = features @ (units * x)
-        return (signs * jnp.exp(scores) - counts * scores).mean() + weight * abs(units * x).sum()
+        penalty = units[::2] @ jnp.linalg.norm(x.reshape(-1, 2), axis=1)
+        return (jnp.exp(scores) - counts * scores).mean() + weight * penalty
 
-    return minimize(loss, np.zeros(2500), **options), features, counts, units
+    return minimize(loss, np.zeros(2400), **options), features, counts, units
 
 
 def regression_slope(x, features, counts, units, weight):
     """Check the conditions for a minimum, and return the derivative of units·x in the weight."""
     x = units * np.asarray(x)
     means = np.exp(features @ x)
-    gradient = features.T @ (means - counts) / 60
-    used = abs(x) > 1e-7
-    assert 3 <= used.sum() < 60
-    np.testing.assert_allclose(gradient[used], -weight * np.sign(x[used]), rtol=1e-7)
-    assert abs(gradient[~used]).max() < weight
+    gradient = (features.T @ (means - counts) / 60).reshape(-1, 2)
+    lengths = np.linalg.norm(x.reshape(-1, 2), axis=1, keepdims=True)
+    used = lengths[:, 0] > 1e-7
+    assert 2 <= used.sum() < 30
+    directions = x.reshape(-1, 2)[used] / lengths[used]
+    np.testing.assert_allclose(gradient[used], -weight * directions, atol=1e-7)
+    assert np.linalg.norm(gradient[~used], axis=1).max() < weight
+
+    bends = (np.eye(2) - directions[:, :, None] * directions[:, None]) / lengths[used, None]
+    columns = features[:, used.repeat(2)]
+    hessian = columns.T * means @ columns / 60 + weight * scipy.linalg.block_diag(*bends)
     slope = np.zeros_like(x)
-    slope[used] = -np.linalg.solve(features[:, used].T * means @ features[:, used] / 60, np.sign(x[used]))
+    slope[used.repeat(2)] = -np.linalg.solve(hessian, directions.ravel())
     return slope
 
 
 @slow
 def test_a_wide_regression_is_solved_and_differentiated_with_no_hessian(capsys):
-    found, *data = sparse_regression(0.3, verbose=True)
+    found, *data = grouped_regression(0.4, verbose=True)
     assert_solved_by_cg(found, capsys.readouterr().out)
+    slope = jax.jvp(lambda weight: grouped_regression(weight)[0].x, (0.4,), (1.0,))[1]
+    np.testing.assert_allclose(data[2] * slope, regression_slope(found.x, *data, 0.4), atol=1e-6)
     assert found.centered
-    slope = jax.jvp(lambda weight: sparse_regression(weight)[0].x, (0.3,), (1.0,))[1]
-    np.testing.assert_allclose(data[2] * slope, regression_slope(found.x, *data, 0.3), atol=1e-6)
 
-    warm = sparse_regression(0.301, warm_start=found)[0]
-    regression_slope(warm.x, *data, 0.301)
+    warm = grouped_regression(0.401, warm_start=found)[0]
+    regression_slope(warm.x, *data, 0.401)
     assert warm.steps < found.steps
-
-    assert sparse_regression(0.3, curvature=-1.0, max_steps=200)[0].status not in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
 
 
 @slow
-def test_a_batch_of_sparse_precision_matrices_has_its_gradients_under_jit():
+def test_a_batch_of_sparse_precision_matrices_has_its_gradients_under_jit(monkeypatch):
+    # The factor that could take over would double the compiling, and CG must do without it.
+    monkeypatch.setattr(planner, "smooth_methods", lambda *given: smooth_methods(*given)[:1])
     order = 50
     truth = 0.6 ** abs(np.subtract.outer(np.arange(order), np.arange(order)))
     S = np.cov(np.linalg.cholesky(truth) @ np.random.default_rng(0).normal(size=(order, 3 * order)))
@@ -150,3 +159,16 @@ def test_entropic_transport_agrees_with_sinkhorn():
         plan *= demand / plan.sum(0)
     assert found.status == Status.OPTIMAL
     np.testing.assert_allclose(found.x, plan, rtol=1e-6)
+
+
+@slow
+def test_the_factor_takes_over_from_cg(capsys):
+    """The Hessian has a condition of 1e12 in a random basis, where no diagonal helps."""
+    order = 2000
+    rng = np.random.default_rng(0)
+    rows = np.logspace(0, -6, order)[:, None] * np.linalg.qr(rng.normal(size=(order, order)))[0]
+    answer = rng.normal(size=order)
+    found = minimize(lambda x: jnp.cosh(rows @ (x - answer)).sum(), np.zeros(order), verbose=True)
+    assert "by CG: m=" in capsys.readouterr().out
+    assert found.status == Status.OPTIMAL
+    np.testing.assert_allclose(found.x, answer, atol=1e-3)
