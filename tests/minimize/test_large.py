@@ -77,6 +77,7 @@ def regression_slope(x, features, counts, units, weight):
 
 
 @slow
+@pytest.mark.filterwarnings("error:jaxsdp could not center")
 def test_a_wide_regression_is_solved_and_differentiated_with_no_hessian(capsys):
     found, *data = grouped_regression(0.4, verbose=True)
     assert_solved_by_cg(found, capsys.readouterr().out)

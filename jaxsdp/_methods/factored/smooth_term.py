@@ -399,6 +399,8 @@ def assess(
     allowed = goal.tol * gap_size(evidence.objectives, None, evidence.gap_unit) / unit
     slack_terms = dot(jnp.abs(Z.X), jnp.abs(data.C) + data.A.absolute().adjoint(jnp.abs(Z.y)))
     last_gap = eps**_LAST_GAP_POWER * (jnp.minimum(size, 1 / unit + jnp.abs(value)) + slack_terms)
+    # Where a few of many cones are active, their own round-off decides how well they can be centered.
+    last_gap = jnp.maximum(last_gap, degree * _ROUND_OFFS * eps * norm(Z.X * Z.S))
     last_mu = jnp.minimum(last_gap, _ALLOWED_GAP_SHARE * allowed) / degree
     last_mu = jnp.where(goal.tau > 0, goal.tau**2, jnp.maximum(last_mu, report.least_mu))
 
