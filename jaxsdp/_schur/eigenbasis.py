@@ -72,4 +72,4 @@ def is_matrix_variable(space: Space, pattern: SparsePattern, stack: int) -> bool
     places = np.asarray(pattern.place)[entries.number]
     # A complex entry is stored as the sum and the difference of its real and imaginary parts.
     most_entries = 1 if space.cones[stack].has_mirror else 2
-    return max(np.bincount(entries.row).max(), np.bincount(places).max()) <= most_entries
+    return all(np.bincount(index).max() <= most_entries for index in (entries.row, places))

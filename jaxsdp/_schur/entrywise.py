@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._cones import Metric, Metrics, Quadratic, Space
 from jaxsdp._cones.jordan import Spectrum
@@ -63,6 +64,6 @@ def offer_entrywise(space: Space, pattern: SparsePattern, curvature: Curvature, 
         cones[stack] = Nonnegative(1, span.stop - span.start)
         mirror = np.where((place >= span.start) & (place < span.stop), place, mirror)
     space = replace(space, cones=tuple(cones))
-    pattern = replace(pattern, mirror=mirror)
+    pattern = replace(pattern, mirror=indices(mirror))
     offer = best_offer(space, pattern, pattern.shape[0], 1, curvature)
     return offer._replace(build=lambda: EntrywiseFactoring(space, pattern, offer.build()))

@@ -35,8 +35,10 @@ def best_offer(
     best = offer_dense(space, pattern, m, placement)
     if pattern is not None:
         if best.cost > _LEAST_REDUCED_COST:
-            offers = offer_epigraphs(space, pattern, curvature), placement and offer_diagonal(space, pattern, placement)
-            reduced = min(filter(None, offers), key=lambda offer: offer.cost, default=best)
+            offers = [offer_epigraphs(space, pattern, curvature)]
+            if placement:
+                offers.append(offer_diagonal(space, pattern, placement))
+            reduced = min((offer for offer in offers if offer), key=lambda offer: offer.cost, default=best)
             best = reduced if _REDUCTION_GAIN * reduced.cost < best.cost else best
         if not (curvature and best.cost < _SPARSE_ENTRY_COST * len(pattern.row)):
             best = offer_sparse(space, pattern, best.cost, members, curvature) or best
