@@ -28,7 +28,7 @@ def smooth_scaling(form: SmoothForm, geometry: Geometry, data: Data, values: Smo
 
     # A row that is far smaller than the others is held to its own terms.
     usual = scaling.units.columns
-    terms = jnp.abs(data.C) + data.A.absolute().adjoint(jnp.abs(y))
+    terms = data.slack_terms(y)
     floors = jnp.where(terms > 0, jnp.clip(terms, epsilon(y) ** 0.5 * usual, usual), usual)
 
     # A certificate rules out every y shorter than 1e9·‖C‖. But a bound that y = 0 meets, however

@@ -54,6 +54,10 @@ class Data:
         """v + Q∘X."""
         return v if self.Q is None else v + self.Q * X
 
+    def slack_terms(self, y: Array) -> Array:
+        """For each entry of C − A*y, the sum of the sizes of its terms."""
+        return jnp.abs(self.C) + self.A.absolute().adjoint(jnp.abs(y))
+
     def objectives(self, X: Array, y: Array) -> tuple[Array, Array]:
         half_square = 0 if self.Q is None else dot(self.Q * X, X) / 2
         return dot(self.C, X) + half_square, dot(self.b, y) - half_square

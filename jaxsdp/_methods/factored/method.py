@@ -2,7 +2,7 @@
 
 The finish lifts the point and takes full Newton steps at a fixed τ. It shares the Schur matrix, and so most of the
 compiled program, with the interior steps. `newton` has the equations of a step, `step` its right-hand side and lengths,
-and `phases` says when each kind is taken. A smooth part is linearised at each point, and `smooth_term` has the rest.
+and `phases` says when each kind is taken. A smooth part is linearised at each point, and `smooth_term` has its state.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,16 @@ from jaxsdp._methods import work
 from jaxsdp._methods.dense import lifted
 from jaxsdp._methods.dense.method import DenseMethod, ScaledPoint
 from jaxsdp._methods.dense.task import Linearisation, Task, examine
-from jaxsdp._methods.factored import matrix_free, newton, phases, smooth_term, step
+from jaxsdp._methods.factored import (
+    line_search,
+    matrix_free,
+    newton,
+    phases,
+    smooth_evidence,
+    smooth_system,
+    smooth_term,
+    step,
+)
 from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
 from jaxsdp._methods.factored.step import RightSide
@@ -249,21 +258,21 @@ class Factored(DenseMethod[Factoring, Factoring]):
         embedded = schedule.phase == Phase.RESTORATION.value
         task = task._replace(smooth=smooth_term.for_phase(task, embedded))
         linear = smooth_term.linear_task(task, expansion.data)
-        memory = smooth_term.refreshed(linear, Z, point.primal, schedule.descent.memory)
-        system = smooth_term.factor(linear, Z, frames, memory.hessian, point.primal, self.most_products)
-        decrement, is_confirmed = smooth_term.decrement(system, Z, point.primal, expansion)
-        floor = smooth_term.cg_floor(system, Z, point.primal, expansion)
-        aim = smooth_term.aim(linear, Z, point.dual, decrement, expansion, embedded)
+        memory = smooth_system.refreshed(linear, Z, point.primal, schedule.descent.memory)
+        system = smooth_system.factor(linear, Z, frames, memory.hessian, point.primal, self.most_products)
+        decrement, is_confirmed = smooth_system.decrement(system, Z, point.primal, expansion)
+        floor = smooth_system.cg_floor(system, Z, point.primal, expansion)
+        aim = line_search.aim(linear, Z, point.dual, decrement, expansion, embedded)
         aimed = point._replace(dual=jnp.where(aim.only_centers, 0, point.dual))
         side, direction, lengths, products, _, stretch = self._direction(
             system, linear, aimed, embedded & ~aim.only_centers, radius, aim.least_mu, floor, memory.stretch
         )
-        length, ratio, missed = smooth_term.search_line(
+        length, ratio, missed = line_search.search_line(
             task, system, Z, direction, lengths.min(), decrement, side.delta
         )
         report = expansion.report._replace(
             decrement=(jnp.sqrt(missed) + (1 - length) * jnp.sqrt(decrement)) ** 2,
-            is_trusted=is_confirmed & smooth_term.is_near_path(system, decrement) & ~memory.is_escaping & ~embedded,
+            is_trusted=is_confirmed & smooth_system.is_near_path(system, decrement) & ~memory.is_escaping & ~embedded,
             diagonal=memory.diagonal,
             least_mu=schedule.descent.least_mu,
             reach=jnp.where(aim.only_centers, 1, lengths.min()),
@@ -271,9 +280,9 @@ class Factored(DenseMethod[Factoring, Factoring]):
         )
         candidate = _moved(entry, point, side, direction, jnp.stack([length, length]), embedded)
         candidate = candidate._replace(
-            Z=smooth_term.with_more_mu(candidate.Z, aim, lengths.min()),
+            Z=line_search.with_more_mu(candidate.Z, aim, lengths.min()),
             report=report,
-            memory=smooth_term.aged(memory, products, ratio, stretch),
+            memory=smooth_system.aged(memory, products, ratio, stretch),
         )
         yes = jnp.array(True)
         return Proposal(candidate, point.h, point.h, products, tested=yes, counted=yes, ratio=ratio)
@@ -328,7 +337,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         # A point that proves nothing has no rank, so the last one stands for those.
         best = select((best.score <= 1) | (best.distances.error**2 <= goal.tol), best, as_best(point, goal.tol))
         has_begun = jnp.isfinite(point.distances.scaled_error) | (state.steps > 0)
-        is_noisy = smooth_term.asymmetry(memory.hessian) > goal.tol
+        is_noisy = smooth_evidence.asymmetry(memory.hessian) > goal.tol
         cause = jnp.where(is_noisy, Cause.NOISY_HESSIAN.value, Cause.UNKNOWN.value)
         cause = jnp.where(task.is_valid & ~has_begun, Cause.NOT_FINITE_AT_START.value, cause).astype(jnp.int32)
         # A derivative is judged in units where the objective's terms are 1.
@@ -336,7 +345,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         found = ScaledPoint(Variables(X / expansion.terms, y, S), scaling, is_too_small=jnp.array(False))
         ending = Ending.of(state._replace(best=best), found, goal.tol, task.is_valid & has_begun)
         is_proof = ending.status == Status.DUAL_INFEASIBLE.value
-        survey = smooth_term.survey(task, best.Z, memory, expansion, is_proof)
+        survey = smooth_evidence.survey(task, best.Z, memory, expansion, is_proof)
         return ending._replace(cause=cause, survey=survey)
 
     def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
@@ -346,7 +355,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
         # In the frame of the lifted point, since that of Z itself is only as central as round-off allows.
         frames = space.lifted_frame(space.resolve(Z.X - Z.S, tau), tau)
         linear = smooth_term.linear_task(task, smooth_term.changing_part(task, data))
-        system = smooth_term.factor(linear, Z, frames, task.smooth.hessian(Z), 0 * Z.y, self.most_products)
+        system = smooth_system.factor(linear, Z, frames, task.smooth.hessian(Z), 0 * Z.y, self.most_products)
         return newton.framed_linearisation(system, matrix_free.tangent if self.most_products else newton.tangent)
 
 
@@ -377,7 +386,7 @@ def _measure_smooth(task: Task, candidate: FactoredCandidate, report: smooth_ter
     kappa, t, tau = _embedding(space.degree, candidate._replace(Z=Z), candidate.embedded & ~is_entry)
     frames, residuals = space.frame(Z.X, Z.S, tau), feasibility(data, Z)
     off_center = space.off_center(frames, tau)
-    expansion, distances, has_settled = smooth_term.assess(
+    expansion, distances, has_settled = smooth_evidence.assess(
         task._replace(data=data), Z, value, report, residuals, off_center / tau
     )
     h = t * jnp.stack([jnp.sqrt(report.decrement), norm(residuals[1]), off_center, tau]) + 0 * (

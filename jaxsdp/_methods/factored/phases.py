@@ -26,7 +26,7 @@ from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict
 from jaxsdp._data.residual import Variables
 from jaxsdp._methods.dense.lifted import point_tau
 from jaxsdp._methods.dense.task import Task
-from jaxsdp._methods.factored import smooth_term
+from jaxsdp._methods.factored import smooth_evidence, smooth_term
 from jaxsdp._methods.factored.smooth_term import Expansion, Memory, Report, first_memory, forgotten
 
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
@@ -252,7 +252,7 @@ def _smooth_transitions(turn: _Turn, new: Control, best_error: Array) -> Control
     point, old, tol = turn.point, turn.old, turn.task.goal.tol
     descent, cold = new.detail.descent, cold_start(turn.task)
     has_failed = turn.is_blocked | (old.is_entering & turn.rejected)
-    is_feasible = smooth_term.is_feasible(turn.task, point.Z, point.dual, point.detail.expansion)
+    is_feasible = smooth_evidence.is_feasible(turn.task, point.Z, point.dual, point.detail.expansion)
     memory = smooth_term.noting_feasible(descent.memory, point.Z.y, is_feasible & ~turn.rejected)
     descent = descent._replace(memory=memory)
     new = _with(new, descent=descent)
