@@ -18,6 +18,7 @@ from jaxsdp._backend.precision import in_64_bits
 from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.status import Status
+from jaxsdp._methods.splitting import Splitting
 from jaxsdp._minimize.arrays import Packing, unpack_all
 from jaxsdp._minimize.lifted_model import Closures, Outline
 from jaxsdp._minimize.reader import NeedsDualForm, Reader
@@ -126,11 +127,22 @@ def plan(
         reader = _for_this_call(candidate, request, options)
         context = Context.of(request, None if warm is None else way.warm(warm))
         if isinstance(form := reader.form, Model):
-            yield from plan_model(partial(form.chain, is_smoothed), options, context, (way, reader))
+            attempts = plan_model(partial(form.chain, is_smoothed), options, context, (way, reader))
+            yield from attempts if reader.rows.quadratic is None else map(_with_own_derivatives, attempts)
         else:
             yield from plan_smooth(*form, options, context, (way, reader))
         if way.is_last:
             return
+
+
+def _with_own_derivatives(attempt: Attempt) -> Attempt:
+    """Let splitting differentiate what it has solved.
+
+    With uneven weights on a matrix, a factor has a row for each entry, and costs hundreds of such solves.
+    """
+    if not isinstance(attempt.method, Splitting):
+        return attempt
+    return attempt._replace(route=attempt.route._replace(method=attempt.method))
 
 
 def _is_last(reader: Reader, request: Request[Closures], warm: Warms | None, options: Options) -> bool:
