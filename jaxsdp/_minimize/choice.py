@@ -1,4 +1,4 @@
-"""Choose how a call's model is read: with or without a smooth part, and for which closures.
+"""Choose how a call's model is read, with or without a smooth part, and plan its attempts.
 
 A small model is read once for all closures. A large one may be read for those that have the same
 indices, zeros and ones as this call's, if that saves enough to be worth compiling again.

@@ -210,8 +210,12 @@ def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Va
     constants = inputs[: whole - carried]
     carry = inputs[whole - carried : whole]
     turns = []
+    entries = 0
     for turn in range(length)[:: -1 if eqn.params["reverse"] else 1]:
         results = _run(body, [*constants, *carry, *(_slice(value, turn, length) for value in inputs[whole:])], seen)
+        entries += sum(part.nnz for part in results if isinstance(part, csr_array))
+        if entries > MOST_ENTRIES:
+            return None
         carry = results[:carried]
         turns.append(results[carried:])
     if eqn.params["reverse"]:
@@ -231,10 +235,9 @@ def _slice(value: Value, turn: int, length: int) -> Value:
 
 
 def _stacked(parts: Sequence[Value], shape: tuple[int, ...], width: int) -> Value | None:
-    matrices = [part for part in parts if isinstance(part, csr_array)]
-    if any(isinstance(part, Dense) for part in parts) or sum(part.nnz for part in matrices) > MOST_ENTRIES:
+    if any(isinstance(part, Dense) for part in parts):
         return None
-    if not matrices:
+    if not any(isinstance(part, csr_array) for part in parts):
         return Closed()
     return scipy.sparse.vstack([_as_matrix(part, shape, shape, width) for part in parts], "csr")
 
