@@ -156,6 +156,7 @@ def better_answer(earlier: Answer, later: Answer, tol: Numeric) -> Answer:
     later = later._replace(on_face=later.holds_only_on_face)
     best = choose(_overrules(later, earlier, tol), later, better(earlier, later))
     best = choose(_overrules(earlier, later, tol), earlier, best)
+    best = choose(_confirms(earlier, later, tol), earlier, best)
     return choose(_confirms(later, earlier, tol), later, best)
 
 
