@@ -1,7 +1,8 @@
 """Choose how a call's model is read, with or without a smooth part, and plan its attempts.
 
-A small model is read once for all closures. A large one may be read for those that have the same
-indices, zeros and ones as this call's, if that saves enough to be worth compiling again.
+A closure holds the arrays and numbers that the caller's functions capture. A small model is read
+once for all closures of the same shapes. A large one may be specialised to the indices, zeros and
+ones of this call's closure, if that saves enough to be worth compiling again when they change.
 """
 
 from collections.abc import Iterator
@@ -34,13 +35,16 @@ from jaxsdp._run.planner import plan_model, plan_smooth
 T = TypeVar("T")
 Warms = tuple[Warm, ...]  # one for each way to read a model
 
-# Up to this many variables, a step costs less than a thousandth of compiling whatever the closures hold.
+# A model with at most this many variables is not specialised to its closures. Whatever they hold,
+# a step takes less than a thousandth of the time to compile.
 _FEW_VARIABLES = 300
-_FEW_COEFFICIENTS = 2**18  # the same limit on those of the constraints
-_LEAST_SHRINKING = 2  # of the normal equations, for which zeros and ones are used, or squares are read
+_FEW_COEFFICIENTS = 2**18  # the like limit on the count of the constraints' coefficients
+# Fixing zeros and ones, or reading squares, must divide the order of the normal equations by this.
+_LEAST_SHRINKING = 2
 _MOSTLY = 0.9  # the share of zeros from which a list of the other coefficients is several times as fast
-# A program lists the entries of its squares, and the normal equations take a product for each pair
-# in a row. Past this many, the caller's own dense products give the Hessian sooner.
+# A conic program lists the coefficients of each squared expression as a row, and the normal
+# equations take a product for each pair in a row. With rows longer than this, the caller's own
+# dense products give the Hessian sooner.
 _SHORT_ROW = 32
 _KEPT_MODELS = 32
 
@@ -55,7 +59,10 @@ class _Keyed(Generic[T]):
 
 @dataclass(frozen=True)
 class _Way(Rewriting):
-    """One of a model's ways. A result holds a warm start for each, so that all results have one shape."""
+    """The rewriting that selects the warm start of one way to read a model, and stores the new one.
+
+    A result holds a warm start for every way, so that it has the same shape whichever way answered.
+    """
 
     number: int
     sizes: tuple[tuple[int, int], ...]  # of X and y in each way's standard form
@@ -89,7 +96,10 @@ class Candidate(NamedTuple):
 
 
 def find_candidates(outline: Outline, request: Request[Closures], options: Options) -> list[Candidate]:
-    """The conic reading of a sum of squares if that is worthwhile, and then one that suits any closure.
+    """Return the one or two ways to read the model, in the order in which they are tried.
+
+    The last suits any closure. Before it comes a conic program that holds the objective as a sum of
+    squares, if the objective has that form and the normal equations become much smaller.
 
     Raises:
         NotAffine: If a rule must be affine and is not.
@@ -115,10 +125,13 @@ def find_candidates(outline: Outline, request: Request[Closures], options: Optio
 def plan(
     candidates: list[Candidate], request: Request[Closures], warm: Warms | None, options: Options
 ) -> Iterator[Attempt]:
-    """The smooth route follows the conic one, which fails at a negative weight and in extreme units.
+    """Yield the attempts of each candidate in turn.
+
+    A sum of squares is tried as a conic program first. That fails if a weight is negative or the
+    units are extreme, so the route with a smooth part follows, unless `_is_last` rules it out.
 
     Raises:
-        Fault: If values that had to be read show one.
+        Fault: If planning had to read the values, and found them faulty.
     """
     is_smoothed = options.smoothing is not None
     sizes = tuple(each.reader.chain(is_smoothed).point_sizes for each in candidates)
@@ -136,9 +149,10 @@ def plan(
 
 
 def _with_own_derivatives(attempt: Attempt) -> Attempt:
-    """Let splitting differentiate what it has solved.
+    """Return the attempt, changed so that splitting also computes the derivatives of its answer.
 
-    With uneven weights on a matrix, a factor has a row for each entry, and costs hundreds of such solves.
+    If the entries of a matrix have unequal weights, a factored method needs a row for each entry,
+    and costs as much as hundreds of solves by splitting. Other attempts are returned unchanged.
     """
     if not isinstance(attempt.method, Splitting):
         return attempt
@@ -146,7 +160,11 @@ def _with_own_derivatives(attempt: Attempt) -> Attempt:
 
 
 def _is_last(reader: Reader, request: Request[Closures], warm: Warms | None, options: Options) -> bool:
-    """Under `jit` a second route is compiled whether or not it runs, so only a doubtful weight is worth one."""
+    """Return whether no other way to read the model should be planned after this one.
+
+    Only a sum of squares has a fallback. Under `jit` that is compiled whether or not it runs, so it
+    is left out there if the weights are known to be nonnegative.
+    """
     quadratic = reader.rows.quadratic
     if quadratic is None:
         return True
@@ -155,11 +173,19 @@ def _is_last(reader: Reader, request: Request[Closures], warm: Warms | None, opt
 
 
 def _may_fix_values(request: Request[Closures]) -> bool:
-    """Entries that are fixed at their values still get first derivatives. See `shifts.py`."""
+    """Return whether the plan may treat coefficients as constants with their present values.
+
+    The values must be known, and at most one transformation may be tracing them, because
+    `shifts.py` restores only the first derivatives of fixed coefficients.
+    """
     return mode_of(request).knows_values and len(transformations_of(jax.tree.leaves(request))) <= 1
 
 
 def _for_this_call(candidate: Candidate, request: Request[Closures], options: Options) -> Reader:
+    """Return the candidate's reader, specialised to this call's values where that pays.
+
+    If fixed coefficients may be differentiated, the reader gets the shifts of `shifts.py`.
+    """
     if not _may_fix_values(request):
         return candidate.reader
     refined = _at_values(candidate.reader, request, options)
@@ -175,6 +201,7 @@ def _shapes_of(given: Closures, dtype: np.dtype) -> Closures:
 
 
 def _spelt(known: Known) -> _Keyed[Known]:
+    """Wrap the known entries with their bytes as the key, so that a cache can hash them."""
     return _Keyed(tuple(None if part is None else part.tobytes() for part in known), known)
 
 
@@ -197,7 +224,10 @@ def _reader(pattern: _Keyed[Pattern]) -> Reader:
 
 @lru_cache(_KEPT_MODELS)
 def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool:
-    """Whether they shrink the normal equations. With equations of like size, the smooth route is as quick."""
+    """Return whether reading the objective as squares makes the normal equations much smaller.
+
+    If they stay of about the same size, the route with a smooth part is just as quick.
+    """
     rows = pattern.value.rows
     lengths = pattern.value.row_lengths(len(rows.is_curved))
     if (lengths**2).sum() > _SHORT_ROW * lengths.sum():
@@ -211,7 +241,10 @@ def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool
 
 @lru_cache(_KEPT_MODELS)
 def _own_indices(variables: tuple[Packing, ...]) -> frozenset[bytes]:
-    """Those that unpack the variables. They are in every closure, and never change."""
+    """Return the bytes of the index arrays with which jaxsdp itself unpacks the variables.
+
+    They are in every closure and never change, so even a small model can be planned from them.
+    """
     like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), np.float32)
     with usual_promotion():
         arrays = jax.make_jaxpr(partial(unpack_all, variables))(like).consts
@@ -219,6 +252,10 @@ def _own_indices(variables: tuple[Packing, ...]) -> frozenset[bytes]:
 
 
 def _known_indices(outline: Outline, given: Closures) -> Known:
+    """Return, for each leaf of the closures, the index array that the plan may rely on, or None.
+
+    A large model relies on all indices that are not traced, and a small one on `_own_indices`.
+    """
     is_large = len(given.start) > _FEW_VARIABLES
     own = _own_indices(outline.variables)
 
@@ -234,7 +271,10 @@ def _known_indices(outline: Outline, given: Closures) -> Known:
 
 
 def _with_known_zeros(indices: Known, given: Closures, looks_behind: bool) -> Known:
-    """Add the zeros and ones of the arrays that are mostly zero, and if asked of differentiated ones."""
+    """Return `indices` extended by the entries 0 and ±1 of each array that is mostly zero.
+
+    A traced array is skipped, unless `looks_behind` allows reading the values behind its tracer.
+    """
 
     def known(part: Numeric) -> np.ndarray | None:
         if part.dtype.kind != "f" or (is_traced(part) and not looks_behind):
@@ -249,7 +289,10 @@ def _with_known_zeros(indices: Known, given: Closures, looks_behind: bool) -> Kn
 
 
 def _at_values(reader: Reader, request: Request[Closures], options: Options) -> Reader | None:
-    """Fix the coefficients that are zeros and ones, if that empties the matrix or shrinks the normal equations."""
+    """Return a reader with this call's zeros and ones fixed, or None if that would save little.
+
+    It pays if most of a large matrix drops out, or if the normal equations become much smaller.
+    """
     may_shrink = reader.rows.is_conic and len(request.values.start) > _FEW_VARIABLES
     if not (may_shrink or reader.coefficient_count > _FEW_COEFFICIENTS):
         return None

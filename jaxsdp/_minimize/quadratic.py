@@ -1,8 +1,8 @@
 """Read an objective as an affine function plus weighted squares of affine functions.
 
-Only the operations decide whether it has that form. A conic program can then hold it without a
-Hessian or a factor, and refuses it if a weight is negative. Any other quadratic, such as xᵀPx, is
-left to the smooth part.
+The form is recognised from the traced operations, never from the values. A conic program can then
+hold the objective without forming or factoring a Hessian, but refuses it if a weight is negative.
+Any other quadratic, such as xᵀPx, is left to the smooth part.
 """
 
 import math
@@ -31,10 +31,11 @@ _SMOOTH = {
     *("complex", "conj", "conv_general_dilated", "custom_linear_solve", "div", "dot_general", "fft"),
     *("imag", "mul", "neg", "reduce_window_sum", "scan", "sub", "triangular_solve"),
 }
-# These give equal entries from equal entries.
+# An array is called even if all its entries are equal. These give even results from even inputs.
 _EVEN = {"add", "add_any", "broadcast_in_dim", "convert_element_type", "div", "mul", "neg", "reshape", "sub"}
 
-StandIn = Callable[[int, Array], Array]  # It gives what stands for a square, from its number and its argument.
+# Takes the number of a square and its argument, and returns the array that replaces the square.
+StandIn = Callable[[int, Array], Array]
 
 
 class _NotSquares(Exception):
@@ -57,14 +58,20 @@ class Term(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The objective of a lifted model, as an affine rest plus ½ Σ w s²."""
+    """The objective of a lifted model, as an affine rest plus ½ Σ w s².
+
+    The vector s joins the arguments of all squares, which are affine in y, and w has their weights.
+    """
 
     model: LiftedModel
     terms: tuple[Term, ...]
 
     @staticmethod
     def of(model: LiftedModel, like: Closures, y: jax.ShapeDtypeStruct) -> "Quadratic | None":
-        """None if the objective has another form. The arguments only give shapes and types."""
+        """Return the objective in this form, or None if it has another.
+
+        `like` and `y` give only shapes and types.
+        """
         shapes: list[tuple[int, ...]] = []
         is_curved: list[bool] = []
 
@@ -93,14 +100,14 @@ class Quadratic(NamedTuple):
         return np.concatenate([first + own for first, own in zip(firsts, steps, strict=False)])
 
     def split(self, given: Closures, y: Array) -> tuple[Array, Array]:
-        """The affine rest, and s."""
+        """Return the objective without its squares, and the vector s of their arguments, at y."""
         value, arguments = _split(self.model, given, y, lambda _, u: jnp.zeros_like(u))
         if given.cost is not None:
             value += dot(given.cost, y)
         return value, jnp.concatenate([u.ravel() for u in arguments]).astype(y.dtype)
 
     def weights(self, closure: Closure) -> list[Array]:
-        """Those of each term, as a vector. An even term has a single one."""
+        """Return a vector of weights for each term. It has a single entry if the term is even."""
         found = _weights(self.model, [term.shape for term in self.terms], closure)
         return [own.ravel()[: 1 if term.is_even else None] for term, own in zip(self.terms, found, strict=True)]
 
@@ -126,7 +133,7 @@ def _has_negative_weight(
 
 
 def _weights(model: LiftedModel, shapes: list[tuple[int, ...]], closure: Closure) -> list[Array]:
-    """Twice the objective's derivatives in its squares."""
+    """Return w for each term, as twice the objective's derivative with respect to that square."""
     y = jnp.zeros(model.length, model.outline.dtype)
     given = Closures(y, closure, Closure([], []))
 
@@ -137,7 +144,10 @@ def _weights(model: LiftedModel, shapes: list[tuple[int, ...]], closure: Closure
 
 
 def _origin(jaxpr: Jaxpr, number: int) -> tuple[bool, tuple[int, ...]]:
-    """Whether a result's entries are equal by the way they are made, and the arguments it reads."""
+    """Return whether result `number` of the jaxpr is even, and the numbers of the inputs it reads.
+
+    It counts as even only if its operations make all entries equal, whatever the inputs hold.
+    """
     result = jaxpr.outvars[number]
     eqns = needed_equations(jaxpr.eqns, [result])
     even = set()
@@ -155,7 +165,14 @@ def _origin(jaxpr: Jaxpr, number: int) -> tuple[bool, tuple[int, ...]]:
 
 
 def _split(model: LiftedModel, given: Closures, y: Array, stand_in: StandIn) -> tuple[Array, list[Array]]:
-    """The objective with other arrays in the place of its squares, and the arguments of those."""
+    """Evaluate the objective at y, with each square replaced by what `stand_in` returns.
+
+    Returns:
+        That value, and the arguments of the squares in the order in which they were met.
+
+    Raises:
+        _NotSquares: If y passes through an operation that is neither a square nor in `_SMOOTH`.
+    """
     arguments: list[Array] = []
 
     def run(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -198,7 +215,11 @@ def _is_square(eqn: JaxprEqn, inputs: list[Any]) -> bool:
 
 
 def _is_smooth(eqn: JaxprEqn) -> bool:
-    """Inside a loop, whatever reads an inexact number counts, since it may be a variable."""
+    """Return whether the operation and all inside it are in `_SMOOTH`, and none casts to integers.
+
+    Only operations that read a float or complex number are checked. Inside a loop all of those are,
+    since it is not known there which numbers depend on the variables.
+    """
     inside = [each for inner in inner_jaxprs(eqn) for each in all_equations(inner)]
     counted = [each for each in (eqn, *inside) if any(is_inexact(atom.aval) for atom in each.invars)]
     rounds = [each for each in counted if each.primitive.name == "convert_element_type"]

@@ -1,7 +1,10 @@
 """The rows that a program reads from a lifted model, and the pattern of their matrix.
 
-They come in parts: one for each rule, then for a quadratic objective one for the arguments of its
-squares and one for their weights, and last the objective, if it is affine but for those squares.
+A row is a scalar function of the variables y. The rows come in parts, in this order:
+
+1. One part for each rule, which is a constraint of the caller's or of a kink's epigraph.
+2. If the objective is read as a sum of squares, the arguments of the squares, then their weights.
+3. The objective without those squares. This part is empty if the model has a smooth part.
 """
 
 from functools import partial
@@ -23,14 +26,15 @@ from jaxsdp._minimize.sparsity import MOST_ROWS, Dense, filled, find_matrix
 from jaxsdp._schur.curvature import Curvature
 
 MOST_ENTRIES = 2**25  # of the constraints' matrix; planning takes about 200 bytes for each
-_TINY = 32  # variables, whose Hessian costs less than a step's overhead, so that their squares are not read
+_TINY = 32  # Up to this many variables a Hessian is too cheap to matter, so no squares are read.
 
-# For the leaves of the two closures, None or an array with NaN for the entries that are not known.
+# The entries that a plan may rely on, for each leaf of the objective's and constraints' closures.
+# NaN marks an unknown entry, and None a leaf of which nothing is known.
 Known = list[np.ndarray | None]
 
 
 class NotAffine(Exception):
-    """Its argument is the number of the caller's rule."""
+    """A rule of the caller's must be affine and is not. The argument is the rule's number."""
 
 
 class Rows:
@@ -39,8 +43,8 @@ class Rows:
     Attributes:
         is_curved: For each rule, whether it is left to the smooth part.
         is_conic: Whether the program holds the whole model, so that there is no smooth part.
-        lengths: Those of the parts.
-        constraint_count: The rows of the rules and of the squares, which have multipliers.
+        lengths: The count of rows in each part.
+        constraint_count: How many rows have multipliers: the rules and the squares' arguments.
     """
 
     def __init__(self, model: LiftedModel, is_curved: list[bool], is_conic: bool, quadratic: Quadratic | None) -> None:
@@ -59,7 +63,7 @@ class Rows:
 
     @property
     def is_affine(self) -> tuple[bool, ...]:
-        """For each rule, and then for the objective."""
+        """Whether each rule is affine, and as the last entry whether the objective is."""
         return *(not flag for flag in self.is_curved), self.is_conic and self.quadratic is None
 
     @property
@@ -74,14 +78,22 @@ class Rows:
         return [*rules, arguments, jnp.concatenate(self.quadratic.weights(given.objective)), rest[None]]
 
     def affine(self, given: Closures, y: Array) -> Array:
-        """All rows, with zeros for those that are left to the smooth part."""
+        """Return all rows at y as one vector, with zeros for those left to the smooth part."""
         is_held = [*(not flag for flag in self.is_curved_part[:-1]), self.is_conic]
         pairs = zip(self.parts(given, y), is_held, strict=True)
         return jnp.concatenate([part if flag else jnp.zeros_like(part) for part, flag in pairs])
 
 
 def ways_to_read(outline: Outline, like: Closures, is_smoothed: bool) -> list[Rows]:
-    """The last way suits any closure. One before it reads the objective's squares."""
+    """Return the one or two ways to read a model. `like` gives only shapes and types.
+
+    The last way suits any closure. If the objective is a sum of squares and all rules are affine,
+    a way that holds the squares in a conic program may come before it.
+
+    Raises:
+        InputError: If the model has too many rows.
+        NotAffine: If a rule must be affine and is not.
+    """
     model = LiftedModel(outline)
     if (count := int(model.starts[-1])) > MOST_ROWS:
         raise InputError(f"the constraints and kinks have {count:,} rows, and minimize takes {MOST_ROWS:,}")
@@ -100,7 +112,11 @@ def ways_to_read(outline: Outline, like: Closures, is_smoothed: bool) -> list[Ro
 
 
 def _curved(model: LiftedModel, like: Closures, y: jax.ShapeDtypeStruct) -> list[bool]:
-    """For each rule, and then for the objective."""
+    """Return whether each rule is not affine in y, and as the last entry the same of the objective.
+
+    Raises:
+        NotAffine: If a rule must be affine and is not.
+    """
     found: list[bool] = []
 
     def arguments(given: Closures, y: Array) -> list[Array]:
@@ -152,7 +168,10 @@ class Pattern(NamedTuple):
         return sum(int(self.row_lengths(k).sum()) for k in range(len(self.parts)))
 
     def matrix(self) -> csr_array:
-        """With a last column for the constant, and NaN for what the closures or the point decide."""
+        """Return the rows' sparse matrix, with a last column for their constant terms.
+
+        An entry is NaN if its value depends on the closures or on the point.
+        """
         if (count := self.entry_count) > MOST_ENTRIES:
             raise InputError(
                 f"the constraints have up to {count:,} coefficients, and minimize takes {MOST_ENTRIES:,}; give "
@@ -179,7 +198,11 @@ def _with_known(closures: tuple[Closure, Closure], known: Known) -> tuple[Closur
 
 
 def _listed(part: csr_array | Dense, length: int, variables: int, is_curved: bool) -> csr_array:
-    """A curved rule has no known entry, and each of its rows has a constant."""
+    """Return one part's rows of `Pattern.matrix`.
+
+    A curved rule is linearised anew at each point, so all of its coefficients are NaN, and each of
+    its rows has an unknown constant term.
+    """
     if isinstance(part, Dense):
         return filled(part, length, variables + 1)
     if not is_curved:

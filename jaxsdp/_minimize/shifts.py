@@ -1,11 +1,13 @@
 """First derivatives through a matrix whose entries have been fixed at their values.
 
-A plan that uses the zeros and ones of a closure has no place for their changes. It needs none. At
-the answer y, with multipliers z, a change of the rows Gy + h acts on the optimality conditions as
+A plan that treats the zeros and ones of a closure as constants has no input for their tangents,
+but the derivative can be had without one. At the answer y, with multipliers z, a change (dG, dh)
+of the rows Gy + h acts on the optimality conditions as
 
     the shift dG·y + dh of h,  and the change −dGᵀz of the cost.
 
-Both come from the caller's functions at that one point. They are zeros that carry a derivative.
+Both are computed from the caller's functions at that one point. They are added to h and the cost
+as arrays whose value is zero and whose tangent is that change, so the answer itself does not move.
 """
 
 from functools import partial
@@ -38,7 +40,10 @@ def moving_rows(rows: Rows, request: Request[Closures], precision: Precision) ->
 
 
 def _changes(rows: Rows, moves: Mask, given: Closures) -> Array:
-    """Whether each row has a derivative, at a generic point and in a generic direction."""
+    """Return whether each row with a multiplier depends on the leaves that `moves` marks.
+
+    The test is a derivative that is not zero, at a pseudo-random point and in such a direction.
+    """
     leaves, tree = jax.tree.flatten(given)
     y = noise(0, (rows.model.length,), given.start.dtype)
 
@@ -55,9 +60,10 @@ def _changes(rows: Rows, moves: Mask, given: Closures) -> Array:
 
 
 def shift_and_slope(rows: Rows, given: Closures, y: Array, z: Array) -> tuple[Array, Array]:
-    """Gy + h and −Gᵀz, of which only the derivatives count. `z` has the multipliers of the rules.
+    """Return Gy + h and −Gᵀz, whose tangents are the shift of h and the change of the cost.
 
-    A square's multiplier is −ws, so the change of its weight also goes into the cost, and is no shift.
+    The caller discards their values. `z` holds the multipliers of the rules only. That of a square
+    ½ws² is −ws, so a change of the weight w enters through the cost, and the weights get no shift.
     """
     values, pull = jax.vjp(partial(rows.affine, given), y)
     count = rows.constraint_count

@@ -1,7 +1,10 @@
 """Withdraw a verdict that rests on a part of X or S which a combination of rows forces to vanish.
 
-The answer alone cannot show that. With a duality gap of 1, X and y can be of moderate size and meet
-every equation to 1e-10. So the face is sought in the data, which only a small problem can afford.
+Such a problem has no strictly feasible point: its feasible set lies on a face of the cone, and a
+point just off that face can have a very different objective. The residuals cannot show that. With
+a duality gap of 1, X and y can be of moderate size and meet every equation to 1e-10. So the face is
+sought in the data by facial reduction, which only a small problem can afford. If the objective
+changes too much when the answer is moved onto the face, the status becomes STALLED.
 """
 
 from collections.abc import Iterator
@@ -25,9 +28,11 @@ from jaxsdp._presolve.standard.vanishing import locate
 
 _SEARCHED_WORDS = (*MATRIX_WORDS, "nonneg")
 _MOST_WORK = 1e7  # products in one Newton step of the search, so that it takes well under a second
-_ROUND_OFFS = 30.0  # in ε times an equation's terms
-_REGULAR_POWER = 1 / 4  # of ε: the second root of a residual that is all round-off
-_EQUILIBRATIONS = 8  # each halves the decades that are left
+_ROUND_OFFS = 30.0  # An equation's round-off is taken as this many ε times the size of its terms.
+# X + S counts as well conditioned if its extreme eigenvalues have a ratio above ε to this power.
+# That is what two square roots make of a residual that is all round-off.
+_REGULAR_POWER = 1 / 4
+_EQUILIBRATIONS = 8  # rounds of Ruiz's method; each halves the logarithm of the imbalance
 
 
 def _is_affordable(structure: Structure, rows: int) -> bool:
@@ -38,7 +43,10 @@ def _is_affordable(structure: Structure, rows: int) -> bool:
 
 
 def may_hide_face(structure: Structure) -> bool:
-    """Whether there is a matrix, and the search is affordable. Without one a face does no harm."""
+    """Return whether the problem has a matrix block and is small enough to search for a face.
+
+    Without a matrix block, a face does no harm.
+    """
     has_matrix = any(block.cone in MATRIX_WORDS for block, _ in runs(structure.blocks))
     return has_matrix and structure.m > 0 and _is_affordable(structure, structure.m)
 
@@ -58,7 +66,7 @@ class _Entries:
         self._i, self._j = np.searchsorted(indices, ends)
 
     def stored(self, x: np.ndarray) -> np.ndarray:
-        """In float64, the real numbers that stand for the Hermitian part of the caller's."""
+        """Return the Hermitian part of x as real float64 entries, with P + iR stored as P + R."""
         if np.iscomplexobj(x):
             x = (x.real + x.imag + (x.real - x.imag)[..., self._complex_mirror]) / 2
         return (x.astype(float) + x[..., self.real_mirror]) / 2
@@ -77,23 +85,29 @@ class _Entries:
 
 
 class _Side(NamedTuple):
-    """Either side in the primal's form: minimise cost·point with rows·point = sides."""
+    """The primal or the dual, in the primal's form: minimise cost·point with rows·point = sides.
+
+    The point is X for the primal and S for the dual. `sides` holds the right-hand sides.
+    """
 
     rows: np.ndarray  # of about unit length
     sides: np.ndarray
     cost: np.ndarray
     point: np.ndarray
     is_ray: bool
-    must_cancel: np.ndarray  # the entries that may have either sign
+    must_cancel: np.ndarray  # entries of either sign, where a combination of rows must be zero
     equations: np.ndarray  # each row as a combination of the caller's equations
-    misses: np.ndarray  # of those equations, with their round-off
+    misses: np.ndarray  # the absolute residuals of those equations, plus their round-off
 
 
 class HiddenFaceCheck(Rewriting):
-    """For a plain call. It leaves the problem whole. See `Sieve` for `answers_with_y`.
+    """Turn a solved or unbounded status into STALLED if the answer relies on leaving a face.
+
+    The problem passes through unchanged. The check runs in NumPy, so the call must not be traced.
 
     Args:
         rounded_to: The narrowest type that the data have had.
+        answers_with_y: Whether y, rather than X, holds the variables of the caller's model.
     """
 
     def __init__(self, structure: Structure, rounded_to: np.dtype, answers_with_y: bool) -> None:
@@ -121,8 +135,8 @@ class HiddenFaceCheck(Rewriting):
         with fewer_blas_threads():
             sides = self._sides(entries, values, Z, is_ray)
             shares = [self._reliance(entries, side) for side in sides]
-        # The square counts as an error, as in `judged_by_reliance`. No attempt on this face
-        # follows, so it decides only whether there is a verdict.
+        # The squared share counts as an error, as in `judged_by_reliance`. The problem is not
+        # solved again on this face, so the answer is either kept as it is or withdrawn.
         square = max(shares, default=0) ** 2
         if square <= np.sqrt(request.tol):
             return answer
@@ -135,7 +149,10 @@ class HiddenFaceCheck(Rewriting):
         Z: Variables,
         is_ray: bool,
     ) -> Iterator[_Side]:
-        """In units that equilibrate A."""
+        """Yield the primal and then the dual as a `_Side`, in units that equilibrate A.
+
+        For a ray, only the side that holds it is yielded. The dual is skipped if it is too large.
+        """
         structure = self._structure
         A = np.zeros((structure.m, len(entries.word)), values.A.dtype)
         np.add.at(A, list_entries(structure), np.ravel(values.A))
@@ -165,16 +182,22 @@ class HiddenFaceCheck(Rewriting):
             yield _Side(rows, rows @ C, cost, S, is_ray, must_cancel, rows, misses)
 
     def _reliance(self, entries: _Entries, side: _Side) -> float:
-        """The share of the objective that the point loses on the face, or 1 if that is empty."""
+        """Return the relative change of the objective when the point is moved onto the face.
+
+        It is 0 if no face is found, and 1 if the face shows that this side is infeasible.
+        """
         size = float(np.linalg.norm(side.sides))
         if size == 0 and not side.is_ray:  # then zero is feasible, and it lies on every face
             return 0.0
-        # With one more index, which holds the size, the sides become part of the rows.
+        # Make the equations homogeneous: each matrix gets a corner entry for its right-hand side.
         matrices = _bordered(entries.as_matrix(side.rows), -side.sides * _share(1.0, size))
         point = _bordered(entries.as_matrix(side.point), size * (not side.is_ray))
 
         def is_within_misses(weights: np.ndarray, W: np.ndarray) -> bool:
-            """Otherwise the point itself shows that there is an interior, however thin."""
+            """Return whether the point's residuals can explain its inner product with W.
+
+            If they cannot, the point itself shows that there is an interior, however thin.
+            """
             explained = np.abs(weights @ side.equations) @ side.misses
             return bool(np.vdot(W, point).real <= 2 * explained)
 
@@ -212,9 +235,10 @@ def _withdrawn(answer: Answer, error: Numeric, is_ray: bool) -> Answer:
 
 
 def _is_regular(entries: _Entries, values: Values, Z: Variables) -> bool:
-    """The quick test that spares most problems the search: X + S is well conditioned.
+    """Return whether the scaled X + S is well conditioned, which spares most problems the search.
 
-    A point that is far off its face is huge, or has eigenvalues at each root of its residuals.
+    A point that is far off its face fails this test. Either it is huge, or it has small eigenvalues
+    near the square root, the fourth root and so on of its residuals.
     """
     C, A, b = (float(np.abs(part).max(initial=0)) for part in values[:3])
     total = _share(A, b) * np.asarray(Z.X) + _share(1.0, C) * np.asarray(Z.S)
@@ -227,7 +251,10 @@ def _share(part: float, whole: float) -> float:
 
 
 def _equilibrating_units(entries: _Entries, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the rows and the entries, by Ruiz's method. They keep a matrix semidefinite."""
+    """Return the divisors of A's rows and of its columns that equilibrate it, by Ruiz's method.
+
+    Entry (i, j) of a matrix gets a product of factors for i and for j, which keeps it semidefinite.
+    """
     columns = np.ones(A.shape[1])
     for _ in range(_EQUILIBRATIONS):
         sizes = np.abs(A / _lengths(A / columns)[:, None] / columns).max(0)
@@ -249,7 +276,10 @@ def _dimension(entries: _Entries) -> int:
 
 
 def _null_rows(entries: _Entries, A: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the symmetric X with A(X) = 0. Each gives an equation of S alone."""
+    """Return, as rows, an orthonormal basis of the symmetric N with A(N) = 0.
+
+    Each N gives the equation N·S = N·C, which is the dual's constraint with y eliminated.
+    """
     places = np.arange(len(entries.word))
     symmetric = entries.stored(np.eye(len(places))[entries.real_mirror >= places])
     symmetric /= _lengths(symmetric)[:, None]

@@ -1,8 +1,9 @@
 """Facial reduction of a few small dense matrices, in NumPy.
 
-If a combination W of homogeneous rows is semidefinite, every feasible X lies in W's null space.
-There another combination may be semidefinite, so the search repeats. Each round halves the digits
-that the solver's own point has of the face, so W is found from the data alone, and then refined.
+Each row is a matrix Aᵢ with the equation Aᵢ·X = 0. If a combination W of the rows is semidefinite,
+the range of every feasible X lies in W's null space. On that space another combination may be
+semidefinite, so the search repeats. Each such round halves the digits to which the solver's own
+point reveals the face, so W is found from the data alone, and then refined.
 """
 
 from collections.abc import Callable
@@ -17,13 +18,14 @@ LEAST_LENGTH = 1e-4
 _NOISE = {"float64": 1e-8, "float32": 1e-5}
 _GROWTH_STEPS = 60  # each at least doubles W once its direction has settled
 _STEP_LENGTHS = 2.0 ** np.arange(-8, 4)
-_REFINEMENTS = 40  # where they converge only linearly, each still halves the miss
-_PROGRESS = 0.9  # a refinement that leaves more of the miss is the last
+_REFINEMENTS = 40  # Even at a linear rate, each halves the miss: W's norm on its null space.
+_PROGRESS = 0.9  # A refinement that leaves more than this share of the miss is the last.
 _LEAST_GAP = 3.0  # the ratio of two neighbouring eigenvalues, from which W's rank may end there
-# In roots of the noise. The next round's rows can enter W with weights of that size.
+# An eigenvalue of W counts as positive above this multiple of the square root of the noise. The
+# next round's rows can enter W with weights as large as that root.
 _LEAST_EIGENVALUE = 10.0
 
-# Takes the weights of the rows and the semidefinite part of their sum.
+# Takes the weights of the rows and the semidefinite part W of their sum, and says whether to use W.
 Confirms = Callable[[np.ndarray, np.ndarray], bool]
 
 
@@ -33,13 +35,15 @@ def smallest_face(
     dtype: np.dtype,
     confirms: Confirms,
 ) -> np.ndarray:
-    """An orthonormal basis of a space that holds the range of every feasible X.
+    """Return orthonormal columns that span a space which holds the range of every feasible X.
+
+    If no face is found, the result is the identity.
 
     Args:
         matrices: The rows' Hermitian matrices, of about unit length.
-        others: For each row, the entries that must cancel in W.
+        others: For each row, its coefficients outside the matrix, which must cancel in W.
         dtype: The type whose round-off the rows carry.
-        confirms: Has the last word on the first W.
+        confirms: Is asked about the first W only. If it refuses, the search ends with no face.
     """
     noise = _NOISE[dtype.name]
     lengths = np.linalg.norm(others, axis=0)
@@ -65,12 +69,16 @@ def smallest_face(
 
 
 def _as_real_rows(matrices: np.ndarray) -> np.ndarray:
-    """Hermitian matrices as vectors with the same products."""
+    """Flatten Hermitian matrices to real vectors that have the same inner products."""
     return (matrices.real + matrices.imag).reshape(len(matrices), matrices.shape[-1] ** 2)
 
 
 def _semidefinite_member(basis: np.ndarray, noise: float) -> tuple[np.ndarray, int] | None:
-    """Its weights in this orthonormal basis, and the dimension of its null space."""
+    """Find a nonzero semidefinite W in the span of an orthonormal basis of matrices.
+
+    Returns:
+        The weights of W in the basis and the dimension of its null space, or None if none is found.
+    """
     rough = _endless_direction(basis, noise)
     if rough is None:
         return None
@@ -87,7 +95,11 @@ def _semidefinite_member(basis: np.ndarray, noise: float) -> tuple[np.ndarray, i
 
 
 def _endless_direction(basis: np.ndarray, noise: float) -> np.ndarray | None:
-    """Maximise log det(I + W) by Newton's method. It is unbounded only along a semidefinite W."""
+    """Return the unit weights of a nearly semidefinite W in the basis, or None if none is found.
+
+    Newton's method maximises log det(I + W). That is unbounded only along a semidefinite W, so the
+    weights are returned once W has grown huge.
+    """
     identity = np.eye(basis.shape[-1])
     weights = np.zeros(len(basis))
     for _ in range(_GROWTH_STEPS):
@@ -107,7 +119,10 @@ def _endless_direction(basis: np.ndarray, noise: float) -> np.ndarray | None:
 
 
 def _with_nullity(basis: np.ndarray, weights: np.ndarray, nullity: int) -> np.ndarray:
-    """Move W's least eigenvalues to zero by the method of Levenberg and Marquardt."""
+    """Return unit weights near the given ones that bring W's `nullity` least eigenvalues near zero.
+
+    The steps are those of Levenberg and Marquardt. The caller checks how near they have come.
+    """
     best = weights
     least_miss = np.inf
     for _ in range(_REFINEMENTS):
