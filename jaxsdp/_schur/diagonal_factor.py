@@ -19,7 +19,7 @@ from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import CHOLESKY_FLOP, FLOP, GATHER, SCATTER
 from jaxsdp._schur.curvature import Placement
-from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, Offer, Shift
+from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, WOODBURY_PASSES, Offer, Shift
 from jaxsdp._schur.term_plan import plan_gram
 from jaxsdp._schur.terms import Gram
 
@@ -42,18 +42,23 @@ class DiagonalFactor:
     row: Array  # of each entry of F
     column: Array
     values: Array
-    count: int = static()  # of F's columns
+    inverse_weights: Array  # of F's columns
     capacitance: Triangle | None
 
     def solve(self, rows: Array) -> Array:
         if self.capacitance is None:
             return rows / self.diagonal
         values = self.values[:, None]
-        plain = (rows / self.diagonal).T
-        zeros = jnp.zeros((self.count, len(rows)), rows.dtype)
-        pulls = add_at(zeros, self.column, values * take(plain, self.row))
-        multipliers = self.capacitance.solve(pulls.T).T
-        return add_at(rows.T, self.row, -values * take(multipliers, self.column)).T / self.diagonal
+        diagonal = self.diagonal[:, None]
+        solution = rows.T / diagonal
+        multipliers = jnp.zeros((len(self.inverse_weights), len(rows)), rows.dtype)
+        for _ in range(WOODBURY_PASSES):
+            misses = -self.inverse_weights[:, None] * multipliers
+            misses = add_at(misses, self.column, values * take(solution, self.row))
+            change = self.capacitance.solve(misses.T).T
+            multipliers += change
+            solution -= add_at(jnp.zeros_like(solution), self.row, values * take(change, self.column)) / diagonal
+        return solution.T
 
 
 @pytree
@@ -91,17 +96,18 @@ class DiagonalFactoring:
         diagonal = add_at(diagonal, self.placement.row, jnp.abs(take(least.hessian.listed, self.placement.kept)))
         diagonal = add_squares(diagonal, self.bounds, 1.0)
         # A variable that only F holds would have no diagonal at all.
-        diagonal = or_one(add_squares(diagonal, self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER))
+        floor = add_squares(jnp.zeros_like(diagonal), self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER)
+        diagonal = jnp.where(diagonal > 0, diagonal, or_one(floor))
 
         values = take(self.values, self.others.number)
         count = len(self.places)
+        inverse_weights = divide(1.0, take(weights, self.places))
         capacitance = None
         shift = jnp.maximum(least.relative, epsilon(weights))
         if self.gram is not None:
             matrix = self.gram.add_to(jnp.zeros((count, count), values.dtype), values, 1 / diagonal)
-            inverse_weights = divide(1.0, take(weights, self.places))
             capacitance, shift = shifted_cholesky(matrix, shift, inverse_weights, floor=0.0)
-        return DiagonalFactor(diagonal, shift, self.others.row, self.column, values, count, capacitance)
+        return DiagonalFactor(diagonal, shift, self.others.row, self.column, values, inverse_weights, capacitance)
 
 
 def offer_diagonal(space: Space, pattern: SparsePattern, placement: Placement) -> Offer | None:

@@ -16,7 +16,7 @@ from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator
 from jaxsdp._schur.costs import EIGH_CUBE, FLOP, PASS
 from jaxsdp._schur.eigenbasis import RotatedDiagonal, rotated_diagonal
-from jaxsdp._schur.protocol import Offer, Shift
+from jaxsdp._schur.protocol import WOODBURY_PASSES, Offer, Shift
 from jaxsdp._schur.terms import DenseTerm
 
 _FLOOR_POWER = 0.5  # of ε, beside its constraints' weights: the diagonal of a variable with no curvature
@@ -29,7 +29,8 @@ class FewRowsFactor:
     rotated: RotatedDiagonal | None
     inverse_diagonal: Array  # of the other variables, and zero for those of the matrix
     shift: Array
-    solved: Array | None = None  # the inequalities in their frames, after `_solve_diagonal`
+    inequalities: Array | None = None  # as rows, in their frames
+    solved: Array | None = None  # the same after `_solve_diagonal`
     capacitance: Triangle | None = None
 
     def _solve_diagonal(self, rows: Array) -> Array:
@@ -43,13 +44,18 @@ class FewRowsFactor:
         """Add rrᵀ to the matrix for each row r."""
         solved = self._solve_diagonal(rows)
         capacitance, shift = shifted_cholesky(matmul(solved, rows.T), self.shift, 1.0, floor=0.0)
-        return replace(self, solved=solved, capacitance=capacitance, shift=shift)
+        return replace(self, inequalities=rows, solved=solved, capacitance=capacitance, shift=shift)
 
     def solve(self, rows: Array) -> Array:
-        plain = self._solve_diagonal(rows)
-        if self.solved is None or self.capacitance is None:
-            return plain
-        return plain - matmul(self.capacitance.solve(matmul(rows, self.solved.T)), self.solved)
+        solution = self._solve_diagonal(rows)
+        if self.inequalities is None or self.solved is None or self.capacitance is None:
+            return solution
+        multipliers = jnp.zeros((len(rows), len(self.solved)), rows.dtype)
+        for _ in range(WOODBURY_PASSES):
+            change = self.capacitance.solve(matmul(solution, self.inequalities.T) - multipliers)
+            multipliers += change
+            solution -= matmul(change, self.solved)
+        return solution
 
 
 @pytree

@@ -12,6 +12,9 @@ from jaxsdp._schur.curvature import Hessian
 
 # A factor that leaves out terms of low rank is shifted by this power of ε, since the rest may be singular.
 LOW_RANK_SHIFT_POWER = 0.8
+# Woodbury's identity leaves an error that the weight of an active constraint multiplies by up to 1/ε.
+# A second pass removes it.
+WOODBURY_PASSES = 2
 
 
 class UnformedHessian(NamedTuple):

@@ -382,7 +382,7 @@ def _embedding(degree: int, candidate: FactoredCandidate, embedded: Array) -> tu
 def _measure_smooth(task: Task, candidate: FactoredCandidate, report: smooth_term.Report) -> Point:
     space, Z, is_entry = task.data.space, candidate.Z, report.cold_share > 0
     value, data = smooth_term.for_phase(task, candidate.embedded).linearised(task.data, Z.y)
-    Z = when(is_entry, lambda: smooth_term.interior_pair(data, Z, report.cold_share, task.goal.tau), Z)
+    Z = when(is_entry, lambda: smooth_term.interior_pair(data, Z, value, report.cold_share, task.goal.tau), Z)
     kappa, t, tau = _embedding(space.degree, candidate._replace(Z=Z), candidate.embedded & ~is_entry)
     frames, residuals = space.frame(Z.X, Z.S, tau), feasibility(data, Z)
     off_center = space.off_center(frames, tau)

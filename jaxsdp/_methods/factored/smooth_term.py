@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import divide, dot, epsilon, or_one
+from jaxsdp._backend.linalg import divide, dot, epsilon
 from jaxsdp._backend.tracing import blank
 from jaxsdp._cones.jordan import JordanCone, Spectrum
 from jaxsdp._data.judge import usual_size
@@ -102,7 +102,7 @@ def linear_task(task: Task, data: Data) -> Task:
     return task._replace(data=data, workspace=task.workspace.bind(data.A, data.space))
 
 
-def interior_pair(data: Data, Z: Variables, cold_share: Array, least_tau: Array) -> Variables:
+def interior_pair(data: Data, Z: Variables, value: Array, cold_share: Array, least_tau: Array) -> Variables:
     """S is the slack at y, but for the eigenvalues that are not positive. X is Z's, mixed with a central one.
 
     A block that holds strictly so begins with no residual, and keeps that. Then no step leaves a domain that it states.
@@ -125,7 +125,9 @@ def interior_pair(data: Data, Z: Variables, cold_share: Array, least_tau: Array)
         S.append(cone.compose(Spectrum(values, own.basis)).ravel())
     inverse = jnp.concatenate(X)
     # At this μ the barrier's slope is as large as the objective's, in the barrier's own norm.
-    mu = or_one(jnp.sqrt(divide(data.b**2, data.A.squared().apply(inverse**2)).sum() / space.degree))
+    mu = jnp.sqrt(divide(data.b**2, data.A.squared().apply(inverse**2)).sum() / space.degree)
+    # At the objective's own minimum its slope is only round-off, and says nothing of μ.
+    mu = jnp.where(mu * space.degree > ROUND_OFFS * eps * jnp.abs(value), mu, 1)
     mixed = (1 - cold_share) * Z.X + cold_share * jnp.maximum(mu, least_tau**2) * inverse
     return Variables(mixed, Z.y, jnp.concatenate(S))
 
