@@ -15,10 +15,10 @@ _LOG_NOISE = 2.0
 
 
 def probed_diagonal(product: Map, like: Array, size: int) -> Array:
-    """Return the lengths of the rows, scaled to the trace. They are exact for a diagonal matrix.
+    """Return the rows' estimated lengths, scaled so that their sum is the estimated trace.
 
-    An estimate of the diagonal itself could be negative. But lengths depend on the units of the
-    other variables, so a first round of products finds those units.
+    That is exact for a diagonal matrix, and never negative, as a direct estimate could be. But
+    lengths depend on the units of the other variables, so a first round of products finds those units.
 
     Args:
         product: Multiplies by the matrix.

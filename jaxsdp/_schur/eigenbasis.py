@@ -51,7 +51,7 @@ class RotatedDiagonal:
 def rotated_diagonal(
     space: Space, stack: int, A: Operator, metric: Metric, hessian: UnformedHessian
 ) -> RotatedDiagonal:
-    """`metric` is that of the stack."""
+    """Return the barrier's exact diagonal plus the Hessian's probed one. `metric` is that of the stack."""
     in_stack = jnp.zeros(space.size, hessian.diagonal.dtype).at[space.spans[stack]].set(1)
     inverse_squares = divide(1.0, A.squared().apply(in_stack))
     # G is RRᵀ. Its condition nears 1/ε, so its eigenvectors must come from R itself.

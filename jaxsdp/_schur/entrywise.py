@@ -55,7 +55,7 @@ def _diagonal(metric: Metric, like: Array) -> Metric:
 
 
 def offer_entrywise(space: Space, pattern: SparsePattern, curvature: Curvature, large: list[int]) -> Offer:
-    """`large` lists the stacks of large blocks."""
+    """Return the best offer for the problem with nonnegative entries in place of the `large` stacks."""
     cones = list(space.cones)
     mirror = np.array(pattern.mirror)
     place = np.asarray(pattern.place)

@@ -19,7 +19,8 @@ from jaxsdp._schur.eigenbasis import RotatedDiagonal, rotated_diagonal
 from jaxsdp._schur.protocol import WOODBURY_PASSES, Offer, Shift
 from jaxsdp._schur.terms import DenseTerm
 
-_FLOOR_POWER = 0.5  # of ε, beside its constraints' weights: the diagonal of a variable with no curvature
+# A variable with no curvature gets as its diagonal ε to this power, times its constraints' weights.
+_FLOOR_POWER = 0.5
 _SVD_PRICE = 3  # in eigendecompositions
 _COPIES = 3  # of the dense rows
 

@@ -12,7 +12,8 @@ from jaxsdp._schur.term_plan import stack_entries
 # The barrier of a matrix block couples all variables that it holds. Up to so many, its dense factor
 # costs no more than a few products.
 _MOST_COUPLED = 500
-# Beside a rotated matrix each other row takes a solve in every step. So many cost as much as CG does.
+# With the preconditioner of `eigenbasis`, each row outside the matrix takes one solve in every step.
+# This many rows cost as much as CG itself.
 _MOST_OTHER_ROWS = 500
 
 

@@ -84,12 +84,19 @@ class SparseFactor:
     shift: Array
     solved: Array | None = None  # the terms of rank one after a solve, and below the inverse of their capacitance
     capacitance: Array | None = None
+    terms: tuple[Array, Array] | None = None  # those terms and their signs, for a second pass
 
     def solve(self, rows: Array) -> Array:
         plain = solve_panels(self.sweeps, self.triangle, rows.T).T
         if self.solved is None or self.capacitance is None:
             return plain
-        return plain - matmul(matmul(matmul(rows, self.solved.T), self.capacitance), self.solved)
+        multipliers = matmul(matmul(rows, self.solved.T), self.capacitance)
+        solution = plain - matmul(multipliers, self.solved)
+        if self.terms is None:
+            return solution
+        terms, signs = self.terms
+        misses = matmul(solution, terms.T) - signs[None] * multipliers
+        return solution - matmul(matmul(misses, self.capacitance), self.solved)
 
 
 @pytree
@@ -130,7 +137,10 @@ class SparseFactoring:
         rows = jnp.vstack([rows for rows, _ in parts])
         signs = np.concatenate([np.full(len(rows), sign, shift.dtype) for rows, sign in parts])
         solved = solve_panels(self.sweeps, triangle, rows.T).T
-        return SparseFactor(self.sweeps, triangle, shift, solved, inverse(jnp.diag(signs) + matmul(solved, rows.T)))
+        capacitance = inverse(jnp.diag(signs) + matmul(solved, rows.T))
+        # See `WOODBURY_PASSES`. A conic step always refines its solves, so it needs only one.
+        terms = None if hessian is None else (rows, jnp.asarray(signs))
+        return SparseFactor(self.sweeps, triangle, shift, solved, capacitance, terms)
 
 
 def offer_sparse(

@@ -140,7 +140,7 @@ def test_a_state_of_low_rank_is_found_with_its_multipliers(capsys):
     assert_solved_by_cg(found, capsys.readouterr().out)
     np.testing.assert_allclose(found.x, state, atol=1e-8)
     np.testing.assert_allclose(found.duals[0], multiplier, atol=1e-6)
-    np.testing.assert_allclose(found.duals[1:], [0, 0.5], atol=1e-6)
+    np.testing.assert_allclose(found.duals[1:], [0, 0.5], atol=1e-8)
 
 
 @slow
@@ -173,3 +173,26 @@ def test_the_factor_takes_over_from_cg(capsys):
     assert "by CG: m=" in capsys.readouterr().out
     assert found.status == Status.OPTIMAL
     np.testing.assert_allclose(found.x, answer, atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("links", [0, 2999])
+def test_active_dense_rows_get_their_multipliers(links, capsys):
+    """With no links between neighbours the preconditioner is a diagonal one, and with them sparse."""
+    count = 3000
+    rng = np.random.default_rng(1)
+    scores, limits = rng.normal(size=(60, count)), rng.normal(size=(5, count))
+    cost = rng.normal(size=count)
+
+    def loss(x):
+        return jax.nn.softplus(scores @ x).sum() + cost @ x + jnp.cosh(count * x / 3).mean()
+
+    def sides(x):
+        bounds = jnp.concatenate([x, 3 / count - x, 2 / count - jnp.diff(x)[:links], -0.05 - limits @ x])
+        return x.sum() - 1, bounds
+
+    found = minimize(loss, np.full(count, 1 / count), lambda x: (zero(sides(x)[0]), nonneg(sides(x)[1])), verbose=True)
+    assert_solved_by_cg(found, capsys.readouterr().out)
+    assert found.duals[1][-5:].max() > 0.01
+    pull = jax.vjp(sides, found.x)[1](found.duals)[0]
+    np.testing.assert_allclose(jax.grad(loss)(found.x), pull, atol=1e-7)

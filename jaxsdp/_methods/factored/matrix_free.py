@@ -21,8 +21,8 @@ _DECREMENT_FORCING = 1e-3  # A status rests on it, and CG finds the softest dire
 _TANGENT_POWER = 0.45  # of ε. A derivative takes two such solves, so it gains nearly all digits.
 _NOISE_POWER = 0.7  # of ε, which is the most that any solve is asked for
 
-# The corrector's error in τ, which the next step must find room to remove. It spreads over the
-# cones, so the fourth root of their degree multiplies this.
+# The corrector may leave an error of this many τ = √μ, which the next step must remove. The error
+# spreads over the cones, so the bound is multiplied by the fourth root of their degree.
 _OFF_PATH = 0.2
 _STRETCH_DECAY = 0.7  # in each step, since the barrier takes over the soft directions as μ falls
 
@@ -39,7 +39,7 @@ class Solved(NamedTuple):
     size: Array  # residual·P⁻¹·residual
     direction_size: Array  # direction·P·direction
     stretch: Array  # the most by which P has exceeded M along any direction
-    energy: Array  # dy·M·dy
+    energy: Array  # dy·M·dy, without the move onto the equations
     is_convex: Array  # M was positive along every direction
 
     @property
@@ -67,7 +67,8 @@ def _solve(
         forcing: The relative error that may be left.
         allowed: The squared error that may be left, if that is less.
         limit: The most products, if not those of the system.
-        stretch: That of an earlier solve, since CG meets the softest directions only late.
+        stretch: An earlier solve's estimate of how far P exceeds M. Without it CG underestimates
+            its error until it meets the directions of least curvature.
     """
     data = system.data
     no_step = jnp.zeros_like(data.C)
@@ -130,7 +131,7 @@ def _solve(
 def decrement(system: NewtonSystem, residual: Array, is_needed: Array) -> tuple[Array, Array]:
     """Return the residual's square in the norm of M⁻¹, and whether CG has confirmed it.
 
-    Unless it is needed, the norm of P⁻¹ stands in for that.
+    If `is_needed` is false, CG stops at once, and the result is an estimate in the norm of P⁻¹.
     """
     free = jnp.zeros_like(system.data.C[system.normal.border])
     limit = jnp.where(is_needed, system.most_products, 1)
@@ -152,9 +153,10 @@ def predict(system: NewtonSystem, rights: Array, frees: Array, embedded: Array) 
 
 
 def _direction(system: NewtonSystem, start: Direction, solved: Solved) -> Direction:
-    """Where a barrier is stiff, a residual that is small to M would still spoil the multipliers.
+    """Return `start` plus the direction that CG has found.
 
-    So dy takes one more step of the preconditioner, which is exact there.
+    Where a barrier's curvature is large, a residual that is small in the norm of M⁻¹ would still
+    spoil the multipliers. So dy takes one more step of the preconditioner, which is exact there.
     """
     dy = solved.dy + solved.preconditioned
     U = _into_frame(system, dy)

@@ -242,7 +242,7 @@ def _is_regular(entries: _Entries, values: Values, Z: Variables) -> bool:
     """
     C, A, b = (float(np.abs(part).max(initial=0)) for part in values[:3])
     total = _share(A, b) * np.asarray(Z.X) + _share(1.0, C) * np.asarray(Z.S)
-    spectrum = np.linalg.eigvalsh(entries.as_matrix(total))
+    spectrum = np.linalg.eigvalsh(entries.as_matrix(entries.stored(total)))
     return bool(spectrum[0] > np.finfo(total.dtype).eps ** _REGULAR_POWER * spectrum[-1])
 
 
