@@ -37,6 +37,7 @@ class _Way(NamedTuple):
     point: Array
     lifts_those_below: Array
     lowers_those_above: Array
+    keeps_kinks: Array
 
 
 def _worst(misses: Array, sizes: Array) -> Array:
@@ -71,7 +72,7 @@ def curved_error(is_curved: list[bool], samples: Samples) -> Array:
 
 
 def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array, samples: Samples) -> Lifting:
-    """Evaluate the lifted model in four ways, and compare each with the caller's functions."""
+    """Evaluate the lifted model in several ways, and compare each with the caller's functions."""
     assert given.is_idle is not None and samples.nearby is not None
     is_idle = given.is_idle
     variables = model.variables(y)
@@ -86,7 +87,7 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
             slack = epigraph.kind.sign * (value - exact)
             slacks.append(jnp.where(is_idle[number], 0, slack / (1 + jnp.abs(exact))).max())
             is_moved = jnp.where(slack < 0, way.lifts_those_below, way.lowers_those_above)
-            return jnp.where(is_moved, exact, value)
+            return jnp.where(way.keeps_kinks, jnp.where(is_moved, exact, value), 0)
 
         value, arguments = model.run(given, way.point, lift)
         return [*margins_of(model.outline.rules, arguments), -value], jnp.stack(slacks)
@@ -94,10 +95,11 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
     x = y[: model.own_length]
     yes = jnp.array(True)
     ways = {
-        "solved": _Way(x, ~yes, ~yes),
-        "covered": _Way(x, yes, ~yes),
-        "tight": _Way(x, yes, yes),
-        "tight nearby": _Way(nearby_point(x, lengths), yes, yes),
+        "solved": _Way(x, ~yes, ~yes, yes),
+        "covered": _Way(x, yes, ~yes, yes),
+        "tight": _Way(x, yes, yes, yes),
+        "tight nearby": _Way(nearby_point(x, lengths), yes, yes, yes),
+        "without kinks": _Way(x, yes, yes, ~yes),
     }
     found, slacks = lax.map(evaluate, _Way(*map(jnp.stack, zip(*ways.values(), strict=True))))
 
@@ -106,14 +108,20 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
     errors = []
     is_misread = jnp.array(False)
     for k, (in_each_way, here, nearby, terms) in enumerate(zip(found, *own, all_terms, strict=True)):
-        solved, covered, tight, tight_nearby = in_each_way
+        solved, covered, tight, tight_nearby, without_kinks = in_each_way
         size = largest(terms, here, nearby)
         for read, written in (tight, here), (tight_nearby, nearby):
             is_misread |= (jnp.abs(read - written) > epsilon(y) ** 0.5 * size).any()
+        is_rule = k < len(model.outline.rules)
+        if is_rule:  # A variable that has run away gives a row so much room that its round-off would excuse anything.
+            solved = jnp.minimum(solved, 0)
+            covered = jnp.minimum(covered, 0)
         # The solver's judge has accepted the residuals of its rows, and those of the epigraphs.
         accepted = jnp.abs(covered - solved) + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
-        if k < len(model.outline.rules):
-            errors.append(own_terms_error(_worst(jnp.minimum(solved, 0) - here - accepted, terms)))
+        # The terms are too large where the variables' units differ by many digits. The kinks' own part is not.
+        terms = jnp.fmin(terms, jnp.abs(without_kinks - tight) + jnp.abs(here))
+        if is_rule:
+            errors.append(own_terms_error(_worst(solved - here - accepted, terms)))
         else:
             value_size = jnp.abs(here) + jnp.minimum(terms, 1)
             errors.append(divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size))

@@ -324,8 +324,9 @@ def test_random_convex_models(form):
 
 
 @slow
-def test_random_models_with_a_concave_term():
-    found = {convex_fuzz.verdict(seed, is_concave=True) for seed in range(300, 315)}
+@pytest.mark.parametrize("first", [300, 800])
+def test_random_models_with_a_concave_term(first):
+    found = {convex_fuzz.verdict(seed, is_concave=True) for seed in range(first, first + 15)}
     assert "refused" in found and not any(word.isupper() for word in found)
 
 
