@@ -68,7 +68,11 @@ ATOMS = [
     ),
     Atom(
         cp.sum_squares,
-        [lambda U: (U() ** 2).sum(), lambda U: jnp.vdot(U(), U()), lambda U: jnp.linalg.norm(U()) ** 2],
+        [
+            lambda U: (U() ** 2).sum(),
+            lambda U: jnp.vdot(U(), U()),
+            lambda U: jnp.linalg.norm(U()) ** 2,
+        ],
     ),
     Atom(
         lambda U: cp.norm(U, "fro"),
@@ -76,7 +80,10 @@ ATOMS = [
     ),
     Atom(
         lambda U: cp.sum(cp.norm(U, axis=0)),
-        [lambda U: jnp.linalg.norm(U(), axis=0).sum(), lambda U: jnp.sqrt((U() ** 2).T.sum(1)).sum()],
+        [
+            lambda U: jnp.linalg.norm(U(), axis=0).sum(),
+            lambda U: jnp.sqrt((U() ** 2).T.sum(1)).sum(),
+        ],
     ),
     Atom(
         lambda U: cp.sum(cp.max(cp.abs(U), axis=1)),
@@ -88,7 +95,9 @@ ATOMS = [
     Atom(lambda U: cp.max(cp.sum(cp.abs(U), axis=0)), [lambda U: jnp.linalg.norm(U(), 1)]),
     Atom(lambda U: cp.max(cp.sum(U**2, axis=1)), [lambda U: (U() ** 2).sum(1).max()]),
     Atom(cp.sigma_max, [lambda U: jnp.linalg.norm(U(), 2), lambda U: jnp.linalg.svdvals(U())[0]]),
-    Atom(cp.normNuc, [lambda U: jnp.linalg.norm(U(), "nuc"), lambda U: jnp.linalg.svdvals(U()).sum()]),
+    Atom(
+        cp.normNuc, [lambda U: jnp.linalg.norm(U(), "nuc"), lambda U: jnp.linalg.svdvals(U()).sum()]
+    ),
     Atom(
         lambda U: cp.lambda_max(_symmetric(U)),
         [

@@ -48,10 +48,24 @@ def draw_form(number: int, is_concave: bool) -> Form:
     # The first atom goes round, so that few forms reach them all.
     atoms = [number % len(ATOMS), *rng.integers(len(ATOMS), size=2)]
     spellings = [rng.choice(ATOMS[k].spellings) for k in atoms]
-    takes_maximum, box_has_kink, has_equation, is_concave_in_row = rng.random(4) < (0.25, 0.5, 0.3, 0.3)
+    takes_maximum, box_has_kink, has_equation, is_concave_in_row = rng.random(4) < (
+        0.25,
+        0.5,
+        0.3,
+        0.3,
+    )
     concave = CONCAVE_TERMS[number % len(CONCAVE_TERMS)] if is_concave else None
     is_64_bit = number % 3 > 0
-    return Form(atoms, spellings, takes_maximum, box_has_kink, has_equation, is_64_bit, concave, is_concave_in_row)
+    return Form(
+        atoms,
+        spellings,
+        takes_maximum,
+        box_has_kink,
+        has_equation,
+        is_64_bit,
+        concave,
+        is_concave_in_row,
+    )
 
 
 @dataclass(frozen=True)
@@ -67,7 +81,9 @@ class Model:
     inside: np.ndarray
     level: float
     units: np.ndarray
-    row_units: np.ndarray  # of the objective, the bound, the equation, and then each side of the box
+    row_units: (
+        np.ndarray
+    )  # of the objective, the bound, the equation, and then each side of the box
     start: np.ndarray
 
     def argument(self, term: int, v):
@@ -109,7 +125,9 @@ class Model:
             return found
 
         start = jnp.asarray(self.start * self.units)
-        return minimize(lambda x: self.row_units[0] * self.cost(x / self.units, change), start, rules)
+        return minimize(
+            lambda x: self.row_units[0] * self.cost(x / self.units, change), start, rules
+        )
 
     def least(self) -> float:
         """The optimal value by Clarabel, which is infinite if there is none."""
@@ -168,7 +186,9 @@ def judge_convex(model: Model, checks_derivatives: bool) -> str:
     v = np.asarray(found.x, float) / model.units
     with jax.enable_x64(True):
         misses = [model.cost(v) - least, float(found.value) / model.row_units[0] - least]
-        miss = max(np.abs(misses).max() / (1 + abs(least)), model.violation(v) / (1 + abs(model.level)))
+        miss = max(
+            np.abs(misses).max() / (1 + abs(least)), model.violation(v) / (1 + abs(model.level))
+        )
     if not miss <= _ALLOWED[found.status]:
         return "VALUE"
     if found.status == Status.NEAR_OPTIMAL:
@@ -183,7 +203,9 @@ def judge_derivative(model: Model, found) -> str:
         return model.solve(change).x / model.units
 
     slope = jax.jvp(point, (0.0,), (1.0,))[1]
-    near, far = (np.asarray(point(k * _DIFFERENCE) - found.x / model.units) / _DIFFERENCE / k for k in (1, 2))
+    near, far = (
+        np.asarray(point(k * _DIFFERENCE) - found.x / model.units) / _DIFFERENCE / k for k in (1, 2)
+    )
     doubt = np.linalg.norm(near - far)
     size = 1 + np.linalg.norm(near)
     if not doubt <= 0.02 * size:
@@ -206,10 +228,16 @@ def judge_concave(model: Model) -> str:
     with jax.enable_x64(True):
         if not model.violation(v) <= allowed:
             return "VALUE"
-        for word, radius in ("BEATEN NEARBY", 0.01), ("only a local optimum", 0.3), ("only a local optimum", 2):
+        for word, radius in (
+            ("BEATEN NEARBY", 0.01),
+            ("only a local optimum", 0.3),
+            ("only a local optimum", 2),
+        ):
             points = np.clip(v + radius * moves, -2, 2)
             if model.form.has_equation:
-                points -= np.outer((points - model.inside) @ model.normal, model.normal) / (model.normal @ model.normal)
+                points -= np.outer((points - model.inside) @ model.normal, model.normal) / (
+                    model.normal @ model.normal
+                )
             is_feasible = jax.vmap(model.violation)(points) <= 1e-12
             if (is_feasible & (jax.vmap(model.cost)(points) < model.cost(v) - 10 * allowed)).any():
                 return word
@@ -229,7 +257,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=1000)
-    parser.add_argument("--concave", action="store_true", help="plant one concave term in each model")
+    parser.add_argument(
+        "--concave", action="store_true", help="plant one concave term in each model"
+    )
     parser.add_argument("--no-derivatives", action="store_true", help="they take most of the time")
     options = parser.parse_args()
     verdicts = Counter()

@@ -25,11 +25,19 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
 
 def rotation_constraints() -> tuple[np.ndarray, np.ndarray]:
     """For x = (R by rows, 1): RRᵀ = RᵀR = I, and each row is the cross product of the others. They are redundant."""
-    entry, one = np.eye(10)[:9].reshape(3, 3, 10), np.eye(10)[9]
-    pairs, cycles = list(zip(*np.triu_indices(3), strict=True)), [(0, 1, 2), (1, 2, 0), (2, 0, 1)]
-    rows = [R[i].T @ R[j] - (i == j) * np.outer(one, one) for R in (entry, entry.swapaxes(0, 1)) for i, j in pairs]
+    entry = np.eye(10)[:9].reshape(3, 3, 10)
+    one = np.eye(10)[9]
+    pairs = list(zip(*np.triu_indices(3), strict=True))
+    cycles = [(0, 1, 2), (1, 2, 0), (2, 0, 1)]
+    rows = [
+        R[i].T @ R[j] - (i == j) * np.outer(one, one)
+        for R in (entry, entry.swapaxes(0, 1))
+        for i, j in pairs
+    ]
     rows += [
-        np.outer(entry[i, a], entry[j, b]) - np.outer(entry[i, b], entry[j, a]) - np.outer(entry[k, c], one)
+        np.outer(entry[i, a], entry[j, b])
+        - np.outer(entry[i, b], entry[j, a])
+        - np.outer(entry[k, c], one)
         for i, j, k in cycles
         for a, b, c in cycles
     ]
@@ -58,19 +66,29 @@ def wahba(seed: int) -> Case:
         return np.outer(x, x)
 
     return Case(
-        alignment_cost(images.T @ points), *rotation_constraints(), truth, alignment_cost(rng.standard_normal((3, 3)))
+        alignment_cost(images.T @ points),
+        *rotation_constraints(),
+        truth,
+        alignment_cost(rng.standard_normal((3, 3))),
     )
 
 
 def polynomial(seed: int) -> Case:
     """The least point of a polynomial of degree six, by its moment matrix."""
-    rng, degree = np.random.default_rng(seed), np.add.outer(np.arange(4), np.arange(4))
+    rng = np.random.default_rng(seed)
+    degree = np.add.outer(np.arange(4), np.arange(4))
     unit = np.eye(16).reshape(4, 4, 4, 4)
-    A = _symmetric(np.array([unit[0, 0], unit[0, 2] - unit[1, 1], unit[0, 3] - unit[1, 2], unit[1, 3] - unit[2, 2]]))
+    A = _symmetric(
+        np.array(
+            [unit[0, 0], unit[0, 2] - unit[1, 1], unit[0, 3] - unit[1, 2], unit[1, 3] - unit[2, 2]]
+        )
+    )
 
     def truth(C: np.ndarray) -> np.ndarray:
         p = np.polynomial.Polynomial(np.bincount(degree.ravel(), C.ravel()))
-        return min((root.real for root in p.deriv().roots() if abs(root.imag) < 1e-9), key=p) ** degree
+        return (
+            min((root.real for root in p.deriv().roots() if abs(root.imag) < 1e-9), key=p) ** degree
+        )
 
     C, move = _symmetric(rng.standard_normal((2, 4, 4)) / 2)
     C[3, 3] = 1
@@ -79,10 +97,8 @@ def polynomial(seed: int) -> Case:
 
 def centered_direction(seed: int) -> Case:
     """The lowest eigenvector among those that sum to zero. No feasible X is definite."""
-    basis, (C, move) = (
-        scipy.linalg.null_space(np.ones((1, 6))),
-        _symmetric(np.random.default_rng(seed).standard_normal((2, 6, 6))),
-    )
+    basis = scipy.linalg.null_space(np.ones((1, 6)))
+    (C, move) = _symmetric(np.random.default_rng(seed).standard_normal((2, 6, 6)))
     A = np.array([np.eye(6), *_symmetric(np.eye(6)[:, :, None] * np.ones(6))])
 
     def truth(C: np.ndarray) -> np.ndarray:
@@ -104,7 +120,9 @@ def slope(case: Case, step: float = 1e-4) -> np.ndarray:
 def unstable_system(n: int, seed: int, margin: float, is_discrete: bool) -> cp.Problem:
     """Lyapunov's inequality for one unstable pole. It is infeasible, with a certificate of rank one."""
     poles = [1.2, *np.linspace(-0.5, 0.6, n - 1)] if is_discrete else [0.3, *-np.arange(2.0, n + 1)]
-    basis, P = np.random.default_rng(seed).standard_normal((n, n)), cp.Variable((n, n), symmetric=True)
-    A, gap = basis * poles @ np.linalg.inv(basis), margin * np.eye(n)
+    basis = np.random.default_rng(seed).standard_normal((n, n))
+    P = cp.Variable((n, n), symmetric=True)
+    A = basis * poles @ np.linalg.inv(basis)
+    gap = margin * np.eye(n)
     change = A.T @ P @ A - P if is_discrete else A.T @ P + P @ A
     return cp.Problem(cp.Minimize(cp.trace(P) if is_discrete else 0), [P >> gap, change << -gap])

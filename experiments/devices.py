@@ -13,7 +13,8 @@ from experiments.benchmarks import batches, measure
 from jaxsdp import Problem, Status, Symmetric, minimize, nonneg, psd, solve, spectral
 
 _ALLOWED = {"float64": 1e-6, "float32": 1e-2}  # a hundred times the default tolerance
-_BATCH, _BATCH_ORDER = 256, 10
+_BATCH = 256
+_BATCH_ORDER = 10
 _LARGE = 200, 400  # order and constraints
 # A point inside each cone, and one inside its dual.
 _INSIDE = {
@@ -27,7 +28,8 @@ _INSIDE = {
 
 
 def every_cone() -> Problem:
-    rng, (X, S) = np.random.default_rng(0), zip(*_INSIDE.values(), strict=True)
+    rng = np.random.default_rng(0)
+    (X, S) = zip(*_INSIDE.values(), strict=True)
     A = [rng.standard_normal((6, x.size)) for x in X]
     C = list(map(np.add, S, judge.adjoint(S, A, rng.standard_normal(6))))
     return Problem(C, A, judge.apply(A, X), list(_INSIDE))
@@ -40,13 +42,20 @@ def solved(problem: Problem, method: str, dtype: str) -> float:
 
 def hermitian(dtype: str) -> float:
     C = np.array([[1, 2 + 1j], [2 - 1j, -1]])
-    return abs(solve(Problem(C, np.eye(2)[None], np.ones(1)), dtype=dtype).primal_objective - np.linalg.eigvalsh(C)[0])
+    return abs(
+        solve(Problem(C, np.eye(2)[None], np.ones(1)), dtype=dtype).primal_objective
+        - np.linalg.eigvalsh(C)[0]
+    )
 
 
 def gradient_under_jit(dtype: str) -> float:
     """The least eigenvalue's X is vvᵀ, whose derivative NumPy gives."""
     C, W = families.random_symmetric(np.random.default_rng(0), 2, 6)
-    found = jax.jit(jax.grad(lambda C: jnp.vdot(W, solve(Problem(C, np.eye(6)[None], np.ones(1)), dtype=dtype).X)))(C)
+    found = jax.jit(
+        jax.grad(
+            lambda C: jnp.vdot(W, solve(Problem(C, np.eye(6)[None], np.ones(1)), dtype=dtype).X)
+        )
+    )(C)
     values, V = np.linalg.eigh(C)
     half = np.outer(V[:, 1:] @ (V[:, 1:].T @ W @ V[:, 0] / (values[0] - values[1:])), V[:, 0])
     return np.abs(found - half - half.T).max()
@@ -64,7 +73,8 @@ def minimum_with_a_kink(dtype: str) -> float:
             dtype=dtype,
         ).x
 
-    (X, slope), exact = jax.jvp(least, (1.0,), (1.0,)), np.linalg.inv(S + np.eye(8))
+    (X, slope) = jax.jvp(least, (1.0,), (1.0,))
+    exact = np.linalg.inv(S + np.eye(8))
     return max(np.abs(X - exact).max(), np.abs(slope + exact @ exact).max())
 
 
@@ -72,12 +82,20 @@ def checks() -> Iterator[tuple[str, Callable[[str], float]]]:
     for method in "factored", "splitting":
         yield f"{method}, every cone", partial(solved, every_cone(), method)
     yield "paper", partial(solved, Problem(*families.dense(6, 5)), "paper")
-    yield "low_rank", partial(solved, Problem(*families.max_cut(families.random_graph(60, 0.2))), "low_rank")
-    yield from ((check.__name__, check) for check in (hermitian, gradient_under_jit, minimum_with_a_kink))
+    yield (
+        "low_rank",
+        partial(solved, Problem(*families.max_cut(families.random_graph(60, 0.2))), "low_rank"),
+    )
+    yield from (
+        (check.__name__, check) for check in (hermitian, gradient_under_jit, minimum_with_a_kink)
+    )
 
 
 def timings() -> Iterator[tuple[str, measure.Timed]]:
-    yield f"gradients of {_BATCH} problems", batches.time_batch(*batches.make_batch(_BATCH, _BATCH_ORDER))
+    yield (
+        f"gradients of {_BATCH} problems",
+        batches.time_batch(*batches.make_batch(_BATCH, _BATCH_ORDER)),
+    )
     problem = Problem(*families.dense(*_LARGE))
     yield f"a dense problem of order {_LARGE[0]}", measure.first_and_warm(lambda: solve(problem).X)
 
@@ -85,7 +103,8 @@ def timings() -> Iterator[tuple[str, measure.Timed]]:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     print(measure.machine())
-    precisions, has_failed = ("float32",) if jax.default_backend() == "tpu" else tuple(_ALLOWED), False
+    precisions = ("float32",) if jax.default_backend() == "tpu" else tuple(_ALLOWED)
+    has_failed = False
     measure.header("Check", "Precision", "Error", "Verdict")
     for precision in precisions:
         with jax.enable_x64(precision == "float64"):
@@ -98,7 +117,13 @@ def main() -> None:
     for device in dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]):
         with jax.default_device(device), jax.enable_x64(precisions[0] == "float64"):
             for name, timed in timings():
-                measure.row(name, device.device_kind, precisions[0], f"{timed.compile:.1f}", f"{timed.warm:.3f}")
+                measure.row(
+                    name,
+                    device.device_kind,
+                    precisions[0],
+                    f"{timed.compile:.1f}",
+                    f"{timed.warm:.3f}",
+                )
     raise SystemExit(has_failed)
 
 

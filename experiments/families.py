@@ -21,7 +21,9 @@ def dense(n: int, m: int, seed: int = 0) -> Triple:
     return S + np.tensordot(rng.standard_normal(m), A, 1), A, np.tensordot(A, X, 2)
 
 
-def _symmetric_rows(m: int, n: int, row: np.ndarray, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> Any:
+def _symmetric_rows(
+    m: int, n: int, row: np.ndarray, i: np.ndarray, j: np.ndarray, values: np.ndarray
+) -> Any:
     places = np.concatenate([i * n + j, j * n + i])
     return scipy.sparse.csr_array((np.tile(values, 2), (np.tile(row, 2), places)), shape=(m, n * n))
 
@@ -38,7 +40,10 @@ def table1(n: int, m: int, seed: int = 0, p: int = 3) -> Triple:
     i, j = (support[:, side].ravel() for side in np.triu_indices(p, 1))
     values = rng.integers(1, 101, len(i)) * rng.choice([-1.0, 1.0], len(i))
     A = _symmetric_rows(m, n, np.arange(len(i)) // (len(i) // m), i, j, values)
-    X, S = (np.diag(rng.uniform(1, 11, n)) + root @ root.T / n for root in rng.standard_normal((2, n, (n + 3) // 4)))
+    X, S = (
+        np.diag(rng.uniform(1, 11, n)) + root @ root.T / n
+        for root in rng.standard_normal((2, n, (n + 3) // 4))
+    )
     return S + (rng.standard_normal(m) @ A).reshape(n, n), A, A @ X.ravel()
 
 
@@ -49,13 +54,19 @@ def random_graph(n: int, density: float, seed: int = 0) -> np.ndarray:
 
 def max_cut(graph: np.ndarray) -> Triple:
     """The objective is minus the bound on the cut."""
-    n, nodes = len(graph), np.arange(len(graph))
-    return (graph - np.diag(graph.sum(1))) / 4, _symmetric_rows(n, n, nodes, nodes, nodes, np.full(n, 0.5)), np.ones(n)
+    n = len(graph)
+    nodes = np.arange(len(graph))
+    return (
+        (graph - np.diag(graph.sum(1))) / 4,
+        _symmetric_rows(n, n, nodes, nodes, nodes, np.full(n, 0.5)),
+        np.ones(n),
+    )
 
 
 def lovasz_theta(graph: np.ndarray) -> Triple:
     """The objective is minus the graph's theta."""
-    n, (i, j) = len(graph), np.nonzero(np.triu(graph))
+    n = len(graph)
+    (i, j) = np.nonzero(np.triu(graph))
     edges = _symmetric_rows(len(i), n, np.arange(len(i)), i, j, np.ones(len(i)))
     A = scipy.sparse.vstack([scipy.sparse.eye_array(n).reshape(1, -1), edges], "csr")
     return -np.ones((n, n)), A, np.eye(1, len(i) + 1)[0]

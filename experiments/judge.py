@@ -20,7 +20,9 @@ def to_numpy(problem: Any) -> tuple[list[np.ndarray], list[Any], np.ndarray]:
 
     def rows(A: Any, C: np.ndarray) -> Any:
         if isinstance(A, BCOO):
-            return scipy.sparse.csr_array((_wide(A.data), tuple(np.asarray(A.indices).T)), shape=A.shape)
+            return scipy.sparse.csr_array(
+                (_wide(A.data), tuple(np.asarray(A.indices).T)), shape=A.shape
+            )
         return _wide(A).reshape(len(A), C.size)
 
     C = [_wide(c.todense() if isinstance(c, BCOO) else c) for c in as_list(problem.C)]
@@ -36,7 +38,9 @@ def apply(A: list[Any], X: Any) -> np.ndarray:
 
 
 def adjoint(C: list[np.ndarray], A: list[Any], y: Any) -> list[np.ndarray]:
-    return [_symmetric((a.T @ np.asarray(y, float)).reshape(c.shape)) for c, a in zip(C, A, strict=True)]
+    return [
+        _symmetric((a.T @ np.asarray(y, float)).reshape(c.shape)) for c, a in zip(C, A, strict=True)
+    ]
 
 
 def inner(first: Any, second: Any) -> float:
@@ -56,9 +60,13 @@ def _triples_violation(block: np.ndarray, cone: Any, dual: bool) -> float:
         for margin in 0, *np.logspace(-17, 9, 105):
             if cone == "exp":
                 is_inside = (b + margin) * np.log((c + margin) / (b + margin)) >= a - margin
-                is_inside = (is_inside & (b + margin > 0)) | ((a <= margin) & (np.abs(b) <= margin) & (c >= -margin))
+                is_inside = (is_inside & (b + margin > 0)) | (
+                    (a <= margin) & (np.abs(b) <= margin) & (c >= -margin)
+                )
             else:
-                is_inside = (a + margin) ** alpha * (b + margin) ** (1 - alpha) >= np.abs(c) - margin
+                is_inside = (a + margin) ** alpha * (b + margin) ** (1 - alpha) >= np.abs(
+                    c
+                ) - margin
             if is_inside.all():
                 return margin
     return np.inf
@@ -85,13 +93,19 @@ def dimacs(data: Any, X: Any, y: Any, S: Any, cones: Any = None, Q: Any = None) 
     C, A, b = [_symmetric(block) for block in data[0]], *data[1:]
     if not all(np.isfinite(part).all() for part in (*as_list(X), y, *as_list(S))):
         return np.full(6, np.inf)
-    b_size, C_size = 1 + np.abs(b).max(initial=0), 1 + max(np.abs(block).max() for block in C)
+    b_size = 1 + np.abs(b).max(initial=0)
+    C_size = 1 + max(np.abs(block).max() for block in C)
     weights = [None] * len(C) if Q is None else as_list(Q)
     bent = [
-        0 * c if q is None else _symmetric(_wide(q)) * _wide(x) for c, q, x in zip(C, weights, as_list(X), strict=True)
+        0 * c if q is None else _symmetric(_wide(q)) * _wide(x)
+        for c, q, x in zip(C, weights, as_list(X), strict=True)
     ]
-    dual_residual = [a + _wide(s) - c - q for a, s, c, q in zip(adjoint(C, A, y), as_list(S), C, bent, strict=True)]
-    primal, dual = inner(C, X) + inner(bent, X) / 2, inner(b, y) - inner(bent, X) / 2
+    dual_residual = [
+        a + _wide(s) - c - q
+        for a, s, c, q in zip(adjoint(C, A, y), as_list(S), C, bent, strict=True)
+    ]
+    primal = inner(C, X) + inner(bent, X) / 2
+    dual = inner(b, y) - inner(bent, X) / 2
     size = 1 + abs(primal) + abs(dual)
     return np.array(
         [
@@ -106,11 +120,19 @@ def dimacs(data: Any, X: Any, y: Any, S: Any, cones: Any = None, Q: Any = None) 
 
 
 def error(problem: Any, solution: Any) -> float:
-    return float(dimacs(to_numpy(problem), solution.X, solution.y, solution.S, problem.cones, problem.Q).max())
+    return float(
+        dimacs(
+            to_numpy(problem), solution.X, solution.y, solution.S, problem.cones, problem.Q
+        ).max()
+    )
 
 
 def certificate_error(problem: Any, solution: Any) -> float:
     """Of y as a proof that no X exists, or of X as a ray, whichever is less."""
-    (C, A, b), X, y = to_numpy(problem), solution.X, np.asarray(solution.y)
+    (C, A, b) = to_numpy(problem)
+    X = solution.X
+    y = np.asarray(solution.y)
     of_y = max(abs(b @ y - 1), violation(adjoint(C, A, -y), problem.cones, dual=True))
-    return min(of_y, max(abs(inner(C, X) + 1), np.linalg.norm(apply(A, X)), violation(X, problem.cones)))
+    return min(
+        of_y, max(abs(inner(C, X) + 1), np.linalg.norm(apply(A, X)), violation(X, problem.cones))
+    )

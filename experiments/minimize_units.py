@@ -8,7 +8,10 @@ from jaxsdp import Status, minimize, nonneg, zero
 FAMILIES = "squares", "entropy"
 CHANGES = "none", "variables", "objective", "start", "all"
 _ORDERS = {"float64": 9, "float32": 3}
-_ALLOWED = {"float64": (1e-6, 1e-2), "float32": (1e-2, 3e-1)}  # in the value, for OPTIMAL and for NEAR_OPTIMAL
+_ALLOWED = {
+    "float64": (1e-6, 1e-2),
+    "float32": (1e-2, 3e-1),
+}  # in the value, for OPTIMAL and for NEAR_OPTIMAL
 _SIZE = 6
 
 
@@ -16,12 +19,16 @@ def verdict(family: str, change: str, seed: int, dtype: str) -> str:
     """The status, or in capitals what is false."""
     rng = np.random.default_rng(seed)
     units, weight, start = (
-        (10 ** (rng.uniform(-1, 1, size) * _ORDERS[dtype] * (change in (name, "all")))).astype(dtype)
+        (10 ** (rng.uniform(-1, 1, size) * _ORDERS[dtype] * (change in (name, "all")))).astype(
+            dtype
+        )
         for name, size in (("variables", _SIZE), ("objective", ()), ("start", _SIZE))
     )
     c = rng.standard_normal(_SIZE).astype(dtype)
     if family == "squares":
-        found = minimize(lambda x: weight * (1 + ((x / units - c) ** 2).sum()), start, nonneg, dtype=dtype)
+        found = minimize(
+            lambda x: weight * (1 + ((x / units - c) ** 2).sum()), start, nonneg, dtype=dtype
+        )
         least = 1 + (np.minimum(c, 0) ** 2).sum()
     else:
         found = minimize(

@@ -22,7 +22,9 @@ _ENTRY_LISTS = "INT", "PSDCON", "OBJACOORD", "ACOORD", "BCOORD", "HCOORD", "DCOO
 def load(path: Path) -> cp.Problem:
     if ".cbf" in path.suffixes:
         with (gzip.open if path.suffix == ".gz" else open)(path, "rt", errors="replace") as file:
-            return _conic(_sections(line.split() for line in file if line.strip() and line[0] != "#"))
+            return _conic(
+                _sections(line.split() for line in file if line.strip() and line[0] != "#")
+            )
     stored = scipy.io.loadmat(path, simplify_cells=True)
     return _quadratic(stored) if "P" in stored else _linear(stored.get("Problem", stored))
 
@@ -32,14 +34,18 @@ def _flat(values: Any) -> np.ndarray:
 
 
 def _ranged(matrix: Any, x: cp.Variable, lower: Any, upper: Any) -> list[cp.Constraint]:
-    matrix, lower, upper = scipy.sparse.csr_array(matrix, dtype=float), _flat(lower), _flat(upper)
+    matrix = scipy.sparse.csr_array(matrix, dtype=float)
+    lower = _flat(lower)
+    upper = _flat(upper)
     is_range = lower != upper
     kinds = (
         (~is_range, lower, cp.Expression.__eq__),
         (is_range & (lower > -_NO_BOUND), lower, cp.Expression.__ge__),
         (is_range & (upper < _NO_BOUND), upper, cp.Expression.__le__),
     )
-    return [relation(matrix[rows] @ x, bound[rows]) for rows, bound, relation in kinds if rows.any()]
+    return [
+        relation(matrix[rows] @ x, bound[rows]) for rows, bound, relation in kinds if rows.any()
+    ]
 
 
 def _quadratic(stored: dict) -> cp.Problem:
@@ -50,7 +56,8 @@ def _quadratic(stored: dict) -> cp.Problem:
 
 
 def _linear(stored: dict) -> cp.Problem:
-    rest, x = stored.get("aux", stored), cp.Variable(stored["A"].shape[1])
+    rest = stored.get("aux", stored)
+    x = cp.Variable(stored["A"].shape[1])
     bounds = _ranged(scipy.sparse.eye_array(x.size), x, rest["lo"], rest["hi"])
     cost = _flat(rest["c"]) @ x + float(rest.get("z0", 0))
     return cp.Problem(cp.Minimize(cost), _ranged(stored["A"], x, stored["b"], stored["b"]) + bounds)
@@ -63,7 +70,10 @@ def _sections(lines: Iterator[list[str]]) -> dict[str, list]:
         if keyword in ("VER", "OBJSENSE", "OBJBCOORD"):
             found[keyword] = counts
         elif keyword == "POWCONES":
-            found[keyword] = [[float(*next(lines)) for _ in range(int(*next(lines)))] for _ in range(int(counts[0]))]
+            found[keyword] = [
+                [float(*next(lines)) for _ in range(int(*next(lines)))]
+                for _ in range(int(counts[0]))
+            ]
         elif keyword in ("VAR", "CON", *_ENTRY_LISTS):
             found[keyword] = [next(lines) for _ in range(int(counts[-1]))]
         else:
@@ -78,7 +88,9 @@ def _entries(listed: list, *shape: int) -> scipy.sparse.coo_array:
 
 def _conic(file: dict[str, list]) -> cp.Problem:
     n, m = (sum(int(size) for _, size in file[side]) for side in ("VAR", "CON"))
-    x, members, first = cp.Variable(n), defaultdict(list), 0
+    x = cp.Variable(n)
+    members = defaultdict(list)
+    first = 0
     matrix = scipy.sparse.vstack([scipy.sparse.eye_array(n), _entries(file["ACOORD"], m, n)], "csr")
     offset = np.append(np.zeros(n), _entries(file["BCOORD"], m).toarray())
     for kind, size in file["VAR"] + file["CON"]:
@@ -88,10 +100,16 @@ def _conic(file: dict[str, list]) -> cp.Problem:
     constraints = []
     for (kind, size), listed in members.items():
         rows = np.concatenate(listed)
-        constraints.append(_in_cones(kind, (matrix[rows] @ x + offset[rows]).reshape((-1, size), order="C"), file))
-    constraints += [_inequality(file, block, int(order), x) for block, [order] in enumerate(file["PSDCON"])]
+        constraints.append(
+            _in_cones(kind, (matrix[rows] @ x + offset[rows]).reshape((-1, size), order="C"), file)
+        )
+    constraints += [
+        _inequality(file, block, int(order), x) for block, [order] in enumerate(file["PSDCON"])
+    ]
     cost = _entries(file["OBJACOORD"], n).toarray() @ x + sum(map(float, file["OBJBCOORD"]))
-    return cp.Problem(cp.Maximize(cost) if file["OBJSENSE"] == ["MAX"] else cp.Minimize(cost), constraints)
+    return cp.Problem(
+        cp.Maximize(cost) if file["OBJSENSE"] == ["MAX"] else cp.Minimize(cost), constraints
+    )
 
 
 def _in_cones(kind: str, rows: cp.Expression, file: dict[str, list]) -> cp.Constraint:
@@ -99,7 +117,9 @@ def _in_cones(kind: str, rows: cp.Expression, file: dict[str, list]) -> cp.Const
     if kind[0] == "L":
         return rows == 0 if kind == "L=" else rows >= 0 if kind == "L+" else rows <= 0
     if kind == "QR":
-        turn = scipy.sparse.block_diag([np.array([[1, 1], [1, -1]]) / 2**0.5, scipy.sparse.eye(rows.shape[1] - 2)])
+        turn = scipy.sparse.block_diag(
+            [np.array([[1, 1], [1, -1]]) / 2**0.5, scipy.sparse.eye(rows.shape[1] - 2)]
+        )
         return _in_cones("Q", rows @ turn.tocsc(), file)
     if kind == "Q":
         return cp.SOC(rows[:, 0], rows[:, 1:], axis=1)

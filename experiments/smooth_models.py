@@ -51,9 +51,18 @@ def _epigraph(cones: list[Any], constant: list[Any], columns: list[list[Any]], *
     """Minimise t and any `cost`, where t, and then the constant plus a mix of the columns, lie in the cones."""
     import qics
 
-    h, *mixes = (np.vstack([_column(part) for part in (np.zeros(1), *parts)]) for parts in (constant, *columns))
+    h, *mixes = (
+        np.vstack([_column(part) for part in (np.zeros(1), *parts)])
+        for parts in (constant, *columns)
+    )
     G = -np.hstack([np.eye(len(h), 1), *mixes])
-    return qics.Model(np.append(1.0, rest.pop("cost", np.zeros(len(columns))))[:, None], G=G, h=h, cones=cones, **rest)
+    return qics.Model(
+        np.append(1.0, rest.pop("cost", np.zeros(len(columns))))[:, None],
+        G=G,
+        h=h,
+        cones=cones,
+        **rest,
+    )
 
 
 def nearest_correlation(n: int = 25, seed: int = 0, rank: int | None = None) -> Smooth:
@@ -63,7 +72,11 @@ def nearest_correlation(n: int = 25, seed: int = 0, rank: int | None = None) -> 
     def peer() -> Any:
         from qics.cones import QuantRelEntr
 
-        return _epigraph([QuantRelEntr(n)], [M, np.eye(n)], [[0 * M, E] for E in _basis(n, False, diagonal=False)])
+        return _epigraph(
+            [QuantRelEntr(n)],
+            [M, np.eye(n)],
+            [[0 * M, E] for E in _basis(n, False, diagonal=False)],
+        )
 
     return Smooth(
         lambda X, M: spectral.relative_entropy(M, X),
@@ -88,7 +101,8 @@ def entanglement(n: int = 4, seed: int = 0, rank: int = 3) -> Smooth:
     def peer() -> Any:
         from qics.cones import PosSemidefinite, QuantRelEntr
 
-        basis, cones = _basis(n * n, True), [QuantRelEntr(n * n, True), PosSemidefinite(n * n, True)]
+        basis = _basis(n * n, True)
+        cones = [QuantRelEntr(n * n, True), PosSemidefinite(n * n, True)]
         traces = np.array([[0, *(E.trace().real for E in basis)]])
         columns = [[0 * rho, E, flipped(E)] for E in basis]
         return _epigraph(cones, [rho, 0 * rho, 0 * rho], columns, A=traces, b=np.ones((1, 1)))
@@ -99,7 +113,9 @@ def entanglement(n: int = 4, seed: int = 0, rank: int = 3) -> Smooth:
         lambda sigma: [*_density(sigma), psd(flipped(sigma))],
         rho,
         peer,
-        _shannon(np.linalg.eigvalsh(rho.reshape(n, n, n, n).trace(axis1=1, axis2=3))) if rank == 1 else None,
+        _shannon(np.linalg.eigvalsh(rho.reshape(n, n, n, n).trace(axis1=1, axis2=3)))
+        if rank == 1
+        else None,
     )
 
 
@@ -109,22 +125,32 @@ def pure_entanglement(n: int = 4, seed: int = 0) -> Smooth:
 
 def key_rate(n: int = 4, seed: int = 0) -> Smooth:
     """BB84 with n letters, and the same error rate in both bases."""
-    error, letters = np.random.default_rng(seed).uniform(0.02, 0.1), np.eye(n)
-    pairs = [[np.kron(v, v.conj()) for v in basis] for basis in (letters, np.fft.fft(letters, norm="ortho"))]
+    error = np.random.default_rng(seed).uniform(0.02, 0.1)
+    letters = np.eye(n)
+    pairs = [
+        [np.kron(v, v.conj()) for v in basis]
+        for basis in (letters, np.fft.fft(letters, norm="ortho"))
+    ]
     agreements = np.array([sum(np.outer(v, v.conj()) for v in basis) for basis in pairs])
     same_letter = np.kron(letters, np.ones((n, n)))
 
     def peer() -> Any:
         import qics
 
-        rows = np.array([np.append(0, _column(M)) for M in (np.eye(n * n, dtype=complex), *agreements)])
-        sides, cone = np.array([[1], [1 - error], [1 - error]]), qics.cones.QuantKeyDist(n * n, n, True)
+        rows = np.array(
+            [np.append(0, _column(M)) for M in (np.eye(n * n, dtype=complex), *agreements)]
+        )
+        sides = np.array([[1], [1 - error], [1 - error]])
+        cone = qics.cones.QuantKeyDist(n * n, n, True)
         return qics.Model(np.eye(rows.shape[1], 1), rows, sides, cones=[cone])
 
     return Smooth(
         lambda rho, mask: spectral.entropy(rho * mask) - spectral.entropy(rho),
         Hermitian(np.eye(n * n) / n**2),
-        lambda rho: [*_density(rho), zero(jnp.tensordot(agreements.conj(), rho).real - (1 - error))],
+        lambda rho: [
+            *_density(rho),
+            zero(jnp.tensordot(agreements.conj(), rho).real - (1 - error)),
+        ],
         same_letter.astype(complex),
         peer,
         np.log(n) - _shannon(np.array([1 - error, *[error / (n - 1)] * (n - 1)])),
@@ -132,15 +158,19 @@ def key_rate(n: int = 4, seed: int = 0) -> Smooth:
 
 
 def holevo_capacity(n: int = 16, seed: int = 0) -> Smooth:
-    rng, count = np.random.default_rng(seed), 4 * n
+    rng = np.random.default_rng(seed)
+    count = 4 * n
     states = np.array([random_state(rng, n, 2) for _ in range(count)])
     own = np.array([_shannon(np.linalg.eigvalsh(state)) for state in states])
 
     def peer() -> Any:
         from qics.cones import NonNegOrthant, QuantEntr
 
-        columns = [[np.zeros(1), state, unit] for state, unit in zip(states, np.eye(count), strict=True)]
-        constant, total = [np.ones(1), 0 * states[0], np.zeros(count)], np.append(0.0, np.ones(count))[None]
+        columns = [
+            [np.zeros(1), state, unit] for state, unit in zip(states, np.eye(count), strict=True)
+        ]
+        constant = [np.ones(1), 0 * states[0], np.zeros(count)]
+        total = np.append(0.0, np.ones(count))[None]
         cones = [QuantEntr(n, True), NonNegOrthant(count)]
         return _epigraph(cones, constant, columns, cost=own, A=total, b=np.ones((1, 1)))
 
@@ -161,7 +191,12 @@ def gibbs_state(n: int = 20, seed: int = 0) -> Smooth:
         import qics
 
         rows = np.array([np.eye(1, n * n + 2, 1)[0], np.append([0, 0], np.eye(n))])
-        return qics.Model(np.append([1, 0], energy)[:, None], rows, np.ones((2, 1)), cones=[qics.cones.QuantEntr(n)])
+        return qics.Model(
+            np.append([1, 0], energy)[:, None],
+            rows,
+            np.ones((2, 1)),
+            cones=[qics.cones.QuantEntr(n)],
+        )
 
     optimum = -np.logaddexp.reduce(-np.linalg.eigvalsh(energy))
     return Smooth(
@@ -181,7 +216,9 @@ def optimal_design(n: int = 25, seed: int = 0) -> Smooth:
         import cvxpy as cp
 
         p = cp.Variable(len(trials), nonneg=True)
-        return cp.Problem(cp.Minimize(-cp.log_det(trials.T @ cp.multiply(p[:, None], trials))), [cp.sum(p) == 1])
+        return cp.Problem(
+            cp.Minimize(-cp.log_det(trials.T @ cp.multiply(p[:, None], trials))), [cp.sum(p) == 1]
+        )
 
     return Smooth(
         lambda p, trials: -spectral.log_det(trials.T @ (p[:, None] * trials)),
@@ -232,18 +269,27 @@ def metric_learning(n: int = 15, seed: int = 0) -> Smooth:
 
 
 def soft_top_k(n: int = 40, seed: int = 0) -> Smooth:
-    scores, k = 2 * np.random.default_rng(seed).standard_normal(n), max(n // 5, 1)
+    scores = 2 * np.random.default_rng(seed).standard_normal(n)
+    k = max(n // 5, 1)
 
     def peer() -> Any:
         import cvxpy as cp
 
         p = cp.Variable(n)
-        return cp.Problem(cp.Minimize(-scores @ p - cp.sum(cp.entr(p) + cp.entr(1 - p))), [cp.sum(p) == k])
+        return cp.Problem(
+            cp.Minimize(-scores @ p - cp.sum(cp.entr(p) + cp.entr(1 - p))), [cp.sum(p) == k]
+        )
 
     def free_energy(p: Any, scores: Any) -> Any:
         return p @ (jnp.log(p) - scores) + (1 - p) @ jnp.log(1 - p)
 
-    return Smooth(free_energy, np.full(n, 0.5), lambda p: [nonneg(p), nonneg(1 - p), zero(p.sum() - k)], scores, peer)
+    return Smooth(
+        free_energy,
+        np.full(n, 0.5),
+        lambda p: [nonneg(p), nonneg(1 - p), zero(p.sum() - k)],
+        scores,
+        peer,
+    )
 
 
 def invariant_ellipsoid(n: int = 8, seed: int = 0) -> Smooth:

@@ -21,7 +21,8 @@ def nearest_correlation(n: int = 20) -> cp.Problem:
 
 def completion(n: int = 15) -> cp.Problem:
     rng = np.random.default_rng(0)
-    target, known = rng.standard_normal((n, 2)) @ rng.standard_normal((2, n)), np.nonzero(rng.random((n, n)) < 0.6)
+    target = rng.standard_normal((n, 2)) @ rng.standard_normal((2, n))
+    known = np.nonzero(rng.random((n, n)) < 0.6)
     X = cp.Variable((n, n))
     return cp.Problem(cp.Minimize(cp.normNuc(X)), [X[known] == target[known]])
 
@@ -29,9 +30,12 @@ def completion(n: int = 15) -> cp.Problem:
 def sum_of_squares(half_degree: int = 6) -> cp.Problem:
     """The greatest lower bound of a polynomial in one variable."""
     coefficients = np.append(np.random.default_rng(0).standard_normal(2 * half_degree), 2.0)
-    Q, bound = cp.Variable((half_degree + 1,) * 2, PSD=True), cp.Variable()
+    Q = cp.Variable((half_degree + 1,) * 2, PSD=True)
+    bound = cp.Variable()
     powers = np.add.outer(*[np.arange(half_degree + 1)] * 2)
-    matches = [cp.sum(Q[powers == k]) + bound * (k == 0) == value for k, value in enumerate(coefficients)]
+    matches = [
+        cp.sum(Q[powers == k]) + bound * (k == 0) == value for k, value in enumerate(coefficients)
+    ]
     return cp.Problem(cp.Maximize(bound), matches)
 
 
@@ -47,7 +51,9 @@ def density_matrix(side: int = 3) -> cp.Problem:
     rng = np.random.default_rng(0)
     root = rng.standard_normal((side**2,) * 2) + 1j * rng.standard_normal((side**2,) * 2)
     state = cp.Variable(root.shape, hermitian=True)
-    marginals = [cp.partial_trace(state, [side, side], axis) == np.eye(side) / side for axis in (0, 1)]
+    marginals = [
+        cp.partial_trace(state, [side, side], axis) == np.eye(side) / side for axis in (0, 1)
+    ]
     energy = cp.real(cp.trace((root + root.conj().T) @ state))
     return cp.Problem(cp.Minimize(energy), [state >> 0, cp.trace(state) == 1, *marginals])
 

@@ -21,7 +21,8 @@ from jaxsdp import Problem, Status, solve
 METHODS = "auto", "factored", "splitting", "low_rank", "paper"
 FAMILIES = "dense", "coupled", "cut", "infeasible"
 CHANGES = "none", "rows", "blocks", "cost", "far bound", "huge cost", "all"
-_SHAPES, _ROWS = ((4, 4), (6,), (3, 3)), 11  # the last variable of the vector is the slack of the last row
+_SHAPES = ((4, 4), (6,), (3, 3))  # the last variable of the vector is the slack of the last row
+_ROWS = 11
 _ORDERS = {"float64": 12, "float32": 4}
 # How far an answer may be off: in its value, in X beside its own sensitivity, and in a centered derivative of X.
 _ALLOWED = {"float64": (1e-6, 3e-3, 1e-4), "float32": (1e-2, 1e-1, 1e-2)}
@@ -42,7 +43,9 @@ class Case(NamedTuple):
 
 def blocks(flat: np.ndarray) -> list[np.ndarray]:
     parts = np.split(flat, np.cumsum([np.prod(shape) for shape in _SHAPES])[:-1], axis=-1)
-    return [part.reshape(*flat.shape[:-1], *shape) for part, shape in zip(parts, _SHAPES, strict=True)]
+    return [
+        part.reshape(*flat.shape[:-1], *shape) for part, shape in zip(parts, _SHAPES, strict=True)
+    ]
 
 
 def _joined(parts: list[np.ndarray], lead: int = 0) -> np.ndarray:
@@ -51,36 +54,56 @@ def _joined(parts: list[np.ndarray], lead: int = 0) -> np.ndarray:
 
 def _symmetric(flat: np.ndarray) -> np.ndarray:
     return _joined(
-        [(p + p.mT) / 2 if len(s) == 2 else p for p, s in zip(blocks(flat), _SHAPES, strict=True)], flat.ndim - 1
+        [(p + p.mT) / 2 if len(s) == 2 else p for p, s in zip(blocks(flat), _SHAPES, strict=True)],
+        flat.ndim - 1,
     )
 
 
 _LENGTH = sum(int(np.prod(shape)) for shape in _SHAPES)
 _IDENTITY = _joined([np.eye(shape[0]) if len(shape) == 2 else np.ones(shape) for shape in _SHAPES])
-_SLACK, _UNUSED = 21, 20  # places of two nonnegative variables
+_SLACK = 21  # places of two nonnegative variables
+_UNUSED = 20
 _BLOCK = _joined([np.full(shape, k) for k, shape in enumerate(_SHAPES)])
 
 
 def planted(family: str, seed: int) -> Case:
-    rng, X, S = np.random.default_rng([seed, 0]), [], []
+    rng = np.random.default_rng([seed, 0])
+    X = []
+    S = []
     for shape in _SHAPES:
-        values, is_used = rng.uniform(0.5, 2, shape[0]), np.arange(shape[0]) < shape[0] // 2
+        values = rng.uniform(0.5, 2, shape[0])
+        is_used = np.arange(shape[0]) < shape[0] // 2
         basis = np.linalg.qr(rng.standard_normal(shape))[0] if len(shape) == 2 else None
         for side, part in (X, values * is_used), (S, values * ~is_used):
             side.append(part if basis is None else basis * part @ basis.T)
-    X, S, A, y = _joined(X), _joined(S), _symmetric(rng.standard_normal((_ROWS, _LENGTH))), rng.standard_normal(_ROWS)
+    X = _joined(X)
+    S = _joined(S)
+    A = _symmetric(rng.standard_normal((_ROWS, _LENGTH)))
+    y = rng.standard_normal(_ROWS)
     if family == "coupled":  # each row touches one block or two
         A *= (rng.integers(0, len(_SHAPES), (_ROWS, 2, 1)) == _BLOCK).any(1)
-    if family == "cut":  # each row fixes one entry of a diagonal, which is what the low-rank method is fastest on
-        X[16:_SLACK], S[16:_SLACK] = (X + S)[16:_SLACK] * [1, 1, 1, 0, 0], (X + S)[16:_SLACK] * [0, 0, 0, 1, 1]
+    if (
+        family == "cut"
+    ):  # each row fixes one entry of a diagonal, which is what the low-rank method is fastest on
+        X[16:_SLACK], S[16:_SLACK] = (
+            (X + S)[16:_SLACK] * [1, 1, 1, 0, 0],
+            (X + S)[16:_SLACK] * [0, 0, 0, 1, 1],
+        )
         A = np.eye(_LENGTH)[[0, 5, 10, 15, 16, 17, 18, 22, 26, 30, _SLACK]]
     else:
-        A[:, _SLACK], A[-1] = 0, _IDENTITY
-    X[_SLACK], S[_SLACK], y[-1] = 1, 0, 0
-    C, b, move = S + y @ A, A @ X, _symmetric(rng.standard_normal(_LENGTH)) * (np.arange(_LENGTH) != _SLACK)
+        A[:, _SLACK] = 0
+        A[-1] = _IDENTITY
+    X[_SLACK] = 1
+    S[_SLACK] = 0
+    y[-1] = 0
+    C = S + y @ A
+    b = A @ X
+    move = _symmetric(rng.standard_normal(_LENGTH)) * (np.arange(_LENGTH) != _SLACK)
     if family != "infeasible":
         return Case(C, A, b, move, X, S)
-    A[0] = -(_IDENTITY * (np.arange(_LENGTH) != _SLACK) + y[1:] @ A[1:])  # with y₀ = 1, A*(y) is negative and bᵀy = 1
+    A[0] = -(
+        _IDENTITY * (np.arange(_LENGTH) != _SLACK) + y[1:] @ A[1:]
+    )  # with y₀ = 1, A*(y) is negative and bᵀy = 1
     b[0] = 1 - y[1:] @ b[1:]
     return Case(_IDENTITY * (np.arange(_LENGTH) != _SLACK), A, b, move, None, S)
 
@@ -90,15 +113,26 @@ def true_slope(case: Case) -> np.ndarray | None:
 
     def product(M: np.ndarray) -> np.ndarray:
         parts = [
-            np.kron(p, np.eye(len(p))) + np.kron(np.eye(len(p)), p) if p.ndim == 2 else np.diag(p) for p in blocks(M)
+            np.kron(p, np.eye(len(p))) + np.kron(np.eye(len(p)), p) if p.ndim == 2 else np.diag(p)
+            for p in blocks(M)
         ]
         return scipy.linalg.block_diag(*parts)
 
-    basis, X, S = scipy.linalg.orth(_symmetric(np.eye(_LENGTH))), product(case.X), product(case.S)
+    basis = scipy.linalg.orth(_symmetric(np.eye(_LENGTH)))
+    X = product(case.X)
+    S = product(case.S)
     matrix = np.block([[case.A @ basis, np.zeros((_ROWS, _ROWS))], [S @ basis, -X @ case.A.T]])
-    if np.abs(scipy.linalg.null_space(matrix, _UNIQUE)[: basis.shape[1]]).max(initial=0) > _UNIQUE**0.5:
+    if (
+        np.abs(scipy.linalg.null_space(matrix, _UNIQUE)[: basis.shape[1]]).max(initial=0)
+        > _UNIQUE**0.5
+    ):
         return None
-    return basis @ np.linalg.lstsq(matrix, np.append(np.zeros(_ROWS), -X @ case.move), _UNIQUE)[0][: basis.shape[1]]
+    return (
+        basis
+        @ np.linalg.lstsq(matrix, np.append(np.zeros(_ROWS), -X @ case.move), _UNIQUE)[0][
+            : basis.shape[1]
+        ]
+    )
 
 
 class Changed(NamedTuple):
@@ -111,32 +145,41 @@ class Changed(NamedTuple):
 
 
 def changed(case: Case, change: str, seed: int, dtype: str) -> Changed:
-    rng, orders = np.random.default_rng([seed, 1]), _ORDERS[dtype]
+    rng = np.random.default_rng([seed, 1])
+    orders = _ORDERS[dtype]
 
     def draw(name: str, low: float, count: int | None = None) -> np.ndarray:
         return 10 ** (rng.uniform(low, orders, count) * (change in (name, "all")))
 
-    rows, columns, cost = (
-        draw("rows", -orders, _ROWS),
-        draw("blocks", -orders, len(_SHAPES))[_BLOCK],
-        draw("cost", -orders),
-    )
-    C, b = case.C.copy(), case.b.copy()
+    rows = draw("rows", -orders, _ROWS)
+    columns = draw("blocks", -orders, len(_SHAPES))[_BLOCK]
+    cost = draw("cost", -orders)
+    C = case.C.copy()
+    b = case.b.copy()
     b[-1] *= draw("far bound", 1)
     C[_UNUSED] += draw("huge cost", 1) - 1
-    parts = cost * C * columns, rows[:, None] * case.A * columns, rows * b, cost * case.move * columns
+    parts = (
+        cost * C * columns,
+        rows[:, None] * case.A * columns,
+        rows * b,
+        cost * case.move * columns,
+    )
     return Changed(*(part.astype(dtype) for part in parts), columns, cost)
 
 
 def _answer(method: str, C: np.ndarray, A: np.ndarray, b: np.ndarray) -> tuple:
     cuts = np.cumsum([np.prod(shape) for shape in _SHAPES])[:-1]
-    costs = [part.reshape(shape) for part, shape in zip(jax.numpy.split(C, cuts), _SHAPES, strict=True)]
+    costs = [
+        part.reshape(shape) for part, shape in zip(jax.numpy.split(C, cuts), _SHAPES, strict=True)
+    ]
     solution = solve(Problem(costs, jax.numpy.split(A, cuts, 1), b), method=method, dtype=b.dtype)
     X = jax.numpy.concatenate([part.ravel() for part in solution.X])
     return X, (solution._status, solution.primal_objective, solution.centered)
 
 
-def _with_slope(method: str, C: np.ndarray, A: np.ndarray, b: np.ndarray, move: np.ndarray) -> tuple:
+def _with_slope(
+    method: str, C: np.ndarray, A: np.ndarray, b: np.ndarray, move: np.ndarray
+) -> tuple:
     return jax.jvp(partial(_answer, method, A=A, b=b), (C,), (move,), has_aux=True)
 
 
@@ -145,35 +188,44 @@ def _compiled(method: str) -> jax.stages.Wrapped:
     return jax.jit(partial(_with_slope, method))
 
 
-def verdict(family: str, change: str, seed: int, method: str, dtype: str, is_compiled: bool = False) -> str:
+def verdict(
+    family: str, change: str, seed: int, method: str, dtype: str, is_compiled: bool = False
+) -> str:
     """The status, with a note if it is not centered. What is false is in capitals."""
     case = planted(family, seed)
     problem = changed(case, change, seed, dtype)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         run = _compiled(method) if is_compiled else partial(_with_slope, method)
         X, slope, (status, value, centered) = jax.device_get(run(*problem[:4]))
-    status, (most_value, most_X, most_slope) = Status(status), _ALLOWED[dtype]
-    if status == Status.DUAL_INFEASIBLE or (status == Status.PRIMAL_INFEASIBLE and case.X is not None):
+    status = Status(status)
+    (most_value, most_X, most_slope) = _ALLOWED[dtype]
+    if status == Status.DUAL_INFEASIBLE or (
+        status == Status.PRIMAL_INFEASIBLE and case.X is not None
+    ):
         return "CERTIFICATE"
     if status not in (Status.OPTIMAL, Status.NEAR_OPTIMAL):
         return status.name.lower()
     if case.X is None:
         return "SOLVED"
-    is_compared, expected = np.arange(_LENGTH) != _SLACK, true_slope(case)
+    is_compared = np.arange(_LENGTH) != _SLACK
+    expected = true_slope(case)
     miss = abs(value / problem.cost - case.C @ case.X) / (1 + abs(case.C @ case.X))
     if miss > (most_value if status == Status.OPTIMAL else _NEAR[dtype]):
         return "VALUE"
     if (
         status == Status.OPTIMAL
         and expected is not None
-        and np.abs(X * problem.columns - case.X)[is_compared].max() > most_X * max(1, np.linalg.norm(expected))
+        and np.abs(X * problem.columns - case.X)[is_compared].max()
+        > most_X * max(1, np.linalg.norm(expected))
     ):
         return "POINT"
     if not centered:
         return status.name.lower() + (", rough" if expected is not None else ", not unique")
     if expected is None:
         return "CENTERED"
-    error = np.linalg.norm((slope * problem.columns - expected)[is_compared]) / np.linalg.norm(expected[is_compared])
+    error = np.linalg.norm((slope * problem.columns - expected)[is_compared]) / np.linalg.norm(
+        expected[is_compared]
+    )
     return "SLOPE" if error > most_slope else status.name.lower()
 
 
@@ -187,12 +239,19 @@ def main() -> None:
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     has_lied = False
     for method in options.methods:
-        families, changes, judge = FAMILIES, CHANGES, partial(verdict, method=method, is_compiled=options.jit)
+        families = FAMILIES
+        changes = CHANGES
+        judge = partial(verdict, method=method, is_compiled=options.jit)
         if method == "minimize":
-            families, changes, judge = minimize_units.FAMILIES, minimize_units.CHANGES, minimize_units.verdict
+            families = minimize_units.FAMILIES
+            changes = minimize_units.CHANGES
+            judge = minimize_units.verdict
         for family in families:
             for change in changes:
-                verdicts = [judge(family, change, seed, dtype=options.dtype) for seed in range(options.seeds)]
+                verdicts = [
+                    judge(family, change, seed, dtype=options.dtype)
+                    for seed in range(options.seeds)
+                ]
                 false = [seed for seed, word in enumerate(verdicts) if word.isupper()]
                 has_lied |= bool(false)
                 print(

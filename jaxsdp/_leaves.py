@@ -17,7 +17,9 @@ from jaxsdp._backend.tracing import Numeric, is_traced, on_host, without_derivat
 from jaxsdp._data.layout import block_starts
 from jaxsdp._data.structure import CostEntries, Structure, Values, with_dense_cost
 
-MOST_DENSE = 2**19  # entries of all blocks. Past that, a dense C would rule out the low-rank method under `jit`.
+MOST_DENSE = (
+    2**19
+)  # entries of all blocks. Past that, a dense C would rule out the low-rank method under `jit`.
 
 
 class Leaves(NamedTuple):
@@ -25,7 +27,9 @@ class Leaves(NamedTuple):
     A: Numeric
     b: Numeric
     Q: Numeric | None
-    slots: Numeric | None  # for each entry of a small sparse C, its number from 1 in its block's pattern, or 0
+    slots: (
+        Numeric | None
+    )  # for each entry of a small sparse C, its number from 1 in its block's pattern, or 0
 
 
 @dataclass(frozen=True)
@@ -61,24 +65,44 @@ def to_leaves(structure: Structure, values: Values) -> tuple[Leaves, Static]:
 
 def from_leaves(leaves: Leaves, static: Static) -> tuple[Structure, Values, Array | None]:
     """The structure, the values, and any traced slots. With those C is dense, and has derivatives on its pattern."""
-    values, slots, hint = Values.of(*leaves[:-1]), without_derivatives(leaves.slots), static.hint
+    values = Values.of(*leaves[:-1])
+    slots = without_derivatives(leaves.slots)
+    hint = static.hint
     if slots is None or hint is None or hint.cost is None:
         return static.structure, values, None
     if is_traced(slots):
-        slots = jnp.where(slots.any(), slots, hint.planned(slots_of).astype(slots.dtype))  # a gradient has none
-        return static.structure, values._replace(C=jnp.where(slots != 0, values.C, lax.stop_gradient(values.C))), slots
-    length, known = values.C.shape[-1], on_host(without_derivatives(values.C))
+        slots = jnp.where(
+            slots.any(), slots, hint.planned(slots_of).astype(slots.dtype)
+        )  # a gradient has none
+        return (
+            static.structure,
+            values._replace(C=jnp.where(slots != 0, values.C, lax.stop_gradient(values.C))),
+            slots,
+        )
+    length = values.C.shape[-1]
+    known = on_host(without_derivatives(values.C))
     numbers = on_host(slots).reshape(-1, length)
-    is_used = (numbers != 0).any(0) if is_traced(known) else ((numbers != 0) | (known.reshape(-1, length) != 0)).any(0)
+    is_used = (
+        (numbers != 0).any(0)
+        if is_traced(known)
+        else ((numbers != 0) | (known.reshape(-1, length) != 0)).any(0)
+    )
     own = hint.planned(slots_of)
     if (is_used & (own == 0)).any() or not (np.array_equal(numbers[0], own) or not numbers.any()):
-        starts, places = block_starts(hint.blocks), np.flatnonzero(is_used)
+        starts = block_starts(hint.blocks)
+        places = np.flatnonzero(is_used)
         block = np.searchsorted(starts, places, side="right") - 1
         counts = tuple(np.bincount(block, minlength=len(hint.blocks)).tolist())
-        hint = hint.with_cost(CostEntries(places[np.lexsort([numbers[0, places], block])], counts, hint.cost.is_sparse))
+        hint = hint.with_cost(
+            CostEntries(
+                places[np.lexsort([numbers[0, places], block])], counts, hint.cost.is_sparse
+            )
+        )
     assert hint.cost is not None
     column, counts, _ = hint.cost
-    is_first = hint.planned(slots_of)[column] == np.concatenate([1 + np.arange(count) for count in counts])
+    is_first = hint.planned(slots_of)[column] == np.concatenate(
+        [1 + np.arange(count) for count in counts]
+    )
     C = (values.C if is_traced(values.C) else on_host(values.C))[..., column]
     return hint, values._replace(C=C if is_first.all() else C * is_first.astype(C.dtype)), None
 
@@ -93,19 +117,29 @@ class TracedPattern(NamedTuple):
     @staticmethod
     def of_blocks(hint: Structure, slots: Array) -> list["TracedPattern"]:
         assert hint.cost is not None
-        spans, lists = pairwise(block_starts(hint.blocks)), pairwise(accumulate(hint.cost.counts, initial=0))
+        spans = pairwise(block_starts(hint.blocks))
+        lists = pairwise(accumulate(hint.cost.counts, initial=0))
         return [
             TracedPattern(
-                slots[..., start:stop], hint.cost.column[slice(*listed)] - start, hint.planned(slots_of)[start:stop]
+                slots[..., start:stop],
+                hint.cost.column[slice(*listed)] - start,
+                hint.planned(slots_of)[start:stop],
             )
             for (start, stop), listed in zip(spans, lists, strict=True)
         ]
 
     def listed(self, dense: Array) -> tuple[Array, Array]:
         """The values and their places. They are NaN if there are more than in the problem that was traced."""
-        count, length = len(self.hint_places), len(self.slots)
-        places = jnp.full(count + 1, length).at[self.slots.astype(int)].set(jnp.arange(length), mode="drop")[1:]
-        return jnp.where(self.slots.max() <= count, dense.at[places].get(mode="fill", fill_value=0), jnp.nan), places
+        count = len(self.hint_places)
+        length = len(self.slots)
+        places = (
+            jnp.full(count + 1, length)
+            .at[self.slots.astype(int)]
+            .set(jnp.arange(length), mode="drop")[1:]
+        )
+        return jnp.where(
+            self.slots.max() <= count, dense.at[places].get(mode="fill", fill_value=0), jnp.nan
+        ), places
 
     def spread(self, listed: Array) -> Array:
         """The dense values: NaN if the pattern has another length, or repeats an entry unlike the traced one."""

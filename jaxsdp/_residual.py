@@ -33,11 +33,14 @@ def residual(problem: Problem, tau: Given, X: Given, y: Given, S: Given) -> Resi
     X = checks.join("X", checks.flatten("X", X, *form), values.C.dtype)
     y = checks.join("y", [checks.real_array("y", y, (structure.m,))], values.b.dtype)
     S = checks.join("S", checks.flatten("S", S, *form), values.C.dtype)
-    tau, primal, *flat = call(_in_callers_order, (), structure.geometry, values, tau, Variables(X, y, S))
+    tau, primal, *flat = call(
+        _in_callers_order, (), structure.geometry, values, tau, Variables(X, y, S)
+    )
     return Residual(tau, primal, *(as_blocks(*form, part) for part in flat))
 
 
 def _in_callers_order(geometry: Geometry, values: Values, tau: Array, Z: Variables) -> Residual:
-    unpack, stored = geometry.layout.unpack, Variables(geometry.stored(Z.X), Z.y, geometry.stored(Z.S))
+    unpack = geometry.layout.unpack
+    stored = Variables(geometry.stored(Z.X), Z.y, geometry.stored(Z.S))
     tau, primal, dual, complementarity = H(geometry.bind(values), tau[0], pack(geometry, stored))
     return Residual(tau, primal[: len(Z.y)], unpack(dual), unpack(complementarity))

@@ -107,7 +107,9 @@ class Solution:
                 parts = self._Z.factors
             else:
                 matrices = zip(self._blocks, as_blocks(self._blocks, False, self._Z.X), strict=True)
-                parts = tuple(call(_factor, (), X) if len(block.shape) == 2 else None for block, X in matrices)
+                parts = tuple(
+                    call(_factor, (), X) if len(block.shape) == 2 else None for block, X in matrices
+                )
         return parts[0] if self._is_single else parts
 
     @property

@@ -102,15 +102,25 @@ def cold_start(problem: Problem, max_steps: int = DEFAULT_STEPS) -> Solution:
     structure, values = require_problem(problem)
     options = check_options(np.dtype(values.b.dtype), max_steps=max_steps)
     request = Request(
-        jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values), options.tol, None
+        jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values),
+        options.tol,
+        None,
     )
     context = Context(is_plain=False, is_known=False, memory=device_memory())
-    route = next(plan_problem(structure, _constants(values), problem._origin, options, context)).route
-    answer = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), driver.outline(route, request, options))
-    return Solution.of(structure, jax.device_put(answer._replace(status=np.int32(Status.MAX_STEPS))), options)
+    route = next(
+        plan_problem(structure, _constants(values), problem._origin, options, context)
+    ).route
+    answer = jax.tree.map(
+        lambda part: np.zeros(part.shape, part.dtype), driver.outline(route, request, options)
+    )
+    return Solution.of(
+        structure, jax.device_put(answer._replace(status=np.int32(Status.MAX_STEPS))), options
+    )
 
 
-def solve_checked(problem: Problem, options: Options, warm_start: Solution | None = None) -> Solution:
+def solve_checked(
+    problem: Problem, options: Options, warm_start: Solution | None = None
+) -> Solution:
     structure, values = require_problem(problem)
     request = Request(values, options.tol, options.smoothing, varying=problem._slots)
     warm = read_warm_start(warm_start, structure, values.b.dtype)
@@ -148,7 +158,9 @@ def solve_model(
 ) -> Answer[ModelResult]:
     request = Request(Inputs(parameters), options.tol, options.smoothing)
     context = Context.of(request, warm, members, options.inline)
-    plan = plan_model(lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), options, context)
+    plan = plan_model(
+        lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), options, context
+    )
     return driver.run(plan, request, warm, options)
 
 
@@ -156,7 +168,10 @@ def _constants(values: Values) -> Values:
     """With NaN for what is traced. The zeros of a C that is being differentiated are not known either."""
     known = values._replace(**without_derivatives({"A": values.A, "b": values.b}))
     return jax.tree.map(
-        lambda part: np.broadcast_to(np.float32(np.nan), part.shape) if is_traced(part) else on_host(part), known
+        lambda part: (
+            np.broadcast_to(np.float32(np.nan), part.shape) if is_traced(part) else on_host(part)
+        ),
+        known,
     )
 
 
@@ -176,7 +191,11 @@ def warn_of_derivatives(results: object, status: Numeric, centered: Numeric) -> 
     status, centered = on_host((status, centered))
     if len(failed := np.unique(status[~is_solved(status)])):
         names = " and ".join(Status(code).name for code in failed)
-        warnings.warn(f"jaxsdp's solve ended as {names}, so its derivatives are zero.", RuntimeWarning, stacklevel=4)
+        warnings.warn(
+            f"jaxsdp's solve ended as {names}, so its derivatives are zero.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
     if (is_solved(status) & ~centered).any():
         warnings.warn(
             "jaxsdp could not center this solution, so its derivatives may be rough. It may lie at a kink. Derivatives "
@@ -186,12 +205,20 @@ def warn_of_derivatives(results: object, status: Numeric, centered: Numeric) -> 
         )
 
 
-def read_warm_start(solution: Solution | None, structure: Structure, dtype: np.dtype) -> Warm | None:
+def read_warm_start(
+    solution: Solution | None, structure: Structure, dtype: np.dtype
+) -> Warm | None:
     if solution is None:
         return None
     if not isinstance(solution, Solution):
-        raise InputError(f"warm_start must be the result of an earlier solve, got {type(solution).__name__}")
+        raise InputError(
+            f"warm_start must be the result of an earlier solve, got {type(solution).__name__}"
+        )
     if solution._blocks != structure.blocks or solution.y.shape != (structure.m,):
-        raise InputError(f"warm_start comes from a problem of other shapes, or from a batch; this one has {structure}")
+        raise InputError(
+            f"warm_start comes from a problem of other shapes, or from a batch; this one has {structure}"
+        )
     Z = solution._Z
-    return Warm(Z if jnp.dtype(Z.y.dtype) == dtype else in_precision(on_host(Z), dtype), solution._status)
+    return Warm(
+        Z if jnp.dtype(Z.y.dtype) == dtype else in_precision(on_host(Z), dtype), solution._status
+    )

@@ -17,8 +17,12 @@ from jaxsdp._errors import InputError
 
 __all__ = ["entropy", "log_det", "logm", "relative_entropy", "sqrtm"]
 
-_ROUND_OFFS = 10.0  # in ε times the order and the largest eigenvalue: an eigenvalue this small may be zero
-_CLOSE_POWER = 1 / 4  # of ε: the relative spread of three eigenvalues at which the series and the quotient err alike
+_ROUND_OFFS = (
+    10.0  # in ε times the order and the largest eigenvalue: an eigenvalue this small may be zero
+)
+_CLOSE_POWER = (
+    1 / 4
+)  # of ε: the relative spread of three eigenvalues at which the series and the quotient err alike
 
 
 def _hermitian(name: str, matrix: ArrayLike) -> Array:
@@ -48,7 +52,9 @@ def _spectrum(M: Array, may_be_singular: bool) -> tuple[Array, Array]:
     if not may_be_singular:
         return values, rows
     least = _epsilon(values) * values[..., -1:] + jnp.finfo(values.dtype).tiny ** 0.25
-    return jnp.where(values < -_ROUND_OFFS * M.shape[-1] * least, jnp.nan, jnp.maximum(values, least)), rows
+    return jnp.where(
+        values < -_ROUND_OFFS * M.shape[-1] * least, jnp.nan, jnp.maximum(values, least)
+    ), rows
 
 
 def _into(rows: Array, M: Array) -> Array:
@@ -68,18 +74,26 @@ def _inner(A: Array, B: Array) -> Array:
 
 
 def _log_slope(a: Array, b: Array) -> Array:
-    low, gap = jnp.minimum(a, b), jnp.abs(a - b)
+    low = jnp.minimum(a, b)
+    gap = jnp.abs(a - b)
     return jnp.where(gap > 0, jnp.log1p(gap / low) / gap, 1 / low)
 
 
 def _log_bends(values: Array) -> Array:
     """The second divided differences. Since the values ascend, the widest pair of three is known from their places."""
-    a, b, c = values[..., :, None, None], values[..., None, :, None], values[..., None, None, :]
+    a = values[..., :, None, None]
+    b = values[..., None, :, None]
+    c = values[..., None, None, :]
     slopes = _log_slope(values[..., :, None], values[..., None, :])
-    ab, ac, bc = slopes[..., :, :, None], slopes[..., :, None, :], slopes[..., None, :, :]
-    spread, mean = jnp.maximum(jnp.maximum(a, b), c) - jnp.minimum(jnp.minimum(a, b), c), (a + b + c) / 3
+    ab = slopes[..., :, :, None]
+    ac = slopes[..., :, None, :]
+    bc = slopes[..., None, :, :]
+    spread = jnp.maximum(jnp.maximum(a, b), c) - jnp.minimum(jnp.minimum(a, b), c)
+    mean = (a + b + c) / 3
     # The slope falls in both arguments, so the two that matter are the least and the largest.
-    quotient = (jnp.minimum(jnp.minimum(ab, ac), bc) - jnp.maximum(jnp.maximum(ab, ac), bc)) / spread
+    quotient = (
+        jnp.minimum(jnp.minimum(ab, ac), bc) - jnp.maximum(jnp.maximum(ab, ac), bc)
+    ) / spread
     series = -(1 + sum((each / mean - 1) ** 2 for each in (a, b, c)) / 4) / (2 * mean**2)
     return jnp.where(spread > _epsilon(values) ** _CLOSE_POWER * mean, quotient, series)
 
@@ -109,11 +123,17 @@ _to_first_order.defjvp(
 def _log_change(M: Array, spectrum: tuple[Array, Array], change: Array, is_tangent: bool) -> Array:
     """The derivative of the logarithm along a change, as a function of M to first order."""
     values, rows = spectrum
-    change, moved = _into(rows, change), _into(rows, _to_first_order(M))
+    change = _into(rows, change)
+    moved = _into(rows, _to_first_order(M))
     # A change that is no tangent stays out of this product's derivatives, each of which would take n³ numbers.
-    weights = _log_bends(values) * (change if is_tangent else lax.stop_gradient(change))[..., None, :, :]
+    weights = (
+        _log_bends(values) * (change if is_tangent else lax.stop_gradient(change))[..., None, :, :]
+    )
     second = matmul(moved[..., None, :], weights)[..., 0, :]
-    return _out(rows, _log_slope(values[..., :, None], values[..., None, :]) * change + second + adjoint(second))
+    return _out(
+        rows,
+        _log_slope(values[..., :, None], values[..., None, :]) * change + second + adjoint(second),
+    )
 
 
 @jax.custom_jvp
@@ -172,10 +192,13 @@ def _cross_entropy(rho: Array, sigma: Array, spectrum: tuple[Array, Array]) -> A
 
 @usual_promotion()
 def _cross_entropy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (rho, sigma, spectrum), change = primals, 0
+    (rho, sigma, spectrum) = primals
+    change = 0
     if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         change -= _inner(_log_once(sigma, spectrum), tangents[0])  # type: ignore[assignment]
-    if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):  # the logarithm's derivative is self-adjoint
+    if not isinstance(
+        tangents[1], jax.custom_derivatives.SymbolicZero
+    ):  # the logarithm's derivative is self-adjoint
         change -= _inner(_log_change(sigma, spectrum, rho, is_tangent=False), tangents[1])  # type: ignore[assignment]
     return _cross_entropy(*primals), jnp.asarray(change, spectrum[0].dtype)
 
@@ -191,13 +214,19 @@ def relative_entropy(rho: ArrayLike, sigma: ArrayLike) -> Array:
     """
     first, second = (_hermitian("relative_entropy", part) for part in (rho, sigma))
     if first.shape[-1] != second.shape[-1]:
-        raise InputError(f"the arguments of relative_entropy must have one order, got {first.shape} and {second.shape}")
+        raise InputError(
+            f"the arguments of relative_entropy must have one order, got {first.shape} and {second.shape}"
+        )
     values, rows = spectrum = _spectrum(second, may_be_singular=True)
     weights = jnp.diagonal(_into(rows, lax.stop_gradient(first)), axis1=-2, axis2=-1).real
     is_outside = (values <= 2 * _epsilon(values) * values[..., -1:]) & (
         weights > _epsilon(values) ** 0.5 * weights.sum(-1, keepdims=True)
     )
-    return _cross_entropy(first, second, spectrum) - entropy(first) + jnp.where(is_outside.any(-1), jnp.inf, 0)
+    return (
+        _cross_entropy(first, second, spectrum)
+        - entropy(first)
+        + jnp.where(is_outside.any(-1), jnp.inf, 0)
+    )
 
 
 @jax.custom_jvp
@@ -208,10 +237,13 @@ def _root(M: Array, spectrum: tuple[Array, Array]) -> Array:
 @_root.defjvp
 @usual_promotion()
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root, (values, rows) = _root(*primals), primals[1]
+    root = _root(*primals)
+    (values, rows) = primals[1]
 
     def solve(_: object, right: Array) -> Array:
-        return _out(rows, divide(1.0, values[..., :, None] + values[..., None, :]) * _into(rows, right))
+        return _out(
+            rows, divide(1.0, values[..., :, None] + values[..., None, :]) * _into(rows, right)
+        )
 
     def solve_transposed(_: object, right: Array) -> Array:
         return solve(_, right.mT).mT
@@ -225,7 +257,9 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def sqrtm(M: ArrayLike) -> Array:
     """The positive semidefinite square root."""
     values, rows = _spectrum(M := _hermitian("sqrtm", M), may_be_singular=False)
-    is_zero = (values < 0) & (values >= -_ROUND_OFFS * M.shape[-1] * _epsilon(values) * values[..., -1:])
+    is_zero = (values < 0) & (
+        values >= -_ROUND_OFFS * M.shape[-1] * _epsilon(values) * values[..., -1:]
+    )
     return _root(M, (jnp.sqrt(jnp.where(is_zero, 0, values)), rows))
 
 

@@ -17,13 +17,20 @@ TIMEOUT = 300
 
 
 def start(*arguments, cwd=ROOT, **environment):
-    variables = {name: value for name, value in (os.environ | environment).items() if value is not None}
+    variables = {
+        name: value for name, value in (os.environ | environment).items() if value is not None
+    }
     command = [sys.executable, *map(str, arguments)]
     # A test run in the background would hand down an ignored Ctrl-C, but a handler is reset in the child.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         return subprocess.Popen(
-            command, cwd=cwd, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+            command,
+            cwd=cwd,
+            env=variables,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
         )
     finally:
         signal.signal(signal.SIGINT, before)
@@ -56,5 +63,7 @@ def run(*arguments, **environment):
 @cache
 def quick_xla():
     """The XLA options of plain calls, for a test of an example's text. Tests of `jit` itself keep the defaults."""
-    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options(Effort.LEAST).items())
+    flags = " ".join(
+        f"--{name}={str(value).lower()}" for name, value in quick_options(Effort.LEAST).items()
+    )
     return {"XLA_FLAGS": flags}

@@ -6,7 +6,8 @@ import scipy.sparse
 from experiments import families, judge
 from jaxsdp import Problem, Status
 
-N, M = 12, 20
+N = 12
+M = 20
 METHODS = ["factored", "splitting"]
 CONES = ("psd", "nonneg", "soc", "psd", "free", "soc", "psd")
 SIZES = (5, 4, 4, 3, 2, 3, 1)
@@ -23,9 +24,13 @@ def optimal_pair(rng, cone, size, strict=True):
     if cone == "soc":
         direction = rng.standard_normal(size - 1)
         direction /= np.linalg.norm(direction)
-        return np.append(1, direction) * rng.uniform(1, 2), np.append(1, -direction) * rng.uniform(1, 2) * strict
-    values, side = rng.uniform(0.5, 2, size), np.arange(size) < max(1, size // 3)
-    x, s = values * side, values * ~side * (strict | (np.arange(size) < size - 1))
+        return np.append(1, direction) * rng.uniform(1, 2), np.append(1, -direction) * rng.uniform(
+            1, 2
+        ) * strict
+    values = rng.uniform(0.5, 2, size)
+    side = np.arange(size) < max(1, size // 3)
+    x = values * side
+    s = values * ~side * (strict | (np.arange(size) < size - 1))
     if cone == "nonneg":
         return x, s
     basis = np.linalg.qr(rng.standard_normal((size, size)))[0]
@@ -35,11 +40,18 @@ def optimal_pair(rng, cone, size, strict=True):
 def planted(seed, cones=("psd",), sizes=(N,), m=M, strict=True, sparse=False):
     """A problem built around a chosen optimal pair, and its optimal value."""
     rng = np.random.default_rng(seed)
-    X, S = zip(*(optimal_pair(rng, cone, size, strict) for cone, size in zip(cones, sizes, strict=True)), strict=True)
+    X, S = zip(
+        *(optimal_pair(rng, cone, size, strict) for cone, size in zip(cones, sizes, strict=True)),
+        strict=True,
+    )
     A = [rng.standard_normal((m, x.size)) for x in X]  # not symmetric, which must not matter
-    y, b = rng.standard_normal(m), judge.apply(A, X)
+    y = rng.standard_normal(m)
+    b = judge.apply(A, X)
     C = [s + a for s, a in zip(S, judge.adjoint(S, A, y), strict=True)]
-    A = [scipy.sparse.csr_array(a) if sparse else a.reshape(m, *x.shape) for a, x in zip(A, X, strict=True)]
+    A = [
+        scipy.sparse.csr_array(a) if sparse else a.reshape(m, *x.shape)
+        for a, x in zip(A, X, strict=True)
+    ]
     return (Problem(C, A, b, cones) if len(C) > 1 else Problem(C[0], A[0], b, cones)), b @ y
 
 
@@ -55,7 +67,10 @@ def assert_optimal(problem, solution, objective=None, tol=1e-8):
 
 
 def relative(found, expected):
-    found, expected = (np.concatenate([np.ravel(part) for part in judge.as_list(side)]) for side in (found, expected))
+    found, expected = (
+        np.concatenate([np.ravel(part) for part in judge.as_list(side)])
+        for side in (found, expected)
+    )
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 

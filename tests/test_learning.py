@@ -27,7 +27,8 @@ def test_a_network_learns_through_its_last_layer():
 @pytest.mark.slow
 def test_a_network_learns_the_same_through_a_relaxation_as_through_an_svd():
     losses, expected = (
-        rotation_network.run(layer, 40) for layer in (rotation_network.by_relaxation, rotation_network.by_svd)
+        rotation_network.run(layer, 40)
+        for layer in (rotation_network.by_relaxation, rotation_network.by_svd)
     )
     np.testing.assert_allclose(losses, expected, rtol=1e-4)
     assert losses[-1] < 0.5 * losses[0]

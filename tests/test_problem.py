@@ -9,7 +9,9 @@ from experiments import judge
 from jaxsdp import InputError, Problem
 from tests import children
 
-C, A, B = np.eye(2), np.array([[[1.0, 2], [0, 0]], [[0, 0], [0, 3]]]), np.ones(2)
+C = np.eye(2)
+A = np.array([[[1.0, 2], [0, 0]], [[0, 0], [0, 3]]])
+B = np.ones(2)
 ROWS = scipy.sparse.csr_array(A.reshape(2, 4))
 
 
@@ -106,5 +108,6 @@ def test_bad_data_is_named(arguments, cause):
 
 def test_importing_changes_no_setting():
     children.run(
-        "-c", "import jax; before = dict(jax.config.values); import jaxsdp; assert jax.config.values == before"
+        "-c",
+        "import jax; before = dict(jax.config.values); import jaxsdp; assert jax.config.values == before",
     )

@@ -9,7 +9,9 @@ from experiments import families
 from jaxsdp import InputError, Problem, residual
 from tests.problems import differences, every_cone, optimal_pair, relative
 
-N, M, TAU = 6, 4, 0.3
+N = 6
+M = 4
+TAU = 0.3
 C, A, B = families.dense(N, M)
 
 
@@ -18,7 +20,8 @@ def H(tau, X, y, S):
 
 
 def formula(point, change, printed=False):
-    (tau, X, _, S), (d_tau, dX, dy, dS) = point, change
+    (tau, X, _, S) = point
+    (d_tau, dX, dy, dS) = change
     E = scipy.linalg.sqrtm(X @ X + S @ S + 2 * tau**2 * np.eye(N)).real
     inside = X @ dX + dX @ X + S @ dS + dS @ S + (not printed) * 4 * tau * d_tau * np.eye(N)
     return (
@@ -37,7 +40,12 @@ def random_point(seed):
 
 def repeated_eigenvalues():
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((N, N)))[0]
-    return TAU, basis * [2, 2, 2, 0, 0, 0] @ basis.T, np.ones(M), basis * [0, 0, 0, 2, 1, 1] @ basis.T
+    return (
+        TAU,
+        basis * [2, 2, 2, 0, 0, 0] @ basis.T,
+        np.ones(M),
+        basis * [0, 0, 0, 2, 1, 1] @ basis.T,
+    )
 
 
 POINTS = [random_point(0), (TAU, np.eye(N), np.zeros(M), np.eye(N)), repeated_eigenvalues()]
@@ -47,7 +55,12 @@ POINTS = [random_point(0), (TAU, np.eye(N), np.zeros(M), np.eye(N)), repeated_ei
 def test_the_value(point):
     tau, X, y, S = point
     root = scipy.linalg.sqrtm(X @ X + S @ S + 2 * tau**2 * np.eye(N))
-    assert relative(H(*point), (tau, np.tensordot(A, X, 2) - B, np.tensordot(y, A, 1) + S - C, X + S - root)) < 1e-13
+    assert (
+        relative(
+            H(*point), (tau, np.tensordot(A, X, 2) - B, np.tensordot(y, A, 1) + S - C, X + S - root)
+        )
+        < 1e-13
+    )
 
 
 @pytest.mark.parametrize("point", POINTS)
@@ -69,21 +82,28 @@ def test_the_corrected_formula_agrees_with_vjp_and_the_printed_one_does_not(poin
     for seed in range(3, 8):
         change = random_point(seed)
         assert relative(inner(pulled, change), inner(weights, formula(point, change))) < 1e-11
-        assert relative(inner(pulled, change), inner(weights, formula(point, change, printed=True))) > 1e-3
+        assert (
+            relative(inner(pulled, change), inner(weights, formula(point, change, printed=True)))
+            > 1e-3
+        )
 
 
 def test_the_second_derivative_at_repeated_eigenvalues():
     change = random_point(1)
 
     def slope(t):
-        return jax.jvp(H, tuple(at + t * move for at, move in zip(POINTS[1], change, strict=True)), change)[1][3]
+        return jax.jvp(
+            H, tuple(at + t * move for at, move in zip(POINTS[1], change, strict=True)), change
+        )[1][3]
 
     assert relative(jax.jvp(slope, (0.0,), (1.0,))[1], differences(slope)) < 1e-9
 
 
 def test_the_last_part_vanishes_on_the_central_path_of_every_cone():
     problem, _ = every_cone()
-    rng, X, S = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    X = []
+    S = []
     for cone, block in zip(problem.cones, problem.C, strict=True):
         x = sum(optimal_pair(rng, cone, len(block)))
         mirrored = np.append(x[0], -x[1:]) if cone == "soc" else None

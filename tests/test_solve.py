@@ -16,7 +16,9 @@ def test_planted_optimum_is_found_and_the_status_is_true(method, strict):
     for seed in range(8):
         for problem, objective in planted(seed, strict=strict), every_cone(seed, strict):
             solution = solve(problem, method=method)
-            errors = judge.dimacs(judge.to_numpy(problem), solution.X, solution.y, solution.S, problem.cones)
+            errors = judge.dimacs(
+                judge.to_numpy(problem), solution.X, solution.y, solution.S, problem.cones
+            )
             np.testing.assert_allclose(solution.errors, errors, rtol=1e-3, atol=1e-13)
             assert solution.status in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
             assert errors.max() <= (1e-8 if solution.status == Status.OPTIMAL else 1e-6)
@@ -46,17 +48,20 @@ def test_splitting_solves_a_large_problem_with_no_square_matrix():
     solution = solve(problem)
     assert_optimal(problem, solution)
     assert solution.history.verdict[0] == 3  # "auto" began with a burst of splitting steps
-    gradient = jax.make_jaxpr(jax.grad(lambda b: solve(problem.with_values(b=b), method="splitting").X[0, 0]))(
-        problem.b
-    )
+    gradient = jax.make_jaxpr(
+        jax.grad(lambda b: solve(problem.with_values(b=b), method="splitting").X[0, 0])
+    )(problem.b)
     assert "8000,8000" not in str(gradient)
 
 
 def test_factored_is_refused_where_its_matrix_cannot_fit():
-    n, m = 1200, 700_000
+    n = 1200
+    m = 700_000
     i, j = (index[:m] for index in np.triu_indices(n))
     problem = Problem(
-        np.eye(n), scipy.sparse.coo_array((np.ones(m), (np.arange(m), i * n + j)), (m, n * n)), np.ones(m)
+        np.eye(n),
+        scipy.sparse.coo_array((np.ones(m), (np.arange(m), i * n + j)), (m, n * n)),
+        np.ones(m),
     )
     with pytest.raises(InputError, match=r"GB of memory.*'splitting'"):
         solve(problem, method="factored")
@@ -83,7 +88,10 @@ def test_a_first_call_compiles_each_stage_once(compilations):
 
 @pytest.mark.slow
 def test_jit_and_vmap_of_building_and_solving():
-    data = [np.stack(part) for part in zip(*(families.dense(N, M, seed) for seed in range(3)), strict=True)]
+    data = [
+        np.stack(part)
+        for part in zip(*(families.dense(N, M, seed) for seed in range(3)), strict=True)
+    ]
 
     def run(C, A, b):
         solution = solve(Problem(C, A, b))
@@ -100,16 +108,23 @@ def test_jit_and_vmap_of_building_and_solving():
 @pytest.mark.slow
 def test_history_and_the_step_limit():
     problem = dense()
-    full, cut = solve(problem), solve(problem, max_steps=4)
+    full = solve(problem)
+    cut = solve(problem, max_steps=4)
     assert cut.status == Status.MAX_STEPS and cut.steps == 4 and "max_steps" in cut.message
     assert cut.errors.max() == pytest.approx(float(cut.history.error.min()), rel=1e-6)
-    chex.assert_shape([full.history.radius, full.history.ratio, full.history.verdict, full.history.products], (200,))
+    chex.assert_shape(
+        [full.history.radius, full.history.ratio, full.history.verdict, full.history.products],
+        (200,),
+    )
     np.testing.assert_allclose(full.history.h[:4], cut.history.h, rtol=1e-6, atol=1e-10)
-    assert (full.history.products[: full.steps] > 0).all() and not full.history.products[full.steps :].any()
+    assert (full.history.products[: full.steps] > 0).all() and not full.history.products[
+        full.steps :
+    ].any()
 
 
 def test_verbose_prints_each_step_and_changes_nothing(capsys):
-    quiet, loud = solve(dense()), solve(dense(), verbose=True)
+    quiet = solve(dense())
+    loud = solve(dense(), verbose=True)
     lines = capsys.readouterr().out.splitlines()
     assert [int(line.split()[0]) for line in lines[2:-1]] == list(range(1, loud.steps + 1))
     assert lines[0].endswith("method factored") and lines[-1] == loud.message
@@ -123,7 +138,10 @@ def test_a_near_warm_start_saves_steps(method, share):
     rng = np.random.default_rng(0)
     for seed in range(6):
         problem = dense(seed)
-        C, A, b = (part * (1 + 1e-3 * rng.standard_normal(part.shape)) for part in (problem.C, problem.A, problem.b))
+        C, A, b = (
+            part * (1 + 1e-3 * rng.standard_normal(part.shape))
+            for part in (problem.C, problem.A, problem.b)
+        )
         moved = problem.with_values(C=C, A=A, b=b)
         warm = solve(moved, method=method, warm_start=solve(problem, method=method))
         assert_optimal(moved, warm)

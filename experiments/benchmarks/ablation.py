@@ -24,7 +24,10 @@ VARIANTS = {
 def run(problem: jaxsdp.Problem, variant: Factored) -> sdplib.Result:
     solution = solve_checked(problem, check_options(np.dtype(float))._replace(variant=variant))
     return sdplib.Result(
-        solution.status.name.lower(), sdplib.checked_error(problem, solution), int(solution.steps), 0.0
+        solution.status.name.lower(),
+        sdplib.checked_error(problem, solution),
+        int(solution.steps),
+        0.0,
     )
 
 
@@ -41,11 +44,25 @@ def main() -> None:
     options = parser.parse_args()
     paths = sdplib.files(options.folder, options.names)
     results = [measure.in_fresh_process(run_all, path) for path in paths]
-    measure.header("Variant", f"Solved to 1e-6 or certified, of {len(paths)}", "Optimal at 1e-8", "Steps", "Missed")
+    measure.header(
+        "Variant",
+        f"Solved to 1e-6 or certified, of {len(paths)}",
+        "Optimal at 1e-8",
+        "Steps",
+        "Missed",
+    )
     for name, column in zip(VARIANTS, zip(*results, strict=True), strict=True):
-        missed = [path.stem for path, result in zip(paths, column, strict=True) if not result.succeeded]
+        missed = [
+            path.stem for path, result in zip(paths, column, strict=True) if not result.succeeded
+        ]
         optimal = sum(result.status == "optimal" for result in column)
-        measure.row(name, len(paths) - len(missed), optimal, sum(result.steps for result in column), ", ".join(missed))
+        measure.row(
+            name,
+            len(paths) - len(missed),
+            optimal,
+            sum(result.steps for result in column),
+            ", ".join(missed),
+        )
 
 
 if __name__ == "__main__":

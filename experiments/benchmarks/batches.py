@@ -16,7 +16,10 @@ SHAPES = (128, 5), (128, 10), (128, 20), (16, 50)  # batch and n
 
 def make_batch(count: int, n: int) -> tuple[list[np.ndarray], np.ndarray]:
     """C, A and b with a batch axis, and the weights of a linear loss on X."""
-    data = [np.stack(part) for part in zip(*(families.dense(n, n, seed) for seed in range(count)), strict=True)]
+    data = [
+        np.stack(part)
+        for part in zip(*(families.dense(n, n, seed) for seed in range(count)), strict=True)
+    ]
     return data, families.random_symmetric(np.random.default_rng(0), n)
 
 
@@ -31,7 +34,8 @@ def gradient_function(weights: np.ndarray) -> Callable[..., Any]:
 
 
 def time_batch(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:
-    function, on_device = jax.jit(gradient_function(weights)), jax.device_put(data)
+    function = jax.jit(gradient_function(weights))
+    on_device = jax.device_put(data)
     return measure.first_and_warm(lambda: function(*on_device))
 
 
@@ -47,7 +51,12 @@ def main() -> None:
                 timed = time_batch(*make_batch(count, n))
             optimal = (np.asarray(timed.result[1]) == jaxsdp.Status.OPTIMAL).sum()
             measure.row(
-                count, n, "float64" if wide else "float32", optimal, f"{timed.compile:.1f}", f"{1e3 * timed.warm:.1f}"
+                count,
+                n,
+                "float64" if wide else "float32",
+                optimal,
+                f"{timed.compile:.1f}",
+                f"{1e3 * timed.warm:.1f}",
             )
 
 

@@ -66,7 +66,12 @@ def main() -> None:
         for is_jitted in False, True:
             first, warm = measure.in_fresh_process(run, name, is_jitted, None)
             other_first, other_warm = measure.in_fresh_process(run, name, is_jitted, options.beside)
-            cells = f"{first:.1f}", f"{first / other_first:.2f}", f"{1e3 * warm:.2f}", f"{warm / other_warm:.2f}"
+            cells = (
+                f"{first:.1f}",
+                f"{first / other_first:.2f}",
+                f"{1e3 * warm:.2f}",
+                f"{warm / other_warm:.2f}",
+            )
             measure.row(name, "jit" if is_jitted else "plain", *cells)
 
 

@@ -147,12 +147,16 @@ def main() -> None:
         for way in options.ways:
             limit = options.limit if way in _PEERS else None
             results[way] = result = measure.in_fresh_process(run, name, size, way, limit=limit)
-            cells = map(format, result, (".8f", ".1f", ".3f", "d", ".1f")) if result else ["no answer"]
+            cells = (
+                map(format, result, (".8f", ".1f", ".3f", "d", ".1f")) if result else ["no answer"]
+            )
             measure.row(word, way, *cells)
         peers = [results[way] for way in _PEERS if way in results]
         if peers and (ours := results.get("plain")):
             allowed = _AGREEMENT * (1 + abs(ours.value))
-            times = [peer.warm for peer in peers if peer and abs(peer.value - ours.value) <= allowed]
+            times = [
+                peer.warm for peer in peers if peer and abs(peer.value - ours.value) <= allowed
+            ]
             if times or not any(peers):
                 ratios[word] = ours.warm / min(times, default=options.limit)
     if ratios:

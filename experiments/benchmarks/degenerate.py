@@ -12,13 +12,17 @@ _SEEDS = 50
 
 def errors_and_flags(cases: list[degenerate.Case], dtype: type) -> tuple[np.ndarray, np.ndarray]:
     def solved(C: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solution = jaxsdp.solve(jaxsdp.Problem(C, cases[0].A.astype(dtype), cases[0].b.astype(dtype)), dtype=dtype)
+        solution = jaxsdp.solve(
+            jaxsdp.Problem(C, cases[0].A.astype(dtype), cases[0].b.astype(dtype)), dtype=dtype
+        )
         return solution.X, solution.centered
 
     C, move = np.array([(case.C, case.move) for case in cases], dtype).swapaxes(0, 1)
     _, found, centered = jax.jvp(jax.vmap(solved), (C,), (move,), has_aux=True)
     expected = np.array(list(map(degenerate.slope, cases)))
-    return np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2)), centered
+    return np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(
+        expected, axis=(1, 2)
+    ), centered
 
 
 def main() -> None:
@@ -28,7 +32,11 @@ def main() -> None:
         for dtype in np.float64, np.float32:
             errors, centered = errors_and_flags(list(map(family, range(_SEEDS))), dtype)
             measure.row(
-                family.__name__, dtype.__name__, f"{np.median(errors):.0e}", f"{errors.max():.0e}", centered.sum()
+                family.__name__,
+                dtype.__name__,
+                f"{np.median(errors):.0e}",
+                f"{errors.max():.0e}",
+                centered.sum(),
             )
 
 

@@ -16,9 +16,13 @@ _STEP = 1e-4
 
 def time_peer(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:
     n = len(weights)
-    X, C, A, b = cp.Variable((n, n), PSD=True), cp.Parameter((n, n)), cp.Parameter((n, n * n)), cp.Parameter(n)
+    X = cp.Variable((n, n), PSD=True)
+    C = cp.Parameter((n, n))
+    A = cp.Parameter((n, n * n))
+    b = cp.Parameter(n)
     model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), [A @ cp.vec(X, order="C") == b])
-    layer, on_device = CvxpyLayer(model, [C, A, b], [X]), jax.device_put(data)
+    layer = CvxpyLayer(model, [C, A, b], [X])
+    on_device = jax.device_put(data)
 
     def loss(C: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
         return (layer(C, A.reshape(-1, n, n * n), b)[0] * weights).sum()
@@ -26,9 +30,13 @@ def time_peer(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:
     return measure.first_and_warm(lambda: jax.grad(loss, (0, 1, 2))(*on_device))
 
 
-def exact_change(X: np.ndarray, y: np.ndarray, S: np.ndarray, A: np.ndarray, *change: np.ndarray) -> np.ndarray:
+def exact_change(
+    X: np.ndarray, y: np.ndarray, S: np.ndarray, A: np.ndarray, *change: np.ndarray
+) -> np.ndarray:
     """dX from the linearised conditions of optimality, in NumPy. The unknowns are dX − dS in its eigenbasis, and dy."""
-    (dC, dA, db), (values, basis), (i, j) = change, np.linalg.eigh(X - S), np.triu_indices(len(X))
+    (dC, dA, db) = change
+    (values, basis) = np.linalg.eigh(X - S)
+    (i, j) = np.triu_indices(len(X))
 
     def packed(matrices: np.ndarray) -> np.ndarray:
         return (basis.T @ (matrices + matrices.mT) @ basis)[..., i, j] / np.where(i == j, 2, 2**0.5)
@@ -38,24 +46,33 @@ def exact_change(X: np.ndarray, y: np.ndarray, S: np.ndarray, A: np.ndarray, *ch
     matrix = np.block([[np.diag(share - 1), rows.T], [rows * share, np.zeros((len(y),) * 2)]])
     right = np.append(packed(dC - np.tensordot(y, dA, 1)), db - np.tensordot(dA, X))
     dX = np.zeros_like(X)
-    dX[i, j] = dX[j, i] = share * np.linalg.solve(matrix, right)[: len(i)] / np.where(i == j, 1, 2**0.5)
+    dX[i, j] = dX[j, i] = (
+        share * np.linalg.solve(matrix, right)[: len(i)] / np.where(i == j, 1, 2**0.5)
+    )
     return basis @ dX @ basis.T
 
 
 def gradient_errors(data: list[np.ndarray], weights: np.ndarray, *gradients: Any) -> list[float]:
     """The median relative errors along a random direction. The last is that of fourth-order differences of solves."""
     change = [np.random.default_rng(1).standard_normal(part.shape) for part in data]
-    solve = jax.jit(jax.vmap(lambda *parts: attrgetter("X", "y", "S")(jaxsdp.solve(jaxsdp.Problem(*parts)))))
+    solve = jax.jit(
+        jax.vmap(lambda *parts: attrgetter("X", "y", "S")(jaxsdp.solve(jaxsdp.Problem(*parts))))
+    )
     members = zip(*jax.device_get(solve(*data)), data[1], *change, strict=True)
     expected = np.array([np.vdot(exact_change(*member), weights) for member in members])
 
     def loss(t: float) -> np.ndarray:
-        return np.tensordot(solve(*(part + t * move for part, move in zip(data, change, strict=True)))[0], weights)
+        return np.tensordot(
+            solve(*(part + t * move for part, move in zip(data, change, strict=True)))[0], weights
+        )
 
     slopes = [
-        sum((g * move).reshape(len(g), -1).sum(1) for g, move in zip(parts, change, strict=True)) for parts in gradients
+        sum((g * move).reshape(len(g), -1).sum(1) for g, move in zip(parts, change, strict=True))
+        for parts in gradients
     ]
-    slopes.append((8 * (loss(_STEP) - loss(-_STEP)) - (loss(2 * _STEP) - loss(-2 * _STEP))) / (12 * _STEP))
+    slopes.append(
+        (8 * (loss(_STEP) - loss(-_STEP)) - (loss(2 * _STEP) - loss(-2 * _STEP))) / (12 * _STEP)
+    )
     return [float(np.median(np.abs(slope / expected - 1))) for slope in slopes]
 
 
@@ -77,7 +94,8 @@ def main() -> None:
     speedups = []
     for count, n in batches.SHAPES:
         data, weights = batches.make_batch(count, n)
-        ours, peer = batches.time_batch(data, weights), time_peer(data, weights)
+        ours = batches.time_batch(data, weights)
+        peer = time_peer(data, weights)
         errors = gradient_errors(data, weights, ours.result[0], peer.result)
         speedups.append(peer.warm / ours.warm)
         measure.row(

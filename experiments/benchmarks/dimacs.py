@@ -17,7 +17,13 @@ def run_jaxsdp(path: Path) -> tuple[str, float, float, float, float]:
     jax.config.update("jax_enable_x64", True)
     first = measure.once(partial(jaxsdp.solve, jaxsdp.read_sedumi(path)))[1]
     solution, warm = measure.fastest(jaxsdp.solve, lambda: jaxsdp.read_sedumi(path))
-    return solution.status.name.lower(), float(solution.primal_objective), float(np.max(solution.errors)), first, warm
+    return (
+        solution.status.name.lower(),
+        float(solution.primal_objective),
+        float(np.max(solution.errors)),
+        first,
+        warm,
+    )
 
 
 def run_clarabel(path: Path) -> tuple[float, float] | None:
@@ -29,11 +35,13 @@ def run_clarabel(path: Path) -> tuple[float, float] | None:
     if "psd" in problem.cones:
         return None
     C, A, b = judge.to_numpy(problem)
-    kinds = {"free": clarabel.ZeroConeT, "nonneg": clarabel.NonnegativeConeT, "soc": clarabel.SecondOrderConeT}
-    cones, settings = (
-        [kinds[word](len(c)) for word, c in zip(problem.cones, C, strict=True)],
-        clarabel.DefaultSettings(),
-    )
+    kinds = {
+        "free": clarabel.ZeroConeT,
+        "nonneg": clarabel.NonnegativeConeT,
+        "soc": clarabel.SecondOrderConeT,
+    }
+    cones = [kinds[word](len(c)) for word, c in zip(problem.cones, C, strict=True)]
+    settings = clarabel.DefaultSettings()
     settings.verbose = False
     data = (
         scipy.sparse.csc_matrix((len(b),) * 2),
@@ -41,7 +49,9 @@ def run_clarabel(path: Path) -> tuple[float, float] | None:
         scipy.sparse.csc_matrix(scipy.sparse.hstack(A).T),
         np.concatenate(C),
     )
-    answer, seconds = measure.fastest(lambda: clarabel.DefaultSolver(*data, cones, settings).solve())
+    answer, seconds = measure.fastest(
+        lambda: clarabel.DefaultSolver(*data, cones, settings).solve()
+    )
     return -answer.obj_val, seconds
 
 
@@ -51,16 +61,30 @@ def main() -> None:
     parser.add_argument("names", nargs="*")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header("File", "Status", "Objective", "Error", "First s", "Warm s", "Clarabel's objective", "s", "Ratio")
+    measure.header(
+        "File",
+        "Status",
+        "Objective",
+        "Error",
+        "First s",
+        "Warm s",
+        "Clarabel's objective",
+        "s",
+        "Ratio",
+    )
     ratios = {}
-    for path in [options.folder / f"{name}.mat.gz" for name in options.names] or sorted(options.folder.glob("*.mat*")):
+    for path in [options.folder / f"{name}.mat.gz" for name in options.names] or sorted(
+        options.folder.glob("*.mat*")
+    ):
         name = path.name.split(".")[0]
         status, objective, error, first, warm = measure.in_fresh_process(run_jaxsdp, path)
         cells = "", "", ""
         if peer := measure.in_fresh_process(run_clarabel, path):
             ratios[name] = warm / peer[1]
             cells = f"{peer[0]:.8g}", f"{peer[1]:.2f}", f"{ratios[name]:.1f}"
-        measure.row(name, status, f"{objective:.8g}", f"{error:.0e}", f"{first:.1f}", f"{warm:.2f}", *cells)
+        measure.row(
+            name, status, f"{objective:.8g}", f"{error:.0e}", f"{first:.1f}", f"{warm:.2f}", *cells
+        )
     if ratios:
         print(f"\nWarm time over Clarabel's: {measure.summary(ratios)}")
 

@@ -14,7 +14,9 @@ from experiments.benchmarks import measure
 
 def _with_unit_diagonal(C: np.ndarray, **options: Any) -> jaxsdp.Problem:
     n = len(C)
-    A = scipy.sparse.coo_array((np.ones(n), (np.arange(n), np.arange(n) * (n + 1))), shape=(n, n * n))
+    A = scipy.sparse.coo_array(
+        (np.ones(n), (np.arange(n), np.arange(n) * (n + 1))), shape=(n, n * n)
+    )
     return jaxsdp.Problem(C, A, np.ones(n), **options)
 
 
@@ -24,7 +26,9 @@ def correlation(n: int) -> jaxsdp.Problem:
 
 def banded(n: int) -> jaxsdp.Problem:
     rng = np.random.default_rng(0)
-    upper = scipy.sparse.diags_array([rng.standard_normal(n - k) for k in range(1, 6)], offsets=range(1, 6))
+    upper = scipy.sparse.diags_array(
+        [rng.standard_normal(n - k) for k in range(1, 6)], offsets=range(1, 6)
+    )
     return _with_unit_diagonal((upper + upper.T).toarray())
 
 
@@ -52,7 +56,11 @@ def run_model(name: str, n: int, solver: str) -> tuple:
     from jaxsdp.cvxpy import JaxSDP
 
     model = getattr(models, name)(n)
-    options = {"solver": JaxSDP()} if solver == "jaxsdp" else {"solver": "SCS", "eps_abs": 1e-8, "eps_rel": 1e-8}
+    options = (
+        {"solver": JaxSDP()}
+        if solver == "jaxsdp"
+        else {"solver": "SCS", "eps_abs": 1e-8, "eps_rel": 1e-8}
+    )
     _, first = measure.once(lambda: model.solve(**options))
     return (
         model.status,
@@ -69,9 +77,20 @@ def main() -> None:
     limit = parser.parse_args().limit
     print(measure.machine())
     measure.header("Problem", "Order", "Solver", "Status", "Error", "First s", "Warm s", "GB")
-    for name, n in ("correlation", 1000), ("banded", 1000), ("banded", 10_000), ("hermitian", 200), ("real", 400):
-        measure.row(name, n, "jaxsdp", *measure.in_fresh_process(run, name, n, limit=limit) or ["no answer"])
-    for name, n, solver in ("nearest_correlation", 1000, "SCS"), ("banded_inequality", 3000, "jaxsdp"):
+    for name, n in (
+        ("correlation", 1000),
+        ("banded", 1000),
+        ("banded", 10_000),
+        ("hermitian", 200),
+        ("real", 400),
+    ):
+        measure.row(
+            name, n, "jaxsdp", *measure.in_fresh_process(run, name, n, limit=limit) or ["no answer"]
+        )
+    for name, n, solver in (
+        ("nearest_correlation", 1000, "SCS"),
+        ("banded_inequality", 3000, "jaxsdp"),
+    ):
         result = measure.in_fresh_process(run_model, name, n, solver, limit=limit)
         measure.row(name, n, f"{solver} through CVXPY", *result or [f"none in {limit:g} s"])
 

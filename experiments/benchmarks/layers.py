@@ -14,7 +14,8 @@ import numpy as np
 from experiments import layer_models
 from experiments.benchmarks import measure, pictures
 
-_CHECKED_MEMBERS, _STEP = 3, 1e-4
+_CHECKED_MEMBERS = 3
+_STEP = 1e-4
 _RIGHT = 1e-2  # an answer further than this from SCS's is to another problem
 
 
@@ -25,7 +26,9 @@ class Result(NamedTuple):
     slopes: np.ndarray
 
 
-def _weights_and_changes(variable: Any, values: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+def _weights_and_changes(
+    variable: Any, values: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
     rng = np.random.default_rng(1)
     changes = [rng.standard_normal(value.shape) for value in values]
     return rng.standard_normal(variable.shape), changes
@@ -39,7 +42,9 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
     if solver.startswith("jaxsdp"):
         from jaxsdp.cvxpy import CvxpyLayer
 
-        layer = CvxpyLayer(model, parameters, variables, solver_args={"inline": "inline" not in solver})
+        layer = CvxpyLayer(
+            model, parameters, variables, solver_args={"inline": "inline" not in solver}
+        )
     elif solver == "minimize":
         layer = jax.vmap(layer_models.WITH_MINIMIZE[build])
     else:
@@ -51,11 +56,15 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
         losses = (layer(*values)[0] * weights).reshape(len(values[0]), -1).sum(1)
         return losses.sum(), losses
 
-    gradient, on_device = jax.grad(loss, range(len(values)), has_aux=True), jax.device_put(values)
-    gradient = gradient if solver in ("jaxsdp", "DIFFCP") else jax.jit(gradient)  # diffcp cannot be traced
+    gradient = jax.grad(loss, range(len(values)), has_aux=True)
+    on_device = jax.device_put(values)
+    gradient = (
+        gradient if solver in ("jaxsdp", "DIFFCP") else jax.jit(gradient)
+    )  # diffcp cannot be traced
     (gradients, losses), first, warm = measure.first_and_warm(lambda: gradient(*on_device))
     slopes = sum(
-        (np.asarray(g) * change).reshape(len(g), -1).sum(1) for g, change in zip(gradients, changes, strict=True)
+        (np.asarray(g) * change).reshape(len(g), -1).sum(1)
+        for g, change in zip(gradients, changes, strict=True)
     )
     return Result(first, warm, np.asarray(losses)[:_CHECKED_MEMBERS], slopes[:_CHECKED_MEMBERS])
 
@@ -72,28 +81,45 @@ def reference(build: Any, arguments: tuple) -> tuple[np.ndarray, np.ndarray]:
         model.solve(solver="SCS", eps_abs=1e-14, eps_rel=1e-14, max_iters=20_000)
         return float((variables[0].value * weights).sum())
 
-    at = np.array([[loss(member, k * _STEP) for k in range(-2, 3)] for member in range(_CHECKED_MEMBERS)])
+    at = np.array(
+        [[loss(member, k * _STEP) for k in range(-2, 3)] for member in range(_CHECKED_MEMBERS)]
+    )
     return at[:, 2], at @ [1, -8, 0, 8, -1] / (12 * _STEP)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="NAME:SIZE:BATCH:SEED asks for another size, batch or seed")
+    parser.add_argument(
+        "names", nargs="*", help="NAME:SIZE:BATCH:SEED asks for another size, batch or seed"
+    )
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--jit", action="store_true", help="time jaxsdp under jit too")
     options = parser.parse_args()
-    asked = {name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)}
+    asked = {
+        name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)
+    }
     print(measure.machine())
     measure.header("Layer", "Solver", "First s", "Warm s", "Gradient error")
-    ratios = {way: {} for way in ("jaxsdp", "jaxsdp under jit", "jaxsdp with inline=False")[: 1 + 2 * options.jit]}
+    ratios = {
+        way: {}
+        for way in ("jaxsdp", "jaxsdp under jit", "jaxsdp with inline=False")[: 1 + 2 * options.jit]
+    }
     for build in (build for build in layer_models.LAYERS if build.__name__ in asked or not asked):
-        name, arguments = build.__name__, asked.get(build.__name__, ())
-        (losses, slopes), times = reference(build, arguments), {}
+        name = build.__name__
+        arguments = asked.get(build.__name__, ())
+        (losses, slopes) = reference(build, arguments)
+        times = {}
         ways = [*ratios, *["minimize"] * (build in layer_models.WITH_MINIMIZE)]
-        for solver, word in ({way: way for way in ways} | {"diffcp": "DIFFCP", "Moreau": "MOREAU"}).items():
+        for solver, word in (
+            {way: way for way in ways} | {"diffcp": "DIFFCP", "Moreau": "MOREAU"}
+        ).items():
             result = measure.in_fresh_process(run, build, word, arguments)
-            if result is None or np.abs(result.losses - losses).max() > _RIGHT * (1 + np.abs(losses).max()):
-                measure.row(name, solver, "", "", "no answer" if result is None else "a wrong answer")
+            if result is None or np.abs(result.losses - losses).max() > _RIGHT * (
+                1 + np.abs(losses).max()
+            ):
+                measure.row(
+                    name, solver, "", "", "no answer" if result is None else "a wrong answer"
+                )
                 continue
             times[solver] = result.warm
             error = np.median(np.abs(result.slopes / slopes - 1))
@@ -104,7 +130,9 @@ def main() -> None:
         print(f"\nWarm time of {way} over the faster back end's: {measure.summary(found)}")
     if options.plot:
         pictures.ratios(
-            {"layers": ratios["jaxsdp"]}, "warm time over that of cvxpylayers' faster back end", options.plot
+            {"layers": ratios["jaxsdp"]},
+            "warm time over that of cvxpylayers' faster back end",
+            options.plot,
         )
 
 

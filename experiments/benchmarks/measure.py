@@ -35,7 +35,9 @@ def once(function: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def fastest(function: Callable[..., Any], make: Callable[[], Any] | None = None) -> tuple[Any, float]:
+def fastest(
+    function: Callable[..., Any], make: Callable[[], Any] | None = None
+) -> tuple[Any, float]:
     """With `make`, each run gets a new argument, whose making is not timed."""
     times: list[float] = []
     while not times or (sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS):
@@ -50,7 +52,11 @@ def first_and_warm(function: Callable[[], Any]) -> Timed:
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 def _serve(sender: Any, cache: str, function: Callable[..., Any], arguments: tuple) -> None:
@@ -58,7 +64,9 @@ def _serve(sender: Any, cache: str, function: Callable[..., Any], arguments: tup
     sender.send(function(*arguments))
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any, limit: float | None = None, cache: str = "") -> Any:
+def in_fresh_process(
+    function: Callable[..., Any], *arguments: Any, limit: float | None = None, cache: str = ""
+) -> Any:
     """So that nothing is compiled yet and the peak memory is this call's. None if it failed or the time ran out.
 
     Its folder of stored programs is empty, unless one is given.
@@ -86,7 +94,8 @@ def limit_memory(gigabytes: float) -> None:
 
 
 def summary(ratios: dict[str, float]) -> str:
-    mean, worst = geometric_mean(ratios.values()), max(ratios, key=ratios.__getitem__)
+    mean = geometric_mean(ratios.values())
+    worst = max(ratios, key=ratios.__getitem__)
     return f"{mean:.3g} in the geometric mean of {len(ratios)}, and {ratios[worst]:.3g} at worst ({worst})"
 
 

@@ -14,23 +14,31 @@ from experiments.benchmarks import measure, sdplib
 def as_sdpa(name: str, folder: str) -> Path:
     jax.config.update("jax_enable_x64", True)
     if name.isdigit():
-        problem, stem = jaxsdp.Problem(*hard_cases.moments(int(name))), f"moments({name})"
+        problem = jaxsdp.Problem(*hard_cases.moments(int(name)))
+        stem = f"moments({name})"
     else:
-        problem, stem = (
-            (jaxsdp.read_sedumi if ".mat" in name else jaxsdp.read_sdpa)(name),
-            Path(name).name.split(".")[0],
-        )
+        problem = (jaxsdp.read_sedumi if ".mat" in name else jaxsdp.read_sdpa)(name)
+        stem = Path(name).name.split(".")[0]
     jaxsdp.write_sdpa(problem, path := Path(folder, f"{stem}.dat-s"))
     return path
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="+", help="real SDPA or SeDuMi files, or the variables of a random polynomial")
-    parser.add_argument("--limit", type=float, default=1000, help="seconds after which CSDP is stopped")
+    parser.add_argument(
+        "names",
+        nargs="+",
+        help="real SDPA or SeDuMi files, or the variables of a random polynomial",
+    )
+    parser.add_argument(
+        "--limit", type=float, default=1000, help="seconds after which CSDP is stopped"
+    )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        sdplib.compare([measure.in_fresh_process(as_sdpa, name, folder) for name in options.names], options.limit)
+        sdplib.compare(
+            [measure.in_fresh_process(as_sdpa, name, folder) for name in options.names],
+            options.limit,
+        )
 
 
 if __name__ == "__main__":

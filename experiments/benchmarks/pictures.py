@@ -18,5 +18,7 @@ def ratios(groups: dict[str, dict[str, float]], label: str, path: Path) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter("")
     axes.tick_params(labelsize=8)
-    figure.legend(loc="outside upper center", ncols=len(groups), fontsize=8, frameon=False, columnspacing=1)
+    figure.legend(
+        loc="outside upper center", ncols=len(groups), fontsize=8, frameon=False, columnspacing=1
+    )
     figure.savefig(path, dpi=110)

@@ -13,7 +13,8 @@ from experiments.benchmarks import measure
 
 _SLOW = 0.1  # seconds in Clarabel
 _SAME = 1e-5  # relative, between the two optima
-_FAR_BEHIND, _LONG = 10, 0.3  # times Clarabel's time, and seconds
+_FAR_BEHIND = 10  # times Clarabel's time, and seconds
+_LONG = 0.3
 
 
 def solve(solver: Any, model: cp.Problem) -> tuple[str, float | None]:
@@ -30,21 +31,42 @@ def run(path: Path) -> list[tuple]:
     warnings.simplefilter("ignore")
     load = partial(public_files.load, path)
     first = measure.once(partial(solve, JaxSDP(), load()))[1]
-    return [first, *(measure.fastest(partial(solve, solver), load) for solver in (JaxSDP(), cp.CLARABEL))]
+    return [
+        first,
+        *(measure.fastest(partial(solve, solver), load) for solver in (JaxSDP(), cp.CLARABEL)),
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path, help=".mat and .cbf files")
     print(measure.machine())
-    measure.header("File", "Status", "Optimum", "First s", "Warm s", "Clarabel s", "Ratio", "Clarabel, if it differs")
-    slow, quick, behind, short = {}, {}, [], []
+    measure.header(
+        "File",
+        "Status",
+        "Optimum",
+        "First s",
+        "Warm s",
+        "Clarabel s",
+        "Ratio",
+        "Clarabel, if it differs",
+    )
+    slow = {}
+    quick = {}
+    behind = []
+    short = []
     for path in parser.parse_args().files:
         name = path.name.split(".")[0]
-        first, ((status, value), warm), ((peer_status, peer_value), seconds) = measure.in_fresh_process(run, path)
+        first, ((status, value), warm), ((peer_status, peer_value), seconds) = (
+            measure.in_fresh_process(run, path)
+        )
         has_value = status.startswith(cp.OPTIMAL)
         differs = peer_status if peer_status != status else ""
-        if has_value and peer_status.startswith(cp.OPTIMAL) and abs(value - peer_value) > _SAME * (1 + abs(value)):
+        if (
+            has_value
+            and peer_status.startswith(cp.OPTIMAL)
+            and abs(value - peer_value) > _SAME * (1 + abs(value))
+        ):
             differs = f"{peer_value:.8g}"
         (slow if seconds > _SLOW else quick)[name] = warm / seconds
         behind += [name] * (seconds <= _SLOW and warm > max(_FAR_BEHIND * seconds, _LONG))

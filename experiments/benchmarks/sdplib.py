@@ -46,9 +46,12 @@ def run_jaxsdp(path: Path) -> Result:
     jax.config.update("jax_enable_x64", True)
     problem = jaxsdp.read_sdpa(path)
     timed = measure.first_and_warm(lambda: jaxsdp.solve(jaxsdp.read_sdpa(path)))
-    solution, memory = timed.result, measure.peak_gigabytes()
+    solution = timed.result
+    memory = measure.peak_gigabytes()
     error = checked_error(problem, solution)
-    return Result(solution.status.name.lower(), error, int(solution.steps), timed.warm, timed.compile, memory)
+    return Result(
+        solution.status.name.lower(), error, int(solution.steps), timed.warm, timed.compile, memory
+    )
 
 
 def run_csdp(path: Path, limit: float | None) -> Result:
@@ -79,10 +82,14 @@ def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
         ("CSDP", times[:, 1], "-"),
         ("jaxsdp, first call", first, ":"),
     ):
-        axes.plot(multiples, (seconds[:, None] <= multiples * best[:, None]).mean(0), style, label=label)
+        axes.plot(
+            multiples, (seconds[:, None] <= multiples * best[:, None]).mean(0), style, label=label
+        )
     axes.set_xscale("log", base=2)
     axes.set(
-        xlabel="time, as a multiple of the better warm time", ylabel="share solved to 1e-6 or certified", ylim=(0, 1.02)
+        xlabel="time, as a multiple of the better warm time",
+        ylabel="share solved to 1e-6 or certified",
+        ylim=(0, 1.02),
     )
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
@@ -90,18 +97,38 @@ def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
 
 def compare(paths: list[Path], limit: float | None = None) -> list[tuple[Result, Result]]:
     if not shutil.which("csdp"):
-        raise SystemExit("csdp is not installed; on Debian, install coinor-csdp and libopenblas0-pthread")
+        raise SystemExit(
+            "csdp is not installed; on Debian, install coinor-csdp and libopenblas0-pthread"
+        )
     print(measure.machine())
     measure.header(
-        "Problem", "Status", "Error", "Steps", "Compile s", "Warm s", "GB", "CSDP error", "Steps", "s", "Ratio"
+        "Problem",
+        "Status",
+        "Error",
+        "Steps",
+        "Compile s",
+        "Warm s",
+        "GB",
+        "CSDP error",
+        "Steps",
+        "s",
+        "Ratio",
     )
     results = []
     for path in paths:
-        ours, peer = measure.in_fresh_process(run_jaxsdp, path), run_csdp(path, limit)
+        ours = measure.in_fresh_process(run_jaxsdp, path)
+        peer = run_csdp(path, limit)
         results.append((ours, peer))
         errors = f"{ours.error:.0e}", "–" if peer.status == "infeasible" else f"{peer.error:.0e}"
         measure.row(
-            *(path.stem, ours.status, errors[0], ours.steps, f"{ours.compile:.1f}", f"{ours.seconds:.3f}"),
+            *(
+                path.stem,
+                ours.status,
+                errors[0],
+                ours.steps,
+                f"{ours.compile:.1f}",
+                f"{ours.seconds:.3f}",
+            ),
             *(
                 f"{ours.gigabytes:.1f}",
                 errors[1],
@@ -111,11 +138,18 @@ def compare(paths: list[Path], limit: float | None = None) -> list[tuple[Result,
             ),
         )
     solved = np.sum([[result.succeeded for result in pair] for pair in results], axis=0)
-    print(f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: jaxsdp {solved[0]}, CSDP {solved[1]}.")
-    ratios = {path.stem: ours.seconds / peer.seconds for path, (ours, peer) in zip(paths, results, strict=True)}
+    print(
+        f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: jaxsdp {solved[0]}, CSDP {solved[1]}."
+    )
+    ratios = {
+        path.stem: ours.seconds / peer.seconds
+        for path, (ours, peer) in zip(paths, results, strict=True)
+    }
     print(f"Warm time over CSDP's: {measure.summary(ratios)}")
     if slow := {
-        path.stem: ratios[path.stem] for path, (_, peer) in zip(paths, results, strict=True) if peer.seconds > _SLOW
+        path.stem: ratios[path.stem]
+        for path, (_, peer) in zip(paths, results, strict=True)
+        if peer.seconds > _SLOW
     }:
         print(f"On those over {_SLOW} s in CSDP: {measure.summary(slow)}")
     return results

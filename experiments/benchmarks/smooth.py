@@ -37,7 +37,8 @@ def run(build: Any, solver: str) -> tuple[float, float, float, int]:
         return result["p_obj"], result["num_iter"]
 
     def by_cvxpy() -> tuple[float, int]:
-        problem, accuracy = model.peer(), {"eps_abs": 1e-8, "eps_rel": 1e-8} if solver == "SCS" else {}
+        problem = model.peer()
+        accuracy = {"eps_abs": 1e-8, "eps_rel": 1e-8} if solver == "SCS" else {}
         return problem.solve(solver=solver.upper(), **accuracy), problem.solver_stats.num_iters
 
     jitted = jax.jit(ours)
@@ -57,24 +58,48 @@ def main() -> None:
     names = (options := parser.parse_args()).names
     print(measure.machine())
     measure.header("Model", "Solver", "Value", "First s", "Warm s", "Steps")
-    for family, peers in (smooth_models.QUANTUM, _QICS), (smooth_models.CLASSICAL, ["SCS", "Clarabel"]):
-        ratios: dict[str, dict[str, float]] = {way: {} for way in ("jaxsdp", "jaxsdp under jit")[: 1 + options.jit]}
+    for family, peers in (
+        (smooth_models.QUANTUM, _QICS),
+        (smooth_models.CLASSICAL, ["SCS", "Clarabel"]),
+    ):
+        ratios: dict[str, dict[str, float]] = {
+            way: {} for way in ("jaxsdp", "jaxsdp under jit")[: 1 + options.jit]
+        }
         for build in (build for build in family if build.__name__ in names or not names):
-            results = {solver: measure.in_fresh_process(run, build, solver) for solver in (*ratios, *peers)}
-            times, ours = {}, results["jaxsdp"][0]
+            results = {
+                solver: measure.in_fresh_process(run, build, solver) for solver in (*ratios, *peers)
+            }
+            times = {}
+            ours = results["jaxsdp"][0]
             for solver, result in results.items():
                 if result is None or abs(result[0] - ours) > _AGREEMENT * (1 + abs(ours)):
                     measure.row(
-                        build.__name__, solver, "no answer" if result is None else f"{result[0]:.8f}, wrong", "", "", ""
+                        build.__name__,
+                        solver,
+                        "no answer" if result is None else f"{result[0]:.8f}, wrong",
+                        "",
+                        "",
+                        "",
                     )
                     continue
                 value, first, times[solver], steps = result
-                measure.row(build.__name__, solver, f"{value:.8f}", f"{first:.1f}", f"{times[solver]:.3f}", steps)
+                measure.row(
+                    build.__name__,
+                    solver,
+                    f"{value:.8f}",
+                    f"{first:.1f}",
+                    f"{times[solver]:.3f}",
+                    steps,
+                )
             for way in ratios:
-                ratios[way][build.__name__] = times[way] / min(times.get(peer, np.inf) for peer in peers)
+                ratios[way][build.__name__] = times[way] / min(
+                    times.get(peer, np.inf) for peer in peers
+                )
         for way, found in ratios.items():
             if found:
-                print(f"Warm time of {way} over that of {' or '.join(peers)}: {measure.summary(found)}")
+                print(
+                    f"Warm time of {way} over that of {' or '.join(peers)}: {measure.summary(found)}"
+                )
 
 
 if __name__ == "__main__":

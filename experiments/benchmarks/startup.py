@@ -19,7 +19,11 @@ def seconds_to_first_step(path: Path, cache: str) -> float:
     start = time.perf_counter()
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
-        seconds = [time.perf_counter() - start for line in process.stdout or () if line.split()[:1] == ["1"]]
+        seconds = [
+            time.perf_counter() - start
+            for line in process.stdout or ()
+            if line.split()[:1] == ["1"]
+        ]
     if not seconds:
         raise SystemExit(f"{path}: the command took no step")
     return seconds[0]

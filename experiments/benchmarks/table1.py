@@ -49,17 +49,24 @@ def run_jaxsdp(data: families.Triple, verbose: bool) -> Result:
     else:
         timed = measure.first_and_warm(lambda: jaxsdp.solve(jaxsdp.Problem(*data)))
     point = map(np.asarray, (timed.result.X, timed.result.y, timed.result.S))
-    return Result(*point, int(timed.result.steps), timed.warm, timed.compile, measure.peak_gigabytes())
+    return Result(
+        *point, int(timed.result.steps), timed.warm, timed.compile, measure.peak_gigabytes()
+    )
 
 
 def run_scs(data: families.Triple) -> Result:
     import scs
 
     C, A, b = data
-    start, n = time.perf_counter(), len(C)
+    start = time.perf_counter()
+    n = len(C)
     i, j = np.triu_indices(n)
     weights = np.where(i == j, 1, 2**0.5)
-    cone_data = {"A": scipy.sparse.csc_matrix((A[:, i * n + j] * weights).T), "b": C[i, j] * weights, "c": -b}
+    cone_data = {
+        "A": scipy.sparse.csc_matrix((A[:, i * n + j] * weights).T),
+        "b": C[i, j] * weights,
+        "c": -b,
+    }
     answer = scs.SCS(cone_data, {"s": [n]}, eps_abs=TOL, eps_rel=TOL, verbose=False).solve()
     X, S = np.zeros((2, n, n))
     X[i, j] = X[j, i] = answer["y"] / weights
@@ -73,11 +80,18 @@ def run_boundary_point(data: families.Triple) -> Result:
     They factor AAᵀ. That fills in badly here, so CG solves with it, from the last y.
     """
     C, A, b = data
-    start, n = time.perf_counter(), len(C)
+    start = time.perf_counter()
+    n = len(C)
     lengths = scipy.sparse.linalg.norm(A, axis=1)
-    rows, right = scipy.sparse.diags_array(1 / lengths) @ A, b / lengths
-    gram, sigma = (rows @ rows.T).tocsr(), np.linalg.norm(right) / np.linalg.norm(C)
-    X, S, y, steps, error = np.zeros((n, n)), np.zeros((n, n)), np.zeros(len(b)), 0, np.inf
+    rows = scipy.sparse.diags_array(1 / lengths) @ A
+    right = b / lengths
+    gram = (rows @ rows.T).tocsr()
+    sigma = np.linalg.norm(right) / np.linalg.norm(C)
+    X = np.zeros((n, n))
+    S = np.zeros((n, n))
+    y = np.zeros(len(b))
+    steps = 0
+    error = np.inf
     while error > TOL:
         wanted = rows @ (C - S - X / sigma).ravel() + right / sigma
         y += scipy.sparse.linalg.cg(gram, wanted - gram @ y, rtol=1e-2)[0]
@@ -101,37 +115,78 @@ def report(size: str, name: str, data: families.Triple, result: Any, limit: floa
     if result is None:
         measure.row(size, name, "", "", "", "", f"reached the limit of {limit:g}", "")
         return
-    (C, A, b), (X, y, S) = data, result[:3]
+    (C, A, b) = data
+    (X, y, S) = result[:3]
     values, vectors = np.linalg.eigh(X @ X + S @ S)
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    psi = sum((part**2).sum() for part in (A @ X.ravel() - b, (y @ A).reshape(C.shape) + S - C, X + S - root)) / 2
+    psi = (
+        sum(
+            (part**2).sum()
+            for part in (A @ X.ravel() - b, (y @ A).reshape(C.shape) + S - C, X + S - root)
+        )
+        / 2
+    )
     error = judge.dimacs(([C], [A], b), X, y, S).max()
-    compile_time, memory = (f"{value:.1f}" if value > 0 else "" for value in (result.compile, result.gigabytes))
-    measure.row(size, name, f"{error:.0e}", f"{psi:.0e}", result.steps, compile_time, f"{result.seconds:.2f}", memory)
+    compile_time, memory = (
+        f"{value:.1f}" if value > 0 else "" for value in (result.compile, result.gigabytes)
+    )
+    measure.row(
+        size,
+        name,
+        f"{error:.0e}",
+        f"{psi:.0e}",
+        result.steps,
+        compile_time,
+        f"{result.seconds:.2f}",
+        memory,
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", nargs="*", help="such as 300x20000; the default is the paper's eight")
+    parser.add_argument(
+        "sizes", nargs="*", help="such as 300x20000; the default is the paper's eight"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--p", type=int, default=3, help="the size of each constraint's submatrix")
-    parser.add_argument("--limit", type=float, default=120, help="seconds for each peer; 0 leaves them out")
-    parser.add_argument("--verbose", action="store_true", help="show the steps of a single run, compiling included")
+    parser.add_argument(
+        "--limit", type=float, default=120, help="seconds for each peer; 0 leaves them out"
+    )
+    parser.add_argument(
+        "--verbose", action="store_true", help="show the steps of a single run, compiling included"
+    )
     options = parser.parse_args()
     print(measure.machine())
     measure.header("n × m", "Solver", "Error", "Ψ", "Steps", "Compile s", "Warm s", "GB")
     ratios = {}
     for n, m in [tuple(map(int, size.split("x"))) for size in options.sizes] or PAPER:
-        data, size = families.table1(n, m, options.seed, options.p), f"{n} × {m}"
-        report(size, "jaxsdp", data, ours := measure.in_fresh_process(run_jaxsdp, data, options.verbose), options.limit)
-        for name, peer in (("SCS", run_scs), ("boundary point", run_boundary_point)) if options.limit else ():
-            report(size, name, data, result := measure.in_fresh_process(peer, data, limit=options.limit), options.limit)
+        data = families.table1(n, m, options.seed, options.p)
+        size = f"{n} × {m}"
+        report(
+            size,
+            "jaxsdp",
+            data,
+            ours := measure.in_fresh_process(run_jaxsdp, data, options.verbose),
+            options.limit,
+        )
+        for name, peer in (
+            (("SCS", run_scs), ("boundary point", run_boundary_point)) if options.limit else ()
+        ):
+            report(
+                size,
+                name,
+                data,
+                result := measure.in_fresh_process(peer, data, limit=options.limit),
+                options.limit,
+            )
             if peer is run_scs and ours:
                 ratios[size] = ours.seconds / (result.seconds if result else options.limit)
         if (n, m) in PAPER:
             seconds, steps, psi, other_seconds, other_steps = PAPER[n, m]
             measure.row(size, "paper, on another machine", "", f"{psi:.0e}", steps, "", seconds, "")
-            measure.row(size, "its comparator, on that machine", "", "", other_steps, "", other_seconds, "")
+            measure.row(
+                size, "its comparator, on that machine", "", "", other_steps, "", other_seconds, ""
+            )
     if ratios:
         print(f"\nWarm time over that of SCS, or over its limit: {measure.summary(ratios)}")
 

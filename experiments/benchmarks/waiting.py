@@ -38,14 +38,18 @@ def cvxpy_model() -> Callable[[], Any]:
     return partial(models.nearest_correlation().solve, solver=JaxSDP())
 
 
-def layer_gradient(name: str, transform: Callable = jax.jit, edit: int = 0, **options: Any) -> Callable[[], Any]:
+def layer_gradient(
+    name: str, transform: Callable = jax.jit, edit: int = 0, **options: Any
+) -> Callable[[], Any]:
     """`edit` changes the program around the layer."""
     from experiments import layer_models
     from jaxsdp.cvxpy import CvxpyLayer
 
     model, parameters, variables, values = getattr(layer_models, name)()
     layer = CvxpyLayer(model, parameters, variables, solver_args=options)
-    return partial(transform(jax.grad(lambda values: (layer(*values)[0] ** (2 + edit)).sum())), values)
+    return partial(
+        transform(jax.grad(lambda values: (layer(*values)[0] ** (2 + edit)).sum())), values
+    )
 
 
 def small_layer(objective: str) -> Callable[[], Any]:
@@ -53,14 +57,20 @@ def small_layer(objective: str) -> Callable[[], Any]:
 
     from jaxsdp.cvxpy import CvxpyLayer
 
-    x, b, weight = cp.Variable(8), cp.Parameter(12), cp.Parameter(nonneg=True)
+    x = cp.Variable(8)
+    b = cp.Parameter(12)
+    weight = cp.Parameter(nonneg=True)
     miss = (rng := np.random.default_rng(0)).standard_normal((12, 8)) @ x - b
     cost = cp.norm(miss) if objective == "norm" else cp.sum_squares(miss)
     model = cp.Problem(
-        cp.Minimize(cost + (weight if objective == "weight" else 0.1) * cp.norm1(x) * (objective != "norm")), [x >= -1]
+        cp.Minimize(
+            cost + (weight if objective == "weight" else 0.1) * cp.norm1(x) * (objective != "norm")
+        ),
+        [x >= -1],
     )
     parameters = [b, weight][: len(model.parameters())]
-    layer, values = CvxpyLayer(model, parameters, [x]), [rng.random((32, *each.shape)) for each in parameters]
+    layer = CvxpyLayer(model, parameters, [x])
+    values = [rng.random((32, *each.shape)) for each in parameters]
     return partial(jax.jit(jax.grad(lambda values: (layer(*values)[0] ** 2).sum())), values)
 
 
@@ -72,7 +82,9 @@ def correlation_by_norm() -> Callable[[], Any]:
     from jaxsdp.cvxpy import CvxpyLayer
 
     model, (target,), (X,), (values,) = layer_models.correlation_projection()
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(X - target, "fro")), model.constraints), [target], [X])
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.norm(X - target, "fro")), model.constraints), [target], [X]
+    )
     return partial(jax.jit(jax.grad(lambda values: (layer(values)[0] ** 2).sum())), values)
 
 
@@ -81,7 +93,9 @@ def gibbs_states() -> Callable[[], Any]:
     from jaxsdp import minimize
 
     model = smooth_models.gibbs_state(6)
-    solve = jax.vmap(lambda data: minimize(lambda x: model.objective(x, data), model.x0, model.constraints).x)
+    solve = jax.vmap(
+        lambda data: minimize(lambda x: model.objective(x, data), model.x0, model.constraints).x
+    )
     gradient = jax.jit(jax.grad(lambda batch: (solve(batch) ** 2).real.sum()))
     return partial(gradient, np.stack([model.data * k for k in np.linspace(1, 2, 32)]))
 
@@ -97,9 +111,14 @@ def all_work() -> dict[str, Work]:
         "minimize": graphical_model,
         "cvxpy": cvxpy_model,
         "plain_gradient": partial(layer_gradient, "correlation_projection", _as_it_is),
-        **{build.__name__: partial(layer_gradient, build.__name__) for build in layer_models.LAYERS},
+        **{
+            build.__name__: partial(layer_gradient, build.__name__) for build in layer_models.LAYERS
+        },
         "gibbs_states": gibbs_states,
-        **{f"lasso_with_{kind}": partial(small_layer, kind) for kind in ("neither", "weight", "norm")},
+        **{
+            f"lasso_with_{kind}": partial(small_layer, kind)
+            for kind in ("neither", "weight", "norm")
+        },
         "correlation_by_norm": correlation_by_norm,
         "inline_false": partial(layer_gradient, "correlation_projection", inline=False),
         "edited": partial(layer_gradient, "correlation_projection", edit=1, inline=False),
@@ -112,7 +131,8 @@ def run(name: str, checkout: str | None) -> tuple[float, float]:
 
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
-    work, started = all_work()[name], time.process_time()
+    work = all_work()[name]
+    started = time.process_time()
     measure.once(function := work())
     return time.process_time() - started, measure.fastest(function)[1]
 
@@ -123,7 +143,9 @@ def main() -> None:
     parser.add_argument("--beside", help="a checkout of another version of jaxsdp")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header("Work", "First s", "Warm s", *["Beside: first s", "Warm s", "Ratio"] * bool(options.beside))
+    measure.header(
+        "Work", "First s", "Warm s", *["Beside: first s", "Warm s", "Ratio"] * bool(options.beside)
+    )
     with tempfile.TemporaryDirectory() as kept:
         for name in options.names or all_work():
             is_callback = name in ("inline_false", "edited")

@@ -11,7 +11,10 @@ import numpy as np
 import jaxsdp
 from experiments.examples.training import train
 
-_N, _FEATURES, _HIDDEN, _EXAMPLES = 4, 2, 24, 48
+_N = 4
+_FEATURES = 2
+_HIDDEN = 24
+_EXAMPLES = 48
 _UNIT_DIAGONAL = np.eye(_N)[:, :, None] * np.eye(_N)[:, None, :]
 
 
@@ -19,7 +22,8 @@ def make_examples(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Features, and the correlations of a factor model whose loadings depend on them. Half are for testing."""
     features = rng.standard_normal((2 * _EXAMPLES, _FEATURES))
     loadings = np.tanh(
-        np.tensordot(features, rng.standard_normal((_FEATURES, _N, 2)), 1) / 2 + rng.standard_normal((_N, 2))
+        np.tensordot(features, rng.standard_normal((_FEATURES, _N, 2)), 1) / 2
+        + rng.standard_normal((_N, 2))
     )
     covariance = loadings @ loadings.mT + 0.5 * np.eye(_N)
     deviations = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
@@ -28,7 +32,9 @@ def make_examples(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 def predict(weights: dict[str, jax.Array], features: jax.Array) -> jax.Array:
     hidden = jnp.tanh(features @ weights["in"] + weights["bias"])
-    problem = jaxsdp.Problem(-(hidden @ weights["out"]).reshape(_N, _N), _UNIT_DIAGONAL, np.ones(_N), Q=1.0)
+    problem = jaxsdp.Problem(
+        -(hidden @ weights["out"]).reshape(_N, _N), _UNIT_DIAGONAL, np.ones(_N), Q=1.0
+    )
     return jaxsdp.solve(problem).X
 
 
@@ -52,4 +58,6 @@ def run(steps: int = 200, seed: int = 0) -> tuple[jax.Array, float]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     losses, unseen = run()
-    print(f"The loss fell from {losses[0]:.1e} to {losses[-1]:.1e}. On unseen examples it is {unseen:.1e}.")
+    print(
+        f"The loss fell from {losses[0]:.1e} to {losses[-1]:.1e}. On unseen examples it is {unseen:.1e}."
+    )

@@ -13,7 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from experiments.benchmarks import batches
 
-MEMBERS_PER_DEVICE, N = 2, 5
+MEMBERS_PER_DEVICE = 2
+N = 5
 
 
 def main() -> None:
@@ -24,17 +25,33 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(
-        options.coordinator, options.processes, options.rank, coordinator_bind_address=options.coordinator
+        options.coordinator,
+        options.processes,
+        options.rank,
+        coordinator_bind_address=options.coordinator,
     )
 
-    mesh, spread = Mesh(np.array(jax.devices()), "batch"), PartitionSpec("batch")
+    mesh = Mesh(np.array(jax.devices()), "batch")
+    spread = PartitionSpec("batch")
     data, weights = batches.make_batch(MEMBERS_PER_DEVICE * mesh.size, N)
     sharding = NamedSharding(mesh, spread)
     data = [jax.make_array_from_callback(part.shape, sharding, part.__getitem__) for part in data]
-    function = jax.shard_map(batches.gradient_function(weights), mesh=mesh, in_specs=spread, out_specs=spread)
-    (_, _, b_gradient), status = multihost_utils.process_allgather(jax.jit(function)(*data), tiled=True)
+    function = jax.shard_map(
+        batches.gradient_function(weights), mesh=mesh, in_specs=spread, out_specs=spread
+    )
+    (_, _, b_gradient), status = multihost_utils.process_allgather(
+        jax.jit(function)(*data), tiled=True
+    )
     if jax.process_index() == 0:
-        print(json.dumps({"processes": jax.process_count(), "status": status.tolist(), "b": b_gradient.tolist()}))
+        print(
+            json.dumps(
+                {
+                    "processes": jax.process_count(),
+                    "status": status.tolist(),
+                    "b": b_gradient.tolist(),
+                }
+            )
+        )
     jax.distributed.shutdown()
 
 

@@ -8,7 +8,10 @@ import jaxsdp
 from experiments import families
 from experiments.examples.training import train
 
-_N, _M, _PARAMETERS, _OBSERVATIONS = 6, 3, 4, 8
+_N = 6
+_M = 3
+_PARAMETERS = 4
+_OBSERVATIONS = 8
 
 
 def run(steps: int = 200, seed: int = 1) -> tuple[jax.Array, float]:
@@ -26,11 +29,18 @@ def run(steps: int = 200, seed: int = 1) -> tuple[jax.Array, float]:
         return jax.vmap(lambda b: jaxsdp.solve(jaxsdp.Problem(C, A, b)).X)(right_sides)
 
     observed = solutions(truth)
-    found, losses = train(lambda guess: ((solutions(guess) - observed) ** 2).mean(), jnp.zeros(_PARAMETERS), steps, 0.1)
+    found, losses = train(
+        lambda guess: ((solutions(guess) - observed) ** 2).mean(),
+        jnp.zeros(_PARAMETERS),
+        steps,
+        0.1,
+    )
     return losses, float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     losses, error = run()
-    print(f"The loss fell from {losses[0]:.1e} to {losses[-1]:.1e}, and the parameters are off by {error:.1e}.")
+    print(
+        f"The loss fell from {losses[0]:.1e} to {losses[-1]:.1e}, and the parameters are off by {error:.1e}."
+    )

@@ -15,7 +15,10 @@ import jaxsdp
 from experiments import degenerate
 from experiments.examples.training import train
 
-_POINTS, _HIDDEN, _EXAMPLES, _OUTLIER_SHARE = 12, 16, 24, 0.3
+_POINTS = 12
+_HIDDEN = 16
+_EXAMPLES = 24
+_OUTLIER_SHARE = 0.3
 
 
 def by_relaxation(M: jax.Array) -> jax.Array:
@@ -32,13 +35,19 @@ def run(align: Callable[[jax.Array], jax.Array], steps: int = 100, seed: int = 0
     rng = np.random.default_rng(seed)
     rotations = Rotation.random(_EXAMPLES, random_state=rng).as_matrix()
     points, noise = rng.standard_normal((2, _EXAMPLES, _POINTS, 3))
-    images = np.where(rng.random((_EXAMPLES, _POINTS, 1)) < _OUTLIER_SHARE, noise, points @ rotations.mT + 0.01 * noise)
+    images = np.where(
+        rng.random((_EXAMPLES, _POINTS, 1)) < _OUTLIER_SHARE,
+        noise,
+        points @ rotations.mT + 0.01 * noise,
+    )
     lengths = np.linalg.norm(np.stack([points, images], -1), axis=2)
     weights = {"in": rng.standard_normal((2, _HIDDEN)), "out": 0.1 * rng.standard_normal(_HIDDEN)}
 
     def loss(weights: dict[str, jax.Array]) -> jax.Array:
         trust = jax.nn.softmax(jnp.abs(lengths @ weights["in"]) @ weights["out"])
-        return ((jax.vmap(align)(jnp.einsum("ep,epi,epj->eij", trust, images, points)) - rotations) ** 2).mean()
+        return (
+            (jax.vmap(align)(jnp.einsum("ep,epi,epj->eij", trust, images, points)) - rotations) ** 2
+        ).mean()
 
     return train(loss, weights, steps, 0.1)[1]
 

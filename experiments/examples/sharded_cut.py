@@ -21,14 +21,23 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(
-        options.coordinator, options.processes, options.rank, coordinator_bind_address=options.coordinator
+        options.coordinator,
+        options.processes,
+        options.rank,
+        coordinator_bind_address=options.coordinator,
     )
 
     problem = jaxsdp.Problem(*large_families.cut(options.order))
-    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Auto,))):
+    with jax.set_mesh(
+        jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Auto,))
+    ):
         solution = jaxsdp.solve(problem, method="low_rank")
         rows = len(solution.factor.addressable_data(0))
-    report = {"status": solution.status, "objective": float(solution.primal_objective), "rows on a device": rows}
+    report = {
+        "status": solution.status,
+        "objective": float(solution.primal_objective),
+        "rows on a device": rows,
+    }
     jax.distributed.shutdown()
     print(json.dumps(report))
 

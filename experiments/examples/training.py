@@ -7,12 +7,16 @@ import jax
 import optax
 
 
-def train(loss: Callable[[Any], jax.Array], parameters: Any, steps: int, rate: float) -> tuple[Any, jax.Array]:
+def train(
+    loss: Callable[[Any], jax.Array], parameters: Any, steps: int, rate: float
+) -> tuple[Any, jax.Array]:
     """Adam with a falling rate. Return the last parameters, and the loss before each step."""
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
-    state, losses = optimizer.init(parameters), []
+    state = optimizer.init(parameters)
+    losses = []
     for _ in range(steps):
         value, gradient = jax.value_and_grad(loss)(parameters)
         updates, state = optimizer.update(gradient, state)
-        parameters, losses = optax.apply_updates(parameters, updates), [*losses, value]
+        parameters = optax.apply_updates(parameters, updates)
+        losses = [*losses, value]
     return parameters, jax.numpy.stack(losses)

@@ -38,7 +38,14 @@ from jaxsdp._backend.routines import (
     stand_ins,
     with_chosen,
 )
-from jaxsdp._backend.tracing import is_traced, on_mesh_of, setting, usual_promotion, vary_together, without_derivatives
+from jaxsdp._backend.tracing import (
+    is_traced,
+    on_mesh_of,
+    setting,
+    usual_promotion,
+    vary_together,
+    without_derivatives,
+)
 from jaxsdp._errors import InputError
 
 T = TypeVar("T")
@@ -85,7 +92,10 @@ def _needs_jit(arrays: Sequence[object]) -> bool:
 
 def _is_on_mesh(arrays: Sequence[object]) -> bool:
     avals = [jax.typeof(array) for array in arrays if isinstance(array, Tracer)]
-    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in avals)))
+    return not all(
+        mesh.empty
+        for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in avals))
+    )
 
 
 def find(function: Callable[..., object], static: tuple, *arguments: object) -> Executable:
@@ -101,7 +111,11 @@ def outline_of(found: Executable) -> Any:
 
 
 def call(
-    function: Callable[..., T], static: tuple, *arguments: object, is_wide: bool = False, inline: bool = True
+    function: Callable[..., T],
+    static: tuple,
+    *arguments: object,
+    is_wide: bool = False,
+    inline: bool = True,
 ) -> T:
     """`function(*static, *arguments)`. The static part must be hashable, and to be stored it must pickle.
 
@@ -119,7 +133,9 @@ def call(
                 results, notes = found.traceable(*leaves)
             return jax.tree.unflatten(notes.value, results)
         avals, result_tree = found.outline
-        if is_enclosed(leaves):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
+        if is_enclosed(
+            leaves
+        ):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
             arrays = vary_together(whole_on_mesh(leaves)) if routine.is_wide else leaves
             results = _ROUTINE.bind(*arrays, routine=routine, results=avals, is_inline=inline)
         else:
@@ -140,40 +156,58 @@ def _bind(routine: Routine, results: Avals, arrays: Sequence[Array], inline: boo
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Array], routine: Routine, results: Avals, is_inline: bool
+    primals: Sequence[Array],
+    tangents: Sequence[Array],
+    routine: Routine,
+    results: Avals,
+    is_inline: bool,
 ) -> tuple[list, list]:
-    moves = tuple(not is_zero_tangent(t) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents)
-    values, is_inexact = (
-        _bind(routine, results, primals, is_inline),
-        tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results),
+    moves = tuple(
+        not is_zero_tangent(t) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents
     )
+    values = _bind(routine, results, primals, is_inline)
+    is_inexact = tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results)
     zeros = list(map(internals.zero_tangent, values))
     if not any(moves):
         return values, zeros
     arrays = [*primals, *compress(tangents, moves)]
-    changes = _bind(Tangent(routine, avals_of(arrays), moves), tuple(compress(results, is_inexact)), arrays, is_inline)
+    changes = _bind(
+        Tangent(routine, avals_of(arrays), moves),
+        tuple(compress(results, is_inexact)),
+        arrays,
+        is_inline,
+    )
     return values, with_chosen(zeros, is_inexact, changes)
 
 
 def _transpose(
-    cotangents: Sequence[Array], *arguments: Array, routine: Routine, results: Avals, is_inline: bool
+    cotangents: Sequence[Array],
+    *arguments: Array,
+    routine: Routine,
+    results: Avals,
+    is_inline: bool,
 ) -> list[Array | None]:
     is_linear = tuple(map(is_linear_input, arguments))
-    is_used, nothing = (
-        tuple(not is_zero_tangent(part) for part in cotangents),
-        [None] * len(arguments),
-    )
+    is_used = tuple(not is_zero_tangent(part) for part in cotangents)
+    nothing = [None] * len(arguments)
     if not any(is_used):
         return list(nothing)
     arrays = [*(a for a in arguments if not is_linear_input(a)), *compress(cotangents, is_used)]
     transposed = Transposed(routine, avals_of(arrays), is_linear, is_used)
     return with_chosen(
-        nothing, is_linear, _bind(transposed, tuple(compress(routine.avals, is_linear)), arrays, is_inline)
+        nothing,
+        is_linear,
+        _bind(transposed, tuple(compress(routine.avals, is_linear)), arrays, is_inline),
     )
 
 
 def _batch(
-    _: object, arrays: Sequence[Array], axes: Sequence[int | None], routine: Routine, results: Avals, is_inline: bool
+    _: object,
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    routine: Routine,
+    results: Avals,
+    is_inline: bool,
 ) -> tuple[list, list]:
     if all(axis is None for axis in axes):
         return _bind(routine, results, arrays, is_inline), [None] * len(results)
@@ -185,7 +219,9 @@ def _batch(
         return map_on_devices(member, arrays, axes), [0] * len(results)
     batched = Batched(routine, avals_of(arrays), tuple(axes))
     avals, has_axis = (
-        executable(batched).outline if is_inline and is_compiled_whole(arrays) else pieces.batch_outline(batched)
+        executable(batched).outline
+        if is_inline and is_compiled_whole(arrays)
+        else pieces.batch_outline(batched)
     )
     return _bind(batched, avals, arrays, is_inline), [0 if flag else None for flag in has_axis]
 
@@ -201,7 +237,9 @@ def _abstract(
     if like.sharding.mesh.empty:
         return [ShapedArray(shape, dtype) for shape, dtype in results]
     return [
-        like.update(shape=shape, dtype=dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P()))
+        like.update(
+            shape=shape, dtype=dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P())
+        )
         for shape, dtype in results
     ]
 
@@ -218,7 +256,9 @@ def _lower(
     # On an accelerator a callback hangs when it compiles, so there the routine is always inline.
     if not is_inline and platforms == ("cpu",):
         if internals.lowers_for_export(context) or not is_on_one_device:
-            raise InputError("inline=False cannot work in an export or on several devices; leave it out there")
+            raise InputError(
+                "inline=False cannot work in an export or on several devices; leave it out there"
+            )
         return internals.lower_callback(context, _as_callback(routine, results), arrays)
     found = executable(routine)
     is_usual = platforms == (jax.export.default_export_platform(),) and is_on_one_device

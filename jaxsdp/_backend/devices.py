@@ -42,7 +42,11 @@ def is_for_cpu() -> bool:
 
 def _sole_device(array: object) -> jax.Device | None:
     sharding = getattr(array, "sharding", None)
-    is_single = sharding is not None and not isinstance(sharding, jax.NamedSharding) and sharding.num_devices == 1
+    is_single = (
+        sharding is not None
+        and not isinstance(sharding, jax.NamedSharding)
+        and sharding.num_devices == 1
+    )
     return next(iter(sharding.device_set)) if sharding is not None and is_single else None
 
 
@@ -64,7 +68,9 @@ def kept_with(values: T, data: object) -> T:
     """Values that were made from the data on the host go back to its device, unless that is the default one."""
     device = device_of(data)
     return (
-        values if device is None or device == current_device() or is_traced(values) else jax.device_put(values, device)
+        values
+        if device is None or device == current_device() or is_traced(values)
+        else jax.device_put(values, device)
     )
 
 

@@ -19,12 +19,24 @@ from jaxsdp._backend.devices import current_device, is_on, tracing_for
 from jaxsdp._backend.hints import announced
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend.precision import in_64_bits
-from jaxsdp._backend.routines import Call, Effort, Flat, Notes, Outline, Routine, avals_of, stand_ins
+from jaxsdp._backend.routines import (
+    Call,
+    Effort,
+    Flat,
+    Notes,
+    Outline,
+    Routine,
+    avals_of,
+    stand_ins,
+)
 from jaxsdp._backend.tracing import on_mesh_of, usual_promotion
 
 # A solve has hundreds of tiny kernels. With one kernel for each sum, and with XLA's plain emitter where it still has
 # one, they compile in less than half the time and run as fast.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 # Every kernel takes memory mappings. Linux allows a process 65,530, and past that LLVM aborts.
 _MOST_NEW_MAPPINGS = 10_000
@@ -45,7 +57,9 @@ def quick_options(effort: Effort) -> dict[str, Any]:
 
     if effort is Effort.MOST:
         return {}
-    known = quick_options(Effort.LEAST) if effort else dict(filter(is_known, _QUICK_OPTIONS.items()))
+    known = (
+        quick_options(Effort.LEAST) if effort else dict(filter(is_known, _QUICK_OPTIONS.items()))
+    )
     return known | {"xla_backend_optimization_level": int(effort)}
 
 
@@ -79,7 +93,8 @@ class Executable:
     """The forms of one routine. Each is made when it is first needed, and dropping this frees them all."""
 
     def __init__(self, routine: Routine) -> None:
-        self._routine, self._device = routine, current_device()
+        self._routine = routine
+        self._device = current_device()
         self.lock = threading.RLock()  # so that two threads do not both trace and compile it
         self._compiled: Callable[..., list[Array]] | None = None
         _load_lapack()
@@ -128,7 +143,9 @@ class Executable:
     @cached_property
     def _outermost(self) -> jax.stages.Wrapped:
         return self._jitted(
-            compiler_options=quick_options(self._routine.effort) if self._device.platform == "cpu" else None
+            compiler_options=quick_options(self._routine.effort)
+            if self._device.platform == "cpu"
+            else None
         )
 
     @cached_property
@@ -149,7 +166,10 @@ class Executable:
                 with self.settings((jax.export.default_export_platform(),)):
                     arguments = stand_ins(self._routine.avals)
                     module = jax.export.export(self._jitted())(*arguments).serialize()
-            except (ValueError, NotImplementedError):  # a caller's function has a callback, or an unlisted custom call
+            except (
+                ValueError,
+                NotImplementedError,
+            ):  # a caller's function has a callback, or an unlisted custom call
                 return self.flat
             if self._name:
                 store.write(f"{self._name}.module", module)
@@ -213,7 +233,12 @@ _LOCK = threading.RLock()
 
 
 def executable(routine: Routine) -> Executable:
-    key = routine, current_device(), jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
+    key = (
+        routine,
+        current_device(),
+        jax.config.jax_enable_x64,
+        jax.config.jax_default_matmul_precision,
+    )
     with _LOCK:
         if (found := _KEPT.get(key)) is None:
             _make_room()
@@ -224,8 +249,12 @@ def executable(routine: Routine) -> Executable:
 
 def _make_room() -> None:
     _first_mappings()
-    while len(_KEPT) >= _MOST_PROGRAMS or (len(_KEPT) > _LEAST_PROGRAMS and _has_too_many_mappings()):
-        for _ in range(_LEAST_PROGRAMS // 2):  # several, since a collection takes a tenth of a second
+    while len(_KEPT) >= _MOST_PROGRAMS or (
+        len(_KEPT) > _LEAST_PROGRAMS and _has_too_many_mappings()
+    ):
+        for _ in range(
+            _LEAST_PROGRAMS // 2
+        ):  # several, since a collection takes a tenth of a second
             _KEPT.popitem(last=False)
         gc.collect()
 
@@ -234,5 +263,6 @@ _first_mappings = cache(memory_mappings)
 
 
 def _has_too_many_mappings() -> bool:
-    first, now = _first_mappings(), memory_mappings()
+    first = _first_mappings()
+    now = memory_mappings()
     return first is not None and now is not None and now - first > _MOST_NEW_MAPPINGS

@@ -46,7 +46,18 @@ from jaxsdp._backend.precision import as_words, from_words, in_64_bits, is_wide
 from jaxsdp._backend.restating import Restating
 from jaxsdp._backend.tracing import Numeric, note_batched, usual_promotion, without_derivatives
 
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
+_LAPACK = {
+    "cholesky",
+    "eig",
+    "eigh",
+    "geqrf",
+    "householder_product",
+    "lu",
+    "qr",
+    "schur",
+    "svd",
+    "triangular_solve",
+}
 
 
 class Closure(NamedTuple):
@@ -154,7 +165,9 @@ class Function:
     @cached_property
     def has_callers_rule(self) -> bool:
         """Whether it has a rule for a derivative that is not JAX's or jaxsdp's."""
-        return any(has_own_rule(eqn) and not has_fixed_rule(eqn) for eqn in all_equations(self._written))
+        return any(
+            has_own_rule(eqn) and not has_fixed_rule(eqn) for eqn in all_equations(self._written)
+        )
 
     def sources(self, names: set[str]) -> tuple[str, ...]:
         """Where the caller wrote the operations of these names."""

@@ -13,7 +13,9 @@ import jax
 
 _SILENT_SECONDS = 2.0  # of compiling, after which a user may take it for a hang
 _LONG_SECONDS = 5.0  # a wait that is worth a line of output
-_MINOR_SECONDS = 0.5  # below this, a compilation is some small operation on the way to the caller's program
+_MINOR_SECONDS = (
+    0.5  # below this, a compilation is some small operation on the way to the caller's program
+)
 _CACHE_ADVICE = (
     " To spare an unchanged program that wait, set JAX_COMPILATION_CACHE_DIR to a folder, or begin with "
     'jax.config.update("jax_compilation_cache_dir", "jax_cache").'
@@ -25,7 +27,10 @@ class _Watch:
         self.is_expecting = self.has_spoken = self.lacks_cache = False
 
     def __call__(self, event: str, duration_secs: float, **_: str | int) -> None:
-        if not (self.is_expecting and event.endswith("backend_compile_duration")) or duration_secs < _MINOR_SECONDS:
+        if (
+            not (self.is_expecting and event.endswith("backend_compile_duration"))
+            or duration_secs < _MINOR_SECONDS
+        ):
             return
         self.is_expecting = False
         if duration_secs >= _LONG_SECONDS and not self.has_spoken:
@@ -49,20 +54,25 @@ def _watch() -> _Watch:
 def expect_compilation() -> None:
     settings = jax.config.values
     _watch().is_expecting = True
-    _watch().lacks_cache = settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
+    _watch().lacks_cache = (
+        settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
+    )
 
 
 class _Announcement:
     """A call compiles several programs, so their times add up."""
 
     def __init__(self) -> None:
-        self._seconds, self._has_spoken = 0.0, False
+        self._seconds = 0.0
+        self._has_spoken = False
 
     def _speak(self) -> None:
         if not self._has_spoken:
             self._has_spoken = True
             print(
-                "jaxsdp is compiling for these shapes. Later calls and runs will not wait.", file=sys.stderr, flush=True
+                "jaxsdp is compiling for these shapes. Later calls and runs will not wait.",
+                file=sys.stderr,
+                flush=True,
             )
 
     def was_made(self) -> None:
@@ -70,7 +80,8 @@ class _Announcement:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        started, timer = time.perf_counter(), threading.Timer(max(_SILENT_SECONDS - self._seconds, 0), self._speak)
+        started = time.perf_counter()
+        timer = threading.Timer(max(_SILENT_SECONDS - self._seconds, 0), self._speak)
         if not self._has_spoken and sys.stderr is not None and sys.stderr.isatty():
             timer.start()
         try:

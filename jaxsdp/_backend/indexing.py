@@ -26,7 +26,9 @@ def rank_within(group: np.ndarray) -> np.ndarray:
 
 def take(values: Array, index: ArrayLike, axis: int = 0) -> Array:
     """Index along an axis with indices known to be in range."""
-    return values.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[(slice(None),) * axis + (index,)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def add_at(target: Array, index: Any, values: Array) -> Array:
@@ -36,6 +38,7 @@ def add_at(target: Array, index: Any, values: Array) -> Array:
 
 def pairs_within(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All ordered pairs of items that are in the same group."""
-    order, counts = np.argsort(group, kind="stable"), np.bincount(group)
+    order = np.argsort(group, kind="stable")
+    counts = np.bincount(group)
     first = np.repeat(order, counts[group[order]])
     return first, order[(np.cumsum(counts) - counts)[group[first]] + rank_within(first)]

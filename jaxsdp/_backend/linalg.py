@@ -30,8 +30,11 @@ def _in_real_parts(product: Callable[[Array, Array], Array], a: Array, b: Array)
     """XLA's complex product takes as long as seven real ones. Gauss's way takes three."""
     if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
         return product(a, b)
-    real, imaginary = product(a.real, b.real), product(a.imag, b.imag)
-    return lax.complex(real - imaginary, product(a.real + a.imag, b.real + b.imag) - real - imaginary)
+    real = product(a.real, b.real)
+    imaginary = product(a.imag, b.imag)
+    return lax.complex(
+        real - imaginary, product(a.real + a.imag, b.real + b.imag) - real - imaginary
+    )
 
 
 def _full_precision() -> lax.Precision:
@@ -106,7 +109,9 @@ def noise(seed: int, shape: tuple[int, ...], dtype: DTypeLike, xp: ModuleType = 
     if xp is jnp and math.prod(shape) <= _FEW_CONSTANTS:
         return jnp.asarray(noise(seed, shape, dtype, np))
     places = xp.indices(shape, np.uint32, sparse=True)
-    bits = sum(place * np.uint32(odd) for place, odd in zip(places, (0x9E3779B1, 0x7FEB352D), strict=False))
+    bits = sum(
+        place * np.uint32(odd) for place, odd in zip(places, (0x9E3779B1, 0x7FEB352D), strict=False)
+    )
     bits += np.uint32(seed + 1)
     for odd in 0x85EBCA6B, 0xC2B2AE35, 0x846CA68B:
         bits = (bits ^ (bits >> 15)) * np.uint32(odd)

@@ -9,7 +9,9 @@ from pathlib import Path
 
 from jaxsdp._backend.devices import current_device
 
-_CGROUPS, _MEMBERSHIP, _MAPPINGS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"), Path("/proc/self/maps")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_MAPPINGS = Path("/proc/self/maps")
 _UNKNOWN_MEMORY = 32e9  # Windows does not say
 
 
@@ -26,7 +28,9 @@ def _groups(controller: str) -> Iterator[Path]:
         _, controllers, path = (*line.split(":", 2), "", "")[:3]
         if not controllers or controller in controllers.split(","):
             inner = Path(path.lstrip("/"))
-            for root in {_CGROUPS / controllers, _CGROUPS / controller} if controllers else {_CGROUPS}:
+            for root in (
+                {_CGROUPS / controllers, _CGROUPS / controller} if controllers else {_CGROUPS}
+            ):
                 yield from (root / part for part in (inner, *inner.parents))
 
 
@@ -34,14 +38,18 @@ def _groups(controller: str) -> Iterator[Path]:
 def _quota() -> float:
     cores = math.inf
     for group in _groups("cpu"):
-        words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(
+            group / "cpu.cfs_period_us"
+        )
         if len(words) == 2 and words[0].isdigit():
             cores = min(cores, math.ceil(int(words[0]) / int(words[1])))
     return cores
 
 
 def usable_cores() -> int:
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     return int(max(min(allowed, _quota()), 1))
 
 
@@ -50,7 +58,11 @@ def _host_memory() -> float:
     memory = _UNKNOWN_MEMORY
     with suppress(AttributeError, ValueError, OSError):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    files = (group / name for group in _groups("memory") for name in ("memory.max", "memory.limit_in_bytes"))
+    files = (
+        group / name
+        for group in _groups("memory")
+        for name in ("memory.max", "memory.limit_in_bytes")
+    )
     return min([memory, *(int(word) for file in files for word in _words(file) if word.isdigit())])
 
 

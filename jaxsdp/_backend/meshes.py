@@ -30,7 +30,9 @@ def on_callers_mesh(tree: T) -> T:
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
     whole = jax.NamedSharding(_callers_mesh(), jax.P())
-    return jax.tree.map(lambda leaf: jax.device_put(leaf, whole) if isinstance(leaf, Array) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf, whole) if isinstance(leaf, Array) else leaf, tree
+    )
 
 
 def whole_on_mesh(arrays: Sequence[Array]) -> list[Array]:

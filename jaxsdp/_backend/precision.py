@@ -72,7 +72,8 @@ class Packed(Generic[T]):
             found.setdefault(leaf.dtype if joins else k, []).append(k)
         groups = tuple(map(tuple, found.values()))
         parts = [
-            leaves[own[0]] if len(own) == 1 else jnp.concatenate([leaves[k].ravel() for k in own]) for own in groups
+            leaves[own[0]] if len(own) == 1 else jnp.concatenate([leaves[k].ravel() for k in own])
+            for own in groups
         ]
         parts = [as_words(part) if in_words and is_wide(part.dtype) else part for part in parts]
         return Packed(parts, groups, avals_of(leaves), in_words, tree)
@@ -83,14 +84,21 @@ class Packed(Generic[T]):
             shapes, (dtype, *_) = zip(*(self.avals[k] for k in group), strict=True)
             part = from_words(part, dtype) if self.is_in_words and is_wide(dtype) else part
             pieces = lax.split(part, list(map(math.prod, shapes))) if len(group) > 1 else [part]
-            leaves |= {k: piece.reshape(shape) for k, piece, shape in zip(group, pieces, shapes, strict=True)}
+            leaves |= {
+                k: piece.reshape(shape)
+                for k, piece, shape in zip(group, pieces, shapes, strict=True)
+            }
         return jax.tree.unflatten(self.tree, [leaves[k] for k in range(len(leaves))])
 
 
 def as_words(array: Numeric) -> Numeric:
     """With two more axes: the real and any imaginary part, and the two words of each."""
     if not is_traced(array):
-        return np.ascontiguousarray(array).view(np.uint32).reshape(*array.shape, array.dtype.itemsize // 8, 2)
+        return (
+            np.ascontiguousarray(array)
+            .view(np.uint32)
+            .reshape(*array.shape, array.dtype.itemsize // 8, 2)
+        )
     parts = jnp.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else array[..., None]
     return lax.bitcast_convert_type(parts, np.uint32)
 

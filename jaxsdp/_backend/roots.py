@@ -19,7 +19,9 @@ def rising_root(function: Callable[[Array], Array], low: Array, high: Array, sta
     def step(state: tuple) -> tuple:
         count, x, low, high, last_move, move_before = state
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        low, high, newton = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high), x - value / slope
+        low = jnp.where(value > 0, low, x)
+        high = jnp.where(value > 0, x, high)
+        newton = x - value / slope
         helps = (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - x) <= move_before)
         new = jnp.where(last_move > 0, jnp.where(helps, newton, (low + high) / 2), x)
         move = jnp.abs(new - x)

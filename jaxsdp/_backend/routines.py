@@ -50,7 +50,9 @@ def avals_of(arrays: Sequence[Any]) -> Avals:
 
 
 def stand_ins(avals: Avals) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in avals]
+    return [
+        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in avals
+    ]
 
 
 def with_chosen(values: Sequence[object], mask: Mask, chosen: Sequence[object]) -> list[Any]:
@@ -79,8 +81,12 @@ class Call:
         return max((part for part in self.static if isinstance(part, Effort)), default=Effort.LEAST)
 
     def run(self, *arrays: Array) -> tuple[list[Array], Notes]:
-        leaves, tree = jax.tree.flatten(self.function(*self.static, *jax.tree.unflatten(self.tree, arrays)))
-        return [lax.convert_element_type(leaf, jnp.result_type(leaf)) for leaf in leaves], Notes(tree)
+        leaves, tree = jax.tree.flatten(
+            self.function(*self.static, *jax.tree.unflatten(self.tree, arrays))
+        )
+        return [lax.convert_element_type(leaf, jnp.result_type(leaf)) for leaf in leaves], Notes(
+            tree
+        )
 
 
 @dataclass(frozen=True)
@@ -111,7 +117,8 @@ class Tangent(Derived):
     moves: Mask
 
     def run(self, base: Flat, *arrays: Array) -> tuple[list[Array], Notes]:
-        primals, tangents = arrays[: len(self.moves)], arrays[len(self.moves) :]
+        primals = arrays[: len(self.moves)]
+        tangents = arrays[len(self.moves) :]
 
         def inexact_results(*moving: Array) -> list[Array]:
             results, _ = base(*with_chosen(primals, self.moves, moving))
@@ -136,8 +143,12 @@ class Transposed(Derived):
             return vary_together(list(compress(results, self.is_used)), arrays)
 
         # Under `shard_map` a cotangent must vary over the devices as its argument does.
-        linear = vary_together([jnp.zeros(a.shape, a.dtype) for a in compress(known, self.is_linear)], arrays)
-        return list(jax.linear_transpose(used_results, *linear)(list(arrays[sum(is_known) :]))), Notes()
+        linear = vary_together(
+            [jnp.zeros(a.shape, a.dtype) for a in compress(known, self.is_linear)], arrays
+        )
+        return list(
+            jax.linear_transpose(used_results, *linear)(list(arrays[sum(is_known) :]))
+        ), Notes()
 
 
 @dataclass(frozen=True)
@@ -156,7 +167,9 @@ class Batched(Derived):
         def member(*arrays: Array) -> tuple[list[Array], list[Array]]:
             results = base(*arrays)[0]
             note_batched(results, has_axis)
-            return list(compress(results, has_axis)), [r for r, flag in zip(results, has_axis, strict=True) if not flag]
+            return list(compress(results, has_axis)), [
+                r for r, flag in zip(results, has_axis, strict=True) if not flag
+            ]
 
         each, once = map(iter, jax.vmap(member, self.axes, (0, None))(*arrays))
         return [next(each if flag else once) for flag in has_axis], Notes(tuple(has_axis))

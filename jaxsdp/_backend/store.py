@@ -35,12 +35,22 @@ _DIGEST_BYTES = 32
 def entry_name(label: str, description: object) -> str | None:
     """A name for what depends only on the description, this installation and JAX's settings. None if it has none."""
     settings = sorted(
-        (name, repr(value)) for name, value in jax.config.values.items() if not _IDLE_SETTINGS.search(name)
+        (name, repr(value))
+        for name, value in jax.config.values.items()
+        if not _IDLE_SETTINGS.search(name)
     )
     pickler = pickle.Pickler(buffer := io.BytesIO())
     pickler.fast = True  # so that the bytes do not depend on which equal parts are one object
     try:
-        pickler.dump((installation(), _describe(current_device()), os.environ.get("XLA_FLAGS"), settings, description))
+        pickler.dump(
+            (
+                installation(),
+                _describe(current_device()),
+                os.environ.get("XLA_FLAGS"),
+                settings,
+                description,
+            )
+        )
     except (OSError, pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
     return f"jaxsdp-{label}-{hashlib.sha256(buffer.getbuffer()).hexdigest()}"
@@ -52,7 +62,15 @@ def installation() -> tuple[str, ...]:
     if not paths:
         raise FileNotFoundError("the source of jaxsdp")
     source = hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()
-    return source, sys.version, jax.__version__, jaxlib.__version__, np.__version__, platform.machine(), _processor()
+    return (
+        source,
+        sys.version,
+        jax.__version__,
+        jaxlib.__version__,
+        np.__version__,
+        platform.machine(),
+        _processor(),
+    )
 
 
 def _describe(device: jax.Device) -> tuple[object, ...]:
@@ -63,7 +81,9 @@ def _processor() -> str:
     """Its model and features. Where the system does not list them, machines are told apart by their names."""
     with suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
-        if found := re.findall(r"^(?:model name|flags|Features|CPU part|isa)\s*:.*", first, re.MULTILINE):
+        if found := re.findall(
+            r"^(?:model name|flags|Features|CPU part|isa)\s*:.*", first, re.MULTILINE
+        ):
             return "".join(found)
     return platform.node() + platform.processor()
 
@@ -73,7 +93,9 @@ def read(name: str) -> Any:
     with suppress(OSError):
         if (folder := _folder()) is not None:
             with open(folder / name, "rb") as file:
-                found, digest, content = os.fstat(file.fileno()), file.read(_DIGEST_BYTES), file.read()
+                found = os.fstat(file.fileno())
+                digest = file.read(_DIGEST_BYTES)
+                content = file.read()
             if _is_private(found) and digest == _digest(name, content):
                 with suppress(OSError):  # `trim` goes by this, and many file systems do not keep it
                     os.utime(folder / name, ns=(time.time_ns(), found.st_mtime_ns))
@@ -99,14 +121,19 @@ def write(name: str, entry: object) -> None:
 def is_on() -> bool:
     """Whether there is a folder that can be used."""
     with suppress(OSError):
-        return bool(jax.config.values["jax_enable_compilation_cache"]) and _folder(create=True) is not None
+        return (
+            bool(jax.config.values["jax_enable_compilation_cache"])
+            and _folder(create=True) is not None
+        )
     return False
 
 
 def trim(folder: Path, most_bytes: int) -> None:
     """Remove the entries that were used least lately, until the rest fit."""
     entries = [(path.stat(), path) for path in folder.iterdir() if _OURS.fullmatch(path.name)]
-    for found, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
+    for found, path in sorted(
+        entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)
+    ):
         if (most_bytes := most_bytes - found.st_size) < 0:
             path.unlink(missing_ok=True)
 
@@ -117,7 +144,9 @@ def _digest(name: str, content: bytes) -> bytes:
 
 def _is_private(found: os.stat_result) -> bool:
     """Entries are code, so nobody else may be able to write them. See `_folder` for Windows."""
-    return not hasattr(os, "geteuid") or (found.st_uid == os.geteuid() and not found.st_mode & 0o022)
+    return not hasattr(os, "geteuid") or (
+        found.st_uid == os.geteuid() and not found.st_mode & 0o022
+    )
 
 
 def _folder(create: bool = False) -> Path | None:
@@ -136,7 +165,9 @@ def _folder(create: bool = False) -> Path | None:
         folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
     found = folder.stat()
     if not _is_private(found):
-        _say_once(f"jaxsdp keeps no compiled programs in {folder}, since another user owns it or can write to it.")
+        _say_once(
+            f"jaxsdp keeps no compiled programs in {folder}, since another user owns it or can write to it."
+        )
         return None
     return folder
 

@@ -20,7 +20,9 @@ LARGE_ORDER = 1200
 @cache
 def _openblas() -> list[LibController]:
     """The copies that have one pool for the whole process. OpenMP's threads do not spin that long."""
-    import_module("scipy.linalg")  # jaxlib takes its LAPACK from here, and only a loaded library can be found
+    import_module(
+        "scipy.linalg"
+    )  # jaxlib takes its LAPACK from here, and only a loaded library can be found
     found = ThreadpoolController().select(internal_api="openblas").lib_controllers
     return [library for library in found if library.threading_layer == "pthreads"]
 
@@ -28,8 +30,15 @@ def _openblas() -> list[LibController]:
 @cache
 def _setter(library: LibController) -> Callable[[int], object]:
     """Not threadpoolctl's, which makes the calling thread the owner and then ignores all others."""
-    names = (f"{prefix}openblas_set_num_threads{suffix}" for prefix in ("", "scipy_") for suffix in ("", "64_", "_64"))
-    return next((getattr(library.dynlib, name) for name in names if hasattr(library.dynlib, name)), lambda _: None)
+    names = (
+        f"{prefix}openblas_set_num_threads{suffix}"
+        for prefix in ("", "scipy_")
+        for suffix in ("", "64_", "_64")
+    )
+    return next(
+        (getattr(library.dynlib, name) for name in names if hasattr(library.dynlib, name)),
+        lambda _: None,
+    )
 
 
 class _Limit:
@@ -38,14 +47,18 @@ class _Limit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._solves = 0
-        self._lowered: list[tuple[LibController, int, int]] = []  # a library, its own count and ours
+        self._lowered: list[
+            tuple[LibController, int, int]
+        ] = []  # a library, its own count and ours
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._solves:
                 half = max(usable_cores() // 2, 1)
-                self._lowered = [(lib, count, half) for lib in _openblas() if (count := lib.num_threads) > half]
+                self._lowered = [
+                    (lib, count, half) for lib in _openblas() if (count := lib.num_threads) > half
+                ]
                 for library, _, ours in self._lowered:
                     _setter(library)(ours)
             self._solves += 1
@@ -55,7 +68,9 @@ class _Limit:
             with self._lock:
                 self._solves -= 1
                 for library, before, ours in () if self._solves else self._lowered:
-                    if library.num_threads == ours:  # otherwise the user has chosen a count meanwhile
+                    if (
+                        library.num_threads == ours
+                    ):  # otherwise the user has chosen a count meanwhile
                         _setter(library)(before)
 
 

@@ -15,7 +15,9 @@ from jax.typing import ArrayLike
 from jaxsdp._backend.internals import Tracer, varying_axes
 
 T = TypeVar("T")
-Numeric = Array | np.ndarray  # for code that runs in NumPy on known values, and in JAX on traced ones
+Numeric = (
+    Array | np.ndarray
+)  # for code that runs in NumPy on known values, and in JAX on traced ones
 N = TypeVar("N", Array, Numeric)
 PyTree: TypeAlias = Any  # nested tuples, lists and dicts of arrays
 
@@ -53,7 +55,9 @@ def is_traced(tree: object) -> bool:
 
 def are_known(*parts: object) -> bool:
     """Whether they are arrays with values, and no tracers or other stand-ins."""
-    return all(isinstance(part, Array | np.ndarray | np.generic) for part in parts) and not is_traced(parts)
+    return all(
+        isinstance(part, Array | np.ndarray | np.generic) for part in parts
+    ) and not is_traced(parts)
 
 
 def arrays_of(*like: object) -> ModuleType:
@@ -86,12 +90,20 @@ def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
 
 def choose(condition: Numeric, chosen: T, otherwise: T) -> T:
     """`select`, but if the condition is known the two need not have the same shapes."""
-    return select(condition, chosen, otherwise) if is_traced(condition) else chosen if on_host(condition) else otherwise
+    return (
+        select(condition, chosen, otherwise)
+        if is_traced(condition)
+        else chosen
+        if on_host(condition)
+        else otherwise
+    )
 
 
 def blank(function: Callable[..., T], *arguments: object) -> T:
     """Zeros in the shape of `function(*arguments)`, which is not run."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments))
+    return jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments)
+    )
 
 
 def _explicit_mesh(kinds: list[Any]) -> Any:
@@ -101,7 +113,9 @@ def _explicit_mesh(kinds: list[Any]) -> Any:
 
 def on_mesh_of(tree: object) -> AbstractContextManager:
     """Make new arrays on the mesh of the traced ones, as they would be if the caller had set it."""
-    mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)])
+    mesh = _explicit_mesh(
+        [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)]
+    )
     return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
@@ -121,14 +135,20 @@ def vary_together(tree: T, like: object = None) -> T:
     return jax.tree.map(cast, tree) if axes or mesh is not None else tree
 
 
-def iterate(proceed: Callable[[T], ArrayLike], step: Callable[[T], T], state: T, like: object = None) -> T:
+def iterate(
+    proceed: Callable[[T], ArrayLike], step: Callable[[T], T], state: T, like: object = None
+) -> T:
     """`lax.while_loop`, for a state that may start from constants and come to depend on `like`."""
-    return lax.while_loop(proceed, lambda old: vary_together(step(old), old), vary_together(state, like))
+    return lax.while_loop(
+        proceed, lambda old: vary_together(step(old), old), vary_together(state, like)
+    )
 
 
 def repeat(count: ArrayLike, step: Callable[[Array, T], T], state: T, like: object = None) -> T:
     """`lax.fori_loop` from zero, in the manner of `iterate`."""
-    return lax.fori_loop(0, count, lambda k, old: vary_together(step(k, old), old), vary_together(state, like))
+    return lax.fori_loop(
+        0, count, lambda k, old: vary_together(step(k, old), old), vary_together(state, like)
+    )
 
 
 @jax.custom_batching.custom_vmap
@@ -147,7 +167,9 @@ def note_batched(results: list[Array], flags: list[bool]) -> list[Array]:
     observe = jax.custom_batching.custom_vmap(lambda results: results)
 
     @observe.def_vmap
-    def _(size: int, batched: list[list[bool]], results: list[Array]) -> tuple[list[Array], list[bool]]:
+    def _(
+        size: int, batched: list[list[bool]], results: list[Array]
+    ) -> tuple[list[Array], list[bool]]:
         flags[:] = batched[0]
         return results, batched[0]
 
@@ -195,7 +217,9 @@ def only_if(condition: Numeric, compute: Callable[[], T], otherwise: T) -> T:
         return choose(condition, compute(), otherwise) if on_host(for_any) else otherwise
     otherwise = vary_together(otherwise, condition)
     return select(
-        condition, lax.cond(for_any, lambda: vary_together(compute(), otherwise), lambda: otherwise), otherwise
+        condition,
+        lax.cond(for_any, lambda: vary_together(compute(), otherwise), lambda: otherwise),
+        otherwise,
     )
 
 
@@ -207,17 +231,33 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     def _(size: int, batched: list[bool], *arrays: Array) -> tuple[T, PyTree]:
         def each(*arrays: Array) -> T:
             def one(members: list[Array | None]) -> T:
-                return single(*(whole if own is None else own for own, whole in zip(members, arrays, strict=True)))
+                return single(
+                    *(
+                        whole if own is None else own
+                        for own, whole in zip(members, arrays, strict=True)
+                    )
+                )
 
-            return lax.map(one, [array if flag else None for array, flag in zip(arrays, batched, strict=True)])
+            return lax.map(
+                one, [array if flag else None for array, flag in zip(arrays, batched, strict=True)]
+            )
 
         shardings: list[Any] = [jax.typeof(array).sharding for array in arrays]
-        spread = [sharding for sharding, flag in zip(shardings, batched, strict=True) if flag and sharding.spec[0]]
+        spread = [
+            sharding
+            for sharding, flag in zip(shardings, batched, strict=True)
+            if flag and sharding.spec[0]
+        ]
         if spread:
-            mesh, members = spread[0].mesh, jax.P(spread[0].spec[0])
+            mesh = spread[0].mesh
+            members = jax.P(spread[0].spec[0])
             specs = tuple(members if flag else jax.P() for flag in batched)
-            arrays = jax.sharding.reshard(arrays, tuple(jax.NamedSharding(mesh, spec) for spec in specs))
-            each = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=members, check_vma=False)
+            arrays = jax.sharding.reshard(
+                arrays, tuple(jax.NamedSharding(mesh, spec) for spec in specs)
+            )
+            each = jax.shard_map(
+                each, mesh=mesh, in_specs=specs, out_specs=members, check_vma=False
+            )
         results = each(*arrays)
         return results, jax.tree.map(lambda _: True, results)
 

@@ -76,7 +76,10 @@ class BarrierCone(Cone):
         return 3 * self.count
 
     def equilibrate(self, squares: Array) -> Array:
-        mean = divide(squares.sum(-1, keepdims=True), (squares > 0).sum(-1, keepdims=True, dtype=squares.dtype))
+        mean = divide(
+            squares.sum(-1, keepdims=True),
+            (squares > 0).sum(-1, keepdims=True, dtype=squares.dtype),
+        )
         return jnp.broadcast_to(mean, self.shape)
 
     def violation(self, x: Array, dual: bool) -> Array:
@@ -102,7 +105,9 @@ class BarrierCone(Cone):
         return small.times(resolved.slope_root, small.transposed_times(resolved.slope_root, dw))
 
     def lifted_frame(self, resolved: Lifted, tau: Array) -> Frame:
-        capped = small.triangular_inverse(small.gram_factor(jnp.hypot(resolved.diagonal, tau), resolved.rows))
+        capped = small.triangular_inverse(
+            small.gram_factor(jnp.hypot(resolved.diagonal, tau), resolved.rows)
+        )
         floored = small.gram_factor(jnp.full_like(resolved.x, tau), jnp.moveaxis(capped, -1, 0))
         return Frame(floored.mT, blank(self.frame, resolved.x, resolved.x, tau).center)
 
@@ -112,16 +117,23 @@ class BarrierCone(Cone):
         upper = small.gram_factor(*self.hessian(x, mu * self.partner(x), jnp.sqrt(mu)))
         root = small.triangular_inverse(upper)
         # Where μ∇²f(x) is the identity, two secant updates make the scaling map s to x, and −∇f(x) to the shadow of s.
-        x_local, s_local = small.times(upper, x), small.transposed_times(root, s)
-        x_off, s_off = small.times(upper, x - mu * self.shadow(s)), s_local - x_local
+        x_local = small.times(upper, x)
+        s_local = small.transposed_times(root, s)
+        x_off = small.times(upper, x - mu * self.shadow(s))
+        s_off = s_local - x_local
         deviation = small.inner(x_off, s_off) / (3 * mu)
         noise = _DEVIATION_ROUND_OFFS * epsilon(x) * small.inner(jnp.abs(x), jnp.abs(s)) / mu
-        local = _secant_update(jnp.broadcast_to(jnp.eye(3, dtype=x.dtype), upper.shape), x_local, s_local)
+        local = _secant_update(
+            jnp.broadcast_to(jnp.eye(3, dtype=x.dtype), upper.shape), x_local, s_local
+        )
         is_off = deviation > jnp.maximum(_LEAST_DEVIATION, noise)
         local = jnp.where(is_off[..., None], _secant_update(local, x_off, s_off), local)
         values = jnp.sqrt(jnp.hstack([mu, mu / (1 + jnp.where(is_off, deviation, 0))]))
         dual_scaling = small.product(upper.mT, small.inverse_transpose(local))
-        return Frame(small.product(root, local), Center(x, s, values, dual_scaling, jnp.sqrt(mu)[..., None] * root))
+        return Frame(
+            small.product(root, local),
+            Center(x, s, values, dual_scaling, jnp.sqrt(mu)[..., None] * root),
+        )
 
     def center(self, frame: Frame) -> Array:
         return self.into(frame.scaling, frame.center.s)
@@ -139,13 +151,17 @@ class BarrierCone(Cone):
         x, s, _, dual_scaling, root = frame.center
         dx = self.out(frame.scaling, u)
         ds_as_primal = small.times(root, small.transposed_times(root, small.times(dual_scaling, v)))
-        (partner, _), (_, curvature) = jax.jvp(lambda x: jax.jvp(self.partner, (x,), (dx,)), (x,), (ds_as_primal,))
+        (partner, _), (_, curvature) = jax.jvp(
+            lambda x: jax.jvp(self.partner, (x,), (dx,)), (x,), (ds_as_primal,)
+        )
         return self.into(frame.scaling, mu * partner - s - trust / 2 * curvature)
 
     def lowest(self, frame: Frame, u: Array, v: Array) -> Array:
         center = frame.center
         points = jnp.stack([center.x, self.from_dual(center.s)])
-        steps = jnp.stack([self.out(frame.scaling, u), self.from_dual(small.times(center.dual_scaling, v))])
+        steps = jnp.stack(
+            [self.out(frame.scaling, u), self.from_dual(small.times(center.dual_scaling, v))]
+        )
         points, steps = lax.optimization_barrier((points, steps))
 
         def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -153,7 +169,9 @@ class BarrierCone(Cone):
             trial = points + (_LONGEST * (low + width) ** 3)[:, None, None] * steps
             return jnp.where((self.margin(trial) > 0).all(-1), low + width, low), width / 2
 
-        low, _ = repeat(_BISECTIONS, bisect, (jnp.zeros(2, u.dtype), jnp.array(0.5, u.dtype)), like=steps)
+        low, _ = repeat(
+            _BISECTIONS, bisect, (jnp.zeros(2, u.dtype), jnp.array(0.5, u.dtype)), like=steps
+        )
         return -1 / (_LONGEST * low**3 + _SHORTEST)
 
 
@@ -172,7 +190,11 @@ def _secant_update(root: Array, x: Array, s: Array) -> Array:
     """The BFGS update of root·rootᵀ that makes it map s to x, in product form."""
     image = small.transposed_times(root, s)
     unit = image * lax.rsqrt(small.inner(image, image))
-    return root + (x * lax.rsqrt(small.inner(x, s)) - small.times(root, unit))[..., None] * unit[..., None, :]
+    return (
+        root
+        + (x * lax.rsqrt(small.inner(x, s)) - small.times(root, unit))[..., None]
+        * unit[..., None, :]
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -183,8 +205,11 @@ def _differentiable_pair(cone: BarrierCone, w: Array, tau: Array) -> tuple[Array
 @_differentiable_pair.defjvp
 @usual_promotion()
 def _pair_jvp(cone: BarrierCone, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (_, tau), (dw, d_tau) = primals, tangents
+    (_, tau) = primals
+    (dw, d_tau) = tangents
     x, s = _differentiable_pair(cone, *primals)
     root = _slope_root(*cone.hessian(x, s, tau))
-    dx = einsum("kij,kj->ki", root, einsum("kji,kj->ki", root, dw + 2 * d_tau / tau * s))  # these can be transposed
+    dx = einsum(
+        "kij,kj->ki", root, einsum("kji,kj->ki", root, dw + 2 * d_tau / tau * s)
+    )  # these can be transposed
     return (x, s), (dx, dx - dw)

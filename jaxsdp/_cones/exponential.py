@@ -46,19 +46,28 @@ class Exponential(BarrierCone):
         u, v, w = jnp.unstack(s, axis=-1)
         logarithm = jnp.log(-u / w)
         slack = 1 - v / u - logarithm
-        q = repeat(_SHADOW_STEPS, lambda _, q: q - (q + jnp.log1p(q) - slack) * (1 + q) / (2 + q), slack / 2)
+        q = repeat(
+            _SHADOW_STEPS,
+            lambda _, q: q - (q + jnp.log1p(q) - slack) * (1 + q) / (2 + q),
+            slack / 2,
+        )
         b = -1 / (u * q)
         return jnp.stack([b * (logarithm + jnp.log1p(q)) + 1 / u, b, (1 + 1 / q) / w], -1)
 
     def hessian(self, x: Array, s: Array, tau: Array) -> tuple[Array, Array]:
-        b, c, lam, tau = x[:, 1], x[:, 2], -s[:, 0], tau[:, 0]
-        zero, one = jnp.zeros_like(b), jnp.ones_like(b)
+        b = x[:, 1]
+        c = x[:, 2]
+        lam = -s[:, 0]
+        tau = tau[:, 0]
+        zero = jnp.zeros_like(b)
+        one = jnp.ones_like(b)
         normal = (lam / tau)[:, None] * jnp.stack([-one, jnp.log(c / b) - 1, b / c], -1)
         bend = jnp.sqrt(lam / b)[:, None] * jnp.stack([zero, one, -b / c], -1)
         return jnp.stack([zero, tau / b, tau / c], -1), jnp.stack([normal, bend])
 
     def central_pair(self, w: Array, tau: Array) -> tuple[Array, Array]:
-        parts, tau = jnp.unstack(w, axis=-1), tau[:, 0]
+        parts = jnp.unstack(w, axis=-1)
+        tau = tau[:, 0]
 
         def excess(r: Array) -> Array:
             """What is left of the equation of the smaller of b and c."""
@@ -71,7 +80,9 @@ class Exponential(BarrierCone):
         b, c, lam = _given_ratio(r, parts, tau)
         a = jnp.where(lam > tau, b * r - tau**2 / lam, parts[0] - lam)
         # Where c is tiny, λb/c magnifies the round-off of λ, and the equation of c tells λ better.
-        lam = jnp.where((r < 0) & (-parts[2] * c > 2 * tau**2), ((c - parts[2]) * c - tau**2) / b, lam)
+        lam = jnp.where(
+            (r < 0) & (-parts[2] * c > 2 * tau**2), ((c - parts[2]) * c - tau**2) / b, lam
+        )
         return jnp.stack([a, b, c], -1), _dual_point(lam, r, b, c, tau**2)
 
 
@@ -84,9 +95,12 @@ def _given_ratio(r: Array, w: tuple[Array, ...], tau: Array) -> tuple[Array, Arr
 
     Those are p = plus(w_p + kλ) and λ = plus(w_a − lp), with kl ≥ 0.
     """
-    (w_a, w_b, w_c), rises = w, r > 0
+    (w_a, w_b, w_c) = w
+    rises = r > 0
     ratio = jnp.exp(jnp.where(rises, -r, r))
-    w_p, k, ell = jnp.where(rises, w_c, w_b), jnp.where(rises, ratio, r - 1), jnp.where(rises, r * ratio, r)
+    w_p = jnp.where(rises, w_c, w_b)
+    k = jnp.where(rises, ratio, r - 1)
+    ell = jnp.where(rises, r * ratio, r)
 
     def improve(p: Array, k: Array, ell: Array) -> Array:
         """Solve for p with λ replaced by its tangent."""
@@ -99,4 +113,8 @@ def _given_ratio(r: Array, w: tuple[Array, ...], tau: Array) -> tuple[Array, Arr
     p = jnp.maximum(jnp.where(rises, jnp.maximum(coupled, w_p), jnp.minimum(coupled, w_p)), 0)
     # At the solution a step does not depend on its start, so the last one alone gives the derivative in r.
     p = improve(repeat(_INNER_STEPS, lambda _, p: improve(p, *fixed), p, like=tau), k, ell)
-    return jnp.where(rises, ratio * p, p), jnp.where(rises, p, ratio * p), smoothed_plus(w_a - ell * p, tau)
+    return (
+        jnp.where(rises, ratio * p, p),
+        jnp.where(rises, p, ratio * p),
+        smoothed_plus(w_a - ell * p, tau),
+    )

@@ -15,7 +15,9 @@ from jaxsdp._backend.linalg import epsilon
 from jaxsdp._cones.protocol import Cone, Frame, Weights
 
 MOST_BORDERED = 64  # beside a sparse factor, where each takes a solve
-_LEAST_TAU_POWER = 0.29  # of ε; a weight past 1e9 costs the Schur matrix more digits than it gains the step
+_LEAST_TAU_POWER = (
+    0.29  # of ε; a weight past 1e9 costs the Schur matrix more digits than it gains the step
+)
 
 
 class Free(Cone):
@@ -56,7 +58,9 @@ class Free(Cone):
         return dw
 
     def lifted_frame(self, w: Array, tau: Array) -> Frame:
-        return Frame(jnp.hypot(self.depth, w) / jnp.hypot(tau, epsilon(w) ** _LEAST_TAU_POWER), None)
+        return Frame(
+            jnp.hypot(self.depth, w) / jnp.hypot(tau, epsilon(w) ** _LEAST_TAU_POWER), None
+        )
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
         # In a border, a weight that grew as τ falls would only swamp the other variables of its rows.

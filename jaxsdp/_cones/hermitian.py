@@ -28,6 +28,7 @@ class Hermitian(Semidefinite):
         return x.reshape(*x.shape[:-1], self.size, self.size)
 
     def real_operator(self, x: Array) -> tuple[Callable[[Array], Array], Array]:
-        P, R = symmetric(x), (x - x.mT) / 2
+        P = symmetric(x)
+        R = (x - x.mT) / 2
         real = jnp.concatenate([jnp.concatenate([P, -R], -1), jnp.concatenate([R, P], -1)], -2)
         return lambda vector: matmul(real, vector[..., None])[..., 0], real[..., 0]

@@ -59,12 +59,16 @@ class JordanCone(Cone):
 
     def lift_slope(self, w: Spectrum, tau: Array, dw: Array) -> Array:
         def slope(a: Array, b: Array) -> Array:
-            return (1 + divide(a + b, jnp.sqrt(a**2 + 4 * tau**2) + jnp.sqrt(b**2 + 4 * tau**2))) / 2
+            return (
+                1 + divide(a + b, jnp.sqrt(a**2 + 4 * tau**2) + jnp.sqrt(b**2 + 4 * tau**2))
+            ) / 2
 
         return self.reweigh(w, slope, dw)
 
     def margins(self, w: Spectrum) -> tuple[Array, Array]:
-        return jnp.where(w.values > 0, w.values, 1).min(initial=1), jnp.where(w.values < 0, -w.values, 1).min(initial=1)
+        return jnp.where(w.values > 0, w.values, 1).min(initial=1), jnp.where(
+            w.values < 0, -w.values, 1
+        ).min(initial=1)
 
     def scaling_point(self, w: Spectrum, tau: Array) -> Spectrum:
         """The Nesterov–Todd point of a lifted pair, x/τ."""
@@ -96,7 +100,9 @@ class JordanCone(Cone):
         return self.relative_range(frame.center, jnp.stack([u, v]))[0]
 
     def lowest_of_predictor(self, frame: Frame, v: Array) -> Array:
-        (low,), (high,) = self.relative_range(frame.center, v[None])  # one spectrum serves both sides
+        (low,), (high,) = self.relative_range(
+            frame.center, v[None]
+        )  # one spectrum serves both sides
         return jnp.stack([-1 - high, low])
 
     def relative(self, center: Spectrum, step: Array) -> Array:

@@ -13,7 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.indexing import take
-from jaxsdp._backend.linalg import cholesky, cholesky_solve, diagonal_of, einsum, epsilon, half_solve, matmul
+from jaxsdp._backend.linalg import (
+    cholesky,
+    cholesky_solve,
+    diagonal_of,
+    einsum,
+    epsilon,
+    half_solve,
+    matmul,
+)
 from jaxsdp._backend.tracing import PyTree, pytree, static
 from jaxsdp._cones.protocol import Cone, Weights
 from jaxsdp._cones.psd import Semidefinite
@@ -35,12 +43,14 @@ class Metric:
     scaling: PyTree
     weights: Weights | None  # the whole map, damping included, if it has that form
 
-    def damp(self, u: Array) -> Array:
+    def quadratic_resolvent(self, u: Array) -> Array:
         return u
 
     def weigh(self, v: Array) -> Array:
         if self.weights is None:
-            return self.cone.out(self.scaling, self.damp(self.cone.into(self.scaling, v)))
+            return self.cone.out(
+                self.scaling, self.quadratic_resolvent(self.cone.into(self.scaling, v))
+            )
         return self.cone.weigh(self.weights, v)
 
     def framed(self, rows: Array) -> Array:
@@ -66,7 +76,7 @@ class Metric:
 class _Entrywise(Metric):
     share: Array
 
-    def damp(self, u: Array) -> Array:
+    def quadratic_resolvent(self, u: Array) -> Array:
         return self.share * u
 
     def framed(self, rows: Array) -> Array:
@@ -81,14 +91,16 @@ class _Rotated(Metric):
     rotated: Array  # the scaling, followed by that basis
     share: Array
 
-    def damp(self, u: Array) -> Array:
+    def quadratic_resolvent(self, u: Array) -> Array:
         return self.cone.out(self.basis, self.share * self.cone.into(self.basis, u))
 
     def weigh(self, v: Array) -> Array:
         return self.cone.out(self.rotated, self.share * self.cone.into(self.rotated, v))
 
     def framed(self, rows: Array) -> Array:
-        roots = self.cone.compact(jnp.sqrt(self.share)) / self.cone.compact(jnp.ones_like(self.share))
+        roots = self.cone.compact(jnp.sqrt(self.share)) / self.cone.compact(
+            jnp.ones_like(self.share)
+        )
         return self.cone.rows_into(self.rotated, rows) * roots[:, None]
 
 
@@ -98,7 +110,7 @@ class _Factored(Metric):
 
     upper: Array
 
-    def damp(self, u: Array) -> Array:
+    def quadratic_resolvent(self, u: Array) -> Array:
         return self.cone.expand(cholesky_solve(self.upper, self.cone.compact(u)[:, None])[:, 0])
 
     def framed(self, rows: Array) -> Array:
@@ -106,11 +118,15 @@ class _Factored(Metric):
 
 
 def needs_own_factor(cone: Cone, form: Quadratic) -> bool:
-    return bool(form) and not cone.is_separable and not (cone.is_matrix and form == Quadratic.NUMBER)
+    return (
+        bool(form) and not cone.is_separable and not (cone.is_matrix and form == Quadratic.NUMBER)
+    )
 
 
 def compact_length(cone: Cone) -> int:
-    return cone.size * (cone.size + 1) // 2 if cone.has_mirror else cone.size ** (1 + cone.is_matrix)
+    return (
+        cone.size * (cone.size + 1) // 2 if cone.has_mirror else cone.size ** (1 + cone.is_matrix)
+    )
 
 
 def make_metric(cone: Cone, scaling: PyTree, form: Quadratic, Q: Array | None) -> Metric:
@@ -128,7 +144,12 @@ def make_metric(cone: Cone, scaling: PyTree, form: Quadratic, Q: Array | None) -
         assert basis is not None
         values = jnp.maximum(values, 0)
         return _Rotated(
-            cone, scaling, None, basis, matmul(basis, scaling), 1 / (1 + values[:, None] * values[..., None])
+            cone,
+            scaling,
+            None,
+            basis,
+            matmul(basis, scaling),
+            1 / (1 + values[:, None] * values[..., None]),
         )
     assert weights is not None
     share = 1 / (1 + Q * weights.main)

@@ -35,7 +35,9 @@ class Nonnegative(JordanCone):
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
         # Separate roots, so that a point outside the cone gives NaN.
-        return Frame(Spectrum(jnp.sqrt(x) / jnp.sqrt(s), None), Spectrum(jnp.sqrt(x) * jnp.sqrt(s), None))
+        return Frame(
+            Spectrum(jnp.sqrt(x) / jnp.sqrt(s), None), Spectrum(jnp.sqrt(x) * jnp.sqrt(s), None)
+        )
 
     def weights(self, scaling: Spectrum) -> Weights:
         return Weights(scaling.values**2)

@@ -36,7 +36,8 @@ class Power(BarrierCone):
         return alpha * kappa + beta * mu, beta * kappa + alpha * mu
 
     def _dual_point(self, kappa: Array, a: Array, b: Array, c: Array, mu: Array | int) -> Array:
-        (first, second), p = self._shares(kappa, mu), self._mean(a, b)
+        (first, second) = self._shares(kappa, mu)
+        p = self._mean(a, b)
         return jnp.stack([first / a, second / b, -kappa / p * (c / p)], -1)
 
     def identity(self, dtype: DTypeLike) -> Array:
@@ -49,9 +50,12 @@ class Power(BarrierCone):
 
     def distance_bound(self, x: Array) -> Array:
         alpha, beta = self._exponents(x.dtype)
-        (a, b), c = jnp.unstack(jnp.maximum(x[:, :2], 0), axis=-1), jnp.abs(x[:, 2])
+        (a, b) = jnp.unstack(jnp.maximum(x[:, :2], 0), axis=-1)
+        c = jnp.abs(x[:, 2])
         by_a_or_b = jnp.fmin((c / b**beta) ** (1 / alpha) - a, (c / a**alpha) ** (1 / beta) - b)
-        return jnp.maximum(-x[:, :2], 0).sum(-1) + jnp.maximum(jnp.fmin(c - self._mean(a, b), by_a_or_b), 0)
+        return jnp.maximum(-x[:, :2], 0).sum(-1) + jnp.maximum(
+            jnp.fmin(c - self._mean(a, b), by_a_or_b), 0
+        )
 
     def from_dual(self, s: Array) -> Array:
         # The dual cone is (u/α)^α·(v/β)^β ≥ |w|. Scaling w in place of u and v keeps distances within a factor of 2.
@@ -67,18 +71,27 @@ class Power(BarrierCone):
 
         def excess(logarithm: Array) -> Array:
             kappa = 2 + jnp.exp(logarithm)
-            return (logarithm + jnp.log(kappa)) / 2 - jnp.log(self._mean(*self._shares(kappa, 1))) - wanted
+            return (
+                (logarithm + jnp.log(kappa)) / 2
+                - jnp.log(self._mean(*self._shares(kappa, 1)))
+                - wanted
+            )
 
         reach = jnp.full_like(u, -2 * np.log(epsilon(s)))
         beyond = jnp.exp(rising_root(excess, -reach, reach, jnp.zeros_like(u)))
         first, second = self._shares(2 + beyond, 1)
-        a, b = first / u, second / v
+        a = first / u
+        b = second / v
         return jnp.stack([a, b, -w * self._mean(a, b) ** 2 / (2 + beyond)], -1)
 
     def hessian(self, x: Array, s: Array, tau: Array) -> tuple[Array, Array]:
         # The barrier's first term is −log(p − |c|) − log(p + |c|), and p is concave.
-        (alpha, beta), (a, b, c), tau = self._exponents(x.dtype), jnp.unstack(x, axis=-1), tau[:, 0]
-        p, kappa, zero = self._mean(a, b), a * s[:, 0] + b * s[:, 1] - tau**2, jnp.zeros_like(a)
+        (alpha, beta) = self._exponents(x.dtype)
+        (a, b, c) = jnp.unstack(x, axis=-1)
+        tau = tau[:, 0]
+        p = self._mean(a, b)
+        kappa = a * s[:, 0] + b * s[:, 1] - tau**2
+        zero = jnp.zeros_like(a)
         sign = jnp.where(c < 0, zero - 1, 1)
         far = 1 + sign * c / p
         sides = [
@@ -86,16 +99,20 @@ class Power(BarrierCone):
             for weight, side in ((kappa * far / (2 * tau), -sign), (tau / far, sign))
         ]
         bend = jnp.sqrt(kappa * alpha * beta)[:, None] * jnp.stack([1 / a, -1 / b, zero], -1)
-        return jnp.stack([tau * jnp.sqrt(beta) / a, tau * jnp.sqrt(alpha) / b, zero], -1), jnp.stack([*sides, bend])
+        return jnp.stack(
+            [tau * jnp.sqrt(beta) / a, tau * jnp.sqrt(alpha) / b, zero], -1
+        ), jnp.stack([*sides, bend])
 
     def central_pair(self, w: Array, tau: Array) -> tuple[Array, Array]:
-        (w_a, w_b, w_c), mu = jnp.unstack(w, axis=-1), tau[:, 0] ** 2
+        (w_a, w_b, w_c) = jnp.unstack(w, axis=-1)
+        mu = tau[:, 0] ** 2
         wanted = jnp.log(jnp.abs(w_c) + epsilon(w) ** 2)
 
         def given(logarithm: Array) -> tuple[Array, Array, Array, Array]:
             kappa = 2 * mu + jnp.exp(logarithm)
             first, second = self._shares(kappa, mu)
-            a, b = smoothed_plus(w_a, jnp.sqrt(first)), smoothed_plus(w_b, jnp.sqrt(second))
+            a = smoothed_plus(w_a, jnp.sqrt(first))
+            b = smoothed_plus(w_b, jnp.sqrt(second))
             return kappa, a, b, self._mean(a, b)
 
         def excess(logarithm: Array) -> Array:
@@ -103,6 +120,8 @@ class Power(BarrierCone):
             return jnp.log(p + kappa / p) - jnp.log1p(2 * mu * jnp.exp(-logarithm)) / 2 - wanted
 
         high = jnp.full_like(mu, np.log(_MOST_KAPPA))
-        kappa, a, b, p = given(rising_root(excess, jnp.log(mu * epsilon(w)), high, jnp.zeros_like(mu)))
+        kappa, a, b, p = given(
+            rising_root(excess, jnp.log(mu * epsilon(w)), high, jnp.zeros_like(mu))
+        )
         c = w_c * p / (p + kappa / p)
         return jnp.stack([a, b, c], -1), self._dual_point(kappa, a, b, c, mu)

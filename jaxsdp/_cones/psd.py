@@ -10,7 +10,17 @@ from jax.typing import DTypeLike
 
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.lanczos import spectrum_ends
-from jaxsdp._backend.linalg import adjoint, cholesky, diagonal_of, divide, eigh, einsum, epsilon, matmul, symmetric
+from jaxsdp._backend.linalg import (
+    adjoint,
+    cholesky,
+    diagonal_of,
+    divide,
+    eigh,
+    einsum,
+    epsilon,
+    matmul,
+    symmetric,
+)
 from jaxsdp._backend.tracing import when
 from jaxsdp._cones.jordan import JordanCone, PairWeight, Spectrum
 from jaxsdp._cones.protocol import Frame, Weights
@@ -58,7 +68,9 @@ class Semidefinite(JordanCone):
         means = divide(squares.sum(-1), (squares > 0).sum(-1, dtype=squares.dtype), 1.0)
         # An index that A does not touch moves with the rest of its block, or it would drift away in every pass.
         is_used = (squares > 0).any(-1)
-        typical = divide(jnp.log(means).sum(-1, keepdims=True), is_used.sum(-1, keepdims=True, dtype=means.dtype))
+        typical = divide(
+            jnp.log(means).sum(-1, keepdims=True), is_used.sum(-1, keepdims=True, dtype=means.dtype)
+        )
         return _geometric_means(jnp.where(is_used, means, jnp.exp(typical)))
 
     def stretch(self, factors: Array) -> Array:
@@ -71,7 +83,9 @@ class Semidefinite(JordanCone):
         # A Cholesky factor proves the usual case at a tenth of the cost. The diagonal grows by that factor's own
         # round-off, which lets a lifted point and zero padding pass.
         shift = self.size * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.5
-        inside = jnp.isfinite(cholesky(self.matrix(x + shift * self.identity(x.dtype)))[:, -1, -1]).all()
+        inside = jnp.isfinite(
+            cholesky(self.matrix(x + shift * self.identity(x.dtype)))[:, -1, -1]
+        ).all()
         return when(~inside, lambda: JordanCone.violation(self, x, dual), jnp.zeros((), x.dtype))
 
     def product(self, u: Array, v: Array) -> Array:
@@ -103,7 +117,9 @@ class Semidefinite(JordanCone):
     def lifted_frame(self, w: Spectrum, tau: Array) -> Frame:
         values, basis = self.scaling_point(w, tau)
         assert basis is not None
-        return Frame(jnp.sqrt(values)[..., None] * basis, Spectrum(jnp.full_like(values, tau), None))
+        return Frame(
+            jnp.sqrt(values)[..., None] * basis, Spectrum(jnp.full_like(values, tau), None)
+        )
 
     def out(self, scaling: Array, u: Array) -> Array:
         return self._out(scaling, self.matrix(u))
@@ -129,7 +145,9 @@ class Semidefinite(JordanCone):
     def relative_range(self, center: Spectrum, steps: Array) -> tuple[Array, Array]:
         # Lanczos is bound by memory traffic, and a step length needs few digits.
         relative = jax.vmap(lambda step: self.relative(center, step))(steps).astype(jnp.float32)
-        lowest, highest = spectrum_ends(*self.real_operator(relative), min(self.size, _LANCZOS_STEPS))
+        lowest, highest = spectrum_ends(
+            *self.real_operator(relative), min(self.size, _LANCZOS_STEPS)
+        )
         return lowest.min(1).astype(steps.dtype), highest.max(1).astype(steps.dtype)
 
     def real_operator(self, x: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -152,7 +170,11 @@ def _eigh_to_few_digits(matrices: Array) -> tuple[Array, Array]:
     if basis.dtype == matrices.dtype:
         return values, basis
     lost = (jnp.abs(values[:, 0]) < _ROUGH_SPREAD * values[:, -1]).any()
-    return when(lost, lambda: eigh(matrices), (values.astype(matrices.real.dtype), basis.astype(matrices.dtype)))
+    return when(
+        lost,
+        lambda: eigh(matrices),
+        (values.astype(matrices.real.dtype), basis.astype(matrices.dtype)),
+    )
 
 
 def _congruence(rows: Array, z: Array) -> Array:

@@ -30,22 +30,30 @@ def gram_factor(diagonal: Array, rows: Array) -> Array:
     """
 
     def rotate(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (upper, row), j = state, turn % 3
+        (upper, row) = state
+        j = turn % 3
         row = jnp.where(j == 0, rows[turn // 3], row)
         kept = lax.dynamic_index_in_dim(upper, j, 1, keepdims=False)
         cosine, sine = (lax.dynamic_slice_in_dim(part, j, 1, 1) for part in (kept, row))
         length = jnp.hypot(cosine, sine)
-        cosine, sine = divide(cosine, length, 1.0), divide(sine, length)
+        cosine = divide(cosine, length, 1.0)
+        sine = divide(sine, length)
         rest = jnp.where(jnp.arange(3) > j, cosine * row - sine * kept, 0)
         return lax.dynamic_update_index_in_dim(upper, cosine * kept + sine * row, j, 1), rest
 
-    return repeat(3 * len(rows), rotate, (diagonal[..., None] * jnp.eye(3, dtype=rows.dtype), rows[0]))[0]
+    return repeat(
+        3 * len(rows), rotate, (diagonal[..., None] * jnp.eye(3, dtype=rows.dtype), rows[0])
+    )[0]
 
 
 def triangular_inverse(upper: Array) -> Array:
     reciprocals = 1 / diagonal_of(upper)
-    strict = jnp.triu(upper * reciprocals[..., None], 1)  # its cube is zero, which ends the Neumann series
-    return (jnp.eye(3, dtype=upper.dtype) - strict + product(strict, strict)) * reciprocals[..., None, :]
+    strict = jnp.triu(
+        upper * reciprocals[..., None], 1
+    )  # its cube is zero, which ends the Neumann series
+    return (jnp.eye(3, dtype=upper.dtype) - strict + product(strict, strict)) * reciprocals[
+        ..., None, :
+    ]
 
 
 def inverse_transpose(matrix: Array) -> Array:

@@ -15,7 +15,10 @@ class SecondOrder(JordanCone):
         return self.count
 
     def equilibrate(self, squares: Array) -> Array:
-        mean = divide(squares.sum(-1, keepdims=True), (squares > 0).sum(-1, keepdims=True, dtype=squares.dtype))
+        mean = divide(
+            squares.sum(-1, keepdims=True),
+            (squares > 0).sum(-1, keepdims=True, dtype=squares.dtype),
+        )
         return jnp.broadcast_to(mean, self.shape)
 
     def stretch(self, factors: Array) -> Array:
@@ -28,9 +31,12 @@ class SecondOrder(JordanCone):
         return jnp.hstack([_inner(u, v), u[:, :1] * v[:, 1:] + v[:, :1] * u[:, 1:]])
 
     def decompose(self, w: Array) -> Spectrum:
-        head, tail = w[:, :1], w[:, 1:]
+        head = w[:, :1]
+        tail = w[:, 1:]
         length = jnp.sqrt(_inner(tail, tail))
-        direction = jnp.where(length > 0, tail * divide(1.0, length), jnp.eye(1, self.size - 1, dtype=w.dtype))
+        direction = jnp.where(
+            length > 0, tail * divide(1.0, length), jnp.eye(1, self.size - 1, dtype=w.dtype)
+        )
         return Spectrum(jnp.hstack([head + length, head - length]), direction)
 
     def compose(self, spectrum: Spectrum) -> Array:
@@ -40,14 +46,20 @@ class SecondOrder(JordanCone):
     def reweigh(self, spectrum: Spectrum, weight: PairWeight, z: Array) -> Array:
         high, low, direction = _unpack(spectrum)
         along = _inner(direction, z[:, 1:])
-        first, second = weight(high, high) * (z[:, :1] + along), weight(low, low) * (z[:, :1] - along)
+        first = weight(high, high) * (z[:, :1] + along)
+        second = weight(low, low) * (z[:, :1] - along)
         across = weight(high, low) * (z[:, 1:] - along * direction)
         return jnp.hstack([(first + second) / 2, (first - second) / 2 * direction + across])
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        x_size, s_size = (jnp.sqrt(self.decompose(z).values).prod(-1, keepdims=True) for z in (x, s))
-        x_unit, s_unit = x / x_size, s / s_size
-        middle = (x_unit + self._reflection(x.dtype) * s_unit) / jnp.sqrt(2 + 2 * _inner(x_unit, s_unit))
+        x_size, s_size = (
+            jnp.sqrt(self.decompose(z).values).prod(-1, keepdims=True) for z in (x, s)
+        )
+        x_unit = x / x_size
+        s_unit = s / s_size
+        middle = (x_unit + self._reflection(x.dtype) * s_unit) / jnp.sqrt(
+            2 + 2 * _inner(x_unit, s_unit)
+        )
         high, _, direction = _unpack(self.decompose(middle))
         # The middle point has determinant 1, which gives its lower eigenvalue without cancellation.
         scaling = Spectrum(jnp.sqrt(x_size / s_size) * jnp.hstack([high, 1 / high]), direction)
@@ -56,7 +68,9 @@ class SecondOrder(JordanCone):
 
     def weights(self, scaling: Spectrum) -> Weights:
         determinant = scaling.values.prod(-1, keepdims=True)
-        return Weights(-determinant * self._reflection(determinant.dtype), 2**0.5 * self.compose(scaling))
+        return Weights(
+            -determinant * self._reflection(determinant.dtype), 2**0.5 * self.compose(scaling)
+        )
 
     def spectral_weights(self, scaling: Spectrum) -> tuple[Array, Array]:
         """The same map as diag(main) + uuᵀ − vvᵀ with a positive diagonal. Return main, and u and v stacked."""

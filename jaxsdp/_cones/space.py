@@ -43,7 +43,9 @@ class Space:
     @property
     def free(self) -> slice:
         """Where the free variables lie whose Q may be zero. They are all in one stack."""
-        return next((span for cone, span in self._zip(tuple(self.spans)) if type(cone) is Free), slice(0, 0))
+        return next(
+            (span for cone, span in self._zip(tuple(self.spans)) if type(cone) is Free), slice(0, 0)
+        )
 
     @property
     def needs_one_length(self) -> bool:
@@ -55,11 +57,18 @@ class Space:
         return any(cone.is_matrix for cone in self.cones) and not self.needs_one_length
 
     def split(self, x: Array) -> tuple[Array, ...]:
-        return tuple(x[..., span].reshape(*x.shape[:-1], *cone.shape) for cone, span in self._zip(tuple(self.spans)))
+        return tuple(
+            x[..., span].reshape(*x.shape[:-1], *cone.shape)
+            for cone, span in self._zip(tuple(self.spans))
+        )
 
     def _zip(self, *arguments: Any) -> Iterator[Any]:
         """Each cone with its share of each argument, which is a flat vector or a tuple."""
-        return zip(self.cones, *(a if isinstance(a, tuple) else self.split(a) for a in arguments), strict=True)
+        return zip(
+            self.cones,
+            *(a if isinstance(a, tuple) else self.split(a) for a in arguments),
+            strict=True,
+        )
 
     def without_free(self, x: Array) -> Array:
         return _join(jnp.zeros_like(part) if cone.is_free else part for cone, part in self._zip(x))
@@ -75,14 +84,20 @@ class Space:
 
     def block_sums(self, x: Array) -> Array:
         """One for each block, and for each variable of a separable cone."""
-        return _join(part if cone.is_separable else part.reshape(cone.count, -1).sum(1) for cone, part in self._zip(x))
+        return _join(
+            part if cone.is_separable else part.reshape(cone.count, -1).sum(1)
+            for cone, part in self._zip(x)
+        )
 
     def from_blocks(self, values: Array) -> Array:
         """The adjoint of `block_sums`."""
         counts = [cone.count * cone.size**cone.is_separable for cone in self.cones]
-        parts = zip(self.spans, counts, jnp.split(values, list(accumulate(counts))[:-1]), strict=True)
+        parts = zip(
+            self.spans, counts, jnp.split(values, list(accumulate(counts))[:-1]), strict=True
+        )
         return _join(
-            jnp.broadcast_to(part[:, None], (count, (span.stop - span.start) // count)) for span, count, part in parts
+            jnp.broadcast_to(part[:, None], (count, (span.stop - span.start) // count))
+            for span, count, part in parts
         )
 
     def equilibrate(self, squares: Array) -> Array:
@@ -107,7 +122,9 @@ class Space:
         return _join(cone.lift_dual(part, tau) for cone, part in self._zip(w))
 
     def lift_slope(self, w: Resolved, tau: Array, dw: Array) -> Array:
-        return _join(cone.lift_slope(resolved, tau, part) for cone, resolved, part in self._zip(w, dw))
+        return _join(
+            cone.lift_slope(resolved, tau, part) for cone, resolved, part in self._zip(w, dw)
+        )
 
     def margin(self, w: Resolved) -> Array:
         """The geometric mean of the least margins of x and of s. It is zero at a kink of the solution."""
@@ -125,8 +142,14 @@ class Space:
 
     def off_center(self, frames: Frames, tau: Array) -> Array:
         """The norm of the Fischer–Burmeister part of H_τ at (Λ, Λ), from the centers' values alone."""
-        stacks = [(cone.degree, cone.center_values(frame)) for cone, frame in self._zip(frames) if cone.degree]
-        squares = (degree * ((2 * v - jnp.sqrt(2 * v**2 + 2 * tau**2)) ** 2).mean() for degree, v in stacks)
+        stacks = [
+            (cone.degree, cone.center_values(frame))
+            for cone, frame in self._zip(frames)
+            if cone.degree
+        ]
+        squares = (
+            degree * ((2 * v - jnp.sqrt(2 * v**2 + 2 * tau**2)) ** 2).mean() for degree, v in stacks
+        )
         return jnp.sqrt(sum(squares, jnp.zeros_like(tau)))
 
     def out(self, frames: Frames, u: Array) -> Array:
@@ -137,22 +160,34 @@ class Space:
 
     def metrics(self, frames: Frames, Q: Array | None) -> Metrics:
         stacks = self._zip(frames, self.quadratics, (None,) * len(frames) if Q is None else Q)
-        return tuple(make_metric(cone, frame.scaling, form, part) for cone, frame, form, part in stacks)
+        return tuple(
+            make_metric(cone, frame.scaling, form, part) for cone, frame, form, part in stacks
+        )
 
     def weigh(self, metrics: Metrics, v: Array) -> Array:
         return _join(metric.weigh(part) for _, metric, part in self._zip(metrics, v))
 
-    def damp(self, metrics: Metrics, u: Array) -> Array:
-        return _join(metric.damp(part) for _, metric, part in self._zip(metrics, u)) if any(self.quadratics) else u
+    def quadratic_resolvent(self, metrics: Metrics, u: Array) -> Array:
+        return (
+            _join(metric.quadratic_resolvent(part) for _, metric, part in self._zip(metrics, u))
+            if any(self.quadratics)
+            else u
+        )
 
     def target(self, frames: Frames, mu: Array, u: Array, v: Array, trust: Array) -> Array:
-        return _join(cone.target(frame, mu, *steps, trust) for cone, frame, *steps in self._zip(frames, u, v))
+        return _join(
+            cone.target(frame, mu, *steps, trust) for cone, frame, *steps in self._zip(frames, u, v)
+        )
 
     def lowest(self, frames: Frames, u: Array, v: Array) -> Array:
-        return reduce(jnp.minimum, (cone.lowest(*parts) for cone, *parts in self._zip(frames, u, v)))
+        return reduce(
+            jnp.minimum, (cone.lowest(*parts) for cone, *parts in self._zip(frames, u, v))
+        )
 
     def lowest_of_predictor(self, frames: Frames, v: Array) -> Array:
-        return reduce(jnp.minimum, (cone.lowest_of_predictor(*parts) for cone, *parts in self._zip(frames, v)))
+        return reduce(
+            jnp.minimum, (cone.lowest_of_predictor(*parts) for cone, *parts in self._zip(frames, v))
+        )
 
 
 def _join(stacks: Iterable[Array]) -> Array:

@@ -20,8 +20,11 @@ class Deferred:
     JAX may therefore hand one result's check to another. So a check holds only for a result with its own error.
     """
 
-    def __init__(self, check: Callable[[], bool] | None = None, error: Numeric | None = None) -> None:
-        self._check, self._error = check, error
+    def __init__(
+        self, check: Callable[[], bool] | None = None, error: Numeric | None = None
+    ) -> None:
+        self._check = check
+        self._error = error
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Deferred)
@@ -38,7 +41,8 @@ class Deferred:
 
     @cached_property
     def passes(self) -> bool:
-        check, self._check = self._check, None  # which frees the problem
+        check = self._check  # which frees the problem
+        self._check = None
         return check is not None and check()
 
     def code(self, centered: Numeric, status: Numeric) -> Array:
@@ -62,6 +66,8 @@ class Deferred:
         if is_traced((code, error)):
             return code == _YES
         known, error = on_host((code, error))
-        is_own = np.shape(known) == () and known == _UNCHECKED and np.array_equal(error, self._error)  # type: ignore[arg-type]
+        is_own = (
+            np.shape(known) == () and known == _UNCHECKED and np.array_equal(error, self._error)  # type: ignore[arg-type]
+        )
         flag = np.asarray(self.passes if is_own else known == _YES)
         return jax.device_put(flag, code.sharding) if isinstance(code, jax.Array) else flag[()]

@@ -24,7 +24,9 @@ class Filter(NamedTuple):
     def accepts(self, h: Array, bound: Array | float = jnp.inf) -> Array:
         """Equation (3.14): h beats every entry by a margin in some component. And ‖h‖ is below the bound."""
         margin = _ALPHA * jnp.linalg.norm(self.entries, axis=1, keepdims=True)
-        return (~self.live | (h <= self.entries - margin).any(1)).all() & (jnp.linalg.norm(h) < bound)
+        return (~self.live | (h <= self.entries - margin).any(1)).all() & (
+            jnp.linalg.norm(h) < bound
+        )
 
     def add(self, h: Array) -> "Filter":
         """Drop the entries that h dominates. If no slot is free, the entry of largest norm goes."""

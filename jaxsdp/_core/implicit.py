@@ -24,7 +24,9 @@ class Conditions(Protocol):
     def residual(self, data: Any, point: Any) -> PyTree:
         """In the shapes of the point."""
 
-    def solvers(self, context: Any, point: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    def solvers(
+        self, context: Any, point: Any
+    ) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
         """For the Jacobian in the point, and for its transpose."""
 
 
@@ -37,7 +39,8 @@ def root(conditions: Conditions, data: PyTree, context: PyTree, point: Z) -> Z:
 @partial(root.defjvp, symbolic_zeros=True)
 @usual_promotion()
 def _root_jvp(conditions: Conditions, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    data, point = primals[0], root(conditions, *primals)  # not the given point, so that this rule has derivatives too
+    data = primals[0]  # not the given point, so that this rule has derivatives too
+    point = root(conditions, *primals)
     z, unravel = ravel_pytree(point)
 
     def residual(data: PyTree, z: Array) -> Array:
@@ -62,7 +65,9 @@ def optimal_value(lagrangian: Callable[[T, Z], Numeric], value: Array, data: T, 
 
 @partial(optimal_value.defjvp, symbolic_zeros=True)
 @usual_promotion()
-def _optimal_value_jvp(lagrangian: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _optimal_value_jvp(
+    lagrangian: Callable[..., Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     value, data, point = primals
     change = _change(lambda data: lagrangian(data, point), data, tangents[1])
     return optimal_value(lagrangian, *primals), jnp.broadcast_to(change, value.shape)
@@ -77,7 +82,9 @@ def with_derivatives_of(value: T, moving: T, is_solved: Array) -> T:
 @with_derivatives_of.defjvp
 @usual_promotion()
 def _with_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    return with_derivatives_of(*primals), jax.tree.map(lambda part: jnp.where(primals[2], part, 0), tangents[1])
+    return with_derivatives_of(*primals), jax.tree.map(
+        lambda part: jnp.where(primals[2], part, 0), tangents[1]
+    )
 
 
 def moving_if(condition: Array, tree: T) -> T:

@@ -53,17 +53,30 @@ class State(NamedTuple):
 
 def start(point: Point, control: Control, max_steps: int, like: object) -> State:
     dtype = point.h.dtype
-    reals, counts, worst = jnp.zeros(max_steps, dtype), jnp.zeros(max_steps, jnp.int32), jnp.array(jnp.inf, dtype)
+    reals = jnp.zeros(max_steps, dtype)
+    counts = jnp.zeros(max_steps, jnp.int32)
+    worst = jnp.array(jnp.inf, dtype)
     history = History(jnp.zeros((max_steps, 4), dtype), reals, reals, counts, counts, reals)
     best = Best(point.Z, Distances(worst, worst, worst, worst), jnp.array(False), worst)
     zero = jnp.int32(0)
-    state = State(point, control, Filter.empty(dtype), best, history, steps=zero, idle=zero, records=jnp.full(5, worst))
+    state = State(
+        point,
+        control,
+        Filter.empty(dtype),
+        best,
+        history,
+        steps=zero,
+        idle=zero,
+        records=jnp.full(5, worst),
+    )
     return vary_together(state, like)
 
 
 def run(method: Stepper[T], task: T, state: State, until: ArrayLike) -> State:
     """Step until the solve ends or `until` steps are done. The state can be resumed."""
-    return iterate(lambda s: is_running(s) & (s.steps < until), lambda s: _step(method, task, s), state)
+    return iterate(
+        lambda s: is_running(s) & (s.steps < until), lambda s: _step(method, task, s), state
+    )
 
 
 def is_running(state: State) -> Array:
@@ -83,17 +96,23 @@ def _step(method: Stepper[T], task: T, state: State) -> State:
     measures = jnp.stack([candidate.score, *trial.distances[1:], trial.h.max()])
     progress = accepted & (measures < _PROGRESS * state.records)
     idle = jnp.where(progress.any(), 0, state.idle + 1)
-    control = method.respond(task, point, state.control, proposal, Feedback(verdict, ratio, idle, best.distances.error))
+    control = method.respond(
+        task, point, state.control, proposal, Feedback(verdict, ratio, idle, best.distances.error)
+    )
 
     filter = select(verdict == Verdict.FILTER, state.filter.add(trial.h), state.filter)
-    row = History(trial.h, state.control.radius, ratio, verdict, proposal.products, point.distances.error)
+    row = History(
+        trial.h, state.control.radius, ratio, verdict, proposal.products, point.distances.error
+    )
     slot = jnp.where(proposal.counted, state.steps, len(state.history.ratio))
     return State(
         point,
         control,
         filter._replace(live=filter.live & ~control.restarted),
         best,
-        jax.tree.map(lambda column, value: column.at[slot].set(value, mode="drop"), state.history, row),
+        jax.tree.map(
+            lambda column, value: column.at[slot].set(value, mode="drop"), state.history, row
+        ),
         state.steps + proposal.counted,
         jnp.where(control.restarted, 0, idle),
         jnp.where(control.restarted, jnp.inf, jnp.where(progress, measures, state.records)),
@@ -108,10 +127,14 @@ def _judge(method: Stepper, filter: Filter, proposal: Proposal, h: Array) -> tup
     is_acceptable = filter.accepts(h, method.filter_growth * jnp.sqrt(before))
     verdict = jnp.where(is_acceptable, Verdict.FILTER.value, Verdict.REJECTED.value)
     verdict = jnp.where(
-        proposal.tested, jnp.where(ratio >= ETA_1, Verdict.RATIO.value, verdict), Verdict.UNTESTED.value
+        proposal.tested,
+        jnp.where(ratio >= ETA_1, Verdict.RATIO.value, verdict),
+        Verdict.UNTESTED.value,
     )
     finite = jnp.isfinite(h).all()
-    return jnp.where(finite, ratio, -jnp.inf), jnp.where(finite, verdict, Verdict.REJECTED.value).astype(jnp.int32)
+    return jnp.where(finite, ratio, -jnp.inf), jnp.where(
+        finite, verdict, Verdict.REJECTED.value
+    ).astype(jnp.int32)
 
 
 def as_best(point: Point, tol: Array) -> Best:

@@ -42,7 +42,9 @@ class Method(Stepper[T], Protocol[Tables, T, Z]):
     def warm_start(self, structure: Structure, values: Values, warm: Warm | None) -> object:
         """The warm start in the form that `begin` takes."""
 
-    def begin(self, max_steps: int, tables: Tables, request: Request, start: Start[Z]) -> tuple[T, State]: ...
+    def begin(
+        self, max_steps: int, tables: Tables, request: Request, start: Start[Z]
+    ) -> tuple[T, State]: ...
 
     def resumed(self, task: T) -> T:
         """The whole task. The one from `begin` holds no code, since its outline is stored."""
@@ -55,11 +57,18 @@ class Method(Stepper[T], Protocol[Tables, T, Z]):
     def conclude(self, tables: Tables, request: Request, ending: Ending[Z]) -> Answer:
         """The answer in the caller's terms, judged on the caller's data."""
 
-    def differentiate(self, tables: Tables, request: Request, ending: Ending[Z], answer: Answer) -> Answer:
+    def differentiate(
+        self, tables: Tables, request: Request, ending: Ending[Z], answer: Answer
+    ) -> Answer:
         """The same answer, as a differentiable function of the request."""
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending[Z], direction: Values | None, read: Variables | None
+        self,
+        tables: Tables,
+        request: Request,
+        ending: Ending[Z],
+        direction: Values | None,
+        read: Variables | None,
     ) -> tuple[Array, Array]:
         """The evidence for `is_centered`, from the derivative along a change of the values, or along a random cost.
 
@@ -75,4 +84,6 @@ def received(tables: object, request: Request, *others: object) -> tuple:
 
     Each value has its own, since a barrier gives a tangent to all that it holds if one has any.
     """
-    return vary_together((lax.optimization_barrier(tables), jax.tree.map(lax.optimization_barrier, request), *others))
+    return vary_together(
+        (lax.optimization_barrier(tables), jax.tree.map(lax.optimization_barrier, request), *others)
+    )

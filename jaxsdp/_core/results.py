@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._backend.tracing import Numeric, arrays_of, choose, on_host, vary_together, without_derivatives
+from jaxsdp._backend.tracing import (
+    Numeric,
+    arrays_of,
+    choose,
+    on_host,
+    vary_together,
+    without_derivatives,
+)
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.implicit import with_derivatives_of
 from jaxsdp._core.loop import History, State
@@ -16,7 +23,14 @@ from jaxsdp._data.accuracy import Distances, certificate_tolerance
 from jaxsdp._data.low_rank import LowRankPoint
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.smooth import SmoothValues, Survey
-from jaxsdp._data.status import Status, falls_short, first_status, has_certificate, is_final, is_solved
+from jaxsdp._data.status import (
+    Status,
+    falls_short,
+    first_status,
+    has_certificate,
+    is_final,
+    is_solved,
+)
 from jaxsdp._data.structure import Values
 
 V = TypeVar("V")
@@ -33,7 +47,9 @@ class Request(NamedTuple, Generic[V]):
     tol: Array
     smoothing: Array | None
     offset: Array | None = None  # a constant that the caller's model adds to the objective
-    varying: Numeric | None = None  # not zero at the entries of C that have derivatives, if others have none
+    varying: Numeric | None = (
+        None  # not zero at the entries of C that have derivatives, if others have none
+    )
     smooth: SmoothValues | None = None
 
 
@@ -46,7 +62,9 @@ class Budget(NamedTuple):
     """In the nanoseconds of `costs`."""
 
     free: float = np.inf  # may be spent whatever the progress
-    most: float = np.inf  # may be spent while the rate of progress shows that the method will arrive
+    most: float = (
+        np.inf
+    )  # may be spent while the rate of progress shows that the method will arrive
 
 
 class Ending(NamedTuple, Generic[P]):
@@ -81,10 +99,14 @@ class Ending(NamedTuple, Generic[P]):
             history=state.history,
         )
 
-    def answer(self, point: A, objectives: Array, errors: Array, status: Array, error: Array) -> "Answer[A]":
+    def answer(
+        self, point: A, objectives: Array, errors: Array, status: Array, error: Array
+    ) -> "Answer[A]":
         centered = self.centered & is_solved(status)
         primal, dual = objectives
-        answer = Answer(point, primal, dual, errors, status, error, centered, self.steps, self.history)
+        answer = Answer(
+            point, primal, dual, errors, status, error, centered, self.steps, self.history
+        )
         return answer._replace(cause=self.cause, survey=self.survey)
 
 
@@ -130,16 +152,23 @@ def better(earlier: R, later: R) -> R:
     )
     xp = arrays_of(first, second)
     is_ahead = xp.where(xp.isnan(second_error), True, first_error <= second_error)
-    is_ahead = xp.where(is_final(first) & (first_centered != second_centered), first_centered, is_ahead)
+    is_ahead = xp.where(
+        is_final(first) & (first_centered != second_centered), first_centered, is_ahead
+    )
     is_ahead = xp.where(is_final(first) != is_final(second), is_final(first), is_ahead)
     if isinstance(earlier, Answer):  # one that is not solved has lost its derivatives
         is_cut = (first == Status.MAX_STEPS.value) | (second == Status.MAX_STEPS.value)
-        is_ahead = xp.where(is_cut & (is_solved(first) != is_solved(second)), is_solved(first), is_ahead)
+        is_ahead = xp.where(
+            is_cut & (is_solved(first) != is_solved(second)), is_solved(first), is_ahead
+        )
     # More steps would not help a trial that was cut off, if the attempt after it has stalled. And a point that is
     # better than a nearly optimal one is that too.
     first, second = (
         xp.where((own == Status.MAX_STEPS.value) & adopts, other, own).astype(np.int32)
-        for own, other, adopts in ((first, second, falls_short(second)), (second, first, is_solved(first)))
+        for own, other, adopts in (
+            (first, second, falls_short(second)),
+            (second, first, is_solved(first)),
+        )
     )
     return choose(is_ahead, earlier._replace(status=first), later._replace(status=second))
 
@@ -190,7 +219,15 @@ def screen(request: Request) -> tuple[Values, Array, Array]:
     """The values and the smoothing, both zero unless all input is valid, and whether it is."""
     smoothing = jnp.zeros_like(request.tol) if request.smoothing is None else request.smoothing
     values, tol, smoothing = vary_together((request.values, request.tol, smoothing), request)
-    valid = all_finite((values, tol, smoothing)) & (tol > 0) & ((smoothing > 0) | (request.smoothing is None))
+    valid = (
+        all_finite((values, tol, smoothing))
+        & (tol > 0)
+        & ((smoothing > 0) | (request.smoothing is None))
+    )
     if values.Q is not None:
         valid &= (values.Q >= 0).all()
-    return jax.tree.map(lambda part: jnp.where(valid, part, 0), values), jnp.where(valid, smoothing, 0), valid
+    return (
+        jax.tree.map(lambda part: jnp.where(valid, part, 0), values),
+        jnp.where(valid, smoothing, 0),
+        valid,
+    )

@@ -47,7 +47,9 @@ class Proposal(NamedTuple, Generic[D]):
     def entry(candidate: D, h: Array) -> "Proposal[D]":
         """A move to a starting point."""
         no = jnp.array(False)
-        return Proposal(candidate, before=h, predicted=h, products=jnp.int32(0), tested=no, counted=no)
+        return Proposal(
+            candidate, before=h, predicted=h, products=jnp.int32(0), tested=no, counted=no
+        )
 
 
 class Control(NamedTuple, Generic[D]):
@@ -93,5 +95,6 @@ class Stepper(Protocol[T_contra]):
 def unmeasured(point: Z, primal: Array, dual: Array, detail: D) -> Point[Z, D]:
     """A placeholder for a method that enters through the loop, which spares a second compiled copy of `measure`."""
     worst = jnp.full((), jnp.inf, primal.dtype)
-    h, distances = jnp.ones(4, primal.dtype), Distances(worst, worst, worst, worst)
+    h = jnp.ones(4, primal.dtype)
+    distances = Distances(worst, worst, worst, worst)
     return Point(point, primal, dual, distances, h, has_settled=jnp.array(False), detail=detail)

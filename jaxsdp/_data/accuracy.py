@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._data.judge import Equations, Evidence, dimacs_errors, gap_size, objective_size, status_error
+from jaxsdp._data.judge import (
+    Equations,
+    Evidence,
+    dimacs_errors,
+    gap_size,
+    objective_size,
+    status_error,
+)
 from jaxsdp._data.layout import Layout
 from jaxsdp._data.residual import Variables, feasibility
 from jaxsdp._data.scaling import Scaling, Units, no_scaling
@@ -60,23 +67,43 @@ def allowed_primal_residual(data: Data, goal: Goal, Z: Variables, residual: Arra
     """The size at which a scaled residual of this direction meets the tolerance: in both units, and in the gap."""
     gap = _GAP_SLACK * jnp.maximum(allowed_gap(data, goal, Z), dot(Z.X, Z.S))
     in_gap = goal.tol * jnp.abs(dot(Z.y, residual)) / gap
-    magnified = jnp.maximum(norm(residual / goal.scaling.rows) * goal.scaling.primal / goal.b_size, in_gap)
+    magnified = jnp.maximum(
+        norm(residual / goal.scaling.rows) * goal.scaling.primal / goal.b_size, in_gap
+    )
     return goal.tol * jnp.minimum(divide(norm(residual), magnified, 1.0), jnp.maximum(norm(Z.X), 1))
 
 
-def gather_evidence(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array) -> Evidence:
+def gather_evidence(
+    data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array
+) -> Evidence:
     """For a scaled point. Its padding does not count."""
-    scaling, own, sizes = goal.scaling, goal.layout.unpadded(Z.X), data.A.absolute()
+    scaling = goal.scaling
+    own = goal.layout.unpadded(Z.X)
+    sizes = data.A.absolute()
     X, y, S = map(jnp.abs, (own, Z.y, Z.S))
-    row_terms, column_terms = jnp.abs(data.b) + sizes.apply(X), jnp.abs(data.C) + sizes.adjoint(y) + S
-    column_terms, identity = data.with_curvature(column_terms, X), data.space.identity(X.dtype)
-    objectives, degree = jnp.stack(data.objectives(own, Z.y)), dot(goal.layout.unpadded(identity), identity)
+    row_terms = jnp.abs(data.b) + sizes.apply(X)
+    column_terms = jnp.abs(data.C) + sizes.adjoint(y) + S
+    column_terms = data.with_curvature(column_terms, X)
+    identity = data.space.identity(X.dtype)
+    objectives = jnp.stack(data.objectives(own, Z.y))
+    degree = dot(goal.layout.unpadded(identity), identity)
     gaps = jnp.abs(jnp.stack([objectives[0] - objectives[1], dot(own, Z.S)]) - degree * goal.tau**2)
-    row, column, unit = scaling.primal / scaling.rows, scaling.dual / scaling.columns, scaling.primal * scaling.dual
-    dual_residual, units = goal.layout.unpadded(dual_residual), scaling.units
+    row = scaling.primal / scaling.rows
+    column = scaling.dual / scaling.columns
+    unit = scaling.primal * scaling.dual
+    dual_residual = goal.layout.unpadded(dual_residual)
+    units = scaling.units
     return Evidence(
-        Equations(row * primal_residual, row * row_terms, units.rows, y * (unit / row), goal.b_size),
-        Equations(column * dual_residual, column * column_terms, units.columns, X * (unit / column), goal.C_size),
+        Equations(
+            row * primal_residual, row * row_terms, units.rows, y * (unit / row), goal.b_size
+        ),
+        Equations(
+            column * dual_residual,
+            column * column_terms,
+            units.columns,
+            X * (unit / column),
+            goal.C_size,
+        ),
         objectives=unit * objectives,
         gaps=unit * gaps,
         gap_terms=unit * jnp.stack([dot(column_terms, X) + dot(row_terms, y), dot(X, S)]),
@@ -85,39 +112,66 @@ def gather_evidence(data: Data, goal: Goal, Z: Variables, primal_residual: Array
     )
 
 
-def distances(data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array) -> Distances:
+def distances(
+    data: Data, goal: Goal, Z: Variables, primal_residual: Array, dual_residual: Array
+) -> Distances:
     """For a scaled point that is inside its cones."""
     evidence = gather_evidence(data, goal, Z, primal_residual, dual_residual)
-    gap = evidence.gaps.max() / objective_size(evidence.objectives, None, goal.scaling.primal * goal.scaling.dual)
+    gap = evidence.gaps.max() / objective_size(
+        evidence.objectives, None, goal.scaling.primal * goal.scaling.dual
+    )
     scaled = jnp.stack([norm(primal_residual), norm(dual_residual), gap]).max()
     rays = primal_residual + data.b, data.with_curvature(dual_residual + data.C, Z.X)
-    return Distances(jnp.asarray(status_error(evidence, goal.tol)), scaled, *certificate_errors(data, goal, Z, *rays))
+    return Distances(
+        jnp.asarray(status_error(evidence, goal.tol)),
+        scaled,
+        *certificate_errors(data, goal, Z, *rays),
+    )
 
 
 @jax.jit
-def certificate_errors(data: Data, goal: Goal, Z: Variables, rows: Array, columns: Array) -> tuple[Array, Array]:
+def certificate_errors(
+    data: Data, goal: Goal, Z: Variables, rows: Array, columns: Array
+) -> tuple[Array, Array]:
     """The errors of (y, S) and of X as proofs, given A(X) and A*(y) + S."""
-    scaling, slack = goal.scaling, _CALLER_CERTIFICATE_SLACK
+    scaling = goal.scaling
+    slack = _CALLER_CERTIFICATE_SLACK
     columns = goal.layout.unpadded(columns)
 
     def for_caller(residual: Array, terms: Array, multiples: Array) -> Array:
-        return norm(jnp.maximum(jnp.abs(residual) - _RAY_ROUND_OFFS * epsilon(terms) * terms, 0) / multiples) / slack
+        return (
+            norm(
+                jnp.maximum(jnp.abs(residual) - _RAY_ROUND_OFFS * epsilon(terms) * terms, 0)
+                / multiples
+            )
+            / slack
+        )
 
-    caller_columns = for_caller(columns, data.A.absolute().adjoint(jnp.abs(Z.y)), scaling.columns * scaling.primal)
-    caller_rows = for_caller(
-        rows, data.A.absolute().apply(jnp.abs(goal.layout.unpadded(Z.X))), scaling.rows * scaling.dual
+    caller_columns = for_caller(
+        columns, data.A.absolute().adjoint(jnp.abs(Z.y)), scaling.columns * scaling.primal
     )
-    rows, columns = rows * scaling.shrunk_rows, columns * scaling.shrunk_columns  # a ray must respect loose bounds too
+    caller_rows = for_caller(
+        rows,
+        data.A.absolute().apply(jnp.abs(goal.layout.unpadded(Z.X))),
+        scaling.rows * scaling.dual,
+    )
+    rows = rows * scaling.shrunk_rows  # a ray must respect loose bounds too
+    columns = columns * scaling.shrunk_columns
     curved = 0 if data.Q is None else norm(jnp.where(data.Q > 0, Z.X, 0))
     return (
         _ray_error(jnp.maximum(norm(columns), caller_columns), dot(data.b, Z.y), Z.y),
-        _ray_error(jnp.maximum(norm(rows) + curved, caller_rows), -dot(data.C, goal.layout.unpadded(Z.X)), Z.X),
+        _ray_error(
+            jnp.maximum(norm(rows) + curved, caller_rows),
+            -dot(data.C, goal.layout.unpadded(Z.X)),
+            Z.X,
+        ),
     )
 
 
 def _ray_error(residual: Array, gain: Array, ray: Array) -> Array:
     """A ray that is no proof counts as that much worse if it is so long that its round-off rules out mending it."""
-    error, tolerance = divide(residual, gain, jnp.inf), certificate_tolerance(ray.dtype)
+    error = divide(residual, gain, jnp.inf)
+    tolerance = certificate_tolerance(ray.dtype)
     round_off = divide(epsilon(ray) * norm(ray), gain)
     return jnp.where(error > tolerance, error * jnp.maximum(round_off / tolerance, 1), error)
 

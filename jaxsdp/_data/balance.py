@@ -27,19 +27,22 @@ _LEAST_GAIN = 1e3
 
 def block_scales(data: Data) -> Array:
     """For each entry of X. Each variable of a separable cone is a block of its own."""
-    space, m = data.space, len(data.b)
+    space = data.space
+    m = len(data.b)
     pattern = data.A.with_values((data.A.values != 0).astype(data.b.dtype))
     logarithms = data.A.with_values(jnp.log(or_one(jnp.abs(data.A.values))))
-    has_b, has_C = (data.b != 0).astype(data.b.dtype), (data.C != 0).astype(data.b.dtype)
-    log_b, log_C = jnp.log(or_one(jnp.abs(data.b))), jnp.log(or_one(jnp.abs(data.C)))
-    row_ones, column_ones = jnp.ones_like(data.b), jnp.ones_like(data.C)
-    row_counts, column_counts = pattern.apply(column_ones), pattern.adjoint(row_ones)
+    has_b = (data.b != 0).astype(data.b.dtype)
+    has_C = (data.C != 0).astype(data.b.dtype)
+    log_b = jnp.log(or_one(jnp.abs(data.b)))
+    log_C = jnp.log(or_one(jnp.abs(data.C)))
+    row_ones = jnp.ones_like(data.b)
+    column_ones = jnp.ones_like(data.C)
+    row_counts = pattern.apply(column_ones)
+    column_counts = pattern.adjoint(row_ones)
 
     def gradient(row_sums: Array, column_sums: Array, in_b: Array, in_C: Array) -> Array:
-        rows, columns = (
-            row_sums + _DATA_WEIGHT * _centred(in_b, has_b),
-            column_sums + _DATA_WEIGHT * _centred(in_C, has_C),
-        )
+        rows = row_sums + _DATA_WEIGHT * _centred(in_b, has_b)
+        columns = column_sums + _DATA_WEIGHT * _centred(in_C, has_C)
         return scale * jnp.concatenate([rows, space.block_sums(columns)])
 
     def split(z: Array) -> tuple[Array, Array]:
@@ -47,16 +50,25 @@ def block_scales(data: Data) -> Array:
 
     def curvature(z: Array) -> Array:
         rows, columns = split(z)
-        sums = row_counts * rows + pattern.apply(columns), column_counts * columns + pattern.adjoint(rows)
+        sums = (
+            row_counts * rows + pattern.apply(columns),
+            column_counts * columns + pattern.adjoint(rows),
+        )
         return gradient(*sums, rows, columns)
 
     counts = jnp.concatenate(
         [row_counts + _DATA_WEIGHT * has_b, space.block_sums(column_counts + _DATA_WEIGHT * has_C)]
     )
-    scale, row_sums = lax.rsqrt(or_one(counts)), logarithms.apply(column_ones)
+    scale = lax.rsqrt(or_one(counts))
+    row_sums = logarithms.apply(column_ones)
     # It starts from the caller's columns, with each row scaled to suit them.
     own_rows = -divide(row_sums, row_counts)
-    first = gradient(0 * row_sums, logarithms.adjoint(row_ones) + pattern.adjoint(own_rows), log_b + own_rows, log_C)
+    first = gradient(
+        0 * row_sums,
+        logarithms.adjoint(row_ones) + pattern.adjoint(own_rows),
+        log_b + own_rows,
+        log_C,
+    )
     _, columns = split(steihaug(curvature, first, jnp.inf, _FORCING, _ITERATIONS).x)
 
     def spread(scales: Array) -> Array:

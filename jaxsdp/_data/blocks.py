@@ -16,9 +16,15 @@ def as_blocks(blocks: tuple[Block, ...], is_single: bool, flat: Any) -> Any:
     """The last axis in the form in which the caller gave C. Hermitian blocks come out complex, and others real."""
     if isinstance(flat, np.ndarray):
         parts = _split(blocks, flat)
-    elif not is_traced(flat) and len(flat.devices()) == 1 and flat.dtype == jax.dtypes.canonicalize_dtype(flat.dtype):
+    elif (
+        not is_traced(flat)
+        and len(flat.devices()) == 1
+        and flat.dtype == jax.dtypes.canonicalize_dtype(flat.dtype)
+    ):
         with jax.ensure_compile_time_eval():  # by way of the host, which compiles nothing
-            parts = jax.device_put(_split(blocks, np.asarray(flat)), flat.sharding if flat.committed else None)
+            parts = jax.device_put(
+                _split(blocks, np.asarray(flat)), flat.sharding if flat.committed else None
+            )
     else:
         parts = call(_split, (blocks,), flat)
     return parts[0] if is_single else parts

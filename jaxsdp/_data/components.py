@@ -33,10 +33,8 @@ def find_components(structure: Structure) -> tuple[Components | None, ...]:
     """For each block, or None if it is connected or a vector."""
     if structure.cost is None or structure.entries is None:
         return (None,) * len(structure.blocks)
-    places, starts = (
-        np.sort(np.append(structure.cost.column, list_entries(structure)[1])),
-        block_starts(structure.blocks),
-    )
+    places = np.sort(np.append(structure.cost.column, list_entries(structure)[1]))
+    starts = block_starts(structure.blocks)
     ends = np.searchsorted(places, starts)
     found: list[Components | None] = []
     for k, block in enumerate(structure.blocks):
@@ -55,20 +53,25 @@ def find_components(structure: Structure) -> tuple[Components | None, ...]:
 
 
 def masked(X: Array, components: Components | None) -> Array:
-    return X if components is None else jnp.where(components.labels[:, None] == components.labels, X, 0)
+    return (
+        X
+        if components is None
+        else jnp.where(components.labels[:, None] == components.labels, X, 0)
+    )
 
 
 def side_by_side(R: Array, components: Components) -> Array:
     """A factor of the masked X, in which each component has its own columns. A single index needs only one."""
-    labels, large, squares = (
-        components.labels[:, None],
-        components.count - components.singles,
-        (R * R.conj()).real.sum(-1),
+    labels = components.labels[:, None]
+    large = components.count - components.singles
+    squares = (R * R.conj()).real.sum(-1)
+    parts = jnp.where((labels == jnp.arange(large))[..., None], R[..., None, :], 0).reshape(
+        *R.shape[:-1], -1
     )
-    parts = jnp.where((labels == jnp.arange(large))[..., None], R[..., None, :], 0).reshape(*R.shape[:-1], -1)
     lengths = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
     return jnp.concatenate(
-        [parts, jnp.where(labels == large + jnp.arange(components.singles), lengths[..., None], 0)], -1
+        [parts, jnp.where(labels == large + jnp.arange(components.singles), lengths[..., None], 0)],
+        -1,
     )
 
 
@@ -76,8 +79,12 @@ def sylvester(gram: Array, right: Array) -> Array:
     """The Ω with gram·Ω + Ω·gram = right, and no part in the null space of the semidefinite gram."""
     values, basis = eigh(lax.stop_gradient(gram))
     sums = values[..., None] + values[..., None, :]
-    weights = divide(1.0, jnp.where(sums > epsilon(values) ** 0.75 * values[..., -1:, None], sums, 0))
-    return matmul(adjoint(basis), matmul(weights * matmul(basis, matmul(right, adjoint(basis))), basis))
+    weights = divide(
+        1.0, jnp.where(sums > epsilon(values) ** 0.75 * values[..., -1:, None], sums, 0)
+    )
+    return matmul(
+        adjoint(basis), matmul(weights * matmul(basis, matmul(right, adjoint(basis))), basis)
+    )
 
 
 @jax.custom_jvp
@@ -89,10 +96,11 @@ def without_rotation(R: Array, components: Components | None) -> Array:
 @without_rotation.defjvp
 @usual_promotion()
 def _without_rotation_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    R, components = without_rotation(*primals), primals[1]
-    return R, jnp.vectorize(lambda R, dR: dR - _rotation(R, dR, components), signature="(n,w),(n,w)->(n,w)")(
-        R, tangents[0]
-    )
+    R = without_rotation(*primals)
+    components = primals[1]
+    return R, jnp.vectorize(
+        lambda R, dR: dR - _rotation(R, dR, components), signature="(n,w),(n,w)->(n,w)"
+    )(R, tangents[0])
 
 
 def _rotation(R: Array, dR: Array, components: Components | None) -> Array:
@@ -105,11 +113,16 @@ def _rotation(R: Array, dR: Array, components: Components | None) -> Array:
     def grams(V: Array) -> Array:
         """RᴴV for each component. One column of R at a time, which holds nothing larger than R."""
         return lax.map(
-            lambda column: jax.ops.segment_sum(column.conj()[:, None] * V, labels, components.count), R.T
+            lambda column: jax.ops.segment_sum(
+                column.conj()[:, None] * V, labels, components.count
+            ),
+            R.T,
         ).swapaxes(0, 1)
 
     turn = grams(dR)
     rows = sylvester(grams(R), turn - adjoint(turn)).swapaxes(0, 1)
     return lax.scan(
-        lambda total, pair: (total + pair[0][:, None] * pair[1][labels], None), jnp.zeros_like(dR), (R.T, rows)
+        lambda total, pair: (total + pair[0][:, None] * pair[1][labels], None),
+        jnp.zeros_like(dR),
+        (R.T, rows),
     )[0]

@@ -14,10 +14,14 @@ from jaxsdp._data.scaling import Scaling, Units
 from jaxsdp._data.structure import Data
 from jaxsdp._operators import Operator
 
-_RUIZ_PASSES = 8  # each halves the logarithm of the imbalance, so eight leave 1.1 of a spread of 1e12
+_RUIZ_PASSES = (
+    8  # each halves the logarithm of the imbalance, so eight leave 1.1 of a spread of 1e12
+)
 _CURVATURE_SPREAD = 10.0  # a column grows only until its Q is this many times a typical one
 _LOOSE = 100.0  # a bound may be loose from this many times the rest of the data
-_FAR = 1e7  # at this many times another entry of b, a row hides that one even if its slack has a cost
+_FAR = (
+    1e7  # at this many times another entry of b, a row hides that one even if its slack has a cost
+)
 _ALONE_ROUND_OFFS = 8.0  # in ε: a column is in one row if its two norms agree this well
 
 
@@ -39,26 +43,34 @@ def equilibrate(data: Data, guesses: Array | np.bool, may_guess: bool = True) ->
     first = stretch = jnp.ones_like(data.C)
     if may_guess := may_guess and _may_have_slacks(data.space):
         first = jnp.where(guesses, block_scales(data), 1)
-    (rows, columns), shrunk = _ruiz(data, first), jnp.ones_like(data.b)
+    (rows, columns) = _ruiz(data, first)
+    shrunk = jnp.ones_like(data.b)
     if may_guess:
         ruiz = data.A.scaled(rows, columns)
         wanted = _slack_sizes(data, ruiz, data.b * rows, data.C * columns)
         # Sums of sizes, since the squares of these multiples may be out of range.
-        sizes, stretch = ruiz.absolute().apply(stretch), data.space.stretch(wanted)
+        sizes = ruiz.absolute().apply(stretch)
+        stretch = data.space.stretch(wanted)
         shrunk = or_one(divide(ruiz.absolute().apply(stretch), sizes))
     usual_b = usual_size(jnp.where(shrunk > 1, 0, data.b * rows), 0.0)
     usual_C = usual_size(jnp.where(stretch < 1, 0, data.C * columns), 0.0)
-    stretch, shrunk = jnp.where(guesses, stretch, 1), jnp.where(guesses, shrunk, 1)
+    stretch = jnp.where(guesses, stretch, 1)
+    shrunk = jnp.where(guesses, shrunk, 1)
     has_guessed = ((stretch != 1) | (first != 1)).any()
-    primal, dual = _size(data.b * rows / shrunk), _size(data.C * columns * stretch)
+    primal = _size(data.b * rows / shrunk)
+    dual = _size(data.C * columns * stretch)
     if data.Q is not None:
         Q = data.Q * (columns * stretch) * (columns * stretch)
         unconstrained = _size(divide(data.C * columns * stretch, Q))
         has_guessed |= guesses & (primal > 0) & (unconstrained > _LOOSE * primal)
-        primal = or_one(jnp.where(guesses & (primal > 0), primal, jnp.maximum(primal, unconstrained)))
+        primal = or_one(
+            jnp.where(guesses & (primal > 0), primal, jnp.maximum(primal, unconstrained))
+        )
         dual = jnp.maximum(dual, primal * divide(Q.sum(), (Q > 0).sum(dtype=Q.dtype)))
-    primal, dual = or_one(primal), or_one(dual)
-    usual_b, usual_C = jnp.where(usual_b > 0, usual_b, primal), jnp.where(usual_C > 0, usual_C, dual)
+    primal = or_one(primal)
+    dual = or_one(dual)
+    usual_b = jnp.where(usual_b > 0, usual_b, primal)
+    usual_C = jnp.where(usual_C > 0, usual_C, dual)
     return Scaling(
         rows / shrunk,
         columns * stretch,
@@ -80,15 +92,21 @@ def _ruiz(data: Data, first: Array) -> tuple[Array, Array]:
         columns = state[2]
         rows = divide(1.0, squares.apply(columns))
         weights = squares.adjoint(rows) * columns
-        if data.Q is not None:  # a column that A hardly touches would grow until its Q dwarfs all others
+        if (
+            data.Q is not None
+        ):  # a column that A hardly touches would grow until its Q dwarfs all others
             curvature = data.Q * first * first * columns
             shares = weights * (curvature > 0)
             typical = jnp.exp(divide((shares * jnp.log(or_one(curvature))).sum(), shares.sum()))
-            weights = jnp.maximum(weights, jnp.where(weights > 0, curvature / typical / _CURVATURE_SPREAD, 0))
+            weights = jnp.maximum(
+                weights, jnp.where(weights > 0, curvature / typical / _CURVATURE_SPREAD, 0)
+            )
         weights = data.space.equilibrate(weights)
         return rows, columns, columns * lax.rsqrt(or_one(weights))
 
-    rows, columns, _ = repeat(_RUIZ_PASSES + 1, ruiz_pass, (data.b, jnp.ones_like(data.C), jnp.ones_like(data.C)))
+    rows, columns, _ = repeat(
+        _RUIZ_PASSES + 1, ruiz_pass, (data.b, jnp.ones_like(data.C), jnp.ones_like(data.C))
+    )
     return or_one(jnp.sqrt(rows)) / sums, jnp.sqrt(columns) * first
 
 
@@ -98,7 +116,8 @@ def _slack_sizes(data: Data, A: Operator, b: Array, C: Array) -> Array:
     can_be_slack = data.space.stretch(jnp.full_like(C, 2)) * data.space.identity(C.dtype) > 1.5
     # On the primal side a slack is in one row and costs nothing.
     sums, squares = (each.adjoint(jnp.ones_like(b)) for each in (A.absolute(), A.squared()))
-    is_alone, reach = sums**2 <= squares * (1 + _ALONE_ROUND_OFFS * epsilon(b)), divide(A.adjoint(b), squares)
+    is_alone = sums**2 <= squares * (1 + _ALONE_ROUND_OFFS * epsilon(b))
+    reach = divide(A.adjoint(b), squares)
     is_far = reach > _FAR * jnp.maximum(jnp.where(b == 0, jnp.inf, jnp.abs(b)).min(), 1)
     is_flat = data.with_curvature(0 * C, jnp.ones_like(C)) == 0
     is_idle = is_flat & (C == 0)

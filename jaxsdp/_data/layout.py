@@ -48,7 +48,9 @@ def runs(items: Iterable[T]) -> list[tuple[T, int]]:
 
 def block_starts(blocks: tuple[Block, ...]) -> np.ndarray:
     """Where each block starts in the caller's order, and where the last one ends."""
-    lengths, counts = zip((0, 1), *((block.length, count) for block, count in runs(blocks)), strict=True)
+    lengths, counts = zip(
+        (0, 1), *((block.length, count) for block, count in runs(blocks)), strict=True
+    )
     return np.cumsum(np.repeat(lengths, counts))
 
 
@@ -72,7 +74,9 @@ class Layout:
         return x if self.source is None else jnp.where(self.source >= 0, x, 0)
 
 
-def transposed_places(blocks: tuple[Block, ...], place: np.ndarray, words: tuple[str, ...]) -> np.ndarray:
+def transposed_places(
+    blocks: tuple[Block, ...], place: np.ndarray, words: tuple[str, ...]
+) -> np.ndarray:
     """Places in the caller's order, with those in matrix blocks of the given cones moved to their mirror images."""
     starts = block_starts(blocks)
     block = np.searchsorted(starts, place, side="right") - 1
@@ -96,20 +100,31 @@ Run = tuple[tuple[Block, Quadratic], int]
 
 def plan_layout(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) -> Layout:
     given = [
-        ((Block("nonneg", 1) if block.size == 1 and not CONES[block.cone].is_free else block, form), count)
+        (
+            (
+                Block("nonneg", 1) if block.size == 1 and not CONES[block.cone].is_free else block,
+                form,
+            ),
+            count,
+        )
         for (block, form), count in runs(zip(blocks, quadratics, strict=True))
     ]
-    cones, forms, places, start = [], [], [np.zeros(0, int)] * len(given), 0
+    cones = []
+    forms = []
+    places = [np.zeros(0, int)] * len(given)
+    start = 0
     for stack, members in _stacks(given).items():
         cones.append(_cone(stack, [given[k] for k in members]))
         forms.append(max(given[k][0][1] for k in members))
         for k in members:
             (block, _), count = given[k]
-            index, length = np.arange(block.size), stack.length or block.size
+            index = np.arange(block.size)
+            length = stack.length or block.size
             inside = (index[:, None] * stack.size + index).ravel() if cones[-1].is_matrix else index
             places[k] = np.add.outer(start + length * np.arange(count), inside).ravel()
             start += count * length
-    place, space = np.concatenate(places), Space(tuple(cones), tuple(forms))
+    place = np.concatenate(places)
+    space = Space(tuple(cones), tuple(forms))
     if len(place) == start and (np.diff(place) == 1).all():
         return Layout(space, None, None)
     source = np.full(start, -1)
@@ -118,11 +133,16 @@ def plan_layout(blocks: tuple[Block, ...], quadratics: tuple[Quadratic, ...]) ->
 
 
 def _cone(stack: _Stack, members: list[Run]) -> Cone:
-    kind, total = CONES[stack.cone], sum(block.size * count for (block, _), count in members)
+    kind = CONES[stack.cone]
+    total = sum(block.size * count for (block, _), count in members)
     if stack.size:
         return kind(sum(count for _, count in members), stack.size)
     if kind is Power:
-        return Power(total // 3, 3, tuple(power for (block, _), count in members for power in block.powers * count))
+        return Power(
+            total // 3,
+            3,
+            tuple(power for (block, _), count in members for power in block.powers * count),
+        )
     return kind(1, total) if kind.is_separable else kind(total // 3, 3)
 
 
@@ -132,14 +152,21 @@ def _stacks(given: list[Run]) -> dict[_Stack, list[int]]:
     def own_stack(block: Block, form: Quadratic) -> _Stack:
         kind = CONES[block.cone]
         is_padded = kind.is_symmetric and not kind.is_separable
-        return _Stack(block.cone, Quadratic.NONE if kind.is_separable else form, block.size * is_padded)
+        return _Stack(
+            block.cone, Quadratic.NONE if kind.is_separable else form, block.size * is_padded
+        )
 
-    own, homes, home, held, counts = [own_stack(*kind) for kind, _ in given], {}, None, 0, Counter[_Stack]()
+    own = [own_stack(*kind) for kind, _ in given]
+    homes = {}
+    home = None
+    held = 0
+    counts = Counter[_Stack]()
     for stack, (_, count) in zip(own, given, strict=True):
         counts[stack] += count
     for stack, count in sorted(counts.items(), reverse=True):
         if home is None or home[:2] != stack[:2] or not _fits(stack, count, home, held):
-            home, held = stack, 0
+            home = stack
+            held = 0
         homes[stack], held = home, held + count * stack.length
     stacks: dict[_Stack, list[int]] = {}
     for k, stack in enumerate(own):
@@ -148,5 +175,7 @@ def _stacks(given: list[Run]) -> dict[_Stack, list[int]]:
 
 
 def _fits(stack: _Stack, count: int, home: _Stack, held: int) -> bool:
-    is_cheap = count * (home.length - stack.length) <= max(_CHEAP_PADDING, _CHEAP_PADDING_SHARE * held)
+    is_cheap = count * (home.length - stack.length) <= max(
+        _CHEAP_PADDING, _CHEAP_PADDING_SHARE * held
+    )
     return stack.size >= _LIKE_SIZE * home.size or is_cheap

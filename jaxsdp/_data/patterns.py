@@ -13,7 +13,8 @@ def fit_pattern(new: Sparse, row: np.ndarray, column: np.ndarray) -> Numeric | N
     if is_traced(new[:2]):
         return _fit_traced(new, row, column)
     width = 1 + max(column.max(initial=0), new.column.max(initial=0))
-    keys, new_keys = row * width + column, new.row * width + new.column
+    keys = row * width + column
+    new_keys = new.row * width + new.column
     if np.array_equal(keys, new_keys):
         return new.values
     if not np.isin(new_keys, keys).all():

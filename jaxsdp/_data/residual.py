@@ -33,8 +33,11 @@ def feasibility(data: Data, Z: Variables) -> tuple[Array, Array]:
 
 
 def H(data: Data, tau: Array, Z: Variables) -> Residual:
-    X, S = data.space.symmetrize(Z.X), data.space.symmetrize(Z.S)
-    return Residual(tau, *feasibility(data, Variables(X, Z.y, S)), data.space.complementarity(tau, X, S))
+    X = data.space.symmetrize(Z.X)
+    S = data.space.symmetrize(Z.S)
+    return Residual(
+        tau, *feasibility(data, Variables(X, Z.y, S)), data.space.complementarity(tau, X, S)
+    )
 
 
 def pack(geometry: Geometry, Z: Variables) -> Variables:

@@ -18,7 +18,9 @@ from jaxsdp._data.structure import Data
 _TOO_SMALL_POWER = 0.2
 _RESOLVED_GAPS = 100.0  # a value that tends to zero stays within a few gaps of it
 _RESOLVED_POWER = 0.7  # of ε: a smaller side may be no more than the residual of a finished point
-_NO_COST_POWER = 0.4  # of ε: the unit of y without a cost. The tolerance then allows a scaled gap of about 0.01.
+_NO_COST_POWER = (
+    0.4  # of ε: the unit of y without a cost. The tolerance then allows a scaled gap of about 0.01.
+)
 
 
 class Units(NamedTuple):
@@ -48,14 +50,32 @@ class Scaling(NamedTuple):
         identity = data.space.identity(data.C.dtype)
         padding = (identity - layout.unpadded(identity)) / max(data.space.degree, 1) ** 0.5
         C = data.C * self.columns / self.dual + padding
-        Q = None if data.Q is None else data.Q * self.columns * self.columns * (self.primal / self.dual)
-        return Data(data.space, C, data.A.scaled(self.rows, self.columns), data.b * self.rows / self.primal, Q)
+        Q = (
+            None
+            if data.Q is None
+            else data.Q * self.columns * self.columns * (self.primal / self.dual)
+        )
+        return Data(
+            data.space,
+            C,
+            data.A.scaled(self.rows, self.columns),
+            data.b * self.rows / self.primal,
+            Q,
+        )
 
     def to_caller(self, Z: Variables) -> Variables:
-        return Variables(Z.X * self.columns * self.primal, Z.y * self.rows * self.dual, Z.S / self.columns * self.dual)
+        return Variables(
+            Z.X * self.columns * self.primal,
+            Z.y * self.rows * self.dual,
+            Z.S / self.columns * self.dual,
+        )
 
     def from_caller(self, Z: Variables) -> Variables:
-        return Variables(Z.X / self.columns / self.primal, Z.y / self.rows / self.dual, Z.S * self.columns / self.dual)
+        return Variables(
+            Z.X / self.columns / self.primal,
+            Z.y / self.rows / self.dual,
+            Z.S * self.columns / self.dual,
+        )
 
     def tau_from_caller(self, tau: Array) -> Array:
         return tau / (jnp.sqrt(self.primal) * jnp.sqrt(self.dual))
@@ -66,12 +86,16 @@ class Scaling(NamedTuple):
         With no interior the gap closes far more slowly than that residual.
         """
         has_no_cost = data.Q is None and (data.C == 0).all() & (smoothing == 0)
-        return self._replace(dual=jnp.where(has_no_cost, epsilon(self.dual) ** _NO_COST_POWER, 1) * self.dual)
+        return self._replace(
+            dual=jnp.where(has_no_cost, epsilon(self.dual) ** _NO_COST_POWER, 1) * self.dual
+        )
 
     def balanced(self, space: Space, Z: Variables) -> "Scaling":
         """Under which an interior X and S have equal diagonals, so that X − S keeps the digits of both."""
         is_diagonal = space.identity(Z.X.dtype) > 0
-        return self._replace(columns=self.columns * space.stretch(jnp.sqrt(jnp.where(is_diagonal, Z.X / Z.S, 1))))
+        return self._replace(
+            columns=self.columns * space.stretch(jnp.sqrt(jnp.where(is_diagonal, Z.X / Z.S, 1)))
+        )
 
     def for_certificates_only(self, data: Data) -> "Scaling":
         """It leaves the data as it is, and still judges a ray in these units."""
@@ -82,8 +106,12 @@ class Scaling(NamedTuple):
 
 
 def no_scaling(data: Data, units: Units) -> Scaling:
-    one, rows, columns = jnp.ones((), data.b.dtype), jnp.ones_like(data.b), jnp.ones_like(data.C)
-    return Scaling(rows, columns, one, one, units, jnp.array(False), shrunk_rows=rows, shrunk_columns=columns)
+    one = jnp.ones((), data.b.dtype)
+    rows = jnp.ones_like(data.b)
+    columns = jnp.ones_like(data.C)
+    return Scaling(
+        rows, columns, one, one, units, jnp.array(False), shrunk_rows=rows, shrunk_columns=columns
+    )
 
 
 @jax.jit
@@ -125,12 +153,15 @@ def _pair(primal: Array, dual: Array) -> Array:
 @jax.jit
 def fit_to_point(layout: Layout, data: Data, scaling: Scaling, Z: Variables) -> Scaling:
     """The scaling under which a solution has sides of size 1. Z is in the given scaling, and `data` the caller's."""
-    scaled, Z = scaling.apply(layout, data), Variables(layout.unpadded(Z.X), Z.y, layout.unpadded(Z.S))
+    scaled = scaling.apply(layout, data)
+    Z = Variables(layout.unpadded(Z.X), Z.y, layout.unpadded(Z.S))
     primal, dual = shortfalls(scaled, scaling, Z)
     # Entries that were large beside their side, such as the slacks of far bounds, must not grow with it.
-    x, s = jnp.abs(Z.X) / primal, jnp.abs(Z.S) / dual
+    x = jnp.abs(Z.X) / primal
+    s = jnp.abs(Z.S) / dual
     both = jnp.maximum(jnp.sqrt(x * s), 1)
-    least, most = x / jnp.maximum(both, jnp.abs(Z.X)), divide(jnp.maximum(both, jnp.abs(Z.S)), s, jnp.inf)
+    least = x / jnp.maximum(both, jnp.abs(Z.X))
+    most = divide(jnp.maximum(both, jnp.abs(Z.S)), s, jnp.inf)
     stretch = data.space.stretch(jnp.clip(1, least, most))
     sizes = scaled.A.absolute()
     shrunk = or_one(divide(sizes.apply(stretch), sizes.apply(jnp.ones_like(stretch))))

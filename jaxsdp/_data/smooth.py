@@ -90,7 +90,8 @@ class SmoothPart:
         return y * self.scaling.rows * self.scaling.dual
 
     def evaluate(self, y: Array) -> tuple[Array, Array | None]:
-        (value, rows), scaling = self.form.evaluate(self.closure, self._unscaled(y)), self.scaling
+        (value, rows) = self.form.evaluate(self.closure, self._unscaled(y))
+        scaling = self.scaling
         value = value / scaling.primal / scaling.dual * (1 if self.weight is None else self.weight)
         if rows is None:
             return value, None
@@ -127,9 +128,14 @@ class SmoothPart:
             return value, replace(data, b=-gradient)
         slopes = self.form.slopes(self.closure, self._unscaled(y))
         nothing = jnp.zeros(len(self.geometry.layout.unpack(rows)), y.dtype)
-        A = self.geometry.bind(Values(nothing, slopes, y)).A.scaled(self.scaling.rows, self.scaling.columns)
+        A = self.geometry.bind(Values(nothing, slopes, y)).A.scaled(
+            self.scaling.rows, self.scaling.columns
+        )
         return value, replace(
-            data, b=-gradient, A=A.with_values(data.A.values + A.values), C=data.C + rows + A.adjoint(y)
+            data,
+            b=-gradient,
+            A=A.with_values(data.A.values + A.values),
+            C=data.C + rows + A.adjoint(y),
         )
 
     def hessian_times(self, Z: Variables) -> Callable[[Array], Array]:
@@ -149,7 +155,9 @@ class SmoothPart:
 
     @property
     def _may_batch(self) -> bool:
-        return BATCHES_ARE_SAFE or not any(function.calls_lapack for function in self.form.functions)
+        return BATCHES_ARE_SAFE or not any(
+            function.calls_lapack for function in self.form.functions
+        )
 
     def _safely(self, compute: Callable[..., T], *arguments: object) -> T:
         """Under `vmap` the caller's own factorisations go one member at a time on a CPU, as ours do."""

@@ -15,7 +15,9 @@ from jaxsdp._data.smooth import SmoothForm, SmoothPart, SmoothValues
 from jaxsdp._data.structure import Data, Geometry
 
 
-def smooth_scaling(form: SmoothForm, geometry: Geometry, data: Data, values: SmoothValues) -> Scaling:
+def smooth_scaling(
+    form: SmoothForm, geometry: Geometry, data: Data, values: SmoothValues
+) -> Scaling:
     """Equilibrate the problem, with each curved row taken by its tangent at the start."""
     y = values.start
     if form.has_rows:

@@ -96,16 +96,16 @@ ON_A_FACE = {
         "optimum is not attained by any point that was found."
     ),
 }
-_OUT_OF_TIME = (
-    "The time limit of {limit:g} s ran out after {steps} steps, at an error of {error:.1e}. Raise time_limit to go on."
-)
+_OUT_OF_TIME = "The time limit of {limit:g} s ran out after {steps} steps, at an error of {error:.1e}. Raise time_limit to go on."
 
 
 def is_solved(status: N) -> N:
     return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
 
 
-def first_status(error: Array, tol: Array, has_stalled: Array, proves: Array, is_valid: Array) -> Array:
+def first_status(
+    error: Array, tol: Array, has_stalled: Array, proves: Array, is_valid: Array
+) -> Array:
     """The status of the loop's best point. `proves` says whether it is a certificate against either side."""
     status = jnp.where(has_stalled, Status.STALLED.value, Status.MAX_STEPS.value)
     for holds, verdict in (
@@ -135,13 +135,21 @@ def falls_short(status: Numeric) -> Numeric:
 
 def is_final(status: Numeric) -> Numeric:
     """Whether no other attempt could do better."""
-    return (status == Status.OPTIMAL.value) | has_certificate(status) | (status == Status.INVALID_INPUT.value)
+    return (
+        (status == Status.OPTIMAL.value)
+        | has_certificate(status)
+        | (status == Status.INVALID_INPUT.value)
+    )
 
 
 def demoted(status: N, error: Numeric, tol: Numeric) -> N:
     """The status of a solved problem, once its point has been judged again."""
     where = arrays_of(status, error, tol).where
-    earned = where(error <= tol, status, where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value))
+    earned = where(
+        error <= tol,
+        status,
+        where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value),
+    )
     return where(is_solved(status), earned, status).astype("int32")
 
 
@@ -157,12 +165,18 @@ def shown_value(status: Numeric, value: N) -> N:
 
 
 def explain(
-    statuses: Numeric, errors: Numeric, steps: Numeric, time_limit: float | None, own: dict[Status, str] | None = None
+    statuses: Numeric,
+    errors: Numeric,
+    steps: Numeric,
+    time_limit: float | None,
+    own: dict[Status, str] | None = None,
 ) -> str:
     """One line for each member of a batch. `own` messages replace those that speak of X and y."""
     if not are_known(statuses, errors, steps):
         return "The status is traced. Return the solution from the transformed function to read its message."
-    messages = MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
+    messages = (
+        MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
+    )
     lines = []
     for code, error, count in zip(*map(np.ravel, (statuses, errors, steps)), strict=True):
         lines.append(messages[Status(code)].format(error=error, steps=count, limit=time_limit))
@@ -176,5 +190,7 @@ def named(statuses: Any) -> Any:
 
 def tally(statuses: Numeric) -> str:
     codes, counts = np.unique(statuses, return_counts=True)
-    words = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+    words = ", ".join(
+        f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+    )
     return f"batch of shape {statuses.shape}: {words}"

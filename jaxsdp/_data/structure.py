@@ -70,7 +70,9 @@ class Geometry(NamedTuple):
     pattern: SparsePattern | None  # None if the solver holds A as a matrix
     listed: SparsePattern | None  # the same for the caller's values
     transposed: Array | None  # for complex values, each entry's mirror image in a Hermitian block
-    weight_sources: Array | None  # for each entry and its mirror image, its place in Q or one past the end
+    weight_sources: (
+        Array | None
+    )  # for each entry and its mirror image, its place in Q or one past the end
 
     def stored(self, x: Array) -> Array:
         """The real numbers that stand for the Hermitian part of flattened blocks."""
@@ -80,16 +82,20 @@ class Geometry(NamedTuple):
 
     @jax.jit
     def bind(self, values: Values) -> Data:
-        space, pack = self.layout.space, self.layout.pack
+        space = self.layout.space
+        pack = self.layout.pack
         C, A, b, Q = values
         if not len(b):  # one empty constraint spares every later step a special case
-            A, b = (jnp.zeros((1, len(C)), C.dtype) if self.listed is None else A), jnp.zeros(1, b.dtype)
+            A = jnp.zeros((1, len(C)), C.dtype) if self.listed is None else A
+            b = jnp.zeros(1, b.dtype)
         operator: Operator
         if self.listed is None:
             operator = DenseOperator(space.symmetrize(pack(self.stored(A))))
         else:
             is_real = self.transposed is None
-            operator = self.listed.bind(A if is_real else jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2)
+            operator = self.listed.bind(
+                A if is_real else jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2
+            )
             if self.pattern is None:
                 operator = DenseOperator(operator.columns(slice(0, space.size)))
         if Q is not None:
@@ -135,9 +141,14 @@ class Structure:
         is_complex: bool = False,
         cost: CostEntries | None = None,
     ) -> None:
-        self.blocks, self.m, self.is_single, self.entries, self.is_complex = blocks, m, is_single, entries, is_complex
+        self.blocks = blocks
+        self.m = m
+        self.is_single = is_single
+        self.entries = entries
+        self.is_complex = is_complex
         self.quadratics = quadratics or (Quadratic.NONE,) * len(blocks)
-        self.cost, self._description = cost, ""
+        self.cost = cost
+        self._description = ""
         signature = entries and (_digest(entries.row, entries.column), entries.is_sparse)
         self._plans: dict[object, Any] = {}
         self._key = (
@@ -151,15 +162,25 @@ class Structure:
         )
 
     def with_cost(self, cost: CostEntries | None) -> "Structure":
-        return Structure(self.blocks, self.m, self.is_single, self.entries, self.quadratics, self.is_complex, cost)
+        return Structure(
+            self.blocks,
+            self.m,
+            self.is_single,
+            self.entries,
+            self.quadratics,
+            self.is_complex,
+            cost,
+        )
 
     def padded(self, place: np.ndarray, description: str) -> "Structure":
         """The same blocks, of which a smaller problem takes only these places. It must be in the solver's order."""
-        padded, length = self.with_cost(self.cost), self.space.size
+        padded = self.with_cost(self.cost)
+        length = self.space.size
         source = np.full(length, -1)
         source[place] = place
         layout = Layout(self.space, indices(np.arange(length)), indices(source))
-        padded._plans[_plan_geometry], padded._description = self.geometry._replace(layout=layout), description
+        padded._plans[_plan_geometry] = self.geometry._replace(layout=layout)
+        padded._description = description
         return padded
 
     @property
@@ -169,7 +190,10 @@ class Structure:
     @property
     def weight_lengths(self) -> list[int]:
         """How many numbers each block has in Q."""
-        return [(0, 1, block.length)[form] for block, form in zip(self.blocks, self.quadratics, strict=True)]
+        return [
+            (0, 1, block.length)[form]
+            for block, form in zip(self.blocks, self.quadratics, strict=True)
+        ]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._key == other._key
@@ -179,8 +203,9 @@ class Structure:
 
     def __repr__(self) -> str:
         kind = "dense A" if self.entries is None else f"{len(self.entries.row)} entries in A"
-        return self._description or f"m={self.m}, {describe(self.blocks)}, {kind}" + ", quadratic" * any(
-            self.quadratics
+        return (
+            self._description
+            or f"m={self.m}, {describe(self.blocks)}, {kind}" + ", quadratic" * any(self.quadratics)
         )
 
     @property
@@ -189,7 +214,9 @@ class Structure:
 
     def planned(self, plan: Callable[["Structure"], T]) -> T:
         """`plan(self)`, made when it is first needed and then kept."""
-        key = (plan.__func__, plan.__self__) if isinstance(plan, MethodType) else plan  # equal owners share a plan
+        key = (
+            (plan.__func__, plan.__self__) if isinstance(plan, MethodType) else plan
+        )  # equal owners share a plan
         if key not in self._plans:
             self._plans[key] = plan(self)
         return self._plans[key]
@@ -219,7 +246,9 @@ def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
     """The last axis, added into zeros at the given places."""
     refuse_unless_it_fits(name, length * math.prod(values.shape[:-1]) * values.dtype.itemsize)
     if is_traced(values):
-        return jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column.copy()].add(values)  # see `indices`
+        return (
+            jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column.copy()].add(values)
+        )  # see `indices`
     dense = np.zeros((*values.shape[:-1], length), values.dtype)
     np.add.at(dense, (..., column), np.asarray(values))  # type: ignore[arg-type]
     return dense
@@ -246,20 +275,34 @@ def list_entries(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _plan_geometry(structure: Structure) -> Geometry:
-    blocks, entries = structure.blocks, structure.entries
-    layout, pattern, transposed, sources = plan_layout(blocks, structure.quadratics), None, None, None
+    blocks = structure.blocks
+    entries = structure.entries
+    layout = plan_layout(blocks, structure.quadratics)
+    pattern = None
+    transposed = None
+    sources = None
     if entries is not None:
         row, column = entries[:2]
         if structure.is_complex:
-            row, column = np.tile(row, 2), np.append(column, transposed_places(blocks, column, ("hermitian",)))
+            row = np.tile(row, 2)
+            column = np.append(column, transposed_places(blocks, column, ("hermitian",)))
         place = column if layout.place is None else np.asarray(layout.place, np.int64)[column]
         pattern = plan_pattern(layout.space, max(structure.m, 1), row, place)
     if structure.is_complex:
-        transposed = indices(transposed_places(blocks, np.arange(block_starts(blocks)[-1]), ("hermitian",)))
+        transposed = indices(
+            transposed_places(blocks, np.arange(block_starts(blocks)[-1]), ("hermitian",))
+        )
     if any(structure.quadratics):
         source = weight_places(structure)
-        sources = indices(np.stack([source, source[transposed_places(blocks, np.arange(len(source)), MATRIX_WORDS)]]))
-    is_sparse = pattern is not None and len(pattern.row) < _DENSE_SHARE * pattern.shape[0] * pattern.shape[1]
+        sources = indices(
+            np.stack(
+                [source, source[transposed_places(blocks, np.arange(len(source)), MATRIX_WORDS)]]
+            )
+        )
+    is_sparse = (
+        pattern is not None
+        and len(pattern.row) < _DENSE_SHARE * pattern.shape[0] * pattern.shape[1]
+    )
     return Geometry(layout, pattern if is_sparse else None, pattern, transposed, sources)
 
 
@@ -268,7 +311,10 @@ def weight_places(structure: Structure) -> np.ndarray:
     starts = np.cumsum([0, *structure.weight_lengths])
     blocks = zip(structure.blocks, structure.quadratics, starts, strict=False)
     return np.concatenate(
-        [(start if form else starts[-1]) + np.arange(b.length) * (form == Quadratic.ARRAY) for b, form, start in blocks]
+        [
+            (start if form else starts[-1]) + np.arange(b.length) * (form == Quadratic.ARRAY)
+            for b, form, start in blocks
+        ]
     )
 
 
@@ -287,7 +333,12 @@ def sparse_structure(
     counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
     row, column = (index[order].astype(np.int64) for index in (row, column))
     return Structure(
-        blocks, m, False, Entries(row, column, counts, (True,) * len(blocks)), quadratics, is_complex
+        blocks,
+        m,
+        False,
+        Entries(row, column, counts, (True,) * len(blocks)),
+        quadratics,
+        is_complex,
     ), order
 
 
@@ -297,5 +348,8 @@ def describe(blocks: tuple[Block, ...]) -> str:
     kinds = list(dict.fromkeys(blocks))
     shown = 4  # kinds that fit on a line
     counts = [(block, blocks.count(block)) for block in kinds[:shown]]
-    words = [f"{block.cone} {block.size}" + (f" (×{count})" if count > 1 else "") for block, count in counts]
+    words = [
+        f"{block.cone} {block.size}" + (f" (×{count})" if count > 1 else "")
+        for block, count in counts
+    ]
     return ", ".join(words) + (f", … {len(blocks)} blocks in all" if len(kinds) > shown else "")

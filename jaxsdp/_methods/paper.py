@@ -21,7 +21,11 @@ from jaxsdp._data.structure import Data, Structure, Values
 from jaxsdp._methods import work
 from jaxsdp._methods.dense.method import DenseMethod, Tables
 from jaxsdp._methods.dense.task import Linearisation, Task, examine
-from jaxsdp._methods.splitting.douglas_rachford import Workspace, matrix_free_tangent_solver, prepare_workspace
+from jaxsdp._methods.splitting.douglas_rachford import (
+    Workspace,
+    matrix_free_tangent_solver,
+    prepare_workspace,
+)
 from jaxsdp._operators.tables import TabledOperator, plan_tables
 
 # Section 5 of the paper.
@@ -74,24 +78,46 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         residual, jvp = jax.linearize(lambda z: _residual(task, tau, unravel(z)), z)
         vjp = jax.linear_transpose(jvp, z)
         (gradient,) = vjp(residual)
-        step, _, iterations, _ = steihaug(lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT)
-        candidate = _PaperCandidate(tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON))
+        step, _, iterations, _ = steihaug(
+            lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT
+        )
+        candidate = _PaperCandidate(
+            tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON)
+        )
         before, predicted = (_norms(task, tau, r) for r in (residual, residual + jvp(step)))
-        return Proposal(candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True))
+        return Proposal(
+            candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True)
+        )
 
     def measure(self, task: Task, candidate: _PaperCandidate) -> Point:
         tau, Z, _ = candidate
         primal, dual, distances = examine(task, Z)
         # These iterates leave the cones, and that counts against them both as solutions and as certificates.
-        space, goal = task.data.space, task.goal
-        outside = jnp.maximum(space.violation(Z.X, False) / goal.b_size, space.violation(Z.S, True) / goal.C_size)
+        space = task.data.space
+        goal = task.goal
+        outside = jnp.maximum(
+            space.violation(Z.X, False) / goal.b_size, space.violation(Z.S, True) / goal.C_size
+        )
         distances = jax.tree.map(lambda distance: jnp.maximum(distance, outside), distances)
-        return Point(Z, primal, dual, distances, _norms(task, tau, _residual(task, tau, Z)), jnp.array(False), None)
+        return Point(
+            Z,
+            primal,
+            dual,
+            distances,
+            _norms(task, tau, _residual(task, tau, Z)),
+            jnp.array(False),
+            None,
+        )
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
+    def respond(
+        self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback
+    ) -> Control:
         """Step 5: equations (3.19) and (3.20)."""
-        tau, r = control.detail, feedback.ratio
-        factor = jnp.where(r >= ETA_3, GAMMA_2, jnp.where(r > ETA_2, 1.0, jnp.where(r >= ETA_1, GAMMA_1, GAMMA)))
+        tau = control.detail
+        r = feedback.ratio
+        factor = jnp.where(
+            r >= ETA_3, GAMMA_2, jnp.where(r > ETA_2, 1.0, jnp.where(r >= ETA_1, GAMMA_1, GAMMA))
+        )
         return control._replace(
             radius=factor * control.radius,
             gave_up=proposal.candidate.is_stationary,
@@ -99,7 +125,12 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         )
 
     def probe(
-        self, tables: Tables, request: Request, ending: Ending, direction: Values | None, read: Variables | None
+        self,
+        tables: Tables,
+        request: Request,
+        ending: Ending,
+        direction: Values | None,
+        read: Variables | None,
     ) -> tuple[Array, Array]:
         """Its points are off the central path, so their derivatives are never trusted."""
         return (jnp.full_like(ending.error, jnp.inf),) * 2

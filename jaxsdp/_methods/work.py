@@ -32,8 +32,12 @@ _HESSIAN_PASSES = 10  # over the largest array of a smooth part, in one product 
 _CG_PASSES = 10  # over a point, in one iteration of CG
 
 
-def factor_offer(structure: Structure, members: int = 1, curvature: Curvature | None = None) -> Offer:
-    return best_offer(structure.space, structure.geometry.pattern, max(structure.m, 1), members, curvature)
+def factor_offer(
+    structure: Structure, members: int = 1, curvature: Curvature | None = None
+) -> Offer:
+    return best_offer(
+        structure.space, structure.geometry.pattern, max(structure.m, 1), members, curvature
+    )
 
 
 def _matrix_work(cone: Cone, decompositions: int, products: int) -> float:
@@ -55,22 +59,34 @@ def largest_block(structure: Structure) -> int:
 
 def _operator_product(structure: Structure) -> float:
     pattern = structure.geometry.pattern
-    return structure.m * structure.space.size * 0.3 if pattern is None else len(pattern.row) * (GATHER + SCATTER) / 2
+    return (
+        structure.m * structure.space.size * 0.3
+        if pattern is None
+        else len(pattern.row) * (GATHER + SCATTER) / 2
+    )
 
 
 def factored_step(structure: Structure, offer: Offer | None = None) -> float:
     space = structure.space
     cones = sum(
-        _matrix_work(cone, 1 + (form != Quadratic.NONE), _STEP_PRODUCTS * (1 + (form != Quadratic.NONE)))
+        _matrix_work(
+            cone, 1 + (form != Quadratic.NONE), _STEP_PRODUCTS * (1 + (form != Quadratic.NONE))
+        )
         + (not cone.is_symmetric) * cone.count * _BARRIER_FRAME
         for cone, form in zip(space.cones, space.quadratics, strict=True)
     )
-    rest = _STEP_OVERHEAD + _STEP_PASSES * PASS * space.size + _STEP_OPERATOR_PRODUCTS * _operator_product(structure)
+    rest = (
+        _STEP_OVERHEAD
+        + _STEP_PASSES * PASS * space.size
+        + _STEP_OPERATOR_PRODUCTS * _operator_product(structure)
+    )
     return (offer or structure.planned(factor_offer)).cost + cones + rest
 
 
 def _input_entries(functions: tuple[Function, ...]) -> int:
-    return sum(math.prod(aval_of(var).shape) for function in functions for var in function.jaxpr.invars)
+    return sum(
+        math.prod(aval_of(var).shape) for function in functions for var in function.jaxpr.invars
+    )
 
 
 def hessian_column(functions: tuple[Function, ...]) -> float:
@@ -83,7 +99,9 @@ def smooth_product(structure: Structure, functions: tuple[Function, ...]) -> flo
     """One iteration of CG on a Schur matrix that is not formed."""
     space = structure.space
     hessian = hessian_column(functions) + STREAM * _input_entries(functions)
-    barriers = sum(_matrix_work(cone, 0, 4) for cone in space.cones) + 4 * _operator_product(structure)
+    barriers = sum(_matrix_work(cone, 0, 4) for cone in space.cones) + 4 * _operator_product(
+        structure
+    )
     return _PRODUCT_OVERHEAD + hessian + barriers + _CG_PASSES * PASS * space.size
 
 
@@ -96,14 +114,24 @@ def bare_splitting_product(structure: Structure) -> float:
     """One Douglas–Rachford step without its projection."""
     space = structure.space
     cones = sum(
-        _ROUGH * _matrix_work(cone, 1, 1) + (not cone.is_symmetric) * cone.count * _BARRIER_LIFT for cone in space.cones
+        _ROUGH * _matrix_work(cone, 1, 1) + (not cone.is_symmetric) * cone.count * _BARRIER_LIFT
+        for cone in space.cones
     )
     passes = _PRODUCT_PASSES * (space.size + structure.m)
-    return _PRODUCT_OVERHEAD + cones + passes + _SPLITTING_OPERATOR_PRODUCTS * _operator_product(structure)
+    return (
+        _PRODUCT_OVERHEAD
+        + cones
+        + passes
+        + _SPLITTING_OPERATOR_PRODUCTS * _operator_product(structure)
+    )
 
 
 def splitting_product(structure: Structure) -> float:
     """One Douglas–Rachford step, with a guess of its projection's degree."""
     pattern = structure.geometry.pattern
-    overlaps = pattern is None or (np.bincount(pattern.place) ** 2).sum() > _OVERLAP * len(pattern.place)
-    return bare_splitting_product(structure) + _USUAL_DEGREES[bool(overlaps)] * projection_degree(structure)
+    overlaps = pattern is None or (np.bincount(pattern.place) ** 2).sum() > _OVERLAP * len(
+        pattern.place
+    )
+    return bare_splitting_product(structure) + _USUAL_DEGREES[bool(overlaps)] * projection_degree(
+        structure
+    )

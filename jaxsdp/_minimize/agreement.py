@@ -45,12 +45,18 @@ def _worst(misses: Array, sizes: Array) -> Array:
     return jnp.where(misses > 0, misses / sizes, 0).max(initial=0)
 
 
-def affine_errors(model: LiftedModel, is_affine: tuple[bool, ...], given: Closures, y: Array) -> Array:
+def affine_errors(
+    model: LiftedModel, is_affine: tuple[bool, ...], given: Closures, y: Array
+) -> Array:
     """What the solver saw of an affine function is its tangent at zero. This compares the two at y."""
     affine = partial(chosen_arguments, model, given, list(is_affine))
     sizes = jnp.abs(y) + epsilon(y) ** 0.5 * largest(y, given.start)
-    directions = jnp.stack([y, sizes * (2 + noise(0, y.shape, y.dtype)), sizes * noise(1, y.shape, y.dtype)])
-    at_zero, changes = jax.vmap(lambda v: jax.jvp(affine, (jnp.zeros_like(y),), (v,)), out_axes=(None, 0))(directions)
+    directions = jnp.stack(
+        [y, sizes * (2 + noise(0, y.shape, y.dtype)), sizes * noise(1, y.shape, y.dtype)]
+    )
+    at_zero, changes = jax.vmap(
+        lambda v: jax.jvp(affine, (jnp.zeros_like(y),), (v,)), out_axes=(None, 0)
+    )(directions)
     at_y = affine(y)
     errors = []
     for k in [*model.own_places, -1]:
@@ -71,7 +77,9 @@ def curved_error(is_curved: list[bool], samples: Samples) -> Array:
     return own_terms_error(reduce(jnp.maximum, misses))
 
 
-def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array, samples: Samples) -> Lifting:
+def lifting_errors(
+    model: LiftedModel, given: Closures, y: Array, lengths: Array, samples: Samples
+) -> Lifting:
     """Evaluate the lifted model in several ways, and compare each with the caller's functions."""
     assert given.is_idle is not None and samples.nearby is not None
     is_idle = given.is_idle
@@ -107,7 +115,9 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
     all_terms = [*samples.answer_terms.margins, samples.answer_terms.value]
     errors = []
     is_misread = jnp.array(False)
-    for k, (in_each_way, here, nearby, terms) in enumerate(zip(found, *own, all_terms, strict=True)):
+    for k, (in_each_way, here, nearby, terms) in enumerate(
+        zip(found, *own, all_terms, strict=True)
+    ):
         solved, covered, tight, tight_nearby, without_kinks = in_each_way
         size = largest(terms, here, nearby)
         for read, written in (tight, here), (tight_nearby, nearby):
@@ -117,12 +127,16 @@ def lifting_errors(model: LiftedModel, given: Closures, y: Array, lengths: Array
             solved = jnp.minimum(solved, 0)
             covered = jnp.minimum(covered, 0)
         # The solver's judge has accepted the residuals of its rows, and those of the epigraphs.
-        accepted = jnp.abs(covered - solved) + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
+        accepted = (
+            jnp.abs(covered - solved) + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
+        )
         # The terms are too large where the variables' units differ by many digits. The kinks' own part is not.
         terms = jnp.fmin(terms, jnp.abs(without_kinks - tight) + jnp.abs(here))
         if is_rule:
             errors.append(own_terms_error(_worst(solved - here - accepted, terms)))
         else:
             value_size = jnp.abs(here) + jnp.minimum(terms, 1)
-            errors.append(divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size))
+            errors.append(
+                divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size)
+            )
     return Lifting(jnp.stack(errors), is_misread, slacks[list(ways).index("covered")])

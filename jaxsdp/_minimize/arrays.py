@@ -49,22 +49,37 @@ class Packing(NamedTuple):
         """Of a matrix, its Hermitian part."""
         xp = arrays_of(array)
         if not self.is_matrix:
-            return xp.concatenate([array.real.ravel(), array.imag.ravel()]) if self.is_complex else array.ravel()
+            return (
+                xp.concatenate([array.real.ravel(), array.imag.ravel()])
+                if self.is_complex
+                else array.ravel()
+            )
         n = self.shape[-1]
-        entries, (i, j) = ((array + array.conj().mT) / 2).reshape(-1, n * n).T, np.triu_indices(n)
-        parts = [pick(entries.real, i * n + j), *([pick(entries.imag, (i * n + j)[i < j])] if self.is_complex else [])]
+        entries = ((array + array.conj().mT) / 2).reshape(-1, n * n).T
+        (i, j) = np.triu_indices(n)
+        parts = [
+            pick(entries.real, i * n + j),
+            *([pick(entries.imag, (i * n + j)[i < j])] if self.is_complex else []),
+        ]
         return xp.concatenate(parts).T.ravel()
 
     def unpack(self, vector: Numeric) -> Numeric:
         if not self.is_matrix:
             half = len(vector) // 2
-            return (vector[:half] + 1j * vector[half:] if self.is_complex else vector).reshape(self.shape)
-        n, count = self.shape[-1], math.prod(self.shape[:-2])
-        low, high = np.minimum(*np.indices((n, n))).ravel(), np.maximum(*np.indices((n, n))).ravel()
-        rows, place = vector.reshape(count, self.length // max(count, 1)).T, low * (2 * n - low - 1) // 2 + high
+            return (vector[:half] + 1j * vector[half:] if self.is_complex else vector).reshape(
+                self.shape
+            )
+        n = self.shape[-1]
+        count = math.prod(self.shape[:-2])
+        low = np.minimum(*np.indices((n, n))).ravel()
+        high = np.maximum(*np.indices((n, n))).ravel()
+        rows = vector.reshape(count, self.length // max(count, 1)).T
+        place = low * (2 * n - low - 1) // 2 + high
         entries = pick(rows, place)
         if self.is_complex:
-            signs = np.sign(np.arange(n) - np.arange(n)[:, None]).reshape(-1, 1).astype(vector.dtype)
+            signs = (
+                np.sign(np.arange(n) - np.arange(n)[:, None]).reshape(-1, 1).astype(vector.dtype)
+            )
             entries = entries + 1j * (
                 signs * pick(rows, np.where(low < high, place + n * (n + 1) // 2 - low - 1, place))
             )
@@ -73,7 +88,11 @@ class Packing(NamedTuple):
     def unpack_dual(self, vector: Numeric) -> Numeric:
         """The adjoint of `pack`."""
         array = self.unpack(vector)
-        return array * ((1 + np.eye(self.shape[-1])) / 2).astype(vector.dtype) if self.is_matrix else array
+        return (
+            array * ((1 + np.eye(self.shape[-1])) / 2).astype(vector.dtype)
+            if self.is_matrix
+            else array
+        )
 
 
 def split(packings: tuple[Packing, ...], vector: Numeric) -> list[Numeric]:
@@ -86,17 +105,25 @@ def unpack_all(packings: tuple[Packing, ...], vector: Numeric) -> list[Numeric]:
 
 
 def read_start(x0: object) -> tuple[list[Numeric], tuple[Packing, ...], jax.tree_util.PyTreeDef]:
-    marked, tree = jax.tree.flatten_with_path(x0, lambda leaf: isinstance(leaf, Symmetric | Hermitian))
-    arrays, packings = [], []
+    marked, tree = jax.tree.flatten_with_path(
+        x0, lambda leaf: isinstance(leaf, Symmetric | Hermitian)
+    )
+    arrays = []
+    packings = []
     for path, leaf in marked:
-        name, is_matrix = f"x0{jax.tree_util.keystr(path)}", isinstance(leaf, Symmetric | Hermitian)
+        name = f"x0{jax.tree_util.keystr(path)}"
+        is_matrix = isinstance(leaf, Symmetric | Hermitian)
         array = number_array(name, leaf.matrix if is_matrix else leaf)
         if is_matrix and (array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.size):
-            raise InputError(f"{name} is marked {type(leaf).__name__}, so it must be square, got shape {array.shape}")
+            raise InputError(
+                f"{name} is marked {type(leaf).__name__}, so it must be square, got shape {array.shape}"
+            )
         if isinstance(leaf, Symmetric) and array.dtype.kind == "c":
             raise InputError(f"{name} is marked Symmetric, but it is complex; use jaxsdp.Hermitian")
         arrays.append(array)
-        packings.append(Packing(array.shape, array.dtype.kind == "c" or isinstance(leaf, Hermitian), is_matrix))
+        packings.append(
+            Packing(array.shape, array.dtype.kind == "c" or isinstance(leaf, Hermitian), is_matrix)
+        )
     if not any(packing.length for packing in packings):
         raise InputError("x0 holds no variable; it must be an array or a pytree of arrays")
     return arrays, tuple(packings), tree

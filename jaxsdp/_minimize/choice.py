@@ -16,7 +16,14 @@ import numpy as np
 from jaxsdp._backend.compile import is_compiled_whole, mode_of
 from jaxsdp._backend.internals import eval_context, transformations_of
 from jaxsdp._backend.precision import in_64_bits
-from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
+from jaxsdp._backend.tracing import (
+    Numeric,
+    arrays_of,
+    is_traced,
+    on_host,
+    usual_promotion,
+    without_derivatives,
+)
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.status import Status
 from jaxsdp._methods.splitting import Splitting
@@ -41,7 +48,9 @@ _FEW_VARIABLES = 300
 _FEW_COEFFICIENTS = 2**18  # the like limit on the count of the constraints' coefficients
 # Fixing zeros and ones, or reading squares, must divide the order of the normal equations by this.
 _LEAST_SHRINKING = 2
-_MOSTLY = 0.9  # the share of zeros from which a list of the other coefficients is several times as fast
+_MOSTLY = (
+    0.9  # the share of zeros from which a list of the other coefficients is several times as fast
+)
 # A conic program lists the coefficients of each squared expression as a row, and the normal
 # equations take a product for each pair in a row. With rows longer than this, the caller's own
 # dense products give the Hessian sooner.
@@ -95,7 +104,9 @@ class Candidate(NamedTuple):
     has_known_zeros: bool
 
 
-def find_candidates(outline: Outline, request: Request[Closures], options: Options) -> list[Candidate]:
+def find_candidates(
+    outline: Outline, request: Request[Closures], options: Options
+) -> list[Candidate]:
     """Return the one or two ways to read the model, in the order in which they are tried.
 
     The last suits any closure. Before it comes a conic program that holds the objective as a sum of
@@ -141,7 +152,9 @@ def plan(
         context = Context.of(request, None if warm is None else way.warm(warm))
         if isinstance(form := reader.form, Model):
             attempts = plan_model(partial(form.chain, is_smoothed), options, context, (way, reader))
-            yield from attempts if reader.rows.quadratic is None else map(_with_own_derivatives, attempts)
+            yield from (
+                attempts if reader.rows.quadratic is None else map(_with_own_derivatives, attempts)
+            )
         else:
             yield from plan_smooth(*form, options, context, (way, reader))
         if way.is_last:
@@ -159,7 +172,9 @@ def _with_own_derivatives(attempt: Attempt) -> Attempt:
     return attempt._replace(route=attempt.route._replace(method=attempt.method))
 
 
-def _is_last(reader: Reader, request: Request[Closures], warm: Warms | None, options: Options) -> bool:
+def _is_last(
+    reader: Reader, request: Request[Closures], warm: Warms | None, options: Options
+) -> bool:
     """Return whether no other way to read the model should be planned after this one.
 
     Only a sum of squares has a fallback. Under `jit` that is compiled whether or not it runs, so it
@@ -169,7 +184,9 @@ def _is_last(reader: Reader, request: Request[Closures], warm: Warms | None, opt
     if quadratic is None:
         return True
     is_wide = options.precision.is_wide
-    return is_compiled_whole((request, warm)) and quadratic.is_known_convex(request.values.objective, is_wide)
+    return is_compiled_whole((request, warm)) and quadratic.is_known_convex(
+        request.values.objective, is_wide
+    )
 
 
 def _may_fix_values(request: Request[Closures]) -> bool:
@@ -196,7 +213,10 @@ def _for_this_call(candidate: Candidate, request: Request[Closures], options: Op
 
 
 def _shapes_of(given: Closures, dtype: np.dtype) -> Closures:
-    like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype)), given)
+    like = jax.tree.map(
+        lambda part: jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype)),
+        given,
+    )
     return like._replace(start=jax.ShapeDtypeStruct(given.start.shape, dtype))
 
 
@@ -206,13 +226,17 @@ def _spelt(known: Known) -> _Keyed[Known]:
 
 
 @lru_cache(_KEPT_MODELS)
-def _ways_to_read(outline: Outline, like: _Keyed[Closures], is_smoothed: bool, is_wide: bool) -> list[Rows]:
+def _ways_to_read(
+    outline: Outline, like: _Keyed[Closures], is_smoothed: bool, is_wide: bool
+) -> list[Rows]:
     with in_64_bits(is_wide), usual_promotion(), eval_context():
         return ways_to_read(outline, like.value, is_smoothed)
 
 
 @lru_cache(2 * _KEPT_MODELS)
-def _pattern(rows: Rows, like: _Keyed[Closures], known: _Keyed[Known], is_wide: bool) -> _Keyed[Pattern]:
+def _pattern(
+    rows: Rows, like: _Keyed[Closures], known: _Keyed[Known], is_wide: bool
+) -> _Keyed[Pattern]:
     with in_64_bits(is_wide), usual_promotion(), eval_context():
         return _Keyed((rows, known), Pattern.of(rows, like.value, known.value))
 
@@ -248,7 +272,9 @@ def _own_indices(variables: tuple[Packing, ...]) -> frozenset[bytes]:
     like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), np.float32)
     with usual_promotion():
         arrays = jax.make_jaxpr(partial(unpack_all, variables))(like).consts
-    return frozenset(np.asarray(part, np.int32).tobytes() for part in arrays if part.dtype.kind in "ib")
+    return frozenset(
+        np.asarray(part, np.int32).tobytes() for part in arrays if part.dtype.kind in "ib"
+    )
 
 
 def _known_indices(outline: Outline, given: Closures) -> Known:
@@ -260,11 +286,18 @@ def _known_indices(outline: Outline, given: Closures) -> Known:
     own = _own_indices(outline.variables)
 
     def known(part: Numeric, is_index: bool) -> np.ndarray | None:
-        is_known = is_index and not is_traced(part) and (is_large or np.asarray(part, np.int32).tobytes() in own)
+        is_known = (
+            is_index
+            and not is_traced(part)
+            and (is_large or np.asarray(part, np.int32).tobytes() in own)
+        )
         return np.asarray(part) if is_known else None
 
     found: Known = []
-    for closure, function in (given.objective, outline.objective), (given.constraints, outline.constraints):
+    for closure, function in (
+        (given.objective, outline.objective),
+        (given.constraints, outline.constraints),
+    ):
         found += map(known, closure.arrays, function.holds_indices)
         found += [None] * len(closure.literals)
     return found
@@ -297,11 +330,15 @@ def _at_values(reader: Reader, request: Request[Closures], options: Options) -> 
     if not (may_shrink or reader.coefficient_count > _FEW_COEFFICIENTS):
         return None
     with in_64_bits(options.precision.is_wide):
-        parameters = np.asarray(reader.parameters_of(options.precision.forward(without_derivatives(request)))[0])
+        parameters = np.asarray(
+            reader.parameters_of(options.precision.forward(without_derivatives(request)))[0]
+        )
     if reader.zero_count(parameters) > max(_MOSTLY * reader.coefficient_count, _FEW_COEFFICIENTS):
         return reader.at(parameters)
     if not may_shrink:
         return None
     special = reader.at(parameters)
-    before, after = (each.chain(options.smoothing is not None).structure.m for each in (reader, special))
+    before, after = (
+        each.chain(options.smoothing is not None).structure.m for each in (reader, special)
+    )
     return special if _LEAST_SHRINKING * after < before else None

@@ -61,12 +61,22 @@ class Rule(NamedTuple):
         first = self.packings[0]
         if self.kind == "psd" and self.length:
             each = Packing(first.shape[-2:], first.is_complex, is_matrix=True).length
-            return (Block("hermitian" if first.is_complex else "psd", first.shape[-1]),) * (self.length // each)
-        return (Block("soc", self.length // first.length),) * first.length if self.kind == "soc" and self.length else ()
+            return (Block("hermitian" if first.is_complex else "psd", first.shape[-1]),) * (
+                self.length // each
+            )
+        return (
+            (Block("soc", self.length // first.length),) * first.length
+            if self.kind == "soc" and self.length
+            else ()
+        )
 
     def rows(self, *arguments: Array) -> Numeric:
         if self.kind != "soc" or not self.length:
-            return self.packings[0].pack(arguments[0]) if self.length else jnp.zeros(0, arguments[0].real.dtype)
+            return (
+                self.packings[0].pack(arguments[0])
+                if self.length
+                else jnp.zeros(0, arguments[0].real.dtype)
+            )
         t, v = (part.reshape(arguments[0].size, -1) for part in arguments)
         return jnp.hstack([t, v.real, v.imag] if self.packings[1].is_complex else [t, v]).ravel()
 
@@ -76,7 +86,8 @@ class Rule(NamedTuple):
             return empty if self.kind == "soc" else empty[0]
         if self.kind != "soc":
             return self.packings[0].unpack_dual(z)
-        (t, v), rows = self.packings, z.reshape(self.packings[0].length, -1)
+        (t, v) = self.packings
+        rows = z.reshape(self.packings[0].length, -1)
         half = 1 + rows.shape[1] // 2
         return rows[:, 0].reshape(t.shape), (
             rows[:, 1:half] + 1j * rows[:, half:] if v.is_complex else rows[:, 1:]
@@ -99,9 +110,13 @@ def list_constraints(result: object) -> tuple[Listing, list[list[Array]]]:
     for place, (path, leaf) in enumerate(marked):
         name = f"constraints(x){jax.tree_util.keystr(path)}"
         if not isinstance(leaf, Constraint):
-            raise InputError(f"{name} is no constraint; wrap an array in jaxsdp.psd, nonneg, zero or soc")
+            raise InputError(
+                f"{name} is no constraint; wrap an array in jaxsdp.psd, nonneg, zero or soc"
+            )
         arguments = _checked(name, leaf)
-        packings = (Packing(part.shape, jnp.iscomplexobj(part), leaf.kind == "psd") for part in arguments)
+        packings = (
+            Packing(part.shape, jnp.iscomplexobj(part), leaf.kind == "psd") for part in arguments
+        )
         found.append((Rule(leaf.kind, tuple(packings)), name, place, arguments))
     found.sort(key=lambda item: ORDER.index(item[0].kind))
     rules, names, places, arrays = zip(*found, strict=True) if found else ((),) * 4
@@ -112,13 +127,19 @@ def _checked(name: str, constraint: Constraint) -> list[Array]:
     try:
         first, *others = arguments = list(map(jnp.asarray, constraint.arguments))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: the argument of {constraint.kind} must be an array of numbers") from error
+        raise InputError(
+            f"{name}: the argument of {constraint.kind} must be an array of numbers"
+        ) from error
     if any(part.dtype == bool for part in arguments):
         raise InputError(f"{name} holds a comparison; for a ≥ b write jaxsdp.nonneg(a - b)")
     if constraint.kind == "psd" and (first.ndim < 2 or first.shape[-1] != first.shape[-2]):
         raise InputError(f"{name}: the argument of psd must be square, got shape {first.shape}")
     if constraint.kind in ("nonneg", "soc") and jnp.iscomplexobj(first):
-        raise InputError(f"{name}: {constraint.kind} cannot bound a complex number; take its real part")
+        raise InputError(
+            f"{name}: {constraint.kind} cannot bound a complex number; take its real part"
+        )
     if others and others[0].shape[: first.ndim] != first.shape:
-        raise InputError(f"{name}: in soc(t, v), the shape {others[0].shape} of v must begin with t's, {first.shape}")
+        raise InputError(
+            f"{name}: in soc(t, v), the shape {others[0].shape} of v must begin with t's, {first.shape}"
+        )
     return arguments

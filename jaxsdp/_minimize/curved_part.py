@@ -35,14 +35,20 @@ class CurvedPart:
         pattern: scipy.sparse.csr_array,
         parameters: np.ndarray,
     ) -> None:
-        self._model, self._is_curved, self.curvature, self.has_rows = model, is_curved, curvature, any(is_curved)
+        self._model = model
+        self._is_curved = is_curved
+        self.curvature = curvature
+        self.has_rows = any(is_curved)
         self.is_probed = False
         standard = chain.form.standard
         if self.has_rows:
             entries = pattern.tocoo()
             is_slope = entries.col < model.length
-            self._sweeps = jacobian.plan_sweeps(pattern[:, :-1], entries.row[is_slope], entries.col[is_slope])
-            self._to_A, self._to_C = _part(standard.A, parameters[is_slope]), _part(standard.C, parameters[~is_slope])
+            self._sweeps = jacobian.plan_sweeps(
+                pattern[:, :-1], entries.row[is_slope], entries.col[is_slope]
+            )
+            self._to_A = _part(standard.A, parameters[is_slope])
+            self._to_C = _part(standard.C, parameters[~is_slope])
 
     def __getstate__(self) -> dict[str, object]:
         """It is only ever pickled to name a stored program."""
@@ -52,7 +58,10 @@ class CurvedPart:
     @cached_property
     def probed(self) -> "CurvedPart":
         twin = object.__new__(CurvedPart)
-        twin.__dict__ = self.__dict__ | {"curvature": self.curvature.only_diagonal(), "is_probed": True}
+        twin.__dict__ = self.__dict__ | {
+            "curvature": self.curvature.only_diagonal(),
+            "is_probed": True,
+        }
         return twin
 
     @cached_property
@@ -69,7 +78,9 @@ class CurvedPart:
 
     def _rows(self, given: Closures, y: Array) -> tuple[Array, Array]:
         *rows, value = self._model.rows(given, y)
-        curved = jnp.concatenate([part for part, flag in zip(rows, self._is_curved, strict=True) if flag])
+        curved = jnp.concatenate(
+            [part for part, flag in zip(rows, self._is_curved, strict=True) if flag]
+        )
         return value[0], jnp.where(curved >= NO_BOUND, 1, curved)
 
     def evaluate(self, given: Closures, y: Array) -> tuple[Array, Array | None]:
@@ -79,7 +90,9 @@ class CurvedPart:
         return value, self._to_C.at(rows)  # type: ignore[return-value]
 
     def slopes(self, given: Closures, y: Array) -> Array:
-        entries = jacobian.entries(lambda y: self._rows(given, y)[1], y, self._sweeps, self._model.largest_array)
+        entries = jacobian.entries(
+            lambda y: self._rows(given, y)[1], y, self._sweeps, self._model.largest_array
+        )
         return self._to_A.at(entries)  # type: ignore[return-value]
 
     def hessian(self, product: Callable[[Array], Array], y: Array) -> Hessian:

@@ -34,18 +34,26 @@ class Epigraph(NamedTuple):
         """A sum of singular values is the mean trace of two matrices, or of one if it is Hermitian."""
         if self.kind not in _MATRIX_NORMS:
             return (Packing(self.shape, False),)
-        orders = self.argument_shape[-2:] if self.kind is Kink.NUCLEAR_NORM else self.argument_shape[-1:]
+        orders = (
+            self.argument_shape[-2:] if self.kind is Kink.NUCLEAR_NORM else self.argument_shape[-1:]
+        )
         return tuple(Packing((*self.shape, n, n), self.is_complex, is_matrix=True) for n in orders)
 
     @property
     def rule(self) -> Rule:
         if self.kind is Kink.LENGTH:
-            return Rule("soc", (Packing(self.shape, False), Packing(self.argument_shape, self.is_complex)))
+            return Rule(
+                "soc", (Packing(self.shape, False), Packing(self.argument_shape, self.is_complex))
+            )
         if self.kind is Kink.ABSOLUTE:
             return Rule("nonneg", (Packing((2, *self.shape), False),))
         if self.kind in (Kink.LARGEST, Kink.SMALLEST):
             return Rule("nonneg", (Packing(self.argument_shape, False),))
-        order = sum(self.argument_shape[-2:]) if self.kind is Kink.NUCLEAR_NORM else self.argument_shape[-1]
+        order = (
+            sum(self.argument_shape[-2:])
+            if self.kind is Kink.NUCLEAR_NORM
+            else self.argument_shape[-1]
+        )
         lead = (2, *self.shape) if self.kind is Kink.TRACE_NORM else self.shape
         return Rule("psd", (Packing((*lead, order, order), self.is_complex, is_matrix=True),))
 

@@ -49,12 +49,16 @@ def _generic_sum(array: Array) -> Array:
 def holding_cost(model: LiftedModel, is_idle: list[Array], y: Array, total: Array) -> Array:
     """A cost on the detached variables, which comes to `total` at y. It only sets where they rest."""
     pairs = zip(model.epigraphs, is_idle, strict=True)
-    levels = [epigraph.with_level(epigraph.kind.sign * mask.astype(y.dtype)) for epigraph, mask in pairs]
+    levels = [
+        epigraph.with_level(epigraph.kind.sign * mask.astype(y.dtype)) for epigraph, mask in pairs
+    ]
     direction = model.joined(jnp.zeros(model.own_length, y.dtype), levels)
     return direction * divide(total, dot(jnp.abs(direction), jnp.abs(y)))
 
 
-def _with_idle_kinks(model: LiftedModel, given: Closures, share: Array | float, y: Array, z: Array) -> Array:
+def _with_idle_kinks(
+    model: LiftedModel, given: Closures, share: Array | float, y: Array, z: Array
+) -> Array:
     """The Lagrangian. With a `share` of 1, it has the kinks that the lifted model leaves out."""
     assert given.is_idle is not None
     is_idle = given.is_idle

@@ -25,12 +25,15 @@ def support(matrix: csr_array) -> np.ndarray:
 
 
 def _pattern(matrix: csr_array) -> csr_array:
-    return csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)[:, :-1]
+    return csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)[
+        :, :-1
+    ]
 
 
 class Interactions:
     def __init__(self, variables: int) -> None:
-        self.variables, self._is_dense = variables, np.zeros(variables, bool)
+        self.variables = variables
+        self._is_dense = np.zeros(variables, bool)
         self._pairs = csr_array((variables, variables), dtype=bool)
 
     def all_of(self, variables: np.ndarray) -> None:
@@ -38,7 +41,9 @@ class Interactions:
 
     def pairs_of(self, first: csr_array, second: csr_array) -> None:
         """Two arrays are multiplied entry by entry."""
-        every, left, right = np.union1d(support(first), support(second)), _pattern(first), _pattern(second)
+        every = np.union1d(support(first), support(second))
+        left = _pattern(first)
+        right = _pattern(second)
         counts = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
         if counts.sum() > _MOST_PAIRS or counts.max(initial=0) > (len(every) ** 2 + 1) / 2:
             self.all_of(every)
@@ -52,7 +57,9 @@ class Interactions:
         in_block = self._is_dense | (counts > max(_LONG_SHARE * bends.sum(), _FEW_VARIABLES))
         in_block = bends if bends.sum() <= _FEW_VARIABLES else in_block
         is_listed = ~(in_block[pairs.row] & in_block[pairs.col])
-        return Curvature(np.flatnonzero(in_block), *(part[is_listed].astype(int) for part in pairs.coords))
+        return Curvature(
+            np.flatnonzero(in_block), *(part[is_listed].astype(int) for part in pairs.coords)
+        )
 
 
 class HessianSweeps(NamedTuple):
@@ -69,21 +76,32 @@ class HessianSweeps(NamedTuple):
         variables, row, column = curvature
         number = np.full(length, -1)
         number[variables] = np.arange(len(variables))
-        row, column = np.where(number[row] >= 0, [column, row], [row, column])  # a variable of the block is the column
+        row, column = np.where(
+            number[row] >= 0, [column, row], [row, column]
+        )  # a variable of the block is the column
         is_crossing = number[column] >= 0
         neighbours, rank = np.unique(row[is_crossing], return_inverse=True)
-        rest = csr_array((np.ones((~is_crossing).sum()), (row[~is_crossing], column[~is_crossing])), (length, length))
+        rest = csr_array(
+            (np.ones((~is_crossing).sum()), (row[~is_crossing], column[~is_crossing])),
+            (length, length),
+        )
         colours = np.where(np.diff(rest.indptr) > 0, colour_columns(rest), -1)
         places = len(variables) * len(neighbours) + colours[column] * length + row
         places[is_crossing] = number[column[is_crossing]] * len(neighbours) + rank
         read = np.append(variables, neighbours)
         return HessianSweeps(
-            indices(variables), indices(read), indices(colours), int(colours.max()) + 1, indices(places)
+            indices(variables),
+            indices(read),
+            indices(colours),
+            int(colours.max()) + 1,
+            indices(places),
         )
 
     def hessian(self, product: Callable[[Array], Array], y: Array, size: int) -> Hessian:
         """`size` is that of the function's largest array."""
-        count, block, parts = len(self.variables), jnp.zeros((0, 0), y.dtype), [y[:0]]
+        count = len(self.variables)
+        block = jnp.zeros((0, 0), y.dtype)
+        parts = [y[:0]]
         if count:
 
             def column(variable: Array) -> Array:
@@ -95,10 +113,15 @@ class HessianSweeps(NamedTuple):
                 )
 
             columns = in_chunks(column, jnp.asarray(self.variables), size)
-            block, parts = columns[:, :count], [columns[:, count:].ravel()]
+            block = columns[:, :count]
+            parts = [columns[:, count:].ravel()]
         if self.colour_count:
             sums = in_chunks(
-                lambda k: product((self.colours == k).astype(y.dtype)), jnp.arange(self.colour_count), size
+                lambda k: product((self.colours == k).astype(y.dtype)),
+                jnp.arange(self.colour_count),
+                size,
             )
             parts.append(sums.ravel())
-        return Hessian(block, take(jnp.concatenate(parts), self.places) if len(self.places) else y[:0])
+        return Hessian(
+            block, take(jnp.concatenate(parts), self.places) if len(self.places) else y[:0]
+        )

@@ -28,14 +28,21 @@ class Sweeps(NamedTuple):
 
 def plan_sweeps(pattern: csr_array, row: np.ndarray, column: np.ndarray) -> Sweeps:
     """For the entries at these places."""
-    rows, width = np.unique(row), pattern.shape[1]
+    rows = np.unique(row)
+    width = pattern.shape[1]
     rows = rows[np.argsort(-np.diff(pattern.indptr)[rows], kind="stable")]
     lengths = np.append(np.diff(pattern.indptr)[rows], 0)
     split = int(np.argmin(np.arange(len(lengths)) + lengths)) if lengths[0] > _FEW_SWEEPS else 0
-    long_rows, short_rows = rows[:split], np.sort(rows[split:])
-    colours = np.arange(width) if lengths[split] > _LONG_SHARE * width else colour_columns(pattern[short_rows])
+    long_rows = rows[:split]
+    short_rows = np.sort(rows[split:])
+    colours = (
+        np.arange(width)
+        if lengths[split] > _LONG_SHARE * width
+        else colour_columns(pattern[short_rows])
+    )
     rank = np.zeros(pattern.shape[0], int)
-    rank[long_rows], rank[short_rows] = np.arange(split), np.arange(len(short_rows))
+    rank[long_rows] = np.arange(split)
+    rank[short_rows] = np.arange(len(short_rows))
     forward = split * width + colours[column] * len(short_rows) + rank[row]
     places = np.where(np.isin(row, long_rows), rank[row] * width + column, forward)
     count = int(colours.max()) + 1 if len(short_rows) else 0
@@ -44,9 +51,12 @@ def plan_sweeps(pattern: csr_array, row: np.ndarray, column: np.ndarray) -> Swee
 
 def colour_columns(pattern: csr_array) -> np.ndarray:
     """Greedily, so that no two columns of a colour meet in a row. Each row's colours are the bits of an integer."""
-    columns, used, colours = pattern.tocsc(), [0] * pattern.shape[0], np.zeros(pattern.shape[1], int)
+    columns = pattern.tocsc()
+    used = [0] * pattern.shape[0]
+    colours = np.zeros(pattern.shape[1], int)
     for column in np.flatnonzero(np.diff(columns.indptr)):
-        rows, taken = columns.indices[columns.indptr[column] : columns.indptr[column + 1]].tolist(), 0
+        rows = columns.indices[columns.indptr[column] : columns.indptr[column + 1]].tolist()
+        taken = 0
         for row in rows:
             taken |= used[row]
         lowest = ~taken & (taken + 1)
@@ -63,15 +73,22 @@ def entries(function: Callable[[Array], Array], origin: Array, sweeps: Sweeps, s
         result, pull = jax.vjp(function, origin)
         parts.append(
             in_chunks(
-                lambda row: pull((jnp.arange(len(result)) == row).astype(result.dtype))[0], sweeps.long_rows, size
+                lambda row: pull((jnp.arange(len(result)) == row).astype(result.dtype))[0],
+                sweeps.long_rows,
+                size,
             )
         )
     if sweeps.colour_count:
 
         def push(colour: Array) -> Array:
             return take(
-                jax.jvp(function, (origin,), ((sweeps.colours == colour).astype(origin.dtype),))[1], sweeps.short_rows
+                jax.jvp(function, (origin,), ((sweeps.colours == colour).astype(origin.dtype),))[1],
+                sweeps.short_rows,
             )
 
         parts.append(in_chunks(push, jnp.arange(sweeps.colour_count), size))
-    return take(jnp.concatenate([part.ravel() for part in parts]), sweeps.places) if len(sweeps.places) else parts[0]
+    return (
+        take(jnp.concatenate([part.ravel() for part in parts]), sweeps.places)
+        if len(sweeps.places)
+        else parts[0]
+    )

@@ -95,7 +95,9 @@ class Kinked:
         steps = [(eqn.primitive.name, sources(eqn.invars)) for eqn in self.eqns]
         return [*steps, ("results", sources(self._jaxpr.outvars))]
 
-    def run(self, closure: Closure, x: Array, numbers: Sequence[int], replace: Callable[..., Array]) -> list[Array]:
+    def run(
+        self, closure: Closure, x: Array, numbers: Sequence[int], replace: Callable[..., Array]
+    ) -> list[Array]:
         """Evaluate the function, with `replace(number, *arguments)` for the kinks of these numbers.
 
         Only what is needed is computed, so a replaced kink leaves nothing behind that bends.
@@ -287,7 +289,9 @@ def read_kinks(function: Function, closure: Closure, senses: tuple[int, ...]) ->
 
 
 @lru_cache(_KEPT_FUNCTIONS)
-def _kinked(function: Function, signs: tuple[Sign, ...], senses: tuple[int, ...], sources: tuple[str, ...]) -> Kinked:
+def _kinked(
+    function: Function, signs: tuple[Sign, ...], senses: tuple[int, ...], sources: tuple[str, ...]
+) -> Kinked:
     """Equal functions from other lines are read again, since messages name the lines."""
     is_64_bit = is_wide(aval_of(function.jaxpr.invars[-1]).dtype)
     with in_64_bits(is_64_bit), usual_promotion(), eval_context():

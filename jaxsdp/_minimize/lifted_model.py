@@ -65,7 +65,9 @@ class _Part:
         for number in self._choice.lifted:
             value, argument = map(aval_of, kinked.eqns[number].invars[:2])
             is_complex = argument.dtype.kind == "c"
-            self.epigraphs.append(Epigraph(kinked.kind(number), value.shape, argument.shape, is_complex))
+            self.epigraphs.append(
+                Epigraph(kinked.kind(number), value.shape, argument.shape, is_complex)
+            )
         # A squared norm is no kink, but as the caller wrote it, it has no derivative at zero.
         if self.epigraphs or kinked.has_norm:
             self._kinked = kinked
@@ -108,21 +110,27 @@ class LiftedModel:
     def __init__(self, outline: Outline, detaches_idle: bool = False) -> None:
         self.outline = outline
         self._objective = _Part(outline.objective, outline.readings[0], first=0)
-        self._constraints = _Part(outline.constraints, outline.readings[1], len(self._objective.epigraphs))
+        self._constraints = _Part(
+            outline.constraints, outline.readings[1], len(self._objective.epigraphs)
+        )
         self.objective_epigraphs = len(self._objective.epigraphs)
         self.epigraphs = self._objective.epigraphs + self._constraints.epigraphs
         listed = [*outline.rules, *(epigraph.rule for epigraph in self.epigraphs)]
         self.numbers = sorted(range(len(listed)), key=lambda k: ORDER.index(listed[k].kind))
         self.rules = tuple(listed[k] for k in self.numbers)
         self.starts = np.cumsum([0, *(rule.length for rule in self.rules)])
-        self._added = tuple(packing for epigraph in self.epigraphs for packing in epigraph.variables)
+        self._added = tuple(
+            packing for epigraph in self.epigraphs for packing in epigraph.variables
+        )
         self.own_length = sum(packing.length for packing in outline.variables)
         self.length = self.own_length + sum(packing.length for packing in self._added)
         self.detaches_idle = detaches_idle and self.has_kinks
 
     def __getstate__(self) -> dict[str, object]:
         """It is only ever pickled to name a stored program."""
-        return {"parts": (self.outline[:-1], self._objective, self._constraints, self.detaches_idle)}
+        return {
+            "parts": (self.outline[:-1], self._objective, self._constraints, self.detaches_idle)
+        }
 
     @property
     def has_kinks(self) -> bool:
@@ -140,7 +148,11 @@ class LiftedModel:
 
     @property
     def largest_array(self) -> int:
-        return max(self.outline.objective.largest_array, self.outline.constraints.largest_array, self.length)
+        return max(
+            self.outline.objective.largest_array,
+            self.outline.constraints.largest_array,
+            self.length,
+        )
 
     @cached_property
     def own_places(self) -> list[int]:
@@ -178,7 +190,9 @@ class LiftedModel:
         arguments = self._constraints.run(given.constraints, x, lift)
         return jnp.asarray(value, x.dtype), _typed(self.outline.rules, arguments, x.dtype)
 
-    def evaluate(self, given: Closures, y: Array, change: Lift | None = None) -> tuple[Array, Arguments]:
+    def evaluate(
+        self, given: Closures, y: Array, change: Lift | None = None
+    ) -> tuple[Array, Arguments]:
         """The objective, and the arguments of all rules.
 
         With `change`, a kink's place is taken by `change(number, value, argument, *dropped)`, where
@@ -200,7 +214,9 @@ class LiftedModel:
         if given.cost is not None:
             value += dot(given.cost, y)
         listed = [*own, *added]
-        return value, _typed(self.rules, [part for k in self.numbers for part in listed[k]], y.dtype)
+        return value, _typed(
+            self.rules, [part for k in self.numbers for part in listed[k]], y.dtype
+        )
 
     def objective(self, given: Closures, y: Array) -> Array:
         """The first result of `evaluate`, without tracing the constraints."""
@@ -229,5 +245,9 @@ def _typed(rules: tuple[Rule, ...], flat: list[Array], dtype: np.dtype) -> Argum
     parts = iter(flat)
     complex_type = np.promote_types(dtype, np.complex64)
     return [
-        [jnp.asarray(next(parts), complex_type if own.is_complex else dtype) for own in rule.packings] for rule in rules
+        [
+            jnp.asarray(next(parts), complex_type if own.is_complex else dtype)
+            for own in rule.packings
+        ]
+        for rule in rules
     ]

@@ -15,7 +15,15 @@ from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.functions import Closure, Function, narrowed
 from jaxsdp._backend.linalg import in_precision
 from jaxsdp._backend.precision import wants_float64
-from jaxsdp._backend.tracing import Numeric, PyTree, arrays_of, is_traced, on_host, usual_promotion, without_derivatives
+from jaxsdp._backend.tracing import (
+    Numeric,
+    PyTree,
+    arrays_of,
+    is_traced,
+    on_host,
+    usual_promotion,
+    without_derivatives,
+)
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, has_point, is_solved
@@ -87,11 +95,21 @@ def minimize(
     if (count := sum(packing.length for packing in variables)) > MOST_VARIABLES:
         raise InputError(f"x0 has {count:,} real variables, and minimize takes {MOST_VARIABLES:,}")
     given = _type_of(arrays)
-    options = check_options(given, tol, max_steps, "auto", smoothing, verbose, time_limit, dtype=dtype, inline=inline)
+    options = check_options(
+        given, tol, max_steps, "auto", smoothing, verbose, time_limit, dtype=dtype, inline=inline
+    )
     outline, listing, closures = _trace(objective, constraints, variables, tree, options)
     with on_device_of((x0, closures)):
-        start = call(_pack, (variables, given), arrays) if is_traced(arrays) else _pack(variables, given, arrays)
-        request = Request(Closures(without_derivatives(start), *closures), options.tol, options.smoothing)  # type: ignore[arg-type]
+        start = (
+            call(_pack, (variables, given), arrays)
+            if is_traced(arrays)
+            else _pack(variables, given, arrays)
+        )
+        request = Request(
+            Closures(without_derivatives(start), *closures),
+            options.tol,
+            options.smoothing,  # type: ignore[arg-type]
+        )
         warm = _read_warm_start(warm_start, outline, given)
         try:
             candidates = choice.find_candidates(outline, request, options)
@@ -102,12 +120,18 @@ def minimize(
         except NotAffine as error:
             (number,) = error.args
             advice = _INSTEAD[listing.rules[number].kind]
-            raise InputError(f"{listing.names[number]} is not affine in the variables; {advice}") from None
+            raise InputError(
+                f"{listing.names[number]} is not affine in the variables; {advice}"
+            ) from None
         except Fault as fault:
             raise InputError(Names(listing.names, (), ()).describe(*fault.args)) from None
         names = Names(listing.names, model.lifted_names, model.kept_names)
-        result = placed_with(_as_minimum(answer, model, tree, listing, names, options), (x0, closures))
-        for function, closure in zip((outline.objective, outline.constraints), closures, strict=True):
+        result = placed_with(
+            _as_minimum(answer, model, tree, listing, names, options), (x0, closures)
+        )
+        for function, closure in zip(
+            (outline.objective, outline.constraints), closures, strict=True
+        ):
             if function.prints:
                 function.print_at(closure, answer.Z.x[:count])
     warn_of_derivatives(result.x, answer.status, answer.centered)
@@ -125,7 +149,10 @@ def _type_of(arrays: list[Numeric]) -> np.dtype:
 @usual_promotion()
 def _pack(variables: tuple[Packing, ...], dtype: np.dtype, arrays: list[Numeric]) -> Numeric:
     xp = arrays_of(*arrays)
-    kinds = (np.promote_types(dtype, np.complex64) if packing.is_complex else dtype for packing in variables)
+    kinds = (
+        np.promote_types(dtype, np.complex64) if packing.is_complex else dtype
+        for packing in variables
+    )
     return xp.concatenate(list(map(Packing.pack, variables, map(xp.asarray, arrays, kinds))))
 
 
@@ -138,8 +165,11 @@ def _trace(
 ) -> tuple[Outline, Listing, tuple[Closure, Closure]]:
     for name, function in ("objective", objective), ("constraints", constraints):
         if not callable(function) and (name, function) != ("constraints", None):
-            raise InputError(f"{name} must be a function of the variables, got {type(function).__name__}")
-    precision, listings = options.precision, []
+            raise InputError(
+                f"{name} must be a function of the variables, got {type(function).__name__}"
+            )
+    precision = options.precision
+    listings = []
 
     def unpacked(y: Array) -> object:
         with usual_promotion():
@@ -157,7 +187,9 @@ def _trace(
         return jnp.asarray(found, y.dtype)
 
     def arguments(y: Array) -> list[list[Array]]:
-        listing, arrays = list_constraints(None if constraints is None else constraints(unpacked(y)))
+        listing, arrays = list_constraints(
+            None if constraints is None else constraints(unpacked(y))
+        )
         listings.append(listing)
         return arrays
 
@@ -174,22 +206,33 @@ def _trace(
     return Outline(variables, cost, rows, rules, precision.working, readings), listings[0], closures
 
 
-def _read_warm_start(start: Minimum | None, outline: Outline, dtype: np.dtype) -> choice.Warms | None:
+def _read_warm_start(
+    start: Minimum | None, outline: Outline, dtype: np.dtype
+) -> choice.Warms | None:
     if start is None:
         return None
     if not isinstance(start, Minimum):
-        raise InputError(f"warm_start must be the result of an earlier minimize, got {type(start).__name__}")
+        raise InputError(
+            f"warm_start must be the result of an earlier minimize, got {type(start).__name__}"
+        )
     found = [[np.shape(leaf) for leaf in jax.tree.leaves(part)] for part in (start.x, start.duals)]
     duals = sorted(packing.shape for rule in outline.rules for packing in rule.packings)
     if found[0] != [packing.shape for packing in outline.variables] or sorted(found[1]) != duals:
-        raise InputError("warm_start comes from a model with other variables or constraints, or from a batch")
-    return start._state if start._state[0].Z.y.dtype == dtype else in_precision(on_host(start._state), dtype)
+        raise InputError(
+            "warm_start comes from a model with other variables or constraints, or from a batch"
+        )
+    return (
+        start._state
+        if start._state[0].Z.y.dtype == dtype
+        else in_precision(on_host(start._state), dtype)
+    )
 
 
 @usual_promotion()
 def _results(model: LiftedModel, x: Numeric, z: Numeric, status: Numeric) -> tuple:
     """An unfinished solve gives its point without derivatives."""
-    xp, is_infeasible = arrays_of(x, status), status == Status.PRIMAL_INFEASIBLE.value
+    xp = arrays_of(x, status)
+    is_infeasible = status == Status.PRIMAL_INFEASIBLE.value
     x, z = (
         xp.where(is_solved(status), part, xp.where(is_shown, without_derivatives(part), np.nan))
         for part, is_shown in ((x, has_point(status)), (z, has_point(status) | is_infeasible))
@@ -208,7 +251,9 @@ def _as_minimum(
 ) -> Minimum:
     static = (model,)
     point = answer.Z.x, answer.Z.z, answer.status
-    x, duals = call(_results, static, *point) if is_traced(point) else _results(*static, *on_host(point))
+    x, duals = (
+        call(_results, static, *point) if is_traced(point) else _results(*static, *on_host(point))
+    )
     return Minimum(
         jax.tree.unflatten(tree, x),
         answer.primal_objective,

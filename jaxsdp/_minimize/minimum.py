@@ -54,7 +54,9 @@ class Names:
     def describe(self, code: int) -> str:
         cause, number = decoded(code)
         if cause is Cause.WRONG_SIGN:
-            return _CAUSES[cause].format(self.lifted[number] if number < len(self.lifted) else "kink")
+            return _CAUSES[cause].format(
+                self.lifted[number] if number < len(self.lifted) else "kink"
+            )
         functions = *self.rules, "the objective", "the objective or a constraint"
         return _CAUSES[cause].format(functions[number])
 
@@ -68,7 +70,9 @@ class Names:
             messages[status] = f"{lead}: {_escaped(self.describe(code))}."
         if self.kept and _may_be_due_to_a_kink(cause, status):
             kinks = _escaped(" or the ".join(self.kept))
-            messages[status] += f" If the {kinks} makes a kink or a jump, write it as the manual lists it."
+            messages[status] += (
+                f" If the {kinks} makes a kink or a jump, write it as the manual lists it."
+            )
         return messages
 
 
@@ -82,7 +86,11 @@ def _explains(cause: Cause, status: Status) -> bool:
         return cause is Cause.NOISY_HESSIAN
     if status is Status.MAX_STEPS and cause in (Cause.NO_FEASIBLE_POINT, Cause.NOISY_HESSIAN):
         return False  # More steps may mend these.
-    return cause is not Cause.UNKNOWN and status in (Status.MAX_STEPS, Status.STALLED, Status.INVALID_INPUT)
+    return cause is not Cause.UNKNOWN and status in (
+        Status.MAX_STEPS,
+        Status.STALLED,
+        Status.INVALID_INPUT,
+    )
 
 
 def _may_be_due_to_a_kink(cause: Cause, status: Status) -> bool:
@@ -140,7 +148,13 @@ class Minimum:
         fields = self._status, self._error, self.steps, self._cause, self._on_face
         members = zip(*map(np.ravel, fields), strict=True)
         return "\n".join(
-            explain(status, error, steps, self._time_limit, self._names.messages(Status(status), int(cause)))
+            explain(
+                status,
+                error,
+                steps,
+                self._time_limit,
+                self._names.messages(Status(status), int(cause)),
+            )
             + _NOT_ATTAINED * bool(on_face and status == Status.NEAR_OPTIMAL)
             for status, error, steps, cause, on_face in members
         )
@@ -150,4 +164,6 @@ class Minimum:
             return "Minimum(traced)"
         if self._status.ndim:
             return f"Minimum({tally(self._status)})"
-        return f"Minimum({self.status.name}, value={float(self.value):.9g}, steps={int(self.steps)})"
+        return (
+            f"Minimum({self.status.name}, value={float(self.value):.9g}, steps={int(self.steps)})"
+        )

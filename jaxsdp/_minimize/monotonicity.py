@@ -11,7 +11,20 @@ from jaxsdp._backend.jaxprs import inner_jaxprs, is_inexact
 from jaxsdp._minimize.kinks import KINK, Kink
 from jaxsdp._minimize.signs import LINEAR, Ranges, Sign
 
-_RISING = {"exp", "exp2", "expm1", "log", "log1p", "sqrt", "cbrt", "logistic", "tanh", "sinh", "atan", "erf"}
+_RISING = {
+    "exp",
+    "exp2",
+    "expm1",
+    "log",
+    "log1p",
+    "sqrt",
+    "cbrt",
+    "logistic",
+    "tanh",
+    "sinh",
+    "atan",
+    "erf",
+}
 _RISING_CALLS = {"logaddexp", "logaddexp2", "_logaddexp", "softplus"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "sign"}
 
@@ -38,7 +51,9 @@ class Path(enum.Flag):
         return self & ~both | slope | (Path.BENDS if bends else Path(0))
 
 
-def paths_of_kinks(function: AnyJaxpr, signs: Sequence[Sign], senses: Sequence[int]) -> dict[int, Path]:
+def paths_of_kinks(
+    function: AnyJaxpr, signs: Sequence[Sign], senses: Sequence[int]
+) -> dict[int, Path]:
     """The path of each kink that the results depend on, by the number of its equation.
 
     `senses` are 1 for a result that should be convex, −1 for a concave one and 0 for an affine one.

@@ -27,7 +27,15 @@ from jaxsdp._backend.internals import (
     eval_context,
     open_jaxpr,
 )
-from jaxsdp._backend.jaxprs import apply, has_own_rule, inner_jaxprs, is_from_library, is_inexact, is_key, source_of
+from jaxsdp._backend.jaxprs import (
+    apply,
+    has_own_rule,
+    inner_jaxprs,
+    is_from_library,
+    is_inexact,
+    is_key,
+    source_of,
+)
 from jaxsdp._backend.linalg import adjoint
 from jaxsdp._minimize.kinks import KINK, Kink, dilation
 from jaxsdp._minimize.signs import Sign
@@ -96,12 +104,16 @@ class _Spectrum(NamedTuple):
         if self.numbers.shape[-1:] != (self.order,) or not self.numbers.size:
             return False
         ordered = np.sort(self.numbers, -1)
-        return bool((ordered == ordered[..., :1] // self.order * self.order + np.arange(self.order)).all())
+        return bool(
+            (ordered == ordered[..., :1] // self.order * self.order + np.arange(self.order)).all()
+        )
 
     def matrices_of(self, numbers: np.ndarray) -> Array:
         """The matrix that each of these values belongs to."""
         places = numbers // self.order
-        if np.array_equal(places, np.arange(math.prod(self.matrix.shape[:-2])).reshape(self.matrix.shape[:-2])):
+        if np.array_equal(
+            places, np.arange(math.prod(self.matrix.shape[:-2])).reshape(self.matrix.shape[:-2])
+        ):
             return self.matrix
         return self.matrix.reshape(-1, *self.matrix.shape[-2:])[places]
 
@@ -128,7 +140,9 @@ def with_kinks_named(jaxpr: Jaxpr, signs: Sequence[Sign]) -> ClosedJaxpr:
     """Trace a function again. Its last argument holds the variables, and the others have `signs`."""
 
     def run(*arrays: Array) -> list[Array]:
-        closure = [_Value(array, False, sign) for array, sign in zip(arrays[:-1], signs, strict=True)]
+        closure = [
+            _Value(array, False, sign) for array, sign in zip(arrays[:-1], signs, strict=True)
+        ]
         return [value.array for value in _run(jaxpr, [*closure, _Value(arrays[-1])], "")]
 
     kinds = map(aval_of, jaxpr.invars)
@@ -171,12 +185,16 @@ def _apply(eqn: JaxprEqn, inputs: list[_Value], source: str) -> list[_Value]:
     if name in ("eigh", "svd"):
         return _decomposition(eqn, arrays[0], results, source)
     if name in _UNSUPPORTED and is_inexact(results[0]):
-        refused = KINK.bind(results[0], arrays[0], kind=Kink.UNSUPPORTED, name=f"{name} at {source}")
+        refused = KINK.bind(
+            results[0], arrays[0], kind=Kink.UNSUPPORTED, name=f"{name} at {source}"
+        )
         return list(map(_Value, [refused, *results[1:]]))
     if switches := _switches_in(eqn, source):
         kind = Kink.RULE if has_own_rule(eqn) else Kink.SWITCH
         results = [_marked(kind, switches, result) for result in results]
-    if (spectrum := inputs[0].spectrum) and (found := _of_spectrum(eqn, spectrum, arrays, results, source)):
+    if (spectrum := inputs[0].spectrum) and (
+        found := _of_spectrum(eqn, spectrum, arrays, results, source)
+    ):
         return found
     if len(results) != 1 or not is_inexact(results[0]):
         return [_Value(result, is_inexact(result)) for result in results]
@@ -186,10 +204,19 @@ def _apply(eqn: JaxprEqn, inputs: list[_Value], source: str) -> list[_Value]:
 def _apply_to_data(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
     """Run an operation that does not read the variables. An index stays known."""
     arrays = [value.array for value in inputs]
-    are_indices = all(isinstance(array, np.ndarray) and array.dtype.kind in "iub" for array in arrays)
-    if arrays and are_indices and not inner_jaxprs(eqn) and not any(is_key(var.aval) for var in eqn.outvars):
+    are_indices = all(
+        isinstance(array, np.ndarray) and array.dtype.kind in "iub" for array in arrays
+    )
+    if (
+        arrays
+        and are_indices
+        and not inner_jaxprs(eqn)
+        and not any(is_key(var.aval) for var in eqn.outvars)
+    ):
         with eval_context():
-            return [_Value(np.asarray(result), False, Sign.of(result)) for result in apply(eqn, arrays)]
+            return [
+                _Value(np.asarray(result), False, Sign.of(result)) for result in apply(eqn, arrays)
+            ]
     keeps_sign = eqn.primitive.name in _RESHAPES and not jnp.iscomplexobj(arrays[0])
     sign = inputs[0].sign if keeps_sign else Sign.MIXED
     return [_Value(result, False, sign) for result in apply(eqn, arrays)]
@@ -248,7 +275,10 @@ def _as_vmap(eqn: JaxprEqn, inputs: list[_Value], source: str) -> list[_Value] |
         return None
 
     def member(*arrays: Array) -> list[Array]:
-        own = [_Value(array, value.moves, value.sign) for array, value in zip(arrays, inputs, strict=True)]
+        own = [
+            _Value(array, value.moves, value.sign)
+            for array, value in zip(arrays, inputs, strict=True)
+        ]
         return [value.array for value in _run(body, own, source)]
 
     axes = tuple(0 if flag else None for flag in has_axis[: len(inputs)])
@@ -274,7 +304,9 @@ def _to_last_axis(array: Array, axes: Sequence[int], shape: tuple[int, ...]) -> 
     return moved.reshape(*shape, array.size // max(math.prod(shape), 1))
 
 
-def _entrywise_kink(eqn: JaxprEqn, inputs: list[_Value], result: Array, source: str) -> _Value | None:
+def _entrywise_kink(
+    eqn: JaxprEqn, inputs: list[_Value], result: Array, source: str
+) -> _Value | None:
     name = eqn.primitive.name
     first = inputs[0]
     if not result.size or jnp.iscomplexobj(result):
@@ -390,12 +422,16 @@ def _of_spectrum(
     ]
 
 
-def _reduced_spectrum(eqn: JaxprEqn, spectrum: _Spectrum, values: Array, source: str) -> list[_Value] | None:
+def _reduced_spectrum(
+    eqn: JaxprEqn, spectrum: _Spectrum, values: Array, source: str
+) -> list[_Value] | None:
     how = eqn.primitive.name.removeprefix("reduce_")
     if not spectrum.is_whole or values.ndim - 1 not in eqn.params["axes"]:
         return None
     of_each = getattr(jnp, how)(values, -1)
-    found = _spectral_kink(how, spectrum.kind, of_each, spectrum.matrices_of(spectrum.numbers[..., 0]), source)
+    found = _spectral_kink(
+        how, spectrum.kind, of_each, spectrum.matrices_of(spectrum.numbers[..., 0]), source
+    )
     if found is None:
         return None
     other_axes = tuple(axis for axis in eqn.params["axes"] if axis < of_each.ndim)
@@ -412,7 +448,9 @@ def _selected(spectrum: _Spectrum, result: Array, source: str) -> _Value:
     ends = {0: "min", spectrum.order - 1: "max"} if kind == "eigenvalues" else {0: "max"}
     for end, how in ends.items():
         if (numbers % spectrum.order == end).all():
-            return _spectral_kink(how, kind, result, spectrum.matrices_of(numbers), source) or _Value(result)
+            return _spectral_kink(
+                how, kind, result, spectrum.matrices_of(numbers), source
+            ) or _Value(result)
     return _Value(result, spectrum=spectrum)
 
 

@@ -17,8 +17,23 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.functions import Closure, curved_results
-from jaxsdp._backend.internals import CALLS, Jaxpr, JaxprEqn, Literal, aval_of, eval_context, open_jaxpr
-from jaxsdp._backend.jaxprs import all_equations, apply, inner_jaxprs, is_inexact, needed_equations, run_jaxpr
+from jaxsdp._backend.internals import (
+    CALLS,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    aval_of,
+    eval_context,
+    open_jaxpr,
+)
+from jaxsdp._backend.jaxprs import (
+    all_equations,
+    apply,
+    inner_jaxprs,
+    is_inexact,
+    needed_equations,
+    run_jaxpr,
+)
 from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
@@ -28,11 +43,29 @@ from jaxsdp._minimize.signs import LINEAR
 _SMOOTH = {
     *LINEAR,
     *CALLS,
-    *("complex", "conj", "conv_general_dilated", "custom_linear_solve", "div", "dot_general", "fft"),
+    *(
+        "complex",
+        "conj",
+        "conv_general_dilated",
+        "custom_linear_solve",
+        "div",
+        "dot_general",
+        "fft",
+    ),
     *("imag", "mul", "neg", "reduce_window_sum", "scan", "sub", "triangular_solve"),
 }
 # An array is called even if all its entries are equal. These give even results from even inputs.
-_EVEN = {"add", "add_any", "broadcast_in_dim", "convert_element_type", "div", "mul", "neg", "reshape", "sub"}
+_EVEN = {
+    "add",
+    "add_any",
+    "broadcast_in_dim",
+    "convert_element_type",
+    "div",
+    "mul",
+    "neg",
+    "reshape",
+    "sub",
+}
 
 # Takes the number of a square and its argument, and returns the array that replaces the square.
 StandIn = Callable[[int, Array], Array]
@@ -81,7 +114,9 @@ class Quadratic(NamedTuple):
             return [value, *arguments]
 
         try:
-            jax.eval_shape(lambda given, y: is_curved.extend(curved_results(partial(parts, given), y)), like, y)
+            jax.eval_shape(
+                lambda given, y: is_curved.extend(curved_results(partial(parts, given), y)), like, y
+            )
         except _NotSquares:
             return None
         if any(is_curved) or not sum(map(math.prod, shapes)):
@@ -109,7 +144,10 @@ class Quadratic(NamedTuple):
     def weights(self, closure: Closure) -> list[Array]:
         """Return a vector of weights for each term. It has a single entry if the term is even."""
         found = _weights(self.model, [term.shape for term in self.terms], closure)
-        return [own.ravel()[: 1 if term.is_even else None] for term, own in zip(self.terms, found, strict=True)]
+        return [
+            own.ravel()[: 1 if term.is_even else None]
+            for term, own in zip(self.terms, found, strict=True)
+        ]
 
     def is_known_convex(self, closure: Closure, is_wide: bool) -> bool:
         """Whether the weights depend on nothing that is traced, and none is negative."""
@@ -128,7 +166,10 @@ def _has_negative_weight(
     like: tuple[jax.ShapeDtypeStruct, ...],
     sources: dict[int, Array],
 ) -> Array:
-    leaves = [sources[k] if k in sources else jnp.zeros(kind.shape, kind.dtype) for k, kind in enumerate(like)]
+    leaves = [
+        sources[k] if k in sources else jnp.zeros(kind.shape, kind.dtype)
+        for k, kind in enumerate(like)
+    ]
     return (jnp.concatenate(quadratic.weights(jax.tree.unflatten(tree, leaves))) < 0).any()
 
 
@@ -161,10 +202,14 @@ def _origin(jaxpr: Jaxpr, number: int) -> tuple[bool, tuple[int, ...]]:
     atoms = [result, *(atom for eqn in eqns for atom in eqn.invars)]
     read = {atom for atom in atoms if not isinstance(atom, Literal)}
     is_empty = not aval_of(result).size
-    return is_even(result) and not is_empty, tuple(k for k, var in enumerate(jaxpr.invars) if var in read)
+    return is_even(result) and not is_empty, tuple(
+        k for k, var in enumerate(jaxpr.invars) if var in read
+    )
 
 
-def _split(model: LiftedModel, given: Closures, y: Array, stand_in: StandIn) -> tuple[Array, list[Array]]:
+def _split(
+    model: LiftedModel, given: Closures, y: Array, stand_in: StandIn
+) -> tuple[Array, list[Array]]:
     """Evaluate the objective at y, with each square replaced by what `stand_in` returns.
 
     Returns:
@@ -188,9 +233,13 @@ def _split(model: LiftedModel, given: Closures, y: Array, stand_in: StandIn) -> 
             return [_Moving(square.sum() if eqn.primitive.name == "dot_general" else square, True)]
         if not _is_smooth(eqn):
             raise _NotSquares
-        return [_Moving(result, holds_square) for result in apply(eqn, list(map(_array_of, inputs)))]
+        return [
+            _Moving(result, holds_square) for result in apply(eqn, list(map(_array_of, inputs)))
+        ]
 
-    jaxpr, constants = open_jaxpr(jax.make_jaxpr(partial(model.objective, given._replace(cost=None)))(y))
+    jaxpr, constants = open_jaxpr(
+        jax.make_jaxpr(partial(model.objective, given._replace(cost=None)))(y)
+    )
     needed = needed_equations(jaxpr.eqns, jaxpr.outvars)
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], eqns=needed)
     (value,) = run_jaxpr(opened, [*constants, _Moving(y, False)], run)
@@ -208,7 +257,11 @@ def _is_square(eqn: JaxprEqn, inputs: list[Any]) -> bool:
         return False
     if name == "dot_general":
         left, right = eqn.params["dimension_numbers"][0]
-        return inputs[0] is inputs[1] and tuple(left) == tuple(right) and not aval_of(eqn.outvars[0]).shape
+        return (
+            inputs[0] is inputs[1]
+            and tuple(left) == tuple(right)
+            and not aval_of(eqn.outvars[0]).shape
+        )
     if name == "mul":
         return inputs[0] is inputs[1]
     return name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)
@@ -221,7 +274,9 @@ def _is_smooth(eqn: JaxprEqn) -> bool:
     since it is not known there which numbers depend on the variables.
     """
     inside = [each for inner in inner_jaxprs(eqn) for each in all_equations(inner)]
-    counted = [each for each in (eqn, *inside) if any(is_inexact(atom.aval) for atom in each.invars)]
+    counted = [
+        each for each in (eqn, *inside) if any(is_inexact(atom.aval) for atom in each.invars)
+    ]
     rounds = [each for each in counted if each.primitive.name == "convert_element_type"]
     keeps_fractions = all(is_inexact(each.outvars[0].aval) for each in rounds)
     return keeps_fractions and all(each.primitive.name in _SMOOTH for each in counted)

@@ -35,7 +35,9 @@ from jaxsdp._presolve.program import Program
 from jaxsdp._presolve.rewriting import Rewriting
 from jaxsdp._schur.curvature import Curvature
 
-_NOISE_ROUND_OFFS = 30.0  # in ε: the imaginary part of a real equation that is written in complex numbers
+_NOISE_ROUND_OFFS = (
+    30.0  # in ε: the imaginary part of a real equation that is written in complex numbers
+)
 _KEPT_VARIANTS = 4  # of one reader
 
 Form = Model | tuple[DirectChain, CurvedPart]  # the second if the model has a smooth part
@@ -55,7 +57,9 @@ class Reader(Rewriting):
         has_shifts: Whether the constraints' derivatives come from `shifts.py`.
     """
 
-    def __init__(self, rows: Rows, matrix: csr_array, curvature: Curvature, has_shifts: bool = False) -> None:
+    def __init__(
+        self, rows: Rows, matrix: csr_array, curvature: Curvature, has_shifts: bool = False
+    ) -> None:
         self.rows = rows
         self.lifted = rows.model
         self._matrix = matrix
@@ -80,7 +84,12 @@ class Reader(Rewriting):
         chain = DirectChain(self._program, curved)
         parameters = np.flatnonzero(self._in_curved_row)
         return chain, CurvedPart(
-            self.lifted, self.rows.is_curved, self._curvature, chain, self._matrix[curved], parameters
+            self.lifted,
+            self.rows.is_curved,
+            self._curvature,
+            chain,
+            self._matrix[curved],
+            parameters,
         )
 
     def chain(self, is_smoothed: bool) -> Chain:
@@ -116,10 +125,14 @@ class Reader(Rewriting):
         constants = csr_array((np.full(len(moving), np.nan), places), self._matrix.shape)
         return self._variant(True, moving, lambda: self._matrix + constants)
 
-    def _variant(self, has_shifts: bool, key: np.ndarray, matrix: Callable[[], csr_array]) -> "Reader":
+    def _variant(
+        self, has_shifts: bool, key: np.ndarray, matrix: Callable[[], csr_array]
+    ) -> "Reader":
         """The last few are kept, and with them their compiled programs."""
         name = has_shifts, key.tobytes()
-        found = self._variants.pop(name, None) or Reader(self.rows, matrix(), self._curvature, has_shifts)
+        found = self._variants.pop(name, None) or Reader(
+            self.rows, matrix(), self._curvature, has_shifts
+        )
         self._variants = dict([*self._variants.items(), (name, found)][-_KEPT_VARIANTS:])
         return found
 
@@ -131,9 +144,13 @@ class Reader(Rewriting):
         entries = self._matrix.tocoo()
         inputs = len(self._row) + 1
         (varying,) = np.nonzero(self._varies)
-        linear = csr_array((np.ones(len(varying)), (varying, np.arange(len(varying)))), (entries.nnz, inputs))
+        linear = csr_array(
+            (np.ones(len(varying)), (varying, np.arange(len(varying)))), (entries.nnz, inputs)
+        )
         last = sum(rows.lengths[:-1])  # the objective's row
-        whole = Matrix.of((last + 1, n + 1), entries.row, entries.col, Affine(np.nan_to_num(entries.data), linear))
+        whole = Matrix.of(
+            (last + 1, n + 1), entries.row, entries.col, Affine(np.nan_to_num(entries.data), linear)
+        )
         slopes = replace(whole.only(whole.column < n), shape=(last + 1, n))
         sides = whole.only(whole.column == n)
         constants = sides.values.summed(sides.row, last + 1)
@@ -170,7 +187,9 @@ class Reader(Rewriting):
         of_rules = arrays_of(z).concatenate([z[:first], z[first + len(self._square_rows) :]])
         return answer._replace(Z=answer.Z._replace(z=of_rules))
 
-    def parameters(self, checks_start: bool, given: Closures, tol: Array) -> tuple[Array, Closures, Array]:
+    def parameters(
+        self, checks_start: bool, given: Closures, tol: Array
+    ) -> tuple[Array, Closures, Array]:
         """The parameters, of which the last is NaN if there is a fault, the prepared closures, and any fault's code."""
         model = self.lifted
         given = prepared(model, given, tol)
@@ -180,7 +199,9 @@ class Reader(Rewriting):
             if given.shift is None:
                 return found
             count = len(given.shift)
-            return jnp.append(self.rows.affine(lax.stop_gradient(given), y)[:count] + given.shift, found[count:])
+            return jnp.append(
+                self.rows.affine(lax.stop_gradient(given), y)[:count] + given.shift, found[count:]
+            )
 
         origin = jnp.zeros_like(given.start)
         is_read = self._is_slope & ~self._in_curved_row
@@ -189,11 +210,19 @@ class Reader(Rewriting):
         slopes = jacobian.entries(rows, origin, sweeps, model.largest_array)
         # The entries of a curved row read its constant, which is zero here.
         order = np.argsort(np.argsort(~is_read, kind="stable")).astype(np.int32)
-        values = jnp.concatenate([slopes, rows(origin)[self._row[~is_read].astype(np.int32)]])[order]
-        checks_start |= self.rows.is_conic  # Only a smooth part's solver finds a bad start by itself.
-        fault = screening.find_fault(model, self.rows.is_affine, checks_start, lax.stop_gradient(given))
+        values = jnp.concatenate([slopes, rows(origin)[self._row[~is_read].astype(np.int32)]])[
+            order
+        ]
+        checks_start |= (
+            self.rows.is_conic
+        )  # Only a smooth part's solver finds a bad start by itself.
+        fault = screening.find_fault(
+            model, self.rows.is_affine, checks_start, lax.stop_gradient(given)
+        )
         return (
-            jnp.append(self._without_noise(values), jnp.where(fault > 0, np.nan, 0).astype(values.dtype)),
+            jnp.append(
+                self._without_noise(values), jnp.where(fault > 0, np.nan, 0).astype(values.dtype)
+            ),
             given,
             fault,
         )
@@ -203,23 +232,35 @@ class Reader(Rewriting):
 
         A row is such noise only if its slopes are too.
         """
-        matrix, partner = self._matrix.tocoo(), np.arange(self._matrix.shape[0])
+        matrix = self._matrix.tocoo()
+        partner = np.arange(self._matrix.shape[0])
         for rule, start in zip(self.lifted.rules, self.lifted.starts, strict=False):
             if rule.kind == "zero" and rule.packings[0].is_complex:
-                partner[start : start + rule.length] = np.roll(partner[start : start + rule.length], rule.length // 2)
+                partner[start : start + rule.length] = np.roll(
+                    partner[start : start + rule.length], rule.length // 2
+                )
         if (partner == np.arange(len(partner))).all():
             return values
-        known, row = np.zeros(len(partner), values.dtype), self._row.astype(np.int32)
+        known = np.zeros(len(partner), values.dtype)
+        row = self._row.astype(np.int32)
         np.fmax.at(known, matrix.row, np.abs(matrix.data))
         sizes = jnp.abs(lax.stop_gradient(values))
-        whole, slopes = (jnp.asarray(known).at[row].max(part) for part in (sizes, jnp.where(self._is_slope, sizes, 0)))
-        noise = [_NOISE_ROUND_OFFS * epsilon(part) * part[partner.astype(np.int32)] for part in (whole, slopes)]
+        whole, slopes = (
+            jnp.asarray(known).at[row].max(part)
+            for part in (sizes, jnp.where(self._is_slope, sizes, 0))
+        )
+        noise = [
+            _NOISE_ROUND_OFFS * epsilon(part) * part[partner.astype(np.int32)]
+            for part in (whole, slopes)
+        ]
         return jnp.where(((whole < noise[0]) & (slopes < noise[1]))[row], 0, values)
 
     def parameters_of(self, request: Request[Closures]) -> tuple[Array, Closures, Array]:
         """A fault in known values is raised, before the solver compiles."""
         is_known = not is_traced(request)
-        parameters, given, fault = call(Reader.parameters, (self, is_known), request.values, request.tol)
+        parameters, given, fault = call(
+            Reader.parameters, (self, is_known), request.values, request.tol
+        )
         if not is_traced(fault) and on_host(fault):
             raise screening.Fault(int(fault))
         return parameters, given, fault
@@ -231,9 +272,17 @@ class Reader(Rewriting):
 
     def back(self, request: Request[Closures], answer: Answer) -> Answer:
         fault = self.parameters_of(request)[2] if is_traced(request) else np.int32(0)
-        return verdict.judged(self.lifted, self.rows.is_affine, request, fault, self._without_squares(answer))  # type: ignore[arg-type]
+        return verdict.judged(
+            self.lifted,
+            self.rows.is_affine,
+            request,
+            fault,
+            self._without_squares(answer),  # type: ignore[arg-type]
+        )
 
-    def revised(self, request: Request[Closures], answer: Callable[[], Answer]) -> Request[Closures]:
+    def revised(
+        self, request: Request[Closures], answer: Callable[[], Answer]
+    ) -> Request[Closures]:
         """Add the derivatives that the program leaves out. See `idle.py` and `shifts.py`."""
         model = self.lifted
         may_be_idle = model.has_kinks and request.smoothing is None
@@ -253,7 +302,9 @@ class Reader(Rewriting):
             shift, slope = shift_and_slope(self.rows, given, found.Z.x, found.Z.z)
             revised = revised._replace(shift=only_derivative(shift))
             slopes.append(slope)
-        return request._replace(values=revised._replace(cost=only_derivative(sum(slopes[1:], slopes[0]))))
+        return request._replace(
+            values=revised._replace(cost=only_derivative(sum(slopes[1:], slopes[0])))
+        )
 
     def direction(self, request: Request[Closures], change: object) -> Numeric | None:
         """A random change of a linear cost in the caller's variables. A loss on x needs such a solve."""
@@ -264,5 +315,7 @@ class Reader(Rewriting):
         is_own = self._matrix.indices[self._varies] < self.lifted.own_length
         is_cost = np.append((self._row == self._matrix.shape[0] - 1) & self._is_slope, False)
         sizes = xp.where(is_cost, abs(parameters), 0)
-        sizes = xp.where(is_cost & np.append(is_own, False), xp.maximum(sizes, usual_size(sizes)), 0)
+        sizes = xp.where(
+            is_cost & np.append(is_own, False), xp.maximum(sizes, usual_size(sizes)), 0
+        )
         return sizes * noise(0, sizes.shape, sizes.dtype, xp)

@@ -39,7 +39,9 @@ def leaves_its_chord(samples: Samples, is_curved: list[bool], size: Array, slack
     terms = samples.answer_terms.margins
     for flag, margins, own_terms in zip(is_curved, samples.segment.margins, terms, strict=True):
         if flag:
-            found |= (_second_differences(margins) > slack * (own_terms + jnp.abs(margins).max(0))).any()
+            found |= (
+                _second_differences(margins) > slack * (own_terms + jnp.abs(margins).max(0))
+            ).any()
     return found
 
 
@@ -82,7 +84,9 @@ def breaks_the_proof(model: LiftedModel, far: Sample, is_curved: list[bool]) -> 
     return (feasible_among(far, counts) & (far.weighted > 0)).any()
 
 
-def confirms_curvature(model: LiftedModel, given: Closures, survey: Survey, z: Array, is_proof: Array) -> Array:
+def confirms_curvature(
+    model: LiftedModel, given: Closures, survey: Survey, z: Array, is_proof: Array
+) -> Array:
     """Whether the Lagrangian is steadily above its chords along a ray from the answer.
 
     Each side of `survey.downhill` is tried alone, since a kink at the answer would hide the loss.
@@ -106,7 +110,9 @@ def confirms_curvature(model: LiftedModel, given: Closures, survey: Survey, z: A
     longer = losses[:, :-1]
     shorter = losses[:, 1:]
     is_steady = (shorter > 0) & (longer > 1.5 * shorter) & (longer < 5 * shorter)
-    runs = np.lib.stride_tricks.sliding_window_view(np.arange(is_steady.shape[1], dtype=np.int32), _STEADY_RUN)
+    runs = np.lib.stride_tricks.sliding_window_view(
+        np.arange(is_steady.shape[1], dtype=np.int32), _STEADY_RUN
+    )
     return take(is_steady, runs, 1).all(-1).any()
 
 

@@ -47,13 +47,19 @@ class Rows:
         constraint_count: How many rows have multipliers: the rules and the squares' arguments.
     """
 
-    def __init__(self, model: LiftedModel, is_curved: list[bool], is_conic: bool, quadratic: Quadratic | None) -> None:
+    def __init__(
+        self, model: LiftedModel, is_curved: list[bool], is_conic: bool, quadratic: Quadratic | None
+    ) -> None:
         self.model = model
         self.is_curved = is_curved
         self.is_conic = is_conic
         self.quadratic = quadratic
         self.weight_numbers = np.zeros(0, int) if quadratic is None else quadratic.weight_numbers
-        of_squares = [] if quadratic is None else [len(self.weight_numbers), int(self.weight_numbers.max()) + 1]
+        of_squares = (
+            []
+            if quadratic is None
+            else [len(self.weight_numbers), int(self.weight_numbers.max()) + 1]
+        )
         self.lengths = [*np.diff(model.starts).tolist(), *of_squares, int(is_conic)]
         self.constraint_count = int(model.starts[-1]) + len(self.weight_numbers)
 
@@ -75,7 +81,12 @@ class Rows:
         if self.quadratic is None:
             return [*rules, value]
         rest, arguments = self.quadratic.split(given, y)
-        return [*rules, arguments, jnp.concatenate(self.quadratic.weights(given.objective)), rest[None]]
+        return [
+            *rules,
+            arguments,
+            jnp.concatenate(self.quadratic.weights(given.objective)),
+            rest[None],
+        ]
 
     def affine(self, given: Closures, y: Array) -> Array:
         """Return all rows at y as one vector, with zeros for those left to the smooth part."""
@@ -96,7 +107,9 @@ def ways_to_read(outline: Outline, like: Closures, is_smoothed: bool) -> list[Ro
     """
     model = LiftedModel(outline)
     if (count := int(model.starts[-1])) > MOST_ROWS:
-        raise InputError(f"the constraints and kinks have {count:,} rows, and minimize takes {MOST_ROWS:,}")
+        raise InputError(
+            f"the constraints and kinks have {count:,} rows, and minimize takes {MOST_ROWS:,}"
+        )
     y = jax.ShapeDtypeStruct((model.length,), like.start.dtype)
     *is_curved, bends = _curved(model, like, y)
     detached = LiftedModel(outline, detaches_idle=True)
@@ -123,7 +136,9 @@ def _curved(model: LiftedModel, like: Closures, y: jax.ShapeDtypeStruct) -> list
         value, own = model.evaluate(given, y)
         return [*(part for parts in own for part in parts), value]
 
-    jax.eval_shape(lambda given, y: found.extend(curved_results(partial(arguments, given), y)), like, y)
+    jax.eval_shape(
+        lambda given, y: found.extend(curved_results(partial(arguments, given), y)), like, y
+    )
     flags = iter(found)
     curved = [[next(flags) for _ in rule.packings] for rule in model.rules]
     for rule, number, own in zip(model.rules, model.numbers, curved, strict=True):
@@ -153,7 +168,9 @@ class Pattern(NamedTuple):
 
         seen = Interactions(model.length)
         y = jax.ShapeDtypeStruct((model.length,), like.start.dtype)
-        found = find_matrix(jax.make_jaxpr(parts)(like, y), model.length, seen)[: len(rows.lengths) - 1]
+        found = find_matrix(jax.make_jaxpr(parts)(like, y), model.length, seen)[
+            : len(rows.lengths) - 1
+        ]
         return Pattern(rows, [*found, Dense(np.arange(model.length))], seen.curvature())
 
     def row_lengths(self, number: int) -> np.ndarray:
@@ -179,7 +196,10 @@ class Pattern(NamedTuple):
             )
         rows = self.rows
         described = zip(self.parts, rows.lengths, rows.is_curved_part, strict=True)
-        parts = [_listed(part, length, rows.model.length, is_curved) for part, length, is_curved in described]
+        parts = [
+            _listed(part, length, rows.model.length, is_curved)
+            for part, length, is_curved in described
+        ]
         matrix = scipy.sparse.vstack(parts, "csr", float)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()

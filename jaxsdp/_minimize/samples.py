@@ -58,7 +58,9 @@ def _margin(rule: Rule, arguments: list[Array]) -> Array:
 def weighted_rows(model: LiftedModel, arguments: Arguments, z: Array) -> Array:
     """The inner product of the caller's rules with their multipliers."""
     total = jnp.zeros((), z.dtype)
-    for rule, own, weights in zip(model.outline.rules, arguments, model.own_multipliers(z), strict=True):
+    for rule, own, weights in zip(
+        model.outline.rules, arguments, model.own_multipliers(z), strict=True
+    ):
         rows = rule.rows(*own)
         total += jnp.where(jnp.isinf(rows), 0, weights * rows).sum()
     return total
@@ -70,7 +72,13 @@ def nearby_point(x: Array, lengths: Array) -> Array:
 
 
 def take_samples(
-    model: LiftedModel, given: Closures, x: Array, z: Array, lengths: Array, inside: Array | None, looks_far: bool
+    model: LiftedModel,
+    given: Closures,
+    x: Array,
+    z: Array,
+    lengths: Array,
+    inside: Array | None,
+    looks_far: bool,
 ) -> Samples:
     """Evaluate the functions at all points in one loop, so that they are compiled once.
 
@@ -85,7 +93,10 @@ def take_samples(
     def with_neighbours(point: Array, least: Array | float) -> Array:
         return jnp.vstack([point, point + step * (jnp.abs(point) + least) * directions])
 
-    groups = {"answer": with_neighbours(x, epsilon(x) ** 0.5 * lengths), "start": with_neighbours(start, 0)}
+    groups = {
+        "answer": with_neighbours(x, epsilon(x) ** 0.5 * lengths),
+        "start": with_neighbours(start, 0),
+    }
     if model.has_kinks:
         groups["nearby"] = nearby_point(x, lengths)[None]
     if inside is not None:
@@ -115,7 +126,9 @@ def take_samples(
     segment = None
     if inside is not None:
         segment = jax.tree.map(
-            lambda own, rest: jnp.concatenate([own[:1], rest[: len(_SEGMENT)]]), found["answer"], found["segment"]
+            lambda own, rest: jnp.concatenate([own[:1], rest[: len(_SEGMENT)]]),
+            found["answer"],
+            found["segment"],
         )
     return Samples(
         answer=_rows_of(found["answer"], 0),
@@ -136,4 +149,7 @@ def _rows_of(sample: Sample, index: int | slice) -> Sample:
 def rules_that_hold(sample: Sample, terms: Sample, slack: Array) -> list[Array]:
     """For each rule, whether it holds to within this share of its terms."""
     pairs = zip(sample.margins, terms.margins, strict=True)
-    return [(margins >= -slack * (sizes + slack * sizes.max(initial=0))).all() for margins, sizes in pairs]
+    return [
+        (margins >= -slack * (sizes + slack * sizes.max(initial=0))).all()
+        for margins, sizes in pairs
+    ]

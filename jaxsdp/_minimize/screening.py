@@ -11,7 +11,9 @@ from jaxsdp._core.results import all_finite
 from jaxsdp._data.status import Cause
 from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
 
-_PROBE_SIZE = 10.3  # of the point at which the functions are checked, so that rounding and signs show
+_PROBE_SIZE = (
+    10.3  # of the point at which the functions are checked, so that rounding and signs show
+)
 _CAUSES = len(Cause)
 
 
@@ -44,7 +46,9 @@ def chosen_arguments(model: LiftedModel, given: Closures, flags: list[bool], y: 
     return [parts if flag else [] for parts, flag in zip([*arguments, [value]], flags, strict=True)]
 
 
-def find_fault(model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bool, given: Closures) -> Array:
+def find_fault(
+    model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bool, given: Closures
+) -> Array:
     """The code of a fault, or zero. Without `checks_start` the solver finds a bad start by itself."""
     own = len(model.outline.rules)
     # The objective has the number after the caller's rules, and all epigraphs have the next.
@@ -56,7 +60,9 @@ def find_fault(model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bo
 
     if checks_start and not all(is_affine):
         curved = partial(chosen_arguments, model, given, [not flag for flag in is_affine])
-        for number, parts, slopes in zip(numbers, *jax.jvp(curved, (given.start,), (point,)), strict=True):
+        for number, parts, slopes in zip(
+            numbers, *jax.jvp(curved, (given.start,), (point,)), strict=True
+        ):
             if parts:
                 value = jnp.minimum(parts[0].real, 0) if number < own else parts[0]
                 is_fine = all_finite((value, slopes)) | (fault > 0)
@@ -65,14 +71,20 @@ def find_fault(model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bo
     affine = partial(chosen_arguments, model, given, list(is_affine))
     at_zero, changes = jax.jvp(affine, (jnp.zeros_like(point),), (point,))
     slack = epsilon(point) ** 0.5
-    for kind, number, sides, slopes, wholes in zip(kinds, numbers, at_zero, changes, affine(point), strict=True):
+    for kind, number, sides, slopes, wholes in zip(
+        kinds, numbers, at_zero, changes, affine(point), strict=True
+    ):
         if not sides:
             continue
-        misses = [whole - side - slope for side, slope, whole in zip(sides, slopes, wholes, strict=True)]
+        misses = [
+            whole - side - slope for side, slope, whole in zip(sides, slopes, wholes, strict=True)
+        ]
         disagrees = largest(*misses) > slack * largest(*sides, *slopes)
         fault = jnp.where(disagrees, code(Cause.DISAGREES, number), fault)
         first = jnp.minimum(sides[0], 0) if kind == "nonneg" else sides[0]
-        fault = jnp.where(all_finite((first, sides[1:], slopes)), fault, code(Cause.NOT_FINITE, number))
+        fault = jnp.where(
+            all_finite((first, sides[1:], slopes)), fault, code(Cause.NOT_FINITE, number)
+        )
         if kind == "psd" and number < own:
             for M in sides[0], slopes[0]:
                 is_skew = largest(M - M.conj().mT) > slack * largest(M)

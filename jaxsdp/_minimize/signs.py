@@ -72,7 +72,9 @@ class Ranges:
             sign = _sign_of_result(eqn, known)
             if name != "stop_gradient" and any(map(self.moves, eqn.invars)):
                 is_stepped = all(map(self.is_stepped, filter(self.moves, eqn.invars)))
-                self._stepped.update(var for var in eqn.outvars if is_stepped or not is_inexact(aval_of(var)))
+                self._stepped.update(
+                    var for var in eqn.outvars if is_stepped or not is_inexact(aval_of(var))
+                )
                 self._moving.update(eqn.outvars)
             elif not sign and all(known) and name in ("log", "sub", "add"):
                 sign = 1  # A weight such as 1 − α is taken to be positive too.

@@ -56,9 +56,49 @@ class Dense(NamedTuple):
 Value: TypeAlias = np.ndarray | Closed | csr_array | Dense
 
 _ENTRYWISE = {
-    *("abs", "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "clamp", "cos", "cosh", "digamma"),
-    *("div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "integer_pow", "lgamma", "log", "log1p", "logistic"),
-    *("max", "min", "mul", "pow", "rsqrt", "select_n", "sin", "sinh", "sqrt", "square", "tan", "tanh"),
+    *(
+        "abs",
+        "acos",
+        "acosh",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "cbrt",
+        "clamp",
+        "cos",
+        "cosh",
+        "digamma",
+    ),
+    *(
+        "div",
+        "erf",
+        "erf_inv",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "integer_pow",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+    ),
+    *(
+        "max",
+        "min",
+        "mul",
+        "pow",
+        "rsqrt",
+        "select_n",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "tan",
+        "tanh",
+    ),
 }
 _FLAT = {
     "stop_gradient",
@@ -77,10 +117,28 @@ _FLAT = {
     "or",
     "not",
 }
-_LINEAR = {"cumsum", "fft", "scatter-add", "reduce_sum", "convert_element_type", "reduce_window_sum"}
+_LINEAR = {
+    "cumsum",
+    "fft",
+    "scatter-add",
+    "reduce_sum",
+    "convert_element_type",
+    "reduce_window_sum",
+}
 # These only move entries. Each has the operands that it moves, and the others are indices.
 _MOVES = dict.fromkeys(
-    ("broadcast_in_dim", "copy", "dynamic_slice", "gather", "reshape", "rev", "slice", "split", "squeeze", "tile"),
+    (
+        "broadcast_in_dim",
+        "copy",
+        "dynamic_slice",
+        "gather",
+        "reshape",
+        "rev",
+        "slice",
+        "split",
+        "squeeze",
+        "tile",
+    ),
     slice(0, 1),
 ) | {
     "transpose": slice(0, 1),
@@ -93,7 +151,10 @@ _MOVES = dict.fromkeys(
     "scatter": slice(0, 3, 2),
 }
 _PRODUCTS = "mul", "dot_general", "conv_general_dilated"
-_ON_NUMBERS: dict[str, dict[str, object]] = {"gather": {"fill_value": 0}, "scatter": {"update_jaxpr": None}}
+_ON_NUMBERS: dict[str, dict[str, object]] = {
+    "gather": {"fill_value": 0},
+    "scatter": {"update_jaxpr": None},
+}
 _SUMS: dict[str, Callable[..., csr_array]] = {
     "add": lambda a, b: a + b,
     "add_any": lambda a, b: a + b,
@@ -106,7 +167,9 @@ _SUMS: dict[str, Callable[..., csr_array]] = {
 }
 
 
-def find_matrix(function: ClosedJaxpr, variables: int, seen: Interactions | None = None) -> list[csr_array | Dense]:
+def find_matrix(
+    function: ClosedJaxpr, variables: int, seen: Interactions | None = None
+) -> list[csr_array | Dense]:
     """The function's last argument is the vector of variables, and the others are the closure.
 
     `seen` learns of the variables that meet in something that is not linear.
@@ -117,7 +180,9 @@ def find_matrix(function: ClosedJaxpr, variables: int, seen: Interactions | None
     with eval_context(), np.errstate(all="ignore"):
         results = _run(function, [*closure, identity], seen or Interactions(variables))
     return [
-        value if isinstance(value, Dense) else _as_matrix(value, aval_of(var).shape, aval_of(var).shape, variables + 1)
+        value
+        if isinstance(value, Dense)
+        else _as_matrix(value, aval_of(var).shape, aval_of(var).shape, variables + 1)
         for value, var in zip(results, jaxpr.outvars, strict=True)
     ]
 
@@ -128,7 +193,9 @@ def _run(function: AnyJaxpr, arguments: Sequence[Value], seen: Interactions) -> 
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *arguments), strict=True))
 
     def read(atom: Any) -> Value:
-        return np.asarray(atom.val, aval_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
+        return (
+            np.asarray(atom.val, aval_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
+        )
 
     for eqn in _needed(jaxpr):
         found = _apply(eqn, list(map(read, eqn.invars)), seen)
@@ -147,28 +214,41 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
 
 
 def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value]:
-    name, count, width = eqn.primitive.name, len(eqn.outvars), seen.variables + 1
+    name = eqn.primitive.name
+    count = len(eqn.outvars)
+    width = seen.variables + 1
     if name in CALLS:
         return _run(inner_jaxprs(eqn)[0], inputs, seen)
     if name == "cond" and isinstance(inputs[0], np.ndarray):
         return _run(eqn.params["branches"][int(inputs[0])], inputs[1:], seen)
     results = list(map(aval_of, eqn.outvars))
     is_too_large = any(kind.size > MOST_ROWS for kind in results)
-    is_known = all(isinstance(value, np.ndarray) for value in inputs) and (inputs or name not in _FLAT)
-    has_numbers = all(isinstance(kind.dtype, np.dtype) for kind in results)  # A random key has none.
+    is_known = all(isinstance(value, np.ndarray) for value in inputs) and (
+        inputs or name not in _FLAT
+    )
+    has_numbers = all(
+        isinstance(kind.dtype, np.dtype) for kind in results
+    )  # A random key has none.
     if is_known and has_numbers and not is_too_large and not inner_jaxprs(eqn):
         return _evaluate(eqn, inputs)
     moving = [value for value in inputs if isinstance(value, csr_array | Dense)]
     if not moving or not any(map(is_inexact, results)):
         found = None if moving or is_too_large else _partly_known(eqn, inputs)
         return list(map(Closed, found or [None] * count))
-    dense = Dense(reduce(np.union1d, (each.variables if isinstance(each, Dense) else support(each) for each in moving)))
+    dense = Dense(
+        reduce(
+            np.union1d,
+            (each.variables if isinstance(each, Dense) else support(each) for each in moving),
+        )
+    )
     if name == "scan" and not is_too_large and (turned := _unrolled(eqn, inputs, seen)) is not None:
         return [dense if each is None else each for each in turned]
     if name in _SUMS or name in _MOVES:
         inputs = _listed_where_worthwhile(eqn, inputs, dense, width)
     is_product = name in _PRODUCTS or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
-    is_linear = name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
+    is_linear = (
+        name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
+    )
     has_no_pattern = is_too_large or any(isinstance(value, Dense) for value in inputs)
     found = None if has_no_pattern else _by_rule(eqn, inputs, is_linear, seen, width)
     if found is None and not is_linear:
@@ -176,23 +256,32 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
     return [dense if each is None else each for each in found or [None] * count]
 
 
-def _listed_where_worthwhile(eqn: JaxprEqn, inputs: list[Value], together: Dense, width: int) -> list[Value]:
+def _listed_where_worthwhile(
+    eqn: JaxprEqn, inputs: list[Value], together: Dense, width: int
+) -> list[Value]:
     """Turn the dense terms of a sum or of a joined array into matrices, if the others would lose much."""
     pairs = list(zip(inputs, map(aval_of, eqn.invars), strict=True))
     counts = [len(value.variables) for value in inputs if isinstance(value, Dense)]
-    joins = eqn.primitive.name in ("concatenate", "stack") and any(isinstance(value, csr_array) for value in inputs)
+    joins = eqn.primitive.name in ("concatenate", "stack") and any(
+        isinstance(value, csr_array) for value in inputs
+    )
     if not counts or not (joins or len(together.variables) > _WIDENING * min(counts)):
         return inputs
     if aval_of(eqn.outvars[0]).size * max(counts) > MOST_ENTRIES:
         return inputs
-    return [filled(value, kind.size, width, kind.dtype) if isinstance(value, Dense) else value for value, kind in pairs]
+    return [
+        filled(value, kind.size, width, kind.dtype) if isinstance(value, Dense) else value
+        for value, kind in pairs
+    ]
 
 
 def filled(dense: Dense, rows: int, width: int, dtype: DTypeLike = float) -> csr_array:
     """The matrix of a dense array, with a constant in each row."""
     columns = np.append(dense.variables, width - 1)
     starts = np.arange(rows + 1) * len(columns)
-    return csr_array((np.full(starts[-1], _unknown_number(dtype)), np.tile(columns, rows), starts), (rows, width))
+    return csr_array(
+        (np.full(starts[-1], _unknown_number(dtype)), np.tile(columns, rows), starts), (rows, width)
+    )
 
 
 def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value | None] | None:
@@ -212,7 +301,11 @@ def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Va
     turns = []
     entries = 0
     for turn in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-        results = _run(body, [*constants, *carry, *(_slice(value, turn, length) for value in inputs[whole:])], seen)
+        results = _run(
+            body,
+            [*constants, *carry, *(_slice(value, turn, length) for value in inputs[whole:])],
+            seen,
+        )
         entries += sum(part.nnz for part in results if isinstance(part, csr_array))
         if entries > MOST_ENTRIES:
             return None
@@ -247,11 +340,20 @@ def _partly_known(eqn: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
     name = eqn.primitive.name
     kinds = list(map(aval_of, eqn.invars))
     is_real = [jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds]
-    has_indices = all(flag or isinstance(value, np.ndarray) for flag, value in zip(is_real, inputs, strict=True))
-    knows_some = any(flag and not _is_unknown(value) for flag, value in zip(is_real, inputs, strict=True))
-    if not (has_indices and knows_some and all(aval_of(var).dtype.kind == "f" for var in eqn.outvars)):
+    has_indices = all(
+        flag or isinstance(value, np.ndarray) for flag, value in zip(is_real, inputs, strict=True)
+    )
+    knows_some = any(
+        flag and not _is_unknown(value) for flag, value in zip(is_real, inputs, strict=True)
+    )
+    if not (
+        has_indices and knows_some and all(aval_of(var).dtype.kind == "f" for var in eqn.outvars)
+    ):
         return None
-    arrays = [np.asarray(_entries(value, kind.shape), kind.dtype) for value, kind in zip(inputs, kinds, strict=True)]
+    arrays = [
+        np.asarray(_entries(value, kind.shape), kind.dtype)
+        for value, kind in zip(inputs, kinds, strict=True)
+    ]
     if name in _MOVES:
         return _evaluate(eqn, arrays)
     if name in _SUMS:
@@ -281,31 +383,50 @@ def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.nan, shape) if value.entries is None else value.entries
 
 
-def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactions, width: int) -> list | None:
-    name, shapes, shape = eqn.primitive.name, [aval_of(var).shape for var in eqn.invars], aval_of(eqn.outvars[0]).shape
+def _by_rule(
+    eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactions, width: int
+) -> list | None:
+    name = eqn.primitive.name
+    shapes = [aval_of(var).shape for var in eqn.invars]
+    shape = aval_of(eqn.outvars[0]).shape
     sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
     if name in _MOVES and not (name == "select_n" and isinstance(inputs[0], Closed)):
         return _move(eqn, inputs, width)
     if name in _SUMS:
-        return [_SUMS[name](*(_as_matrix(value, own, shape, width) for value, own in zip(inputs, shapes, strict=True)))]
+        return [
+            _SUMS[name](
+                *(
+                    _as_matrix(value, own, shape, width)
+                    for value, own in zip(inputs, shapes, strict=True)
+                )
+            )
+        ]
     if name == "convert_element_type":
-        return [inputs[0] if aval_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])]
+        return [
+            inputs[0] if aval_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])
+        ]
     if name == "scatter-add":
         return [_scattered(eqn, inputs, width)]
     if is_linear and name != "select_n":
         return [_product(eqn, inputs)] if name in ("reduce_sum", "div", *_PRODUCTS) else None
     if name == "dot_general":
-        halves = [_product(eqn, [value if k == side else Closed() for k, value in enumerate(inputs)]) for side in sides]
+        halves = [
+            _product(eqn, [value if k == side else Closed() for k, value in enumerate(inputs)])
+            for side in sides
+        ]
         if halves[0] is None or halves[1] is None:
             return None
         first, second = (
-            source.ravel() for source in np.broadcast_arrays(*(_terms(eqn, _numbers(shapes[k]), k) for k in sides))
+            source.ravel()
+            for source in np.broadcast_arrays(*(_terms(eqn, _numbers(shapes[k]), k) for k in sides))
         )
         seen.pairs_of(inputs[0][first], inputs[1][second])
         return [_unknown(halves[0] + halves[1], aval_of(eqn.outvars[0]).dtype)]
     if not _is_entrywise(eqn):
         return None
-    parts = [_unknown(_as_matrix(inputs[k], shapes[k], shape, width), np.dtype(float)) for k in sides]
+    parts = [
+        _unknown(_as_matrix(inputs[k], shapes[k], shape, width), np.dtype(float)) for k in sides
+    ]
     total = reduce(lambda a, b: a + b, parts)
     if not is_linear:
         seen.pairs_of(*(parts if name == "mul" else (total, total)))
@@ -314,7 +435,8 @@ def _by_rule(eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactio
 
 def _is_entrywise(eqn: JaxprEqn) -> bool:
     """A function with its own derivative rule is, if all that it does is."""
-    shape, name = aval_of(eqn.outvars[0]).shape, eqn.primitive.name
+    shape = aval_of(eqn.outvars[0]).shape
+    name = eqn.primitive.name
     if name in CALLS or name == "custom_jvp_call":
         jaxpr = open_jaxpr(inner_jaxprs(eqn)[0])[0]
         fits = all(aval_of(var).shape in ((), shape) for var in eqn.invars) and all(
@@ -322,14 +444,24 @@ def _is_entrywise(eqn: JaxprEqn) -> bool:
         )
         return fits and all(map(_is_entrywise, jaxpr.eqns))
     is_spread = name == "broadcast_in_dim" and not aval_of(eqn.invars[0]).shape
-    return is_spread or name in _ENTRYWISE or name in _SUMS or name in _FLAT or name == "convert_element_type"
+    return (
+        is_spread
+        or name in _ENTRYWISE
+        or name in _SUMS
+        or name in _FLAT
+        or name == "convert_element_type"
+    )
 
 
 def _unknown(matrix: csr_array, dtype: np.dtype) -> csr_array:
     """The same places, and a constant in each row."""
     rows, width = matrix.shape
-    matrix = matrix + csr_array((np.full(rows, np.nan), np.full(rows, width - 1), np.arange(rows + 1)), matrix.shape)
-    return csr_array((np.full(matrix.nnz, _unknown_number(dtype)), matrix.indices, matrix.indptr), matrix.shape)
+    matrix = matrix + csr_array(
+        (np.full(rows, np.nan), np.full(rows, width - 1), np.arange(rows + 1)), matrix.shape
+    )
+    return csr_array(
+        (np.full(matrix.nnz, _unknown_number(dtype)), matrix.indices, matrix.indptr), matrix.shape
+    )
 
 
 def _unknown_number(dtype: DTypeLike) -> complex:
@@ -349,13 +481,18 @@ def _as_matrix(value: Any, own: tuple[int, ...], shape: tuple[int, ...], width: 
     if isinstance(value, np.ndarray | Closed):
         entries = np.broadcast_to(_entries(value, own), shape).ravel()
         (row,) = np.nonzero(entries)
-        return csr_array((entries[row] * np.float64(1), (row, np.full(len(row), width - 1))), (len(entries), width))
+        return csr_array(
+            (entries[row] * np.float64(1), (row, np.full(len(row), width - 1))),
+            (len(entries), width),
+        )
     return value if own == shape else value[np.broadcast_to(_numbers(own), shape).ravel()]
 
 
 def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | None]:
     """Run the operation on the numbers of the rows. Number 0 is an entry that comes from nowhere."""
-    moved, numbered, rows = range(len(inputs))[_MOVES[eqn.primitive.name]], list(inputs), [csr_array((1, width))]
+    moved = range(len(inputs))[_MOVES[eqn.primitive.name]]
+    numbered = list(inputs)
+    rows = [csr_array((1, width))]
     if not all(k in moved or isinstance(value, np.ndarray) for k, value in enumerate(inputs)):
         return [None] * len(eqn.outvars)
     for k in moved:
@@ -365,7 +502,9 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | No
     changes = _ON_NUMBERS.get(eqn.primitive.name, {})
     stacked = scipy.sparse.vstack(rows, "csr")
     sources = [source.ravel() for source in _evaluate(eqn, numbered, **changes)]
-    fits = [source.all() and np.diff(stacked.indptr)[source].sum() <= MOST_ENTRIES for source in sources]
+    fits = [
+        source.all() and np.diff(stacked.indptr)[source].sum() <= MOST_ENTRIES for source in sources
+    ]
     return [stacked[source] if fit else None for source, fit in zip(sources, fits, strict=True)]
 
 
@@ -385,7 +524,9 @@ def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
         return _convolved(eqn, matrix, weights) if side == 0 else None
     if name != "dot_general":
         weights = 1 / weights if name == "div" else weights
-        return _summed(matrix, *(np.broadcast_to(part, shape)[..., None] for part in (source, weights)))
+        return _summed(
+            matrix, *(np.broadcast_to(part, shape)[..., None] for part in (source, weights))
+        )
     source = _terms(eqn, source, side)
     if not _is_unknown(other):
         return _summed(matrix, source, _terms(eqn, weights, 1 - side))
@@ -407,7 +548,10 @@ def _summed(matrix: csr_array, source: np.ndarray, weights: np.ndarray) -> csr_a
     is_used = weights != 0
     source, weights, used = np.broadcast_arrays(source, weights, is_used)
     count = source.size * is_used.sum() // max(is_used.size, 1)
-    if source.size > _MOST_TERMS or count * max(matrix.nnz / max(matrix.shape[0], 1), 1) > MOST_ENTRIES:
+    if (
+        source.size > _MOST_TERMS
+        or count * max(matrix.nnz / max(matrix.shape[0], 1), 1) > MOST_ENTRIES
+    ):
         return None
     starts = np.append(0, np.cumsum(used.sum(-1)))
     shape = len(starts) - 1, matrix.shape[0]
@@ -419,7 +563,10 @@ def _convolved(eqn: JaxprEqn, matrix: csr_array, kernel: np.ndarray) -> csr_arra
     image_axes, kernel_axes, result_axes = eqn.params["dimension_numbers"]
     result_shape = aval_of(eqn.outvars[0]).shape
     kernel = kernel.transpose(kernel_axes)
-    if eqn.params["batch_group_count"] != 1 or math.prod(result_shape) * kernel[:1].size > MOST_ENTRIES:
+    if (
+        eqn.params["batch_group_count"] != 1
+        or math.prod(result_shape) * kernel[:1].size > MOST_ENTRIES
+    ):
         return None
     image = _numbers(aval_of(eqn.invars[0]).shape).transpose(image_axes)
     # The terms have the result's axes, then one for the channel and those of the kernel's window.
@@ -430,7 +577,9 @@ def _convolved(eqn: JaxprEqn, matrix: csr_array, kernel: np.ndarray) -> csr_arra
     index = [member, group * kernel.shape[1] + channel]
     weights = kernel[(output, channel, *offsets)]
     for axis, size in enumerate(image.shape[2:]):
-        stretched = places[axis] * eqn.params["window_strides"][axis] - eqn.params["padding"][axis][0]
+        stretched = (
+            places[axis] * eqn.params["window_strides"][axis] - eqn.params["padding"][axis][0]
+        )
         stretched = stretched + offsets[axis] * eqn.params["rhs_dilation"][axis]
         place, remainder = np.divmod(stretched, eqn.params["lhs_dilation"][axis])
         weights = np.where((remainder == 0) & (place >= 0) & (place < size), weights, 0)
@@ -454,8 +603,12 @@ def _scattered(eqn: JaxprEqn, inputs: list[Any], width: int) -> csr_array | None
     gather = jax.linear_transpose(scatter, jax.ShapeDtypeStruct(own, dtype))
     targets = np.asarray(gather((_numbers(shape) + 1).astype(dtype))[0]).real.astype(int).ravel()
     (kept,) = np.nonzero(targets)
-    adding = csr_array((np.ones(len(kept)), (targets[kept] - 1, kept)), (math.prod(shape), len(targets)))
-    return _as_matrix(inputs[0], shape, shape, width) + adding @ _as_matrix(inputs[2], own, own, width)
+    adding = csr_array(
+        (np.ones(len(kept)), (targets[kept] - 1, kept)), (math.prod(shape), len(targets))
+    )
+    return _as_matrix(inputs[0], shape, shape, width) + adding @ _as_matrix(
+        inputs[2], own, own, width
+    )
 
 
 def _terms(product: JaxprEqn, array: np.ndarray, side: int) -> np.ndarray:

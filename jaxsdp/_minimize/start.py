@@ -70,7 +70,9 @@ def _inside_the_domains(model: LiftedModel, given: Closures) -> _Trial:
         return ~is_finite & (last.margin > _LEAST_MARGIN)
 
     margin = jnp.asarray(_MARGIN * _MARGIN_FACTOR, given.start.dtype)
-    before_first = blank(partial(_try, model, given), margin, margin)._replace(margin=margin, value=margin * jnp.nan)
+    before_first = blank(partial(_try, model, given), margin, margin)._replace(
+        margin=margin, value=margin * jnp.nan
+    )
     return iterate(goes_on, shrink, before_first, like=given)
 
 

@@ -14,7 +14,14 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import divide, epsilon
-from jaxsdp._backend.tracing import Numeric, is_traced, on_host, only_if, select, without_derivatives
+from jaxsdp._backend.tracing import (
+    Numeric,
+    is_traced,
+    on_host,
+    only_if,
+    select,
+    without_derivatives,
+)
 from jaxsdp._core.implicit import moving_if, optimal_value, with_derivatives_of
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.smooth import Survey
@@ -53,15 +60,23 @@ class _Feasibility(NamedTuple):
 
 
 def judged(
-    model: LiftedModel, is_affine: tuple[bool, ...], request: Request[Closures], fault: Numeric, answer: Answer
+    model: LiftedModel,
+    is_affine: tuple[bool, ...],
+    request: Request[Closures],
+    fault: Numeric,
+    answer: Answer,
 ) -> Answer:
     """The answer with the caller's value, and with a status that their own functions bear out."""
     y, z = answer.Z[:2]
     cause: Any = np.int32(0) if answer.cause is None else answer.cause
     claim = Verdict(y, answer.primal_objective, answer.status, answer.error, cause)
-    given, tol, claim, multipliers, survey = without_derivatives((request.values, request.tol, claim, z, answer.survey))
+    given, tol, claim, multipliers, survey = without_derivatives(
+        (request.values, request.tol, claim, z, answer.survey)
+    )
     static = model, is_affine, request.smoothing is not None
-    verdict, is_in_doubt = on_host(call(_examine, static, given, tol, claim, multipliers, survey, fault))
+    verdict, is_in_doubt = on_host(
+        call(_examine, static, given, tol, claim, multipliers, survey, fault)
+    )
     if survey is not None:
         # This is rarely needed, so a call whose values are known does not compile it.
         confirm = partial(call, _confirm, (model,), given, survey, multipliers, verdict)
@@ -82,8 +97,12 @@ def _with_derivatives(
     given = moving_if(solved, request.values)
     if request.smoothing is not None:
         return with_derivatives_of(value, model.own_value(given, y[: model.own_length]), solved)
-    given = given._replace(is_idle=prepared(model, *without_derivatives((given, request.tol))).is_idle)
-    return with_derivatives_of(value, optimal_value(partial(full_lagrangian, model), value, given, (y, z)), solved)
+    given = given._replace(
+        is_idle=prepared(model, *without_derivatives((given, request.tol))).is_idle
+    )
+    return with_derivatives_of(
+        value, optimal_value(partial(full_lagrangian, model), value, given, (y, z)), solved
+    )
 
 
 def _examine(
@@ -114,19 +133,27 @@ def _examine(
     samples = take_samples(model, given, y[:own], z, lengths, inside, looks_far)
 
     verdict = claim._replace(value=samples.answer.value)
-    verdict = _by_agreement(model, is_affine, is_curved, completed, tol, verdict, y, lengths, samples)
+    verdict = _by_agreement(
+        model, is_affine, is_curved, completed, tol, verdict, y, lengths, samples
+    )
 
     holds = rules_that_hold(samples.answer, samples.answer_terms, tol**0.5)
-    is_start_feasible = all_of(rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol))
+    is_start_feasible = all_of(
+        rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol)
+    )
     is_in_doubt = jnp.array(False)
     if survey is not None:
         if model.has_kinks and model.kept_names:
             is_split = refutation.is_on_concave_kink(model, completed, survey, z)
-            verdict = verdict.unless(is_solved(verdict.status) & is_split, Status.STALLED, code(Cause.ON_A_KINK))
+            verdict = verdict.unless(
+                is_solved(verdict.status) & is_split, Status.STALLED, code(Cause.ON_A_KINK)
+            )
         # The functions need only be convex where the constraints hold.
         is_feasible = is_solved(verdict.status) | (has_point(verdict.status) & all_of(holds))
         feasibility = _Feasibility(is_feasible, is_start_feasible)
-        verdict = _by_convexity(model, is_curved, is_smoothed, tol, verdict, survey.size, samples, feasibility)
+        verdict = _by_convexity(
+            model, is_curved, is_smoothed, tol, verdict, survey.size, samples, feasibility
+        )
         rests_on_tangents = (verdict.status == Status.PRIMAL_INFEASIBLE.value) & any(is_curved)
         is_in_doubt = (survey.downhill != 0).any() & (is_feasible | rests_on_tangents)
 
@@ -157,11 +184,17 @@ def _by_convexity(
         verdict = verdict.unless(solved & is_beaten, Status.STALLED, code(Cause.BEATEN))
     if any(is_curved) and samples.far is not None:
         is_proof = claim.status == Status.PRIMAL_INFEASIBLE.value
-        is_broken = feasibility.of_start | refutation.breaks_the_proof(model, samples.far, is_curved)
+        is_broken = feasibility.of_start | refutation.breaks_the_proof(
+            model, samples.far, is_curved
+        )
         verdict = verdict.unless(is_proof & is_broken, Status.STALLED, code(Cause.FALSE_PROOF))
     is_round_off = refutation.is_behind_a_hill(samples, size)
     verdict = verdict.unless(solved & is_round_off, Status.STALLED, code(Cause.NOISY_HESSIAN))
-    is_bent = feasibility.of_answer & ~is_round_off & refutation.leaves_its_chord(samples, is_curved, size, slack)
+    is_bent = (
+        feasibility.of_answer
+        & ~is_round_off
+        & refutation.leaves_its_chord(samples, is_curved, size, slack)
+    )
     return verdict.unless(is_bent, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD))
 
 
@@ -189,11 +222,15 @@ def _by_agreement(
     worst = affine_errors.max()
     if any(is_curved):
         worst = jnp.maximum(worst, agreement.curved_error(is_curved, samples))
-    lifting = agreement.lifting_errors(model, given, y, lengths, samples) if model.has_kinks else None
+    lifting = (
+        agreement.lifting_errors(model, given, y, lengths, samples) if model.has_kinks else None
+    )
     if lifting is not None:
         worst = jnp.maximum(worst, lifting.errors.max())
     # NaN fails every comparison above, and the solver may not have met it.
-    is_number = all_of([~jnp.isnan(part).any() for part in (samples.answer.value, *samples.answer.margins)])
+    is_number = all_of(
+        [~jnp.isnan(part).any() for part in (samples.answer.value, *samples.answer.margins)]
+    )
     worst = jnp.where(is_number, worst, jnp.inf)
     error = jnp.where(is_solved(claim.status), jnp.maximum(claim.error, worst), claim.error)
     verdict = claim._replace(status=demoted(claim.status, error, tol), error=error)
@@ -203,17 +240,29 @@ def _by_agreement(
         is_gross = lifting.errors.max() ** 2 > tol
         wrong_sign = code(Cause.WRONG_SIGN, lifting.slacks.argmax())
         # A variable that runs away shows a wrong sign only if it also improves the model.
-        has_run_away = has_point(claim.status) & (lifting.slacks.max() > epsilon(y) ** _FAR_POWER) & is_gross
+        has_run_away = (
+            has_point(claim.status) & (lifting.slacks.max() > epsilon(y) ** _FAR_POWER) & is_gross
+        )
         verdict = verdict._replace(cause=jnp.where(has_run_away, wrong_sign, verdict.cause))
         verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
         has_claim = claims_descent | (claim.status == Status.PRIMAL_INFEASIBLE.value)
-        verdict = verdict.unless(has_claim & lifting.is_misread, Status.INVALID_INPUT, code(Cause.MISREAD))
+        verdict = verdict.unless(
+            has_claim & lifting.is_misread, Status.INVALID_INPUT, code(Cause.MISREAD)
+        )
     jumps = claims_descent & (affine_errors.max() ** 2 > tol)
-    return verdict.unless(jumps, Status.INVALID_INPUT, code(Cause.DISAGREES, affine_errors.argmax()))
+    return verdict.unless(
+        jumps, Status.INVALID_INPUT, code(Cause.DISAGREES, affine_errors.argmax())
+    )
 
 
 def _explained(
-    verdict: Verdict, tol: Array, y: Array, start: Array, samples: Samples, holds: list[Array], is_start_feasible: Array
+    verdict: Verdict,
+    tol: Array,
+    y: Array,
+    start: Array,
+    samples: Samples,
+    holds: list[Array],
+    is_start_feasible: Array,
 ) -> Verdict:
     """Find the cause of a failure. A feasible start is never given up for a worse point."""
     first = samples.start.value
@@ -223,11 +272,15 @@ def _explained(
         broken = code(Cause.NO_FEASIBLE_POINT, jnp.stack(holds).argmin())
         cause = jnp.where(all_of(holds) | is_start_feasible, cause, broken)
     # A solve that is cut short may still be on its way to a far answer.
-    reach = jnp.where(verdict.status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y))
+    reach = jnp.where(
+        verdict.status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y)
+    )
     falls = (last < first) & (jnp.abs(y[: len(start)]).max() > reach * (1 + jnp.abs(start).max()))
     falls &= all_of(holds) & (verdict.error > _STILL_FALLING * tol**0.5)
     cause = jnp.where(falls, code(Cause.FALLS_WITHOUT_BOUND), cause)
-    is_established = has_cause(verdict.cause, Cause.WRONG_SIGN) | has_cause(verdict.cause, Cause.FALSE_PROOF)
+    is_established = has_cause(verdict.cause, Cause.WRONG_SIGN) | has_cause(
+        verdict.cause, Cause.FALSE_PROOF
+    )
     goes_back = is_start_feasible & ~(all_of(holds) & (last <= first))
     return verdict._replace(
         y=jnp.where(goes_back, y.at[: len(start)].set(start), y),
@@ -236,11 +289,15 @@ def _explained(
     )
 
 
-def _confirm(model: LiftedModel, given: Closures, survey: Survey, z: Array, verdict: Verdict) -> Verdict:
+def _confirm(
+    model: LiftedModel, given: Closures, survey: Survey, z: Array, verdict: Verdict
+) -> Verdict:
     """Overturn the verdict if the caller's values show the curvature that the solver saw."""
     is_proof = verdict.status == Status.PRIMAL_INFEASIBLE.value
     is_confirmed = refutation.confirms_curvature(model, given, survey, z, is_proof)
     verdict = verdict._replace(y=jnp.where(is_confirmed & is_proof, survey.y, verdict.y))
     # A proof's point is not feasible, and there the functions need not be convex.
     verdict = verdict.unless(is_confirmed & is_proof, Status.STALLED, code(Cause.FALSE_PROOF))
-    return verdict.unless(is_confirmed & ~is_proof, Status.INVALID_INPUT, code(Cause.NEGATIVE_CURVATURE))
+    return verdict.unless(
+        is_confirmed & ~is_proof, Status.INVALID_INPUT, code(Cause.NEGATIVE_CURVATURE)
+    )

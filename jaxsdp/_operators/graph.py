@@ -30,7 +30,8 @@ class Symmetric:
     run_values: Array
 
     def times(self, V: Array) -> Array:
-        graph, total = self.graph, self.diagonal[:, None] * V
+        graph = self.graph
+        total = self.diagonal[:, None] * V
         if len(graph.columns) == 1:
             total += _weighted_rows(graph.columns[0], self.values[0], V)
         elif len(graph.columns):
@@ -40,12 +41,17 @@ class Symmetric:
 
             total = repeat(len(graph.columns), add, total, like=self.values)
         if len(graph.run_rows):
-            total = add_at(total, graph.run_rows, _weighted_rows(graph.run_columns, self.run_values, V))
+            total = add_at(
+                total, graph.run_rows, _weighted_rows(graph.run_columns, self.run_values, V)
+            )
         return total
 
 
 def _weighted_rows(columns: Array, values: Array, V: Array) -> Array:
-    return sum((value[:, None] * take(V, column) for column, value in zip(columns, values, strict=True)), 0 * V[:1])
+    return sum(
+        (value[:, None] * take(V, column) for column, value in zip(columns, values, strict=True)),
+        0 * V[:1],
+    )
 
 
 @pytree
@@ -64,7 +70,9 @@ class Graph:
 
     def matrix(self, vector: Array) -> Symmetric:
         halves = jnp.pad(vector[self.order :] / 2, (0, 1))
-        return Symmetric(self, vector[: self.order], take(halves, self.edges), take(halves, self.run_edges))
+        return Symmetric(
+            self, vector[: self.order], take(halves, self.edges), take(halves, self.run_edges)
+        )
 
     def sample(self, R: Array, is_transposable: bool = False) -> Array:
         """RRᵀ at the places. Unless asked, its derivative is the faster one that has no transpose."""
@@ -78,7 +86,9 @@ class Graph:
 
 @jax.custom_jvp
 def _row_sums(terms: Array) -> Array:
-    return lax.optimization_barrier(short_sum(terms, 1))  # or XLA would sum again for each entry that reads it
+    return lax.optimization_barrier(
+        short_sum(terms, 1)
+    )  # or XLA would sum again for each entry that reads it
 
 
 _row_sums.defjvp(lambda primals, tangents: (_row_sums(*primals), _row_sums(*tangents)))
@@ -86,20 +96,23 @@ _row_sums.defjvp(lambda primals, tangents: (_row_sums(*primals), _row_sums(*tang
 
 def plan_graph(order: int, i: np.ndarray, j: np.ndarray) -> tuple[Graph, np.ndarray]:
     """The graph of some entries, which may repeat, and the place of each."""
-    place, is_off = i.copy(), i != j
-    keys, edge = np.unique(np.minimum(i, j)[is_off] * order + np.maximum(i, j)[is_off], return_inverse=True)
+    place = i.copy()
+    is_off = i != j
+    keys, edge = np.unique(
+        np.minimum(i, j)[is_off] * order + np.maximum(i, j)[is_off], return_inverse=True
+    )
     place[is_off] = order + edge
     ends = np.stack(np.divmod(keys, order))
-    row, column, edge = ends.ravel(), ends[::-1].ravel(), np.tile(np.arange(len(keys)), 2)
+    row = ends.ravel()
+    column = ends[::-1].ravel()
+    edge = np.tile(np.arange(len(keys)), 2)
     rank = rank_within(row)
     wanted = int((np.bincount(rank) >= _LEAST_FILL * order).sum())
     tables = -(-wanted // _MOST_WIDTH)
     width = -(-wanted // max(tables, 1))
     is_listed = rank < tables * width
-    columns, edges = (
-        np.tile(np.arange(order, dtype=np.int32), (tables * width, 1)),
-        np.full((tables * width, order), len(keys), np.int32),
-    )
+    columns = np.tile(np.arange(order, dtype=np.int32), (tables * width, 1))
+    edges = np.full((tables * width, order), len(keys), np.int32)
     columns[rank[is_listed], row[is_listed]], edges[rank[is_listed], row[is_listed]] = (
         column[is_listed],
         edge[is_listed],
@@ -107,8 +120,10 @@ def plan_graph(order: int, i: np.ndarray, j: np.ndarray) -> tuple[Graph, np.ndar
 
     run, slot = np.divmod(rank[~is_listed] - tables * width, _RUN)
     runs, which = np.unique(run * order + row[~is_listed], return_inverse=True)
-    run_columns, run_edges = np.zeros((_RUN, len(runs)), int), np.full((_RUN, len(runs)), len(keys))
-    run_columns[slot, which], run_edges[slot, which] = column[~is_listed], edge[~is_listed]
+    run_columns = np.zeros((_RUN, len(runs)), int)
+    run_edges = np.full((_RUN, len(runs)), len(keys))
+    run_columns[slot, which] = column[~is_listed]
+    run_edges[slot, which] = edge[~is_listed]
     parts = (
         ends,
         *(part.reshape(tables, width, order) for part in (columns, edges)),

@@ -19,14 +19,18 @@ class SparsePattern:
     merged: Array  # for each of the caller's values, the entry that it adds to
 
     def bind(self, values: Array) -> "SparseOperator":
-        return SparseOperator(self, add_at(jnp.zeros(len(self.row), values.dtype), self.merged, values))
+        return SparseOperator(
+            self, add_at(jnp.zeros(len(self.row), values.dtype), self.merged, values)
+        )
 
 
 def plan_pattern(space: Space, m: int, row: np.ndarray, place: np.ndarray) -> SparsePattern:
     upper = np.minimum(place, _mirror(space, place))
     keys, merged = np.unique(row.astype(np.int64) * space.size + upper, return_inverse=True)
     row, upper = np.divmod(keys, space.size)
-    return SparsePattern((m, space.size), *map(indices, (row, upper, _mirror(space, upper), merged)))
+    return SparsePattern(
+        (m, space.size), *map(indices, (row, upper, _mirror(space, upper), merged))
+    )
 
 
 def _mirror(space: Space, place: np.ndarray) -> np.ndarray:
@@ -65,11 +69,17 @@ class SparseOperator:
 
     def squared(self) -> "SparseOperator":
         squares = self.values**2
-        return SparseOperator(self.pattern, jnp.where(self.pattern.place == self.pattern.mirror, squares, squares / 2))
+        return SparseOperator(
+            self.pattern, jnp.where(self.pattern.place == self.pattern.mirror, squares, squares / 2)
+        )
 
     def columns(self, span: slice) -> Array:
         width = span.stop - span.start
         column = jnp.stack([self.pattern.place, self.pattern.mirror]) - span.start
         inside = (column >= 0) & (column < width)
         matrix = jnp.zeros((self.pattern.shape[0], width), self.values.dtype)
-        return add_at(matrix, (self.pattern.row, jnp.where(inside, column, 0)), jnp.where(inside, self.values / 2, 0))
+        return add_at(
+            matrix,
+            (self.pattern.row, jnp.where(inside, column, 0)),
+            jnp.where(inside, self.values / 2, 0),
+        )

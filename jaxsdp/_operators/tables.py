@@ -43,8 +43,10 @@ class Table:
 def _plan_table(height: int, row: np.ndarray, column: np.ndarray) -> Table:
     rank = rank_within(row)
     width = int((_SCATTER_COST * np.bincount(rank)[:_MAX_WIDTH] > height).sum())
-    listed, extra = np.flatnonzero(rank < width), np.flatnonzero(rank >= width)
-    columns, entries = np.zeros((width, height), int), np.full((width, height), -1)
+    listed = np.flatnonzero(rank < width)
+    extra = np.flatnonzero(rank >= width)
+    columns = np.zeros((width, height), int)
+    entries = np.full((width, height), -1)
     columns[rank[listed], row[listed]], entries[rank[listed], row[listed]] = column[listed], listed
     return Table(*map(indices, (columns, entries, row[extra], column[extra], extra)))
 
@@ -79,12 +81,17 @@ class TabledOperator:
 def plan_tables(pattern: SparsePattern | None) -> TabledOperator | None:
     if pattern is None:
         return None
-    (m, size), row, place = pattern.shape, np.asarray(pattern.row), np.asarray(pattern.place)
+    (m, size) = pattern.shape
+    row = np.asarray(pattern.row)
+    place = np.asarray(pattern.place)
     used = np.flatnonzero(np.bincount(place, minlength=size))
     slot = np.full(size, len(used))
     slot[used] = np.arange(len(used))
     column = slot[place]
     slot[pattern.mirror] = column
     return TabledOperator(
-        indices(used), indices(slot), _plan_table(m, row, column), _plan_table(len(used) + 1, column, row)
+        indices(used),
+        indices(slot),
+        _plan_table(m, row, column),
+        _plan_table(len(used) + 1, column, row),
     )

@@ -31,7 +31,9 @@ def sum_by(group: np.ndarray, terms: Numeric, count: int) -> Numeric:
     if (width := rank.max(initial=0) + 1) * count <= _SMALL_TABLE:
         table = np.full((count, width), -1)
         table[group, rank] = np.arange(len(group))
-        return jnp.where(table >= 0, pick(terms, np.maximum(table, 0).ravel()).reshape(table.shape), 0).sum(1)
+        return jnp.where(
+            table >= 0, pick(terms, np.maximum(table, 0).ravel()).reshape(table.shape), 0
+        ).sum(1)
     return jnp.zeros(count, terms.dtype).at[indices(group)].add(terms, mode="promise_in_bounds")
 
 
@@ -40,7 +42,11 @@ def pick(vector: Numeric, index: np.ndarray) -> Numeric:
         return vector[index]
     if len(index) and (np.diff(index) == 1).all():
         return vector[index[0] : index[-1] + 1]
-    return jnp.asarray(vector).at[indices(index)].get(mode="promise_in_bounds") if len(index) else vector[:0]
+    return (
+        jnp.asarray(vector).at[indices(index)].get(mode="promise_in_bounds")
+        if len(index)
+        else vector[:0]
+    )
 
 
 def random_numbers(count: int, seed: int) -> np.ndarray:
@@ -71,11 +77,18 @@ class Affine:
         return len(self.constant)
 
     def __getitem__(self, index: np.ndarray | slice) -> "Affine":
-        return Affine(self.constant[index], self.linear[index]) if self.linear.nnz else Affine.of(self.constant[index])
+        return (
+            Affine(self.constant[index], self.linear[index])
+            if self.linear.nnz
+            else Affine.of(self.constant[index])
+        )
 
     def __add__(self, other: "Affine") -> "Affine":
         width = max(self.linear.shape[1], other.linear.shape[1])
-        return Affine(self.constant + other.constant, _widened(self.linear, width) + _widened(other.linear, width))
+        return Affine(
+            self.constant + other.constant,
+            _widened(self.linear, width) + _widened(other.linear, width),
+        )
 
     def __mul__(self, factors: np.ndarray | float) -> "Affine":
         linear = self.linear.copy()
@@ -97,7 +110,9 @@ class Affine:
     @property
     def known(self) -> np.ndarray:
         """The values, with NaN for those that vary."""
-        return np.where(self.is_constant, self.constant, np.nan) if self.linear.nnz else self.constant
+        return (
+            np.where(self.is_constant, self.constant, np.nan) if self.linear.nnz else self.constant
+        )
 
     def summed(self, group: np.ndarray, count: int) -> "Affine":
         """The sum of each group. What cancels is exactly zero, so that it leaves the pattern."""
@@ -105,7 +120,9 @@ class Affine:
         total[np.abs(total) < _CANCELLED * np.bincount(group, np.abs(self.constant), count)] = 0
         if not self.linear.nnz:
             return Affine.of(total)
-        adding = csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(count, len(group)))
+        adding = csr_array(
+            (np.ones(len(group)), (group, np.arange(len(group)))), shape=(count, len(group))
+        )
         linear = adding @ self.linear
         linear = csr_array(linear.multiply(abs(linear) > _CANCELLED * (adding @ abs(self.linear))))
         linear.eliminate_zeros()
@@ -115,16 +132,22 @@ class Affine:
         return self.summed(np.zeros(len(self), int), 1)
 
     def at(self, symbols: Numeric) -> Numeric:
-        constant, linear = self.constant.astype(symbols.dtype, copy=False), self.linear
+        constant = self.constant.astype(symbols.dtype, copy=False)
+        linear = self.linear
         if not linear.nnz:
             return arrays_of(symbols).asarray(constant)
-        terms, counts = linear.data.astype(symbols.dtype), np.diff(linear.indptr)
+        terms = linear.data.astype(symbols.dtype)
+        counts = np.diff(linear.indptr)
         if counts.max() > 1 or arrays_of(symbols) is np:
             return constant + sum_by(
-                np.repeat(np.arange(len(self)), counts), terms * pick(symbols, linear.indices), len(self)
+                np.repeat(np.arange(len(self)), counts),
+                terms * pick(symbols, linear.indices),
+                len(self),
             )
         entry = np.minimum(linear.indptr[:-1], linear.nnz - 1)  # a gather is faster than a scatter
-        return constant + np.where(counts > 0, terms[entry], 0) * pick(symbols, linear.indices[entry])
+        return constant + np.where(counts > 0, terms[entry], 0) * pick(
+            symbols, linear.indices[entry]
+        )
 
     def probe(self, seed: int) -> np.ndarray:
         """The values at random symbols. Entries that agree there agree everywhere."""
@@ -142,19 +165,25 @@ class Symbols:
         self._derived.append((function, arguments))
         self._count += length
         return Affine(
-            np.zeros(length), scipy.sparse.eye_array(length, self._count, k=self._count - length, format="csr")
+            np.zeros(length),
+            scipy.sparse.eye_array(length, self._count, k=self._count - length, format="csr"),
         )
 
     def product(self, a: Affine, b: Affine) -> Affine:
-        a_varies, b_varies = ~a.is_constant, ~b.is_constant
-        result = a * np.where(b_varies, 0, b.constant) + b * np.where(b_varies & ~a_varies, a.constant, 0)
+        a_varies = ~a.is_constant
+        b_varies = ~b.is_constant
+        result = a * np.where(b_varies, 0, b.constant) + b * np.where(
+            b_varies & ~a_varies, a.constant, 0
+        )
         if not len(both := np.flatnonzero(a_varies & b_varies)):
             return result
         return result + self.derive(_multiply, len(both), a[both], b[both]).summed(both, len(a))
 
     def evaluate(self, inputs: Numeric) -> Numeric:
         for function, arguments in self._derived:
-            inputs = arrays_of(inputs).concatenate([inputs, function(*(part.at(inputs) for part in arguments))])
+            inputs = arrays_of(inputs).concatenate(
+                [inputs, function(*(part.at(inputs) for part in arguments))]
+            )
         return inputs
 
 

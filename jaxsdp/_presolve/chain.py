@@ -12,7 +12,14 @@ from jax import Array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import noise
-from jaxsdp._backend.tracing import Numeric, absolute, arrays_of, is_traced, on_host, without_derivatives
+from jaxsdp._backend.tracing import (
+    Numeric,
+    absolute,
+    arrays_of,
+    is_traced,
+    on_host,
+    without_derivatives,
+)
 from jaxsdp._core.implicit import optimal_value
 from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.judge import unit_free_error, usual_size
@@ -33,7 +40,9 @@ from jaxsdp._presolve.squares import cost_change
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
 
-Apply = Callable[[Callable[[Program], Rewritten]], bool]  # rewrites the program at hand, and says whether it has
+Apply = Callable[
+    [Callable[[Program], Rewritten]], bool
+]  # rewrites the program at hand, and says whether it has
 
 # Stands for an infinite input, so that sums and products stay numbers in float32 too. What is past the second
 # figure in the standard form came from one.
@@ -83,12 +92,17 @@ class Chain(Rewriting):
         first: The chain that squares a norm which is the whole objective. That can cost digits, and this one keeps it.
     """
 
-    def __init__(self, read: Callable[[bool], Reading], is_smoothed: bool, first: "Chain | None" = None) -> None:
-        self._is_smoothed, self._first, keeps_norm = is_smoothed, first, first is not None
+    def __init__(
+        self, read: Callable[[bool], Reading], is_smoothed: bool, first: "Chain | None" = None
+    ) -> None:
+        self._is_smoothed = is_smoothed
+        self._first = first
+        keeps_norm = first is not None
         form = self._rewrite(read(False), keeps_norm) or self._rewrite(read(True), keeps_norm)
         assert form is not None
         self.form: Form = form
-        self.structure, self.constants = form.standard.structure, form.standard.known
+        self.structure = form.standard.structure
+        self.constants = form.standard.known
         self.parameter_count = self._program.symbols.inputs - self.held.shape[0]
         self._domains = find_domains(self._program)
 
@@ -119,7 +133,11 @@ class Chain(Rewriting):
         for _ in range(_SUBSTITUTION_ROUNDS):
             if not apply(substitute):
                 break
-        for rewriting in drop_idle_rows, *(merge_twins, merge_repeated_rows) * may_move, open_bounds:
+        for rewriting in (
+            drop_idle_rows,
+            *(merge_twins, merge_repeated_rows) * may_move,
+            open_bounds,
+        ):
             apply(rewriting)
 
     def __str__(self) -> str:
@@ -130,20 +148,34 @@ class Chain(Rewriting):
     def _pose(self, given: Inputs) -> tuple[Numeric, Values, Numeric]:
         """The symbols, and the values and offset of the standard form. Invalid parameters make C NaN."""
         parameters, change = on_host(given)
-        xp, standard = arrays_of(parameters), self.form.standard
+        xp = arrays_of(parameters)
+        standard = self.form.standard
         # NaN is kept out of the products, where it would reach the gradients that a batch shares.
-        has_nan, has_infinity = xp.isnan(parameters).any(), xp.isinf(parameters).any()
-        inputs = xp.where(has_nan, 0, xp.where(xp.isinf(parameters), xp.sign(parameters) * INFINITY, parameters))
+        has_nan = xp.isnan(parameters).any()
+        has_infinity = xp.isinf(parameters).any()
+        inputs = xp.where(
+            has_nan, 0, xp.where(xp.isinf(parameters), xp.sign(parameters) * INFINITY, parameters)
+        )
         change = xp.zeros(self.held.shape[0], inputs.dtype) if change is None else change
         symbols = self._program.symbols.evaluate(xp.concatenate([inputs, change]))
         values = standard.values(symbols)
-        varying = [value for value, source in zip(values, standard[1:5], strict=True) if source and source.linear.nnz]
+        varying = [
+            value
+            for value, source in zip(values, standard[1:5], strict=True)
+            if source and source.linear.nnz
+        ]
         is_huge = sum((absolute(value) >= _FROM_INFINITY).any() for value in varying) > 0  # type: ignore[arg-type, misc]
-        C = xp.where(has_nan | (has_infinity & is_huge), np.nan, values.C) if len(parameters) else values.C
+        C = (
+            xp.where(has_nan | (has_infinity & is_huge), np.nan, values.C)
+            if len(parameters)
+            else values.C
+        )
         return symbols, values._replace(C=C), standard.offset.at(symbols)[0]
 
     def _point(self, symbols: Numeric, Z: Variables, status: Numeric) -> ModelPoint:
-        point = self.form.point(symbols, Z, (status != self.form.infeasible.value).astype(symbols.dtype))
+        point = self.form.point(
+            symbols, Z, (status != self.form.infeasible.value).astype(symbols.dtype)
+        )
         point = point._replace(z=point.z[: self._sizes[1][0]])
         for way_back in reversed(self._ways_back):
             point = way_back(symbols, point)
@@ -155,17 +187,27 @@ class Chain(Rewriting):
 
     def back(self, request: Request[Inputs], answer: Answer) -> Answer[ModelResult]:
         """The point is judged again on the model's own rows."""
-        answer, symbols = on_host(answer._replace(Z=as_variables(answer.Z))), self._pose(request.values)[0]
-        xp, status = arrays_of(symbols, answer.status), answer.status
+        answer = on_host(answer._replace(Z=as_variables(answer.Z)))
+        symbols = self._pose(request.values)[0]
+        xp = arrays_of(symbols, answer.status)
+        status = answer.status
         # A failed solve's NaN must not reach the gradients that a batch shares.
         Z = jax.tree.map(lambda part: xp.where(xp.isfinite(part), part, 0), answer.Z)
         point = self._point(symbols := xp.asarray(symbols), Z, status)
         error, value = self._judge(on_host(request), symbols, point, answer)
         earned = demoted(status, error, on_host(request.tol))
-        earned = xp.where(status == self.form.infeasible.value, Status.PRIMAL_INFEASIBLE.value, earned)
+        earned = xp.where(
+            status == self.form.infeasible.value, Status.PRIMAL_INFEASIBLE.value, earned
+        )
         earned = xp.where(status == self.form.unbounded.value, Status.DUAL_INFEASIBLE.value, earned)
-        state = self._first.cold_start(symbols.dtype) if self._first else Warm(without_derivatives(Z), status)
-        result = ModelResult(point.x, point.z, state, None if is_traced(answer) else Standard(self.structure, answer))
+        state = (
+            self._first.cold_start(symbols.dtype)
+            if self._first
+            else Warm(without_derivatives(Z), status)
+        )
+        result = ModelResult(
+            point.x, point.z, state, None if is_traced(answer) else Standard(self.structure, answer)
+        )
         value = xp.where(is_solved(earned), value, shown_value(earned, without_derivatives(value)))
         judged = answer._replace(Z=result, primal_objective=value, dual_objective=value)
         return judged.with_status(earned.astype("int32"), error)
@@ -174,13 +216,20 @@ class Chain(Rewriting):
         self, request: Request[Inputs], symbols: Numeric, point: ModelPoint, answer: Answer
     ) -> tuple[Array, Array]:
         """The point's error and its objective."""
-        xp, (x, z, _), given = arrays_of(symbols), point, request.values
-        evidence = model_evidence(self._program, *without_derivatives((symbols, point)), not self._is_smoothed)
+        xp = arrays_of(symbols)
+        (x, z, _) = point
+        given = request.values
+        evidence = model_evidence(
+            self._program, *without_derivatives((symbols, point)), not self._is_smoothed
+        )
         if xp is np or self._is_smoothed:
             value = objective(self._program, symbols, x)
         else:
             value = optimal_value(
-                partial(lagrangian, self._program), objective(self._program, symbols, x), symbols, (x, z)
+                partial(lagrangian, self._program),
+                objective(self._program, symbols, x),
+                symbols,
+                (x, z),
             )
         if given.cost_change is not None:  # the cost holds all of dP·x, and the objective only half
             value -= (given.cost_change * x).sum() / 2
@@ -196,14 +245,20 @@ class Chain(Rewriting):
 
     def warm(self, warm: Warm) -> Warm | None:
         """A model's warm start is a point of its first standard form."""
-        return None if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != self.point_sizes else warm
+        return (
+            None
+            if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != self.point_sizes
+            else warm
+        )
 
     def direction(self, request: Request[Inputs], change: Numeric | None) -> Values | None:
         """That of the given change of the parameters, or of a random one."""
         parameters = on_host(request.values.parameters)
         xp = arrays_of(parameters)
         sizes = xp.where(absolute(parameters) < NO_BOUND, absolute(parameters), 0)
-        move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(0, sizes.shape, sizes.dtype, xp)
+        move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(
+            0, sizes.shape, sizes.dtype, xp
+        )
         return call(_values_change, (self,), parameters, move if change is None else change)
 
     def read(self, request: Request[Inputs], outputs: Outputs | None) -> Variables | None:
@@ -222,7 +277,9 @@ class Chain(Rewriting):
         X = np.full(len(values.C), np.nan)
         X[support] = 1
         x, z, _ = self._point(
-            np.ones_like(symbols), Variables.of(X, values.b, np.zeros_like(X)), np.zeros((), np.int32)
+            np.ones_like(symbols),
+            Variables.of(X, values.b, np.zeros_like(X)),
+            np.zeros((), np.int32),
         )
         return any(np.isnan(output).any() for output in outputs(x, z))
 
@@ -238,12 +295,21 @@ def _read_entries(chain: Chain, outputs: Outputs, parameters: Array) -> Variable
     symbols, (C, _, b, _), _ = chain._pose(Inputs(parameters))
 
     def total(Z: Variables) -> Array:
-        parts = (part.real + part.imag for part in outputs(*chain._point(symbols, Z, jnp.int32(0))[:2]))
-        return sum((part.ravel() @ noise(k, (part.size,), b.dtype) for k, part in enumerate(parts)), 0 * C.sum())
+        parts = (
+            part.real + part.imag for part in outputs(*chain._point(symbols, Z, jnp.int32(0))[:2])
+        )
+        return sum(
+            (part.ravel() @ noise(k, (part.size,), b.dtype) for k, part in enumerate(parts)),
+            0 * C.sum(),
+        )
 
     slopes = jax.grad(total)(Variables(*map(jnp.zeros_like, (C, b, C))))
     return jax.tree.map(lambda part: (part != 0).astype(b.dtype), slopes)
 
 
 def _values_change(chain: Chain, parameters: Array, move: Array) -> Values:
-    return jax.jvp(lambda given: jax.tree.map(jnp.asarray, chain._pose(Inputs(given))[1]), (parameters,), (move,))[1]
+    return jax.jvp(
+        lambda given: jax.tree.map(jnp.asarray, chain._pose(Inputs(given))[1]),
+        (parameters,),
+        (move,),
+    )[1]

@@ -26,14 +26,19 @@ class Domains(NamedTuple):
 
 
 def find_domains(program: Program) -> Domains | None:
-    G, is_nonnegative = program.G, np.zeros(len(program.h), bool)
+    G = program.G
+    is_nonnegative = np.zeros(len(program.h), bool)
     for block, start in zip(program.cones, program.cone_starts, strict=False):
         for entry in _NONNEGATIVE_ENTRIES.get(block.cone, ()):
             is_nonnegative[start + entry : start + block.size : 3] = True
-    part = G.only((is_nonnegative & (G.row_lengths == 1) & program.h.is_constant)[G.row] & G.values.is_constant)
+    part = G.only(
+        (is_nonnegative & (G.row_lengths == 1) & program.h.is_constant)[G.row]
+        & G.values.is_constant
+    )
     if not len(part.row):
         return None
-    domains, factors = Domains(np.full(G.shape[1], -np.inf), np.full(G.shape[1], np.inf)), part.values.constant
+    domains = Domains(np.full(G.shape[1], -np.inf), np.full(G.shape[1], np.inf))
+    factors = part.values.constant
     bounds = -program.h.constant[part.row] / factors
     np.maximum.at(domains.lower, part.column, np.where(factors > 0, bounds, -np.inf))
     np.minimum.at(domains.upper, part.column, np.where(factors < 0, bounds, np.inf))

@@ -14,19 +14,28 @@ from jaxsdp._presolve.program import ModelPoint, Program
 
 class DualForm:
     name = "dual"
-    infeasible, unbounded = Status.DUAL_INFEASIBLE, Status.PRIMAL_INFEASIBLE
+    infeasible = Status.DUAL_INFEASIBLE
+    unbounded = Status.PRIMAL_INFEASIBLE
 
     def __init__(self, program: Program) -> None:
-        symbols, squares = program.symbols, Block("squared", len(program.weights))
+        symbols = program.symbols
+        squares = Block("squared", len(program.weights))
         blocks = (
-            nonempty(Block("free", program.equalities), squares, Block("nonneg", program.inequalities)) + program.cones
+            nonempty(
+                Block("free", program.equalities), squares, Block("nonneg", program.inequalities)
+            )
+            + program.cones
         )
         reading, copies = place_rows(blocks)
         self._multipliers = reading.scaled_rows(copies)
         if any(block.cone in ("exp", "pow") for block in blocks):
             self._multipliers = _into_dual_cones(program).T.matmul(self._multipliers, symbols)
-        C, A = self._multipliers.T.dot(program.h, symbols), -program.G.T.matmul(self._multipliers, symbols)
-        Q = [Affine.of(1 / program.weights.constant) if block is squares else None for block in blocks]
+        C = self._multipliers.T.dot(program.h, symbols)
+        A = -program.G.T.matmul(self._multipliers, symbols)
+        Q = [
+            Affine.of(1 / program.weights.constant) if block is squares else None
+            for block in blocks
+        ]
         self.standard = Standard.of(blocks, C, A, -program.c, Q, -program.d)
 
     def point(self, symbols: Numeric, Z: Variables, share: Numeric) -> ModelPoint:
@@ -36,14 +45,20 @@ class DualForm:
 def _into_dual_cones(program: Program) -> Matrix:
     """A map of the rows that takes each exponential and power cone onto its dual, where S lies."""
     count = len(program.h)
-    diagonal, first = np.ones(count), [np.zeros(0, int)]
+    diagonal = np.ones(count)
+    first = [np.zeros(0, int)]
     for block, start in zip(program.cones, program.cone_starts, strict=False):
         triples = np.arange(start, start + block.size, 3)
         if block.cone == "pow":  # to (αa, (1 − α)b, c)
-            diagonal[triples], diagonal[triples + 1] = block.powers, 1 - np.array(block.powers)
+            diagonal[triples] = block.powers
+            diagonal[triples + 1] = 1 - np.array(block.powers)
         elif block.cone == "exp":  # to (−b, −a − b, c)
-            diagonal[triples], diagonal[triples + 1] = 0, -1
+            diagonal[triples] = 0
+            diagonal[triples + 1] = -1
             first.append(triples)
-    a, every = np.concatenate(first), np.arange(count)
+    a = np.concatenate(first)
+    every = np.arange(count)
     values = np.append(diagonal, -np.ones(2 * len(a)))
-    return Matrix.of((count, count), np.concatenate([every, a, a + 1]), np.concatenate([every, a + 1, a]), values)
+    return Matrix.of(
+        (count, count), np.concatenate([every, a, a + 1]), np.concatenate([every, a + 1, a]), values
+    )

@@ -33,7 +33,8 @@ def with_a_block(program: Program) -> Program:
 def smaller_form(program: Program) -> Form | None:
     """None if that is the dual form, and it would have to divide by weights that are parameters."""
     ties = find_ties(program := with_a_block(program))
-    primal_size, dual_size = ties.size, len(program.c) + program.equalities
+    primal_size = ties.size
+    dual_size = len(program.c) + program.equalities
     if np.all(program.weights.constant > 0) and program.weights.is_constant.all():
         if primal_size <= dual_size:
             return PrimalForm(program, ties)

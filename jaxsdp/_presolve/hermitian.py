@@ -13,19 +13,33 @@ def recognise_hermitian(program: Program) -> Rewritten:
     """Each new row is the mean of its two copies, so that the multipliers come back in the same form."""
     if not any(block.cone == "psd" and block.size % 2 == 0 for block in program.cones):
         return None
-    G, starts, count = program.G, program.cone_starts, len(program.h)
+    G = program.G
+    starts = program.cone_starts
+    count = len(program.h)
     h = program.h.probe(0)
     probes = (G.probe(0), np.bincount(G.row, np.abs(G.values.probe(0)), count)), (h, np.abs(h))
-    cones, parts = [], [(np.arange(starts[0]), np.arange(starts[0]), np.ones(starts[0]))]
+    cones = []
+    parts = [(np.arange(starts[0]), np.arange(starts[0]), np.ones(starts[0]))]
     for block, start, stop in zip(program.cones, starts, starts[1:], strict=False):
-        copies = _copies(block.size // 2, start, probes) if block.cone == "psd" and block.size % 2 == 0 else None
+        copies = (
+            _copies(block.size // 2, start, probes)
+            if block.cone == "psd" and block.size % 2 == 0
+            else None
+        )
         cones.append(Block("hermitian", block.size // 2) if copies else block)
-        parts.append(copies or (np.arange(start, stop), np.arange(start, stop), np.ones(stop - start)))
+        parts.append(
+            copies or (np.arange(start, stop), np.arange(start, stop), np.ones(stop - start))
+        )
     if tuple(cones) == program.cones:
         return None
     first, second, signs = map(np.concatenate, zip(*parts, strict=True))
-    new, halves = np.tile(np.arange(len(first)), 2), np.append(np.ones(len(first)), signs) / 2
-    return mix_rows(program, Matrix.of((len(first), count), new, np.append(first, second), halves), cones=tuple(cones))
+    new = np.tile(np.arange(len(first)), 2)
+    halves = np.append(np.ones(len(first)), signs) / 2
+    return mix_rows(
+        program,
+        Matrix.of((len(first), count), new, np.append(first, second), halves),
+        cones=tuple(cones),
+    )
 
 
 def _copies(n: int, start: int, probes: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -44,7 +58,8 @@ def _copies(n: int, start: int, probes: tuple) -> tuple[np.ndarray, np.ndarray, 
     if not agree(row(diagonal, diagonal), row(n + diagonal, n + diagonal), 1):
         return None
     i, j = np.triu_indices(n)
-    real, imaginary = (row(i, j), row(n + i, n + j)), (row(j, n + i), row(i, n + j))
+    real = (row(i, j), row(n + i, n + j))
+    imaginary = (row(j, n + i), row(i, n + j))
     if not (agree(*real, 1) and agree(*imaginary, -1)):
         return None
     first, second = (np.append(a, b[i < j]) for a, b in zip(real, imaginary, strict=True))

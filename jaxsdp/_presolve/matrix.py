@@ -21,15 +21,22 @@ class Matrix:
     values: Affine
 
     @staticmethod
-    def of(shape: tuple[int, int], row: ArrayLike, column: ArrayLike, values: Affine | ArrayLike) -> "Matrix":
+    def of(
+        shape: tuple[int, int], row: ArrayLike, column: ArrayLike, values: Affine | ArrayLike
+    ) -> "Matrix":
         """From entries that may repeat, with values that may be plain numbers."""
-        values = values if isinstance(values, Affine) else Affine.of(np.broadcast_to(values, np.shape(row)))
+        values = (
+            values
+            if isinstance(values, Affine)
+            else Affine.of(np.broadcast_to(values, np.shape(row)))
+        )
         keys = np.asarray(row, np.int64) * max(shape[1], 1) + np.asarray(column, np.int64)
         if (np.diff(keys) <= 0).any():
             keys, entry = np.unique(keys, return_inverse=True)
             values = values.summed(entry, len(keys))
         if (is_zero := values.is_zero).any():
-            keys, values = keys[~is_zero], values[np.flatnonzero(~is_zero)]
+            keys = keys[~is_zero]
+            values = values[np.flatnonzero(~is_zero)]
         return Matrix(shape, *np.divmod(keys, max(shape[1], 1)), values)
 
     @staticmethod
@@ -40,7 +47,8 @@ class Matrix:
     def stacked(parts: Sequence["Matrix"]) -> "Matrix":
         starts = list(accumulate((part.shape[0] for part in parts), initial=0))
         row = np.concatenate([part.row + start for part, start in zip(parts, starts, strict=False)])
-        column, values = np.concatenate([part.column for part in parts]), Affine.join([part.values for part in parts])
+        column = np.concatenate([part.column for part in parts])
+        values = Affine.join([part.values for part in parts])
         return Matrix((starts[-1], parts[0].shape[1]), row, column, values)
 
     @property
@@ -66,7 +74,8 @@ class Matrix:
         return Matrix(self.shape, self.row, self.column, self.values * factors[self.row])
 
     def __add__(self, other: "Matrix") -> "Matrix":
-        row, column = np.append(self.row, other.row), np.append(self.column, other.column)
+        row = np.append(self.row, other.row)
+        column = np.append(self.column, other.column)
         return Matrix.of(self.shape, row, column, Affine.join([self.values, other.values]))
 
     def __neg__(self) -> "Matrix":
@@ -79,7 +88,9 @@ class Matrix:
         first = (np.cumsum(lengths) - lengths)[self.column] - (np.cumsum(counts) - counts)
         right = np.argsort(other.row, kind="stable")[np.arange(len(left)) + first[left]]
         values = symbols.product(self.values[left], other.values[right])
-        return Matrix.of((self.shape[0], other.shape[1]), self.row[left], other.column[right], values)
+        return Matrix.of(
+            (self.shape[0], other.shape[1]), self.row[left], other.column[right], values
+        )
 
     def dot(self, vector: Affine, symbols: Symbols) -> Affine:
         part = self.only(~vector.is_zero[self.column])

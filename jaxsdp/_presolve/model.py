@@ -15,5 +15,7 @@ class Model:
 
     def chain(self, is_smoothed: bool, keeps_norm: bool = False) -> Chain:
         if (key := (is_smoothed, keeps_norm)) not in self._chains:
-            self._chains[key] = Chain(self._read, is_smoothed, self.chain(is_smoothed) if keeps_norm else None)
+            self._chains[key] = Chain(
+                self._read, is_smoothed, self.chain(is_smoothed) if keeps_norm else None
+            )
         return self._chains[key]

@@ -15,29 +15,37 @@ from jaxsdp._presolve.program import row_count
 
 class Placing(NamedTuple):
     reading: Matrix  # takes the flattened blocks to the rows. Of a symmetric matrix it reads the upper triangle.
-    copies: np.ndarray  # for each row, how often it counts in an inner product: twice off a matrix's diagonal
+    copies: (
+        np.ndarray
+    )  # for each row, how often it counts in an inner product: twice off a matrix's diagonal
 
 
 def place_rows(blocks: tuple[Block, ...]) -> Placing:
     rows: list[np.ndarray] = []
-    places, factors, copies, first, end = rows.copy(), rows.copy(), rows.copy(), 0, 0
+    places = rows.copy()
+    factors = rows.copy()
+    copies = rows.copy()
+    first = 0
+    end = 0
     for block, count in runs(blocks):
-        n, own = block.size, first + np.arange(count * row_count(block))
+        n = block.size
+        own = first + np.arange(count * row_count(block))
         start = end + block.length * np.arange(count)[:, None]
         i, j = np.triu_indices(n) if len(block.shape) == 2 else (np.zeros(n, int), np.arange(n))
-        if block.cone == "hermitian":  # stored as P + R, so P and R are its symmetric part and the rest
+        if (
+            block.cone == "hermitian"
+        ):  # stored as P + R, so P and R are its symmetric part and the rest
             signs = np.append(np.ones(len(i)), -np.ones(len(i) - n))
             i, j = np.append(i, i[i < j]), np.append(j, j[i < j])
-            rows, places, factors = (
-                [*rows, own],
-                [*places, (start + j * n + i).ravel()],
-                [*factors, np.tile(signs / 2, count)],
-            )
+            rows = [*rows, own]
+            places = [*places, (start + j * n + i).ravel()]
+            factors = [*factors, np.tile(signs / 2, count)]
         rows.append(own)
         places.append((start + i * n + j).ravel())
         factors.append(np.full(len(own), 0.5 if block.cone == "hermitian" else 1.0))
         copies.append(np.tile(1.0 + (i < j) * (len(block.shape) == 2), count))
-        first, end = first + len(own), end + count * block.length
+        first = first + len(own)
+        end = end + count * block.length
     reading = Matrix.of((first, end), *map(np.concatenate, (rows, places, factors)))
     return Placing(reading, np.concatenate(copies))
 
@@ -58,12 +66,22 @@ class Standard(NamedTuple):
 
     @staticmethod
     def of(
-        blocks: tuple[Block, ...], C: Affine, A: Matrix, b: Affine, Q: list[Affine | None], offset: Affine
+        blocks: tuple[Block, ...],
+        C: Affine,
+        A: Matrix,
+        b: Affine,
+        Q: list[Affine | None],
+        offset: Affine,
     ) -> "Standard":
-        forms = tuple(Quadratic.NONE if q is None else Quadratic.NUMBER if len(q) == 1 else Quadratic.ARRAY for q in Q)
+        forms = tuple(
+            Quadratic.NONE if q is None else Quadratic.NUMBER if len(q) == 1 else Quadratic.ARRAY
+            for q in Q
+        )
         structure, order = sparse_structure(blocks, len(b), A.row, A.column, forms)
         weights = [q for q in Q if q is not None]
-        return Standard(structure, C, A.values[order], b, Affine.join(weights) if weights else None, offset)
+        return Standard(
+            structure, C, A.values[order], b, Affine.join(weights) if weights else None, offset
+        )
 
     def values(self, symbols: Numeric) -> Values:
         Q = None if self.Q is None else self.Q.at(symbols)

@@ -29,7 +29,9 @@ class Ties(NamedTuple):
 
     direct: np.ndarray  # alone in their rows
     indirect: np.ndarray  # in short rows, whose other variables are tied directly or free
-    folded: np.ndarray  # alone in square rows, which become Q on the slack that the variable is tied to
+    folded: (
+        np.ndarray
+    )  # alone in square rows, which become Q on the slack that the variable is tied to
     size: int  # of the normal equations
 
 
@@ -43,10 +45,15 @@ def _one_each(entries: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 
 def find_ties(program: Program) -> Ties:
-    G, n, starts = program.G, len(program.c), program.cone_starts
-    length, cone, factor = G.row_lengths[G.row], _cone_of(program, G.row), G.values.known
+    G = program.G
+    n = len(program.c)
+    starts = program.cone_starts
+    length = G.row_lengths[G.row]
+    cone = _cone_of(program, G.row)
+    factor = G.values.known
     words = np.array([*(block.cone for block in program.cones), ""])[cone]
-    in_matrix, is_inequality = np.isin(words, MATRIX_WORDS), program.is_inequality(G.row)
+    in_matrix = np.isin(words, MATRIX_WORDS)
+    is_inequality = program.is_inequality(G.row)
     is_square = (G.row >= program.equalities) & (cone < 0) & ~is_inequality
     # x = slack − h loses the digits of x where h is a loose bound, or a parameter that may become one. A matrix
     # variable is worth that risk for its lower bound. A square or a norm holds a target, and no bound.
@@ -56,14 +63,20 @@ def find_ties(program: Program) -> Ties:
     is_safe &= (G.row >= program.equalities) & ~np.isnan(factor)
 
     direct = np.flatnonzero(is_safe & (length == 1))
-    direct = _one_each(direct[np.lexsort([shift[direct], is_square[direct], ~in_matrix[direct]])], G.column)
+    direct = _one_each(
+        direct[np.lexsort([shift[direct], is_square[direct], ~in_matrix[direct]])], G.column
+    )
     tie = np.full(n, -1)
     tie[G.column[direct]] = direct
 
     # An epigraph variable, such as t ≥ ±x, has a cost and two inequalities.
-    is_epigraph = (tie < 0) & ~program.c.is_zero & (np.bincount(G.column, ~is_inequality * 3 + 1, n) <= 2)
+    is_epigraph = (
+        (tie < 0) & ~program.c.is_zero & (np.bincount(G.column, ~is_inequality * 3 + 1, n) <= 2)
+    )
     is_only = np.bincount(G.row, is_epigraph[G.column], len(program.h))[G.row] == 1
-    indirect = _one_each(np.flatnonzero(is_safe & is_epigraph[G.column] & is_only & (length <= _SHORT_ROW)), G.column)
+    indirect = _one_each(
+        np.flatnonzero(is_safe & is_epigraph[G.column] & is_only & (length <= _SHORT_ROW)), G.column
+    )
 
     folded = np.flatnonzero(is_square & (length == 1) & (tie[G.column] != np.arange(len(length))))
     host = tie[G.column[folded]]
@@ -72,11 +85,17 @@ def find_ties(program: Program) -> Ties:
         inside = ~keep & (cone[host] == k)
         keep |= inside & _takes_weights(program, k, folded[inside], host[inside])
     free = n - len(direct) - len(indirect)
-    return Ties(direct, indirect, folded[keep], len(program.h) - len(direct) - len(indirect) - keep.sum() + free)
+    return Ties(
+        direct,
+        indirect,
+        folded[keep],
+        len(program.h) - len(direct) - len(indirect) - keep.sum() + free,
+    )
 
 
 def _takes_weights(program: Program, k: int, squares: np.ndarray, hosts: np.ndarray) -> bool:
-    block, G = program.cones[k], program.G
+    block = program.cones[k]
+    G = program.G
     weights = program.weights.probe(0)[G.row[squares] - program.equalities]
     weights = weights * (G.values.probe(0)[squares] / G.values.constant[hosts]) ** 2
     totals = np.bincount(G.row[hosts] - program.cone_starts[k], weights, row_count(block))
@@ -90,10 +109,14 @@ def _is_even(weights: np.ndarray) -> bool:
 
 class PrimalForm:
     name = "primal"
-    infeasible, unbounded = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE
+    infeasible = Status.PRIMAL_INFEASIBLE
+    unbounded = Status.DUAL_INFEASIBLE
 
     def __init__(self, program: Program, ties: Ties) -> None:
-        symbols, G, n, count = program.symbols, program.G, len(program.c), len(program.h)
+        symbols = program.symbols
+        G = program.G
+        n = len(program.c)
+        count = len(program.h)
         tied = np.append(ties.direct, ties.indirect)
         free = np.setdiff1d(np.arange(n), G.column[tied])
         # The rows that have a slack, and then the free variables, are the rows of the blocks.
@@ -101,7 +124,12 @@ class PrimalForm:
         slack_rows = np.append(squares, np.arange(program.equalities + len(program.weights), count))
         weights = program.weights[squares - program.equalities]
         own_squares = Block("squared" if (weights.known > 0).all() else "free", len(squares))
-        blocks = nonempty(own_squares, Block("nonneg", program.inequalities), *program.cones, Block("free", len(free)))
+        blocks = nonempty(
+            own_squares,
+            Block("nonneg", program.inequalities),
+            *program.cones,
+            Block("free", len(free)),
+        )
         reading, copies = place_rows(blocks)
         slacks = Matrix.of((count, reading.shape[0]), slack_rows, np.arange(len(slack_rows)), 1.0)
 
@@ -109,38 +137,55 @@ class PrimalForm:
         mixing = Matrix.of((n, reading.shape[0]), free, len(slack_rows) + np.arange(len(free)), 1.0)
         shift = Affine.of(np.zeros(n))
         for entry in ties.direct, ties.indirect:
-            rows, known = G.row[entry], G.rows(G.row[entry])
-            solving = Matrix.of((n, len(rows)), G.column[entry], np.arange(len(rows)), 1 / G.values.constant[entry])
+            rows = G.row[entry]
+            known = G.rows(G.row[entry])
+            solving = Matrix.of(
+                (n, len(rows)), G.column[entry], np.arange(len(rows)), 1 / G.values.constant[entry]
+            )
             shift += -solving.dot(known.dot(shift, symbols) + program.h[rows], symbols)
             mixing += solving.matmul(slacks.rows(rows) + -known.matmul(mixing, symbols), symbols)
 
         kept = np.setdiff1d(np.arange(count), np.append(G.row[tied], G.row[ties.folded]))
         A = (G.rows(kept).matmul(mixing, symbols) + -slacks.rows(kept)).matmul(reading, symbols)
         b = -(G.rows(kept).dot(shift, symbols) + program.h[kept])
-        cost, offset = mixing.T.dot(program.c, symbols), program.d + symbols.product(program.c, shift).total()
+        cost = mixing.T.dot(program.c, symbols)
+        offset = program.d + symbols.product(program.c, shift).total()
 
         # A folded square is ½w(g·u + r)² in a single u.
         rows = G.row[ties.folded]
-        g, r = G.rows(rows).matmul(mixing, symbols), G.rows(rows).dot(shift, symbols) + program.h[rows]
+        g = G.rows(rows).matmul(mixing, symbols)
+        r = G.rows(rows).dot(shift, symbols) + program.h[rows]
         w = program.weights[rows - program.equalities]
-        curvature = symbols.product(w[g.row], symbols.product(g.values, g.values)).summed(g.column, len(cost))
+        curvature = symbols.product(w[g.row], symbols.product(g.values, g.values)).summed(
+            g.column, len(cost)
+        )
         curvature += weights.summed(np.arange(len(weights)), len(cost))
         cost += g.T.dot(wr := symbols.product(w, r), symbols)
         offset += symbols.product(wr, r).total() * 0.5
 
         Q = _weights_of_blocks(blocks, curvature, reading, copies)
         self.standard = Standard.of(blocks, reading.T.dot(cost, symbols), A, b, Q, offset)
-        self._variables, self._shift = mixing.matmul(reading, symbols), shift
-        self._equalities, self._weights = program.equalities, program.weights
+        self._variables = mixing.matmul(reading, symbols)
+        self._shift = shift
+        self._equalities = program.equalities
+        self._weights = program.weights
         self._squares = G.rows(program.square_rows), program.h[program.square_rows]
-        self._multipliers = reading.scaled_rows(copies).rows(np.arange(len(squares), len(slack_rows)))
+        self._multipliers = reading.scaled_rows(copies).rows(
+            np.arange(len(squares), len(slack_rows))
+        )
 
     def point(self, symbols: Numeric, Z: Variables, share: Numeric) -> ModelPoint:
         x = self._variables.times(symbols, Z.X) + self._shift.at(symbols)
         squares = (
-            -share * self._weights.at(symbols) * (self._squares[0].times(symbols, x) + self._squares[1].at(symbols))
+            -share
+            * self._weights.at(symbols)
+            * (self._squares[0].times(symbols, x) + self._squares[1].at(symbols))
         )
-        parts = pick(Z.y, np.arange(self._equalities)), squares, self._multipliers.times(symbols, Z.S)
+        parts = (
+            pick(Z.y, np.arange(self._equalities)),
+            squares,
+            self._multipliers.times(symbols, Z.S),
+        )
         return ModelPoint(x, arrays_of(x).concatenate(parts), share)
 
 
@@ -149,8 +194,12 @@ def _weights_of_blocks(
 ) -> list[Affine | None]:
     """Each block's Q, from the weight of the square of each of its rows."""
     Q: list[Affine | None] = []
-    ends, is_zero, probe = np.cumsum([0, *map(row_count, blocks)]), curvature.is_zero, curvature.probe(0) / copies
-    for block, start, first, last in zip(blocks, block_starts(blocks), ends, ends[1:], strict=False):
+    ends = np.cumsum([0, *map(row_count, blocks)])
+    is_zero = curvature.is_zero
+    probe = curvature.probe(0) / copies
+    for block, start, first, last in zip(
+        blocks, block_starts(blocks), ends, ends[1:], strict=False
+    ):
         if is_zero[first:last].all():
             Q.append(None)
         elif _is_even(probe[first:last]):

@@ -13,7 +13,9 @@ from jaxsdp._presolve.matrix import Matrix
 
 def row_count(block: Block) -> int:
     """A matrix has a row for each entry of its upper triangle, and if Hermitian then one for each imaginary part."""
-    return {"psd": block.size * (block.size + 1) // 2, "hermitian": block.size**2}.get(block.cone, block.size)
+    return {"psd": block.size * (block.size + 1) // 2, "hermitian": block.size**2}.get(
+        block.cone, block.size
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,9 @@ class Program:
     def cone_starts(self) -> np.ndarray:
         """The first row of each cone, and the number of all rows."""
         first = self.equalities + len(self.weights) + self.inequalities, 1
-        lengths, counts = zip(first, *((row_count(block), count) for block, count in runs(self.cones)), strict=True)
+        lengths, counts = zip(
+            first, *((row_count(block), count) for block, count in runs(self.cones)), strict=True
+        )
         return np.cumsum(np.repeat(lengths, counts))
 
     def is_inequality(self, rows: np.ndarray) -> np.ndarray:
@@ -79,11 +83,14 @@ class _RowsBack(NamedTuple):
 
 def mix_rows(program: Program, mixing: Matrix, **changes: Any) -> tuple[Program, WayBack]:
     """Replace s by mixing·s. `changes` say what the new rows are."""
-    G, h = mixing.matmul(program.G, program.symbols), mixing.dot(program.h, program.symbols)
+    G = mixing.matmul(program.G, program.symbols)
+    h = mixing.dot(program.h, program.symbols)
     return replace(program, G=G, h=h, **changes), _RowsBack(mixing)
 
 
-def keep_rows(program: Program, keep: np.ndarray, mixing: Matrix | None = None) -> tuple[Program, WayBack]:
+def keep_rows(
+    program: Program, keep: np.ndarray, mixing: Matrix | None = None
+) -> tuple[Program, WayBack]:
     """Drop rows that are in no cone. `mixing` may make each kept row of several."""
     return mix_rows(
         program,
@@ -104,8 +111,11 @@ class _VariablesBack(NamedTuple):
 
 def replace_variables(program: Program, mixing: Matrix, shift: Affine) -> tuple[Program, WayBack]:
     """Replace x by mixing·x + shift."""
-    symbols, c, G = program.symbols, program.c, program.G
-    d, h = program.d + symbols.product(c, shift).total(), program.h + G.dot(shift, symbols)
-    return replace(program, c=mixing.T.dot(c, symbols), d=d, G=G.matmul(mixing, symbols), h=h), _VariablesBack(
-        mixing, shift
-    )
+    symbols = program.symbols
+    c = program.c
+    G = program.G
+    d = program.d + symbols.product(c, shift).total()
+    h = program.h + G.dot(shift, symbols)
+    return replace(
+        program, c=mixing.T.dot(c, symbols), d=d, G=G.matmul(mixing, symbols), h=h
+    ), _VariablesBack(mixing, shift)

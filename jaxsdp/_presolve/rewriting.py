@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from jaxsdp._backend.tracing import Numeric, PyTree
 from jaxsdp._core.results import Answer, Request, Warm
 
-Outputs = Callable[[Numeric, Numeric], tuple[Numeric, ...]]  # what a caller reads from a model's x and z
+Outputs = Callable[
+    [Numeric, Numeric], tuple[Numeric, ...]
+]  # what a caller reads from a model's x and z
 
 
 class Rewriting(ABC):

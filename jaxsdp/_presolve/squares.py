@@ -23,8 +23,12 @@ from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.matrix import Matrix
 
 _ROUND_OFFS = 10  # times the order, ε and the largest eigenvalue: below that an eigenvalue is zero
-_INDEFINITE = 1e-5  # of the largest eigenvalue; CVXPY lets smaller negative ones pass as round-off too
-_ZERO_WEIGHT_POWER = 0.75  # of ε; below that, the derivative of a weight's root would cost half the digits
+_INDEFINITE = (
+    1e-5  # of the largest eigenvalue; CVXPY lets smaller negative ones pass as round-off too
+)
+_ZERO_WEIGHT_POWER = (
+    0.75  # of ε; below that, the derivative of a weight's root would cost half the digits
+)
 _SPARSE_SHARE = 0.1  # a part that is filled less gets a sparse factor
 
 
@@ -38,21 +42,34 @@ def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
     """With `holds_weights`, diagonal entries that are parameters are factored too, and all weights are constants."""
     n = P.shape[0]
     P = (P + P.T).scaled_rows(np.full(n, 0.5))
-    _, part = connected_components(scipy.sparse.coo_array((np.ones(len(P.row)), (P.row, P.column)), P.shape))
-    is_alone, varies = np.bincount(part)[part[P.row]] == 1, ~P.values.is_constant
-    plain, lone = P.only(is_alone & ~(varies & holds_weights)), P.only(is_alone & varies & holds_weights)
+    _, part = connected_components(
+        scipy.sparse.coo_array((np.ones(len(P.row)), (P.row, P.column)), P.shape)
+    )
+    is_alone = np.bincount(part)[part[P.row]] == 1
+    varies = ~P.values.is_constant
+    plain = P.only(is_alone & ~(varies & holds_weights))
+    lone = P.only(is_alone & varies & holds_weights)
     rows = [Matrix.selection(plain.row, n)]
     held = P.only(varies & ~is_alone)
     if len(lone.row):
         roots = symbols.derive(_roots, len(lone.row), lone.values)
-        held += Matrix(P.shape, lone.row, lone.column, symbols.derive(_change_at_zero, len(lone.row), lone.values))
+        held += Matrix(
+            P.shape,
+            lone.row,
+            lone.column,
+            symbols.derive(_change_at_zero, len(lone.row), lone.values),
+        )
         rows.append(Matrix.of((len(roots), n), np.arange(len(roots)), lone.row, roots))
     coupled = np.flatnonzero(~is_alone)
     coupled = coupled[np.argsort(part[P.row[coupled]], kind="stable")]
     for entry in filter(len, np.split(coupled, 1 + np.flatnonzero(np.diff(part[P.row[coupled]])))):
-        variables, (i, j) = np.unique(np.stack([P.row[entry], P.column[entry]]), return_inverse=True)
+        variables, (i, j) = np.unique(
+            np.stack([P.row[entry], P.column[entry]]), return_inverse=True
+        )
         factor = _factor(len(variables), i, j, P.values[entry], symbols)
-        rows.append(Matrix((factor.shape[0], n), factor.row, variables[factor.column], factor.values))
+        rows.append(
+            Matrix((factor.shape[0], n), factor.row, variables[factor.column], factor.values)
+        )
     stacked = Matrix.stacked(rows)
     weights = Affine.join([plain.values, Affine.of(np.ones(stacked.shape[0] - len(plain.row)))])
     return Squares(stacked, weights, held)
@@ -61,7 +78,9 @@ def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
 def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbols) -> Matrix:
     """F with FᵀF equal to the matrix of these entries."""
     if not values.is_constant.all():
-        entries = symbols.derive(partial(_fixed_factor, n, is_symmetric=True), n * n, values.summed(i * n + j, n * n))
+        entries = symbols.derive(
+            partial(_fixed_factor, n, is_symmetric=True), n * n, values.summed(i * n + j, n * n)
+        )
         return Matrix.of((n, n), *np.divmod(np.arange(n * n), n), entries)
     matrix = scipy.sparse.csc_array((values.constant, (i, j)), (n, n))
     factor = _sparse_factor(matrix) if len(i) < _SPARSE_SHARE * n * n else None
@@ -75,7 +94,8 @@ def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbo
 
 def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | None:
     """A tiny shift lets a singular matrix through. Rows of round-off are then dropped, and the rest is checked."""
-    n, eps = matrix.shape[0], np.finfo(float).eps
+    n = matrix.shape[0]
+    eps = np.finfo(float).eps
     if (matrix.diagonal() <= 0).any():
         return None
     sizes = np.sqrt(matrix.diagonal())
@@ -85,11 +105,16 @@ def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | N
         lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:  # a pivot is zero all the same
         return None
-    pivots, noise = lu.U.diagonal(), _ROUND_OFFS * n * eps
+    pivots = lu.U.diagonal()
+    noise = _ROUND_OFFS * n * eps
     upper = scipy.sparse.csr_array(lu.U)
     kept = np.flatnonzero((pivots > 0) & (abs(upper).max(1).toarray() ** 2 > noise * pivots))
     factor = (upper[kept] / np.sqrt(pivots[kept, None])).tocsc()[:, lu.perm_c]
-    return scipy.sparse.coo_array(factor * sizes) if abs(factor.T @ factor - unit).max() <= noise else None
+    return (
+        scipy.sparse.coo_array(factor * sizes)
+        if abs(factor.T @ factor - unit).max() <= noise
+        else None
+    )
 
 
 def _fixed(values: Numeric) -> Numeric:
@@ -101,7 +126,8 @@ def _is_zero(weights: Numeric) -> Numeric:
 
 
 def _roots(weights: Numeric) -> Numeric:
-    xp, is_zero = arrays_of(weights), _is_zero(weights)
+    xp = arrays_of(weights)
+    is_zero = _is_zero(weights)
     roots = xp.where(is_zero, xp.sqrt(abs(_fixed(weights))), xp.sqrt(xp.where(is_zero, 1, weights)))
     return xp.where(weights >= 0, roots, np.nan)
 
@@ -121,8 +147,12 @@ def _zero_mask(weights: Array) -> Array:
     return _is_zero(weights).astype(weights.dtype)  # type: ignore[return-value]
 
 
-_first_derivative_at_zero.defjvp(lambda w, dw: (_first_derivative_at_zero(*w), _zero_mask(*w) * dw[0]))
-_zero_mask.defjvp(lambda w, dw: (_zero_mask(*w), jnp.where(_is_zero(*w), np.nan, 0).astype(w[0].dtype) * dw[0]))
+_first_derivative_at_zero.defjvp(
+    lambda w, dw: (_first_derivative_at_zero(*w), _zero_mask(*w) * dw[0])
+)
+_zero_mask.defjvp(
+    lambda w, dw: (_zero_mask(*w), jnp.where(_is_zero(*w), np.nan, 0).astype(w[0].dtype) * dw[0])
+)
 
 
 def _fixed_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numeric:
@@ -131,14 +161,22 @@ def _fixed_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numer
     The symmetric root does not depend on which eigenvectors are found. A call may factor its parameter once in NumPy
     and once in JAX, and both must give the same rows.
     """
-    xp, matrix = arrays_of(entries), _fixed(entries).reshape(n, n)
+    xp = arrays_of(entries)
+    matrix = _fixed(entries).reshape(n, n)
     diagonal = xp.diagonal(matrix)
-    sizes = xp.sqrt(xp.where(diagonal > np.finfo(matrix.dtype).eps ** 2 * diagonal.max(), diagonal, 1))
-    values, vectors = (
-        np.linalg.eigh(matrix / sizes / sizes[:, None]) if xp is np else eigh(matrix / sizes / sizes[:, None])
+    sizes = xp.sqrt(
+        xp.where(diagonal > np.finfo(matrix.dtype).eps ** 2 * diagonal.max(), diagonal, 1)
     )
-    rows, largest = vectors.T if xp is np else vectors, abs(values).max()
-    roots = xp.sqrt(xp.where(values > _ROUND_OFFS * n * np.finfo(matrix.dtype).eps * largest, values, 0))
+    values, vectors = (
+        np.linalg.eigh(matrix / sizes / sizes[:, None])
+        if xp is np
+        else eigh(matrix / sizes / sizes[:, None])
+    )
+    rows = vectors.T if xp is np else vectors
+    largest = abs(values).max()
+    roots = xp.sqrt(
+        xp.where(values > _ROUND_OFFS * n * np.finfo(matrix.dtype).eps * largest, values, 0)
+    )
     factor = roots[:, None] * rows
     if is_symmetric:
         factor = rows.T @ factor if xp is np else matmul(rows.T, factor)  # type: ignore[arg-type]
@@ -168,4 +206,6 @@ def _only_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 
 @_refusing_derivatives.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    raise InputError("this layer has no second derivatives, since a parameter is the matrix of a quadratic form")
+    raise InputError(
+        "this layer has no second derivatives, since a parameter is the matrix of a quadratic form"
+    )

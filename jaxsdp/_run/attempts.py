@@ -16,7 +16,9 @@ from jaxsdp._data.structure import Structure
 from jaxsdp._presolve.rewriting import Rewriting
 
 _LEAST_BATCH = 16  # members, from which a batch shares the overhead of a sparse factor's loops
-_USUAL_BATCH = 256  # all larger batches are planned for this size, and so are all that share a stored program
+_USUAL_BATCH = (
+    256  # all larger batches are planned for this size, and so are all that share a stored program
+)
 
 
 class Origin(enum.Enum):
@@ -40,7 +42,11 @@ class Context(NamedTuple):
     def of(request: Request, warm: Warm | None, members: int = 1, inline: bool = True) -> "Context":
         mode = mode_of(request, without_derivatives(warm))
         is_known = mode.knows_values
-        arrays = [leaf for leaf in jax.tree.leaves(request) if isinstance(leaf, jax.Array) and not is_traced(leaf)]
+        arrays = [
+            leaf
+            for leaf in jax.tree.leaves(request)
+            if isinstance(leaf, jax.Array) and not is_traced(leaf)
+        ]
         mesh = jax.sharding.get_abstract_mesh()
         return Context(
             is_plain=mode is Mode.PLAIN,
@@ -50,8 +56,12 @@ class Context(NamedTuple):
             if members > 1 and (mode is Mode.BATCHED or not inline or members >= _LEAST_BATCH)
             else 1,
             is_spread=any(len(array.devices()) > 1 for array in arrays),
-            mesh=() if mesh.manual_axes or (mesh.explicit_axes and not is_known) else tuple(mesh.shape.items()),
-            warm_columns=warm.Z.R.shape[-1] if warm is not None and isinstance(warm.Z, LowRankPoint) else 0,
+            mesh=()
+            if mesh.manual_axes or (mesh.explicit_axes and not is_known)
+            else tuple(mesh.shape.items()),
+            warm_columns=warm.Z.R.shape[-1]
+            if warm is not None and isinstance(warm.Z, LowRankPoint)
+            else 0,
             is_accelerated=current_device().platform != "cpu",
         )
 

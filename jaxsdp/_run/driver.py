@@ -86,17 +86,22 @@ def run(plan: Iterable[Attempt], request: Request, warm: Warm | None, options: O
 
 def outline(route: Route, request: Request, options: Options) -> Answer:
     """The shapes of a traced answer."""
-    attempts, options = [Attempt("", route, route.method)], options._replace(checks_derivatives=False)
-    return jax.eval_shape(lambda request: _follow_traced(route, iter(attempts), request, None, options), request)
+    attempts = [Attempt("", route, route.method)]
+    options = options._replace(checks_derivatives=False)
+    return jax.eval_shape(
+        lambda request: _follow_traced(route, iter(attempts), request, None, options), request
+    )
 
 
 def _follow_known(
     route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
 ) -> Answer:
     """The rewritings run in NumPy, so that problems of one shape share programs."""
-    (rewritings, structure, method, _), fixed = route, without_derivatives(request)
+    (rewritings, structure, method, _) = route
+    fixed = without_derivatives(request)
     with in_64_bits(options.precision.is_wide), np.errstate(all="ignore"):
-        requests, warm = pose(rewritings, fixed), _forward_warm(rewritings, warm)
+        requests = pose(rewritings, fixed)
+        warm = _forward_warm(rewritings, warm)
         if suspects := _suspects(route, options):
             requests[-1] = call(reconciled, (), suspects, requests[-1])
         if route.is_spread:
@@ -106,7 +111,9 @@ def _follow_known(
         else:
             ending = _solve_known(route, attempts, requests[-1], warm, options)
         deferred = Deferred(partial(_check_now, route, options.outputs, requests, ending))
-        answer = call(stages.conclude, (method,), method.tables(structure, False), requests[-1], ending)
+        answer = call(
+            stages.conclude, (method,), method.tables(structure, False), requests[-1], ending
+        )
         if not is_traced(request):
             return _back(rewritings, requests, answer._replace(deferred=deferred))
         found, history = _packed(ending, answer, fixed, options.precision.is_wide)
@@ -117,19 +124,23 @@ def _follow_traced(
     route: Route, attempts: Iterator[Attempt], request: Request, warm: Warm | None, options: Options
 ) -> Answer:
     """Under `jit` the attempts are one program. Otherwise each is its own, which is compiled once a member needs it."""
-    (rewritings, structure, method, _), fixed = route, without_derivatives(request)
-    listed, is_wide, inline = _without_repeats(list(attempts)), options.precision.is_wide, options.inline
+    (rewritings, structure, method, _) = route
+    fixed = without_derivatives(request)
+    listed = _without_repeats(list(attempts))
+    is_wide = options.precision.is_wide
+    inline = options.inline
     is_whole = inline and is_compiled_whole((fixed, warm))
     groups = [listed] if is_whole else [[each] for each in listed]
 
     def solve(group: list[tuple[_CompiledAttempt, Budget]], so_far: Outcome | None) -> Outcome:
         compiled, budgets = zip(*group, strict=True)
-        tables = [(each.method or method).tables(structure, solves=each.method is not None) for each in compiled]
+        tables = [
+            (each.method or method).tables(structure, solves=each.method is not None)
+            for each in compiled
+        ]
         effort = max(stages.effort_of(each.method or method, structure) for each in compiled)
-        static, arguments = (
-            (route, compiled, effort, options.max_steps, is_wide, not is_whole),
-            (tables, _suspects(route, options), budgets, fixed, warm),
-        )
+        static = (route, compiled, effort, options.max_steps, is_wide, not is_whole)
+        arguments = (tables, _suspects(route, options), budgets, fixed, warm)
         return call(_solve_traced, static, *arguments, so_far, is_wide=is_wide, inline=inline)
 
     outcome = solve(groups[0], None)
@@ -140,7 +151,9 @@ def _follow_traced(
     if not options.checks_derivatives:
         return answer
     asked = rewritings, method, _derivative_effort(route), options.outputs
-    passes = call(_check, asked, method.tables(structure), fixed, found, is_wide=is_wide, inline=inline)
+    passes = call(
+        _check, asked, method.tables(structure), fixed, found, is_wide=is_wide, inline=inline
+    )
     return answer._replace(centered=is_solved(answer.status) & passes)
 
 
@@ -152,9 +165,20 @@ def _suspects(route: Route, options: Options) -> Suspects | None:
     return None
 
 
-def _differentiable(route: Route, request: Request, found: Found, history: History, options: Options) -> Answer:
-    static, tables = (route.rewritings, route.method, _derivative_effort(route)), route.method.tables(route.structure)
-    answer = call(_answer, static, tables, request, found, is_wide=options.precision.is_wide, inline=options.inline)
+def _differentiable(
+    route: Route, request: Request, found: Found, history: History, options: Options
+) -> Answer:
+    static = (route.rewritings, route.method, _derivative_effort(route))
+    tables = route.method.tables(route.structure)
+    answer = call(
+        _answer,
+        static,
+        tables,
+        request,
+        found,
+        is_wide=options.precision.is_wide,
+        inline=options.inline,
+    )
     errors, error = without_derivatives((answer.errors, answer.error))
     return answer._replace(errors=errors, error=error, history=history)
 
@@ -198,12 +222,16 @@ def _solve_known(
             options.write(report.heading(attempt, is_new_route=best is None))
         if attempt.method is None:
             static = route.method, stages.effort_of(route.method, route.structure)
-            last = call(stages.search, static, route.method.tables(route.structure, False), request, best)
+            last = call(
+                stages.search, static, route.method.tables(route.structure, False), request, best
+            )
         else:
             earlier = last if attempt.condition is Condition.WANTS_REPEAT else None
             last = stages.run_stepwise(route, attempt, request, warm, earlier, options)
         best = last if best is None else better(best, last)
-        if (is_final(on_host(best.status)) and not on_host(last.wants_repeat)) or options.clock.must_stop:
+        if (
+            is_final(on_host(best.status)) and not on_host(last.wants_repeat)
+        ) or options.clock.must_stop:
             break
     assert best is not None
     return best
@@ -221,7 +249,10 @@ def _without_repeats(attempts: list[Attempt]) -> list[tuple[_CompiledAttempt, Bu
     """A repeat becomes part of the attempt before it."""
     is_repeat = [each.condition is Condition.WANTS_REPEAT for each in attempts]
     return [
-        (_CompiledAttempt(each.method, each.condition, may_repeat), jax.tree.map(np.float32, each.budget))
+        (
+            _CompiledAttempt(each.method, each.condition, may_repeat),
+            jax.tree.map(np.float32, each.budget),
+        )
         for each, own, may_repeat in zip(attempts, is_repeat, [*is_repeat[1:], False], strict=True)
         if not own
     ]
@@ -242,10 +273,13 @@ def _solve_traced(
     so_far: Outcome | None,
 ) -> Outcome:
     rewritings, structure, last_method, _ = route
-    request, warm = pose(rewritings, given)[-1], _forward_warm(rewritings, warm)
+    request = pose(rewritings, given)[-1]
+    warm = _forward_warm(rewritings, warm)
     if suspects:
         request = call(reconciled, (), suspects, request)
-    is_model = request.offset is not None  # nobody can read the history or the errors of a traced one
+    is_model = (
+        request.offset is not None
+    )  # nobody can read the history or the errors of a traced one
 
     def attempt(k: int, best: Ending | None) -> Ending:
         if (method := attempts[k].method) is None:
@@ -258,11 +292,19 @@ def _solve_traced(
 
         return _with_repeat(once, like=(request, warm)) if attempts[k].may_repeat else once(None)
 
-    best = so_far and so_far.found.unpacked()[0]._replace(history=in_precision(so_far.history, request.tol.dtype))
+    best = so_far and so_far.found.unpacked()[0]._replace(
+        history=in_precision(so_far.history, request.tol.dtype)
+    )
     for k, (_, condition, _) in enumerate(attempts):
-        best = attempt(k, None) if best is None else _or_better(best, condition, partial(attempt, k, best))
+        best = (
+            attempt(k, None)
+            if best is None
+            else _or_better(best, condition, partial(attempt, k, best))
+        )
     assert best is not None
-    answer = call(stages.conclude, (last_method,), last_method.tables(structure, False), request, best)
+    answer = call(
+        stages.conclude, (last_method,), last_method.tables(structure, False), request, best
+    )
     if is_model:
         answer = answer._replace(errors=np.zeros(answer.errors.shape, answer.errors.dtype))  # type: ignore[arg-type]
     return Outcome(*_packed(best, answer, given, is_wide, joins), is_open=~is_final(best.status))
@@ -273,8 +315,16 @@ def _packed(
 ) -> tuple[Found, History]:
     """The history apart and in the caller's precision, since a derivative keeps all that its stage is given."""
     history = ending.history
-    history = history if ending.error.dtype == given.tol.dtype else in_precision(on_host(history), given.tol.dtype)
-    return Packed.of((ending._replace(history=None), answer._replace(history=None)), is_wide, joins), history  # type: ignore[arg-type]
+    history = (
+        history
+        if ending.error.dtype == given.tol.dtype
+        else in_precision(on_host(history), given.tol.dtype)
+    )
+    return Packed.of(
+        (ending._replace(history=None), answer._replace(history=None)),
+        is_wide,
+        joins,  # type: ignore[arg-type]
+    ), history
 
 
 def _with_repeat(once: Callable[[Ending | None], Ending], like: object) -> Ending:
@@ -304,7 +354,12 @@ def _back(rewritings: Rewritings, requests: list[Request], answer: Answer) -> An
 
 
 def _answer(
-    rewritings: Rewritings, method: AnyMethod, effort: Effort, tables: object, request: Request, found: Found
+    rewritings: Rewritings,
+    method: AnyMethod,
+    effort: Effort,
+    tables: object,
+    request: Request,
+    found: Found,
 ) -> Answer:
     def through(rewritings: Rewritings, request: Request) -> Answer:
         if not rewritings:
@@ -319,14 +374,21 @@ def _answer(
 
 def _question(rewritings: Rewritings, outputs: Outputs | None, requests: list[Request]) -> tuple:
     """Along what, and of what, the derivative is checked."""
-    direction, read = None if requests[0].varying is None else cost_direction(requests[0]), outputs
+    direction = None if requests[0].varying is None else cost_direction(requests[0])
+    read = outputs
     for rewriting, request in zip(rewritings, requests, strict=False):
-        direction, read = rewriting.direction(request, direction), rewriting.read(request, read)
+        direction = rewriting.direction(request, direction)
+        read = rewriting.read(request, read)
     return direction, read
 
 
 def _probe(
-    method: AnyMethod, effort: Effort, tables: object, request: Request, ending: Ending, question: tuple
+    method: AnyMethod,
+    effort: Effort,
+    tables: object,
+    request: Request,
+    ending: Ending,
+    question: tuple,
 ) -> Numeric:
     return is_centered(*method.probe(tables, request, ending, *question))
 
@@ -341,13 +403,32 @@ def _check(
     found: Found,
 ) -> Numeric:
     requests = pose(rewritings, request)
-    return _probe(method, effort, tables, requests[-1], found.unpacked()[0], _question(rewritings, outputs, requests))
+    return _probe(
+        method,
+        effort,
+        tables,
+        requests[-1],
+        found.unpacked()[0],
+        _question(rewritings, outputs, requests),
+    )
 
 
-def _check_now(route: Route, outputs: Outputs | None, requests: list[Request], ending: Ending) -> bool:
+def _check_now(
+    route: Route, outputs: Outputs | None, requests: list[Request], ending: Ending
+) -> bool:
     """Perhaps long after the solve, and in another mode."""
     with precision_of(requests[-1].tol), eval_context():
-        tables, question = route.method.tables(route.structure), _question(route.rewritings, outputs, requests)
+        tables = route.method.tables(route.structure)
+        question = _question(route.rewritings, outputs, requests)
         return bool(
-            on_host(call(_probe, (route.method, _derivative_effort(route)), tables, requests[-1], ending, question))
+            on_host(
+                call(
+                    _probe,
+                    (route.method, _derivative_effort(route)),
+                    tables,
+                    requests[-1],
+                    ending,
+                    question,
+                )
+            )
         )

@@ -56,7 +56,9 @@ class Options(NamedTuple):
     rank: int | None = None
     inline: bool = True
     has_rounded_data: bool = False  # The solve is in float64, but its data were once float32.
-    variant: AnyMethod | None = None  # stands in for the named method, so that experiments can turn its parts off
+    variant: AnyMethod | None = (
+        None  # stands in for the named method, so that experiments can turn its parts off
+    )
     checks_derivatives: bool = True  # whether a traced call's `centered` is wanted
     outputs: Outputs | None = None  # of a model, whose derivatives that speaks of
 
@@ -70,11 +72,15 @@ class Options(NamedTuple):
 
     @property
     def known_tol(self) -> float:
-        return TOLERANCES[self.precision.working.name][0] if is_traced(self.tol) else float(self.tol)
+        return (
+            TOLERANCES[self.precision.working.name][0] if is_traced(self.tol) else float(self.tol)
+        )
 
     def refuse_to_watch(self) -> None:
         if self.write:
-            raise InputError("verbose=True cannot print under jit or vmap; read the solution's history afterwards")
+            raise InputError(
+                "verbose=True cannot print under jit or vmap; read the solution's history afterwards"
+            )
         if self.clock.limit is not None:
             raise InputError("time_limit cannot work under jit or vmap; use max_steps there")
 
@@ -84,7 +90,10 @@ def print_now(line: str) -> None:
     try:
         print(line, flush=True)
     except UnicodeEncodeError:
-        print(line.replace("×", "x").replace("…", "...").encode("ascii", "replace").decode(), flush=True)
+        print(
+            line.replace("×", "x").replace("…", "...").encode("ascii", "replace").decode(),
+            flush=True,
+        )
 
 
 def check_options(
@@ -105,24 +114,36 @@ def check_options(
     precision = Precision(given, working_precision(dtype))
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
-    if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral) or not 0 < max_steps <= _MOST_STEPS:
-        raise InputError(f"max_steps must be an integer from 1 to {_MOST_STEPS:,} and not traced, got {max_steps!r}")
+    if (
+        isinstance(max_steps, bool)
+        or not isinstance(max_steps, numbers.Integral)
+        or not 0 < max_steps <= _MOST_STEPS
+    ):
+        raise InputError(
+            f"max_steps must be an integer from 1 to {_MOST_STEPS:,} and not traced, got {max_steps!r}"
+        )
     if smoothing is not None:
         if method == "paper":
-            raise InputError("smoothing does not work with method 'paper', whose Step 5 always lowers tau")
+            raise InputError(
+                "smoothing does not work with method 'paper', whose Step 5 always lowers tau"
+            )
         smoothing = _positive("smoothing", smoothing, given)
     if rank is not None:
         if isinstance(rank, bool) or not isinstance(rank, numbers.Integral) or int(rank) < 1:
             raise InputError(f"rank must be a positive integer and not traced, got {rank!r}")
         if method not in ("auto", "low_rank"):
-            raise InputError(f"rank is an option of method 'low_rank', and means nothing to {method!r}")
+            raise InputError(
+                f"rank is an option of method 'low_rank', and means nothing to {method!r}"
+            )
     if not isinstance(inline, bool | np.bool_):
         raise InputError(f"inline must be True or False, got {inline!r}")
     if is_traced(time_limit):
         raise InputError("time_limit cannot work under jit or vmap; use max_steps there")
     if time_limit is not None:
         is_endless = isinstance(time_limit, float) and time_limit == np.inf
-        time_limit = None if is_endless else float(_positive("time_limit", time_limit, np.dtype(float)))
+        time_limit = (
+            None if is_endless else float(_positive("time_limit", time_limit, np.dtype(float)))
+        )
     return Options(
         precision,
         _tolerance(tol, precision),
@@ -165,5 +186,7 @@ def _tolerance(tol: object, precision: Precision) -> Numeric:
     checked = _positive("tol", default if tol is None else tol, precision.given)
     if not is_traced(checked) and checked < precision.given.type(least):
         remedy = ', or leave out dtype="float32"' if precision.working == np.float32 else ""
-        raise InputError(f"tol={tol:g} cannot be reached in {precision.working}; ask for {least:g} or more{remedy}")
+        raise InputError(
+            f"tol={tol:g} cannot be reached in {precision.working}; ask for {least:g} or more{remedy}"
+        )
     return checked

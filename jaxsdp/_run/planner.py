@@ -45,7 +45,9 @@ from jaxsdp._run.smooth_methods import smooth_methods
 
 Rewritings = tuple[Rewriting, ...]
 
-_MOST_WHOLE_ORDER = 2000  # of a block that is solved whole where its cliques or its low-rank form have fallen short
+_MOST_WHOLE_ORDER = (
+    2000  # of a block that is solved whole where its cliques or its low-rank form have fallen short
+)
 _HEAVY_PRODUCT = 1e7  # nanoseconds, from which a solve is worth the wait for XLA's best code
 
 
@@ -65,17 +67,28 @@ def plan_problem(
     """The rewritings of a problem need the whole answer on the host, and hold only for the values at hand."""
     dense: Rewritings = () if structure.cost is None else (DenseCost(structure),)
     if _may_reshape(structure, options, context) and origin is Origin.MODEL_FILE:
-        as_model = structure.remembered("model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants)))
-        attempts = plan_model(partial(as_model.model.chain, False), options, context, (*dense, as_model))
+        as_model = structure.remembered(
+            "model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants))
+        )
+        attempts = plan_model(
+            partial(as_model.model.chain, False), options, context, (*dense, as_model)
+        )
         yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
-    given = Given(options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS)
+    given = Given(
+        options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS
+    )
     may_take = (lambda _: True) if context.is_plain else None
     yield from _plan_sieved(given, options, context, may_take, may_round=context.is_plain)
 
 
 def _may_reshape(structure: Structure, options: Options, context: Context) -> bool:
     is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread)
-    return is_simple and context.is_plain and options.smoothing is None and options.method in ("auto", "factored")
+    return (
+        is_simple
+        and context.is_plain
+        and options.smoothing is None
+        and options.method in ("auto", "factored")
+    )
 
 
 def plan_model(
@@ -99,7 +112,11 @@ def plan_model(
         )
         # A model with parameters is there to be solved again, so it gets programs of its own shape.
         attempts = _plan_sieved(
-            given, options, context, may_take, may_round=context.is_plain and not chain.parameter_count
+            given,
+            options,
+            context,
+            may_take,
+            may_round=context.is_plain and not chain.parameter_count,
         )
         yield from _falling_back(attempts, "with the norm as a cone") if keeps_norm else attempts
         if not chain.squares_a_norm:
@@ -111,18 +128,25 @@ def plan_smooth(
 ) -> Iterator[Attempt]:
     structure = chain.structure
     methods = smooth_methods(structure, smooth, options.itemsize, context)
-    _refuse_unless_factor_fits(options.itemsize * structure.planned(methods[0].offer).held, structure, context, "")
+    _refuse_unless_factor_fits(
+        options.itemsize * structure.planned(methods[0].offer).held, structure, context, ""
+    )
     for method in methods:
         route = Route((*options.conversions, *before, chain), structure, method)
-        yield Attempt("factored with a smooth part" + ", by CG" * bool(method.most_products), route, method)
-    if not smooth.has_rows:  # infeasibility does not depend on g, and with b = 0 no ray can claim that it is unbounded
+        yield Attempt(
+            "factored with a smooth part" + ", by CG" * bool(method.most_products), route, method
+        )
+    if (
+        not smooth.has_rows
+    ):  # infeasibility does not depend on g, and with b = 0 no ray can claim that it is unbounded
         yield Attempt("a search for a certificate", route, None)
 
 
 def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
     for k, attempt in enumerate(attempts):
         yield attempt._replace(
-            name=f"{attempt.name}, {how}", condition=attempt.condition if k else Condition.FALLS_SHORT
+            name=f"{attempt.name}, {how}",
+            condition=attempt.condition if k else Condition.FALLS_SHORT,
         )
 
 
@@ -156,7 +180,8 @@ def _plan_with_face(
 
     @cache
     def face() -> Face | None:
-        structure, constants = given.structure, given.constants
+        structure = given.structure
+        constants = given.constants
         if not _may_reshape(structure, options, context):
             return None
         is_known = np.isfinite(constants.A).all() and np.isfinite(constants.b).all()
@@ -210,28 +235,44 @@ def _sieved(given: Given, options: Options, context: Context) -> Given | None:
 
 
 def _plan_standard(
-    given: Given, options: Options, context: Context, may_take: Callable[[Selection], bool] | None, may_round: bool
+    given: Given,
+    options: Options,
+    context: Context,
+    may_take: Callable[[Selection], bool] | None,
+    may_round: bool,
 ) -> Iterator[Attempt]:
     has_fallback = yield from _plan_low_rank(given, options, context)
     if not has_fallback:
         return
-    prices.refuse_unless_points_fit(given.structure, options, context, may_split=may_take is not None)
+    prices.refuse_unless_points_fit(
+        given.structure, options, context, may_split=may_take is not None
+    )
     rewritings, structure, constants = _with_dense_cost(given)[:3]
-    if options.smoothing is not None or options.method == "paper" or structure.is_complex or context.is_spread:
+    if (
+        options.smoothing is not None
+        or options.method == "paper"
+        or structure.is_complex
+        or context.is_spread
+    ):
         may_take = None
     split = may_take and chordal.plan_splitting(structure, constants)
     split = split if may_take and split and may_take(split) else None
     for is_fallback, selection in enumerate(_coarsenings(split, structure)):
         selections: list[Selection] = [selection] if selection else []
         inner = selection.structure if selection else structure
-        merged = may_take and plan_merging(inner, selection.values(constants) if selection else constants)
+        merged = may_take and plan_merging(
+            inner, selection.values(constants) if selection else constants
+        )
         if merged:
-            selections, inner = [*selections, merged], merged.structure
+            selections = [*selections, merged]
+            inner = merged.structure
         attempts = _plan_shapes((*rewritings, *selections), inner, options, context, may_round)
         yield from _falling_back(attempts, "without cliques") if is_fallback else attempts
 
 
-def _coarsenings(split: chordal.Chordal | None, structure: Structure) -> list[chordal.Chordal | None]:
+def _coarsenings(
+    split: chordal.Chordal | None, structure: Structure
+) -> list[chordal.Chordal | None]:
     """The equations between cliques can cost the last digit, so whole components come next if they are small enough."""
     if split is None or not split.adds_rows:
         return [split]
@@ -241,13 +282,27 @@ def _coarsenings(split: chordal.Chordal | None, structure: Structure) -> list[ch
 
 
 def _plan_shapes(
-    rewritings: Rewritings, structure: Structure, options: Options, context: Context, may_round: bool
+    rewritings: Rewritings,
+    structure: Structure,
+    options: Options,
+    context: Context,
+    may_round: bool,
 ) -> Iterator[Attempt]:
     """Padding changes the path of a solve. If that path ends short, the problem is solved in its own shape."""
-    is_wanted = may_round and options.method in ("auto", "factored") and not (options.variant or context.is_spread)
+    is_wanted = (
+        may_round
+        and options.method in ("auto", "factored")
+        and not (options.variant or context.is_spread)
+    )
     if rounding := is_wanted and structure.planned(plan_rounding):
-        for attempt in _plan_methods(Route((*rewritings, rounding), rounding.structure, Factored()), None):
-            yield attempt._replace(name=f"{attempt.name}, in a shared shape") if attempt.method else attempt
+        for attempt in _plan_methods(
+            Route((*rewritings, rounding), rounding.structure, Factored()), None
+        ):
+            yield (
+                attempt._replace(name=f"{attempt.name}, in a shared shape")
+                if attempt.method
+                else attempt
+            )
     method, trial = _choose_method(structure, options, context)
     attempts = _plan_methods(Route(rewritings, structure, method), trial)
     yield from _falling_back(attempts, "in its own shape") if rounding else attempts
@@ -263,19 +318,21 @@ def _plan_methods(route: Route, trial: Budget | None) -> Iterator[Attempt]:
     yield Attempt("a search for a certificate", route, None)
 
 
-def _choose_method(structure: Structure, options: Options, context: Context) -> tuple[AnyMethod, Budget | None]:
+def _choose_method(
+    structure: Structure, options: Options, context: Context
+) -> tuple[AnyMethod, Budget | None]:
     """The last method, and the budget of splitting if that goes first. One that cannot run is refused."""
     if options.variant:
         return options.variant, None
     if options.method == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
-        raise InputError("method 'paper' does not cover exponential and power cones; use another method")
+        raise InputError(
+            "method 'paper' does not cover exponential and power cones; use another method"
+        )
     prices.refuse_unless_points_fit(structure, options, context)
     if options.method in ("paper", "splitting"):
         return Paper() if options.method == "paper" else Splitting(), None
-    factored, needed = (
-        Factored(members=context.members, may_have_face=context.may_have_face),
-        prices.factor_bytes(structure, options),
-    )
+    factored = Factored(members=context.members, may_have_face=context.may_have_face)
+    needed = prices.factor_bytes(structure, options)
     if options.method == "auto":
         return (
             (Splitting(), None)
@@ -286,7 +343,9 @@ def _choose_method(structure: Structure, options: Options, context: Context) -> 
     return factored, None
 
 
-def _refuse_unless_factor_fits(needed: float, structure: Structure, context: Context, advice: str) -> None:
+def _refuse_unless_factor_fits(
+    needed: float, structure: Structure, context: Context, advice: str
+) -> None:
     if needed > context.memory:
         raise InputError(
             f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
@@ -294,7 +353,9 @@ def _refuse_unless_factor_fits(needed: float, structure: Structure, context: Con
         )
 
 
-def _plan_low_rank(given: Given, options: Options, context: Context) -> Generator[Attempt, None, bool]:
+def _plan_low_rank(
+    given: Given, options: Options, context: Context
+) -> Generator[Attempt, None, bool]:
     """Its attempts, if any. Return whether the dense methods follow."""
     rewritings, structure, constants, has_fixed_zeros, _ = given
     is_named = options.method == "low_rank"
@@ -302,15 +363,19 @@ def _plan_low_rank(given: Given, options: Options, context: Context) -> Generato
         if is_named:
             raise InputError(f"method 'low_rank' does not cover {uncovered}; use another method")
         return True
-    if not is_named and (options.method != "auto" or options.variant or not prices.has_large_block(structure)):
+    if not is_named and (
+        options.method != "auto" or options.variant or not prices.has_large_block(structure)
+    ):
         return True
     is_new_pattern = structure.cost is None and not has_fixed_zeros
     if structure.cost is None and (listed := sizing.with_listed_cost(structure, constants)):
-        rewritings, structure = (*rewritings, ListedCost(listed)), listed
+        rewritings = (*rewritings, ListedCost(listed))
+        structure = listed
     if structure.cost is None and not is_named:
         return True
     methods = _low_rank_methods(structure, constants, options, context)
-    has_fallback, budget = not is_named and prices.dense_fits(structure, options.itemsize, context), Budget()
+    has_fallback = not is_named and prices.dense_fits(structure, options.itemsize, context)
+    budget = Budget()
     if (
         not (is_named or isinstance(methods[0], WithFactor))
         and context.is_plain
@@ -321,7 +386,10 @@ def _plan_low_rank(given: Given, options: Options, context: Context) -> Generato
         if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, context)) is None:
             return True
         # A traced call holds the memory of all its attempts, and the shapes of their answers must agree.
-        is_small = max(block.size for block in structure.blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER
+        is_small = (
+            max(block.size for block in structure.blocks if len(block.shape) == 2)
+            <= _MOST_WHOLE_ORDER
+        )
         has_fallback = context.is_known or (is_small and options.rank is None)
         if not (has_fallback or methods[0].pinned):
             return True
@@ -338,13 +406,17 @@ def _plan_low_rank(given: Given, options: Options, context: Context) -> Generato
         )
         # More columns cannot help an infeasible problem. Pinned constraints whose values are known can be met.
         if not (
-            k or has_fallback or (method.pinned and np.isfinite(constants.b).all() and np.isfinite(constants.A).all())
+            k
+            or has_fallback
+            or (method.pinned and np.isfinite(constants.b).all() and np.isfinite(constants.A).all())
         ):
             yield Attempt("a search for a certificate", route, None)
     return has_fallback
 
 
-def _low_rank_methods(structure: Structure, constants: Values, options: Options, context: Context) -> list[LowRank]:
+def _low_rank_methods(
+    structure: Structure, constants: Values, options: Options, context: Context
+) -> list[LowRank]:
     """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
     pattern = structure.planned(plan_pattern)
     pinned = pinned_order(pattern, constants)
@@ -355,11 +427,20 @@ def _low_rank_methods(structure: Structure, constants: Values, options: Options,
         method = partial(WithFactor, has_free_rows=is_free) if preconditions else ProvedByFactor
     separator = int(structure.planned(level_sizes).max()) if has_factor else None
     widths = sizing.widths(
-        structure, pinned, options.rank, options.known_tol, context.memory / options.itemsize, separator
+        structure,
+        pinned,
+        options.rank,
+        options.known_tol,
+        context.memory / options.itemsize,
+        separator,
     )
     if context.is_known:
         widths = [width for width in widths if width >= context.warm_columns] or widths[-1:]
     else:
         widths = widths[: None if options.rank else 2][-1:]
-    is_heavy, is_capped = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT, options.rank is not None
-    return [method(pinned, width, width < widths[-1], context.mesh, is_heavy, is_capped=is_capped) for width in widths]
+    is_heavy = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT
+    is_capped = options.rank is not None
+    return [
+        method(pinned, width, width < widths[-1], context.mesh, is_heavy, is_capped=is_capped)
+        for width in widths
+    ]

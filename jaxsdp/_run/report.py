@@ -8,7 +8,9 @@ from jaxsdp._core.steps import Verdict
 from jaxsdp._run.attempts import Attempt
 from jaxsdp._run.options import Writer
 
-_MOST_LISTED = 10**7  # entries of a block, past which planning the dense methods takes seconds and gigabytes
+_MOST_LISTED = (
+    10**7
+)  # entries of a block, past which planning the dense methods takes seconds and gigabytes
 _COLUMNS = "error", "primal", "dual", "compl.", "tau", "radius", "ratio", "products"
 HEADER = "step " + " ".join(f"{name:>8}" for name in _COLUMNS) + "  verdict"
 
@@ -20,14 +22,20 @@ def with_plan(plan: Iterable[Attempt], write: Writer) -> tuple[Iterable[Attempt]
     later = [] if is_large else list(rest)
     names = [first.name, *(f"{attempt.condition.value}, {attempt.name}" for attempt in later)]
     pending = [f"Plan: {'; '.join(names)}{'; the rest is planned if needed' * is_large}. "]
-    return chain([first], later, rest), lambda line: write((pending.pop() if pending else "") + line)
+    return chain([first], later, rest), lambda line: write(
+        (pending.pop() if pending else "") + line
+    )
 
 
 def heading(attempt: Attempt, is_new_route: bool) -> str:
     if attempt.method is None:
         return f"Now {attempt.name}"
-    notes = [note for rewriting in attempt.route.rewritings if is_new_route and (note := str(rewriting))]
-    return " ".join([*notes, f"Now {attempt.name}: {attempt.route.structure}, method {attempt.method.name}"])
+    notes = [
+        note for rewriting in attempt.route.rewritings if is_new_route and (note := str(rewriting))
+    ]
+    return " ".join(
+        [*notes, f"Now {attempt.name}: {attempt.route.structure}, method {attempt.method.name}"]
+    )
 
 
 def step_line(history: History, step: int) -> str:

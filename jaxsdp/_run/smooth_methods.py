@@ -18,7 +18,9 @@ _FEWEST_PRODUCTS = 300
 _MOST_PRODUCTS = 3000
 
 
-def smooth_methods(structure: Structure, smooth: SmoothForm, itemsize: int, context: Context) -> list[Factored]:
+def smooth_methods(
+    structure: Structure, smooth: SmoothForm, itemsize: int, context: Context
+) -> list[Factored]:
     """Return the methods in the order in which they are tried."""
     by_factor = Factored(smooth=smooth)
     factor_step = structure.planned(by_factor.cost).step

@@ -29,14 +29,20 @@ from jaxsdp._run.options import Options
 
 _CALL_SECONDS = 1.0  # Python hears Ctrl-C only between calls, but each pays up to a tenth of a second for fresh memory
 _TINY_STEP = 5e5  # nanoseconds, of which most go into launching kernels
-_CALL_GROWTH = 3  # of the steps in a call over those in the last one, since later steps may be slower
+_CALL_GROWTH = (
+    3  # of the steps in a call over those in the last one, since later steps may be slower
+)
 
 
-def begin(method: AnyMethod, max_steps: int, tables: object, request: Request, start: Start) -> tuple[object, State]:
+def begin(
+    method: AnyMethod, max_steps: int, tables: object, request: Request, start: Start
+) -> tuple[object, State]:
     return method.begin(max_steps, tables, request, start)
 
 
-def advance(method: AnyMethod, effort: Effort, task: object, state: State, until: ArrayLike) -> tuple[State, Array]:
+def advance(
+    method: AnyMethod, effort: Effort, task: object, state: State, until: ArrayLike
+) -> tuple[State, Array]:
     """The state after `until` steps, and whether there is more to do."""
     state = loop.run(method, method.resumed(task), state, until)
     return state, loop.is_running(state)
@@ -50,7 +56,9 @@ def conclude(method: AnyMethod, tables: object, request: Request, ending: Ending
     return method.conclude(tables, request, ending)
 
 
-def search(method: AnyMethod, effort: Effort, tables: object, request: Request, ending: Ending) -> Ending:
+def search(
+    method: AnyMethod, effort: Effort, tables: object, request: Request, ending: Ending
+) -> Ending:
     return method.search(tables, request, ending)
 
 
@@ -61,16 +69,29 @@ def effort_of(method: AnyMethod, structure: Structure) -> Effort:
 
 
 def run_whole(
-    method: AnyMethod, effort: Effort, max_steps: int, tables: object, request: Request, start: Start
+    method: AnyMethod,
+    effort: Effort,
+    max_steps: int,
+    tables: object,
+    request: Request,
+    start: Start,
 ) -> Ending:
     task, state = call(begin, (method, max_steps), tables, request, start)
-    return call(end, (method,), task, call(advance, (method, effort), task, state, np.int32(max_steps))[0])
+    return call(
+        end, (method,), task, call(advance, (method, effort), task, state, np.int32(max_steps))[0]
+    )
 
 
 def run_stepwise(
-    route: Route, attempt: Attempt, request: Request, warm: Warm | None, earlier: Ending | None, options: Options
+    route: Route,
+    attempt: Attempt,
+    request: Request,
+    warm: Warm | None,
+    earlier: Ending | None,
+    options: Options,
 ) -> Ending:
-    method, structure = attempt.method, route.structure
+    method = attempt.method
+    structure = route.structure
     assert method is not None
     budget = jax.tree.map(np.float32, attempt.budget)
     start = Start(method.warm_start(structure, request.values, warm), earlier, budget)
@@ -80,7 +101,9 @@ def run_stepwise(
     shares_cores = current_device().platform == "cpu" and cost.largest_order < LARGE_ORDER
     with fewer_blas_threads() if shares_cores else nullcontext():
         return call(
-            end, (method,), *_advance_in_turns(method, effort_of(method, structure), arguments, options, cost.step)
+            end,
+            (method,),
+            *_advance_in_turns(method, effort_of(method, structure), arguments, options, cost.step),
         )
 
 
@@ -93,16 +116,29 @@ def _compile_together(route: Route, arguments: tuple, options: Options) -> None:
         options.write("Compiling for these shapes, which takes some seconds.")
         announced.was_made()
     task, state = outline_of(first)
-    last, tables = find(end, (method,), task, state), route.method.tables(route.structure, False)
-    loop_stage = find(advance, (method, effort_of(method, route.structure)), task, state, np.int32(0))
-    prepare([first, loop_stage, last, find(conclude, (route.method,), tables, request, outline_of(last))])
+    last = find(end, (method,), task, state)
+    tables = route.method.tables(route.structure, False)
+    loop_stage = find(
+        advance, (method, effort_of(method, route.structure)), task, state, np.int32(0)
+    )
+    prepare(
+        [
+            first,
+            loop_stage,
+            last,
+            find(conclude, (route.method,), tables, request, outline_of(last)),
+        ]
+    )
 
 
 def _advance_in_turns(
     method: AnyMethod, effort: Effort, arguments: tuple, options: Options, step_nanoseconds: float
 ) -> tuple[object, State]:
     """It begins too, so that no caller keeps the first state in memory."""
-    (task, state), clock, steps, is_running = call(begin, *arguments), options.clock, 0, True
+    (task, state) = call(begin, *arguments)
+    clock = options.clock
+    steps = 0
+    is_running = True
     count = 1 if clock.limit else int(_CALL_SECONDS * 1e9 / step_nanoseconds)
     if options.write:
         options.write(report.HEADER)
@@ -110,11 +146,13 @@ def _advance_in_turns(
         count = 1 if options.write else min(max(count, 1), options.max_steps)
         started = time.perf_counter()
         state, running = call(advance, (method, effort), task, state, np.int32(steps + count))
-        is_running, seconds = bool(on_host(running)), time.perf_counter() - started
+        is_running = bool(on_host(running))
+        seconds = time.perf_counter() - started
         clock.seconds += seconds
         if options.write and on_host(state.steps) > steps:
             options.write(report.step_line(on_host(state.history), steps))
-        is_running, steps = is_running and not clock.must_stop, steps + count
+        is_running = is_running and not clock.must_stop
+        steps = steps + count
         allowed = min(_CALL_SECONDS, (clock.limit or np.inf) - clock.seconds)
         count = int(count * min(allowed / seconds, _CALL_GROWTH))
     return task, state

@@ -34,15 +34,21 @@ class Curvature(NamedTuple):
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the flattened block, and then of the list."""
         count = len(self.variables)
-        return np.append(self.variables.repeat(count), self.row), np.append(np.tile(self.variables, count), self.column)
+        return np.append(self.variables.repeat(count), self.row), np.append(
+            np.tile(self.variables, count), self.column
+        )
 
     def diagonal(self, hessian: Hessian, m: int) -> Array:
-        (own,), diagonal = np.nonzero(self.row == self.column), diagonal_of(hessian.block)
+        (own,) = np.nonzero(self.row == self.column)
+        diagonal = diagonal_of(hessian.block)
         if len(self.variables) == m:
             return diagonal
         source = np.full(m, len(diagonal) + len(own))
         source[np.append(self.variables, self.row[own])] = np.arange(len(diagonal) + len(own))
-        return take(jnp.pad(jnp.append(diagonal, take(hessian.listed, indices(own))), (0, 1)), indices(source))
+        return take(
+            jnp.pad(jnp.append(diagonal, take(hessian.listed, indices(own))), (0, 1)),
+            indices(source),
+        )
 
     def times(self, hessian: Hessian, vector: Array) -> Array:
         """The product with a Hessian of this pattern."""
@@ -56,10 +62,12 @@ class Curvature(NamedTuple):
 
     def placed(self, number: np.ndarray) -> "Placement":
         """In a dense matrix that has these numbers for the variables, and −1 for those that it leaves out."""
-        variables, (kept,) = number[self.variables], np.nonzero((number[self.row] >= 0) & (number[self.column] >= 0))
+        variables = number[self.variables]
+        (kept,) = np.nonzero((number[self.row] >= 0) & (number[self.column] >= 0))
         is_leading = np.array_equal(variables, np.arange(len(variables)))
         return Placement(
-            is_leading, *map(indices, (variables, kept, number[self.row[kept]], number[self.column[kept]]))
+            is_leading,
+            *map(indices, (variables, kept, number[self.row[kept]], number[self.column[kept]])),
         )
 
 
@@ -81,4 +89,8 @@ class Placement:
             matrix += jnp.pad(hessian.block, (0, len(matrix) - len(hessian.block)))
         else:
             matrix = add_at(matrix, (self.variables[:, None], self.variables), hessian.block)
-        return add_at(matrix, (self.row, self.column), take(hessian.listed, self.kept)) if len(self.kept) else matrix
+        return (
+            add_at(matrix, (self.row, self.column), take(hessian.listed, self.kept))
+            if len(self.kept)
+            else matrix
+        )

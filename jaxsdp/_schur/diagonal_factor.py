@@ -57,7 +57,10 @@ class DiagonalFactor:
             misses = add_at(misses, self.column, values * take(solution, self.row))
             change = self.capacitance.solve(misses.T).T
             multipliers += change
-            solution -= add_at(jnp.zeros_like(solution), self.row, values * take(change, self.column)) / diagonal
+            solution -= (
+                add_at(jnp.zeros_like(solution), self.row, values * take(change, self.column))
+                / diagonal
+            )
         return solution.T
 
 
@@ -77,13 +80,13 @@ class DiagonalFactoring:
         return False
 
     @property
-    def care_is_dear(self) -> bool:
+    def qr_is_costly(self) -> bool:
         return False
 
     def bind(self, A: Operator, space: Space) -> "DiagonalFactoring":
         return replace(self, values=A.values)
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> DiagonalFactor:
+    def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> DiagonalFactor:
         assert self.values is not None and least.hessian is not None
         weights = jnp.concatenate([metric.entry_sizes(self.values).ravel() for metric in metrics])
         squares = self.values**2
@@ -93,10 +96,14 @@ class DiagonalFactoring:
             return add_at(diagonal, entries.row, share * terms)
 
         diagonal = jnp.broadcast_to(least.proximal, (self.m,))
-        diagonal = add_at(diagonal, self.placement.row, jnp.abs(take(least.hessian.listed, self.placement.kept)))
+        diagonal = add_at(
+            diagonal, self.placement.row, jnp.abs(take(least.hessian.listed, self.placement.kept))
+        )
         diagonal = add_squares(diagonal, self.bounds, 1.0)
         # A variable that only F holds would have no diagonal at all.
-        floor = add_squares(jnp.zeros_like(diagonal), self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER)
+        floor = add_squares(
+            jnp.zeros_like(diagonal), self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER
+        )
         diagonal = jnp.where(diagonal > 0, diagonal, or_one(floor))
 
         values = take(self.values, self.others.number)
@@ -107,7 +114,9 @@ class DiagonalFactoring:
         if self.gram is not None:
             matrix = self.gram.add_to(jnp.zeros((count, count), values.dtype), values, 1 / diagonal)
             capacitance, shift = shifted_cholesky(matrix, shift, inverse_weights, floor=0.0)
-        return DiagonalFactor(diagonal, shift, self.others.row, self.column, values, inverse_weights, capacitance)
+        return DiagonalFactor(
+            diagonal, shift, self.others.row, self.column, values, inverse_weights, capacitance
+        )
 
 
 def offer_diagonal(space: Space, pattern: SparsePattern, placement: Placement) -> Offer | None:
@@ -132,4 +141,6 @@ def offer_diagonal(space: Space, pattern: SparsePattern, placement: Placement) -
     pairs = np.bincount(row[~is_bound]).astype(float) ** 2
     forming = np.minimum(pairs * (3 * GATHER + SCATTER), 2 * count**2 * FLOP).sum()
     solving = _SOLVES * (2 * len(column) * (GATHER + SCATTER) + m)
-    return Offer(forming + count**3 / 3 * CHOLESKY_FLOP + solving, 2 * count**2 + 4 * len(row), build)
+    return Offer(
+        forming + count**3 / 3 * CHOLESKY_FLOP + solving, 2 * count**2 + 4 * len(row), build
+    )

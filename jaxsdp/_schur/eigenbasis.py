@@ -26,7 +26,9 @@ class RotatedDiagonal:
     space: Space = static()
     stack: int = static()
     A: Operator
-    inverse_squares: Array  # of A's rows in this stack, which are orthogonal, and zero for other rows
+    inverse_squares: (
+        Array  # of A's rows in this stack, which are orthogonal, and zero for other rows
+    )
     basis: Array
     diagonal: Array
 
@@ -63,12 +65,16 @@ def rotated_diagonal(
     def product(rotated: Array) -> Array:
         return barrier.into(hessian.product(barrier.out(rotated)))
 
-    return replace(barrier, diagonal=diagonal + probed_diagonal(product, diagonal, hessian.largest_array))
+    return replace(
+        barrier, diagonal=diagonal + probed_diagonal(product, diagonal, hessian.largest_array)
+    )
 
 
 def is_matrix_variable(space: Space, pattern: SparsePattern, stack: int) -> bool:
     """Whether no entry of the stack shares a variable with another."""
-    entries = next(entries for number, _, entries in stack_entries(space, pattern) if number == stack)
+    entries = next(
+        entries for number, _, entries in stack_entries(space, pattern) if number == stack
+    )
     places = np.asarray(pattern.place)[entries.number]
     # A complex entry is stored as the sum and the difference of its real and imaginary parts.
     most_entries = 1 if space.cones[stack].has_mirror else 2

@@ -23,7 +23,9 @@ _MOST_WIDTH = 48  # columns of a panel; wider ones scatter less, and pad and eli
 _HEIGHT_PER_WIDTH = 3  # rows of a panel for each column, so that its triangle stays a small part
 _CHUNK_ENTRIES = 2**14  # enough work to hide the overhead of a turn
 _MOST_TARGETS = 2**28  # a gigabyte of addresses
-_MOST_LISTED = 2**25  # addresses of one group, past which they would take more memory than its part of the factor
+_MOST_LISTED = (
+    2**25
+)  # addresses of one group, past which they would take more memory than its part of the factor
 _TALLEST_STRIP = 160  # from here on, the products of a panel repay its overhead
 _TAIL_FILL = 0.3  # the last columns are one dense panel if they reach this share of each other
 _IN_STRIP, _IN_PANEL, _IN_TAIL = range(3)
@@ -80,7 +82,9 @@ class Elimination(NamedTuple):
     held: float
 
 
-def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float, members: int) -> Elimination | None:
+def plan_elimination(
+    pattern: scipy.sparse.csc_array, most_cost: float, members: int
+) -> Elimination | None:
     """None if it would cost more than `most_cost`. The members of a batch share the overhead of the loops."""
     tree = elimination_tree(pattern, minimum_degree(pattern))
     heights = tree.heights()
@@ -89,22 +93,29 @@ def plan_elimination(pattern: scipy.sparse.csc_array, most_cost: float, members:
     top = tree.merged(heights, kinds, np.choose(kinds, [STRIP, widths, len(kinds)]))
     tops = np.unique(top)
     panels = Panels(tops, np.bincount(top)[tops], heights[tops], _levels(tree, top, kinds)[tops])
-    strips, groups = panels.only(kinds[tops] == _IN_STRIP), _group(panels.only(kinds[tops] == _IN_PANEL))
+    strips = panels.only(kinds[tops] == _IN_STRIP)
+    groups = _group(panels.only(kinds[tops] == _IN_PANEL))
     groups += [panels.only(kinds[tops] == _IN_TAIL)] * (_IN_TAIL in kinds)
     strips = strips.only(np.argsort(strips.level, kind="stable"))
     cost, held = strip_cost(strips.height, strips.level)
     addresses = held
     for group in groups:
-        (width, height), size = group.shape, group.chunk_size
+        (width, height) = group.shape
+        size = group.chunk_size
         chunks = np.ceil(np.bincount(group.level) / size).sum()
-        cost += chunks * (size * _panel_cost(width, height) + (2 + min(width, _MOST_WIDTH) / 4) * LOOP_TURN / members)
-        listed = chunks * size * height**2 / 2
-        held += listed / (2 if listed <= _MOST_LISTED else _MOST_WIDTH / 2) + 3 * chunks * size * width * (
-            width + height
+        cost += chunks * (
+            size * _panel_cost(width, height)
+            + (2 + min(width, _MOST_WIDTH) / 4) * LOOP_TURN / members
         )
+        listed = chunks * size * height**2 / 2
+        held += listed / (
+            2 if listed <= _MOST_LISTED else _MOST_WIDTH / 2
+        ) + 3 * chunks * size * width * (width + height)
         addresses += listed if listed <= _MOST_LISTED else listed * 4 / _MOST_WIDTH
     return (
-        Elimination(tree, top, strips, groups, cost, held) if cost < most_cost and addresses < _MOST_TARGETS else None
+        Elimination(tree, top, strips, groups, cost, held)
+        if cost < most_cost and addresses < _MOST_TARGETS
+        else None
     )
 
 
@@ -112,7 +123,9 @@ def _kinds(tree: Tree, heights: np.ndarray) -> np.ndarray:
     """A parent's kind is never lower than its child's."""
     kinds = np.where(tree.subtree_sums(heights > _TALLEST_STRIP) > 0, _IN_PANEL, _IN_STRIP)
     # A column's ancestors are all the rows that it could reach.
-    column, path, parent = int(heights.argmax()), [], tree.parent.tolist()
+    column = int(heights.argmax())
+    path = []
+    parent = tree.parent.tolist()
     while column < len(parent):
         path.append(column)
         column = parent[column]
@@ -125,7 +138,8 @@ def _kinds(tree: Tree, heights: np.ndarray) -> np.ndarray:
 
 def _levels(tree: Tree, top: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """Strips and panels count theirs apart."""
-    tops, levels = np.unique(top), [0] * len(top)
+    tops = np.unique(top)
+    levels = [0] * len(top)
     tops = tops[np.append(kinds == _IN_STRIP, -1)[tree.parent[tops]] == (kinds[tops] == _IN_STRIP)]
     for column, above in zip(tops.tolist(), top[tree.parent[tops]].tolist(), strict=True):
         levels[above] = max(levels[above], levels[column] + 1)
@@ -135,7 +149,9 @@ def _levels(tree: Tree, top: np.ndarray, kinds: np.ndarray) -> np.ndarray:
 def _panel_cost(width: int, height: int) -> float:
     if width > _MOST_WIDTH:
         return width**3 * CHOLESKY_FLOP + 4 * PASS * width**2
-    return height**2 * ((SCATTER + GATHER) / 2 + 2 * width * FLOP) + width * (width + height) * (width / 4 + 8)
+    return height**2 * ((SCATTER + GATHER) / 2 + 2 * width * FLOP) + width * (width + height) * (
+        width / 4 + 8
+    )
 
 
 def _group(panels: Panels) -> list[Panels]:
@@ -145,9 +161,13 @@ def _group(panels: Panels) -> list[Panels]:
 
     def padding(k: int) -> float:
         merged = _panel_cost(*map(max, groups[k].shape, groups[k + 1].shape))
-        return sum(len(group.top) * (merged - _panel_cost(*group.shape)) for group in groups[k : k + 2])
+        return sum(
+            len(group.top) * (merged - _panel_cost(*group.shape)) for group in groups[k : k + 2]
+        )
 
-    while len(groups) > _MOST_GROUPS or (len(groups) > 1 and min(map(padding, range(len(groups) - 1))) < LOOP_TURN):
+    while len(groups) > _MOST_GROUPS or (
+        len(groups) > 1 and min(map(padding, range(len(groups) - 1))) < LOOP_TURN
+    ):
         k = min(range(len(groups) - 1), key=padding)
         groups[k : k + 2] = [Panels(*map(np.append, groups[k], groups[k + 1]))]
     return groups
@@ -164,19 +184,27 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
     """
     tree, top, strips, groups = elimination[:4]
     levels = 1 + max((group.level.max() for group in groups), default=0)
-    number, shapes, all_bounds = np.zeros(len(top), int), [np.stack([0 * strips.top + STRIP, strips.height])], []
+    number = np.zeros(len(top), int)
+    shapes = [np.stack([0 * strips.top + STRIP, strips.height])]
+    all_bounds = []
     number[strips.top], count = np.arange(len(strips.top)), len(strips.top)
     for group in groups:
-        bounds = np.append(0, np.cumsum(-(-np.bincount(group.level, minlength=levels) // group.chunk_size)))
-        number[group.top] = count + bounds[group.level] * group.chunk_size + rank_within(group.level)
+        bounds = np.append(
+            0, np.cumsum(-(-np.bincount(group.level, minlength=levels) // group.chunk_size))
+        )
+        number[group.top] = (
+            count + bounds[group.level] * group.chunk_size + rank_within(group.level)
+        )
         shapes.append(np.tile(np.array(group.shape)[:, None], bounds[-1] * group.chunk_size))
         count += shapes[-1].shape[1]
         all_bounds.append(bounds)
     widths, heights = np.hstack(shapes)
     first_slot, first_row, start = (
-        np.append(0, np.cumsum(sizes)) for sizes in (widths, widths + heights, widths * (widths + heights))
+        np.append(0, np.cumsum(sizes))
+        for sizes in (widths, widths + heights, widths * (widths + heights))
     )
-    spare, owner = first_slot[-1], np.repeat(np.arange(count), widths)
+    spare = first_slot[-1]
+    owner = np.repeat(np.arange(count), widths)
     slot = first_slot[number[top]] + rank_within(top)
 
     # Each panel lists its pivots, and then the rows that it reaches in the order of their elimination.
@@ -192,43 +220,70 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
     table = scipy.sparse.csr_array((places + spare, (holder, listed[real])), (count, spare))
 
     def address(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        found, is_real = np.full(earlier.shape, start[-1], np.int32), later < spare
+        found = np.full(earlier.shape, start[-1], np.int32)
+        is_real = later < spare
         if len(earlier := earlier[is_real]):
             found[is_real] = table[owner[earlier], later[is_real]] + (earlier - spare)
         return found
 
-    laid, rows, done = [], np.full(spare + 1, len(top)), len(strips.top)
+    laid = []
+    rows = np.full(spare + 1, len(top))
+    done = len(strips.top)
     rows[slot] = tree.order
     for group, bounds in zip(groups, all_bounds, strict=True):
-        (width, height), size = group.shape, group.chunk_size
-        own = listed[first_row[done] : first_row[done + bounds[-1] * size]].reshape(-1, size, width + height)
+        (width, height) = group.shape
+        size = group.chunk_size
+        own = listed[first_row[done] : first_row[done + bounds[-1] * size]].reshape(
+            -1, size, width + height
+        )
         targets = _plan_targets(own[..., width:], np.append(owner, count), address)
         laid.append(Group(*map(indices, (bounds, own[..., :width], own[..., width:], *targets))))
         done += bounds[-1] * size
     starts = first_row[: len(strips.top) + 1]
     by_row = np.argsort(tree.order)
-    slots, turns = np.append(slot[by_row], spare), np.append(turn[by_row], len(top))
+    slots = np.append(slot[by_row], spare)
+    turns = np.append(turn[by_row], len(top))
 
     def address_of_rows(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         is_first: Any = turns[i] < turns[j]
         return address(slots[np.where(is_first, i, j)], slots[np.where(is_first, j, i)])
 
-    planned = plan_strips(starts, strips.level, listed[: starts[-1]], spare + 1, address) if len(strips.top) else None
-    tail = rows[laid.pop().pivots.ravel()] if groups and groups[-1].shape[0] > _MOST_WIDTH else rows[:0]
-    return Sweeps(planned, tuple(laid), indices(tail == len(top)), indices(slots[:-1]), indices(rows)), address_of_rows
+    planned = (
+        plan_strips(starts, strips.level, listed[: starts[-1]], spare + 1, address)
+        if len(strips.top)
+        else None
+    )
+    tail = (
+        rows[laid.pop().pivots.ravel()]
+        if groups and groups[-1].shape[0] > _MOST_WIDTH
+        else rows[:0]
+    )
+    return Sweeps(
+        planned, tuple(laid), indices(tail == len(top)), indices(slots[:-1]), indices(rows)
+    ), address_of_rows
 
 
-def _plan_targets(reach: np.ndarray, owner: np.ndarray, address: Addressing) -> tuple[np.ndarray, ...]:
+def _plan_targets(
+    reach: np.ndarray, owner: np.ndarray, address: Addressing
+) -> tuple[np.ndarray, ...]:
     """The `targets` of a group, and any `owners`. The last slot is the spare one."""
-    height, spare = reach.shape[-1], len(owner) - 1
+    height = reach.shape[-1]
+    spare = len(owner) - 1
     if reach.size * height / 2 <= _MOST_LISTED:
         later, earlier = np.tril_indices(height)
-        pieces = np.array_split(reach, 1 + reach.size * height // 2**22)  # bounds the planning's memory
-        return (np.concatenate([address(piece[..., earlier], piece[..., later]) for piece in pieces]),)
+        pieces = np.array_split(
+            reach, 1 + reach.size * height // 2**22
+        )  # bounds the planning's memory
+        return (
+            np.concatenate([address(piece[..., earlier], piece[..., later]) for piece in pieces]),
+        )
     owners = np.cumsum(np.diff(owner[reach], prepend=owner[reach[..., :1]]) != 0, -1)
     targets = np.zeros((*reach.shape[:-1], owners.max() + 1, height), np.int32)
     for panel in np.ndindex(reach.shape[:-1]):
-        first, slots = np.unique(owners[panel], return_index=True)[1][:, None], reach[panel]
-        earlier, later = np.broadcast_arrays(slots[first], np.where(np.arange(height) >= first, slots, spare))
+        first = np.unique(owners[panel], return_index=True)[1][:, None]
+        slots = reach[panel]
+        earlier, later = np.broadcast_arrays(
+            slots[first], np.where(np.arange(height) >= first, slots, spare)
+        )
         targets[panel][: len(first)] = address(earlier, later) - earlier
     return targets, owners

@@ -34,15 +34,20 @@ class EntrywiseFactoring:
         return self.inner.borders_free
 
     @property
-    def care_is_dear(self) -> bool:
+    def qr_is_costly(self) -> bool:
         return False
 
     def bind(self, A: Operator, space: Space) -> "EntrywiseFactoring":
-        return replace(self, inner=self.inner.bind(SparseOperator(self.pattern, A.values), self.space))
+        return replace(
+            self, inner=self.inner.bind(SparseOperator(self.pattern, A.values), self.space)
+        )
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> Factor:
+    def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> Factor:
         pairs = zip(metrics, self.space.cones, strict=True)
-        kept = tuple(metric if metric.cone == cone else _diagonal(metric, least.relative) for metric, cone in pairs)
+        kept = tuple(
+            metric if metric.cone == cone else _diagonal(metric, least.relative)
+            for metric, cone in pairs
+        )
         return self.inner.factor(kept, least, None)
 
 
@@ -54,7 +59,9 @@ def _diagonal(metric: Metric, like: Array) -> Metric:
     return make_metric(Nonnegative(1, sizes.size), scaling, Quadratic.NONE, None)
 
 
-def offer_entrywise(space: Space, pattern: SparsePattern, curvature: Curvature, large: list[int]) -> Offer:
+def offer_entrywise(
+    space: Space, pattern: SparsePattern, curvature: Curvature, large: list[int]
+) -> Offer:
     """Return the best offer for the problem with nonnegative entries in place of the `large` stacks."""
     cones = list(space.cones)
     mirror = np.array(pattern.mirror)

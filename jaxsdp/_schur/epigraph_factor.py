@@ -53,8 +53,10 @@ class EpigraphFactor:
         return self.rest.shift
 
     def solve(self, rows: Array) -> Array:
-        B, ratios = self.coupling, self.ratios[:, None]
-        first, others = take(rows.T, B.eliminated), take(rows.T, B.rest)
+        B = self.coupling
+        ratios = self.ratios[:, None]
+        first = take(rows.T, B.eliminated)
+        others = take(rows.T, B.rest)
         others = self.rest.solve(add_at(others, B.column, -ratios * take(first, B.row)).T).T
         first = add_at(first / self.diagonal[:, None], B.row, -ratios * take(others, B.column))
         return take(jnp.vstack([first, others]), B.places).T
@@ -76,62 +78,87 @@ class EpigraphFactoring:
         return self.rest.borders_free
 
     @property
-    def care_is_dear(self) -> bool:
+    def qr_is_costly(self) -> bool:
         return False
 
     def bind(self, A: Operator, space: Space) -> "EpigraphFactoring":
         rest = SparseOperator(self.pattern, take(A.values, self.pattern.merged))
         return replace(self, rest=self.rest.bind(rest, space), values=A.values)
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> EpigraphFactor:
+    def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> EpigraphFactor:
         assert self.values is not None
-        B, (entry, row, place), (other, partner, slot) = self.coupling, self.own, self.meeting
+        B = self.coupling
+        (entry, row, place) = self.own
+        (other, partner, slot) = self.meeting
         weights = jnp.concatenate([metric.entry_sizes(self.values).ravel() for metric in metrics])
-        proximal, own = jnp.broadcast_to(least.proximal, B.places.shape), take(self.values, entry)
+        proximal = jnp.broadcast_to(least.proximal, B.places.shape)
+        own = take(self.values, entry)
         weighed = own * take(weights, place)
         diagonal = add_at(take(proximal, B.eliminated), row, own * weighed)
         if least.hessian is not None and self.bends.size:
             diagonal = add_at(diagonal, self.bends[1], take(least.hessian.listed, self.bends[0]))
         diagonal = or_one(diagonal * (1 + jnp.maximum(least.relative, epsilon(own))))
-        entries = add_at(jnp.zeros(len(B.row), own.dtype), slot, take(self.values, other) * take(weighed, partner))
+        entries = add_at(
+            jnp.zeros(len(B.row), own.dtype),
+            slot,
+            take(self.values, other) * take(weighed, partner),
+        )
         ratios = entries / take(diagonal, B.row)
         least = least._replace(proximal=take(proximal, B.rest))
         if (gram := self.gram) is None:
             taken = (1 - _ROUND_OFFS * epsilon(own)) * entries * ratios
-            rest = self.rest.factor(metrics, least._replace(proximal=add_at(least.proximal, B.column, -taken)), None)
+            rest = self.rest.factor(
+                metrics, least._replace(proximal=add_at(least.proximal, B.column, -taken)), None
+            )
             return EpigraphFactor(B, ratios, diagonal, rest)
         assert isinstance(self.rest, DenseFactoring)
-        dense = self.rest.factor(metrics, least, None, lambda matrix: gram.add_to(matrix, entries, -1 / diagonal))
+        dense = self.rest.factor(
+            metrics, least, None, lambda matrix: gram.add_to(matrix, entries, -1 / diagonal)
+        )
         return EpigraphFactor(B, ratios, diagonal, dense)
 
 
-def offer_epigraphs(space: Space, pattern: SparsePattern, curvature: Curvature | None) -> Offer | None:
-    (m, size), row, place = pattern.shape, np.asarray(pattern.row), np.asarray(pattern.place)
+def offer_epigraphs(
+    space: Space, pattern: SparsePattern, curvature: Curvature | None
+) -> Offer | None:
+    (m, size) = pattern.shape
+    row = np.asarray(pattern.row)
+    place = np.asarray(pattern.place)
     is_eliminated = _choose_rows(space, pattern, curvature)
-    (eliminated,), (rest,) = np.nonzero(is_eliminated), np.nonzero(~is_eliminated)
+    (eliminated,) = np.nonzero(is_eliminated)
+    (rest,) = np.nonzero(~is_eliminated)
     if len(eliminated) < _LEAST_SHARE * m or not len(rest):
         return None
     number = np.where(is_eliminated, np.cumsum(is_eliminated), np.cumsum(~is_eliminated)) - 1
-    (own,), (others,) = np.nonzero(is_eliminated[row]), np.nonzero(~is_eliminated[row])
+    (own,) = np.nonzero(is_eliminated[row])
+    (others,) = np.nonzero(~is_eliminated[row])
     listed = number[row[others]], place[others], np.asarray(pattern.mirror)[others], others
     kept = SparsePattern((len(rest), size), *map(indices, listed))
     partner = np.full(size, -1)
     partner[place[own]] = np.arange(len(own))
     meeting = others[partner[place[others]] >= 0]
-    keys = number[row[own]][partner[place[meeting]]].astype(np.int64) * len(rest) + number[row[meeting]]
+    keys = (
+        number[row[own]][partner[place[meeting]]].astype(np.int64) * len(rest)
+        + number[row[meeting]]
+    )
     keys, slot = np.unique(keys, return_inverse=True)
     first, second = np.divmod(keys, len(rest))
     placement = curvature and curvature.placed(np.where(is_eliminated, -1, number))
     lengths = np.bincount(first).astype(float)
     inner = offer_dense(space, kept, len(rest), placement)
     is_dense = True
-    if placement and lengths.max(initial=0) <= 1 and (diagonal := offer_diagonal(space, kept, placement)):
+    if (
+        placement
+        and lengths.max(initial=0) <= 1
+        and (diagonal := offer_diagonal(space, kept, placement))
+    ):
         is_dense = inner.cost < diagonal.cost
         inner = inner if is_dense else diagonal
 
     def build() -> EpigraphFactoring:
         bending = np.zeros(0, int) if curvature is None else curvature.row
-        (bends,), places = np.nonzero(is_eliminated[bending]), number + ~is_eliminated * len(eliminated)
+        (bends,) = np.nonzero(is_eliminated[bending])
+        places = number + ~is_eliminated * len(eliminated)
         return EpigraphFactoring(
             inner.build(),  # type: ignore[arg-type]
             kept,
@@ -144,18 +171,24 @@ def offer_epigraphs(space: Space, pattern: SparsePattern, curvature: Curvature |
 
     gram = np.minimum(lengths**2 * (3 * GATHER + SCATTER), 2 * len(rest) ** 2 * FLOP).sum()
     products = (len(meeting) + 2 * _SOLVES * len(keys)) * (GATHER + SCATTER) / 2
-    return Offer(inner.cost + gram + products, inner.held + 4 * len(meeting) + m, build, inner.dense_order)
+    return Offer(
+        inner.cost + gram + products, inner.held + 4 * len(meeting) + m, build, inner.dense_order
+    )
 
 
 def _choose_rows(space: Space, pattern: SparsePattern, curvature: Curvature | None) -> np.ndarray:
     """Of the rows that could go and that share a place, the shortest does."""
-    (m, size), row, place = pattern.shape, np.asarray(pattern.row), np.asarray(pattern.place)
+    (m, size) = pattern.shape
+    row = np.asarray(pattern.row)
+    place = np.asarray(pattern.place)
     is_bound = np.zeros(size, bool)
     for cone, span in zip(space.cones, space.spans, strict=True):
         is_bound[span] = isinstance(cone, Nonnegative)
     may_go = np.bincount(row, ~is_bound[place], m) == 0
     if curvature is not None:
-        may_go[np.append(curvature.variables, curvature.row[curvature.row != curvature.column])] = False
+        may_go[np.append(curvature.variables, curvature.row[curvature.row != curvature.column])] = (
+            False
+        )
     rank = np.where(may_go, np.argsort(np.argsort(np.bincount(row, minlength=m), kind="stable")), m)
     first = np.full(size, m)
     np.minimum.at(first, place, rank[row])

@@ -38,7 +38,9 @@ class FewRowsFactor:
         rotated = self.rotated
         if rotated is None:
             return self.inverse_diagonal * rows
-        in_matrix = in_chunks(lambda k: rotated.solve(rows[k]), jnp.arange(len(rows)), rotated.space.size)
+        in_matrix = in_chunks(
+            lambda k: rotated.solve(rows[k]), jnp.arange(len(rows)), rotated.space.size
+        )
         return self.inverse_diagonal * rows + in_matrix
 
     def with_inequalities(self, rows: Array) -> "FewRowsFactor":
@@ -71,14 +73,14 @@ class FewRowsFactoring:
         return True
 
     @property
-    def care_is_dear(self) -> bool:
+    def qr_is_costly(self) -> bool:
         return False
 
     def bind(self, A: Operator, space: Space) -> "FewRowsFactoring":
         terms = tuple(term.bind(A, space.cones[term.stack]) for term in self.inequalities)
         return replace(self, inequalities=terms, A=A)
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> FewRowsFactor:
+    def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> FewRowsFactor:
         assert self.A is not None and least.unformed is not None
         bends = least.unformed.diagonal
         eps = epsilon(bends)
@@ -98,7 +100,9 @@ class FewRowsFactoring:
 
 def other_rows(space: Space, matrix_stack: int | None) -> int:
     """The entries of all stacks but that one."""
-    return sum(span.stop - span.start for stack, span in enumerate(space.spans) if stack != matrix_stack)
+    return sum(
+        span.stop - span.start for stack, span in enumerate(space.spans) if stack != matrix_stack
+    )
 
 
 def offer_few_rows(space: Space, m: int, matrix_stack: int | None) -> Offer:
@@ -113,4 +117,6 @@ def offer_few_rows(space: Space, m: int, matrix_stack: int | None) -> Offer:
     if matrix_stack is not None:
         cone = space.cones[matrix_stack]
         cost += cone.count * cone.size**3 * (_SVD_PRICE * EIGH_CUBE + rows * 8 * FLOP)
-    return Offer(cost, _COPIES * m * rows + 2 * rows**2, lambda: FewRowsFactoring(space, matrix_stack, terms))
+    return Offer(
+        cost, _COPIES * m * rows + 2 * rows**2, lambda: FewRowsFactoring(space, matrix_stack, terms)
+    )

@@ -31,7 +31,9 @@ from jaxsdp._schur.terms import Term
 
 _CHUNK = 8  # images at once, which stay in the cache and share the reading of the indices
 _MOST_BUCKETS = 4  # each adds to the compile time
-_LONG_ROW = 8  # entries for each index of the block, past which a dense product gives the image sooner
+_LONG_ROW = (
+    8  # entries for each index of the block, past which a dense product gives the image sooner
+)
 _IMAGE_ENTRY = 1.2  # nanoseconds to write an entry of an image and bring it back from the cache
 _ROW_ENTRY = 1.5  # nanoseconds to bring an entry of the matrix into its place
 _LEAST_SAVING = 2e6  # nanoseconds, since it is one more thing to compile
@@ -56,23 +58,35 @@ class ImageTerm:
 
     def bind(self, A: Operator, cone: Cone) -> "ImageTerm":
         values = jnp.pad(A.values, (0, 1))
-        return replace(self, buckets=tuple(part._replace(values=values[part.values]) for part in self.buckets))
+        return replace(
+            self, buckets=tuple(part._replace(values=values[part.values]) for part in self.buckets)
+        )
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
         assert metric.weights is not None
-        n, weights = metric.cone.size, take(metric.weights.main, self.blocks).reshape(-1, metric.cone.size)
-        reads = lax.optimization_barrier([(part.i * n + part.j, part.values) for part in self.buckets])
+        n = metric.cone.size
+        weights = take(metric.weights.main, self.blocks).reshape(-1, metric.cone.size)
+        reads = lax.optimization_barrier(
+            [(part.i * n + part.j, part.values) for part in self.buckets]
+        )
 
         def images(bucket: Bucket, block: Array, first: Array) -> Array:
             i, j, values = (lax.dynamic_slice_in_dim(part[block], first, _CHUNK) for part in bucket)
-            return _images(take(weights, block * n + i), take(weights, block * n + j), values[..., None] / 2)
+            return _images(
+                take(weights, block * n + i), take(weights, block * n + j), values[..., None] / 2
+            )
 
         def add_chunk(k: Array, schur: Array) -> Array:
             block, bucket, first = self.chunks[k]
             found = lax.switch(bucket, [partial(images, own) for own in self.buckets], block, first)
             found = lax.optimization_barrier(found.reshape(_CHUNK, -1))
-            sums = [short_sum(values[block] * take(found, places[block], 1), 2) for places, values in reads]
-            local = lax.optimization_barrier(jnp.hstack([*sums, jnp.zeros((_CHUNK, 1), schur.dtype)]))
+            sums = [
+                short_sum(values[block] * take(found, places[block], 1), 2)
+                for places, values in reads
+            ]
+            local = lax.optimization_barrier(
+                jnp.hstack([*sums, jnp.zeros((_CHUNK, 1), schur.dtype)])
+            )
             return add_at(schur, self.rows[k], take(local, self.slots[block], 1))
 
         return repeat(len(self.chunks), add_chunk, schur, like=metric)
@@ -80,8 +94,11 @@ class ImageTerm:
 
 def _images(first: Array, second: Array, halves: Array) -> Array:
     """From the rows of G at both ends of each entry. A Hermitian block stores the sum of both parts."""
-    left, right = jnp.concatenate([halves * first, halves * second], 1), jnp.concatenate([second, first], 1)
-    if jnp.iscomplexobj(left):  # an entry v stands for (1 + i)v/2, and its mirror image for (1 − i)v/2
+    left = jnp.concatenate([halves * first, halves * second], 1)
+    right = jnp.concatenate([second, first], 1)
+    if jnp.iscomplexobj(
+        left
+    ):  # an entry v stands for (1 + i)v/2, and its mirror image for (1 − i)v/2
         left = left.conj() * np.repeat([1 + 1j, 1 - 1j], first.shape[1])[:, None].astype(left.dtype)
         left, right = (
             jnp.concatenate(pair, 1)
@@ -102,11 +119,16 @@ class _Buckets(NamedTuple):
 
 def _sort_into_buckets(m: int, entries: StackEntries) -> _Buckets:
     blocks, block = np.unique(entries.block, return_inverse=True)
-    keys, piece, lengths = np.unique(block * m + entries.row, return_inverse=True, return_counts=True)
+    keys, piece, lengths = np.unique(
+        block * m + entries.row, return_inverse=True, return_counts=True
+    )
     widths = _least_padded_widths(lengths)
-    bucket, (block, row) = np.searchsorted(widths, lengths), np.divmod(keys, m)
+    bucket = np.searchsorted(widths, lengths)
+    (block, row) = np.divmod(keys, m)
     counts = np.bincount(block * len(widths) + bucket, minlength=len(blocks) * len(widths))
-    return _Buckets(blocks, piece, block, row, bucket, widths, -(-counts.reshape(len(blocks), -1) // _CHUNK))
+    return _Buckets(
+        blocks, piece, block, row, bucket, widths, -(-counts.reshape(len(blocks), -1) // _CHUNK)
+    )
 
 
 def _least_padded_widths(lengths: np.ndarray) -> np.ndarray:
@@ -121,13 +143,20 @@ def _least_padded_widths(lengths: np.ndarray) -> np.ndarray:
 
 def _price(cone: Cone, m: int, plan: _Buckets) -> tuple[float, float]:
     """The time, and the numbers held."""
-    read, length = _CHUNK * plan.chunks.max(0) @ plan.widths, cone.size**2
+    read = _CHUNK * plan.chunks.max(0) @ plan.widths
+    length = cone.size**2
     flops = 4 * plan.widths * (1 if cone.has_mirror else 2)
-    each = length * (_IMAGE_ENTRY + flops * FLOP) + read * STREAM + m * _ROW_ENTRY + LOOP_TURN / _CHUNK
-    return float(_CHUNK * plan.chunks.sum(0) @ each), 2 * _CHUNK * length + len(plan.blocks) * (3 * read + m)
+    each = (
+        length * (_IMAGE_ENTRY + flops * FLOP) + read * STREAM + m * _ROW_ENTRY + LOOP_TURN / _CHUNK
+    )
+    return float(_CHUNK * plan.chunks.sum(0) @ each), 2 * _CHUNK * length + len(plan.blocks) * (
+        3 * read + m
+    )
 
 
-def image_ways(space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way]) -> dict[int, Way]:
+def image_ways(
+    space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way]
+) -> dict[int, Way]:
     """For the stacks on which images beat the given way."""
     found = {}
     for stack, cone, entries in stack_entries(space, pattern):
@@ -143,7 +172,9 @@ def image_ways(space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way
         cost, held = np.sum([_price(cone, m, plan) for _, plan in parts], 0)
         cost += is_long.sum() * long_row_cost(cone, entries)
         if cost + _LEAST_SAVING < ways[stack].cost:
-            found[stack] = Way(cost, held, partial(_terms, stack, cone, len(pattern.row), entries, is_long, parts))
+            found[stack] = Way(
+                cost, held, partial(_terms, stack, cone, len(pattern.row), entries, is_long, parts)
+            )
     return found
 
 
@@ -160,19 +191,32 @@ def _terms(
 
 
 def _image_term(stack: int, m: int, spare: int, entries: StackEntries, plan: _Buckets) -> ImageTerm:
-    heights, count = _CHUNK * plan.chunks.max(0), len(plan.blocks)
-    starts, place = np.append(0, np.cumsum(heights)), rank_within(plan.block * len(heights) + plan.bucket)
-    slots, rows = np.full((count, m), starts[-1]), np.zeros((count, starts[-1]), int)  # padding adds zeros to row 0
+    heights = _CHUNK * plan.chunks.max(0)
+    count = len(plan.blocks)
+    starts = np.append(0, np.cumsum(heights))
+    place = rank_within(plan.block * len(heights) + plan.bucket)
+    slots = np.full((count, m), starts[-1])  # padding adds zeros to row 0
+    rows = np.zeros((count, starts[-1]), int)
     slots[plan.block, plan.row] = starts[plan.bucket] + place
     rows[plan.block, starts[plan.bucket] + place] = plan.row
-    buckets, position = [], rank_within(plan.piece)
+    buckets = []
+    position = rank_within(plan.piece)
     for k, shape in enumerate(zip(heights, plan.widths, strict=True)):
-        own, tables = plan.bucket[plan.piece] == k, np.zeros((3, count, *shape), int)
-        tables[2], piece = spare, plan.piece[own]
-        tables[:, plan.block[piece], place[piece], position[own]] = entries.i[own], entries.j[own], entries.number[own]
+        own = plan.bucket[plan.piece] == k
+        tables = np.zeros((3, count, *shape), int)
+        tables[2] = spare
+        piece = plan.piece[own]
+        tables[:, plan.block[piece], place[piece], position[own]] = (
+            entries.i[own],
+            entries.j[own],
+            entries.number[own],
+        )
         buckets.append(Bucket(*map(indices, tables)))
     pair = np.repeat(np.arange(plan.chunks.size), plan.chunks.ravel())
-    (block, bucket), first = np.divmod(pair, len(heights)), _CHUNK * rank_within(pair)
+    (block, bucket) = np.divmod(pair, len(heights))
+    first = _CHUNK * rank_within(pair)
     chunk_rows = rows[block[:, None], (starts[bucket] + first)[:, None] + np.arange(_CHUNK)]
     chunks = np.stack([block, bucket, first], 1)
-    return ImageTerm(stack, indices(plan.blocks), tuple(buckets), *map(indices, (chunks, chunk_rows, slots)))
+    return ImageTerm(
+        stack, indices(plan.blocks), tuple(buckets), *map(indices, (chunks, chunk_rows, slots))
+    )

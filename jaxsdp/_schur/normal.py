@@ -18,7 +18,9 @@ from jaxsdp._schur.epigraph_factor import offer_epigraphs
 from jaxsdp._schur.protocol import Factor, Offer
 from jaxsdp._schur.sparse_factor import offer_sparse
 
-_BORDER_SHIFT_POWER = 0.64  # of ε, for free variables that are dependent; the next step removes its error
+_BORDER_SHIFT_POWER = (
+    0.64  # of ε, for free variables that are dependent; the next step removes its error
+)
 _OWN_FACTOR_COPIES = 8
 # Eliminating variables first compiles for longer and rules out QR, so it must gain this much of a large cost.
 _REDUCTION_GAIN = 2.0
@@ -28,7 +30,11 @@ _SPARSE_ENTRY_COST = 50.0
 
 
 def best_offer(
-    space: Space, pattern: SparsePattern | None, m: int, members: int, curvature: Curvature | None = None
+    space: Space,
+    pattern: SparsePattern | None,
+    m: int,
+    members: int,
+    curvature: Curvature | None = None,
 ) -> Offer:
     """For one member of a batch of so many."""
     placement = curvature and curvature.placed(np.arange(m))
@@ -38,12 +44,16 @@ def best_offer(
             offers = [offer_epigraphs(space, pattern, curvature)]
             if placement:
                 offers.append(offer_diagonal(space, pattern, placement))
-            reduced = min((offer for offer in offers if offer), key=lambda offer: offer.cost, default=best)
+            reduced = min(
+                (offer for offer in offers if offer), key=lambda offer: offer.cost, default=best
+            )
             best = reduced if _REDUCTION_GAIN * reduced.cost < best.cost else best
         if not (curvature and best.cost < _SPARSE_ENTRY_COST * len(pattern.row)):
             best = offer_sparse(space, pattern, best.cost, members, curvature) or best
     stacks = zip(space.cones, space.quadratics, strict=True)
-    own = [(cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)]
+    own = [
+        (cone.count, compact_length(cone)) for cone, form in stacks if needs_own_factor(cone, form)
+    ]
     return best._replace(
         cost=best.cost + sum(3 * count * length**3 * FLOP for count, length in own),
         held=best.held + sum(_OWN_FACTOR_COPIES * count * length**2 for count, length in own),
@@ -84,6 +94,10 @@ def bordered(factor: Factor, A: Operator, span: slice, diagonal: Array | None) -
         return NormalEquations(factor, (0, 0))
     border = A.columns(span)
     solved = factor.solve(border.T)
-    complement = matmul(solved, border) if diagonal is None else matmul(solved, border) + jnp.diag(diagonal)
-    triangle, _ = shifted_cholesky(complement, jnp.full_like(factor.shift, epsilon(border) ** _BORDER_SHIFT_POWER))
+    complement = (
+        matmul(solved, border) if diagonal is None else matmul(solved, border) + jnp.diag(diagonal)
+    )
+    triangle, _ = shifted_cholesky(
+        complement, jnp.full_like(factor.shift, epsilon(border) ** _BORDER_SHIFT_POWER)
+    )
     return NormalEquations(factor, (span.start, span.stop), solved, triangle)

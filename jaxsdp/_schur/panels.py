@@ -21,7 +21,9 @@ from jaxsdp._schur.strips import STRIP, usable_pivot
 T = TypeVar("T")
 Groups = tuple[Group, ...]
 
-_LEAST_PRODUCT = 10_000  # multiplications in one matrix product; below this, a call costs more than a fused sum
+_LEAST_PRODUCT = (
+    10_000  # multiplications in one matrix product; below this, a call costs more than a fused sum
+)
 
 
 class SparseTriangle(NamedTuple):
@@ -42,7 +44,9 @@ def _shapes(groups: Groups) -> list[tuple[int, ...]]:
 
 def _starts(sweeps: Sweeps) -> list[int]:
     first = 0 if sweeps.strips is None else STRIP * len(sweeps.strips.read)
-    return list(accumulate((int(np.prod(shape)) for shape in _shapes(sweeps.groups)), initial=first))
+    return list(
+        accumulate((int(np.prod(shape)) for shape in _shapes(sweeps.groups)), initial=first)
+    )
 
 
 def store_size(sweeps: Sweeps) -> int:
@@ -52,7 +56,9 @@ def store_size(sweeps: Sweeps) -> int:
 def blank_triangle(sweeps: Sweeps, dtype: np.dtype) -> SparseTriangle:
     strips = sweeps.strips and jnp.zeros((len(sweeps.strips.read) + 1, STRIP), dtype)
     tail = jnp.zeros((len(sweeps.tail),) * 2, dtype) if len(sweeps.tail) else None
-    return SparseTriangle(strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail)
+    return SparseTriangle(
+        strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail
+    )
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -61,7 +67,13 @@ def _times(a: Array, b: Array) -> Array:
     return matmul(a, b)
 
 
-def _sweep(groups: Groups, visit: Callable[[int, Array, T], T], state: T, like: object, backwards: bool = False) -> T:
+def _sweep(
+    groups: Groups,
+    visit: Callable[[int, Array, T], T],
+    state: T,
+    like: object,
+    backwards: bool = False,
+) -> T:
     """Call visit(group's number, chunk, state) on all chunks, level by level."""
     if not groups:
         return state
@@ -72,7 +84,11 @@ def _sweep(groups: Groups, visit: Callable[[int, Array, T], T], state: T, like: 
         for k, group in enumerate(groups):
             first = group.bounds[level]
             count = group.bounds[level + 1] - first
-            state = repeat(count, lambda c, state, k=k, first=first: visit(k, first + c, state), state)  # type: ignore[misc]
+            state = repeat(
+                count,
+                lambda c, state, k=k, first=first: visit(k, first + c, state),
+                state,  # type: ignore[misc]
+            )
         return state
 
     return repeat(levels, one_level, state, like)
@@ -85,7 +101,11 @@ def _inverse_factors(blocks: Array, weights: Array) -> Array:
 
     def eliminate(j: Array, work: Array) -> Array:
         row = work[:, j] * lax.rsqrt(usable_pivot(work[:, j, j], weights[:, j]))[:, None]
-        return jnp.where(below == j, row[:, None], work - jnp.where(below > j, row[:, :width, None], 0) * row[:, None])
+        return jnp.where(
+            below == j,
+            row[:, None],
+            work - jnp.where(below > j, row[:, :width, None], 0) * row[:, None],
+        )
 
     identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
     return repeat(width, eliminate, jnp.concatenate([blocks, identity], 2))[..., width:]
@@ -93,50 +113,81 @@ def _inverse_factors(blocks: Array, weights: Array) -> Array:
 
 def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> SparseTriangle:
     """`weights` are the sizes of the matrix's rows."""
-    groups, shapes, starts = sweeps.groups, _shapes(sweeps.groups), _starts(sweeps)
+    groups = sweeps.groups
+    shapes = _shapes(sweeps.groups)
+    starts = _starts(sweeps)
     weights = take(jnp.append(weights, jnp.ones(1, weights.dtype)), sweeps.rows)
     strips = None
     if sweeps.strips is not None:
         store, strips = lax.platform_dependent(
-            store, weights, sweeps.strips, cpu=strip_rows.factor_strips, default=strip_levels.factor_strips
+            store,
+            weights,
+            sweeps.strips,
+            cpu=strip_rows.factor_strips,
+            default=strip_levels.factor_strips,
         )
 
     def visit(k: int, chunk: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        (store, done), (_, count, width, length), pivots = state, shapes[k], groups[k].pivots[chunk]
+        (store, done) = state
+        (_, count, width, length) = shapes[k]
+        pivots = groups[k].pivots[chunk]
         size = count * width * length
-        panel = lax.dynamic_slice_in_dim(store, starts[k] + chunk * size, size).reshape(count, length, width).mT
+        panel = (
+            lax.dynamic_slice_in_dim(store, starts[k] + chunk * size, size)
+            .reshape(count, length, width)
+            .mT
+        )
         inverse = _inverse_factors(panel[..., :width], take(weights, pivots))
         part = _times(inverse, panel[..., width:])
         lower = indices(np.flatnonzero(np.tri(length - width)))
-        targets, owners = groups[k].targets[chunk], groups[k].owners
+        targets = groups[k].targets[chunk]
+        owners = groups[k].owners
         if owners is not None:
             reach = groups[k].reach[chunk]
             targets = jax.vmap(take)(targets, owners[chunk]).mT + reach[:, None]
             targets = jnp.where(reach[..., None] < len(sweeps.rows) - 1, targets, len(store) - 1)
             targets = take(targets.reshape(count, -1), lower, 1)
         store = add_at(store, targets, -take(_times(part.mT, part).reshape(count, -1), lower, 1))
-        return store, [*done[:k], done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)), *done[k + 1 :]]
+        return store, [
+            *done[:k],
+            done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)),
+            *done[k + 1 :],
+        ]
 
-    store, panels = _sweep(groups, visit, (store, blank_triangle(sweeps, store.dtype).panels), store)
+    store, panels = _sweep(
+        groups, visit, (store, blank_triangle(sweeps, store.dtype).panels), store
+    )
     if not (order := len(sweeps.tail)):
         return SparseTriangle(strips, panels, None)
     lower = store[starts[-1] : starts[-1] + order**2].reshape(order, order)
-    return SparseTriangle(strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype))))
+    return SparseTriangle(
+        strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype)))
+    )
 
 
 def solve_panels(sweeps: Sweeps, triangle: SparseTriangle, columns: Array) -> Array:
     """Solve for each column."""
-    (strips, groups, *_), panels = sweeps, triangle.panels
-    length, pivots = len(sweeps.rows), 0 if strips is None else len(strips.pivots)
+    (strips, groups, *_) = sweeps
+    panels = triangle.panels
+    length = len(sweeps.rows)
+    pivots = 0 if strips is None else len(strips.pivots)
 
     def parts(k: int, chunk: Array) -> tuple[Array, Array, Array, Array]:
-        pivots, panel = groups[k].pivots[chunk], panels[k][chunk]
-        return pivots, groups[k].reach[chunk], panel[..., : pivots.shape[1]], panel[..., pivots.shape[1] :]
+        pivots = groups[k].pivots[chunk]
+        panel = panels[k][chunk]
+        return (
+            pivots,
+            groups[k].reach[chunk],
+            panel[..., : pivots.shape[1]],
+            panel[..., pivots.shape[1] :],
+        )
 
     def forward(k: int, chunk: Array, x: Array) -> Array:
         pivots, reach, inverse, part = parts(k, chunk)
         solved = _times(inverse, take(x, pivots))
-        return add_at(x.at[pivots].set(solved, mode="promise_in_bounds"), reach, -_times(part.mT, solved))
+        return add_at(
+            x.at[pivots].set(solved, mode="promise_in_bounds"), reach, -_times(part.mT, solved)
+        )
 
     def backward(k: int, chunk: Array, x: Array) -> Array:
         pivots, reach, inverse, part = parts(k, chunk)
@@ -144,10 +195,19 @@ def solve_panels(sweeps: Sweeps, triangle: SparseTriangle, columns: Array) -> Ar
         return x.at[pivots].set(solved, mode="promise_in_bounds")
 
     def through_strips(x: Array, is_backward: bool) -> Array:
-        cpu, default = (partial(way.sweep, is_backward=is_backward) for way in (strip_rows, strip_levels))
-        return x if strips is None else lax.platform_dependent(x, triangle.strips, strips, cpu=cpu, default=default)
+        cpu, default = (
+            partial(way.sweep, is_backward=is_backward) for way in (strip_rows, strip_levels)
+        )
+        return (
+            x
+            if strips is None
+            else lax.platform_dependent(x, triangle.strips, strips, cpu=cpu, default=default)
+        )
 
-    x = take(jnp.pad(columns, ((0, 1), (0, 0))), jnp.pad(sweeps.rows, (0, pivots), constant_values=len(columns)))
+    x = take(
+        jnp.pad(columns, ((0, 1), (0, 0))),
+        jnp.pad(sweeps.rows, (0, pivots), constant_values=len(columns)),
+    )
     x = _sweep(groups, forward, through_strips(x, is_backward=False), panels)
     if triangle.tail is not None:
         tail = slice(length - 1 - len(triangle.tail), length - 1)

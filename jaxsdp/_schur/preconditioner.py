@@ -17,12 +17,18 @@ _MOST_COUPLED = 500
 _MOST_OTHER_ROWS = 500
 
 
-def offer_preconditioner(space: Space, pattern: SparsePattern | None, m: int, curvature: Curvature) -> Offer:
+def offer_preconditioner(
+    space: Space, pattern: SparsePattern | None, m: int, curvature: Curvature
+) -> Offer:
     """`curvature` is the diagonal that stands in for the Hessian. A dense A has no pattern."""
     if pattern is None:
         return offer_few_rows(space, m, None)
     stacks = stack_entries(space, pattern)
-    large = [stack for stack, cone, entries in stacks if cone.is_matrix and entries.loads(cone).max() > _MOST_COUPLED]
+    large = [
+        stack
+        for stack, cone, entries in stacks
+        if cone.is_matrix and entries.loads(cone).max() > _MOST_COUPLED
+    ]
     is_alone = len(large) == 1 and other_rows(space, large[0]) <= _MOST_OTHER_ROWS
     if is_alone and is_matrix_variable(space, pattern, large[0]):
         return offer_few_rows(space, m, large[0])

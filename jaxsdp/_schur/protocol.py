@@ -30,7 +30,9 @@ class Shift(NamedTuple):
 
     relative: Array  # to each entry, against round-off; a factorisation that fails raises it
     proximal: Array  # one number or one for each row, which holds y still along dependent rows
-    hessian: Hessian | None = None  # for a factor that was planned with its `Curvature`, and is not `careful`
+    hessian: Hessian | None = (
+        None  # for a factor that was planned with its `Curvature`, and is not `uses_qr`
+    )
     unformed: UnformedHessian | None = None
 
     @property
@@ -56,13 +58,13 @@ class Factoring(Protocol):
         """Whether it can afford a solve for each free variable. If not, their weight is a proximal term."""
 
     @property
-    def care_is_dear(self) -> bool:
-        """Whether a `careful` factor costs about ten others, as where it must form the matrix in a slower way."""
+    def qr_is_costly(self) -> bool:
+        """Whether a `uses_qr` factor costs about ten others, as where it must form the matrix in a slower way."""
 
     def bind(self, A: Operator, space: Space) -> Self: ...
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> Factor:
-        """Start from the least shift. `careful` prefers digits to speed, and None spares compiling that way."""
+    def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> Factor:
+        """Start from the least shift. `uses_qr` prefers digits to speed, and None spares compiling that way."""
 
 
 class Offer(NamedTuple):

@@ -19,9 +19,21 @@ from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import GATHER, SCATTER
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.elimination import Addressing, Elimination, Sweeps, lay_out, plan_elimination
-from jaxsdp._schur.panels import SparseTriangle, blank_triangle, factor_panels, solve_panels, store_size
+from jaxsdp._schur.panels import (
+    SparseTriangle,
+    blank_triangle,
+    factor_panels,
+    solve_panels,
+    store_size,
+)
 from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, Offer, Shift
-from jaxsdp._schur.term_plan import StackEntries, Way, blockwise_way, has_plain_weights, stack_entries
+from jaxsdp._schur.term_plan import (
+    StackEntries,
+    Way,
+    blockwise_way,
+    has_plain_weights,
+    stack_entries,
+)
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
 
 # A sparse factor compiles for some seconds longer and keeps fewer digits. So it must be this much cheaper than a dense
@@ -63,13 +75,18 @@ class ColumnTerm:
     def add_to(self, store: Array, metric: Metric) -> Array:
         assert self.values is not None
         weighed = self.values * take(self._weights(metric)[0].ravel(), self.column)
-        return add_at(store, self.addresses, take(weighed, self.first) * take(self.values, self.second))
+        return add_at(
+            store, self.addresses, take(weighed, self.first) * take(self.values, self.second)
+        )
 
     def low_rank(self, metric: Metric) -> list[tuple[Array, int]]:
         """Matrices of rows r, each with the sign of its rrᵀ."""
         assert self.values is not None
-        (main, sides), cone = self._weights(metric), metric.cone
-        parts = [(self.fill(self.values) * jnp.sqrt(take(main.ravel(), self.long_columns))[:, None], 1)]
+        (main, sides) = self._weights(metric)
+        cone = metric.cone
+        parts = [
+            (self.fill(self.values) * jnp.sqrt(take(main.ravel(), self.long_columns))[:, None], 1)
+        ]
         for side, sign in () if sides is None else zip(sides, (1, -1), strict=True):
             zeros = jnp.zeros((cone.count, self.fill.shape[1]), main.dtype)
             terms = self.values * take(side.ravel(), self.column)
@@ -82,7 +99,9 @@ class SparseFactor:
     sweeps: Sweeps
     triangle: SparseTriangle
     shift: Array
-    solved: Array | None = None  # the terms of rank one after a solve, and below the inverse of their capacitance
+    solved: Array | None = (
+        None  # the terms of rank one after a solve, and below the inverse of their capacitance
+    )
     capacitance: Array | None = None
     terms: tuple[Array, Array] | None = None  # those terms and their signs, for a second pass
 
@@ -105,29 +124,46 @@ class SparseFactoring:
     terms: tuple[BlockwiseTerm | ColumnTerm, ...]
     sweeps: Sweeps
     diagonal: Array
-    bends: Array  # for the lower triangle of a Hessian, the numbers of its entries and their addresses
+    bends: (
+        Array  # for the lower triangle of a Hessian, the numbers of its entries and their addresses
+    )
 
     @property
-    def care_is_dear(self) -> bool:
+    def qr_is_costly(self) -> bool:
         return False
 
     def bind(self, A: Operator, space: Space) -> "SparseFactoring":
-        return replace(self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms))
+        return replace(
+            self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms)
+        )
 
-    def factor(self, metrics: Metrics, least: Shift, careful: Array | None) -> SparseFactor:
+    def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> SparseFactor:
         shift, proximal, hessian, _ = least
         store = jnp.zeros(store_size(self.sweeps), shift.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])
         if hessian is not None:
-            store = add_at(store, self.bends[1], take(jnp.append(hessian.block, hessian.listed), self.bends[0]))
-        parts = [part for t in self.terms if isinstance(t, ColumnTerm) for part in t.low_rank(metrics[t.stack])]
+            store = add_at(
+                store, self.bends[1], take(jnp.append(hessian.block, hessian.listed), self.bends[0])
+            )
+        parts = [
+            part
+            for t in self.terms
+            if isinstance(t, ColumnTerm)
+            for part in t.low_rank(metrics[t.stack])
+        ]
         weights = shift_weights(take(store, self.diagonal), least.floor)
-        shift = jnp.maximum(shift, epsilon(shift) ** (LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER))
+        shift = jnp.maximum(
+            shift, epsilon(shift) ** (LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER)
+        )
 
-        def attempt(state: tuple[SparseTriangle, Array, Array]) -> tuple[SparseTriangle, Array, Array]:
+        def attempt(
+            state: tuple[SparseTriangle, Array, Array],
+        ) -> tuple[SparseTriangle, Array, Array]:
             shift = state[1] * _SHIFT_GROWTH
-            triangle = factor_panels(self.sweeps, add_at(store, self.diagonal, shift * weights + proximal), weights)
+            triangle = factor_panels(
+                self.sweeps, add_at(store, self.diagonal, shift * weights + proximal), weights
+            )
             return triangle, shift, triangle.has_failed() & (shift < 1)
 
         start = blank_triangle(self.sweeps, store.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
@@ -144,70 +180,128 @@ class SparseFactoring:
 
 
 def offer_sparse(
-    space: Space, pattern: SparsePattern, dense_cost: float, members: int, curvature: Curvature | None = None
+    space: Space,
+    pattern: SparsePattern,
+    dense_cost: float,
+    members: int,
+    curvature: Curvature | None = None,
 ) -> Offer | None:
     """None unless it clearly beats a dense factor."""
     if members * dense_cost < _LEAST_DENSE_COST or (curvature and curvature.size > _MOST_BENDS):
         return None
-    m, stacks, meetings = pattern.shape[0], [], []
+    m = pattern.shape[0]
+    stacks = []
+    meetings = []
     for stack, cone, entries in stack_entries(space, pattern):
         is_large = cone.count <= MOST_BORDERED and entries.loads(cone).max() > _LONG * m**0.5 / 2
         by_columns = cone.is_separable or (
             is_large and not cone.is_matrix and has_plain_weights(cone, space.quadratics[stack])
         )
         group = entries.block * cone.size + entries.j if by_columns else entries.block
-        is_short = np.bincount(group)[group] <= _LONG * m**0.5 if by_columns else np.ones(len(group), bool)
+        is_short = (
+            np.bincount(group)[group] <= _LONG * m**0.5 if by_columns else np.ones(len(group), bool)
+        )
         meetings.append(
             scipy.sparse.csc_array(
-                (np.ones(is_short.sum(), bool), (entries.row[is_short], group[is_short])), (m, group.max() + 1)
+                (np.ones(is_short.sum(), bool), (entries.row[is_short], group[is_short])),
+                (m, group.max() + 1),
             )
         )
-        stacks.append((stack, cone, entries, is_short if by_columns else None, len(np.unique(group[~is_short]))))
+        stacks.append(
+            (
+                stack,
+                cone,
+                entries,
+                is_short if by_columns else None,
+                len(np.unique(group[~is_short])),
+            )
+        )
     pairs = sum((np.diff(meeting.indptr).astype(float) ** 2).sum() for meeting in meetings)
     rank = sum(long for *_, long in stacks)
-    if not (stacks or curvature) or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m) or rank > m**0.5 + MOST_BORDERED:
+    if (
+        not (stacks or curvature)
+        or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m)
+        or rank > m**0.5 + MOST_BORDERED
+    ):
         return None
     ways = [
-        blockwise_way(k, cone, space.quadratics[k], entries) for k, cone, entries, short, _ in stacks if short is None
+        blockwise_way(k, cone, space.quadratics[k], entries)
+        for k, cone, entries, short, _ in stacks
+        if short is None
     ]
     assembly = pairs * (GATHER + SCATTER) / 2 + sum(way.cost for way in ways)
     touches = scipy.sparse.hstack([scipy.sparse.csc_array((m, 0), dtype=bool), *meetings], "csr")
     bends = curvature.entries() if curvature else (np.zeros(0, int),) * 2
-    links = touches @ touches.T + scipy.sparse.coo_array((np.ones(len(bends[0]), bool), bends), (m, m))
-    elimination = plan_elimination(scipy.sparse.csc_array(links), dense_cost / _LEAST_GAIN - assembly, members)
+    links = touches @ touches.T + scipy.sparse.coo_array(
+        (np.ones(len(bends[0]), bool), bends), (m, m)
+    )
+    elimination = plan_elimination(
+        scipy.sparse.csc_array(links), dense_cost / _LEAST_GAIN - assembly, members
+    )
     if elimination is None:
         return None
     columns = [
-        partial(_column_term, k, cone, m, entries, short) for k, cone, entries, short, _ in stacks if short is not None
+        partial(_column_term, k, cone, m, entries, short)
+        for k, cone, entries, short, _ in stacks
+        if short is not None
     ]
     held = elimination.held + pairs + 3 * rank * m + sum(way.held for way in ways)
     borders_free = space.free.stop - space.free.start <= MOST_BORDERED
-    return Offer(assembly + elimination.cost, held, partial(_build, elimination, ways, columns, borders_free, bends))
+    return Offer(
+        assembly + elimination.cost,
+        held,
+        partial(_build, elimination, ways, columns, borders_free, bends),
+    )
 
 
 def _build(
-    elimination: Elimination, ways: list[Way], columns: list[partial], borders_free: bool, bends: tuple[np.ndarray, ...]
+    elimination: Elimination,
+    ways: list[Way],
+    columns: list[partial],
+    borders_free: bool,
+    bends: tuple[np.ndarray, ...],
 ) -> SparseFactoring:
     sweeps, address = lay_out(elimination)
     terms = [plan(address) for plan in columns]
     for term in (term for way in ways for term in way.build()):
         i, j = np.tril_indices(term.rows.shape[-1])
         terms.append(
-            replace(term, addresses=indices(np.stack([address(rows[:, i], rows[:, j]) for rows in term.rows])))
+            replace(
+                term,
+                addresses=indices(
+                    np.stack([address(rows[:, i], rows[:, j]) for rows in term.rows])
+                ),
+            )
         )
     every_row = np.arange(len(elimination.top))
     (lower,) = np.nonzero(bends[0] >= bends[1])
     placed = np.stack([lower, address(bends[0][lower], bends[1][lower]) if len(lower) else lower])
-    return SparseFactoring(borders_free, tuple(terms), sweeps, indices(address(every_row, every_row)), indices(placed))
+    return SparseFactoring(
+        borders_free, tuple(terms), sweeps, indices(address(every_row, every_row)), indices(placed)
+    )
 
 
 def _column_term(
     stack: int, cone: Cone, m: int, entries: StackEntries, is_short: np.ndarray, address: Addressing
 ) -> ColumnTerm:
-    row, column, short = entries.row, entries.block * cone.size + entries.j, np.flatnonzero(is_short)
+    row = entries.row
+    column = entries.block * cone.size + entries.j
+    short = np.flatnonzero(is_short)
     first, second = (short[side] for side in pairs_within(column[short]))
     first, second = first[first >= second], second[first >= second]
     long_columns, which = np.unique(column[~is_short], return_inverse=True)
-    fill = Fill((len(long_columns), m), indices(which * m + row[~is_short]), indices(np.flatnonzero(~is_short)))
-    listed = entries.number, row, column, first, second, address(row[first], row[second]), long_columns
+    fill = Fill(
+        (len(long_columns), m),
+        indices(which * m + row[~is_short]),
+        indices(np.flatnonzero(~is_short)),
+    )
+    listed = (
+        entries.number,
+        row,
+        column,
+        first,
+        second,
+        address(row[first], row[second]),
+        long_columns,
+    )
     return ColumnTerm(stack, *map(indices, listed), fill)  # type: ignore[call-arg, arg-type]

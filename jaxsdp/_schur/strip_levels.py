@@ -36,22 +36,30 @@ def _inverse_triangles(blocks: Array, weights: Array) -> Array:
     for i, unit in enumerate(jnp.eye(STRIP, dtype=blocks.dtype)):
         lower = (inverse * blocks[:, i, None]).sum(2)
         scale = lax.rsqrt(usable_pivot(blocks[:, i, i] - (lower**2).sum(1), weights[:, i]))
-        inverse = inverse.at[:, i].set(scale[:, None] * (unit - (lower[..., None] * inverse).sum(1)))
+        inverse = inverse.at[:, i].set(
+            scale[:, None] * (unit - (lower[..., None] * inverse).sum(1))
+        )
     return inverse
 
 
 def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Array]:
     ends, pivots, runs, targets, written, read = plan
-    bounds, lengths = jnp.pad(ends, ((1, 0), (0, 0))), runs[:, 1] - runs[:, 0]
+    bounds = jnp.pad(ends, ((1, 0), (0, 0)))
+    lengths = runs[:, 1] - runs[:, 0]
     first_update = jnp.cumsum(lengths) - lengths
-    run_of = jnp.repeat(jnp.arange(len(runs), dtype=runs.dtype), lengths, total_repeat_length=len(targets))
+    run_of = jnp.repeat(
+        jnp.arange(len(runs), dtype=runs.dtype), lengths, total_repeat_length=len(targets)
+    )
 
     def level(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (inverses, factor, work), (slots, rows, own_runs) = state, lax.dynamic_slice_in_dim(bounds, k, 2).T
+        (inverses, factor, work) = state
+        (slots, rows, own_runs) = lax.dynamic_slice_in_dim(bounds, k, 2).T
 
         def invert(strip: Array, _: Array, inverses: Array) -> Array:
             slot = _four_from(STRIP * strip)
-            return inverses.at[slot].set(_inverse_triangles(take(work, take(pivots, slot)), take(weights, slot)))
+            return inverses.at[slot].set(
+                _inverse_triangles(take(work, take(pivots, slot)), take(weights, slot))
+            )
 
         def divide(row: Array, _: Array, factor: Array) -> Array:
             triangles = take(inverses, _four_from(take(read, row) % len(weights)))
@@ -74,13 +82,15 @@ def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Ar
 
 def sweep(x: Array, factor: Array, plan: Strips, is_backward: bool) -> Array:
     """Each level takes two turns: one for its triangles, and one for the rows below them."""
-    bounds, turns = jnp.pad(plan.ends[:, 1], (1, 0)), 2 * len(plan.ends)
+    bounds = jnp.pad(plan.ends[:, 1], (1, 0))
+    turns = 2 * len(plan.ends)
 
     def turn(k: Array, x: Array) -> Array:
         level, is_below = jnp.divmod(turns - 1 - k if is_backward else k, 2)
 
         def update(row: Array, counts: Array, x: Array) -> Array:
-            single, four = take(plan.written, row), _four_from(take(plan.read, row))
+            single = take(plan.written, row)
+            four = _four_from(take(plan.read, row))
             counts &= (single < four[:, 0]) == (is_below == 1)
             weights = jnp.where(counts[:, None], -take(factor, row), 0)[..., None]
             if is_backward:

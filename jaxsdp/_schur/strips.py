@@ -22,7 +22,9 @@ STRIP = 4  # pivots
 _UPDATE = 10.0  # nanoseconds, for one row of an update
 _ROW = 60.0  # nanoseconds, for one row of the factor through the solves of a step
 _LEVEL = 1000.0  # nanoseconds, for the loops of one level
-_MOST_ROW_BYTES = 64  # of the right-hand sides in one sweep, so that a turn stays under the kilobyte
+_MOST_ROW_BYTES = (
+    64  # of the right-hand sides in one sweep, so that a turn stays under the kilobyte
+)
 _ROWS_PER_RUN = 3  # of a strip's rows that are pivots of the same later strip
 
 
@@ -39,32 +41,51 @@ class Strips(NamedTuple):
 
 def strip_cost(heights: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
     """The time of a step, and the numbers held."""
-    rows, updates = (heights + STRIP).sum(), (heights * (heights / (2 * _ROWS_PER_RUN) + 1)).sum()
-    return _UPDATE * updates + _ROW * rows + _LEVEL * levels.max(initial=0), updates / 2 + 3 * STRIP * rows
+    rows = (heights + STRIP).sum()
+    updates = (heights * (heights / (2 * _ROWS_PER_RUN) + 1)).sum()
+    return _UPDATE * updates + _ROW * rows + _LEVEL * levels.max(
+        initial=0
+    ), updates / 2 + 3 * STRIP * rows
 
 
 def plan_strips(
-    starts: np.ndarray, levels: np.ndarray, slots: np.ndarray, length: int, address: Callable[..., np.ndarray]
+    starts: np.ndarray,
+    levels: np.ndarray,
+    slots: np.ndarray,
+    length: int,
+    address: Callable[..., np.ndarray],
 ) -> Strips:
     """From each strip's first row and level, the slot of each row, and the number of all slots."""
     strip = np.repeat(np.arange(len(levels)), np.diff(starts))
     is_pivot = np.arange(len(slots)) - starts[strip] < STRIP
     below = np.flatnonzero(~is_pivot)
     is_first = (np.diff(below, prepend=-2) > 1) | (np.diff(slots[below] // STRIP, prepend=-1) != 0)
-    first, stop = below[is_first], starts[strip[below[is_first]] + 1]
+    first = below[is_first]
+    stop = starts[strip[below[is_first]] + 1]
     lengths = stop - first
     columns = np.full((len(first), STRIP), len(slots))  # the row past the last is zero
     columns[np.cumsum(is_first) - 1, slots[below] % STRIP] = below
     targets = []
-    for part in np.array_split(np.arange(len(first)), 1 + lengths.sum() // 2**20):  # bounds the planning's memory
+    for part in np.array_split(
+        np.arange(len(first)), 1 + lengths.sum() // 2**20
+    ):  # bounds the planning's memory
         counts = lengths[part]
         rows = np.arange(counts.sum()) + np.repeat(stop[part] - np.cumsum(counts), counts)
-        targets.append(address(np.repeat(slots[first[part]] // STRIP * STRIP, counts), slots[rows]) // STRIP)
-    runs = np.pad(np.column_stack([first, stop, np.cumsum(lengths) - stop, columns]), ((0, 1), (0, 0)))
+        targets.append(
+            address(np.repeat(slots[first[part]] // STRIP * STRIP, counts), slots[rows]) // STRIP
+        )
+    runs = np.pad(
+        np.column_stack([first, stop, np.cumsum(lengths) - stop, columns]), ((0, 1), (0, 0))
+    )
     done = np.cumsum(np.bincount(levels))
     ends = np.column_stack([STRIP * done, starts[done], np.searchsorted(first, starts[done])])
     sweeps = slots + length * is_pivot, STRIP * strip + length * ~is_pivot
-    return Strips(*map(indices, (ends, np.flatnonzero(is_pivot), runs, np.concatenate([*targets, [0]]), *sweeps)))
+    return Strips(
+        *map(
+            indices,
+            (ends, np.flatnonzero(is_pivot), runs, np.concatenate([*targets, [0]]), *sweeps),
+        )
+    )
 
 
 def _at(array: Array, index: ArrayLike) -> Array:
@@ -90,7 +111,9 @@ def _each(
 
 def _mix(weights: Array, rows: Array) -> Array:
     """weights·rows, written out so that it fuses."""
-    return (weights[0] * rows[0] + weights[1] * rows[1]) + (weights[2] * rows[2] + weights[3] * rows[3])
+    return (weights[0] * rows[0] + weights[1] * rows[1]) + (
+        weights[2] * rows[2] + weights[3] * rows[3]
+    )
 
 
 def usable_pivot(pivot: Array, weight: Array) -> Array:
@@ -114,14 +137,21 @@ def _factor(store: Array, weights: Array, *plan: Array) -> tuple[Array, Array]:
         def invert(slot: Array, inverses: Array) -> Array:
             """One more row of L⁻¹, by bordering. The later rows are still zero."""
             i = slot & (STRIP - 1)
-            earlier, own = [_at(inverses, slot - i + j) for j in range(STRIP - 1)], _at(work, _at(pivots, slot))
+            earlier = [_at(inverses, slot - i + j) for j in range(STRIP - 1)]
+            own = _at(work, _at(pivots, slot))
             lower = [_mix(own, each) for each in earlier]
-            scale = lax.rsqrt(usable_pivot(_at(own, i) - sum(entry**2 for entry in lower), _at(weights, slot)))
+            scale = lax.rsqrt(
+                usable_pivot(_at(own, i) - sum(entry**2 for entry in lower), _at(weights, slot))
+            )
             unit = (lax.iota(i.dtype, STRIP) == i).astype(own.dtype)
-            return _put(inverses, slot, scale * (unit - sum(map(jnp.multiply, lower, earlier)))[None])
+            return _put(
+                inverses, slot, scale * (unit - sum(map(jnp.multiply, lower, earlier)))[None]
+            )
 
         def divide(row: Array, factor: Array) -> Array:
-            return _put(factor, row, _mix(_at(work, row), _rows(inverses, _at(read, row) - length).T)[None])
+            return _put(
+                factor, row, _mix(_at(work, row), _rows(inverses, _at(read, row) - length).T)[None]
+            )
 
         def spread(run: Array, work: Array) -> Array:
             first, stop, offset, *rows = _at(runs, run)
@@ -129,7 +159,9 @@ def _factor(store: Array, weights: Array, *plan: Array) -> tuple[Array, Array]:
 
             def update(row: Array, work: Array) -> Array:
                 target = _at(targets, row + offset)
-                return _put(work, target, (_at(work, target) - _mix(_at(factor, row), columns))[None])
+                return _put(
+                    work, target, (_at(work, target) - _mix(_at(factor, row), columns))[None]
+                )
 
             return _each(first, stop, update, work)[1]
 
@@ -163,14 +195,18 @@ def _solve_backward(x: Array, factor: Array, read: Array, written: Array) -> Arr
     def update(turn: Array, x: Array) -> Array:
         a = len(read) - 1 - turn
         first = _at(written, a)
-        return _put(x, first, _rows(x, first) - _at(factor, a)[:, None] * _at(x, _at(read, a))[None])
+        return _put(
+            x, first, _rows(x, first) - _at(factor, a)[:, None] * _at(x, _at(read, a))[None]
+        )
 
     return _each(0, len(read), update, x, (factor, read))[1]
 
 
 def sweep(x: Array, factor: Array, plan: Strips, is_backward: bool) -> Array:
     def solve(x: Array) -> Array:
-        return (_solve_backward if is_backward else _solve_forward)(x, factor, plan.written, plan.read)
+        return (_solve_backward if is_backward else _solve_forward)(
+            x, factor, plan.written, plan.read
+        )
 
     if (pieces := -(-x.shape[1] * x.dtype.itemsize // _MOST_ROW_BYTES)) == 1:
         return solve(x)

@@ -30,7 +30,9 @@ from jaxsdp._schur.terms import (
 _NEGLIGIBLE = 5e4  # nanoseconds, a sixth of a step's overhead
 _SMALL = 1e6  # nanoseconds, so that a whole solve takes hundredths of a second
 _DENSE_PREFERENCE = 1.5  # times, which is within the error of the prices
-_SMALL_DENSE_PREFERENCE = 5.0  # times; the other ways need thousands of solves to repay their compilation
+_SMALL_DENSE_PREFERENCE = (
+    5.0  # times; the other ways need thousands of solves to repay their compilation
+)
 
 _MAX_DENSE = 2**25  # entries of a dense copy of sparse rows
 _MAX_CHUNK = 2**23  # entries of the local matrices, or pairs of vector entries, held at once
@@ -50,7 +52,9 @@ class StackEntries(NamedTuple):
 
     def loads(self, cone: Cone) -> np.ndarray:
         """For each block, the number of rows that touch it."""
-        return np.bincount(np.unique(self.row * cone.count + self.block) % cone.count, minlength=cone.count)
+        return np.bincount(
+            np.unique(self.row * cone.count + self.block) % cone.count, minlength=cone.count
+        )
 
 
 class Way(NamedTuple):
@@ -67,11 +71,18 @@ def stack_entries(space: Space, pattern: SparsePattern) -> Iterator[tuple[int, C
     place = np.asarray(pattern.place)
     for stack, (cone, span) in enumerate(zip(space.cones, space.spans, strict=True)):
         if len(number := np.flatnonzero((place >= span.start) & (place < span.stop))):
-            block, inside = np.divmod(place[number].astype(np.int64) - span.start, math.prod(cone.shape[1:]))
+            block, inside = np.divmod(
+                place[number].astype(np.int64) - span.start, math.prod(cone.shape[1:])
+            )
             yield (
                 stack,
                 cone,
-                StackEntries(number, np.asarray(pattern.row, np.int64)[number], block, *np.divmod(inside, cone.size)),
+                StackEntries(
+                    number,
+                    np.asarray(pattern.row, np.int64)[number],
+                    block,
+                    *np.divmod(inside, cone.size),
+                ),
             )
 
 
@@ -81,7 +92,8 @@ def ways_to_dense_matrix(space: Space, pattern: SparsePattern | None, m: int) ->
         return all_dense
     ways = {}
     for stack, cone, entries in stack_entries(space, pattern):
-        dense, form = all_dense[stack], space.quadratics[stack]
+        dense = all_dense[stack]
+        form = space.quadratics[stack]
         preference = _SMALL_DENSE_PREFERENCE if dense.cost < _SMALL else _DENSE_PREFERENCE
         if not has_plain_weights(cone, form):
             other = blockwise_way(stack, cone, form, entries)
@@ -104,7 +116,8 @@ def has_plain_weights(cone: Cone, form: Quadratic) -> bool:
 
 
 def _dense_way(space: Space, stack: int, m: int) -> Way:
-    cone, span = space.cones[stack], space.spans[stack]
+    cone = space.cones[stack]
+    span = space.spans[stack]
     size = span.stop - span.start
     cost = _framed_cost(cone, space.quadratics[stack], np.full(cone.count, m))
     return Way(cost, m * size, lambda: [DenseTerm(stack, (span.start, span.stop))], size)
@@ -113,14 +126,20 @@ def _dense_way(space: Space, stack: int, m: int) -> Way:
 def blockwise_way(stack: int, cone: Cone, form: Quadratic, entries: StackEntries) -> Way:
     """Terms that give a local matrix for each block, as a sparse factor needs them."""
     loads = entries.loads(cone).astype(float)
-    scatter, length = (loads**2).sum() * SCATTER, math.prod(cone.shape[1:])
-    cost, term = _framed_cost(cone, form, loads), _framed_term
+    scatter = (loads**2).sum() * SCATTER
+    length = math.prod(cone.shape[1:])
+    cost = _framed_cost(cone, form, loads)
+    term = _framed_term
     if cone.is_matrix and not form:
         p = int(_supports(cone, entries)[3].max()) + 1
         if (patch_cost := (loads**2).sum() * p * p * GATHER) < cost:
-            cost, term, length = patch_cost, _patch_term, p * cone.size
+            cost = patch_cost
+            term = _patch_term
+            length = p * cone.size
     return Way(
-        cost + scatter, loads.sum() * length, lambda: [term(stack, cone, part) for part in like_loads(cone, entries)]
+        cost + scatter,
+        loads.sum() * length,
+        lambda: [term(stack, cone, part) for part in like_loads(cone, entries)],
     )
 
 
@@ -137,12 +156,15 @@ def _congruence_cost(cone: Cone) -> float:
 
 def _framed_cost(cone: Cone, form: Quadratic, loads: np.ndarray) -> float:
     """Of taking so many rows into each block's frame, and multiplying."""
-    loads, length = loads.astype(float), compact_length(cone)
+    loads = loads.astype(float)
+    length = compact_length(cone)
     per_row = _congruence_cost(cone) / cone.count + needs_own_factor(cone, form) * length**2 * FLOP
     return loads.sum() * per_row + (loads**2).sum() * 2 * length * FLOP
 
 
-def _supports(cone: Cone, entries: StackEntries) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _supports(
+    cone: Cone, entries: StackEntries
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Number the (row, block) pieces. Return their keys, and the piece, index and rank of both ends of each entry."""
     keys, piece = np.unique(entries.row * cone.count + entries.block, return_inverse=True)
     ends = np.stack([entries.i, entries.j])
@@ -172,7 +194,9 @@ def _choose_long_rows(cone: Cone, m: int, entries: StackEntries) -> tuple[np.nda
         held = patches.sum() * cone.size * (cone.size if full else p)
         if held > max(_MAX_DENSE, 8 * len(entries.row)):
             return math.inf
-        per_pair = (2 * cone.size**2 * FLOP if full else p * p * GATHER) + SCATTER * (cone.count > 1)
+        per_pair = (2 * cone.size**2 * FLOP if full else p * p * GATHER) + SCATTER * (
+            cone.count > 1
+        )
         per_entry = PASS + 2 * cone.size * FLOP * full
         return (
             (patches**2).sum() * per_pair * (1 if cone.has_mirror else 2)
@@ -185,7 +209,8 @@ def _choose_long_rows(cone: Cone, m: int, entries: StackEntries) -> tuple[np.nda
 
 
 def _matrix_terms(stack: int, cone: Cone, entries: StackEntries, is_long: np.ndarray) -> list[Term]:
-    m, short = len(is_long), entries.only(~is_long[entries.row])
+    m = len(is_long)
+    short = entries.only(~is_long[entries.row])
     terms: list[Term] = []
     if len(short.row) and cone.has_mirror and (sweep := _sweep_term(stack, cone, m, short)):
         terms.append(sweep)
@@ -194,9 +219,14 @@ def _matrix_terms(stack: int, cone: Cone, entries: StackEntries, is_long: np.nda
     return [*terms, long_row_term(stack, cone, entries, is_long)] if is_long.any() else terms
 
 
-def long_row_term(stack: int, cone: Cone, entries: StackEntries, is_long: np.ndarray) -> LongRowTerm:
-    n, ends = cone.size, (entries.i, entries.j)
-    place, mirror = ((entries.block * n + i) * n + j for i, j in (ends, ends[::-1] if cone.has_mirror else ends))
+def long_row_term(
+    stack: int, cone: Cone, entries: StackEntries, is_long: np.ndarray
+) -> LongRowTerm:
+    n = cone.size
+    ends = (entries.i, entries.j)
+    place, mirror = (
+        (entries.block * n + i) * n + j for i, j in (ends, ends[::-1] if cone.has_mirror else ends)
+    )
     listed = map(indices, (entries.row, place, mirror, entries.number))
     pattern = SparsePattern((len(is_long), math.prod(cone.shape)), *listed)
     return LongRowTerm(stack, indices(np.flatnonzero(is_long)), pattern)
@@ -205,8 +235,10 @@ def long_row_term(stack: int, cone: Cone, entries: StackEntries, is_long: np.nda
 def _sweep_term(stack: int, cone: Cone, m: int, entries: StackEntries) -> SweepTerm | None:
     """The term, if it is cheaper than patches."""
     keys, _, ends, rank = _supports(cone, entries)
-    p, slot = int(rank.max()) + 1, rank_within(entries.row)
-    width, held = int(slot.max()) + 1, p * cone.count * cone.size * m
+    p = int(rank.max()) + 1
+    slot = rank_within(entries.row)
+    width = int(slot.max()) + 1
+    held = p * cone.count * cone.size * m
     patches = np.bincount(keys % cone.count).astype(float)
     patch_cost = (patches**2).sum() * (p * p * GATHER + SCATTER * (cone.count > 1))
     if (
@@ -215,13 +247,19 @@ def _sweep_term(stack: int, cone: Cone, m: int, entries: StackEntries) -> SweepT
         or width * m * m * p * STREAM + held * PASS > patch_cost + held * PASS / cone.count
     ):
         return None
-    support, table = np.zeros((p, cone.count, m), int), np.zeros((width, 2, m), int)
+    support = np.zeros((p, cone.count, m), int)
+    table = np.zeros((width, 2, m), int)
     support[rank, entries.block, entries.row] = ends
     table[slot, :, entries.row] = (ends + entries.block * cone.size).T
-    shape, number = (p, p, cone.count, m), indices(entries.number)
-    fill = Fill(shape, indices(np.ravel_multi_index((*rank, entries.block, entries.row), shape)), number)
+    shape = (p, p, cone.count, m)
+    number = indices(entries.number)
+    fill = Fill(
+        shape, indices(np.ravel_multi_index((*rank, entries.block, entries.row), shape)), number
+    )
     fill_values = Fill((width, m), indices(slot * m + entries.row), number)
-    return SweepTerm(stack, indices(support), fill, indices(table), fill_values, indices(np.array(width)))
+    return SweepTerm(
+        stack, indices(support), fill, indices(table), fill_values, indices(np.array(width))
+    )
 
 
 class _Slots(NamedTuple):
@@ -243,7 +281,10 @@ def _plan_slots(cone: Cone, entries: StackEntries, per_slot: int, aligned_to: in
     rows = np.full((math.prod(lead), count), -1)
     rows[piece_block, slot] = keys // cone.count
     return _Slots(
-        indices(np.resize(blocks, lead)), indices(rows.reshape(*lead, count)), piece_block[piece], slot[piece]
+        indices(np.resize(blocks, lead)),
+        indices(rows.reshape(*lead, count)),
+        piece_block[piece],
+        slot[piece],
     )
 
 
@@ -260,10 +301,13 @@ def _patch_term(stack: int, cone: Cone, entries: StackEntries, m: int = 0) -> Bl
     keys, _, ends, rank = _supports(cone, entries)
     p = int(rank.max()) + 1
     if _is_full(cone, p):
-        p, rank = cone.size, ends
+        p = cone.size
+        rank = ends
     # Empty patches for the other rows cost less than scattering the local matrix.
     is_one_block = (entries.block == entries.block[0]).all()
-    aligned = bool(m and is_one_block and m * m * p * p * GATHER <= len(keys) ** 2 * (p * p * GATHER + SCATTER))
+    aligned = bool(
+        m and is_one_block and m * m * p * p * GATHER <= len(keys) ** 2 * (p * p * GATHER + SCATTER)
+    )
     blocks, rows, block, slot = _plan_slots(cone, entries, p, m * aligned)
     count = rows.shape[-1]
     support = np.zeros((blocks.size, p, count), int)
@@ -288,7 +332,9 @@ def _vector_terms(stack: int, cone: Cone, m: int, entries: StackEntries) -> list
     if cone.is_separable:
         return [VectorTerm(*common, None, 0, None)]
     keys, piece = np.unique(entries.row * cone.count + entries.block, return_inverse=True)
-    return [VectorTerm(*common, indices(piece), len(keys), plan_gram(m, *np.divmod(keys, cone.count)))]
+    return [
+        VectorTerm(*common, indices(piece), len(keys), plan_gram(m, *np.divmod(keys, cone.count)))
+    ]
 
 
 def plan_gram(m: int, row: np.ndarray, column: np.ndarray) -> Gram:
@@ -296,8 +342,11 @@ def plan_gram(m: int, row: np.ndarray, column: np.ndarray) -> Gram:
     order = np.argsort(counts)
     is_long = counts**2 * (3 * GATHER + SCATTER) > 2 * m * m * FLOP + m * PASS
     is_long[order] |= np.cumsum(counts[order] ** 2) > _MAX_CHUNK
-    long_columns, long_entries = np.flatnonzero(is_long), np.flatnonzero(is_long[column])
-    index = row[long_entries] * len(long_columns) + np.searchsorted(long_columns, column[long_entries])
+    long_columns = np.flatnonzero(is_long)
+    long_entries = np.flatnonzero(is_long[column])
+    index = row[long_entries] * len(long_columns) + np.searchsorted(
+        long_columns, column[long_entries]
+    )
     short = np.flatnonzero(~is_long[column])
     first, second = (short[side] for side in pairs_within(column[short]))
     return Gram(

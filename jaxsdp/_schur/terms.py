@@ -87,7 +87,9 @@ class BlockwiseTerm:
     stack: int = static()
     blocks: Array
     rows: Array  # (…, slots), with −1 for a slot that is empty
-    addresses: Array | None  # for a sparse factor, where each entry of the local matrices' lower triangles goes
+    addresses: (
+        Array | None
+    )  # for a sparse factor, where each entry of the local matrices' lower triangles goes
     fill: Fill
     filled: Array | None
 
@@ -104,7 +106,8 @@ class BlockwiseTerm:
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
         def add_chunk(k: Array, flat: Array) -> Array:
-            local, rows = self.local(metric, k), jnp.maximum(self.rows[k], 0)
+            local = self.local(metric, k)
+            rows = jnp.maximum(self.rows[k], 0)
             if self.addresses is None:
                 return add_at(flat, rows[:, :, None] * len(schur) + rows[:, None, :], local)
             lower = indices(np.flatnonzero(np.tri(rows.shape[1])))
@@ -134,7 +137,9 @@ class PatchTerm(BlockwiseTerm):
         assert self.filled is not None
         if not self.is_aligned:
             return BlockwiseTerm.add_to(self, schur, metric)
-        return schur + _patch_products(_main_weights(metric)[self.blocks[0, 0]], self.support[0, 0], self.filled[0, 0])
+        return schur + _patch_products(
+            _main_weights(metric)[self.blocks[0, 0]], self.support[0, 0], self.filled[0, 0]
+        )
 
 
 def _patch_products(G: Array, support: Array, patches: Array) -> Array:
@@ -174,21 +179,34 @@ class SweepTerm:
 
     def bind(self, A: Operator, cone: Cone) -> "SweepTerm":
         upper = self.fill(A.values)
-        return replace(self, patches=(upper + upper.swapaxes(0, 1)) / 2, values=self.fill_values(A.values))
+        return replace(
+            self, patches=(upper + upper.swapaxes(0, 1)) / 2, values=self.fill_values(A.values)
+        )
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
-        patches, values = self.patches, self.values
+        patches = self.patches
+        values = self.values
         assert patches is not None and values is not None
         # G A_s G is the sum over a of the outer products of left[a] and right[a], whose last axis is s.
-        G, n = _main_weights(metric).ravel(), metric.cone.size
-        rows = jnp.arange(0, len(G), n, np.int32).reshape(-1, n, 1)  # entry by entry, which spares a transposition
+        G = _main_weights(metric).ravel()
+        n = metric.cone.size
+        rows = jnp.arange(0, len(G), n, np.int32).reshape(
+            -1, n, 1
+        )  # entry by entry, which spares a transposition
         left = [take(G, rows + support[:, None]) for support in self.support]
-        right = [sum(weights[:, None] * part for weights, part in zip(row, left, strict=True)) for row in patches]
-        left, right = lax.optimization_barrier(jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right)))
+        right = [
+            sum(weights[:, None] * part for weights, part in zip(row, left, strict=True))
+            for row in patches
+        ]
+        left, right = lax.optimization_barrier(
+            jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right))
+        )
 
         def add_entry(k: Array, schur: Array) -> Array:
             i, j = self.ends[k]
-            return schur + values[k][:, None] * sum(take(a, i) * take(b, j) for a, b in zip(left, right, strict=True))
+            return schur + values[k][:, None] * sum(
+                take(a, i) * take(b, j) for a, b in zip(left, right, strict=True)
+            )
 
         return repeat(self.width, add_entry, schur, like=metric)
 
@@ -206,11 +224,15 @@ class LongRowTerm:
         return replace(self, part=SparseOperator(self.pattern, take(A.values, self.pattern.merged)))
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
-        part, cone, scaling = self.part, metric.cone, metric.scaling
+        part = self.part
+        cone = metric.cone
+        scaling = metric.scaling
         assert part is not None
 
         def column(row: Array) -> Array:
-            matrix = part.adjoint((jnp.arange(len(schur)) == row).astype(schur.dtype)).reshape(cone.shape)
+            matrix = part.adjoint((jnp.arange(len(schur)) == row).astype(schur.dtype)).reshape(
+                cone.shape
+            )
             # Through the frame, since G·A_i·G loses its digits where X must be singular along A_i.
             return part.apply(cone.out(scaling, cone.into(scaling, matrix)).ravel())
 
@@ -234,7 +256,9 @@ class Gram:
         if len(self.long_columns):
             dense = self.fill(entries)
             schur += matmul(dense * take(weights, self.long_columns), dense.T)
-        products = take(entries, self.first) * take(entries, self.second) * take(weights, self.pair_column)
+        products = (
+            take(entries, self.first) * take(entries, self.second) * take(weights, self.pair_column)
+        )
         return add_at(schur, self.targets, products)
 
 

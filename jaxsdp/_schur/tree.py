@@ -20,7 +20,9 @@ class Tree(NamedTuple):
     order: np.ndarray  # the matrix's row for each column
     parent: np.ndarray  # one past the last column for a root
     sizes: np.ndarray  # of the subtrees
-    paths: np.ndarray  # (3, paths): a row of the factor has entries from a column up to, but without, an ancestor
+    paths: (
+        np.ndarray
+    )  # (3, paths): a row of the factor has entries from a column up to, but without, an ancestor
 
     def subtree_sums(self, values: np.ndarray) -> np.ndarray:
         sums = np.append(0, np.cumsum(values))
@@ -34,8 +36,12 @@ class Tree(NamedTuple):
     def merged(self, heights: np.ndarray, kinds: np.ndarray, most: np.ndarray) -> np.ndarray:
         """Join columns of one kind to their parents, `most` at a time. Return the last column of each one's panel."""
         child = np.flatnonzero(np.append(kinds, -1)[self.parent] == kinds)
-        child = child[np.argsort(heights[child] < _ALIKE * heights[self.parent[child]], kind="stable")]
-        top, widths, limits = list(range(len(kinds))), [1] * len(kinds), most.tolist()
+        child = child[
+            np.argsort(heights[child] < _ALIKE * heights[self.parent[child]], kind="stable")
+        ]
+        top = list(range(len(kinds)))
+        widths = [1] * len(kinds)
+        limits = most.tolist()
         for column, above in zip(child.tolist(), self.parent[child].tolist(), strict=True):
             while top[above] != above:
                 top[above] = above = top[top[above]]
@@ -49,12 +55,15 @@ class Tree(NamedTuple):
 
     def reach(self, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a panel's last column and a row below it."""
-        (row, column, stop), above = self.paths, np.append(top, 0)[self.parent]
+        (row, column, stop) = self.paths
+        above = np.append(top, 0)[self.parent]
         found: list[tuple[np.ndarray, np.ndarray]] = []
         column = top[column]
         while not found or len(row):
             is_inside = column < stop
-            row, column, stop = row[is_inside], column[is_inside], stop[is_inside]
+            row = row[is_inside]
+            column = column[is_inside]
+            stop = stop[is_inside]
             found.append((column, row))
             column = above[column]
         columns, rows = zip(*found, strict=True)
@@ -63,18 +72,26 @@ class Tree(NamedTuple):
 
 def minimum_degree(pattern: scipy.sparse.csc_array) -> np.ndarray:
     """SciPy offers this ordering only inside a factorisation, so ask for an incomplete one that keeps nothing."""
-    dominant = scipy.sparse.csc_array(scipy.sparse.eye_array(pattern.shape[0]) + 1e-9 * pattern.astype(bool))
+    dominant = scipy.sparse.csc_array(
+        scipy.sparse.eye_array(pattern.shape[0]) + 1e-9 * pattern.astype(bool)
+    )
     options = {"SymmetricMode": True}
-    factor = spilu(dominant, 0.5, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    factor = spilu(
+        dominant, 0.5, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    )
     return np.argsort(factor.perm_c)
 
 
 def elimination_tree(pattern: scipy.sparse.csc_array, order: np.ndarray) -> Tree:
-    m, entries = len(order), scipy.sparse.tril(pattern, -1)
+    m = len(order)
+    entries = scipy.sparse.tril(pattern, -1)
     ends = np.argsort(order)[np.stack(entries.coords)]
-    row, column = ends.max(0), ends.min(0)
+    row = ends.max(0)
+    column = ends.min(0)
     parent = _parents(m, row, column)
-    sizes, last, unused = [1] * (m + 1), [0] * m + [m], [0] * m + [m - 1]
+    sizes = [1] * (m + 1)
+    last = [0] * m + [m]
+    unused = [0] * m + [m - 1]
     for child, above in enumerate(parent):
         sizes[above] += sizes[child]
     for child in reversed(range(m)):
@@ -94,8 +111,11 @@ def elimination_tree(pattern: scipy.sparse.csc_array, order: np.ndarray) -> Tree
 
 def _parents(m: int, row: np.ndarray, column: np.ndarray) -> list[int]:
     """Only the entries that first connect two subtrees matter, and those form a spanning tree."""
-    edges = minimum_spanning_tree(scipy.sparse.csr_array((row.astype(float), (row, column)), (m, m))).tocoo()
-    parent, root = [m] * m, list(range(m))
+    edges = minimum_spanning_tree(
+        scipy.sparse.csr_array((row.astype(float), (row, column)), (m, m))
+    ).tocoo()
+    parent = [m] * m
+    root = list(range(m))
     for above, below in zip(edges.row.tolist(), edges.col.tolist(), strict=True):
         while root[below] != below:
             root[below], below = above, root[below]
@@ -105,9 +125,11 @@ def _parents(m: int, row: np.ndarray, column: np.ndarray) -> list[int]:
 
 def _range_maxima(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """Each range is the union of two whose length is a power of two."""
-    powers, found = np.frexp(stops - starts)[1] - 1, np.empty_like(starts)
+    powers = np.frexp(stops - starts)[1] - 1
+    found = np.empty_like(starts)
     for power in range(powers.max(initial=0) + 1):
-        chosen, length = np.flatnonzero(powers == power), 2**power
+        chosen = np.flatnonzero(powers == power)
+        length = 2**power
         found[chosen] = np.maximum(values[starts[chosen]], values[stops[chosen] - length])
         values = np.maximum(values[:-length], values[length:])
     return found

@@ -24,7 +24,9 @@ from jaxsdp.formats.sdpa_reader import read_sdpa
 from jaxsdp.formats.sdpa_writer import write_factors, write_solution
 from jaxsdp.formats.sedumi import read_sedumi
 
-_SOLVED, _UNSOLVED, _BAD_INPUT = 0, 1, 2
+_SOLVED = 0
+_UNSOLVED = 1
+_BAD_INPUT = 2
 _BYTES_TO_WRITE = 16  # for each entry of X and its entry of S
 
 
@@ -39,19 +41,39 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     solve = commands.add_parser("solve", help="solve an SDPA, CBF or SeDuMi file")
     solve.add_argument(
-        "file", metavar="FILE", help="SDPA (.dat-s, .dat-c), CBF (.cbf) or SeDuMi (.mat), gzipped or not"
+        "file",
+        metavar="FILE",
+        help="SDPA (.dat-s, .dat-c), CBF (.cbf) or SeDuMi (.mat), gzipped or not",
     )
     example = commands.add_parser("demo", help="make and solve a max-cut relaxation")
     for command in solve, example:
-        command.add_argument("--json", action="store_true", help="print the result as JSON, and the steps to stderr")
-        command.add_argument("-o", "--output", metavar="SOLUTION", help="write the solution in CSDP's format")
-        command.add_argument("--factor", metavar="FILE", help="write y and the factor R of X, as a NumPy .npz archive")
-        command.add_argument("--rank", type=int, help="the most columns of R in the low-rank method")
-        command.add_argument("--tol", type=float, help="the largest error that is optimal (default 1e-8)")
-        command.add_argument("--max-steps", type=int, default=200, help="the most steps to take (default 200)")
+        command.add_argument(
+            "--json", action="store_true", help="print the result as JSON, and the steps to stderr"
+        )
+        command.add_argument(
+            "-o", "--output", metavar="SOLUTION", help="write the solution in CSDP's format"
+        )
+        command.add_argument(
+            "--factor",
+            metavar="FILE",
+            help="write y and the factor R of X, as a NumPy .npz archive",
+        )
+        command.add_argument(
+            "--rank", type=int, help="the most columns of R in the low-rank method"
+        )
+        command.add_argument(
+            "--tol", type=float, help="the largest error that is optimal (default 1e-8)"
+        )
+        command.add_argument(
+            "--max-steps", type=int, default=200, help="the most steps to take (default 200)"
+        )
         command.add_argument("--method", default="auto", choices=METHODS, help="default: auto")
-        command.add_argument("--smoothing", type=float, metavar="TAU", help="ask for the point with XS = TAU^2 I")
-        command.add_argument("--time-limit", type=float, metavar="SECONDS", help="of steps; compiling does not count")
+        command.add_argument(
+            "--smoothing", type=float, metavar="TAU", help="ask for the point with XS = TAU^2 I"
+        )
+        command.add_argument(
+            "--time-limit", type=float, metavar="SECONDS", help="of steps; compiling does not count"
+        )
     return parser
 
 
@@ -69,7 +91,9 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         return _fail(f"the solve could not run: {error or 'out of memory'}", _UNSOLVED)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains when it flushes at exit
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or Python complains when it flushes at exit
         return _UNSOLVED
 
 
@@ -98,17 +122,22 @@ def _run(options: argparse.Namespace) -> int:
         raise InputError(f"{options.factor}: -o and --factor name the same file")
     graph = demo.random_graph() if options.command == "demo" else None
     if graph is not None:
-        problem, sign = demo.max_cut(graph), -1
+        problem = demo.max_cut(graph)
+        sign = -1
     elif options.file.lower().endswith((".mat", ".mat.gz")):
-        problem, sign = read_sedumi(options.file), 1
+        problem = read_sedumi(options.file)
+        sign = 1
     elif options.file.lower().endswith((".cbf", ".cbf.gz")):
         problem, sign = read_with_sense(options.file)
     else:
-        problem, sign = read_sdpa(options.file), -1
+        problem = read_sdpa(options.file)
+        sign = -1
     if options.output is not None and problem._structure.is_complex:
         raise InputError(f"{options.output}: CSDP's solution format holds no complex matrices")
     if options.output is not None:
-        refuse_unless_it_fits("X and S", _BYTES_TO_WRITE * sum(block.length for block in problem._structure.blocks))
+        refuse_unless_it_fits(
+            "X and S", _BYTES_TO_WRITE * sum(block.length for block in problem._structure.blocks)
+        )
     for path, _ in writers:
         if graph is None and os.path.exists(path) and os.path.samefile(options.file, path):
             raise InputError(f"{path}: the solution would overwrite the problem")
@@ -116,12 +145,18 @@ def _run(options: argparse.Namespace) -> int:
     started = time.perf_counter()
     with interrupts.deferred() as interrupted:
         asked = options.tol, options.max_steps, options.method, options.smoothing
-        checked = check_options(np.dtype(float), *asked, time_limit=options.time_limit, rank=options.rank)
+        checked = check_options(
+            np.dtype(float), *asked, time_limit=options.time_limit, rank=options.rank
+        )
         checked = checked._replace(write=say, clock=Clock(checked.clock.limit, interrupted))
         solution = jax.device_get(solve_checked(problem, checked))
-        result = report.describe(solution, sign, time.perf_counter() - started, options.json and not interrupted())
+        result = report.describe(
+            solution, sign, time.perf_counter() - started, options.json and not interrupted()
+        )
         if interrupted() and solution.status == Status.MAX_STEPS:
-            result["message"] = f"Interrupted after {solution.steps} steps. This is the best point so far."
+            result["message"] = (
+                f"Interrupted after {solution.steps} steps. This is the best point so far."
+            )
         print(report.as_json(result) if options.json else report.as_text(result), flush=True)
         for path, write in writers:
             with interrupts.unwinding():
@@ -129,6 +164,10 @@ def _run(options: argparse.Namespace) -> int:
     if interrupted():
         interrupts.die()
     if graph is not None and is_solved(solution.status):
-        say(f"\nNo cut of this graph has more than {result['dual_objective']:.2f} of its {graph.sum() // 2} edges.")
-        say(f"Rounding the solution finds a cut with {demo.rounded_cut(graph, np.asarray(solution.X))}.")
+        say(
+            f"\nNo cut of this graph has more than {result['dual_objective']:.2f} of its {graph.sum() // 2} edges."
+        )
+        say(
+            f"Rounding the solution finds a cut with {demo.rounded_cut(graph, np.asarray(solution.X))}."
+        )
     return _SOLVED if is_solved(solution.status) else _UNSOLVED

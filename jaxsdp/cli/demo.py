@@ -5,7 +5,9 @@ import scipy.sparse
 
 from jaxsdp._problem import Problem
 
-_NODES, _DENSITY, _ROUNDINGS = 60, 0.2, 100
+_NODES = 60
+_DENSITY = 0.2
+_ROUNDINGS = 100
 
 
 def random_graph() -> np.ndarray:
@@ -14,12 +16,18 @@ def random_graph() -> np.ndarray:
 
 
 def max_cut(graph: np.ndarray) -> Problem:
-    n, nodes = len(graph), np.arange(len(graph))
+    n = len(graph)
+    nodes = np.arange(len(graph))
     unit_diagonal = scipy.sparse.coo_array((np.ones(n), (nodes, nodes * (n + 1))), shape=(n, n * n))
     return Problem((graph - np.diag(graph.sum(1))) / 4, unit_diagonal, np.ones(n))
 
 
 def rounded_cut(graph: np.ndarray, X: np.ndarray) -> int:
     """The best of some random hyperplanes, as Goemans and Williamson round."""
-    sides = np.random.default_rng(0).multivariate_normal(np.zeros(len(X)), X, _ROUNDINGS, check_valid="ignore") > 0
+    sides = (
+        np.random.default_rng(0).multivariate_normal(
+            np.zeros(len(X)), X, _ROUNDINGS, check_valid="ignore"
+        )
+        > 0
+    )
     return max(int(graph[side][:, ~side].sum()) for side in sides)

@@ -24,7 +24,10 @@ def _end(*_: object) -> None:
 @contextmanager
 def _handling(handler: Callable[..., None]) -> Iterator[None]:
     # Only the main thread hears signals, and a job in the background is meant not to.
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+    ):
         yield
         return
     previous = signal.signal(signal.SIGINT, handler)

@@ -7,7 +7,9 @@ from typing import Any
 from jaxsdp._solution import Solution
 
 
-def describe(solution: Solution, sign: int, seconds: float, checks_derivatives: bool) -> dict[str, Any]:
+def describe(
+    solution: Solution, sign: int, seconds: float, checks_derivatives: bool
+) -> dict[str, Any]:
     return {
         "status": solution.status.name.lower(),
         "primal_objective": sign * float(solution.primal_objective),
@@ -40,4 +42,6 @@ def as_text(report: dict[str, Any]) -> str:
         "DIMACS errors": " ".join(f"{error:.1e}" for error in report["errors"]),
         "Seconds": f"{report['seconds']:.2f}, compiling included",
     }
-    return "\n".join(["", *(f"{name + ':':18}{value}" for name, value in rows.items()), report["message"]])
+    return "\n".join(
+        ["", *(f"{name + ':':18}{value}" for name, value in rows.items()), report["message"]]
+    )

@@ -36,13 +36,29 @@ class Slot(NamedTuple):
     def of(parameter: cvxpy.Parameter) -> "Slot":
         given = parameter.attributes
         words = "nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "boolean", "bounds"
-        attribute = next((word for word in words if given[word] is not None and given[word] is not False), None)
-        bounds = [0.0 if parameter.is_nonneg() else -np.inf, 0.0 if parameter.is_nonpos() else np.inf]
-        if given["bounds"] is not None and all(isinstance(side, np.ndarray | float | int) for side in parameter.bounds):
-            bounds = [np.maximum(bounds[0], parameter.bounds[0]), np.minimum(bounds[1], parameter.bounds[1])]
-        is_hermitian, definiteness = parameter.ndim > 1 and parameter.is_hermitian(), given["PSD"] - given["NSD"]
+        attribute = next(
+            (word for word in words if given[word] is not None and given[word] is not False), None
+        )
+        bounds = [
+            0.0 if parameter.is_nonneg() else -np.inf,
+            0.0 if parameter.is_nonpos() else np.inf,
+        ]
+        if given["bounds"] is not None and all(
+            isinstance(side, np.ndarray | float | int) for side in parameter.bounds
+        ):
+            bounds = [
+                np.maximum(bounds[0], parameter.bounds[0]),
+                np.minimum(bounds[1], parameter.bounds[1]),
+            ]
+        is_hermitian = parameter.ndim > 1 and parameter.is_hermitian()
+        definiteness = given["PSD"] - given["NSD"]
         return Slot(
-            parameter.shape, parameter.is_complex(), is_hermitian, attribute, (bounds[0], bounds[1]), definiteness
+            parameter.shape,
+            parameter.is_complex(),
+            is_hermitian,
+            attribute,
+            (bounds[0], bounds[1]),
+            definiteness,
         )
 
     @property
@@ -52,7 +68,8 @@ class Slot(NamedTuple):
         return np.full(math.prod(self.shape) * (1 + self.is_complex), sign)
 
     def checked(self, name: str, value: Given) -> Numeric:
-        name, ndim = f"parameter {name}", len(self.shape)
+        name = f"parameter {name}"
+        ndim = len(self.shape)
         array = (number_array if self.is_complex else real_array)(name, value, finite=False)
         if array.ndim < ndim or array.shape[array.ndim - ndim :] != self.shape:
             fault = "dimensionality" if array.ndim < ndim else "shape"
@@ -76,7 +93,10 @@ class Slot(NamedTuple):
         if self.attribute is None or not array.size:
             return False
         if not self.definiteness:
-            low, high = (np.asarray(side, np.result_type(array.real.dtype, np.float32)) for side in self.bounds)
+            low, high = (
+                np.asarray(side, np.result_type(array.real.dtype, np.float32))
+                for side in self.bounds
+            )
             return ((array.real < low) | (array.real > high)).any()
         matrix = xp.nan_to_num(self.definiteness * (array + array.conj().mT) / 2)
         values = np.linalg.eigvalsh(matrix) if xp is np else eigh(lax.stop_gradient(matrix))[0]
@@ -84,11 +104,16 @@ class Slot(NamedTuple):
 
 
 def batch_shape(slots: list[Slot], arrays: list[Numeric]) -> tuple[int, ...]:
-    batches = [array.shape[: array.ndim - len(slot.shape)] for slot, array in zip(slots, arrays, strict=True)]
+    batches = [
+        array.shape[: array.ndim - len(slot.shape)]
+        for slot, array in zip(slots, arrays, strict=True)
+    ]
     try:
         return np.broadcast_shapes(*batches)
     except ValueError:
-        raise InputError(f"Inconsistent batch sizes: the parameters' batch shapes {batches} do not broadcast") from None
+        raise InputError(
+            f"Inconsistent batch sizes: the parameters' batch shapes {batches} do not broadcast"
+        ) from None
 
 
 def _first_fault(problem: cvxpy.Problem, gp: bool) -> str:
@@ -104,12 +129,19 @@ def _first_fault(problem: cvxpy.Problem, gp: bool) -> str:
 
 
 def check_model(
-    problem: cvxpy.Problem, parameters: Sequence[cvxpy.Parameter], variables: Sequence[cvxpy.Variable], gp: bool
+    problem: cvxpy.Problem,
+    parameters: Sequence[cvxpy.Parameter],
+    variables: Sequence[cvxpy.Variable],
+    gp: bool,
 ) -> tuple[list[cvxpy.Parameter], list[cvxpy.Variable]]:
     """The two lists."""
     if not isinstance(problem, cvxpy.Problem):
         raise InputError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
-    if not (problem.is_dgp(dpp=True) if gp else problem.is_dcp(dpp=True) or problem.is_dpp(quad_form_dpp="qp")):
+    if not (
+        problem.is_dgp(dpp=True)
+        if gp
+        else problem.is_dcp(dpp=True) or problem.is_dpp(quad_form_dpp="qp")
+    ):
         raise InputError(
             f"Problem must be DPP, but {_first_fault(problem, gp)} is not; see problem.{'is_dgp' if gp else 'is_dcp'}"
             "(dpp=True). jaxsdp.minimize takes the model as JAX functions, whose parameters may enter in any way."
@@ -125,12 +157,17 @@ def check_model(
     for name, given in ("parameters", parameters), ("variables", variables):
         if isinstance(given, cvxpy.Expression | set | frozenset) or not np.iterable(given):
             raise InputError(f"{name} must be provided as a list or tuple")
-    parameters, variables = list(parameters), list(variables)
+    parameters = list(parameters)
+    variables = list(variables)
     if sorted(map(id, parameters)) != sorted(map(id, problem.parameters())):
         raise InputError(
             "parameters must exactly match problem.parameters(): list each of the problem's parameters once"
         )
-    duals = [variable for constraint in problem.constraints for variable in constraint.dual_variables]
+    duals = [
+        variable for constraint in problem.constraints for variable in constraint.dual_variables
+    ]
     if not set(map(id, variables)) <= set(map(id, problem.variables() + duals)):
-        raise InputError("variables must be a subset of problem.variables() and of its constraints' dual_variables")
+        raise InputError(
+            "variables must be a subset of problem.variables() and of its constraints' dual_variables"
+        )
     return parameters, variables

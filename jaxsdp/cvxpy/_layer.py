@@ -20,7 +20,13 @@ from jaxsdp._backend.compile import call, is_enclosed
 from jaxsdp._backend.devices import on_device_of
 from jaxsdp._backend.fork import refuse_if_forked
 from jaxsdp._backend.linalg import in_precision
-from jaxsdp._backend.tracing import Numeric, is_traced, on_host, usual_promotion, without_derivatives
+from jaxsdp._backend.tracing import (
+    Numeric,
+    is_traced,
+    on_host,
+    usual_promotion,
+    without_derivatives,
+)
 from jaxsdp._core.results import Answer, Warm
 from jaxsdp._data.checks import working_type
 from jaxsdp._data.status import Status, is_solved
@@ -85,18 +91,30 @@ class CvxpyLayer:
         data, chain, inverse_data = _compile(problem, gp, verbose, canon_backend)
         parametric = data[cvxpy.settings.PARAM_PROB]
         program = from_parametric(parametric)
-        self._model, self._slots = Model(program.read), list(map(Slot.of, parameters))
+        self._model = Model(program.read)
+        self._slots = list(map(Slot.of, parameters))
         self._names = [parameter.name() for parameter in parameters]
         places = trace_parameters(chain.reductions, parametric, parameters)
         signs = np.concatenate([np.zeros(0), *(slot.signs for slot in self._slots)])[places.source]
         self._penalties = find_penalties(program, signs * ~places.is_logarithm)
         wanted = {variable.id for variable in variables}
-        readers = trace_variables(chain.reductions, parametric, [v for v in problem.variables() if v.id in wanted])
-        if constraints := [c for c in problem.constraints if any(dual.id in wanted for dual in c.dual_variables)]:
-            readers |= trace_duals(chain, inverse_data, constraints, parametric.x.size, len(data[cvxpy.settings.B]))
+        readers = trace_variables(
+            chain.reductions, parametric, [v for v in problem.variables() if v.id in wanted]
+        )
+        if constraints := [
+            c for c in problem.constraints if any(dual.id in wanted for dual in c.dual_variables)
+        ]:
+            readers |= trace_duals(
+                chain, inverse_data, constraints, parametric.x.size, len(data[cvxpy.settings.B])
+            )
         sense = -1.0 if isinstance(problem.objective, cvxpy.Maximize) else 1.0
         self._signature = Signature(
-            program, self._slots, places, [readers[variable.id] for variable in variables], sense, gp
+            program,
+            self._slots,
+            places,
+            [readers[variable.id] for variable in variables],
+            sense,
+            gp,
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -118,7 +136,9 @@ class CvxpyLayer:
                 attributes.
             cvxpy.SolverError: If a solve fails outside `jit` and `vmap`, where its status is known.
         """
-        variables, details = self._run(parameters, solver_args, warm_start, checks_derivatives=False)
+        variables, details = self._run(
+            parameters, solver_args, warm_start, checks_derivatives=False
+        )
         takes_best_point = has_step_limit(self._options | (solver_args or {}))
         if is_traced(details.status):
             return call(_without_failures, (takes_best_point,), variables, details.status)
@@ -136,7 +156,9 @@ class CvxpyLayer:
                 self._name_the_fault(without_derivatives(parameters))
             name = Status(status.flat[member]).name
             which = f" for member {member} of the batch" if status.ndim else ""
-            raise cvxpy.SolverError(f"The layer's solve ended as {name}{which}. with_status returns without an error.")
+            raise cvxpy.SolverError(
+                f"The layer's solve ended as {name}{which}. with_status returns without an error."
+            )
         if not is_solved(status).all():
             warnings.warn(
                 "The layer's solve reached its limit. Its best point has zero derivatives.",
@@ -145,7 +167,10 @@ class CvxpyLayer:
 
     def _name_the_fault(self, parameters: tuple[ArrayLike, ...]) -> None:
         arrays = self._checked(parameters)
-        for is_bad, fault in (np.isnan, "contains NaN"), (np.isinf, "is infinite, which only a slack bound may be"):
+        for is_bad, fault in (
+            (np.isnan, "contains NaN"),
+            (np.isinf, "is infinite, which only a slack bound may be"),
+        ):
             for name, array in zip(self._names, arrays, strict=True):
                 if not is_traced(array) and is_bad(array).any():
                     raise _InvalidParameter(f"parameter {name} {fault}")
@@ -158,7 +183,9 @@ class CvxpyLayer:
         In those cases and for invalid input the variables are NaN. After STALLED and MAX_STEPS they
         are the best point. Derivatives of a failed solve are zero.
         """
-        variables, details = self._run(parameters, solver_args, warm_start, checks_derivatives=False)
+        variables, details = self._run(
+            parameters, solver_args, warm_start, checks_derivatives=False
+        )
         return variables, details.status
 
     def with_details(
@@ -171,8 +198,11 @@ class CvxpyLayer:
         """A state that, as a warm start, means none. It is the first carry of a `scan` over calls like this one."""
         arrays = self._checked(parameters)
         is_smoothed = (self._options | (solver_args or {})).get("smoothing") is not None
-        state, batch = self._model.chain(is_smoothed).cold_start(working_type(arrays)), batch_shape(self._slots, arrays)
-        return jax.tree.map(lambda part: jax.device_put(np.broadcast_to(part, batch + part.shape)), state)
+        state = self._model.chain(is_smoothed).cold_start(working_type(arrays))
+        batch = batch_shape(self._slots, arrays)
+        return jax.tree.map(
+            lambda part: jax.device_put(np.broadcast_to(part, batch + part.shape)), state
+        )
 
     def _checked(self, parameters: tuple[ArrayLike, ...]) -> list[Numeric]:
         if len(parameters) != len(self._slots):
@@ -181,7 +211,8 @@ class CvxpyLayer:
                 f"got {len(parameters)}"
             )
         return [
-            slot.checked(name, value) for slot, name, value in zip(self._slots, self._names, parameters, strict=True)
+            slot.checked(name, value)
+            for slot, name, value in zip(self._slots, self._names, parameters, strict=True)
         ]
 
     @usual_promotion()
@@ -193,31 +224,43 @@ class CvxpyLayer:
         checks_derivatives: bool,
     ) -> tuple[tuple[Array, ...], Details]:
         refuse_if_forked()
-        arrays, given = self._checked(parameters), self._options | (solver_args or {})
-        batch, dtype = batch_shape(self._slots, arrays), working_type(arrays)
+        arrays = self._checked(parameters)
+        given = self._options | (solver_args or {})
+        batch = batch_shape(self._slots, arrays)
+        dtype = working_type(arrays)
         own = translate(given)
         warn_of_ignored(given, self._ignored)
         start = own.pop("warm_start", None)  # as other solvers take it
-        start = start if start is not None and (warm_start is None or warm_start is False) else warm_start
+        start = (
+            start
+            if start is not None and (warm_start is None or warm_start is False)
+            else warm_start
+        )
         with on_device_of(parameters):
             options = check_options(dtype, **own)._replace(
                 checks_derivatives=checks_derivatives, outputs=self._signature.read
             )
             warm, keeps = self._read_start(start, options, batch)
-            variables, details = self._solve_batch(options, max(math.prod(batch), 2 * bool(batch)), batch, arrays, warm)
+            variables, details = self._solve_batch(
+                options, max(math.prod(batch), 2 * bool(batch)), batch, arrays, warm
+            )
         warn_of_derivatives(variables, details.status, details.centered)
         if keeps and not is_traced(details.state):
             self._last = details.state
         return placed_with((variables, details), parameters)
 
-    def _read_start(self, start: object, options: Options, batch: tuple[int, ...]) -> tuple[Warm | None, bool]:
+    def _read_start(
+        self, start: object, options: Options, batch: tuple[int, ...]
+    ) -> tuple[Warm | None, bool]:
         """The warm start, and whether this call's answer is kept as the next one."""
-        chain, dtype = self._model.chain(options.smoothing is not None), options.precision.given
+        chain = self._model.chain(options.smoothing is not None)
+        dtype = options.precision.given
         if start is None or (isinstance(start, int | np.bool_) and start in (0, 1)):
             last = self._last if start else None
-            return last if last is not None and (last.status.shape, last.Z.y.dtype) == (batch, dtype) else None, bool(
-                start
-            )
+            return last if last is not None and (last.status.shape, last.Z.y.dtype) == (
+                batch,
+                dtype,
+            ) else None, bool(start)
         if isinstance(start, Solution):
             return read_warm_start(start, chain.structure, dtype), False
         if not isinstance(start, Warm):
@@ -225,7 +268,8 @@ class CvxpyLayer:
                 f"warm_start must be True, False or the state of an earlier call's details, got {type(start).__name__}"
             )
         found, wanted = (
-            [np.shape(leaf) for leaf in jax.tree.leaves(each)] for each in (start, chain.cold_start(dtype))
+            [np.shape(leaf) for leaf in jax.tree.leaves(each)]
+            for each in (start, chain.cold_start(dtype))
         )
         if found not in (wanted, [batch + shape for shape in wanted]):
             raise InputError(
@@ -235,17 +279,26 @@ class CvxpyLayer:
         return in_precision(without_derivatives(start), dtype), False
 
     def _solve_batch(
-        self, options: Options, members: int, batch: tuple[int, ...], arrays: list[Numeric], warm: Warm | None
+        self,
+        options: Options,
+        members: int,
+        batch: tuple[int, ...],
+        arrays: list[Numeric],
+        warm: Warm | None,
     ) -> tuple[tuple[Array, ...], Details]:
         if not batch:
             return self._solve_one(options, members, arrays, warm)
-        arrays = [jnp.broadcast_to(array, batch + slot.shape) for array, slot in zip(arrays, self._slots, strict=True)]
+        arrays = [
+            jnp.broadcast_to(array, batch + slot.shape)
+            for array, slot in zip(arrays, self._slots, strict=True)
+        ]
         axes = 0, 0 if warm is not None and warm.status.ndim == len(batch) else None
         if (options.write or options.clock.limit) and not is_enclosed(without_derivatives(arrays)):
             # Only a plain call can print or keep time, so the members go one by one.
             each = (options._replace(clock=Clock(options.clock.limit)) for _ in range(batch[0]))
             results = [
-                self._solve_batch(own, members, batch[1:], [a[k] for a in arrays], None) for k, own in enumerate(each)
+                self._solve_batch(own, members, batch[1:], [a[k] for a in arrays], None)
+                for k, own in enumerate(each)
             ]
             return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
         return jax.vmap(partial(self._solve_batch, options, members, batch[1:]), axes)(arrays, warm)
@@ -253,13 +306,20 @@ class CvxpyLayer:
     def _solve_one(
         self, options: Options, members: int, arrays: list[Numeric], warm: Warm | None
     ) -> tuple[tuple[Array, ...], Details]:
-        signature, dtype = self._signature, options.precision.given
+        signature = self._signature
+        dtype = options.precision.given
 
         def solve(parameters: Numeric, is_second: bool) -> Answer[ModelResult]:
-            own = options._replace(write=None, clock=Clock(), checks_derivatives=False) if is_second else options
+            own = (
+                options._replace(write=None, clock=Clock(), checks_derivatives=False)
+                if is_second
+                else options
+            )
             return solve_model(self._model, parameters, own, None if is_second else warm, members)
 
-        if not is_enclosed((arrays, options.tol, options.smoothing, warm)):  # in NumPy, which compiles only the solve
+        if not is_enclosed(
+            (arrays, options.tol, options.smoothing, warm)
+        ):  # in NumPy, which compiles only the solve
             with np.errstate(all="ignore"):
                 answer = solve(signature.parameters(dtype, True, on_host(arrays)), False)
                 variables = signature.variables(answer.Z.x, answer.Z.z, answer.status)
@@ -298,14 +358,22 @@ def _details(answer: Answer[ModelResult], value: Numeric, options: Options) -> D
     centered = answer.centered
     if options.checks_derivatives and answer.deferred.is_pending:
         centered = jax.device_put(is_solved(on_host(answer.status)) and answer.deferred.passes)
-    return Details(answer.status, centered, answer.steps, value, without_derivatives(answer.Z.state))  # type: ignore[arg-type]
+    return Details(
+        answer.status,
+        centered,
+        answer.steps,
+        value,
+        without_derivatives(answer.Z.state),  # type: ignore[arg-type]
+    )
 
 
 def _compile(
     problem: cvxpy.Problem, gp: bool, verbose: bool, canon_backend: str | None
 ) -> tuple[dict, SolvingChain, list]:
     if canon_backend == "DIFFENGINE":
-        raise InputError("canon_backend 'DIFFENGINE' gives no map from the parameters, which a layer needs")
+        raise InputError(
+            "canon_backend 'DIFFENGINE' gives no map from the parameters, which a layer needs"
+        )
     if not (canon_backend or problem.parameters()):
         canon_backend = cvxpy.SCIPY_CANON_BACKEND  # or CVXPY would choose that one
     with nullcontext() if gp or problem.is_dcp(dpp=True) else quad_form_dpp_scope():

@@ -7,8 +7,29 @@ from typing import Any
 from jaxsdp._errors import InputError
 from jaxsdp._run.options import TOLERANCES, working_precision
 
-_OWN = "tol", "max_steps", "method", "warm_start", "smoothing", "verbose", "time_limit", "rank", "dtype", "inline"
-_TOLERANCES = "eps", "eps_abs", "eps_rel", "tol_gap_abs", "tol_gap_rel", "tol_feas", "abstol", "reltol", "feastol"
+_OWN = (
+    "tol",
+    "max_steps",
+    "method",
+    "warm_start",
+    "smoothing",
+    "verbose",
+    "time_limit",
+    "rank",
+    "dtype",
+    "inline",
+)
+_TOLERANCES = (
+    "eps",
+    "eps_abs",
+    "eps_rel",
+    "tol_gap_abs",
+    "tol_gap_rel",
+    "tol_feas",
+    "abstol",
+    "reltol",
+    "feastol",
+)
 _STEP_LIMITS = "max_iters", "max_iter", "maxiter", "maxiters"
 _TIME_LIMITS = "time_limit_secs", "time_limit_sec"
 # What tunes SCS, diffcp, Clarabel and their kin, and has no counterpart here.
@@ -45,7 +66,9 @@ _IGNORED = frozenset(
         "polishing",
     ]
 )
-_MOST_STEPS = 1000  # other solvers count far cheaper iterations, and the history has a row for each step
+_MOST_STEPS = (
+    1000  # other solvers count far cheaper iterations, and the history has a row for each step
+)
 
 
 def translate(options: dict[str, Any]) -> dict[str, Any]:
@@ -56,10 +79,13 @@ def translate(options: dict[str, Any]) -> dict[str, Any]:
     def given(names: tuple[str, ...]) -> list[Any]:
         for name in options.keys() & names:
             if not isinstance(options[name], numbers.Real) or not options[name] >= 0:
-                raise InputError(f"{name} must be a number that is not negative, got {options[name]!r}")
+                raise InputError(
+                    f"{name} must be a number that is not negative, got {options[name]!r}"
+                )
         return [options[name] for name in names if options.get(name)]  # zero means none to SCS
 
-    own, (default, least) = {}, TOLERANCES[working_precision(options.get("dtype")).name]
+    own = {}
+    (default, least) = TOLERANCES[working_precision(options.get("dtype")).name]
     if tolerances := given(_TOLERANCES):
         own["tol"] = max(min(default, *tolerances), least)
     if limits := given(_STEP_LIMITS):
@@ -78,4 +104,7 @@ def warn_of_ignored(options: dict[str, Any], already: set[str]) -> None:
     """One warning for all that are not in `already`, which then has them."""
     if ignored := (options.keys() & _IGNORED) - already:
         already |= ignored
-        warnings.warn(f"jaxsdp ignores these options of other solvers: {', '.join(sorted(ignored))}", stacklevel=3)
+        warnings.warn(
+            f"jaxsdp ignores these options of other solvers: {', '.join(sorted(ignored))}",
+            stacklevel=3,
+        )

@@ -36,7 +36,8 @@ class Penalties:
     def raised(self, precision: np.dtype, parameters: Array) -> tuple[Array, Array]:
         """The parameters to differentiate at, and whether they differ."""
         known = lax.stop_gradient(parameters)
-        signs, units = self.signs.astype(known.dtype), self.units.astype(known.dtype)
+        signs = self.signs.astype(known.dtype)
+        units = self.units.astype(known.dtype)
         largest = jnp.abs(self.costs.at(known)).max()
         share = float(np.finfo(precision).eps) ** _LEAST_COST_POWER
         least = share * jnp.where(largest > 0, largest, 1) * units
@@ -55,9 +56,13 @@ class Penalties:
             return (answer.Z.x, answer.Z.z, answer.primal_objective), answer.status
 
         raised, is_raised = call(Penalties.raised, (self, precision), parameters)
-        if is_compiled_whole(parameters):  # two turns of one loop, so that the solver is compiled once
+        if is_compiled_whole(
+            parameters
+        ):  # two turns of one loop, so that the solver is compiled once
             answers = lax.map(
-                lambda turn: only_if(turn[1], lambda: solve(turn[0], False), blank(lambda: solve(raised, False))),
+                lambda turn: only_if(
+                    turn[1], lambda: solve(turn[0], False), blank(lambda: solve(raised, False))
+                ),
                 (jnp.stack([raised, parameters]), jnp.stack([jnp.ones_like(is_raised), is_raised])),
             )
             moving, second = (jax.tree.map(itemgetter(turn), answers) for turn in range(2))
@@ -65,15 +70,21 @@ class Penalties:
         else:
             moving = solve(raised, False)
             exact, status = only_if(
-                is_raised, lambda: parts(solve(lax.stop_gradient(parameters), True)), without_derivatives(parts(moving))
+                is_raised,
+                lambda: parts(solve(lax.stop_gradient(parameters), True)),
+                without_derivatives(parts(moving)),
             )
         x, z, value = with_derivatives_of(exact, parts(moving)[0], is_solved(moving.status))
-        return moving._replace(Z=moving.Z._replace(x=x, z=z), primal_objective=value).with_status(status, moving.error)
+        return moving._replace(Z=moving.Z._replace(x=x, z=z), primal_objective=value).with_status(
+            status, moving.error
+        )
 
 
 def find_penalties(program: ConeProgram, signs: np.ndarray) -> Penalties | None:
     """`signs` are those that the parameters were declared with. Only a declared one can weigh a penalty."""
-    G, P, n = program.G, program.P, len(program.c)
+    G = program.G
+    P = program.P
+    n = len(program.c)
     is_held = np.bincount(np.append(G.column[G.row < program.equalities], P.row), minlength=n) > 0
     slopes = abs(program.c[np.flatnonzero(~is_held & (program.c.constant == 0))].linear).tocoo()
     largest = np.zeros(program.parameters)

@@ -36,7 +36,8 @@ class Reader(NamedTuple):
 
     def __call__(self, x: Numeric, z: Numeric) -> Numeric:
         real, *imaginary = (
-            (z if self.is_dual else x)[indices(places)] * factors.astype(x.dtype) for places, factors in self.parts
+            (z if self.is_dual else x)[indices(places)] * factors.astype(x.dtype)
+            for places, factors in self.parts
         )
         if imaginary:
             return real + 1j * imaginary[0]
@@ -47,14 +48,19 @@ def trace_parameters(
     reductions: list[Reduction], parametric: ParamConeProg, parameters: list[cvxpy.Parameter]
 ) -> ParameterPlaces:
     """A geometric program takes the logarithm of some parameters. Their numbers are negated, which marks them."""
-    numbers, start = {}, 1
+    numbers = {}
+    start = 1
     for parameter in parameters:
         real = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
-        numbers[parameter.id] = real + 1j * (real + parameter.size) if parameter.is_complex() else real
+        numbers[parameter.id] = (
+            real + 1j * (real + parameter.size) if parameter.is_complex() else real
+        )
         start += parameter.size * (1 + parameter.is_complex())
     for reduction in reductions:
         if isinstance(reduction, Dgp2Dcp):
-            numbers |= {new.id: -numbers[old.id] for old, new in reduction.canon_methods._parameters.items()}
+            numbers |= {
+                new.id: -numbers[old.id] for old, new in reduction.canon_methods._parameters.items()
+            }
         else:
             numbers = reduction.param_forward(numbers)
     source = np.ones(parametric.total_param_size, int)
@@ -67,31 +73,43 @@ def trace_parameters(
 def trace_variables(
     reductions: list[Reduction], parametric: ParamConeProg, variables: Sequence[cvxpy.Variable]
 ) -> dict[int, Reader]:
-    numbers, is_logarithm = parametric.split_solution(np.arange(1.0, parametric.x.size + 1)), False
+    numbers = parametric.split_solution(np.arange(1.0, parametric.x.size + 1))
+    is_logarithm = False
     for reduction in reversed(reductions):
         if isinstance(reduction, Dgp2Dcp):
-            numbers, is_logarithm = (
-                {old.id: numbers[new.id] for old, new in reduction.canon_methods._variables.items()},
-                True,
-            )
+            numbers = {
+                old.id: numbers[new.id] for old, new in reduction.canon_methods._variables.items()
+            }
+            is_logarithm = True
         else:
             numbers = reduction.var_forward(numbers)
     readers = {}
     for variable in variables:
         found = numbers[variable.id]
-        found = np.reshape(found.toarray() if scipy.sparse.issparse(found) else found, variable.shape)
-        parts = [(np.maximum(np.rint(np.abs(part)).astype(int) - 1, 0), np.sign(part)) for part in _real_parts(found)]
+        found = np.reshape(
+            found.toarray() if scipy.sparse.issparse(found) else found, variable.shape
+        )
+        parts = [
+            (np.maximum(np.rint(np.abs(part)).astype(int) - 1, 0), np.sign(part))
+            for part in _real_parts(found)
+        ]
         readers[variable.id] = Reader(False, is_logarithm, parts)
     return readers
 
 
 def trace_duals(
-    chain: SolvingChain, inverse_data: object, constraints: list[cvxpy.Constraint], n: int, count: int
+    chain: SolvingChain,
+    inverse_data: object,
+    constraints: list[cvxpy.Constraint],
+    n: int,
+    count: int,
 ) -> dict[int, Reader]:
     """The readers of these constraints' dual variables, with places among CVXPY's `count` rows."""
 
     def duals(z: np.ndarray) -> dict[int, np.ndarray]:
-        found = chain.invert(Reply(settings.OPTIMAL, np.zeros(n), z, 0.0, {}), inverse_data).dual_vars
+        found = chain.invert(
+            Reply(settings.OPTIMAL, np.zeros(n), z, 0.0, {}), inverse_data
+        ).dual_vars
         values = {}
         for constraint in constraints:
             before = [variable.value for variable in constraint.dual_variables]
@@ -117,7 +135,10 @@ def trace_duals(
                 )
             parts.append(
                 (
-                    np.rint(np.divide(product, factor, out=np.ones_like(factor), where=factor != 0)).astype(int) - 1,
+                    np.rint(
+                        np.divide(product, factor, out=np.ones_like(factor), where=factor != 0)
+                    ).astype(int)
+                    - 1,
                     factor,
                 )
             )

@@ -35,18 +35,26 @@ class ConeProgram(NamedTuple):
     batches: tuple[int, ...]  # the number of matrices in each semidefinite constraint
 
     def read(self, holds_weights: bool) -> Reading:
-        n, count, equalities = len(self.c), len(self.h), self.equalities
+        n = len(self.c)
+        count = len(self.h)
+        equalities = self.equalities
         changes = n * (not self.P.values.is_constant.all())
         symbols = Symbols(self.parameters + changes)
         squares, weights, held = as_squares(self.P, symbols, holds_weights)
-        c, G, h = self.c, self.G, self.h
+        c = self.c
+        G = self.G
+        h = self.h
         if len(held.row):
             change = scipy.sparse.eye_array(n, self.parameters + n, k=self.parameters, format="csr")
             c += Affine(np.zeros(n), change) * (held.row_lengths > 0)
         if len(weights):
-            G = Matrix.stacked([G.rows(np.arange(equalities)), squares, G.rows(np.arange(equalities, count))])
+            G = Matrix.stacked(
+                [G.rows(np.arange(equalities)), squares, G.rows(np.arange(equalities, count))]
+            )
             h = Affine.join([h[:equalities], Affine.of(np.zeros(len(weights))), h[equalities:]])
-        program = Program(symbols, c, self.d, G, h, weights, equalities, self.inequalities, self.cones)
+        program = Program(
+            symbols, c, self.d, G, h, weights, equalities, self.inequalities, self.cones
+        )
         return Reading(program, replace(held, shape=(changes, n)))
 
     def multipliers(self, z: Numeric) -> Numeric:
@@ -56,12 +64,16 @@ class ConeProgram(NamedTuple):
         return z[indices(rows + (rows >= self.equalities) * squares)] * shares.astype(z.dtype)
 
 
-def _triangle_rows(first: int, cones: tuple[Block, ...], batches: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _triangle_rows(
+    first: int, cones: tuple[Block, ...], batches: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     """CVXPY has a row for each entry of a matrix. For each of its rows, ours and its share in it.
 
     The matrices of one constraint are interleaved there, entry by entry.
     """
-    rows, shares, counts = [np.arange(first)], [np.ones(first)], iter(batches)
+    rows = [np.arange(first)]
+    shares = [np.ones(first)]
+    counts = iter(batches)
     for block, left in runs(cones):
         n = block.size
         if block.cone != "psd":
@@ -69,38 +81,56 @@ def _triangle_rows(first: int, cones: tuple[Block, ...], batches: tuple[int, ...
             shares.append(np.ones(n * left))
             first += n * left
             continue
-        low, high = np.minimum.outer(np.arange(n), np.arange(n)), np.maximum.outer(np.arange(n), np.arange(n))
+        low = np.minimum.outer(np.arange(n), np.arange(n))
+        high = np.maximum.outer(np.arange(n), np.arange(n))
         while left > 0:
             count = next(counts, 1)
             starts = first + n * (n + 1) // 2 * np.arange(count)
             rows.append(np.add.outer(low * (2 * n - low - 1) // 2 + high, starts).ravel())
             shares.append(np.repeat((1 + np.eye(n)) / 2, count))
-            first, left = rows[-1][-1] + 1, left - count
+            first = rows[-1][-1] + 1
+            left = left - count
     return np.concatenate(rows), np.concatenate(shares)
 
 
 def matrix_batches(parametric: ParamConeProg) -> tuple[int, ...]:
     constraints = () if parametric is None else parametric.constraints
     return tuple(
-        constraint.num_cones() for constraint in constraints if isinstance(constraint, PSD) and constraint.size
+        constraint.num_cones()
+        for constraint in constraints
+        if isinstance(constraint, PSD) and constraint.size
     )
 
 
 def _cone_program(
-    dims: ConeDims, batches: tuple[int, ...], parameters: int, P: Matrix, c: Affine, d: Affine, G: Matrix, h: Affine
+    dims: ConeDims,
+    batches: tuple[int, ...],
+    parameters: int,
+    P: Matrix,
+    c: Affine,
+    d: Affine,
+    G: Matrix,
+    h: Affine,
 ) -> ConeProgram:
     cones = [block for size, count in runs(dims.soc) for block in [Block("soc", int(size))] * count]
     cones += [Block("psd", int(size)) for size in dims.psd]
-    cones += [Block("exp", 3 * dims.exp), Block("pow", 3 * len(dims.p3d), tuple(map(float, dims.p3d)))]
+    cones += [
+        Block("exp", 3 * dims.exp),
+        Block("pow", 3 * len(dims.p3d), tuple(map(float, dims.p3d))),
+    ]
     blocks = tuple(block for block in cones if block.size)
     infinite = np.flatnonzero(np.isinf(h.constant))
-    if (h.constant[infinite] < 0).any() or ((infinite < dims.zero) | (infinite >= dims.zero + dims.nonneg)).any():
+    if (h.constant[infinite] < 0).any() or (
+        (infinite < dims.zero) | (infinite >= dims.zero + dims.nonneg)
+    ).any():
         raise InputError(
             "the model has an infinite constant that no point can meet; only a slack bound may be infinite"
         )
     h = Affine(np.minimum(h.constant, INFINITY), h.linear) if len(infinite) else h
     if not all(np.isfinite(part.constant).all() for part in (P.values, c, G.values, h)):
-        raise InputError("the model's data contains NaN or infinity; only a slack bound may be infinite")
+        raise InputError(
+            "the model's data contains NaN or infinity; only a slack bound may be infinite"
+        )
     rows, shares = _triangle_rows(dims.zero + dims.nonneg, blocks, batches)
     count = rows[-1] + 1 if len(rows) else 0
     G = Matrix.of((count, len(c)), rows[G.row], G.column, G.values * shares[G.row])
@@ -120,13 +150,22 @@ def _cone_program(
 
 
 def from_numbers(
-    dims: ConeDims, batches: tuple[int, ...], P: coo_array, c: np.ndarray, d: float, A: coo_array, b: Numeric
+    dims: ConeDims,
+    batches: tuple[int, ...],
+    P: coo_array,
+    c: np.ndarray,
+    d: float,
+    A: coo_array,
+    b: Numeric,
 ) -> ConeProgram:
     """CVXPY's solvers get Ax + s = b."""
     n = len(c)
-    P, A = scipy.sparse.coo_array((n, n) if P is None else P), scipy.sparse.coo_array(A)
+    P = scipy.sparse.coo_array((n, n) if P is None else P)
+    A = scipy.sparse.coo_array(A)
     if A.shape != (len(b), n) or P.shape != (n, n):
-        raise InputError(f"the data does not fit together: A has shape {A.shape}, b {np.shape(b)} and c {np.shape(c)}")
+        raise InputError(
+            f"the data does not fit together: A has shape {A.shape}, b {np.shape(b)} and c {np.shape(c)}"
+        )
     G = Matrix(A.shape, A.row, A.col, Affine.of(-A.data))
     return _cone_program(
         dims,
@@ -142,7 +181,8 @@ def from_numbers(
 
 def from_parametric(parametric: ParamConeProg) -> ConeProgram:
     """Take apart a `ParamConeProg`. Its tensors map the parameters, and then a 1, to matrices by columns."""
-    n, count = parametric.x.size, parametric.total_param_size
+    n = parametric.x.size
+    count = parametric.total_param_size
 
     def unfold(tensor: object, width: int) -> Matrix:
         listed = scipy.sparse.coo_array((0, count + 1) if tensor is None else tensor)
@@ -151,14 +191,28 @@ def from_parametric(parametric: ParamConeProg) -> ConeProgram:
         values.eliminate_zeros()
         height = listed.shape[0] // width
         column, row = np.divmod(keys, max(height, 1))
-        return Matrix.of((height, width), row, column, Affine(values[:, [count]].toarray()[:, 0], values[:, :count]))
+        return Matrix.of(
+            (height, width),
+            row,
+            column,
+            Affine(values[:, [count]].toarray()[:, 0], values[:, :count]),
+        )
 
     def last_column(matrix: Matrix) -> Affine:
         part = matrix.only(matrix.column == matrix.shape[1] - 1)
         return part.values.summed(part.row, matrix.shape[0])
 
-    cost, rows = last_column(unfold(parametric.q, 1)), unfold(parametric.A, n + 1)
-    P, G = replace(unfold(parametric.P, n), shape=(n, n)), replace(rows.only(rows.column < n), shape=(rows.shape[0], n))
+    cost = last_column(unfold(parametric.q, 1))
+    rows = unfold(parametric.A, n + 1)
+    P = replace(unfold(parametric.P, n), shape=(n, n))
+    G = replace(rows.only(rows.column < n), shape=(rows.shape[0], n))
     return _cone_program(
-        parametric.cone_dims, matrix_batches(parametric), count, P, cost[:n], cost[n:], G, last_column(rows)
+        parametric.cone_dims,
+        matrix_batches(parametric),
+        count,
+        P,
+        cost[:n],
+        cost[n:],
+        G,
+        last_column(rows),
     )

@@ -33,10 +33,15 @@ class Signature:
                 array = (array + array.conj().mT) / 2
             if slot.attribute and not is_plain:
                 array = jnp.where(slot.breaks_attribute(array), np.nan, array)
-            parts += [array.real.ravel(), array.imag.ravel()] if slot.is_complex else [array.ravel()]
-        vector, is_logarithm = pick(xp.concatenate(parts).astype(dtype), self.places.source), self.places.is_logarithm
+            parts += (
+                [array.real.ravel(), array.imag.ravel()] if slot.is_complex else [array.ravel()]
+            )
+        vector = pick(xp.concatenate(parts).astype(dtype), self.places.source)
+        is_logarithm = self.places.is_logarithm
         return (
-            xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector) if is_logarithm.any() else vector
+            xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector)
+            if is_logarithm.any()
+            else vector
         )
 
     @property
@@ -52,12 +57,20 @@ class Signature:
         """An unfinished solve gives its point without derivatives, and others NaN."""
         xp = arrays_of(x)
         return tuple(
-            xp.where(is_solved(status), part, xp.where(has_point(status), without_derivatives(part), np.nan))
+            xp.where(
+                is_solved(status),
+                part,
+                xp.where(has_point(status), without_derivatives(part), np.nan),
+            )
             for part in self.read(x, z)
         )
 
     def value(self, value: Numeric, status: Numeric) -> Numeric:
-        xp, value, solved = arrays_of(value), self.sense * value, is_solved(status)
+        xp = arrays_of(value)
+        value = self.sense * value
+        solved = is_solved(status)
         if not self.is_geometric:
             return value
-        return xp.where(solved, xp.exp(xp.where(solved, value, 0)), xp.exp(without_derivatives(value)))
+        return xp.where(
+            solved, xp.exp(xp.where(solved, value, 0)), xp.exp(without_derivatives(value))
+        )

@@ -52,7 +52,9 @@ class _Kept:
 
     def hold(self, source: object, program: ConeProgram) -> None:
         """New numbers may give a standard form of the old shapes, and then the old point still serves."""
-        self.source, self.program, self.model = source, program, Model(program.read)
+        self.source = source
+        self.program = program
+        self.model = Model(program.read)
 
 
 class Reply(NamedTuple):
@@ -69,7 +71,13 @@ class JaxSDP(ConicSolver):
     It always solves in float64. `model.solver_stats.extra_stats` is the jaxsdp solution.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, PSD, ExpCone, PowCone3D]
+    SUPPORTED_CONSTRAINTS: ClassVar[list] = [
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        PSD,
+        ExpCone,
+        PowCone3D,
+    ]
     EXP_CONE_ORDER: ClassVar[list] = [0, 1, 2]
 
     # CVXPY keeps a model's compilation and warm start only while the solver stays equal.
@@ -93,17 +101,32 @@ class JaxSDP(ConicSolver):
 
     def apply(self, problem: cvxpy.Problem) -> tuple[dict, dict]:
         data, inverse_data = super().apply(problem)
-        data[settings.OFFSET] = inverse_data[settings.OFFSET]  # a gap is judged against the whole objective
-        for key in data.keys() & {settings.P, settings.C, settings.B}:  # CVXPY keeps these, and a caller may edit them
+        data[settings.OFFSET] = inverse_data[
+            settings.OFFSET
+        ]  # a gap is judged against the whole objective
+        for key in data.keys() & {
+            settings.P,
+            settings.C,
+            settings.B,
+        }:  # CVXPY keeps these, and a caller may edit them
             data[key] = data[key].copy()
         return data, inverse_data
 
     def solve_via_data(
-        self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None
+        self,
+        data: dict,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict,
+        solver_cache: dict | None = None,
     ) -> Reply:
         refuse_if_forked()
-        started, kept = time.perf_counter(), ({} if solver_cache is None else solver_cache).setdefault(_NAME, _Kept())
-        given = {"method" if key == _METHOD_OPTION else key: value for key, value in (solver_opts or {}).items()}
+        started = time.perf_counter()
+        kept = ({} if solver_cache is None else solver_cache).setdefault(_NAME, _Kept())
+        given = {
+            "method" if key == _METHOD_OPTION else key: value
+            for key, value in (solver_opts or {}).items()
+        }
         given.pop("use_quad_obj", None)  # CVXPY's own
         with jax.enable_x64(True):
             options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}))
@@ -138,28 +161,45 @@ class JaxSDP(ConicSolver):
         duals: dict[int, np.ndarray] = {}
         if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
             for part, key in zip(
-                np.split(result.multipliers, [equalities]), (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True
+                np.split(result.multipliers, [equalities]),
+                (self.EQ_CONSTR, self.NEQ_CONSTR),
+                strict=True,
             ):
-                duals |= utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[key])
+                duals |= utilities.get_dual_values(
+                    part, utilities.extract_dual_value, inverse_data[key]
+                )
             for constraint in inverse_data[self.NEQ_CONSTR]:
-                if isinstance(constraint, PSD) and constraint.num_cones() > 1:  # CVXPY would leave it flat
-                    duals[constraint.id] = np.reshape(duals[constraint.id], constraint.shape, order="F")
+                if (
+                    isinstance(constraint, PSD) and constraint.num_cones() > 1
+                ):  # CVXPY would leave it flat
+                    duals[constraint.id] = np.reshape(
+                        duals[constraint.id], constraint.shape, order="F"
+                    )
         if result.status not in settings.SOLUTION_PRESENT:
             return failure_solution(result.status, result.statistics, duals)
         value = result.objective + inverse_data[settings.OFFSET]
-        return CvxpySolution(result.status, value, {inverse_data[self.VAR_ID]: result.x}, duals, result.statistics)
+        return CvxpySolution(
+            result.status, value, {inverse_data[self.VAR_ID]: result.x}, duals, result.statistics
+        )
 
 
 def _read(kept: _Kept, data: dict) -> np.ndarray:
     """Keep the model of the data, and return its parameters. Data that its parameters do not give is taken as it is."""
-    parametric, numbers = data.get(settings.PARAM_PROB), _numbers(data)
-    if isinstance(parametric, ParamConeProg) and parametric.parameters and _is_live(parametric, numbers):
+    parametric = data.get(settings.PARAM_PROB)
+    numbers = _numbers(data)
+    if (
+        isinstance(parametric, ParamConeProg)
+        and parametric.parameters
+        and _is_live(parametric, numbers)
+    ):
         if kept.model is None or kept.source is not parametric:
             kept.hold(parametric, from_parametric(parametric))
         return _parameter_vector(parametric)
     dims = data[ConicSolver.DIMS]
     if kept.model is None or not (
-        isinstance(kept.source, tuple) and kept.source[0] == repr(dims) and _equal(kept.source[1], numbers)
+        isinstance(kept.source, tuple)
+        and kept.source[0] == repr(dims)
+        and _equal(kept.source[1], numbers)
     ):
         own: list[Any] = [
             None if part is None else part.copy() for part in numbers
@@ -169,7 +209,9 @@ def _read(kept: _Kept, data: dict) -> np.ndarray:
 
 
 def _numbers(data: dict) -> list[Any]:
-    c, d, b = (np.asarray(data.get(key, 0.0), float) for key in (settings.C, settings.OFFSET, settings.B))
+    c, d, b = (
+        np.asarray(data.get(key, 0.0), float) for key in (settings.C, settings.OFFSET, settings.B)
+    )
     return [data.get(settings.P), c, d.reshape(()), data[settings.A], b]
 
 
@@ -197,7 +239,9 @@ def _parameter_vector(parametric: ParamConeProg) -> np.ndarray:
     return vector
 
 
-def _solve_with_method(name: str, model: cvxpy.Problem, *arguments: object, **options: object) -> float:
+def _solve_with_method(
+    name: str, model: cvxpy.Problem, *arguments: object, **options: object
+) -> float:
     if not arguments and options.get("solver") is None:
         options["solver"] = JaxSDP()
     return model.solve(*arguments, **options, **{_METHOD_OPTION: name})

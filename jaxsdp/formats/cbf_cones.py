@@ -26,7 +26,8 @@ class Cone(NamedTuple):
     block: Block
 
     def from_block(self) -> scipy.sparse.coo_array:
-        n, half = self.block.size, 0.5**0.5
+        n = self.block.size
+        half = 0.5**0.5
         if self.name == "SVECPSD":
             i, j = np.triu_indices(n)
             return scipy.sparse.coo_array(
@@ -46,13 +47,18 @@ class Cone(NamedTuple):
 def from_blocks(cones: Iterable[Cone]) -> scipy.sparse.csr_array:
     """The map of several cones. A file may have a million, but few kinds."""
     maps: dict[Cone, scipy.sparse.coo_array] = {}
-    parts, rows, columns = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0, 0
+    parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    rows = 0
+    columns = 0
     for cone, count in runs(cones):
         own = maps[cone] if cone in maps else maps.setdefault(cone, cone.from_block())
-        (height, width), member = own.shape, np.arange(count)[:, None]
-        row, column = rows + height * member + own.row, columns + width * member + own.col
+        (height, width) = own.shape
+        member = np.arange(count)[:, None]
+        row = rows + height * member + own.row
+        column = columns + width * member + own.col
         parts.append((np.tile(own.data, count), row.ravel(), column.ravel()))
-        rows, columns = rows + count * height, columns + count * width
+        rows = rows + count * height
+        columns = columns + count * width
     values, row, column = map(np.concatenate, zip(*parts, strict=True))
     return scipy.sparse.csr_array((values, (row, column)), (rows, columns))
 
@@ -63,7 +69,9 @@ def read_powers(sections: dict[str, Section]) -> Powers:
         if section := sections.get(f"{name}CONES"):
             for _ in range(section.counts(files.MAX_BLOCKS, files.MAX_ENTRIES)[0]):
                 (count,) = section.counts(files.MAX_ENTRIES, what="a cone's number of parameters")
-                found.append([_positive(*section.number("a cone's parameter")) for _ in range(count)])
+                found.append(
+                    [_positive(*section.number("a cone's parameter")) for _ in range(count)]
+                )
             section.close()
     return powers
 
@@ -83,7 +91,9 @@ def read_cones(section: Section | None, most: int, powers: Powers) -> list[Cone]
     cones = [_cone(line, name, whole(line, size, 0, most), powers) for line, (name, size) in lines]
     section.close()
     if (found := sum(cone.length for cone in cones)) != total:
-        raise InputError(f"line {section.line}: the cones of {section.name} have {found:,} entries, not {total:,}")
+        raise InputError(
+            f"line {section.line}: the cones of {section.name} have {found:,} entries, not {total:,}"
+        )
     return [cone for cone in cones if cone.length]
 
 
@@ -91,7 +101,9 @@ def read_orders(section: Section | None) -> list[Block]:
     """Of PSDVAR or PSDCON."""
     if section is None:
         return []
-    lines = [section.words(1, "a matrix's order") for _ in range(section.counts(files.MAX_BLOCKS)[0])]
+    lines = [
+        section.words(1, "a matrix's order") for _ in range(section.counts(files.MAX_BLOCKS)[0])
+    ]
     section.close()
     return [Block("psd", whole(line, order, 1, files.MAX_ORDER)) for line, (order,) in lines]
 
@@ -118,5 +130,8 @@ def _cone(line: int, name: str, size: int, powers: Powers) -> Cone:
     assert match is not None
     need(int(match[1]) < len(powers[match[2]]), f"has no parameters in {match[2]}CONES")
     alpha = powers[match[2]][int(match[1])]
-    need(size == 3 and len(alpha) == 2, "is not supported; a power cone must have size 3 and two parameters")
+    need(
+        size == 3 and len(alpha) == 2,
+        "is not supported; a power cone must have size 3 and two parameters",
+    )
     return Cone(match[2], size, Block("pow", size, (alpha[0] / sum(alpha),)))

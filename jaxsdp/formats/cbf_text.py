@@ -30,14 +30,18 @@ class Table(NamedTuple):
 
 class Section:
     def __init__(self, name: str, line: int, body: str) -> None:
-        self.name, self.line, self._lines = name, line, Lines(body, line - 1)
+        self.name = name
+        self.line = line
+        self._lines = Lines(body, line - 1)
 
     def words(self, count: int, what: str) -> tuple[int, list[str]]:
         line, found = next(self._lines, (0, []))
         if not line:
             raise InputError(f"line {self.line}: the section {self.name} ends before {what}")
         if len(found) != count:
-            raise InputError(f"line {line}: {what} needs {count} fields, but this line has {len(found)}")
+            raise InputError(
+                f"line {line}: {what} needs {count} fields, but this line has {len(found)}"
+            )
         return line, found
 
     def counts(self, *limits: int, what: str = "its header") -> list[int]:
@@ -52,25 +56,35 @@ class Section:
 
     def close(self) -> None:
         if line := next(self._lines, (0, []))[0]:
-            raise InputError(f"line {line}: the section {self.name} has more lines than its header says")
+            raise InputError(
+                f"line {line}: the section {self.name} has more lines than its header says"
+            )
 
     def table(self, fields: tuple[str, ...]) -> Table:
         """Lines of these indices and a value."""
-        (count,), width, lines = self.counts(2**62), len(fields) + 1, self._lines.rest()
+        (count,) = self.counts(2**62)
+        width = len(fields) + 1
+        lines = self._lines.rest()
         table = lines.table()
         if table is None or table.shape[1] != width:
             rows = []
             for line, words in lines.rest():
                 if len(words) != width:
                     wanted = ", ".join((*fields, "value"))
-                    raise InputError(f"line {line}: an entry of {self.name} has the fields {wanted}")
+                    raise InputError(
+                        f"line {line}: an entry of {self.name} has the fields {wanted}"
+                    )
                 rows.append(numbers(line, words))
             table = np.reshape(rows, (-1, width))
         if len(table) != count:
-            raise InputError(f"line {self.line}: {self.name} announces {count:,} entries, but has {len(table):,}")
+            raise InputError(
+                f"line {self.line}: {self.name} announces {count:,} entries, but has {len(table):,}"
+            )
         found = Table(table[:, :-1], table[:, -1], lambda k: next(islice(lines.rest(), k, None))[0])
         found.refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
-        is_index = (found.index == np.floor(found.index)) & (found.index >= 0) & (found.index < 2**53)
+        is_index = (
+            (found.index == np.floor(found.index)) & (found.index >= 0) & (found.index < 2**53)
+        )
         found.refuse(~is_index.all(1), lambda _: "indices must be whole numbers from 0")
         return found._replace(index=found.index.astype(np.int64))
 
@@ -78,22 +92,31 @@ class Section:
 def whole(line: int, word: str, least: int, most: int) -> int:
     (value,) = numbers(line, [word])
     if not (value.is_integer() and least <= value <= most):
-        raise InputError(f"line {line}: {word[:SHOWN]} must be a whole number from {least} to the limit of {most:,}")
+        raise InputError(
+            f"line {line}: {word[:SHOWN]} must be a whole number from {least} to the limit of {most:,}"
+        )
     return int(value)
 
 
 def read_sections(text: str) -> dict[str, Section]:
     """Those of the first problem. What follows CHANGE describes later ones."""
-    text = re.sub("#.*", "", plain_typography(text)).encode("ascii", "replace").decode().upper() + "\n"
+    text = (
+        re.sub("#.*", "", plain_typography(text)).encode("ascii", "replace").decode().upper() + "\n"
+    )
     found = list(_KEYWORD.finditer(text))
     if not text.strip():
         raise InputError("the file is empty")
     if not found or found[0][1] != "VER" or text[: found[0].start()].strip():
-        raise InputError(f"line {next(Lines(text))[0]}: a CBF file begins with VER on a line of its own")
+        raise InputError(
+            f"line {next(Lines(text))[0]}: a CBF file begins with VER on a line of its own"
+        )
     sections: dict[str, Section] = {}
-    line, position = 1, 0
+    line = 1
+    position = 0
     for match, end in zip(found, [*(later.start() for later in found[1:]), len(text)], strict=True):
-        name, line, position = match[1], line + text.count("\n", position, match.start()), match.start()
+        name = match[1]
+        line = line + text.count("\n", position, match.start())
+        position = match.start()
         if name == "CHANGE":
             break
         if name not in (*_STRUCTURE, *_DATA):

@@ -36,7 +36,12 @@ _CHUNK_BYTES = 2**24
 _MOST_LINKS = 40  # as many as Linux follows
 _LINES_AT_ONCE = 4096
 _GZIP_MAGIC = b"\x1f\x8b"
-_OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+_OTHER_ARCHIVES = {
+    b"PK\x03\x04": "zip",
+    b"BZh9": "bzip2",
+    b"\xfd7zXZ": "xz",
+    b"\x28\xb5\x2f\xfd": "zstd",
+}
 # UTF-32 comes first, because one of its marks begins with one of UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -56,7 +61,9 @@ def naming(path: PathLike) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
-        raise InputError(f"{os.fspath(path)}: the compressed data is damaged or cut short ({error})") from None
+        raise InputError(
+            f"{os.fspath(path)}: the compressed data is damaged or cut short ({error})"
+        ) from None
     except OSError as error:
         raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from None
 
@@ -66,7 +73,8 @@ def read_bytes(path: PathLike) -> bytes:
     with open(path, "rb") as file:
         if os.fstat(file.fileno()).st_size > MAX_BYTES:
             raise too_large
-        chunks, size = [], 0
+        chunks = []
+        size = 0
         while chunk := file.read(_CHUNK_BYTES):  # a pipe has no size
             chunks.append(chunk)
             if (size := size + len(chunk)) > MAX_BYTES:
@@ -101,10 +109,15 @@ def decode(content: bytes) -> str:
 
 
 def check_size(blocks: tuple[Block, ...], most_order: int = 0) -> None:
-    if sum(block.length for block in blocks) > MAX_ENTRIES and sum(block.size for block in blocks) > most_order:
+    if (
+        sum(block.length for block in blocks) > MAX_ENTRIES
+        and sum(block.size for block in blocks) > most_order
+    ):
         largest = max(blocks, key=lambda block: block.length).size
         limit = f"{most_order:,} rows" if most_order else f"{MAX_ENTRIES:,} entries"
-        raise InputError(f"the blocks, the largest of size {largest}, are past the size limit of {limit}")
+        raise InputError(
+            f"the blocks, the largest of size {largest}, are past the size limit of {limit}"
+        )
 
 
 def earlier_entries(row: np.ndarray, column: np.ndarray, is_mirrored: np.ndarray) -> np.ndarray:
@@ -126,12 +139,15 @@ def sparse_problem(
     origin: Origin = Origin.FILE,
 ) -> Problem:
     """A problem from lists of entries in the caller's order. `cost` has C's places, each once, and its values."""
-    is_complex, starts, (places, C) = any(block.cone == "hermitian" for block in blocks), block_starts(blocks), cost
+    is_complex = any(block.cone == "hermitian" for block in blocks)
+    starts = block_starts(blocks)
+    (places, C) = cost
     structure, order = sparse_structure(blocks, len(b), row, column, is_complex=is_complex)
     if starts[-1] <= _MOST_DENSE_COST:
         C = spread(places, C, starts[-1], "C")
     else:
-        C, places = C[np.argsort(places)], np.sort(places)
+        C = C[np.argsort(places)]
+        places = np.sort(places)
         is_sparse = tuple(len(block.shape) == 2 and starts[-1] > MAX_ENTRIES for block in blocks)
         structure = structure.with_cost(
             CostEntries(places, tuple(np.diff(np.searchsorted(places, starts)).tolist()), is_sparse)
@@ -163,7 +179,9 @@ def check_writable(path: PathLike) -> None:
             folder = target.resolve().parent
             if not folder.is_dir():
                 raise InputError("its folder does not exist")
-            if not os.access(folder, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+            if not os.access(folder, os.W_OK) or (
+                target.exists() and not os.access(target, os.W_OK)
+            ):
                 raise InputError("permission to write is denied")
 
 
@@ -171,7 +189,11 @@ def write_whole(path: PathLike, pieces: Iterable[str]) -> None:
     """Text, as `write_stream` writes it. A name that ends in `.gz` compresses."""
 
     def write(stream: BinaryIO) -> None:
-        with gzip.open(stream, "wb") if os.fspath(path).endswith(".gz") else nullcontext(stream) as file:
+        with (
+            gzip.open(stream, "wb")
+            if os.fspath(path).endswith(".gz")
+            else nullcontext(stream) as file
+        ):
             lines = iter(pieces)
             while chunk := "".join(islice(lines, _LINES_AT_ONCE)):
                 file.write(chunk.encode("ascii"))
@@ -184,7 +206,9 @@ def write_stream(path: PathLike, write: Callable[[BinaryIO], None]) -> None:
     check_writable(path)
     with naming(path):
         descriptor = _descriptor(path)
-        if descriptor is not None or (Path(path).exists() and not Path(path).is_file()):  # it must not be replaced
+        if descriptor is not None or (
+            Path(path).exists() and not Path(path).is_file()
+        ):  # it must not be replaced
             with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
                 return write(stream)
         target = Path(path).resolve()

@@ -15,8 +15,12 @@ from jaxsdp.formats import files
 from jaxsdp.formats.sdpa_text import Lines, clean, complex_number, number, numbers
 
 _FIELDS = 5  # matrix, block, row, column, value
-_COMPLEX_ENTRY = re.compile(r"^ *\d+ +(\d+) +\d+ +\d+ +\S*[\d.][ijIJ](?!\S)", re.MULTILINE)  # it gives the block
-_DIAGONAL_NOISE = 1e-10  # of the largest value: an imaginary part on a diagonal that is put down to round-off
+_COMPLEX_ENTRY = re.compile(
+    r"^ *\d+ +(\d+) +\d+ +\d+ +\S*[\d.][ijIJ](?!\S)", re.MULTILINE
+)  # it gives the block
+_DIAGONAL_NOISE = (
+    1e-10  # of the largest value: an imaginary part on a diagonal that is put down to round-off
+)
 
 
 class _Entries(NamedTuple):
@@ -38,7 +42,9 @@ def read_sdpa(path: files.PathLike) -> Problem:
         lines = Lines(clean(files.decode(files.read_bytes(path))))
         m, blocks, b = _read_header(lines)
         rest = lines.rest().text
-        if hermitian := any(letter in rest for letter in "ijIJ") and set(map(int, _COMPLEX_ENTRY.findall(rest))):
+        if hermitian := any(letter in rest for letter in "ijIJ") and set(
+            map(int, _COMPLEX_ENTRY.findall(rest))
+        ):
             blocks = tuple(
                 Block("hermitian", block.size) if block.cone == "psd" and k in hermitian else block
                 for k, block in enumerate(blocks, 1)
@@ -55,10 +61,8 @@ def read_sdpa(path: files.PathLike) -> Problem:
 def _is_dense(lines: Lines, m: int, blocks: tuple[Block, ...], named_sparse: bool) -> bool:
     """Whether what failed as sparse entries is meant as dense matrices. A count alone could be a coincidence."""
     widths = np.array([len(words) for _, words in lines])
-    fits, like_entries = (
-        widths.sum() == (m + 1) * block_starts(blocks)[-1],
-        2 * (widths == _FIELDS).sum() >= len(widths),
-    )
+    fits = widths.sum() == (m + 1) * block_starts(blocks)[-1]
+    like_entries = 2 * (widths == _FIELDS).sum() >= len(widths)
     rows_of_five = any(block.size == _FIELDS for block in blocks)
     if named_sparse:
         return fits and not like_entries
@@ -69,15 +73,22 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
     pending: list[str] = []
 
     def take(
-        count: int, what: str, is_vector: bool = True, read: Callable[[str], complex | None] = number
+        count: int,
+        what: str,
+        is_vector: bool = True,
+        read: Callable[[str], complex | None] = number,
     ) -> tuple[int, list[float]]:
         """The next `count` numbers. They may be wrapped over lines, and a label may follow them."""
-        words, first, width = pending.copy(), lines.line, len(pending)
+        words = pending.copy()
+        first = lines.line
+        width = len(pending)
         while len(words) < count:
             line, found = next(lines, (0, []))
             if not line:
                 raise InputError(
-                    f"the file ends before {what} is complete" if lines.text.strip() else "the file is empty"
+                    f"the file ends before {what} is complete"
+                    if lines.text.strip()
+                    else "the file is empty"
                 )
             leading = list(takewhile(lambda word: read(word) is not None, found))
             if not leading and not words:
@@ -90,7 +101,8 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
             if len(words) + len(leading) < count:
                 numbers(line, found, read)  # a word in the middle is no label
             if not words:
-                first, width = line, len(leading)
+                first = line
+                width = len(leading)
             words += leading
         if is_vector and len(words) > count:
             raise InputError(
@@ -109,7 +121,9 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
         return int(value)
 
     m = count("the number of constraints", 0, files.MAX_CONSTRAINTS)
-    line, sizes = take(count("the number of blocks", 1, files.MAX_BLOCKS), "the list of block sizes")
+    line, sizes = take(
+        count("the number of blocks", 1, files.MAX_BLOCKS), "the list of block sizes"
+    )
     if not all(size.is_integer() and size for size in sizes):
         raise InputError(f"line {line}: block sizes must be whole numbers other than 0")
     blocks = tuple(Block("psd" if size > 0 else "nonneg", int(abs(size))) for size in sizes)
@@ -119,15 +133,23 @@ def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
         raise InputError(f"line {line}: {error}") from None
     line, b = take(m, "the vector of the constraints", read=complex_number)
     if not np.isfinite(b).all():
-        raise InputError(f"line {line}: the vector of the constraints has a value that is not finite")
+        raise InputError(
+            f"line {line}: the vector of the constraints has a value that is not finite"
+        )
     if np.iscomplex(b).any():
-        raise InputError(f"line {line}: the vector of the constraints must be real, even in a complex file")
+        raise InputError(
+            f"line {line}: the vector of the constraints must be real, even in a complex file"
+        )
     return m, blocks, np.array(np.real(b), float)
 
 
 def _is_entry(words: list[str], before: list[str], width: int) -> bool:
     """Whether a line that would continue a wrapped vector is more likely the first entry after a short one."""
-    if len(words) != _FIELDS or not all(word.isdigit() for word in words[:-1]) or "0" in words[1:-1]:
+    if (
+        len(words) != _FIELDS
+        or not all(word.isdigit() for word in words[:-1])
+        or "0" in words[1:-1]
+    ):
         return False
     return width < _FIELDS or not any(word.lstrip("+-").isdigit() for word in before)
 
@@ -175,7 +197,9 @@ def _read_dense(lines: Lines, m: int, blocks: tuple[Block, ...]) -> _Entries:
 
 
 def _describe(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([block.size for block in blocks]), np.array([len(block.shape) == 2 for block in blocks])
+    return np.array([block.size for block in blocks]), np.array(
+        [len(block.shape) == 2 for block in blocks]
+    )
 
 
 def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Problem:
@@ -187,29 +211,42 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
             first = int(faulty.argmax())
             raise InputError(f"line {line_of(first)}: {cause(first)}")
 
-    index, values = table[:, :-1].real, table[:, -1]
+    index = table[:, :-1].real
+    values = table[:, -1]
     refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
-    refuse((table[:, :-1] != np.floor(index)).any(1), lambda _: "matrix, block, row and column must be whole numbers")
+    refuse(
+        (table[:, :-1] != np.floor(index)).any(1),
+        lambda _: "matrix, block, row and column must be whole numbers",
+    )
     refuse(
         (index[:, 0] < 0) | (index[:, 0] > len(b)),
         lambda k: f"there is no matrix {index[k, 0]:g}; they go from 0 to {len(b)}",
     )
     refuse((index[:, 1:] < 1).any(1), lambda _: "block, row and column indices start at 1")
-    refuse(index[:, 1] > len(blocks), lambda k: f"there is no block {index[k, 1]:g}; the file has {len(blocks)}")
+    refuse(
+        index[:, 1] > len(blocks),
+        lambda k: f"there is no block {index[k, 1]:g}; the file has {len(blocks)}",
+    )
     block = index[:, 1].astype(int) - 1
     size = sizes[block]
     refuse(
         index[:, 2:].max(1) > size,
         lambda k: f"the entry is outside block {block[k] + 1}, which is {size[k]} x {size[k]}",
     )
-    matrix, i, j = index[:, 0].astype(int), index[:, 2].astype(int) - 1, index[:, 3].astype(int) - 1
+    matrix = index[:, 0].astype(int)
+    i = index[:, 2].astype(int) - 1
+    j = index[:, 3].astype(int) - 1
     refuse(
-        ~is_matrix[block] & (i != j), lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal"
+        ~is_matrix[block] & (i != j),
+        lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal",
     )
 
-    starts, stride = block_starts(blocks), size * is_matrix[block]
-    low, high = np.minimum(i, j), np.maximum(i, j)
-    upper, lower = starts[block] + low * stride + high, starts[block] + high * stride + np.where(stride, low, high)
+    starts = block_starts(blocks)
+    stride = size * is_matrix[block]
+    low = np.minimum(i, j)
+    high = np.maximum(i, j)
+    upper = starts[block] + low * stride + high
+    lower = starts[block] + high * stride + np.where(stride, low, high)
     if np.iscomplexobj(values):
         is_real = (i == j) | np.array([each.cone != "hermitian" for each in blocks])[block]
         refuse(
@@ -229,12 +266,21 @@ def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Probl
     )
     refuse(
         values != values[before],
-        lambda k: f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be {kind}",
+        lambda k: (
+            f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be {kind}"
+        ),
     )
 
     once = np.flatnonzero(~twice & (values != 0))
     mirrored = once[upper[once] != lower[once]]
-    both, column = np.concatenate([once, mirrored]), np.concatenate([upper[once], lower[mirrored]])
-    matrix, values, is_cost = matrix[both], np.append(values[once], values[mirrored].conj()), matrix[both] == 0
+    both = np.concatenate([once, mirrored])
+    column = np.concatenate([upper[once], lower[mirrored]])
+    matrix, values, is_cost = (
+        matrix[both],
+        np.append(values[once], values[mirrored].conj()),
+        matrix[both] == 0,
+    )
     cost = column[is_cost], -values[is_cost]
-    return files.sparse_problem(blocks, cost, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b)
+    return files.sparse_problem(
+        blocks, cost, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b
+    )

@@ -29,21 +29,36 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
             and "nonneg" blocks, and no Q.
     """
     structure, values = require_problem(problem)
-    if structure.is_complex and ".dat-s" in str(path).lower():  # CSDP would read the real parts without a word
-        raise InputError("problem is complex, but .dat-s files hold only real matrices; name the file .dat-c")
+    if (
+        structure.is_complex and ".dat-s" in str(path).lower()
+    ):  # CSDP would read the real parts without a word
+        raise InputError(
+            "problem is complex, but .dat-s files hold only real matrices; name the file .dat-c"
+        )
     if values.Q is not None:
-        raise InputError("problem has a quadratic term Q, but SDPA files hold only linear objectives")
+        raise InputError(
+            "problem has a quadratic term Q, but SDPA files hold only linear objectives"
+        )
     for block in structure.blocks:
         if block.cone not in ("psd", "hermitian", "nonneg"):
-            raise InputError(f"problem has a {block.cone!r} block, but SDPA files hold only 'psd' and 'nonneg' blocks")
+            raise InputError(
+                f"problem has a {block.cone!r} block, but SDPA files hold only 'psd' and 'nonneg' blocks"
+            )
     if is_traced(values) or not all(np.isfinite(part).all() for part in values[:3]):
         raise InputError("problem must have known, finite values to be written")
     C, A, b = (np.asarray(part, np.result_type(part.dtype, float)) for part in values[:3])
     entries = A if structure.entries is None else (A, structure.entries[:2])
     length = int(block_starts(structure.blocks)[-1])
-    cost = -C[None] if structure.cost is None else (-C, (0 * structure.cost.column, structure.cost.column))
+    cost = (
+        -C[None]
+        if structure.cost is None
+        else (-C, (0 * structure.cost.column, structure.cost.column))
+    )
     matrices = scipy.sparse.vstack(
-        [scipy.sparse.coo_array(part, shape=(rows, length)) for part, rows in ((cost, 1), (entries, len(b)))]
+        [
+            scipy.sparse.coo_array(part, shape=(rows, length))
+            for part, rows in ((cost, 1), (entries, len(b)))
+        ]
     )
     sizes = [block.size if len(block.shape) == 2 else -block.size for block in structure.blocks]
     header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
@@ -64,8 +79,13 @@ def write_factors(solution: Solution, path: files.PathLike) -> None:
         parts = block_parts(solution._blocks, np.asarray(solution._Z.R))  # type: ignore[arg-type]
     else:
         pairs = [solution.factor, solution.X]
-        parts = tuple(x if R is None else R for R, x in ([pairs] if solution._is_single else zip(*pairs, strict=True)))
-    arrays: dict[str, Any] = {f"{'R' if part.ndim == 2 else 'x'}{k}": part for k, part in enumerate(parts, 1)}
+        parts = tuple(
+            x if R is None else R
+            for R, x in ([pairs] if solution._is_single else zip(*pairs, strict=True))
+        )
+    arrays: dict[str, Any] = {
+        f"{'R' if part.ndim == 2 else 'x'}{k}": part for k, part in enumerate(parts, 1)
+    }
     files.write_stream(path, lambda stream: np.savez(stream, y=solution.y, **arrays))
 
 
@@ -90,9 +110,12 @@ def _line(values: list) -> str:
     return " ".join(map(repr, values)) + "\n"
 
 
-def _entry_lines(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, first: int) -> Iterator[str]:
+def _entry_lines(
+    blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, first: int
+) -> Iterator[str]:
     """The upper triangle of the Hermitian part of each row of `matrices`, numbered from `first`."""
-    starts, sizes = block_starts(blocks), np.array([block.size for block in blocks])
+    starts = block_starts(blocks)
+    sizes = np.array([block.size for block in blocks])
     is_matrix = np.array([len(block.shape) == 2 for block in blocks])
 
     def locate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,5 +132,9 @@ def _entry_lines(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, firs
     block, i, j = locate(symmetric.col)
     fields = symmetric.row + first, block + 1, i + 1, j + 1, symmetric.data
     for matrix, *place, value in zip(*(field[i <= j].tolist() for field in fields), strict=True):
-        spelled = f"{value.real!r}{value.imag:+}j" if blocks[place[0] - 1].cone == "hermitian" else repr(value.real)
+        spelled = (
+            f"{value.real!r}{value.imag:+}j"
+            if blocks[place[0] - 1].cone == "hermitian"
+            else repr(value.real)
+        )
         yield f"{matrix} {place[0]} {place[1]} {place[2]} {spelled}\n"

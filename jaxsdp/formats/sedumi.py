@@ -9,7 +9,14 @@ from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files, matlab
 
-_CONE_FIELDS = {"f": "free", "l": "nonneg", "q": "soc", "r": "soc", "s": "psd", "z": "hermitian"}  # in this order
+_CONE_FIELDS = {
+    "f": "free",
+    "l": "nonneg",
+    "q": "soc",
+    "r": "soc",
+    "s": "psd",
+    "z": "hermitian",
+}  # in this order
 _LIST_FIELDS = "scomplex", "xcomplex", "ycomplex"
 _FOREIGN_FIELDS = (
     "e",
@@ -36,20 +43,25 @@ def read_sedumi(path: files.PathLike) -> Problem:
         A, b, c = (_matrix(variables, *names) for names in (("A", "At"), ("b",), ("c", "C")))
         for name, vector, limit in (("b", b, files.MAX_CONSTRAINTS), ("c", c, files.MAX_ENTRIES)):
             if min(vector.shape) > 1 or max(vector.shape) > limit:
-                raise InputError(f"{name} must be a vector of at most {limit:,} entries, got shape {vector.shape}")
+                raise InputError(
+                    f"{name} must be a vector of at most {limit:,} entries, got shape {vector.shape}"
+                )
         K = _fields(variables.get("K"))
         blocks, rotated = _blocks(K)
-        At, b, c = _fitted(A, b.toarray().ravel(), c.toarray().ravel(), int(block_starts(blocks)[-1]))
-        twice = _listed(K, "ycomplex", len(b))
-        At, b = (
-            scipy.sparse.hstack([At, 1j * At[:, twice]] if len(twice) else [At], "csr"),
-            np.append(b.real, b.imag[twice]),
+        At, b, c = _fitted(
+            A, b.toarray().ravel(), c.toarray().ravel(), int(block_starts(blocks)[-1])
         )
+        twice = _listed(K, "ycomplex", len(b))
+        At = scipy.sparse.hstack([At, 1j * At[:, twice]] if len(twice) else [At], "csr")
+        b = np.append(b.real, b.imag[twice])
         if len(rotated):
             rotation = _rotation(block_starts(blocks)[rotated], len(c))
-            At, c = rotation @ At, rotation @ c
+            At = rotation @ At
+            c = rotation @ c
         blocks, place, is_imaginary = _real_variables(blocks, rotated, K)
-        is_hermitian = np.repeat([block.cone == "hermitian" for block in blocks], np.diff(block_starts(blocks)))
+        is_hermitian = np.repeat(
+            [block.cone == "hermitian" for block in blocks], np.diff(block_starts(blocks))
+        )
 
         def part(values: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
             real = np.where(is_imaginary[at], values.imag, values.real)
@@ -57,13 +69,17 @@ def read_sedumi(path: files.PathLike) -> Problem:
 
         At = At[place].tocoo()
         C = part(c[place], slice(None))
-        return files.sparse_problem(blocks, (np.flatnonzero(C), C[C != 0]), At.col, At.row, part(At.data, At.row), b)
+        return files.sparse_problem(
+            blocks, (np.flatnonzero(C), C[C != 0]), At.col, At.row, part(At.data, At.row), b
+        )
 
 
 def _matrix(variables: dict[str, np.ndarray], *names: str) -> scipy.sparse.coo_array:
     name = next((name for name in names if name in variables), None)
     if name is None:
-        raise InputError(f"there is no variable {names[0]}; a SeDuMi file holds A (or At), b, c and K")
+        raise InputError(
+            f"there is no variable {names[0]}; a SeDuMi file holds A (or At), b, c and K"
+        )
     return matlab.as_matrix(name, variables[name])
 
 
@@ -73,14 +89,18 @@ def _fitted(
     """At = Aᴴ, b and c. As in SeDuMi, a square matrix is At whatever its name, and a scalar 0 stands for zeros."""
     c = np.zeros(length) if len(c) <= 1 and not c.any() else c
     if len(c) != length:
-        raise InputError(f"the fields f, l, q, r, s and z of K describe {length} variables, but c has {len(c)}")
+        raise InputError(
+            f"the fields f, l, q, r, s and z of K describe {length} variables, but c has {len(c)}"
+        )
     if not A.nnz and not len(b):
         return scipy.sparse.csr_array((length, 0)), b, c
     At = A if A.shape[0] == length else A.T.conj()
     if len(b) <= 1 and not b.any() and At.shape[1] <= files.MAX_CONSTRAINTS:
         b = np.zeros(At.shape[1])
     if At.shape != (length, len(b)):
-        raise InputError(f"A has shape {A.shape}, which does not fit b of length {len(b)} and c of length {length}")
+        raise InputError(
+            f"A has shape {A.shape}, which does not fit b of length {len(b)} and c of length {length}"
+        )
     return At.tocsr(), b, c
 
 
@@ -98,7 +118,10 @@ def _fields(K: object) -> dict[str, list[int]]:
         if name in _FOREIGN_FIELDS and is_numeric and field.any():
             raise InputError(f"K.{name} asks for a cone that SeDuMi files do not have")
         if name in (*_CONE_FIELDS, *_LIST_FIELDS):
-            if not is_numeric or not (np.isfinite(field) & (field >= 0) & (field == np.floor(field))).all():
+            if (
+                not is_numeric
+                or not (np.isfinite(field) & (field >= 0) & (field == np.floor(field))).all()
+            ):
                 raise InputError(f"K.{name} must hold whole numbers that are not negative")
             fields[name] = [int(size) for size in field if size]
     return fields
@@ -106,7 +129,9 @@ def _fields(K: object) -> dict[str, list[int]]:
 
 def _listed(K: dict[str, list[int]], name: str, most: int) -> np.ndarray:
     if max(K.get(name, [0]), default=0) > most:
-        raise InputError(f"K.{name} has the entry {max(K[name])}, but there are only {most} to choose from")
+        raise InputError(
+            f"K.{name} has the entry {max(K[name])}, but there are only {most} to choose from"
+        )
     return np.unique(np.array(K.get(name, []), int)) - 1
 
 
@@ -133,14 +158,21 @@ def _real_variables(
     """Our blocks, and for each of their entries its place in the file and whether it is that one's imaginary part."""
     starts = block_starts(blocks)
     chosen = _listed(K, "xcomplex", sum(block.size for block in blocks if len(block.shape) == 1))
-    ends, new, places, free = np.searchsorted(chosen, starts), [], [], [np.zeros(0, int)]
+    ends = np.searchsorted(chosen, starts)
+    new = []
+    places = []
+    free = [np.zeros(0, int)]
     for k, block in enumerate(blocks):
-        own, imaginary = starts[k] + np.arange(block.length), chosen[ends[k] : ends[k + 1]]
+        own = starts[k] + np.arange(block.length)
+        imaginary = chosen[ends[k] : ends[k + 1]]
         # Only what is under a cone's norm has its imaginary part there. The cone says nothing of the others'.
         is_in_norm = (block.cone == "soc") & (imaginary > starts[k] + (k in rotated))
         free.append(imaginary[~is_in_norm])
         new.append(block._replace(size=block.size + int(is_in_norm.sum())))
-        places += [own.reshape(block.shape).T.ravel() if block.cone == "hermitian" else own, ~imaginary[is_in_norm]]
+        places += [
+            own.reshape(block.shape).T.ravel() if block.cone == "hermitian" else own,
+            ~imaginary[is_in_norm],
+        ]
     place = np.concatenate([*places, ~np.concatenate(free)])
     if count := sum(map(len, free)):
         new.append(Block("free", count))
@@ -149,8 +181,13 @@ def _real_variables(
 
 def _rotation(first: np.ndarray, length: int) -> scipy.sparse.csr_array:
     """The symmetric, orthogonal map that mixes the first two entries of each rotated cone."""
-    diagonal, beside = np.ones(length), np.zeros(length - 1)
-    diagonal[first], diagonal[first + 1], beside[first] = 0.5**0.5, -(0.5**0.5), 0.5**0.5
-    rotation = scipy.sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+    diagonal = np.ones(length)
+    beside = np.zeros(length - 1)
+    diagonal[first] = 0.5**0.5
+    diagonal[first + 1] = -(0.5**0.5)
+    beside[first] = 0.5**0.5
+    rotation = scipy.sparse.diags_array(
+        [beside, diagonal, beside], offsets=[-1, 0, 1], format="csr"
+    )
     rotation.eliminate_zeros()
     return rotation

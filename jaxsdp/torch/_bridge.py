@@ -33,7 +33,9 @@ T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
 
 
-def _inexact_results(function: Flat, arrays: Sequence[Array], moves: Mask, *moving: Array) -> tuple[list, list]:
+def _inexact_results(
+    function: Flat, arrays: Sequence[Array], moves: Mask, *moving: Array
+) -> tuple[list, list]:
     """And then all results."""
     results = list(map(jnp.asarray, function(*with_chosen(arrays, moves, moving))))
     return [part for part in results if jnp.issubdtype(part.dtype, jnp.inexact)], results
@@ -86,13 +88,15 @@ class _Call:
 
     def pull(self, moves: Mask, *given: Array) -> list[Array]:
         """From the arguments and the results' gradients. PyTorch's complex gradient is the conjugate of JAX's."""
-        arrays, gradients = given[: len(moves)], given[len(moves) :]
+        arrays = given[: len(moves)]
+        gradients = given[len(moves) :]
         kept = self._pull if moves == self.recorded and not is_traced(arrays) else None
         pull = kept or _linearise(self.replay, arrays, moves)[0]
         return list(map(_conjugate, pull(list(map(_conjugate, gradients)))))
 
     def push(self, moves: Mask, *given: Array) -> list[Array]:
-        arrays, tangents = given[: len(moves)], given[len(moves) :]
+        arrays = given[: len(moves)]
+        tangents = given[len(moves) :]
         own = partial(_inexact_results, self.replay, arrays, moves)
         return jax.jvp(own, tuple(compress(arrays, moves)), tangents, has_aux=True)[1]
 
@@ -140,7 +144,8 @@ class _Bridge(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        moves, given = tuple(context.needs_input_grad[1:]), compress(gradients, context.is_inexact)
+        moves = tuple(context.needs_input_grad[1:])
+        given = compress(gradients, context.is_inexact)
         found = _apply(_Call(partial(context.call.pull, moves)), [*context.saved_tensors, *given])
         return None, *with_chosen([None] * len(moves), moves, found)
 
@@ -156,7 +161,9 @@ class _Bridge(torch.autograd.Function):
         return tuple(with_chosen([None] * len(context.is_inexact), context.is_inexact, found))
 
     @staticmethod
-    def vmap(_: object, axes: tuple[int | None, ...], call: _Call, *tensors: Tensor) -> tuple[tuple, tuple]:
+    def vmap(
+        _: object, axes: tuple[int | None, ...], call: _Call, *tensors: Tensor
+    ) -> tuple[tuple, tuple]:
         results = through_jax(jax.vmap(call.function, axes[1:]), tensors, call.may_change)
         return results, (0,) * len(results)
 

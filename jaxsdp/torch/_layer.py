@@ -18,7 +18,11 @@ from jaxsdp.cvxpy._layer import SolverArgs, WarmStart
 from jaxsdp.torch._function import in_float64, like
 from jaxsdp.torch._tensors import is_inexact, working_device
 
-_FOREIGN_BUFFERS = "P", "q", "A"  # that cvxpylayers saves in a checkpoint; they follow from the model
+_FOREIGN_BUFFERS = (
+    "P",
+    "q",
+    "A",
+)  # that cvxpylayers saves in a checkpoint; they follow from the model
 
 
 class _NoTensor(InputError, AttributeError):
@@ -40,7 +44,9 @@ class CvxpyLayer(torch.nn.Module):
         solver_args: SolverArgs = None,
     ) -> None:
         super().__init__()
-        self._layer = JaxLayer(problem, parameters, variables, solver, gp, verbose, canon_backend, solver_args)
+        self._layer = JaxLayer(
+            problem, parameters, variables, solver, gp, verbose, canon_backend, solver_args
+        )
         self._most_axes = [parameter.ndim + 1 for parameter in parameters]
         self.register_load_state_dict_pre_hook(_drop_foreign_buffers)
 
@@ -57,7 +63,9 @@ class CvxpyLayer(torch.nn.Module):
             cvxpy.SolverError: If a solve fails. Where diffcp has been imported, it is a `diffcp.SolverError` too.
         """
         try:
-            return like(parameters, self._run(self._layer, parameters, solver_args, warm_start=warm_start))
+            return like(
+                parameters, self._run(self._layer, parameters, solver_args, warm_start=warm_start)
+            )
         except cvxpy.SolverError as error:
             if foreign := getattr(sys.modules.get("diffcp"), "SolverError", None):
                 raise type("SolverError", (type(error), foreign), {})(*error.args) from None
@@ -67,13 +75,18 @@ class CvxpyLayer(torch.nn.Module):
         self, *parameters: Tensor, solver_args: SolverArgs = None, warm_start: WarmStart = False
     ) -> tuple[tuple[Tensor, ...], Tensor]:
         """The variables and the status. A failed solve raises no error, and its derivatives are zero."""
-        return like(parameters, self._run(self._layer.with_status, parameters, solver_args, warm_start=warm_start))
+        return like(
+            parameters,
+            self._run(self._layer.with_status, parameters, solver_args, warm_start=warm_start),
+        )
 
     def with_details(
         self, *parameters: Tensor, solver_args: SolverArgs = None, warm_start: WarmStart = False
     ) -> tuple[tuple[Tensor, ...], Details]:
         """As `with_status`, but the second result has `status`, `centered`, `steps`, `value` and `state`."""
-        found, details = self._run(self._layer.with_details, parameters, solver_args, warm_start=warm_start)
+        found, details = self._run(
+            self._layer.with_details, parameters, solver_args, warm_start=warm_start
+        )
         state = jax.tree.map(Tensor.detach, details.state)  # It stays in float64.
         variables, details = like(parameters, (found, details._replace(state=None)))
         return variables, details._replace(state=state)
@@ -84,18 +97,28 @@ class CvxpyLayer(torch.nn.Module):
             return self._run(self._layer.cold_start, parameters, solver_args)
 
     @torch.compiler.disable
-    def _run(self, method: Callable, parameters: tuple[Tensor, ...], solver_args: SolverArgs, **named: object) -> Any:
+    def _run(
+        self,
+        method: Callable,
+        parameters: tuple[Tensor, ...],
+        solver_args: SolverArgs,
+        **named: object,
+    ) -> Any:
         for k, (tensor, most) in enumerate(zip(parameters, self._most_axes, strict=False)):
             if not isinstance(tensor, Tensor):
                 raise _NoTensor(f"parameter {k} must be a tensor, got {type(tensor).__name__}")
             if tensor.ndim > most:
-                raise InputError(f"Invalid parameter dimensionality: parameter {k} may have one batch axis, no more")
+                raise InputError(
+                    f"Invalid parameter dimensionality: parameter {k} may have one batch axis, no more"
+                )
         device = working_device(parameters)
         inexact = [part if is_inexact(part) else part.to(device).double() for part in parameters]
         with_options = partial(method, solver_args=dict(solver_args or {}))
         return in_float64(with_options, tuple(inexact), named, may_change=False)
 
 
-def _drop_foreign_buffers(module: torch.nn.Module, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+def _drop_foreign_buffers(
+    module: torch.nn.Module, state: dict[str, Tensor], prefix: str, *_: object
+) -> None:
     for name in _FOREIGN_BUFFERS:
         state.pop(prefix + name, None)

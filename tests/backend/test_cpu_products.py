@@ -25,7 +25,8 @@ def as_stored(function, *arguments, static=()):
 @pytest.mark.parametrize("columns", [1, 300])
 def test_a_product_keeps_its_digits_without_asking_for_them(columns):
     rng = np.random.default_rng(0)
-    a, b = rng.standard_normal((300, 300), np.float32), rng.standard_normal((300, columns), np.float32)
+    a = rng.standard_normal((300, 300), np.float32)
+    b = rng.standard_normal((300, columns), np.float32)
     text, found = as_stored(product, a, b)
     exact = a.astype(float) @ b.astype(float)
     assert "HIGHEST" not in text
@@ -35,7 +36,8 @@ def test_a_product_keeps_its_digits_without_asking_for_them(columns):
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_a_triangle_is_read_in_place(batch):
     rng = np.random.default_rng(0)
-    upper, rows = rng.standard_normal((*batch, 5, 5)) + 4 * np.eye(5), rng.standard_normal((*batch, 2, 5))
+    upper = rng.standard_normal((*batch, 5, 5)) + 4 * np.eye(5)
+    rows = rng.standard_normal((*batch, 2, 5))
     text, found = as_stored(both_solves, upper, rows)
     assert not any("transpose" in line and "5x5x" in line for line in text.splitlines())
     for index in np.ndindex(batch):

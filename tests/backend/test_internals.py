@@ -78,7 +78,11 @@ def test_file_of_and_place_of_rule():
     for function, name in (forward, "custom_jvp_call"), (reverse, "custom_vjp_call"):
         eqn = last_equation(function)
         assert eqn.primitive.name == name
-        assert internals.file_of(eqn.params["call_jaxpr"]) == internals.place_of_rule(eqn)[0] == __file__
+        assert (
+            internals.file_of(eqn.params["call_jaxpr"])
+            == internals.place_of_rule(eqn)[0]
+            == __file__
+        )
 
 
 def test_parameters_of():

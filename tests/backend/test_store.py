@@ -61,7 +61,9 @@ def test_a_linear_map_from_outside_jit_works_inside(folder):
     is_traced_afresh(lambda f: lambda x: jax.jit(jax.linearize(f, x)[1])(np.ones(2)), np.cos)
 
 
-@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:50] + bytes(9) + b[59:]])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:50] + bytes(9) + b[59:]]
+)
 def test_a_damaged_entry_is_replaced(folder, damage):
     is_traced_afresh()
     for path in folder.iterdir():
@@ -85,7 +87,11 @@ def test_nothing_is_loaded_that_another_user_could_have_written(folder, monkeypa
         path.chmod(0o770)
     if fault == "other owner":
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
-    with pytest.warns(UserWarning, match="keeps no compiled programs") if fault != "open entry" else nullcontext():
+    with (
+        pytest.warns(UserWarning, match="keeps no compiled programs")
+        if fault != "open entry"
+        else nullcontext()
+    ):
         assert is_traced_afresh()
 
 
@@ -93,7 +99,10 @@ def test_a_folder_that_is_refused_still_serves_jax_and_is_named_once(tmp_path):
     tmp_path.chmod(0o775)
     script = "import jaxsdp; p = jaxsdp.Problem([1.0], [[1.0]], [1.0])"
     script += "; [jaxsdp.residual(p, 0.1, [1.0], [0.0], [1.0]) for _ in 'ab']"
-    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     status, _, errors = children.finish(children.start("-c", script, **settings))
     assert status == 0 and errors.count("Warning: jaxsdp keeps no compiled programs") == 1
     assert any(tmp_path.glob("jit__in_callers_order*")) and not any(tmp_path.glob("jaxsdp-*"))
@@ -103,7 +112,9 @@ def test_under_jit_a_stored_module_spares_the_tracing(folder):
     def twice(function):
         return jax.jit(jax.grad(lambda x: (function(x) + function(x)).sum() / 2))
 
-    assert is_traced_afresh(twice, np.cos) and len(TRACES) <= 2  # for its value, and for its derivative
+    assert (
+        is_traced_afresh(twice, np.cos) and len(TRACES) <= 2
+    )  # for its value, and for its derivative
     assert not is_traced_afresh(twice, np.cos)
 
 
@@ -117,7 +128,8 @@ def test_a_full_or_read_only_disk_leaves_nothing_behind(folder, monkeypatch, ste
 
 
 def test_writers_at_once_leave_a_whole_entry(folder):
-    entries, seen = [os.urandom(100_000) for _ in range(4)], []
+    entries = [os.urandom(100_000) for _ in range(4)]
+    seen = []
 
     def work(entry):
         for _ in range(20):
@@ -155,7 +167,12 @@ def test_a_setting_is_in_the_name_unless_it_only_logs_or_caches(monkeypatch):
 def test_it_can_be_turned_off(tmp_path):
     script = "import jaxsdp; jaxsdp.residual(jaxsdp.Problem([1.0], [[1.0]], [1.0]), 0.1, [1.0], [0.0], [1.0])"
     for is_on in False, True:
-        children.run("-c", script, JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE=str(is_on))
+        children.run(
+            "-c",
+            script,
+            JAX_COMPILATION_CACHE_DIR=str(tmp_path),
+            JAX_ENABLE_COMPILATION_CACHE=str(is_on),
+        )
         assert any(tmp_path.iterdir()) == is_on
 
 
@@ -179,11 +196,14 @@ print(sum(stage in name for name in compiled for stage in ("begin", "advance", "
 
 def test_a_batch_in_pieces_has_the_results_and_derivatives_of_a_whole_one(monkeypatch):
     monkeypatch.setattr("jaxsdp._backend.pieces.usable_cores", lambda: 3)
-    rows, shared = np.linspace(0, 1, 74).reshape(2, 37), np.array([2.0, 3.0])  # the last of three pieces is padded
+    rows = np.linspace(0, 1, 74).reshape(2, 37)  # the last of three pieces is padded
+    shared = np.array([2.0, 3.0])
 
     def through(function):
         batched = jax.vmap(function, (1, None))
-        gradients = (jax.grad(lambda *given: (batched(*given) ** 2).sum(), k)(rows, shared) for k in (0, 1))
+        gradients = (
+            jax.grad(lambda *given: (batched(*given) ** 2).sum(), k)(rows, shared) for k in (0, 1)
+        )
         return *jax.jvp(batched, (rows, shared), (rows, -shared)), *gradients
 
     for found, expected in zip(through(partial(call, _angle, ())), through(_angle), strict=True):

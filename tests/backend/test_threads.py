@@ -29,7 +29,8 @@ def one_thread_for_each_core(monkeypatch):
 
 
 def test_the_last_of_overlapping_solves_lifts_the_limit():
-    first, second = fewer_blas_threads(), fewer_blas_threads()
+    first = fewer_blas_threads()
+    second = fewer_blas_threads()
     first.__enter__()
     with second:
         first.__exit__(None, None, None)

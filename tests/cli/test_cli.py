@@ -51,10 +51,13 @@ def test_csdp_reads_the_problem_and_finds_the_solution_optimal(file, tmp_path):
     assert cli.main(["solve", file[0], "-o", str(tmp_path / "ours")]) == 0
     command = ["csdp", file[0], tmp_path / "theirs"]
     cold, warm = (
-        subprocess.run(c, capture_output=True, text=True).stdout for c in (command, [*command, tmp_path / "ours"])
+        subprocess.run(c, capture_output=True, text=True).stdout
+        for c in (command, [*command, tmp_path / "ours"])
     )
     assert "Success: SDP solved" in warm and warm.count("Iter:") <= 2 < cold.count("Iter:")
-    assert float(re.search(r"Primal objective value: (\S+)", cold)[1]) == pytest.approx(file[1], abs=1e-5)
+    assert float(re.search(r"Primal objective value: (\S+)", cold)[1]) == pytest.approx(
+        file[1], abs=1e-5
+    )
 
 
 def test_an_infeasible_problem_exits_with_1(tmp_path, capsys):
@@ -76,7 +79,9 @@ def test_an_infeasible_problem_exits_with_1(tmp_path, capsys):
         ([], "required"),
     ],
 )
-def test_bad_input_is_one_line_and_exits_with_2(file, tmp_path, monkeypatch, capsys, arguments, cause):
+def test_bad_input_is_one_line_and_exits_with_2(
+    file, tmp_path, monkeypatch, capsys, arguments, cause
+):
     monkeypatch.chdir(tmp_path)
     assert cli.main(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
@@ -101,7 +106,9 @@ def test_the_demo_runs_with_or_without_a_cache(tmp_path, writable):
 @pytest.mark.slow
 def test_ctrl_c_ends_with_the_best_point(tmp_path):
     write_sdpa(Problem(*families.max_cut(families.random_graph(600, 0.02))), tmp_path / "a")
-    process = children.start("-m", "jaxsdp", "solve", tmp_path / "a", "--json", "-o", tmp_path / "solution")
+    process = children.start(
+        "-m", "jaxsdp", "solve", tmp_path / "a", "--json", "-o", tmp_path / "solution"
+    )
     next(line for line in process.stderr if line.split()[0] == "2")
     process.send_signal(signal.SIGINT)
     status, output, errors = children.finish(process)
@@ -113,7 +120,9 @@ def test_ctrl_c_ends_with_the_best_point(tmp_path):
 
 @pytest.mark.parametrize("delay", [0.3, 2.5])
 def test_ctrl_c_twice_while_importing_or_compiling_ends_quietly(file, tmp_path, delay):
-    process = children.start("-m", "jaxsdp", "solve", file[0], JAX_COMPILATION_CACHE_DIR=str(tmp_path / "cache"))
+    process = children.start(
+        "-m", "jaxsdp", "solve", file[0], JAX_COMPILATION_CACHE_DIR=str(tmp_path / "cache")
+    )
     for pause in delay, 0.2:
         time.sleep(pause)
         process.send_signal(signal.SIGINT)
@@ -136,7 +145,9 @@ def test_a_solution_on_standard_output_is_appended(file, tmp_path):
         subprocess.run(command, stdout=stream, check=True, timeout=children.TIMEOUT)
     lines = log.read_text().splitlines()
     assert (
-        lines[0] == "earlier" and any(line.startswith("Status") for line in lines) and lines[-1].startswith("2 3 3 3")
+        lines[0] == "earlier"
+        and any(line.startswith("Status") for line in lines)
+        and lines[-1].startswith("2 3 3 3")
     )
 
 

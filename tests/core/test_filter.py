@@ -25,4 +25,6 @@ def test_the_filter_drops_dominated_entries_and_then_the_largest():
 @usual_promotion()
 def test_an_empty_filter_has_an_upper_bound():
     h = jnp.array([3.0, 4, 0, 0])
-    assert Filter.empty(h.dtype).accepts(h, bound=5.1) and not Filter.empty(h.dtype).accepts(h, bound=4.9)
+    assert Filter.empty(h.dtype).accepts(h, bound=5.1) and not Filter.empty(h.dtype).accepts(
+        h, bound=4.9
+    )

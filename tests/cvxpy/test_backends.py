@@ -10,10 +10,13 @@ from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 @pytest.mark.filterwarnings("ignore:.*not DPP")
 @pytest.mark.parametrize("ignore_dpp", [False, True])
 def test_a_model_that_is_not_dpp_follows_its_parameters(ignore_dpp):
-    x, p = cp.Variable(2), cp.Parameter(nonneg=True)
+    x = cp.Variable(2)
+    p = cp.Parameter(nonneg=True)
     model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= p * p])
     for p.value in 2.0, 3.0:
-        assert model.solve(solver=JaxSDP(), ignore_dpp=ignore_dpp) == pytest.approx(2 * p.value**2, rel=1e-7)
+        assert model.solve(solver=JaxSDP(), ignore_dpp=ignore_dpp) == pytest.approx(
+            2 * p.value**2, rel=1e-7
+        )
 
 
 def test_a_layer_needs_no_parameter():
@@ -23,6 +26,9 @@ def test_a_layer_needs_no_parameter():
 
 
 def test_a_layer_refuses_the_backend_that_has_no_map():
-    x, p = cp.Variable(2), cp.Parameter()
+    x = cp.Variable(2)
+    p = cp.Parameter()
     with pytest.raises(ValueError, match="DIFFENGINE"):
-        CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(x)), [x >= p]), [p], [x], canon_backend="DIFFENGINE")
+        CvxpyLayer(
+            cp.Problem(cp.Minimize(cp.sum(x)), [x >= p]), [p], [x], canon_backend="DIFFENGINE"
+        )

@@ -27,16 +27,20 @@ def status(objective, constraints):
 
 @pytest.mark.parametrize("bound", [1e3, 1e6, 1e9, 1e15])
 def test_a_loose_bound_on_an_epigraph_variable(bound):
-    t, X = cp.Variable(), cp.Variable((3, 3), PSD=True)
+    t = cp.Variable()
+    X = cp.Variable((3, 3), PSD=True)
     rules = [cp.trace(np.diag([1, 2, 3]) @ X) <= t, cp.trace(X) == 1, t <= bound]
     assert optimum(cp.Minimize(t), rules) == pytest.approx(1, abs=1e-7)
 
 
 def test_a_loose_bound_in_any_order_and_as_an_attribute():
-    x, upper = cp.Variable(2), np.array([5, 1e9])
+    x = cp.Variable(2)
+    upper = np.array([5, 1e9])
     for rules in [x >= 1, x <= upper], [x <= upper, x >= 1]:
         assert optimum(cp.Minimize(cp.sum(x)), rules) == pytest.approx(2, abs=1e-7)
-    assert optimum(cp.Minimize(cp.sum(cp.Variable(2, bounds=[1, upper])))) == pytest.approx(2, abs=1e-7)
+    assert optimum(cp.Minimize(cp.sum(cp.Variable(2, bounds=[1, upper])))) == pytest.approx(
+        2, abs=1e-7
+    )
     assert optimum(cp.Maximize(cp.sum(x)), [x >= 1, x <= upper]) == pytest.approx(1e9 + 5, rel=1e-8)
 
 
@@ -49,7 +53,9 @@ def test_a_huge_bound_hides_no_conflict(bound):
 @pytest.mark.parametrize("bound", [1e20, 1e30])
 def test_a_bound_that_means_none(bound):
     X = cp.Variable((2, 2), PSD=True)
-    assert optimum(cp.Minimize(cp.trace(X)), [X[0, 1] == 1, X[0, 0] <= bound]) == pytest.approx(2, abs=1e-7)
+    assert optimum(cp.Minimize(cp.trace(X)), [X[0, 1] == 1, X[0, 0] <= bound]) == pytest.approx(
+        2, abs=1e-7
+    )
 
 
 def test_an_empty_row_that_cannot_hold():
@@ -59,25 +65,36 @@ def test_an_empty_row_that_cannot_hold():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_an_infimum_that_is_not_attained():
-    X, x = cp.Variable((2, 2), PSD=True), cp.Variable()
-    for model in cp.Problem(cp.Minimize(X[0, 0]), [X[0, 1] == 1]), cp.Problem(cp.Minimize(cp.inv_pos(x))):
+    X = cp.Variable((2, 2), PSD=True)
+    x = cp.Variable()
+    for model in (
+        cp.Problem(cp.Minimize(X[0, 0]), [X[0, 1] == 1]),
+        cp.Problem(cp.Minimize(cp.inv_pos(x))),
+    ):
         assert abs(model.solve(solver=JaxSDP())) < 1e-3 and model.status.startswith(cp.OPTIMAL)
 
 
 def test_the_dual_of_a_hermitian_inequality_is_hermitian():
-    H, X = np.array([[1, 1 + 2j], [1 - 2j, -2]]), cp.Variable((2, 2), hermitian=True)
-    inside, largest = X >> 0, np.linalg.eigvalsh(H)[-1]
-    assert optimum(cp.Maximize(cp.real(cp.trace(H @ X))), [inside, cp.real(cp.trace(X)) == 1]) == pytest.approx(largest)
+    H = np.array([[1, 1 + 2j], [1 - 2j, -2]])
+    X = cp.Variable((2, 2), hermitian=True)
+    inside = X >> 0
+    largest = np.linalg.eigvalsh(H)[-1]
+    assert optimum(
+        cp.Maximize(cp.real(cp.trace(H @ X))), [inside, cp.real(cp.trace(X)) == 1]
+    ) == pytest.approx(largest)
     np.testing.assert_allclose(inside.dual_value, largest * np.eye(2) - H, atol=1e-8)
 
 
 def test_solve_via_data_solves_the_data_that_it_is_handed():
-    x, floor = cp.Variable(2), cp.Parameter(2, value=np.ones(2))
+    x = cp.Variable(2)
+    floor = cp.Parameter(2, value=np.ones(2))
     model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= floor])
     data, chain, inverse = model.get_problem_data(JaxSDP())
     floor.value = np.full(2, 7.0)
     for factor in 1, 3:
-        model.unpack_results(chain.solve_via_data(model, data | {"b": factor * data["b"]}), chain, inverse)
+        model.unpack_results(
+            chain.solve_via_data(model, data | {"b": factor * data["b"]}), chain, inverse
+        )
         np.testing.assert_allclose(x.value, factor, atol=1e-7)
 
 
@@ -87,13 +104,19 @@ def test_an_edit_of_the_data_in_place_does_not_reach_a_later_solve():
     data, chain, _ = model.get_problem_data(JaxSDP())
     chain.solve_via_data(model, data)
     data["c"][:] = 2, 1
-    assert model.solve(solver=JaxSDP()) == pytest.approx(1) and x.value == pytest.approx([1, 0], abs=1e-7)
+    assert model.solve(solver=JaxSDP()) == pytest.approx(1) and x.value == pytest.approx(
+        [1, 0], abs=1e-7
+    )
 
 
 def test_perspective_finds_the_solver_and_a_method_alone_means_jaxsdp():
-    x, s = cp.Variable(), cp.Variable(nonneg=True)
+    x = cp.Variable()
+    s = cp.Variable(nonneg=True)
     model = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x == 2, s == 1])
-    assert model.solve(method="factored") == pytest.approx(4) and model.solver_stats.solver_name == "JAXSDP"
+    assert (
+        model.solve(method="factored") == pytest.approx(4)
+        and model.solver_stats.solver_name == "JAXSDP"
+    )
 
 
 def test_a_tiny_square_decides_a_far_optimum():
@@ -103,14 +126,18 @@ def test_a_tiny_square_decides_a_far_optimum():
 
 @pytest.mark.parametrize(("n", "rank"), [(2, 1), pytest.param(30, 5, marks=slow)])
 def test_a_singular_quadratic_form_does_not_drift(n, rank):
-    root, x = np.random.default_rng(0).standard_normal((rank, n)), cp.Variable(n)
+    root = np.random.default_rng(0).standard_normal((rank, n))
+    x = cp.Variable(n)
     value = optimum(cp.Minimize(cp.quad_form(x, cp.psd_wrap(root.T @ root)) - 2 * root.sum(0) @ x))
     assert value == pytest.approx(-rank, abs=1e-7) and np.abs(x.value).max() < 100
 
 
 def test_a_target_far_from_the_origin():
-    x, target = cp.Variable(3), 1e6 + np.array([1.0, 2, 3])
-    assert optimum(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) == 3e6]) == pytest.approx(12, abs=1e-6)
+    x = cp.Variable(3)
+    target = 1e6 + np.array([1.0, 2, 3])
+    assert optimum(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) == 3e6]) == pytest.approx(
+        12, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("n", [pytest.param(3, marks=slow), 60])
@@ -131,14 +158,25 @@ def test_options_of_other_solvers():
     model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1])
     with pytest.warns(UserWarning, match="ignores.*acceleration_lookback, alpha") as caught:
         for _ in range(2):
-            model.solve(solver=JaxSDP(), eps=1e-3, max_iters=200, time_limit_secs=9, alpha=1, acceleration_lookback=0)
+            model.solve(
+                solver=JaxSDP(),
+                eps=1e-3,
+                max_iters=200,
+                time_limit_secs=9,
+                alpha=1,
+                acceleration_lookback=0,
+            )
     assert len(caught) == 1 and model.value == pytest.approx(2, abs=1e-8)
 
 
 def _cases():
     for family in fuzz.FAMILIES:
         for change in fuzz.CHANGES:
-            is_quick = family in (fuzz.linear, fuzz.infeasible) and change in ("loose bounds", "units", "shift")
+            is_quick = family in (fuzz.linear, fuzz.infeasible) and change in (
+                "loose bounds",
+                "units",
+                "shift",
+            )
             if is_quick or change in ("loose bounds", "units", "huge cost", "split", "constant"):
                 yield pytest.param(family, change, marks=() if is_quick else slow)
 
@@ -148,7 +186,13 @@ def test_changes_that_cannot_move_the_answer(family, change):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         verdicts = [fuzz.judge(family, change, seed) for seed in range(6)]
-    right = cp.OPTIMAL if family in fuzz.SOLVABLE else cp.UNBOUNDED if family is fuzz.unbounded else cp.INFEASIBLE
+    right = (
+        cp.OPTIMAL
+        if family in fuzz.SOLVABLE
+        else cp.UNBOUNDED
+        if family is fuzz.unbounded
+        else cp.INFEASIBLE
+    )
     assert right in verdicts and set(verdicts) <= {right, "within tolerance"}, verdicts
 
 

@@ -17,7 +17,12 @@ STANDARD = {
     helpers.StandardTestLPs: [f"lp_{k}" for k in range(7)],
     helpers.StandardTestSOCPs: ["socp_0", "socp_1", "socp_2", "socp_3ax0", "socp_3ax1", "socp_4"],
     helpers.StandardTestSDPs: ["sdp_1min", "sdp_1max", "sdp_2", "sdp_batched"],
-    helpers.StandardTestInfeasibleProblems: ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone"],
+    helpers.StandardTestInfeasibleProblems: [
+        "lp_ineq_constraints",
+        "lp_eq_constraints",
+        "soc",
+        "psd_cone",
+    ],
 }
 # Left out: integer variables, and a test of solvers that take bounds apart from the rows.
 STANDARD_SLOW = {
@@ -51,8 +56,11 @@ def test_cvxpys_own_tests(group, name):
 
 @pytest.mark.parametrize("build", models.SMALL)
 def test_models_agree_with_clarabel(build):
-    model, reference = build(), build()
-    assert model.solve(solver=JaxSDP()) == pytest.approx(reference.solve(solver="CLARABEL"), rel=1e-6, abs=1e-6)
+    model = build()
+    reference = build()
+    assert model.solve(solver=JaxSDP()) == pytest.approx(
+        reference.solve(solver="CLARABEL"), rel=1e-6, abs=1e-6
+    )
     assert model.status == cp.OPTIMAL
     assert all(np.max(constraint.violation()) <= 1e-8 for constraint in model.constraints)
     assert all(np.linalg.eigvalsh(X.value)[0] >= -1e-8 for X in model.variables() if X.is_psd())
@@ -60,18 +68,26 @@ def test_models_agree_with_clarabel(build):
 
 @pytest.mark.slow
 def test_parameters_warm_starts_options_and_statistics(compilations, capsys):
-    n, rng = 8, np.random.default_rng(0)
-    X, cost = cp.Variable((n, n), PSD=True), cp.Parameter((n, n), value=families.random_symmetric(rng, n))
+    n = 8
+    rng = np.random.default_rng(0)
+    X = cp.Variable((n, n), PSD=True)
+    cost = cp.Parameter((n, n), value=families.random_symmetric(rng, n))
     model = cp.Problem(cp.Maximize(cp.trace(cost @ X)), [cp.diag(X) == 1])
     with jax.enable_x64(False):
         model.solve(solver=JaxSDP())
         cold = model.solver_stats
-        assert cold.solver_name == "JAXSDP" and cold.solve_time > 0 and cold.extra_stats.y.shape == (n,)
+        assert (
+            cold.solver_name == "JAXSDP"
+            and cold.solve_time > 0
+            and cold.extra_stats.y.shape == (n,)
+        )
         compilations.clear()
         cost.value = cost.value + 1e-4 * rng.standard_normal((n, n))
         model.solve(solver=JaxSDP(), warm_start=True, verbose=True)
         assert not compilations and not jax.config.jax_enable_x64
-    assert 2 * model.solver_stats.num_iters <= cold.num_iters and "verdict" in capsys.readouterr().out
+    assert (
+        2 * model.solver_stats.num_iters <= cold.num_iters and "verdict" in capsys.readouterr().out
+    )
     assert model.value == pytest.approx(model.constraints[0].dual_value.sum(), abs=1e-7)
 
     cost.value = np.eye(n)  # zeros must not change the pattern
@@ -83,7 +99,9 @@ def test_parameters_warm_starts_options_and_statistics(compilations, capsys):
 
 def test_an_infinite_bound_is_no_constraint():
     x = cp.Variable(2)
-    model = cp.Problem(cp.Maximize(x[0] - x[1]), [x <= np.array([1, np.inf]), x >= np.array([-np.inf, -2])])
+    model = cp.Problem(
+        cp.Maximize(x[0] - x[1]), [x <= np.array([1, np.inf]), x >= np.array([-np.inf, -2])]
+    )
     assert model.solve(solver=JaxSDP()) == pytest.approx(3)
 
 
@@ -95,8 +113,11 @@ def test_integer_variables_get_cvxpys_refusal():
 
 @pytest.mark.slow
 def test_the_projection_layer_has_the_closed_forms_jacobian():
-    X, target = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4))
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(X - target, "fro"))), parameters=[target], variables=[X])
+    X = cp.Variable((4, 4), PSD=True)
+    target = cp.Parameter((4, 4))
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.norm(X - target, "fro"))), parameters=[target], variables=[X]
+    )
 
     def project(matrix):
         values, vectors = jnp.linalg.eigh(matrix)
@@ -110,11 +131,16 @@ def test_the_projection_layer_has_the_closed_forms_jacobian():
 
 @pytest.mark.slow
 def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
-    X, cost, floor = cp.Variable((3, 3), hermitian=True), cp.Parameter((3, 3), hermitian=True), cp.Parameter()
+    X = cp.Variable((3, 3), hermitian=True)
+    cost = cp.Parameter((3, 3), hermitian=True)
+    floor = cp.Parameter()
     constraints = [X >> floor * np.eye(3), cp.real(cp.trace(X)) == 1]
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ X))), constraints), [cost, floor], [X])
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ X))), constraints), [cost, floor], [X]
+    )
     root = np.random.default_rng(0).standard_normal((3, 3, 2)) @ [1, 1j]
-    matrix, floors = root + root.conj().T, np.array([0.1, 0.5, np.nan])
+    matrix = root + root.conj().T
+    floors = np.array([0.1, 0.5, np.nan])
 
     def closed_form(matrix):
         vector = jnp.linalg.eigh(matrix)[1][:, 0]
@@ -123,8 +149,12 @@ def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
     (found,), status = layer.with_status(matrix, floors)
     assert list(status) == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
     assert relative(found[0], closed_form(matrix)) < 1e-8 and np.isnan(found[1:]).all()
-    gradient = jax.grad(lambda matrix: layer.with_status(matrix, floors)[0][0][:, 0, 1].imag.sum())(matrix)
-    assert relative(gradient, jax.grad(lambda matrix: closed_form(matrix)[0, 1].imag)(matrix)) < 1e-6
+    gradient = jax.grad(lambda matrix: layer.with_status(matrix, floors)[0][0][:, 0, 1].imag.sum())(
+        matrix
+    )
+    assert (
+        relative(gradient, jax.grad(lambda matrix: closed_form(matrix)[0, 1].imag)(matrix)) < 1e-6
+    )
     with pytest.raises(cp.SolverError, match="PRIMAL_INFEASIBLE for member 1"):
         layer(matrix, floors)
     with pytest.raises(InputError, match="must have shape"):
@@ -134,7 +164,8 @@ def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
 
 
 def test_a_layer_needs_a_dpp_model_and_all_its_parameters():
-    x, a = cp.Variable(), cp.Parameter()
+    x = cp.Variable()
+    a = cp.Parameter()
     with pytest.raises(InputError, match="DPP"):
         CvxpyLayer(cp.Problem(cp.Minimize(a * a * x), [x >= 0]), [a], [x])
     with pytest.raises(InputError, match="each of the problem's parameters"):

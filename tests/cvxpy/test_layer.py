@@ -19,7 +19,9 @@ slow = pytest.mark.slow
 @pytest.fixture(scope="module")
 def clip():
     """The nearest point to a target below a bound, and the bound's multiplier."""
-    x, target, upper = cp.Variable(3), cp.Parameter(3), cp.Parameter(3, value=np.array([1, np.inf, 1]))
+    x = cp.Variable(3)
+    target = cp.Parameter(3)
+    upper = cp.Parameter(3, value=np.array([1, np.inf, 1]))
     bound = x <= upper
     model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [bound])
     return CvxpyLayer(model, [target, upper], [x, bound.dual_variables[0]], solver="DIFFCP")
@@ -39,14 +41,20 @@ def test_a_bound_may_be_loose_or_infinite_in_any_call(clip, upper):
 def test_variables_and_duals_have_derivatives(clip):
     of_x, of_multiplier = jax.jacrev(clip, (0, 1))(TARGET, np.array([1, np.inf, 1]))
     binds = np.diag([1.0, 0, 0])
-    np.testing.assert_allclose([*of_x, *of_multiplier], [np.eye(3) - binds, binds, 2 * binds, -2 * binds], atol=1e-7)
+    np.testing.assert_allclose(
+        [*of_x, *of_multiplier], [np.eye(3) - binds, binds, 2 * binds, -2 * binds], atol=1e-7
+    )
 
 
 def test_a_pickled_layer_warm_starts_and_takes_foreign_options(clip):
     layer = pickle.loads(pickle.dumps(clip))
     cold = layer.with_details(TARGET, np.ones(3), warm_start=True)[1]
-    (x, _), warm = layer.with_details(TARGET + 1e-3, np.ones(3), warm_start=True, solver_args={"eps": 1e-4})
-    assert warm.centered and 2 * warm.steps <= cold.steps and x[2] == pytest.approx(-0.999, abs=1e-8)
+    (x, _), warm = layer.with_details(
+        TARGET + 1e-3, np.ones(3), warm_start=True, solver_args={"eps": 1e-4}
+    )
+    assert (
+        warm.centered and 2 * warm.steps <= cold.steps and x[2] == pytest.approx(-0.999, abs=1e-8)
+    )
     with pytest.raises(InputError, match="no option 'max_itres'"):
         layer(TARGET, np.ones(3), solver_args={"max_itres": 5})
 
@@ -61,11 +69,14 @@ def test_a_pickled_layer_warm_starts_and_takes_foreign_options(clip):
     ],
 )
 def test_the_derivative_in_a_weight_of_zero(penalty, slope):
-    x, w = cp.Variable(), cp.Parameter(nonneg=True, name="weight")
+    x = cp.Variable()
+    w = cp.Parameter(nonneg=True, name="weight")
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(x - 1) + w * penalty(x))), [w], [x])
     both = jax.value_and_grad(lambda w: layer(w)[0])
     for weight in 0.0, 1e-12:
-        np.testing.assert_allclose(both(weight), [1, slope], rtol=1e-7 if penalty is cp.square else 1e-4)
+        np.testing.assert_allclose(
+            both(weight), [1, slope], rtol=1e-7 if penalty is cp.square else 1e-4
+        )
         assert both(weight)[0] == pytest.approx(1, abs=1e-7)
     with pytest.raises(InputError, match="weight was declared nonneg"):
         layer(-1.0)
@@ -73,23 +84,31 @@ def test_the_derivative_in_a_weight_of_zero(penalty, slope):
 
 @slow
 def test_the_matrix_of_a_quadratic_form_may_be_a_singular_parameter():
-    x, P = cp.Variable(3), cp.Parameter((3, 3), PSD=True)
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.quad_form(x, P) + cp.sum_squares(x - TARGET))), [P], [x])
+    x = cp.Variable(3)
+    P = cp.Parameter((3, 3), PSD=True)
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.quad_form(x, P) + cp.sum_squares(x - TARGET))), [P], [x]
+    )
 
     def closed_form(P):
         return jnp.linalg.solve(np.eye(3) + (P + P.T) / 2, TARGET)
 
     singular = np.ones((3, 3))
     np.testing.assert_allclose(layer(singular)[0], closed_form(singular), atol=1e-8)
-    np.testing.assert_allclose(jax.jacrev(layer)(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7)
+    np.testing.assert_allclose(
+        jax.jacrev(layer)(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7
+    )
     # Scaled to a unit diagonal, these have one eigenvalue thrice, so round-off picks their eigenvectors.
     for diagonal in map(np.diag, np.random.default_rng(0).uniform(1, 9, (20, 3))):
-        np.testing.assert_allclose(jax.jacrev(layer)(diagonal)[0], jax.jacrev(closed_form)(diagonal), atol=1e-7)
+        np.testing.assert_allclose(
+            jax.jacrev(layer)(diagonal)[0], jax.jacrev(closed_form)(diagonal), atol=1e-7
+        )
 
 
 @slow
 def test_a_long_norm_keeps_its_digits_at_zero():
-    x, target = cp.Variable(60), cp.Parameter(60)
+    x = cp.Variable(60)
+    target = cp.Parameter(60)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(x - target)), [x >= 0]), [target], [x])
     targets = np.stack([np.linspace(-1, 2, 60) + 0.01, np.linspace(1, 2, 60)])
     (found,), status = layer.with_status(targets)
@@ -99,8 +118,11 @@ def test_a_long_norm_keeps_its_digits_at_zero():
 
 @slow
 def test_the_gradient_of_a_saturated_softmax():
-    x, scores = cp.Variable(4), cp.Parameter(4)
-    layer = CvxpyLayer(cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), [scores], [x])
+    x = cp.Variable(4)
+    scores = cp.Parameter(4)
+    layer = CvxpyLayer(
+        cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), [scores], [x]
+    )
     batch = np.array([1.0, 5, 30, 300])[:, None] * np.array([[1, 0.99, 0, -1]])
     found = jax.vmap(jax.jacrev(layer))(batch)[0]
     np.testing.assert_allclose(found, jax.vmap(jax.jacrev(jax.nn.softmax))(batch), atol=1e-7)
@@ -108,18 +130,23 @@ def test_the_gradient_of_a_saturated_softmax():
 
 @slow
 def test_a_geometric_program():
-    x, price = cp.Variable(2, pos=True), cp.Parameter(2, pos=True)
+    x = cp.Variable(2, pos=True)
+    price = cp.Parameter(2, pos=True)
     model = cp.Problem(cp.Maximize(cp.prod(x)), [price[0] * x[0] + price[1] * x[1] <= 2])
-    layer, prices = CvxpyLayer(model, [price], [x], gp=True), np.array([0.5, 4])
+    layer = CvxpyLayer(model, [price], [x], gp=True)
+    prices = np.array([0.5, 4])
     np.testing.assert_allclose(layer(prices)[0], 1 / prices, rtol=1e-7)
     np.testing.assert_allclose(jax.jacrev(layer)(prices)[0], -np.diag(prices**-2), atol=1e-6)
 
 
 @slow
 def test_a_real_block_that_looks_complex_only_today_stays_real():
-    X, shift = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2), value=np.eye(2))
+    X = cp.Variable((2, 2), symmetric=True)
+    shift = cp.Parameter((2, 2), value=np.eye(2))
     t = cp.Variable()
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(t), [t * np.eye(2) - shift == X, X >> 0]), [shift], [t])
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(t), [t * np.eye(2) - shift == X, X >> 0]), [shift], [t]
+    )
     assert layer(np.array([[1.0, 2], [2, 4]]))[0] == pytest.approx(5, abs=1e-7)
 
 
@@ -133,11 +160,24 @@ def test_gradients_come_back_through_presolve(family, change):
 @pytest.mark.slow
 def test_centered_speaks_of_what_is_returned():
     """A system's gain is unique, and the P that proves it is not."""
-    P, gain, A, ones = cp.Variable((2, 2), symmetric=True), cp.Variable((1, 1)), cp.Parameter((2, 2)), np.ones((2, 1))
-    lemma = cp.bmat([[A.T @ P + P @ A, P @ ones, ones], [ones.T @ P, -gain, 0 * gain], [ones.T, 0 * gain, -gain]])
-    model, poles = cp.Problem(cp.Minimize(cp.sum(gain)), [P >> 0, lemma << 0]), np.diag([-1.0, -3])
+    P = cp.Variable((2, 2), symmetric=True)
+    gain = cp.Variable((1, 1))
+    A = cp.Parameter((2, 2))
+    ones = np.ones((2, 1))
+    lemma = cp.bmat(
+        [
+            [A.T @ P + P @ A, P @ ones, ones],
+            [ones.T @ P, -gain, 0 * gain],
+            [ones.T, 0 * gain, -gain],
+        ]
+    )
+    model = cp.Problem(cp.Minimize(cp.sum(gain)), [P >> 0, lemma << 0])
+    poles = np.diag([-1.0, -3])
     layer = CvxpyLayer(model, [A], [gain])
-    assert layer.with_details(poles)[1].centered and not CvxpyLayer(model, [A], [P]).with_details(poles)[1].centered
+    assert (
+        layer.with_details(poles)[1].centered
+        and not CvxpyLayer(model, [A], [P]).with_details(poles)[1].centered
+    )
     np.testing.assert_allclose(
         jax.grad(lambda A: layer(A)[0].sum())(poles), np.outer([1, 1 / 3], [1, 1 / 3]), atol=1e-7
     )
@@ -146,22 +186,29 @@ def test_centered_speaks_of_what_is_returned():
 @pytest.mark.slow
 def test_a_multiplier_is_centered_where_the_variables_are_not():
     """Wahba's problem as its dual, with a redundant equation."""
-    y, C = cp.Variable(2), cp.Parameter((4, 4), symmetric=True)
-    inequality, given = C - cp.sum(y) * np.eye(4) >> 0, np.diag([1.0, 2, 3, 4])
-    layer = CvxpyLayer(cp.Problem(cp.Maximize(cp.sum(y)), [inequality]), [C], inequality.dual_variables)
+    y = cp.Variable(2)
+    C = cp.Parameter((4, 4), symmetric=True)
+    inequality = C - cp.sum(y) * np.eye(4) >> 0
+    given = np.diag([1.0, 2, 3, 4])
+    layer = CvxpyLayer(
+        cp.Problem(cp.Maximize(cp.sum(y)), [inequality]), [C], inequality.dual_variables
+    )
     (X,), details = layer.with_details(given)
     assert details.centered and X[0, 0] == pytest.approx(1)
 
 
 @pytest.mark.slow
 def test_one_layer_serves_both_of_jaxs_modes():
-    x, target = cp.Variable(2), cp.Parameter(2)
+    x = cp.Variable(2)
+    target = cp.Parameter(2)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0]), [target], [x])
     for is_wide in True, False:
         with jax.enable_x64(is_wide):
             slope = jax.grad(lambda t: layer.with_details(t)[1].value)
             given = jax.numpy.array([-1.0, 2])
-            scanned = jax.lax.scan(lambda _, t, slope=slope: (None, slope(t)), None, given[None])[1][0]
+            scanned = jax.lax.scan(lambda _, t, slope=slope: (None, slope(t)), None, given[None])[
+                1
+            ][0]
             np.testing.assert_allclose([slope(given), scanned], [[-2, 0]] * 2, atol=1e-6)
 
 
@@ -196,11 +243,14 @@ def test_a_caller_who_limits_the_steps_gets_the_best_point(clip):
 
 @slow
 def test_a_float32_program_gets_certificates_and_all_digits_of_a_gradient():
-    x, faces, sides = cp.Variable(3), cp.Parameter((6, 3)), cp.Parameter(6)
+    x = cp.Variable(3)
+    faces = cp.Parameter((6, 3))
+    sides = cp.Parameter(6)
     model = cp.Problem(cp.Minimize(cp.sum_squares(x)), [faces @ x <= sides])
     layer = CvxpyLayer(model, [faces, sides], [x])
     rng = np.random.default_rng(0)
-    G, h = rng.normal(size=(16, 6, 3)), rng.uniform(0.5, 1, (16, 6))
+    G = rng.normal(size=(16, 6, 3))
+    h = rng.uniform(0.5, 1, (16, 6))
     G[:, -1] = -G[:, :-1].sum(1)
     h[:, -1] = -h[:, :-1].sum(1) - 0.003  # The rows now add up to 0 ≤ −0.003.
     h[0] = [-1, 99, 99, 99, 99, 99]  # In this member only the first row binds.
@@ -220,7 +270,8 @@ def test_a_float32_program_gets_certificates_and_all_digits_of_a_gradient():
 
 @slow
 def test_a_small_weight_in_a_float32_program_is_not_raised_to_float32s_floor():
-    x, weight = cp.Variable(), cp.Parameter(nonneg=True)
+    x = cp.Variable()
+    weight = cp.Parameter(nonneg=True)
     layer = CvxpyLayer(
         cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.exp(x))),
         [weight],

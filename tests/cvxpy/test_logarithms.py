@@ -13,7 +13,8 @@ from tests.cvxpy.test_careless_models import optimum, slow, status
 @pytest.mark.parametrize("spread", [1, 30, 1000])
 @pytest.mark.slow
 def test_a_softmax_that_saturates(n, spread):
-    scores, x = spread * np.random.default_rng(0).standard_normal(n), cp.Variable(n)
+    scores = spread * np.random.default_rng(0).standard_normal(n)
+    x = cp.Variable(n)
     value = optimum(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
     assert value == pytest.approx(scipy.special.logsumexp(scores), rel=1e-7)
     np.testing.assert_allclose(x.value, scipy.special.softmax(scores), atol=1e-5)
@@ -29,7 +30,8 @@ def test_probabilities_forced_to_zero():
 
 @slow
 def test_a_logistic_fit_of_separable_classes():
-    points, w = np.random.default_rng(0).standard_normal((40, 3)), cp.Variable(3)
+    points = np.random.default_rng(0).standard_normal((40, 3))
+    w = cp.Variable(3)
     margins = cp.multiply(np.sign(points.sum(1)), points @ w)
     assert 0 <= optimum(cp.Minimize(cp.sum(cp.logistic(-margins)))) < 1e-6
 
@@ -37,7 +39,8 @@ def test_a_logistic_fit_of_separable_classes():
 @slow
 @pytest.mark.parametrize("shift", [-800, 0, 800])
 def test_terms_that_underflow_or_overflow(shift):
-    x, terms = cp.Variable(3), shift + np.array([0, -750, 1])
+    x = cp.Variable(3)
+    terms = shift + np.array([0, -750, 1])
     value = optimum(cp.Minimize(cp.log_sum_exp(x + terms)), [x >= 0])
     assert value == pytest.approx(scipy.special.logsumexp(terms), rel=1e-7)
 
@@ -46,9 +49,13 @@ def test_terms_that_underflow_or_overflow(shift):
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("spread", [0, 3])
 def test_log_det_of_a_badly_scaled_matrix(is_complex, spread):
-    rng, scales = np.random.default_rng(0), np.logspace(-spread, spread, 4)
-    root = scales[:, None] * (rng.standard_normal((4, 8)) + 1j * is_complex * rng.standard_normal((4, 8)))
-    sample, X = np.real_if_close(root @ root.conj().T), cp.Variable((4, 4), hermitian=is_complex, PSD=not is_complex)
+    rng = np.random.default_rng(0)
+    scales = np.logspace(-spread, spread, 4)
+    root = scales[:, None] * (
+        rng.standard_normal((4, 8)) + 1j * is_complex * rng.standard_normal((4, 8))
+    )
+    sample = np.real_if_close(root @ root.conj().T)
+    X = cp.Variable((4, 4), hermitian=is_complex, PSD=not is_complex)
     cost = cp.real(cp.trace(sample @ X)) if is_complex else cp.trace(sample @ X)
     model = cp.Problem(cp.Minimize(cost - cp.log_det(X)))
     assert model.solve(solver=JaxSDP()) == pytest.approx(4 + np.linalg.slogdet(sample)[1], abs=1e-6)
@@ -81,6 +88,9 @@ def test_certificates():
 
 @slow
 def test_a_geometric_program_and_exact_powers():
-    x, y = cp.Variable(2, pos=True), cp.Variable()
-    assert optimum(cp.Maximize(cp.prod(x)), [x[0] + 2 * x[1] <= 4], gp=True) == pytest.approx(2, abs=1e-7)
+    x = cp.Variable(2, pos=True)
+    y = cp.Variable()
+    assert optimum(cp.Maximize(cp.prod(x)), [x[0] + 2 * x[1] <= 4], gp=True) == pytest.approx(
+        2, abs=1e-7
+    )
     assert optimum(cp.Minimize(cp.power(y, 2, approx=False) - 2 * y)) == pytest.approx(-1, abs=1e-7)

@@ -21,7 +21,17 @@ OPTIMAL, NEAR, INFEASIBLE, _, CUT_OFF, STALLED, INVALID = Status
 
 
 def answer(name, status, error, centered=False):
-    return Answer(np.int32(name), 0.0, 0.0, 0.0, np.int32(status), np.float64(error), np.bool_(centered), 0, None)
+    return Answer(
+        np.int32(name),
+        0.0,
+        0.0,
+        0.0,
+        np.int32(status),
+        np.float64(error),
+        np.bool_(centered),
+        0,
+        None,
+    )
 
 
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
@@ -45,13 +55,17 @@ def test_the_better_result(transform, earlier, later, winner, status):
 
 
 def test_a_status_is_only_ever_demoted():
-    statuses = np.array([OPTIMAL, OPTIMAL, OPTIMAL, OPTIMAL, NEAR, NEAR, STALLED, INFEASIBLE, INVALID])
+    statuses = np.array(
+        [OPTIMAL, OPTIMAL, OPTIMAL, OPTIMAL, NEAR, NEAR, STALLED, INFEASIBLE, INVALID]
+    )
     errors = np.array([1e-9, 1e-6, 1e-3, np.nan, 1e-9, 1e-3, 1e-9, 1.0, np.nan])
     expected = [OPTIMAL, NEAR, STALLED, STALLED, NEAR, STALLED, STALLED, INFEASIBLE, INVALID]
     assert demoted(statuses, errors, np.float64(1e-8)).tolist() == expected
 
 
-@pytest.mark.parametrize(("values", "expected"), [([2, -2, 0, 1e9, 1e9, 1e9], 2), ([3, 3, 1e-17], 3), ([0, 0], 1)])
+@pytest.mark.parametrize(
+    ("values", "expected"), [([2, -2, 0, 1e9, 1e9, 1e9], 2), ([3, 3, 1e-17], 3), ([0, 0], 1)]
+)
 def test_the_usual_size_ignores_far_values_and_round_off(values, expected):
     assert usual_size(np.array(values, float)) == pytest.approx(expected)
 
@@ -59,10 +73,21 @@ def test_the_usual_size_ignores_far_values_and_round_off(values, expected):
 def evidence(row_unit=1.0, cost_unit=1.0, miss=0.0, gap=0.0):
     ones = np.ones(2)
     rows = Equations(
-        row_unit * miss * ones, row_unit * ones, row_unit * ones, cost_unit / row_unit * ones, 1 + row_unit
+        row_unit * miss * ones,
+        row_unit * ones,
+        row_unit * ones,
+        cost_unit / row_unit * ones,
+        1 + row_unit,
     )
     columns = Equations(0 * ones, cost_unit * ones, cost_unit * ones, ones, 1 + cost_unit)
-    return Evidence(rows, columns, cost_unit * ones, cost_unit * gap * ones, cost_unit * ones, np.float64(cost_unit))
+    return Evidence(
+        rows,
+        columns,
+        cost_unit * ones,
+        cost_unit * gap * ones,
+        cost_unit * ones,
+        np.float64(cost_unit),
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
@@ -70,14 +95,19 @@ def test_no_unit_hides_a_residual_or_a_gap(unit):
     assert status_error(evidence(unit, unit), 1e-8) == 0
     assert status_error(evidence(row_unit=unit, miss=1e-5), 1e-8) > 1e-8
     assert status_error(evidence(cost_unit=unit, gap=1e-6), 1e-8) > 1e-8
-    assert (dimacs_errors(evidence(row_unit=unit, miss=1e-5), (0.0, 0.0)).max() < 1e-8) == (unit < 1)
+    assert (dimacs_errors(evidence(row_unit=unit, miss=1e-5), (0.0, 0.0)).max() < 1e-8) == (
+        unit < 1
+    )
 
 
 def test_a_layout_pads_and_comes_back():
     blocks = Block("psd", 3), Block("nonneg", 2), Block("psd", 2), Block("soc", 1)
-    layout, flat = plan_layout(blocks, (Quadratic.NONE,) * 4), jnp.arange(1.0, 17)
+    layout = plan_layout(blocks, (Quadratic.NONE,) * 4)
+    flat = jnp.arange(1.0, 17)
     assert [(cone.count, cone.size) for cone in layout.space.cones] == [(2, 3), (1, 3)]
-    assert (layout.unpack(layout.pack(flat)) == flat).all() and layout.pack(flat).sum() == flat.sum()
+    assert (layout.unpack(layout.pack(flat)) == flat).all() and layout.pack(
+        flat
+    ).sum() == flat.sum()
 
 
 def scaled(case, change):
@@ -92,7 +122,9 @@ def scaled(case, change):
 def test_the_scaled_data_hardly_depends_on_the_units(change):
     plain, other = (
         scaling.apply(layout, data)
-        for layout, data, scaling in (scaled(units.planted("cut", 0), each) for each in ("none", change))
+        for layout, data, scaling in (
+            scaled(units.planted("cut", 0), each) for each in ("none", change)
+        )
     )
     for first, second in (plain.b, other.b), (plain.C, other.C):
         ratios = np.asarray(second)[first != 0] / np.asarray(first)[first != 0]
@@ -101,8 +133,12 @@ def test_the_scaled_data_hardly_depends_on_the_units(change):
 
 @usual_promotion()
 def test_a_scaling_fitted_to_a_tiny_point_makes_it_large_but_not_its_far_slack():
-    problem = Problem(np.array([1.0, 2, 0]), np.array([[1.0, 1, 0], [1, 0, 1]]), np.array([1e-9, 1]))
-    layout, data = problem._structure.geometry.layout, problem._structure.geometry.bind(problem._values)
-    old, Z = equilibrate(data, jnp.array(False)), Variables(*map(jnp.array, ([1e-9, 0, 1], [1.0, 0], [0.0, 1, 0])))
+    problem = Problem(
+        np.array([1.0, 2, 0]), np.array([[1.0, 1, 0], [1, 0, 1]]), np.array([1e-9, 1])
+    )
+    layout = problem._structure.geometry.layout
+    data = problem._structure.geometry.bind(problem._values)
+    old = equilibrate(data, jnp.array(False))
+    Z = Variables(*map(jnp.array, ([1e-9, 0, 1], [1.0, 0], [0.0, 1, 0])))
     X = fit_to_point(layout, data, old, old.from_caller(Z)).from_caller(Z).X
     assert old.from_caller(Z).X[0] < 1e-7 and 0.1 < X[0] < 10 and 0.1 < X[2] < 10

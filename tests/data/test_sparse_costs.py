@@ -16,7 +16,9 @@ LARGE = 800  # past the order up to which a sparse cost crosses as a dense one
 
 def problem(seed, n=5, count=4):
     rng = np.random.default_rng(seed)
-    C = scipy.sparse.coo_array((rng.standard_normal(count), np.divmod(rng.permutation(n * n)[:count], n)), (n, n))
+    C = scipy.sparse.coo_array(
+        (rng.standard_normal(count), np.divmod(rng.permutation(n * n)[:count], n)), (n, n)
+    )
     return Problem(C, entry_rows(n, np.arange(n), np.arange(n)), np.ones(n))
 
 
@@ -30,12 +32,16 @@ def test_problems_with_different_patterns_can_be_stacked():
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *problems)
     np.testing.assert_array_equal(dense(stacked), list(map(dense, problems)))
     values = jax.vmap(lambda each: solve(each).primal_objective)(stacked)
-    np.testing.assert_allclose(values, [solve(each).primal_objective for each in problems], rtol=1e-7)
+    np.testing.assert_allclose(
+        values, [solve(each).primal_objective for each in problems], rtol=1e-7
+    )
 
 
 def test_one_compiled_function_sees_each_problems_own_pattern():
     weights = np.arange(1.0, 5)
-    function = jax.jit(lambda problem: (problem.with_values(C=weights), problem.C.todense(), problem))
+    function = jax.jit(
+        lambda problem: (problem.with_values(C=weights), problem.C.todense(), problem)
+    )
     for given in problem(0), problem(1):
         changed, seen, same = function(given)
         np.testing.assert_array_equal(dense(changed), dense(given.with_values(C=weights)))
@@ -55,9 +61,13 @@ def test_a_gradient_stays_on_the_pattern(transform):
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
 def test_any_order_negative_indices_and_padding(n, transform):
     given = problem(0, n)
-    index, data = np.asarray(given.C.indices)[::-1], np.asarray(given.C.data)[::-1]
+    index = np.asarray(given.C.indices)[::-1]
+    data = np.asarray(given.C.data)[::-1]
     C = BCOO(
-        (np.append(2 * data, [7, 7]), np.vstack([index - n * (np.arange(4) % 2)[:, None], [[n, n], [0, n]]])),
+        (
+            np.append(2 * data, [7, 7]),
+            np.vstack([index - n * (np.arange(4) % 2)[:, None], [[n, n], [0, n]]]),
+        ),
         shape=(n, n),
     )
     changed = transform(lambda C: given.with_values(C=C))(C)
@@ -68,7 +78,9 @@ def test_any_order_negative_indices_and_padding(n, transform):
 
 def test_another_pattern_under_jit():
     small, large = ((problem(0, n), problem(1, n)) for n in (5, LARGE))
-    np.testing.assert_array_equal(dense(jax.jit(lambda C: small[0].with_values(C=C))(small[1].C)), dense(small[1]))
+    np.testing.assert_array_equal(
+        dense(jax.jit(lambda C: small[0].with_values(C=C))(small[1].C)), dense(small[1])
+    )
     assert np.isnan(jax.jit(lambda C: large[0].with_values(C=C))(large[1].C).C.data).all()
 
 

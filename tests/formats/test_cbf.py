@@ -83,19 +83,30 @@ DCOORD
 
 
 def section(name, lines):
-    return f"{name}\n{len(lines)}\n" + "".join(" ".join(map(str, line)) + "\n" for line in lines) + "\n"
+    return (
+        f"{name}\n{len(lines)}\n"
+        + "".join(" ".join(map(str, line)) + "\n" for line in lines)
+        + "\n"
+    )
 
 
 def every_cone(on_variables):
     entries = [entry for own, _, _ in CONES.values() for entry in own]
     listed = "".join(f"{name} {len(own)}\n" for name, (own, _, _) in CONES.items())
-    free, fixed = ([k for k, entry in enumerate(entries) if (entry is None) == side] for side in (True, False))
+    free, fixed = (
+        [k for k, entry in enumerate(entries) if (entry is None) == side] for side in (True, False)
+    )
     if on_variables:
-        text = f"VAR\n{len(entries)} {len(CONES)}\n{listed}\nCON\n{len(fixed)} 1\nL= {len(fixed)}\n\n"
-        A, b = [(row, k, 1) for row, k in enumerate(fixed)], [(row, -entries[k]) for row, k in enumerate(fixed)]
+        text = (
+            f"VAR\n{len(entries)} {len(CONES)}\n{listed}\nCON\n{len(fixed)} 1\nL= {len(fixed)}\n\n"
+        )
+        A = [(row, k, 1) for row, k in enumerate(fixed)]
+        b = [(row, -entries[k]) for row, k in enumerate(fixed)]
     else:
         text = f"VAR\n{len(free)} 1\nF {len(free)}\n\nCON\n{len(entries)} {len(CONES)}\n{listed}\n"
-        A, b, free = [(k, j, 1) for j, k in enumerate(free)], [(k, entries[k]) for k in fixed], range(len(free))
+        A = [(k, j, 1) for j, k in enumerate(free)]
+        b = [(k, entries[k]) for k in fixed]
+        free = range(len(free))
     cost = [(j, own) for j, (_, own, _) in zip(free, CONES.values(), strict=True)]
     data = section("OBJACOORD", cost) + section("ACOORD", A) + section("BCOORD", b)
     return f"VER\n4\n\n{POWERS}\nOBJSENSE\nMIN\n\n{text}{data}"
@@ -111,7 +122,9 @@ def read(tmp_path, content):
 def test_every_cone_has_its_closed_form(tmp_path, on_variables):
     solution = jaxsdp.solve(read(tmp_path, every_cone(on_variables)))
     assert solution.status == jaxsdp.Status.OPTIMAL
-    assert solution.primal_objective == pytest.approx(sum(cost * best for _, cost, best in CONES.values()), abs=1e-6)
+    assert solution.primal_objective == pytest.approx(
+        sum(cost * best for _, cost, best in CONES.values()), abs=1e-6
+    )
 
 
 def test_matrix_variables_and_constraints_map_to_the_file(tmp_path):
@@ -139,14 +152,20 @@ def test_the_command_reports_the_files_own_objective(tmp_path):
         MATRICES.encode("utf-8-sig").rstrip(),
         MATRICES.replace(" ", "\t").replace("\n", "  # remark\n").replace("-", "−"),
         MATRICES.replace("\n\n", "\n").replace("0 1 0 -1", "0 0 1 -1.0D0").lower(),
-        MATRICES.replace("DCOORD\n3", "DCOORD\n4\n0 0 1 -2") + "INT\n0\nCHANGE\nOBJACOORD\n1\n0 5\n",
+        MATRICES.replace("DCOORD\n3", "DCOORD\n4\n0 0 1 -2")
+        + "INT\n0\nCHANGE\nOBJACOORD\n1\n0 5\n",
     ],
     ids=["utf-16", "mac", "mark", "pasted", "upper-triangle", "both-triangles"],
 )
 def test_files_as_people_save_them(tmp_path, content):
-    found, wanted = read(tmp_path, content), read(tmp_path, MATRICES)
-    for own, other in zip((*found.C, *found.A, found.b), (*wanted.C, *wanted.A, wanted.b), strict=True):
-        np.testing.assert_array_equal(*(part.todense() if hasattr(part, "todense") else part for part in (own, other)))
+    found = read(tmp_path, content)
+    wanted = read(tmp_path, MATRICES)
+    for own, other in zip(
+        (*found.C, *found.A, found.b), (*wanted.C, *wanted.A, wanted.b), strict=True
+    ):
+        np.testing.assert_array_equal(
+            *(part.todense() if hasattr(part, "todense") else part for part in (own, other))
+        )
 
 
 @pytest.mark.parametrize(
@@ -163,7 +182,11 @@ def test_files_as_people_save_them(tmp_path, content):
         ("OBJBCOORD\n7", "OBJBCOORD\nnan", "line 36: .* finite"),
         ("OBJACOORD\n1\n0 -1", "OBJACOORD\n1\n1 -1", "line 33: there is no variable 1"),
         ("OBJACOORD\n1\n0 -1", "OBJACOORD\n2\n0 -1\n0 -1", "line 34: line 33 gives this entry too"),
-        ("OBJACOORD\n1\n0 -1", "OBJACOORD\n1\n0", "line 33: an entry of OBJACOORD has the fields variable, value"),
+        (
+            "OBJACOORD\n1\n0 -1",
+            "OBJACOORD\n1\n0",
+            "line 33: an entry of OBJACOORD has the fields variable, value",
+        ),
         ("0 1 0 -2", "0 2 0 -2", "line 55: the entry is outside"),
         ("0 1 1 -1\n", "", "line 52: DCOORD announces 3 entries, but has 2"),
         ("VER\n3", "", "begins with VER"),
@@ -177,7 +200,9 @@ def test_a_bad_file_is_refused_by_line_and_cause(tmp_path, old, new, message):
 
 def test_an_unknown_section_is_named_unless_it_is_empty(tmp_path):
     for name, count in ("empty", "0"), ("full", "1\n0"):
-        (tmp_path / f"{name}.cbf").write_text(MATRICES.replace("VAR\n1 1", f"PSDVARRANK1\n{count}\n\nVAR\n1 1"))
+        (tmp_path / f"{name}.cbf").write_text(
+            MATRICES.replace("VAR\n1 1", f"PSDVARRANK1\n{count}\n\nVAR\n1 1")
+        )
     assert len(jaxsdp.read_cbf(tmp_path / "empty.cbf").b) == 6
     with pytest.raises(jaxsdp.InputError, match="PSDVARRANK1 is no keyword"):
         jaxsdp.read_cbf(tmp_path / "full.cbf")
@@ -185,13 +210,17 @@ def test_an_unknown_section_is_named_unless_it_is_empty(tmp_path):
 
 def test_a_packed_matrix_is_its_lower_triangle_by_columns(tmp_path):
     """The third entry is below the diagonal there, and on it in the upper triangle."""
-    (tmp_path / "a.cbf").write_text("VER\n4\nOBJSENSE\nMIN\nVAR\n6 1\nSVECPSD 6\nOBJACOORD\n2\n2 1\n3 5\n")
+    (tmp_path / "a.cbf").write_text(
+        "VER\n4\nOBJSENSE\nMIN\nVAR\n6 1\nSVECPSD 6\nOBJACOORD\n2\n2 1\n3 5\n"
+    )
     (C,) = jaxsdp.read_cbf(tmp_path / "a.cbf").C
     np.testing.assert_allclose((C + C.T) / 2, [[0, 0, 0.5**0.5], [0, 5, 0], [0.5**0.5, 0, 0]])
 
 
 def test_a_large_matrix_takes_the_memory_of_its_entries(tmp_path):
-    (tmp_path / "a.cbf").write_text("VER\n3\nOBJSENSE\nMIN\nPSDVAR\n1\n20000\nOBJFCOORD\n1\n0 7 3 2\n")
+    (tmp_path / "a.cbf").write_text(
+        "VER\n3\nOBJSENSE\nMIN\nPSDVAR\n1\n20000\nOBJFCOORD\n1\n0 7 3 2\n"
+    )
     script = f"""
 import jaxsdp, tracemalloc
 tracemalloc.start()

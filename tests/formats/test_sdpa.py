@@ -38,14 +38,18 @@ SPELLINGS = {
     "no last line end": PLAIN.strip(),
     "old Mac": PLAIN.replace("\n", "\r"),
     "DOS": PLAIN.replace("\n", "\r\n") + "\x1a",
-    **{code: PLAIN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be")},
+    **{
+        code: PLAIN.encode(code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be")
+    },
     "code page": ('"Träger 3\n' + PLAIN).encode("cp1252"),
     "gzip": gzip.compress(PLAIN.encode("utf-16"), mtime=0),
     "comments": "* 1 2\n# note\nA title\n" + PLAIN.replace("\n", " % why\n\n", 6),
     "remarks": HEADER + ENTRIES.replace("\n", " objective\n", 1),
     "labels": "3=mDIM\n2 blocks\n(2, -2) = bLOCKsTRUCT\n{+1.5,-2,4.} = c\n" + ENTRIES,
     "one line": "3 2\n2 -2\n1.5 -2 4\n" + ENTRIES.replace("\n", " "),
-    "commas": HEADER + "".join("{" + line.replace(" ", ", ") + "}\n" for line in ENTRIES.splitlines()),
+    "commas": HEADER
+    + "".join("{" + line.replace(" ", ", ") + "}\n" for line in ENTRIES.splitlines()),
     "Fortran": PLAIN.replace("0.25", "2.5D-01").replace("7.0", "0.7+001").replace("1.5", ".15d1"),
     "typography": PLAIN.replace("-", "−").replace(" ", "\xa0"),
     "lower triangle": PLAIN.replace("1 1 2 ", "1 2 1 "),
@@ -60,7 +64,9 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", ["problem.dat-s", "problem.dat"])
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_is_the_same_problem(tmp_path, spelling, name):
-    for found, expected in zip(arrays(read(tmp_path, SPELLINGS[spelling], name)), EXPECTED, strict=True):
+    for found, expected in zip(
+        arrays(read(tmp_path, SPELLINGS[spelling], name)), EXPECTED, strict=True
+    ):
         np.testing.assert_array_equal(found, expected)
 
 
@@ -109,13 +115,35 @@ def test_a_small_gzip_of_something_huge_is_refused(tmp_path):
 
 
 def test_a_mutated_file_gives_a_problem_or_an_input_error(tmp_path):
-    rng, outcomes = np.random.default_rng(0), set()
-    originals = [content.encode() if isinstance(content, str) else content for content in SPELLINGS.values()]
-    pieces = [b"", b" ", b"\n", b"-", b"0", b"9", b".", b"e", b",", b"{", b"*", b"\0", b"\xff", b"inf", b"1e30", b"-0"]
+    rng = np.random.default_rng(0)
+    outcomes = set()
+    originals = [
+        content.encode() if isinstance(content, str) else content for content in SPELLINGS.values()
+    ]
+    pieces = [
+        b"",
+        b" ",
+        b"\n",
+        b"-",
+        b"0",
+        b"9",
+        b".",
+        b"e",
+        b",",
+        b"{",
+        b"*",
+        b"\0",
+        b"\xff",
+        b"inf",
+        b"1e30",
+        b"-0",
+    ]
     for _ in range(1500):
         content = bytearray(originals[rng.integers(len(originals))])
         for place in rng.integers(len(content), size=rng.integers(1, 4)):
-            content[place : place + rng.choice([0, 1, 1, 5, 999])] = pieces[rng.integers(len(pieces))]
+            content[place : place + rng.choice([0, 1, 1, 5, 999])] = pieces[
+                rng.integers(len(pieces))
+            ]
         try:
             outcomes.add(type(read(tmp_path, bytes(content), rng.choice(["a.dat", "a.dat-s"]))))
         except InputError:
@@ -128,12 +156,19 @@ def test_writing_and_reading_loses_no_digit(tmp_path, seed):
     rng = np.random.default_rng(seed)
 
     def values(*shape):
-        return rng.standard_normal(shape) * 10.0 ** rng.integers(-200, 200, shape) * (rng.random(shape) < 0.6)
+        return (
+            rng.standard_normal(shape)
+            * 10.0 ** rng.integers(-200, 200, shape)
+            * (rng.random(shape) < 0.6)
+        )
 
-    m, matrices = seed % 4, values(seed % 4 + 1, 3, 3)
+    m = seed % 4
+    matrices = values(seed % 4 + 1, 3, 3)
     matrices = np.triu(matrices) + np.triu(matrices, 1).mT
     rows = scipy.sparse.coo_array(matrices[1:].reshape(m, 9)) if seed % 2 else matrices[1:]
-    problem = Problem([values(2), matrices[0], values(1, 1)], [values(m, 2), rows, values(m, 1, 1)], values(m))
+    problem = Problem(
+        [values(2), matrices[0], values(1, 1)], [values(m, 2), rows, values(m, 1, 1)], values(m)
+    )
     path = tmp_path / ("problem.dat-s" if seed % 3 else "problem.dat-s.gz")
     write_sdpa(problem, path)
     assert read_sdpa(path).cones == problem.cones
@@ -162,7 +197,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 COMPLEX = "1\n2\n2 -1\n1\n0 1 1 2 {}\n0 2 1 1 -5\n1 1 1 1 1.0+0.0j\n1 1 2 2 1\n1 2 1 1 1\n"
 
 
-@pytest.mark.parametrize("value", ["3+4j", "(3+4j)", "3.0e0+4i", "3+4j\n0 1 2 1 3-4j", "3+4J a remark"])
+@pytest.mark.parametrize(
+    "value", ["3+4j", "(3+4j)", "3.0e0+4i", "3+4j\n0 1 2 1 3-4j", "3+4J a remark"]
+)
 def test_complex_values_give_hermitian_blocks_and_survive_writing(tmp_path, value):
     (tmp_path / "given.dat-c").write_text(COMPLEX.format(value))
     write_sdpa(read_sdpa(tmp_path / "given.dat-c"), tmp_path / "again.dat-c.gz")
@@ -192,7 +229,9 @@ def test_bad_complex_values_are_refused(tmp_path, value, message):
 
 def test_a_right_side_may_be_spelt_in_complex_numbers(tmp_path):
     for name, side in ("real", "1.0+0j 2.5+0j"), ("complex", "1 2.5+1j"):
-        (tmp_path / f"{name}.dat-c").write_text(f"2\n1\n2\n{side}\n0 1 1 2 1j\n1 1 1 1 1\n2 1 2 2 1\n")
+        (tmp_path / f"{name}.dat-c").write_text(
+            f"2\n1\n2\n{side}\n0 1 1 2 1j\n1 1 1 1 1\n2 1 2 2 1\n"
+        )
     np.testing.assert_array_equal(read_sdpa(tmp_path / "real.dat-c").b, [1, 2.5])
     with pytest.raises(InputError, match=r"line 4: .* must be real"):
         read_sdpa(tmp_path / "complex.dat-c")

@@ -26,7 +26,8 @@ def save(tmp_path, **changes):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"A": A.T}, {"A": None, "At": scipy.sparse.csc_array(A.T), "b": GOOD["b"][:, None]}]
+    "changes",
+    [{}, {"A": A.T}, {"A": None, "At": scipy.sparse.csc_array(A.T), "b": GOOD["b"][:, None]}],
 )
 def test_the_command_solves_every_kind_of_cone(tmp_path, capsys, changes):
     assert cli.main(["solve", str(save(tmp_path, **changes)), "--json"]) == 0
@@ -34,7 +35,9 @@ def test_the_command_solves_every_kind_of_cone(tmp_path, capsys, changes):
 
 
 def test_empty_and_zero_fields_are_no_blocks(tmp_path):
-    assert read_sedumi(save(tmp_path, K={"f": [], "l": 12, "q": 0, "scomplex": []})).cones == ("nonneg",)
+    assert read_sedumi(save(tmp_path, K={"f": [], "l": 12, "q": 0, "scomplex": []})).cones == (
+        "nonneg",
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,7 +58,9 @@ def test_what_cannot_be_read_is_named(tmp_path, changes, cause):
         read_sedumi(save(tmp_path, **changes))
 
 
-@pytest.mark.parametrize(("content", "cause"), [(b"MATLAB 7.3 MAT-file", r"7\.3.*-v7"), (b"text", "not a readable")])
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b"MATLAB 7.3 MAT-file", r"7\.3.*-v7"), (b"text", "not a readable")]
+)
 def test_other_formats_say_what_to_do(tmp_path, content, cause):
     (tmp_path / "a.mat").write_bytes(content)
     with pytest.raises(InputError, match=cause):
@@ -63,7 +68,9 @@ def test_other_formats_say_what_to_do(tmp_path, content, cause):
 
 
 def test_a_square_matrix_is_read_as_its_transpose(tmp_path):
-    problem = read_sedumi(save(tmp_path, A=np.array([[1.0, 2], [0, 3]]), b=[1, 1], c=[1, 1], K={"l": 2}))
+    problem = read_sedumi(
+        save(tmp_path, A=np.array([[1.0, 2], [0, 3]]), b=[1, 1], c=[1, 1], K={"l": 2})
+    )
     np.testing.assert_array_equal(problem.A[0].todense(), [[1, 0], [2, 3]])
 
 
@@ -89,7 +96,12 @@ def test_complex_variables_and_rows_count_both_parts(tmp_path):
 
 def test_one_changed_byte_gives_an_error_or_a_problem(tmp_path):
     """In a child, since SciPy's reader alone would crash."""
-    variables = {"A": scipy.sparse.csc_array(np.eye(2, 5)), "b": np.ones(2), "c": np.ones(5), "K": {"l": 1, "s": 2}}
+    variables = {
+        "A": scipy.sparse.csc_array(np.eye(2, 5)),
+        "b": np.ones(2),
+        "c": np.ones(5),
+        "K": {"l": 1, "s": 2},
+    }
     scipy.io.savemat(tmp_path / "whole.mat", variables)
     script = """
 import pathlib, jaxsdp
@@ -110,7 +122,11 @@ print(refused)
 @pytest.mark.parametrize("name", ["compressed", "uncompressed", "in_a_struct", "logical"])
 def test_files_of_octave_with_char_matrices_and_sparse_logicals(name):
     problem = read_sedumi(children.ROOT / "tests/formats/octave" / f"{name}.mat")
-    assert (problem.C[0].tolist(), problem.A[0].todense().tolist(), problem.b.tolist()) == ([1, 2], [[1, 1]], [1])
+    assert (problem.C[0].tolist(), problem.A[0].todense().tolist(), problem.b.tolist()) == (
+        [1, 2],
+        [[1, 1]],
+        [1],
+    )
 
 
 def test_two_structs_with_a_problem_each_are_refused(tmp_path):

@@ -19,7 +19,9 @@ slow = pytest.mark.slow
 def test_a_gradient_agrees_with_that_on_the_active_set(make, sizes, transform):
     layer = make()
     gradient = transform(awkward_layers.gradient_of(layer))
-    results = [awkward_layers.compare(layer, gradient, seed, size) for size in sizes for seed in range(10)]
+    results = [
+        awkward_layers.compare(layer, gradient, seed, size) for size in sizes for seed in range(10)
+    ]
     errors, flags, _ = zip(*results, strict=True)
     assert max(errors) <= 1e-6
     assert sum(flags) >= 0.9 * len(flags)

@@ -24,7 +24,8 @@ slow = pytest.mark.slow
 @pytest.mark.slow
 def test_both_modes_on_a_batch(family, dtype, most, median):
     cases = [family(seed) for seed in range(50)]
-    b, expected = cases[0].b.astype(dtype), np.array(list(map(degenerate.slope, cases)))
+    b = cases[0].b.astype(dtype)
+    expected = np.array(list(map(degenerate.slope, cases)))
 
     def both(C, A, move, weights):
         def function(C):
@@ -40,7 +41,10 @@ def test_both_modes_on_a_batch(family, dtype, most, median):
     )
     forward, reverse, status, centered = map(np.asarray, jax.vmap(both)(*given))
     squares = (expected**2).sum((1, 2))
-    for errors in np.linalg.norm(forward - expected, axis=(1, 2)) / squares**0.5, np.abs(reverse / squares - 1):
+    for errors in (
+        np.linalg.norm(forward - expected, axis=(1, 2)) / squares**0.5,
+        np.abs(reverse / squares - 1),
+    ):
         assert errors[centered].max() <= most and np.median(errors) <= median
     assert (status == Status.OPTIMAL).all() and centered.sum() >= 49
 
@@ -48,12 +52,15 @@ def test_both_modes_on_a_batch(family, dtype, most, median):
 @slow
 def test_the_second_derivative_of_a_least_point():
     """x⁶ − 6tx is least at x = t^(1/5)."""
-    case, unit = degenerate.polynomial(0), np.eye(16).reshape(4, 4, 4, 4)
+    case = degenerate.polynomial(0)
+    unit = np.eye(16).reshape(4, 4, 4, 4)
 
     def least(t):
         return solve(Problem(unit[3, 3] - 6 * t * unit[0, 1], case.A, case.b)).X[0, 1]
 
-    np.testing.assert_allclose(jax.jvp(jax.grad(least), (1.0,), (1.0,)), [1 / 5, -4 / 25], rtol=1e-7)
+    np.testing.assert_allclose(
+        jax.jvp(jax.grad(least), (1.0,), (1.0,)), [1 / 5, -4 / 25], rtol=1e-7
+    )
 
 
 @slow
@@ -75,15 +82,23 @@ def test_an_unstable_system_is_certified(n, is_discrete):
         model.solve(solver=JaxSDP())
         assert model.status == cp.INFEASIBLE
         # The multipliers are semidefinite, and weigh the constraints into one that no P changes and none meets.
-        (P,), duals = model.variables(), [rule.dual_value for rule in model.constraints]
+        (P,) = model.variables()
+        duals = [rule.dual_value for rule in model.constraints]
         assert min(np.linalg.eigvalsh(dual)[0] / np.abs(dual).max() for dual in duals) > -1e-9
         for P.value in 0 * np.eye(n), np.ones((n, n)) + np.diag(np.arange(n)):
-            total = sum(np.vdot(dual, rule.expr.value) for dual, rule in zip(duals, model.constraints, strict=True))
+            total = sum(
+                np.vdot(dual, rule.expr.value)
+                for dual, rule in zip(duals, model.constraints, strict=True)
+            )
             assert total == pytest.approx(-1, abs=1e-5)
 
 
 def test_columns_that_the_constraints_hardly_touch():
-    rows, x = np.array([np.geomspace(1e-13, 1e-4, 300), np.geomspace(1e-9, 1e-4, 300)]), cp.Variable(300)
+    rows = np.array([np.geomspace(1e-13, 1e-4, 300), np.geomspace(1e-9, 1e-4, 300)])
+    x = cp.Variable(300)
     least = rows.T @ [1e6, 1e6]
     model = cp.Problem(cp.Minimize(cp.sum_squares(x)), [rows @ x == rows @ least, x >= 0])
-    assert model.solve(solver=JaxSDP()) == pytest.approx(least @ least, rel=1e-7) and model.status == cp.OPTIMAL
+    assert (
+        model.solve(solver=JaxSDP()) == pytest.approx(least @ least, rel=1e-7)
+        and model.status == cp.OPTIMAL
+    )

@@ -14,7 +14,8 @@ CONES = ("psd", "exp", ("pow", 0.3), "nonneg")
 
 
 def planted(seed=0, dtype=np.float64):
-    rng, m = np.random.default_rng(seed), 6
+    rng = np.random.default_rng(seed)
+    m = 6
     basis = np.linalg.qr(rng.standard_normal((3, 6)).view(complex))[0]
     pairs = [
         (basis * [2, 0, 0] @ basis.conj().T, basis * [0, 1, 3] @ basis.conj().T),
@@ -24,14 +25,22 @@ def planted(seed=0, dtype=np.float64):
     ]
     X, S = zip(*pairs, strict=True)
     A = [rng.standard_normal((m, 18)).view(complex), *rng.standard_normal((3, m, 3))]
-    y, Q = rng.standard_normal(m), [0.7, None, None, rng.uniform(1, 2, 3)]
-    C = [s + a - (0 if q is None else q * x) for s, a, q, x in zip(S, judge.adjoint(S, A, y), Q, X, strict=True)]
+    y = rng.standard_normal(m)
+    Q = [0.7, None, None, rng.uniform(1, 2, 3)]
+    C = [
+        s + a - (0 if q is None else q * x)
+        for s, a, q, x in zip(S, judge.adjoint(S, A, y), Q, X, strict=True)
+    ]
 
     def cast(block):
-        return block.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(block) else dtype)
+        return block.astype(
+            np.result_type(dtype, np.complex64) if np.iscomplexobj(block) else dtype
+        )
 
     blocks = [cast(a.reshape(m, *x.shape)) for a, x in zip(A, X, strict=True)]
-    return Problem(list(map(cast, C)), blocks, cast(judge.apply(A, X)), CONES, [*Q[:3], cast(Q[3])]), X
+    return Problem(
+        list(map(cast, C)), blocks, cast(judge.apply(A, X)), CONES, [*Q[:3], cast(Q[3])]
+    ), X
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -54,7 +63,9 @@ def test_derivatives_of_a_batch():
 
     def point(t):
         C = [block * (1 + t * (k + 1)) for k, block in enumerate(map(np.asarray, problem.C))]
-        changed = problem.with_values(C=C, b=problem.b + t, Q=[0.7 + t, None, None, problem.Q[3] - t])
+        changed = problem.with_values(
+            C=C, b=problem.b + t, Q=[0.7 + t, None, None, problem.Q[3] - t]
+        )
         return jnp.concatenate([part.ravel().astype(complex) for part in solve(changed).X])
 
     with jax.numpy_dtype_promotion("standard"):
@@ -98,7 +109,10 @@ def test_a_certificate_accounts_for_them(method):
         block[0] = row  # inside the dual cone
     problem = problem.with_values(A=A, b=problem.b.at[0].set(-1))
     solution = solve(problem, method=method)
-    assert solution.status == Status.PRIMAL_INFEASIBLE and judge.certificate_error(problem, solution) < 1e-7
+    assert (
+        solution.status == Status.PRIMAL_INFEASIBLE
+        and judge.certificate_error(problem, solution) < 1e-7
+    )
 
 
 @pytest.mark.slow
@@ -121,7 +135,8 @@ def test_a_complex_projection_has_the_closed_forms_gradient():
 @pytest.mark.parametrize("method", METHODS)
 def test_any_weights_on_a_matrix_and_a_second_order_cone(method):
     rng = np.random.default_rng(0)
-    C, A = [rng.standard_normal((4, 4)), rng.standard_normal(3)], [np.eye(4)[None], np.ones((1, 3))]
+    C = [rng.standard_normal((4, 4)), rng.standard_normal(3)]
+    A = [np.eye(4)[None], np.ones((1, 3))]
     problem = Problem(C, A, [3.0], ["psd", "soc"], Q=[rng.random((4, 4)), np.array([1.0, 0, 2])])
     assert_optimal(problem, solve(problem, method=method))
 
@@ -139,5 +154,10 @@ def test_one_huge_entry_of_b_hides_no_other_row():
 
 
 def test_a_free_variable_in_no_row_is_a_ray():
-    problem = Problem([np.ones(2), np.array([1e-3])], [np.ones((1, 2)), np.zeros((1, 1))], [1.0], ["nonneg", "free"])
+    problem = Problem(
+        [np.ones(2), np.array([1e-3])],
+        [np.ones((1, 2)), np.zeros((1, 1))],
+        [1.0],
+        ["nonneg", "free"],
+    )
     assert solve(problem).status == Status.DUAL_INFEASIBLE

@@ -35,7 +35,8 @@ def test_mixed_and_empty_constraints(method):
 def test_bad_scaling(method):
     for seed in SEEDS:
         C, A, b, objective = clean(seed)
-        rows, congruence = np.logspace(-6, 6, M), np.outer(*[np.logspace(-3, 3, N)] * 2)
+        rows = np.logspace(-6, 6, M)
+        congruence = np.outer(*[np.logspace(-3, 3, N)] * 2)
         assert_objective(Problem(C, A * rows[:, None, None], b * rows), objective, method)
         assert_objective(Problem(C * congruence, A * congruence, b), objective, method)
         assert_objective(Problem(1e8 * C, A, b), 1e8 * objective, method)
@@ -59,12 +60,15 @@ def test_no_constraints(method):
 
 @pytest.mark.slow
 def test_a_single_entry_and_an_untouched_block(method):
-    problem = Problem([np.array([[3.0]]), np.eye(2)], [np.array([[[2.0]]]), np.zeros((1, 2, 2))], [4.0])
+    problem = Problem(
+        [np.array([[3.0]]), np.eye(2)], [np.array([[[2.0]]]), np.zeros((1, 2, 2))], [4.0]
+    )
     assert_objective(problem, 6, method)
 
 
 def assert_primal_infeasible(problem, method):
-    solution, (C, A, b) = solve(problem, method=method), judge.to_numpy(problem)
+    solution = solve(problem, method=method)
+    (C, A, b) = judge.to_numpy(problem)
     assert solution.status == Status.PRIMAL_INFEASIBLE, solution.message
     assert solution.primal_objective == solution.dual_objective == np.inf
     assert b @ solution.y == pytest.approx(1)
@@ -72,16 +76,21 @@ def assert_primal_infeasible(problem, method):
 
 
 def assert_dual_infeasible(problem, method):
-    solution, (C, A, _) = solve(problem, method=method), judge.to_numpy(problem)
+    solution = solve(problem, method=method)
+    (C, A, _) = judge.to_numpy(problem)
     assert solution.status == Status.DUAL_INFEASIBLE, solution.message
     assert solution.primal_objective == solution.dual_objective == -np.inf
     assert judge.inner(C, solution.X) == pytest.approx(-1)
-    assert max(np.linalg.norm(judge.apply(A, solution.X)), judge.violation(solution.X, problem.cones)) <= 1e-6
+    assert (
+        max(np.linalg.norm(judge.apply(A, solution.X)), judge.violation(solution.X, problem.cones))
+        <= 1e-6
+    )
 
 
 def test_primal_infeasible(method):
     for seed in SEEDS:
-        C, (_, A, b) = np.diag(np.arange(1.0, N + 1)), families.dense(N, M, seed)
+        C = np.diag(np.arange(1.0, N + 1))
+        (_, A, b) = families.dense(N, M, seed)
         for row, value in (
             (A[1], b[1] + 1),
             (A[1], b[1] + 1e-3),
@@ -89,7 +98,8 @@ def test_primal_infeasible(method):
             (np.eye(N), -1),
             (0 * A[0], 1),
         ):
-            A[0], b[0] = row, value
+            A[0] = row
+            b[0] = value
             assert_primal_infeasible(Problem(C, A, b), method)
 
 
@@ -99,7 +109,9 @@ def test_dual_infeasible(method):
         for ray in np.eye(N), np.ones((N, N)):
             flat = A - np.tensordot(A, ray, 2)[:, None, None] * ray / (ray**2).sum()
             downhill = C - (np.vdot(C, ray) + 1) * ray / (ray**2).sum()
-            assert_dual_infeasible(Problem(downhill, flat, np.tensordot(flat, np.diag(np.arange(1, N + 1)), 2)), method)
+            assert_dual_infeasible(
+                Problem(downhill, flat, np.tensordot(flat, np.diag(np.arange(1, N + 1)), 2)), method
+            )
 
 
 @pytest.mark.slow
@@ -113,9 +125,13 @@ def test_certificates_with_every_cone(method):
 
 
 def test_a_loose_tolerance_does_not_make_a_far_solution_infeasible(method):
-    C, A, b = np.eye(N), np.zeros((M, N, N)), np.zeros(M)
+    C = np.eye(N)
+    A = np.zeros((M, N, N))
+    b = np.zeros(M)
     # X₀₀ − X₁₁ is tiny beside their sum, so the only feasible points are long after any diagonal scaling.
-    A[0, :2, :2], A[1, :2, :2], b[:2] = [[1, 0], [0, -1]], [[1, 0], [0, -1.0001]], (1, 0)
+    A[0, :2, :2] = [[1, 0], [0, -1]]
+    A[1, :2, :2] = [[1, 0], [0, -1.0001]]
+    b[:2] = (1, 0)
     solution = solve(Problem(C, A, b), method=method, tol=1e-2)
     assert solution.status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
     if method == "factored":
@@ -129,7 +145,9 @@ def test_feasibility_with_no_interior(method):
         _, A, _ = families.dense(N, M, seed)
         basis = np.linalg.qr(rng.standard_normal((N, N)))[0]
         A[0] = basis[:, :2] @ basis[:, :2].T - A[1]
-        problem = Problem(np.zeros((N, N)), A, np.tensordot(A, 1e3 * basis[:, 2:] @ basis[:, 2:].T, 2))
+        problem = Problem(
+            np.zeros((N, N)), A, np.tensordot(A, 1e3 * basis[:, 2:] @ basis[:, 2:].T, 2)
+        )
         solution = solve(problem, method=method)
         assert solution.status == Status.OPTIMAL and judge.error(problem, solution) <= 1e-8
         assert method != "factored" or np.abs(solution.y).max() < 1e-2

@@ -23,7 +23,10 @@ PUBLISHED = {
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*((name, "auto") for name in PUBLISHED), *((name, "splitting") for name in ("theta3", "truss3"))],
+    [
+        *((name, "auto") for name in PUBLISHED),
+        *((name, "splitting") for name in ("theta3", "truss3")),
+    ],
 )
 @pytest.mark.slow
 def test_the_published_optimum(sdplib, name, method):
@@ -32,14 +35,19 @@ def test_the_published_optimum(sdplib, name, method):
     assert solution.status in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
     assert judge.error(problem, solution) <= (1e-8 if solution.status == Status.OPTIMAL else 1e-6)
     digits, exponent = PUBLISHED[name].split(".")[1].split("e")
-    assert abs(solution.primal_objective + float(PUBLISHED[name])) <= 10.0 ** (int(exponent) - len(digits))
+    assert abs(solution.primal_objective + float(PUBLISHED[name])) <= 10.0 ** (
+        int(exponent) - len(digits)
+    )
 
 
 @pytest.mark.slow
 def test_splitting_crosses_a_plateau_whatever_the_round_off(sdplib):
-    problem, random = read_sdpa(sdplib / "truss3.dat-s"), np.random.default_rng(0)
+    problem = read_sdpa(sdplib / "truss3.dat-s")
+    random = np.random.default_rng(0)
     for _ in range(40):
-        nudged = problem.with_values(b=problem.b * (1 + 1e-9 * random.standard_normal(len(problem.b))))
+        nudged = problem.with_values(
+            b=problem.b * (1 + 1e-9 * random.standard_normal(len(problem.b)))
+        )
         assert judge.error(nudged, solve(nudged, method="splitting")) <= 1e-6
 
 
@@ -53,8 +61,12 @@ def test_the_infeasible_problems(sdplib, method):
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_as_many_are_solved_as_the_readme_says(sdplib):
-    claim = re.search(r"(\d+) of (\d+) are solved to 1e-6", (children.ROOT / "README.md").read_text())
-    (promised, total), paths, missed = map(int, claim.groups()), sorted(sdplib.glob("*.dat-s")), []
+    claim = re.search(
+        r"(\d+) of (\d+) are solved to 1e-6", (children.ROOT / "README.md").read_text()
+    )
+    (promised, total) = map(int, claim.groups())
+    paths = sorted(sdplib.glob("*.dat-s"))
+    missed = []
     if len(paths) != total:
         pytest.skip(f"the README counts {total} problems")
     for path in paths:

@@ -31,22 +31,32 @@ def walks():
 def test_poses_are_feasible_and_y_bounds_their_cost(walks, units):
     C, A, b, problem = walks
     solution = solve(problem.with_values(C=units * C), method="low_rank")
-    X, S = np.asarray(solution.X), slack(C, A, solution.y / units)
+    X = np.asarray(solution.X)
+    S = slack(C, A, solution.y / units)
     assert solution.status == Status.OPTIMAL and solution.history.products.sum() < 200
     np.testing.assert_allclose(A @ X.ravel(), b, atol=1e-12)
     assert np.linalg.eigvalsh(S)[0] > -1e-10
-    assert (C * X).sum() == pytest.approx(b @ np.asarray(solution.y) / units, rel=3e-7 if units < 1 else 1e-7)
+    assert (C * X).sum() == pytest.approx(
+        b @ np.asarray(solution.y) / units, rel=3e-7 if units < 1 else 1e-7
+    )
 
 
 @pytest.mark.slow
 def test_derivatives_in_the_weight_of_a_measurement(walks):
     problem = walks[-1]
     misfit = np.zeros(3 * COUNT)
-    misfit[[30, 31, 32, 35]] = 1.1, 0.2, 1, -1  # pose 11 should lie at this place in the frame of pose 10
+    misfit[[30, 31, 32, 35]] = (
+        1.1,
+        0.2,
+        1,
+        -1,
+    )  # pose 11 should lie at this place in the frame of pose 10
     change = np.outer(misfit, misfit)[tuple(np.asarray(problem.C.indices).T)]
 
     def cosine(weight):
-        solution = solve(problem.with_values(C=problem.C.data + weight * change), tol=1e-10, method="low_rank")
+        solution = solve(
+            problem.with_values(C=problem.C.data + weight * change), tol=1e-10, method="low_rank"
+        )
         return solution.factor[0] @ solution.factor[61], solution.centered
 
     slope, centered = jax.grad(cosine, has_aux=True)(50.0)
@@ -67,7 +77,10 @@ def test_free_rows_that_lower_the_cost_without_end_are_never_optimal(walks):
 def test_a_cut_on_a_grid_leaves_its_saddle_points():
     C, A, b = hard_cases.torus_cut(22)
     solution = solve(Problem(C, A, b), method="low_rank")
-    assert solution.status == Status.OPTIMAL and np.linalg.eigvalsh(slack(C, A, solution.y))[0] > -1e-12
+    assert (
+        solution.status == Status.OPTIMAL
+        and np.linalg.eigvalsh(slack(C, A, solution.y))[0] > -1e-12
+    )
     assert (C * np.asarray(solution.X)).sum() == pytest.approx(b @ np.asarray(solution.y), rel=1e-7)
 
 
@@ -86,11 +99,18 @@ def test_contradictory_constraints_get_a_certificate_past_the_dense_methods():
     C = scipy.sparse.eye_array(n, k=1) + scipy.sparse.eye_array(n, k=-1)
     A = entry_rows(n, np.append(np.arange(n), [5, 5]), np.append(np.arange(n), [5, 6]))
     problem = Problem(C, A, np.ones(n + 2))
-    for fault in {0: -1.0}, {n: 2.0}, {n + 1: 1.5}:  # a negative length, two lengths of one row, and a cosine past 1
+    for fault in (
+        {0: -1.0},
+        {n: 2.0},
+        {n + 1: 1.5},
+    ):  # a negative length, two lengths of one row, and a cosine past 1
         b = np.append(np.ones(n + 1), 0)
         b[list(fault)] = list(fault.values())
         solution = solve(problem.with_values(b=b), method="low_rank")
         y = np.asarray(solution.y)
         assert solution.status == Status.PRIMAL_INFEASIBLE and solution.primal_objective == np.inf
         corner = [[y[5] + y[n], y[-1] / 2], [y[-1] / 2, y[6]]]
-        assert b @ y == pytest.approx(1) and max(np.delete(y[:n], [5, 6]).max(), *np.linalg.eigvalsh(corner)) < 1e-8
+        assert (
+            b @ y == pytest.approx(1)
+            and max(np.delete(y[:n], [5, 6]).max(), *np.linalg.eigvalsh(corner)) < 1e-8
+        )

@@ -26,7 +26,12 @@ slow = pytest.mark.slow
     ],
 )
 def test_the_fuzzer_finds_nothing_false(method, dtype, least):
-    cases = [(family, change, seed) for family in units.FAMILIES for change in units.CHANGES for seed in range(3)]
+    cases = [
+        (family, change, seed)
+        for family in units.FAMILIES
+        for change in units.CHANGES
+        for seed in range(3)
+    ]
     with jax.enable_x64(dtype == "float64"):
         verdicts = {case: units.verdict(*case, method, dtype) for case in cases}
     assert not {case: word for case, word in verdicts.items() if word.isupper()}
@@ -39,15 +44,23 @@ def test_a_tie_is_not_centered():
     assert not solve(Problem([1.0, 1, 3], [[1.0, 1, 1]], [1.0])).centered
 
 
-@pytest.mark.parametrize(("penalty", "diagonal", "unit"), [(1e8, 1, 1), (1e8, 1, 1e-12), (0, 1e8, 1)])
+@pytest.mark.parametrize(
+    ("penalty", "diagonal", "unit"), [(1e8, 1, 1), (1e8, 1, 1e-12), (0, 1e8, 1)]
+)
 @slow
 def test_a_low_rank_value_is_right_and_its_dual_objective_a_bound(penalty, diagonal, unit):
     C, A, b = hard_cases.linked_cut(60, 1, penalty)
     problem = Problem(unit * C, A, np.append(diagonal, b[1:]))
-    solution, expected = solve(problem, method="low_rank"), float(solve(problem, method="factored").primal_objective)
-    assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(expected, rel=1e-6, abs=0)
+    solution = solve(problem, method="low_rank")
+    expected = float(solve(problem, method="factored").primal_objective)
+    assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(
+        expected, rel=1e-6, abs=0
+    )
     roots = np.sqrt(np.asarray(problem.b))
-    assert np.linalg.eigvalsh(roots[:, None] * np.asarray(solution.S) * roots)[0] > -1e-9 * abs(expected) / 60
+    assert (
+        np.linalg.eigvalsh(roots[:, None] * np.asarray(solution.S) * roots)[0]
+        > -1e-9 * abs(expected) / 60
+    )
     assert solution.dual_objective == pytest.approx(float(problem.b @ solution.y), rel=1e-12)
 
 
@@ -55,14 +68,19 @@ def test_a_low_rank_value_is_right_and_its_dual_objective_a_bound(penalty, diago
 @pytest.mark.parametrize("unit", [1, 1e-8])
 def test_a_low_rank_gradient_with_isolated_nodes(unit):
     C, A, b = hard_cases.random_cut()
-    problem, weights = Problem(unit * C, A, b), np.random.default_rng(0).standard_normal(C.shape)
+    problem = Problem(unit * C, A, b)
+    weights = np.random.default_rng(0).standard_normal(C.shape)
 
     def loss(values, method):
         solution = solve(problem.with_values(C=values), method=method)
         return (solution.X * weights).sum(), solution
 
-    (found, solution), (expected, _) = (jax.grad(loss, has_aux=True)(problem.C.data, m) for m in ("auto", "factored"))
-    alone, X, R = np.flatnonzero(np.diff(C.indptr) == 0), np.asarray(solution.X), solution.factor
+    (found, solution), (expected, _) = (
+        jax.grad(loss, has_aux=True)(problem.C.data, m) for m in ("auto", "factored")
+    )
+    alone = np.flatnonzero(np.diff(C.indptr) == 0)
+    X = np.asarray(solution.X)
+    R = solution.factor
     assert relative(found, expected) < 1e-4 and solution.centered and R.shape[1] < 20
     assert len(alone) == 2 and np.count_nonzero(X[alone]) == 2 and np.allclose(R @ R.T, X)
 
@@ -71,7 +89,11 @@ def test_a_low_rank_gradient_with_isolated_nodes(unit):
 def test_a_cut_that_low_rank_cannot_solve_under_jit():
     C, A, b = hard_cases.random_cut(500)
     status = jax.jit(lambda b: solve(Problem(C, A, b))._status)
-    assert [status(np.append(first, b[1:])) for first in (1.0, -1, 0)] == [0, Status.PRIMAL_INFEASIBLE, 0]
+    assert [status(np.append(first, b[1:])) for first in (1.0, -1, 0)] == [
+        0,
+        Status.PRIMAL_INFEASIBLE,
+        0,
+    ]
 
 
 def channels(seed, count=()):
@@ -82,8 +104,11 @@ def channels(seed, count=()):
 def test_beamforming_in_watts():
     model, parameters, _ = hard_cases.beamforming()
     for seed in range(7):
-        h, noise = 1e-5 * channels(seed), 10.0 ** (-13 - seed)
-        for parameter, value in zip(parameters, hard_cases.beamforming_values(h, 10, noise, 40), strict=True):
+        h = 1e-5 * channels(seed)
+        noise = 10.0 ** (-13 - seed)
+        for parameter, value in zip(
+            parameters, hard_cases.beamforming_values(h, 10, noise, 40), strict=True
+        ):
             parameter.value = value
         found = model.solve(solver=JaxSDP(), warm_start=False)
         assert model.status == "optimal" and found == pytest.approx(
@@ -93,7 +118,9 @@ def test_beamforming_in_watts():
 
 @slow
 def test_gradients_in_float32_beside_a_far_cap():
-    layer, hs, moves = CvxpyLayer(*hard_cases.beamforming()), channels(0, [40]), channels(1, [40])
+    layer = CvxpyLayer(*hard_cases.beamforming())
+    hs = channels(0, [40])
+    moves = channels(1, [40])
 
     def power(h):
         beams, details = layer.with_details(
@@ -102,14 +129,20 @@ def test_gradients_in_float32_beside_a_far_cap():
         return sum(jnp.trace(beam).real for beam in beams), details.centered
 
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        gradients, centered = jax.device_get(jax.vmap(jax.grad(power, has_aux=True))(jnp.asarray(hs)))
+        gradients, centered = jax.device_get(
+            jax.vmap(jax.grad(power, has_aux=True))(jnp.asarray(hs))
+        )
     for h, move, gradient in zip(hs[centered], moves[centered], gradients[centered], strict=True):
         high, low = (hard_cases.least_power(h + t * move, 10, 1) for t in (1e-5, -1e-5))
-        assert abs((gradient * move).real.sum() - (high - low) / 2e-5) < 1e-2 * np.linalg.norm(gradient)
+        assert abs((gradient * move).real.sum() - (high - low) / 2e-5) < 1e-2 * np.linalg.norm(
+            gradient
+        )
     assert centered.mean() >= 0.95
 
 
 @slow
 def test_a_large_cone_that_starts_with_equal_eigenvalues(dimacs):
     solution = solve(read_sedumi(dimacs / "sched_50_50_scaled.mat.gz"))
-    assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(7.8520384, rel=1e-7)
+    assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(
+        7.8520384, rel=1e-7
+    )

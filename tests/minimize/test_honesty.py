@@ -22,10 +22,15 @@ def as_users_write():
         yield
 
 
-@pytest.mark.parametrize("units", [np.array([1e-8, 1, 1e8]), pytest.param(np.float32([1, 1, 1e6]), marks=slow)])
+@pytest.mark.parametrize(
+    "units", [np.array([1e-8, 1, 1e8]), pytest.param(np.float32([1, 1, 1e6]), marks=slow)]
+)
 def test_each_variable_has_its_own_unit(units):
     found = minimize(
-        lambda x: (((x - (C * units).astype(units.dtype)) / units) ** 2).sum(), 0 * units, nonneg, dtype=units.dtype
+        lambda x: (((x - (C * units).astype(units.dtype)) / units) ** 2).sum(),
+        0 * units,
+        nonneg,
+        dtype=units.dtype,
     )
     assert found.status == Status.OPTIMAL and found.value == pytest.approx(
         4, rel=float(np.finfo(units.dtype).eps) ** 0.5
@@ -38,7 +43,9 @@ def entropy(start, c=C, **options):
 
 def test_a_start_at_a_pole():
     found = entropy([1e-30, 1, 1])
-    assert found.status == Status.OPTIMAL and found.value == pytest.approx(-np.exp(C - 1).sum(), abs=1e-9)
+    assert found.status == Status.OPTIMAL and found.value == pytest.approx(
+        -np.exp(C - 1).sum(), abs=1e-9
+    )
 
 
 def test_a_failed_solve_keeps_a_better_start_and_its_gradient_warns():
@@ -52,14 +59,17 @@ def test_a_failed_solve_keeps_a_better_start_and_its_gradient_warns():
 @slow
 @pytest.mark.parametrize(("last", "penalty"), [(1e-9, 1e3), (0, 0.1)])
 def test_a_graphical_lasso_with_its_own_slacks(last, penalty):
-    S, (i, j) = np.diag([1, 1, 1, 1, 1, last]), np.triu_indices(6, 1)
+    S = np.diag([1, 1, 1, 1, 1, last])
+    (i, j) = np.triu_indices(6, 1)
     found = minimize(
         lambda v: jnp.vdot(S, v[0]) - spectral.log_det(v[0]) + penalty * v[1].sum(),
         (Symmetric(np.eye(6)), np.ones(15)),
         lambda v: [psd(v[0]), nonneg(v[1] - v[0][i, j]), nonneg(v[1] + v[0][i, j])],
     )
     if last:
-        assert found.status == Status.OPTIMAL and found.value == pytest.approx(6 + np.log(last), abs=1e-7)
+        assert found.status == Status.OPTIMAL and found.value == pytest.approx(
+            6 + np.log(last), abs=1e-7
+        )
     else:
         assert found.status in (Status.STALLED, Status.MAX_STEPS)
         assert "no lower bound" in found.message and "max_steps" not in found.message
@@ -75,14 +85,24 @@ def test_a_graphical_lasso_with_its_own_slacks(last, penalty):
     ],
 )
 def test_a_jump_or_a_hidden_derivative_is_never_optimal(extra, hidden):
-    found = minimize(lambda x: extra(x) - x @ C, np.ones(3), lambda x: [nonneg(x), nonneg(200 - x.sum() - hidden(x))])
-    assert found.status == Status.INVALID_INPUT and "has a jump or hides a derivative" in found.message
+    found = minimize(
+        lambda x: extra(x) - x @ C,
+        np.ones(3),
+        lambda x: [nonneg(x), nonneg(200 - x.sum() - hidden(x))],
+    )
+    assert (
+        found.status == Status.INVALID_INPUT and "has a jump or hides a derivative" in found.message
+    )
 
 
 @slow
 def test_a_complex_equation_moves_with_a_part_that_is_zero():
     def vector(b):
-        return minimize(lambda z: (jnp.abs(z - 1) ** 2).sum(), np.zeros(2, complex), lambda z: zero(z[0] - b - 1j)).x[0]
+        return minimize(
+            lambda z: (jnp.abs(z - 1) ** 2).sum(),
+            np.zeros(2, complex),
+            lambda z: zero(z[0] - b - 1j),
+        ).x[0]
 
     def matrix(t):
         def rules(R):
@@ -112,11 +132,15 @@ def test_a_corrected_rule_gives_the_new_answer():
 def test_an_ill_conditioned_design_is_not_called_concave():
     V = np.vander(np.linspace(0, 1, 500), 10)
     found = minimize(
-        lambda p: -spectral.log_det((V.T * p) @ V), np.full(500, 0.002), lambda p: [nonneg(p), zero(p.sum() - 1)]
+        lambda p: -spectral.log_det((V.T * p) @ V),
+        np.full(500, 0.002),
+        lambda p: [nonneg(p), zero(p.sum() - 1)],
     )
     Q = np.linalg.qr(V)[0]
     variances = np.einsum("ki,ik->k", Q, np.linalg.solve((Q.T * np.asarray(found.x)) @ Q, Q.T))
-    assert "ill-conditioned" in found.message or (found.status <= Status.NEAR_OPTIMAL and variances.max() < 10.01)
+    assert "ill-conditioned" in found.message or (
+        found.status <= Status.NEAR_OPTIMAL and variances.max() < 10.01
+    )
 
 
 @slow
@@ -125,9 +149,14 @@ def test_a_constant_objective_over_matrix_inequalities():
         T = np.random.default_rng(seed).standard_normal((4, 4))
         A = T @ np.diag([-0.1, -1, -2, -3]) @ np.linalg.inv(T)
         found = minimize(
-            lambda P: 0.0, Symmetric(np.eye(4)), lambda P, A=A: [psd(P - np.eye(4)), psd(-A.T @ P - P @ A)]
+            lambda P: 0.0,
+            Symmetric(np.eye(4)),
+            lambda P, A=A: [psd(P - np.eye(4)), psd(-A.T @ P - P @ A)],
         )
-        assert found.status == Status.OPTIMAL and np.linalg.eigvalsh(A.T @ found.x + found.x @ A)[-1] < 0
+        assert (
+            found.status == Status.OPTIMAL
+            and np.linalg.eigvalsh(A.T @ found.x + found.x @ A)[-1] < 0
+        )
 
 
 @slow
@@ -137,7 +166,9 @@ def test_awkward_starts_and_units(build):
         *model, least = build(10, seed)
         found = minimize(*model)
         if np.isfinite(least()):
-            assert found.status == Status.OPTIMAL and found.value == pytest.approx(least(), rel=1e-8)
+            assert found.status == Status.OPTIMAL and found.value == pytest.approx(
+                least(), rel=1e-8
+            )
         else:
             assert found.status != Status.OPTIMAL and "no lower bound" in found.message
 
@@ -145,9 +176,12 @@ def test_awkward_starts_and_units(build):
 @slow
 def test_a_least_norm_with_a_huge_right_side():
     rng = np.random.default_rng(0)
-    A, b = rng.standard_normal((12, 5)), rng.standard_normal(12)
+    A = rng.standard_normal((12, 5))
+    b = rng.standard_normal(12)
     found = minimize(lambda x: jnp.linalg.norm(A @ x - 1e9 * b), np.zeros(5), nonneg)
-    assert found.status == Status.OPTIMAL and found.value == pytest.approx(1e9 * scipy.optimize.nnls(A, b)[1], rel=1e-8)
+    assert found.status == Status.OPTIMAL and found.value == pytest.approx(
+        1e9 * scipy.optimize.nnls(A, b)[1], rel=1e-8
+    )
 
 
 @slow

@@ -24,7 +24,9 @@ def as_users_write():
 
 
 def shrunk(weight, **options):
-    return minimize(lambda x: ((x - TARGET) ** 2).sum() / 2 + weight * jnp.abs(x).sum(), np.zeros(4), **options)
+    return minimize(
+        lambda x: ((x - TARGET) ** 2).sum() / 2 + weight * jnp.abs(x).sum(), np.zeros(4), **options
+    )
 
 
 def exact(weight):
@@ -47,7 +49,11 @@ def test_warm_starts_and_smoothing_reach_a_kink():
 
 
 def test_a_kink_of_the_wrong_sign_is_named_with_its_line():
-    found = minimize(lambda x: x @ x - jnp.abs(x - 0.1).sum(), np.zeros(2), lambda x: [nonneg(1 - x), nonneg(1 + x)])
+    found = minimize(
+        lambda x: x @ x - jnp.abs(x - 0.1).sum(),
+        np.zeros(2),
+        lambda x: [nonneg(1 - x), nonneg(1 + x)],
+    )
     assert found.status != Status.OPTIMAL and "test_kinks.py:" in found.message
 
 
@@ -64,20 +70,31 @@ def test_a_squared_norm_is_smooth_at_zero():
 
 
 def ball(radius):
-    return minimize(lambda x: TARGET @ x, np.full(4, 9.0), lambda x: {"ball": nonneg(radius - x @ x)})
+    return minimize(
+        lambda x: TARGET @ x, np.full(4, 9.0), lambda x: {"ball": nonneg(radius - x @ x)}
+    )
 
 
 @slow
 def test_a_ball_with_its_multiplier_and_its_infeasible_twin():
-    found, length = ball(4.0), np.linalg.norm(TARGET)
-    assert found.status == Status.OPTIMAL and found.centered and found.duals["ball"] == pytest.approx(length / 4)
-    np.testing.assert_allclose(jax.jacfwd(lambda radius: ball(radius).x)(4.0), -TARGET / length / 4, atol=1e-7)
+    found = ball(4.0)
+    length = np.linalg.norm(TARGET)
+    assert (
+        found.status == Status.OPTIMAL
+        and found.centered
+        and found.duals["ball"] == pytest.approx(length / 4)
+    )
+    np.testing.assert_allclose(
+        jax.jacfwd(lambda radius: ball(radius).x)(4.0), -TARGET / length / 4, atol=1e-7
+    )
     assert ball(-1.0).status == Status.PRIMAL_INFEASIBLE
 
 
 @slow
 def test_the_outside_of_a_ball_is_not_optimal():
-    found = minimize(lambda x: ((x - 0.1) ** 2).sum() / 100, np.ones(2), lambda x: nonneg(x @ x - 1))
+    found = minimize(
+        lambda x: ((x - 0.1) ** 2).sum() / 100, np.ones(2), lambda x: nonneg(x @ x - 1)
+    )
     assert found.status != Status.OPTIMAL
 
 
@@ -94,7 +111,9 @@ def test_a_batch_under_jit_with_kinks_inside_the_callers_transformations():
 
 @slow
 def test_a_concave_bound_of_a_cone_and_a_complex_kink():
-    found = minimize(lambda x: -x[1], np.ones(2), lambda x: soc(jnp.sqrt(x[0]), jnp.stack([x[1], x[0]])))
+    found = minimize(
+        lambda x: -x[1], np.ones(2), lambda x: soc(jnp.sqrt(x[0]), jnp.stack([x[1], x[0]]))
+    )
     assert found.status == Status.OPTIMAL and found.value == pytest.approx(-0.5)
     z = np.array([3 + 4j, 0.3j])
     found = minimize(lambda x: (jnp.abs(x - z) ** 2).sum() / 2 + jnp.abs(x).sum(), 0 * z)
@@ -106,7 +125,10 @@ def test_a_concave_bound_of_a_cone_and_a_complex_kink():
     ("loss", "slope"),
     [
         (optax.huber_loss, lambda u: np.clip(u, -1, 1)),
-        (lambda u: jnp.where(jnp.abs(u) < 1, u**2 / 2, jnp.abs(u) - 0.5), lambda u: np.clip(u, -1, 1)),
+        (
+            lambda u: jnp.where(jnp.abs(u) < 1, u**2 / 2, jnp.abs(u) - 0.5),
+            lambda u: np.clip(u, -1, 1),
+        ),
         (lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(-jnp.abs(u))), jax.nn.sigmoid),
     ],
 )
@@ -138,5 +160,7 @@ def test_the_models(build):
 def test_a_large_model_is_planned_from_the_zeros_of_its_closure(capsys):
     *model, peer = convex_models.fastest_mixing(40)
     found = minimize(*model, verbose=True)
-    assert found.status == Status.OPTIMAL and found.value == pytest.approx(peer().solve("SCS", eps=1e-9), rel=1e-6)
+    assert found.status == Status.OPTIMAL and found.value == pytest.approx(
+        peer().solve("SCS", eps=1e-9), rel=1e-6
+    )
     assert int(re.search(r"(\d+) entries in A", capsys.readouterr().out)[1]) < 10 * len(found.x)

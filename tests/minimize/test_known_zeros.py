@@ -44,7 +44,9 @@ def exact(M, weight):
 def test_a_gradient_solves_with_the_zeros_and_is_right_in_them(coefficient_counts, square, offset):
     def ours(shifted, weight):
         found = minimize(
-            lambda x: weight * square(x - TARGET).sum(), np.zeros(N), lambda x: zero((shifted - offset) @ x)
+            lambda x: weight * square(x - TARGET).sum(),
+            np.zeros(N),
+            lambda x: zero((shifted - offset) @ x),
         )
         return jnp.cos(found.x).sum() + found.value
 
@@ -54,5 +56,7 @@ def test_a_gradient_solves_with_the_zeros_and_is_right_in_them(coefficient_count
         np.testing.assert_allclose(*pair, atol=1e-7)
     if not offset:
         change = np.cos(np.arange(ROWS * N)).reshape(ROWS, N)
-        curvatures = (jax.jvp(jax.grad(f), (SELECTION, 1.0), (change, 0.0))[1] for f in (ours, exact))
+        curvatures = (
+            jax.jvp(jax.grad(f), (SELECTION, 1.0), (change, 0.0))[1] for f in (ours, exact)
+        )
         np.testing.assert_allclose(*curvatures, atol=1e-6)

@@ -34,7 +34,9 @@ def test_a_probed_diagonal_follows_the_units_of_each_variable(share_of_rank_one)
     units = 10 ** rng.uniform(-6, 6, 300)
     rows = rng.normal(size=(100, 300)) * units
     matrix = share_of_rank_one * rows.T @ rows / 100 + np.diag(units**2)
-    ratios = jax.jit(lambda M: probed_diagonal(lambda v: M @ v, M[0], 300))(matrix) / np.diag(matrix)
+    ratios = jax.jit(lambda M: probed_diagonal(lambda v: M @ v, M[0], 300))(matrix) / np.diag(
+        matrix
+    )
     if share_of_rank_one:
         assert 0.03 < ratios.min() <= ratios.max() < 30
     else:
@@ -107,7 +109,9 @@ def test_a_batch_of_sparse_precision_matrices_has_its_gradients_under_jit(monkey
 
     weights = np.array([0.1, 0.25])
     slopes, (matrices, statuses) = jax.jit(jax.vmap(jax.grad(trace, has_aux=True)))(weights)
-    for weight, slope, X, status in zip(weights, slopes, np.asarray(matrices), statuses, strict=True):
+    for weight, slope, X, status in zip(
+        weights, slopes, np.asarray(matrices), statuses, strict=True
+    ):
         assert status == Status.OPTIMAL
         W = np.linalg.inv(X)
         i, j = np.nonzero(abs(X) > 1e-7)
@@ -122,7 +126,10 @@ def test_a_state_of_low_rank_is_found_with_its_multipliers(capsys):
     """The answer is planted: the loss is least there, and a linear term balances each constraint."""
     order = 40
     rng = np.random.default_rng(0)
-    probes, square = (rng.normal(size=(rows, order)) + 1j * rng.normal(size=(rows, order)) for rows in (2000, order))
+    probes, square = (
+        rng.normal(size=(rows, order)) + 1j * rng.normal(size=(rows, order))
+        for rows in (2000, order)
+    )
     basis = np.linalg.qr(square)[0]
     state = (basis[:, :2] * [0.7, 0.3]) @ basis[:, :2].conj().T
     multiplier = basis[:, 2:] @ basis[:, 2:].conj().T
@@ -131,7 +138,11 @@ def test_a_state_of_low_rank_is_found_with_its_multipliers(capsys):
         return ((probes @ X) * probes.conj()).real.sum(1)
 
     def loss(X):
-        return jnp.cosh(measured(X - state) / 4).mean() + jnp.vdot(multiplier, X).real + 0.5 * X[0, 0].real
+        return (
+            jnp.cosh(measured(X - state) / 4).mean()
+            + jnp.vdot(multiplier, X).real
+            + 0.5 * X[0, 0].real
+        )
 
     def rules(X):
         return psd(X), zero(jnp.trace(X).real - 1), nonneg(X[0, 0].real - state[0, 0].real)
@@ -181,17 +192,25 @@ def test_active_dense_rows_get_their_multipliers(links, capsys):
     """With no links between neighbours the preconditioner is a diagonal one, and with them sparse."""
     count = 3000
     rng = np.random.default_rng(1)
-    scores, limits = rng.normal(size=(60, count)), rng.normal(size=(5, count))
+    scores = rng.normal(size=(60, count))
+    limits = rng.normal(size=(5, count))
     cost = rng.normal(size=count)
 
     def loss(x):
         return jax.nn.softplus(scores @ x).sum() + cost @ x + jnp.cosh(count * x / 3).mean()
 
     def sides(x):
-        bounds = jnp.concatenate([x, 3 / count - x, 2 / count - jnp.diff(x)[:links], -0.05 - limits @ x])
+        bounds = jnp.concatenate(
+            [x, 3 / count - x, 2 / count - jnp.diff(x)[:links], -0.05 - limits @ x]
+        )
         return x.sum() - 1, bounds
 
-    found = minimize(loss, np.full(count, 1 / count), lambda x: (zero(sides(x)[0]), nonneg(sides(x)[1])), verbose=True)
+    found = minimize(
+        loss,
+        np.full(count, 1 / count),
+        lambda x: (zero(sides(x)[0]), nonneg(sides(x)[1])),
+        verbose=True,
+    )
     assert_solved_by_cg(found, capsys.readouterr().out)
     assert found.duals[1][-5:].max() > 0.01
     pull = jax.vjp(sides, found.x)[1](found.duals)[0]

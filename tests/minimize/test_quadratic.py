@@ -51,7 +51,11 @@ def test_squares_are_read_where_they_shrink_the_equations(monkeypatch, objective
 
 
 def test_a_matrix_variable_keeps_only_its_equations(monkeypatch):
-    model = lambda X: ((X - 1) ** 2).sum() / 2, Symmetric(np.eye(9)), lambda X: [psd(X), zero(jnp.diag(X) - 1)]
+    model = (
+        lambda X: ((X - 1) ** 2).sum() / 2,
+        Symmetric(np.eye(9)),
+        lambda X: [psd(X), zero(jnp.diag(X) - 1)],
+    )
     assert readers_of(monkeypatch, *model)[0].chain(False).structure.m == 9
 
 
@@ -59,9 +63,14 @@ def fitted(weights, units=ONES, start=0 * ONES, **options):
     """Its entries are held at the target with these weights, and the first four together with the last."""
 
     def loss(x):
-        return weights[:-1] @ (x / units - TARGET) ** 2 + weights[-1] * (jnp.diff(x[:4] / units[:4]) ** 2).sum()
+        return (
+            weights[:-1] @ (x / units - TARGET) ** 2
+            + weights[-1] * (jnp.diff(x[:4] / units[:4]) ** 2).sum()
+        )
 
-    return minimize(loss, start, lambda x: [zero((x / units).sum() - TARGET.sum() - 1), nonneg(x)], **options)
+    return minimize(
+        loss, start, lambda x: [zero((x / units).sum() - TARGET.sum() - 1), nonneg(x)], **options
+    )
 
 
 def exact(weights):
@@ -104,9 +113,14 @@ def test_traced_weights_may_be_negative_in_a_loop_that_a_plain_call_starts():
 
     weights = np.array([1.0, -0.01, -50])
     status, x = jax.lax.scan(step, fitted(WEIGHTS), weights)[1]
-    assert status[0] == status[1] == Status.OPTIMAL and status[2] not in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
+    assert status[0] == status[1] == Status.OPTIMAL and status[2] not in (
+        Status.OPTIMAL,
+        Status.NEAR_OPTIMAL,
+    )
     for k in range(2):
-        np.testing.assert_allclose(x[k], exact(jnp.asarray(WEIGHTS).at[9].set(weights[k]))[:-1], atol=1e-7)
+        np.testing.assert_allclose(
+            x[k], exact(jnp.asarray(WEIGHTS).at[9].set(weights[k]))[:-1], atol=1e-7
+        )
 
 
 @slow
@@ -117,7 +131,9 @@ def test_idle_kinks_warm_starts_and_smoothing(capsys):
 
         return minimize(loss, 0 * ONES, nonneg, **options)
 
-    np.testing.assert_allclose(jax.jacrev(lambda weight: shrunk(weight).x)(0.0), -1.0 * (np.arange(N) < 3), atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jacrev(lambda weight: shrunk(weight).x)(0.0), -1.0 * (np.arange(N) < 3), atol=1e-6
+    )
     first = shrunk(0.5)
     assert shrunk(0.501, warm_start=first).steps < first.steps
     smoothed = shrunk(0.0, smoothing=0.1, verbose=True)

@@ -23,9 +23,12 @@ def softmax(scores, total=1.0, start=START, weight=1.0, **options):
 
 
 def test_a_softmax_with_its_value_and_multiplier():
-    result, exact = softmax(SCORES), jax.nn.logsumexp(SCORES)
+    result = softmax(SCORES)
+    exact = jax.nn.logsumexp(SCORES)
     assert (
-        result.status == Status.OPTIMAL and result.centered and result.value == pytest.approx(-float(exact), abs=1e-11)
+        result.status == Status.OPTIMAL
+        and result.centered
+        and result.value == pytest.approx(-float(exact), abs=1e-11)
     )
     np.testing.assert_allclose(result.x, jax.nn.softmax(SCORES), atol=1e-11)
     assert result.duals[1] == pytest.approx(1 - float(exact))
@@ -58,7 +61,9 @@ def test_what_is_not_convex_or_not_finite():
 def test_curvature_counts_only_along_the_equations():
     def saddle(line):
         return minimize(
-            lambda x: x[0] ** 2 - x[1] ** 2, np.full(2, 0.3), lambda x: [nonneg(1 - x), nonneg(1 + x), zero(line @ x)]
+            lambda x: x[0] ** 2 - x[1] ** 2,
+            np.full(2, 0.3),
+            lambda x: [nonneg(1 - x), nonneg(1 + x), zero(line @ x)],
         )
 
     assert saddle(np.array([0.5, 1])).status == Status.OPTIMAL != saddle(np.array([1, 0.5])).status
@@ -71,7 +76,9 @@ def test_a_warm_start_and_smoothing():
     assert softmax(SCORES, warm_start=softmax(SCORES, total=-1.0)).status == Status.OPTIMAL
     smoothed = softmax(SCORES, smoothing=0.1)
     np.testing.assert_allclose(smoothed.x * smoothed.duals[0], 0.01, rtol=1e-7)
-    np.testing.assert_allclose(np.log(smoothed.x) + 1 - SCORES - smoothed.duals[0], float(smoothed.duals[1]), rtol=1e-7)
+    np.testing.assert_allclose(
+        np.log(smoothed.x) + 1 - SCORES - smoothed.duals[0], float(smoothed.duals[1]), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
@@ -82,9 +89,13 @@ def test_derivatives_in_what_both_functions_close_over(mode):
 
     def exact(scores, total):
         level = jnp.log(total) - jax.nn.logsumexp(jnp.tanh(scores))
-        return jnp.append(total * jax.nn.softmax(jnp.tanh(scores)), jnp.stack([total * level, 1 + level]))
+        return jnp.append(
+            total * jax.nn.softmax(jnp.tanh(scores)), jnp.stack([total * level, 1 + level])
+        )
 
-    for pair in zip(*(mode(function, (0, 1))(SCORES, 2.0) for function in (outputs, exact)), strict=True):
+    for pair in zip(
+        *(mode(function, (0, 1))(SCORES, 2.0) for function in (outputs, exact)), strict=True
+    ):
         np.testing.assert_allclose(*pair, atol=1e-9)
 
 
@@ -94,7 +105,9 @@ def test_a_scan_of_warm_batches_under_jit_with_a_failed_member():
 
     def loss(scores):
         def step(last, shift):
-            result = jax.vmap(lambda total, last: softmax(scores * shift, total, warm_start=last))(totals, last)
+            result = jax.vmap(lambda total, last: softmax(scores * shift, total, warm_start=last))(
+                totals, last
+            )
             return result, (
                 jnp.where(result.status == Status.OPTIMAL.value, result.x[:, 0], 0).sum(),
                 result.status,
@@ -108,7 +121,9 @@ def test_a_scan_of_warm_batches_under_jit_with_a_failed_member():
     gradient, (status, centered) = jax.jit(jax.grad(loss, has_aux=True))(SCORES)
     assert status[-1].tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
     assert centered[-1].tolist() == [True, False, False]
-    np.testing.assert_allclose(gradient, jax.grad(lambda s: jax.nn.softmax(1.01 * s)[0])(SCORES), atol=1e-8)
+    np.testing.assert_allclose(
+        gradient, jax.grad(lambda s: jax.nn.softmax(1.01 * s)[0])(SCORES), atol=1e-8
+    )
 
 
 @slow
@@ -136,7 +151,11 @@ def test_in_a_float32_program(dtype, error):
             return result.x[0], result
 
         gradient, result = jax.jit(jax.grad(first, has_aux=True))(SCORES)
-        assert result.status == Status.OPTIMAL and result.centered and result.x.dtype == gradient.dtype == np.float32
+        assert (
+            result.status == Status.OPTIMAL
+            and result.centered
+            and result.x.dtype == gradient.dtype == np.float32
+        )
     np.testing.assert_allclose(gradient, expected, atol=error)
 
 
@@ -147,8 +166,18 @@ def test_in_a_float32_program(dtype, error):
         (lambda x: jnp.sqrt(1 + (x - 3) ** 2).sum(), [1e3, -50], None, [3, 3]),
         (lambda x: (jnp.exp(x) - 2 * x).sum(), [40.0, -40], None, [np.log(2)] * 2),
         (lambda x: (x * jnp.log(x)).sum(), [1e-30, 1e3], None, [1 / np.e] * 2),
-        (lambda x: ((x - np.array([3, 4.0])) ** 2).sum(), [3.0, 4], lambda x: soc(1.0, x), [0.6, 0.8]),
-        (lambda x: -jnp.log(x).sum(), [5.0, 9], lambda x: [nonneg(1 - x), nonneg(1e12 + x)], [1, 1]),
+        (
+            lambda x: ((x - np.array([3, 4.0])) ** 2).sum(),
+            [3.0, 4],
+            lambda x: soc(1.0, x),
+            [0.6, 0.8],
+        ),
+        (
+            lambda x: -jnp.log(x).sum(),
+            [5.0, 9],
+            lambda x: [nonneg(1 - x), nonneg(1e12 + x)],
+            [1, 1],
+        ),
         (lambda x: -jnp.log(x).sum(), [5.0, 9], None, None),
         (lambda x: jnp.exp(x[0]) - x[1], [0.0, 0], nonneg, None),
     ],
@@ -178,7 +207,9 @@ def test_the_models(build):
 
         def solved(t, model=model):
             def tilted(x):
-                return model.objective(x, model.data) + t * (x.real.ravel() @ np.cos(np.arange(x.size)))
+                return model.objective(x, model.data) + t * (
+                    x.real.ravel() @ np.cos(np.arange(x.size))
+                )
 
             return minimize(tilted, model.x0, model.constraints)
 

@@ -17,7 +17,8 @@ def with_spectrum(*values):
     return BASIS * np.array(values)[None] @ BASIS.conj().T
 
 
-PURE, MIXED = with_spectrum(1, 0, 0, 0), with_spectrum(0.1, 0.2, 0.3, 0.4).T
+PURE = with_spectrum(1, 0, 0, 0)
+MIXED = with_spectrum(0.1, 0.2, 0.3, 0.4).T
 
 
 def weighed(M):
@@ -33,7 +34,10 @@ PAIRS = {
     "sqrtm": (lambda M: weighed(spectral.sqrtm(M)), lambda M: weighed(scipy.linalg.sqrtm(M))),
     "log_det": (spectral.log_det, lambda M: np.linalg.slogdet(M)[1]),
     "entropy": (spectral.entropy, lambda M: -by_scipy(M, np.eye(4))),
-    "both states": (lambda M: spectral.relative_entropy(M, M @ M + MIXED), lambda M: by_scipy(M, M @ M + MIXED)),
+    "both states": (
+        lambda M: spectral.relative_entropy(M, M @ M + MIXED),
+        lambda M: by_scipy(M, M @ M + MIXED),
+    ),
     "pure state": (
         lambda M: spectral.relative_entropy(PURE.T, M),
         lambda M: -np.trace(PURE.T @ scipy.linalg.logm(M)).real,
@@ -50,14 +54,23 @@ def test_values_and_two_derivatives(name):
         def along(t):
             return ours(M + (t * CHANGE.real + 1j * (t * CHANGE.imag).astype(complex)))
 
-        return along(0.0), jax.grad(along)(0.0), jax.hessian(along)(0.0), jax.grad(jax.grad(along))(0.0)
+        return (
+            along(0.0),
+            jax.grad(along)(0.0),
+            jax.hessian(along)(0.0),
+            jax.grad(jax.grad(along))(0.0),
+        )
 
     for values in (1, 1, 1, 1), (0.5, 0.5, 2, 2), (1, 1 + 1e-9, 1 + 1e-4, 1.01), (0.3, 1, 4, 30):
-        M, h = with_spectrum(*values), 1e-3
+        M = with_spectrum(*values)
+        h = 1e-3
         at = np.array([theirs(M + k * h * CHANGE) for k in range(-2, 3)])
-        slope, bend = at @ [1, -8, 0, 8, -1] / (12 * h), at @ [-1, 16, -30, 16, -1] / (12 * h * h)
+        slope = at @ [1, -8, 0, 8, -1] / (12 * h)
+        bend = at @ [-1, 16, -30, 16, -1] / (12 * h * h)
         with jax.numpy_dtype_promotion("standard"):
-            np.testing.assert_allclose(derivatives(M), [at[2], slope, bend, bend], rtol=2e-7, atol=2e-7)
+            np.testing.assert_allclose(
+                derivatives(M), [at[2], slope, bend, bend], rtol=2e-7, atol=2e-7
+            )
 
 
 def test_singular_states_stacks_and_what_has_no_value():
@@ -76,4 +89,6 @@ def test_a_third_derivative_is_right_or_nan():
         return jax.grad(jax.grad(jax.grad(lambda t: function(t * jnp.eye(2)).sum())))(2.0)
 
     assert np.isnan(third(spectral.logm)) and np.isnan(third(spectral.entropy))
-    assert third(spectral.log_det) == pytest.approx(0.5) and third(spectral.sqrtm) == pytest.approx(0.75 * 2**-2.5)
+    assert third(spectral.log_det) == pytest.approx(0.5) and third(spectral.sqrtm) == pytest.approx(
+        0.75 * 2**-2.5
+    )

@@ -53,7 +53,9 @@ def logistic_with_penalty(X, y, penalty):
 
 def test_kinks_that_cancel_are_solved_from_a_start_on_them():
     for seed in range(6):
-        assert_value(*logistic_with_penalty(*labelled_points(seed, noise=seed % 2), 0.01 ** (seed % 3)))
+        assert_value(
+            *logistic_with_penalty(*labelled_points(seed, noise=seed % 2), 0.01 ** (seed % 3))
+        )
 
 
 @slow
@@ -64,13 +66,17 @@ def test_an_answer_on_half_of_a_cancelling_pair_is_not_optimal():
         X, y = labelled_points(seed, 0)
 
         def loss(w, X=X, y=y):
-            tail = jax.lax.scan(lambda total, z: (total + jnp.log1p(jnp.exp(-abs(z))), None), 0.0, X @ w)[0]
+            tail = jax.lax.scan(
+                lambda total, z: (total + jnp.log1p(jnp.exp(-abs(z))), None), 0.0, X @ w
+            )[0]
             return (jnp.maximum(X @ w, 0) - y * (X @ w)).sum() + tail + 0.01 * abs(w[1:]).sum()
 
         found = minimize(loss, np.random.default_rng(seed).normal(size=4))
         if found.status in VERDICTS:
             w = cp.Variable(4)
-            assert_value(found, least(cp.sum(cp.logistic(X @ w)) - y @ X @ w + 0.01 * cp.norm1(w[1:])))
+            assert_value(
+                found, least(cp.sum(cp.logistic(X @ w)) - y @ X @ w + 0.01 * cp.norm1(w[1:]))
+            )
         else:
             messages.append(found.message)
     assert any("only one side" in message for message in messages)
@@ -127,7 +133,9 @@ def test_no_hidden_cost_moves_a_far_answer(is_linear):
         def loss(x, target=target):
             return (abs(x - target) if is_linear else (x - target) ** 2).sum() + 0.0 * abs(x).sum()
 
-        found = minimize(loss, np.zeros(3), lambda x, scale=scale: nonneg(2.5 * scale - abs(x).max()))
+        found = minimize(
+            loss, np.zeros(3), lambda x, scale=scale: nonneg(2.5 * scale - abs(x).max())
+        )
         assert found.status == Status.OPTIMAL
         np.testing.assert_allclose(found.x / scale, [1, 2, 2.5], atol=1e-8)
         assert found.duals == pytest.approx(1 if is_linear else scale, rel=1e-7)
@@ -139,7 +147,9 @@ def test_a_linear_model_has_a_derivative_in_a_zero_weight():
 
     def point(weight):
         return minimize(
-            lambda x: c @ x + weight * abs(x).sum(), np.zeros(2), lambda x: nonneg(1 - jnp.linalg.norm(x))
+            lambda x: c @ x + weight * abs(x).sum(),
+            np.zeros(2),
+            lambda x: nonneg(1 - jnp.linalg.norm(x)),
         ).x
 
     def exact(weight):
@@ -153,10 +163,14 @@ def test_derivatives_in_an_exponent_and_in_a_zero_weight_of_a_norm():
     target = np.array([3.0, 4])
 
     def by_exponent(p):
-        return minimize(lambda x: ((x - target) ** 2).sum() / 2 + (x**2).sum() ** p, jnp.ones(2)).x[0]
+        return minimize(lambda x: ((x - target) ** 2).sum() / 2 + (x**2).sum() ** p, jnp.ones(2)).x[
+            0
+        ]
 
     def by_weights(w):
-        return minimize(lambda x: ((x - target) ** 2).sum() / 2 + jnp.sqrt((w * x**2).sum()), jnp.ones(2)).x[0]
+        return minimize(
+            lambda x: ((x - target) ** 2).sum() / 2 + jnp.sqrt((w * x**2).sum()), jnp.ones(2)
+        ).x[0]
 
     # The length r of x solves r + 2p·r^(2p − 1) = 5, which is 4 at p = ½.
     assert jax.grad(by_exponent)(0.5) == pytest.approx(-0.6 * (2 + 2 * np.log(4)))
@@ -181,11 +195,17 @@ def test_an_idle_kink_leaves_the_flag_true():
 
     def is_centered(x):
         def rules(u):
-            return nonneg((x - centres) @ u + ((x - centres) ** 2).sum(1) - radii**2), nonneg(2 - jnp.abs(u))
+            return nonneg((x - centres) @ u + ((x - centres) ** 2).sum(1) - radii**2), nonneg(
+                2 - jnp.abs(u)
+            )
 
-        return minimize(lambda u: ((u - np.array([3, 2.5]) + x) ** 2).sum(), jnp.zeros(2), rules).centered
+        return minimize(
+            lambda u: ((u - np.array([3, 2.5]) + x) ** 2).sum(), jnp.zeros(2), rules
+        ).centered
 
-    assert jax.vmap(is_centered)(np.random.default_rng(0).uniform(-3, -1.2, (300, 2))).mean() >= 0.99
+    assert (
+        jax.vmap(is_centered)(np.random.default_rng(0).uniform(-3, -1.2, (300, 2))).mean() >= 0.99
+    )
 
 
 @slow
@@ -196,7 +216,9 @@ def test_a_perspective_near_its_pole_is_not_called_concave():
     def risk(v):
         return v[1] * (jax.nn.logsumexp(-returns @ v[0] / v[1]) - np.log(1.25))
 
-    found = minimize(risk, (np.ones(10) / 10, 1.0), lambda v: [nonneg(v[0]), nonneg(v[1]), zero(v[0].sum() - 1)])
+    found = minimize(
+        risk, (np.ones(10) / 10, 1.0), lambda v: [nonneg(v[0]), nonneg(v[1]), zero(v[0].sum() - 1)]
+    )
     w = cp.Variable(10, nonneg=True)
     assert_value(found, least(cp.max(-returns @ w), cp.sum(w) == 1))
 
@@ -208,7 +230,11 @@ def test_a_loose_bound_does_not_hide_a_proof():
     h = rng.uniform(0.5, 1, 6)
     G[-1] = -G[:-1].sum(0) / 2
     h[-1] = -h[:-1].sum() / 2 - 1
-    found = minimize(lambda x: ((x - 1) ** 2).sum(), np.zeros(3), lambda x: [nonneg(h - G @ x), nonneg(G @ x + 1e8)])
+    found = minimize(
+        lambda x: ((x - 1) ** 2).sum(),
+        np.zeros(3),
+        lambda x: [nonneg(h - G @ x), nonneg(G @ x + 1e8)],
+    )
     assert found.status == Status.PRIMAL_INFEASIBLE
 
 
@@ -222,7 +248,9 @@ def test_the_proof_against_two_distant_balls_holds_at_every_point():
     found = minimize(jnp.sum, np.ones(2), lambda x: nonneg(margins(x)))
     assert found.status == Status.PRIMAL_INFEASIBLE
     weights = np.asarray(found.duals)
-    assert weights @ margins(weights @ centres / weights.sum()) == pytest.approx(-1)  # the largest sum
+    assert weights @ margins(weights @ centres / weights.sum()) == pytest.approx(
+        -1
+    )  # the largest sum
 
 
 def columns_of_a_reshape():
@@ -232,7 +260,11 @@ def columns_of_a_reshape():
     own = W.reshape(2, 3, order="F")
     best = np.sign(A) * np.maximum(abs(A) - own / 2, 0)
     value = ((best - A) ** 2 + own * abs(best)).sum()
-    return lambda X: ((X - A) ** 2).sum() + (W * abs(X.reshape(3, 2, order="F"))).sum(), np.zeros((2, 3)), value
+    return (
+        lambda X: ((X - A) ** 2).sum() + (W * abs(X.reshape(3, 2, order="F"))).sum(),
+        np.zeros((2, 3)),
+        value,
+    )
 
 
 def spectra_in_another_order():
@@ -266,7 +298,13 @@ def own_function_named_hypot():
 
 @slow
 @pytest.mark.parametrize(
-    "build", [columns_of_a_reshape, spectra_in_another_order, eigenvalue_of_one_triangle, own_function_named_hypot]
+    "build",
+    [
+        columns_of_a_reshape,
+        spectra_in_another_order,
+        eigenvalue_of_one_triangle,
+        own_function_named_hypot,
+    ],
 )
 def test_a_kink_is_read_as_it_is_written(build):
     loss, start, value = build()
@@ -293,8 +331,16 @@ NOT_CONVEX = {
         np.ones(3),
         lambda x: [nonneg(10 - x), nonneg(10 + x), nonneg(abs(x) - 1)],
     ),
-    "outside of a ball": (lambda x: ((x - 0.2) ** 2).sum(), np.zeros(3), lambda x: nonneg(x @ x - 1)),
-    "start at a saddle": (lambda x: (x**2).sum() + 1.4 * (x[1:] * x[:-1]).sum(), np.zeros(40), None),
+    "outside of a ball": (
+        lambda x: ((x - 0.2) ** 2).sum(),
+        np.zeros(3),
+        lambda x: nonneg(x @ x - 1),
+    ),
+    "start at a saddle": (
+        lambda x: (x**2).sum() + 1.4 * (x[1:] * x[:-1]).sum(),
+        np.zeros(40),
+        None,
+    ),
     "saddle along an equation": (
         lambda x: (x**2).sum() + 1.4 * (x[1:] * x[:-1]).sum(),
         np.zeros(40),
@@ -320,7 +366,9 @@ def test_too_many_kinks_are_refused_before_they_are_read(compilations):
 @pytest.mark.parametrize("form", [2, 6])
 def test_random_convex_models(form):
     seeds = form * convex_fuzz.SEEDS_OF_A_FORM + np.arange(15)
-    assert {convex_fuzz.verdict(int(seed), checks_derivatives=False) for seed in seeds} == {"solved"}
+    assert {convex_fuzz.verdict(int(seed), checks_derivatives=False) for seed in seeds} == {
+        "solved"
+    }
 
 
 @slow
@@ -347,7 +395,9 @@ def test_squares_that_cancel_far_out_are_no_minimum():
 @slow
 def test_a_kink_that_cancels_itself_leaves_another_on_its_argument_lifted():
     target = np.array([3, 0.2, -0.5, -4])
-    found = minimize(lambda w: ((w - target) ** 2 / 2 + optax.huber_loss(w) + abs(w)).sum(), np.zeros(4))
+    found = minimize(
+        lambda w: ((w - target) ** 2 / 2 + optax.huber_loss(w) + abs(w)).sum(), np.zeros(4)
+    )
     assert found.status == Status.OPTIMAL
     np.testing.assert_allclose(found.x, [1, 0, 0, -2], atol=1e-8)
 
@@ -360,4 +410,6 @@ def test_a_loose_kink_beside_a_ball_of_any_size():
         def rules(x, radius=radius, limit=limit):
             return nonneg(radius**2 - x @ x), nonneg(limit - abs(x).sum())
 
-        assert_value(minimize(lambda x: c @ x, np.zeros(3), rules), -radius * np.linalg.norm(c), 1e-8)
+        assert_value(
+            minimize(lambda x: c @ x, np.zeros(3), rules), -radius * np.linalg.norm(c), 1e-8
+        )

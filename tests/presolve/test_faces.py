@@ -19,21 +19,33 @@ COST = np.cov(np.random.default_rng(0).standard_normal((N, N)))
 
 def with_row(row, side=0.0):
     """The least eigenvalue of the cost, within the null space of the row."""
-    return Problem(COST, scipy.sparse.csr_array(np.stack([np.eye(N), row]).reshape(2, -1)), [1.0, side])
+    return Problem(
+        COST, scipy.sparse.csr_array(np.stack([np.eye(N), row]).reshape(2, -1)), [1.0, side]
+    )
 
 
-@pytest.mark.parametrize("row", [np.ones((N, N)), -1.0 * np.diag(np.arange(N) < 3)], ids=["sum", "diagonal"])
+@pytest.mark.parametrize(
+    "row", [np.ones((N, N)), -1.0 * np.diag(np.arange(N) < 3)], ids=["sum", "diagonal"]
+)
 def test_the_answer_on_a_face_holds_for_the_callers_problem(row, monkeypatch):
     monkeypatch.setattr("jaxsdp._run.planner.find_vanishing", lambda *_: None)  # so no sieve
-    problem, options, basis = with_row(row), check_options(np.dtype(float), tol=1e-7), scipy.linalg.null_space(row)
-    plan = plan_problem(problem._structure, problem._values, problem._origin, options, Context(True, True, 1e10))
+    problem = with_row(row)
+    options = check_options(np.dtype(float), tol=1e-7)
+    basis = scipy.linalg.null_space(row)
+    plan = plan_problem(
+        problem._structure, problem._values, problem._origin, options, Context(True, True, 1e10)
+    )
     on_face = [attempt for attempt in plan if "on a face" in attempt.name]
     answer = driver.run(on_face, Request(problem._values, options.tol, None), None, options)
     solution = Solution.of(problem._structure, answer, options)
     assert solution.status == Status.OPTIMAL and judge.error(problem, solution) <= 1e-7
-    assert solution.primal_objective == pytest.approx(np.linalg.eigvalsh(basis.T @ COST @ basis)[0], abs=1e-9)
+    assert solution.primal_objective == pytest.approx(
+        np.linalg.eigvalsh(basis.T @ COST @ basis)[0], abs=1e-9
+    )
 
 
-@pytest.mark.parametrize(("row", "side"), [(np.ones((N, N)), 1e-9), (np.ones((N, N)) - 1e-6 * np.eye(N), 0.0)])
+@pytest.mark.parametrize(
+    ("row", "side"), [(np.ones((N, N)), 1e-9), (np.ones((N, N)) - 1e-6 * np.eye(N), 0.0)]
+)
 def test_a_row_that_only_nearly_shows_a_face_is_left_alone(row, side):
     assert plan_face(with_row(row, side)._structure, with_row(row, side)._values) is None

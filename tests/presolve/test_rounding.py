@@ -13,18 +13,27 @@ def test_other_sizes_compile_nothing(compilations):
     compilations.clear()
     for seed in range(12):
         sizes = tuple(np.random.default_rng(seed).integers(2, 9, 4).tolist())
-        problem, objective = planted(seed, ("soc", "psd", "nonneg", "psd"), sizes, 3 + seed, sparse=seed % 2)
+        problem, objective = planted(
+            seed, ("soc", "psd", "nonneg", "psd"), sizes, 3 + seed, sparse=seed % 2
+        )
         solution = solve(problem)
         assert_optimal(problem, solution, objective)
-        assert float(np.max(solution.errors)) == pytest.approx(judge.error(problem, solution), abs=1e-12)
+        assert float(np.max(solution.errors)) == pytest.approx(
+            judge.error(problem, solution), abs=1e-12
+        )
         assert solve(problem, warm_start=solution).steps <= 1
-    assert not {"begin", "advance", "conclude"} & {name.removeprefix("jit(").rstrip(")") for name in compilations}
+    assert not {"begin", "advance", "conclude"} & {
+        name.removeprefix("jit(").rstrip(")") for name in compilations
+    }
 
 
 def test_a_smoothed_gap_is_the_callers():
     solution = solve(planted(0, ("psd",), (3,), 2)[0], smoothing=0.1)
     np.testing.assert_allclose(solution.X @ solution.S, 0.01 * np.eye(3), atol=1e-10)
-    assert solution.primal_objective - solution.dual_objective == pytest.approx(0.03) and max(solution.errors) < 1e-8
+    assert (
+        solution.primal_objective - solution.dual_objective == pytest.approx(0.03)
+        and max(solution.errors) < 1e-8
+    )
 
 
 @pytest.mark.slow

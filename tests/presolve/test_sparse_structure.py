@@ -26,15 +26,22 @@ def test_a_banded_block_is_split_and_comes_back_whole(capsys):
 
     infeasible = problem.with_values(b=np.where(np.arange(260) == 7, -1.0, 1))
     proof = solve(infeasible)
-    assert proof.status == Status.PRIMAL_INFEASIBLE and judge.certificate_error(infeasible, proof) < 1e-7
+    assert (
+        proof.status == Status.PRIMAL_INFEASIBLE
+        and judge.certificate_error(infeasible, proof) < 1e-7
+    )
 
-    outside = problem.with_values(C=np.asarray(problem.C) + np.eye(260)[::-1] * (np.arange(260) == 0))
+    outside = problem.with_values(
+        C=np.asarray(problem.C) + np.eye(260)[::-1] * (np.arange(260) == 0)
+    )
     assert_optimal(outside, solve(outside))
 
 
 def test_a_split_free_variable_is_merged(capsys):
     problem = Problem(
-        [np.eye(2), np.array([0.5, -0.5])], [[[[0, 1], [0, 0]], [[1, 0], [0, 0]]], [[0, 0], [1, -1]]], [1, 3]
+        [np.eye(2), np.array([0.5, -0.5])],
+        [[[[0, 1], [0, 0]], [[1, 0], [0, 0]]], [[0, 0], [1, -1]]],
+        [1, 3],
     )
     assert_optimal(problem, solve(problem, verbose=True), 1.5 + 2**0.5)
     assert "merged 1 split" in capsys.readouterr().out
@@ -44,15 +51,16 @@ def chain(n, long_column):
     """The least ‖x‖₁-like cost over a path, with a planted optimum."""
     rng = np.random.default_rng(0)
     A = scipy.sparse.hstack(
-        [scipy.sparse.diags_array(rng.uniform(1, 2, (2, n)), offsets=[0, k], shape=(n, n + 2)) for k in (1, 2)]
+        [
+            scipy.sparse.diags_array(rng.uniform(1, 2, (2, n)), offsets=[0, k], shape=(n, n + 2))
+            for k in (1, 2)
+        ]
     )
     A = scipy.sparse.hstack([A, rng.standard_normal((n, long_column))], "csr")
     is_used = np.arange(A.shape[1]) < n
-    x, s, y = (
-        is_used * rng.uniform(1, 2, len(is_used)),
-        ~is_used * rng.uniform(1, 2, len(is_used)),
-        rng.standard_normal(n),
-    )
+    x = is_used * rng.uniform(1, 2, len(is_used))
+    s = ~is_used * rng.uniform(1, 2, len(is_used))
+    y = rng.standard_normal(n)
     return Problem(s + A.T @ y, A, A @ x), y
 
 
@@ -69,15 +77,20 @@ def test_derivatives_go_through_the_sparse_factor():
     change = np.random.default_rng(1).standard_normal(1500)
 
     def point(t):
-        return solve(problem.with_values(b=problem.b + t * change), method="factored", smoothing=0.1).X
+        return solve(
+            problem.with_values(b=problem.b + t * change), method="factored", smoothing=0.1
+        ).X
 
     np.testing.assert_allclose(jax.jvp(point, (0.0,), (1.0,))[1], differences(point), atol=1e-6)
 
 
 @slow
-@pytest.mark.parametrize(("name", "size"), [("banded_inequality", 260), ("covariance_steering", 40), ("denoising", 30)])
+@pytest.mark.parametrize(
+    ("name", "size"), [("banded_inequality", 260), ("covariance_steering", 40), ("denoising", 30)]
+)
 def test_sparse_models_agree_with_clarabel(name, size):
-    model, reference = getattr(models, name)(size), getattr(models, name)(size)
+    model = getattr(models, name)(size)
+    reference = getattr(models, name)(size)
     model.solve(solver=JaxSDP())
     reference.solve(solver="CLARABEL")
     assert model.status == cp.OPTIMAL and violation(model) < 1e-7

@@ -14,7 +14,9 @@ def chain(order):
 
 @pytest.mark.parametrize("spread", [0, 2, 4])
 def test_a_singular_form_keeps_a_sparse_factor(spread):
-    rows = scipy.sparse.diags_array(10 ** np.random.default_rng(0).uniform(-spread, 0, 299)) @ chain(300)
+    rows = scipy.sparse.diags_array(
+        10 ** np.random.default_rng(0).uniform(-spread, 0, 299)
+    ) @ chain(300)
     form = scipy.sparse.csc_array(rows.T @ rows)
     factor = _sparse_factor(form)
     assert factor.nnz <= 3 * 300
@@ -23,5 +25,8 @@ def test_a_singular_form_keeps_a_sparse_factor(spread):
 
 def test_an_indefinite_form_has_none():
     assert (
-        _sparse_factor(scipy.sparse.csc_array(chain(300).T @ chain(300) - 1e-3 * scipy.sparse.eye_array(300))) is None
+        _sparse_factor(
+            scipy.sparse.csc_array(chain(300).T @ chain(300) - 1e-3 * scipy.sparse.eye_array(300))
+        )
+        is None
     )

@@ -20,25 +20,33 @@ from jaxsdp import Problem, Status, solve
 from jaxsdp.cvxpy import CvxpyLayer
 from tests import children
 
-EDGES, WEIGHTS = (np.array([0, 1, 0]), np.array([1, 2, 2])), np.array([1.0, 1.2, 0.9])
+EDGES = (np.array([0, 1, 0]), np.array([1, 2, 2]))
+WEIGHTS = np.array([1.0, 1.2, 0.9])
 A = entry_rows(3, np.arange(3), np.arange(3))
 PROBLEMS = {
     "dense": Problem(np.eye(3), A.toarray(), np.ones(3)),
     "SciPy": Problem(scipy.sparse.coo_array((WEIGHTS, EDGES), (3, 3)), A, np.ones(3)),
-    "BCOO": Problem(BCOO((WEIGHTS, np.stack(EDGES, 1)), shape=(3, 3)), BCOO.from_scipy_sparse(A), np.ones(3)),
+    "BCOO": Problem(
+        BCOO((WEIGHTS, np.stack(EDGES, 1)), shape=(3, 3)), BCOO.from_scipy_sparse(A), np.ones(3)
+    ),
 }
 
 
 def cosine(weights):
     """X₀₁. The weights are reciprocal to the sides of a triangle, whose outer angles the three vectors make."""
-    a, b, c = weights[0] * weights[2], weights[0] * weights[1], weights[1] * weights[2]
+    a = weights[0] * weights[2]
+    b = weights[0] * weights[1]
+    c = weights[1] * weights[2]
     return (c**2 - a**2 - b**2) / (2 * a * b)
 
 
 @cache
 def layer():
-    X, weights = cp.Variable((3, 3), PSD=True), cp.Parameter(3)
-    return CvxpyLayer(cp.Problem(cp.Minimize(weights @ X[EDGES]), [cp.diag(X) == 1]), [weights], [X])
+    X = cp.Variable((3, 3), PSD=True)
+    weights = cp.Parameter(3)
+    return CvxpyLayer(
+        cp.Problem(cp.Minimize(weights @ X[EDGES]), [cp.diag(X) == 1]), [weights], [X]
+    )
 
 
 def entry(method, data, weights):
@@ -50,11 +58,15 @@ def entry(method, data, weights):
         "SciPy": lambda: weights,
         "BCOO": lambda: BCOO((weights, np.stack(EDGES, 1)), shape=(3, 3)),
     }[data]()
-    return solve(PROBLEMS[data].with_values(C=C), method=method, tol=1e-5 if method == "paper" else None).X[0, 1]
+    return solve(
+        PROBLEMS[data].with_values(C=C), method=method, tol=1e-5 if method == "paper" else None
+    ).X[0, 1]
 
 
 def in_scan(function, weights):
-    return jax.lax.scan(lambda total, row: (total + function(row), None), 0.0, jnp.stack([weights, weights]))[0]
+    return jax.lax.scan(
+        lambda total, row: (total + function(row), None), 0.0, jnp.stack([weights, weights])
+    )[0]
 
 
 WAYS = {
@@ -91,7 +103,9 @@ def test_the_closed_form(method, way, data):
     transform, context = WAYS[way]
     with context():
         found = transform(partial(entry, method, data), jnp.asarray(WEIGHTS))
-    for part, expected in zip(*map(jax.tree.leaves, (found, transform(cosine, jnp.asarray(WEIGHTS)))), strict=True):
+    for part, expected in zip(
+        *map(jax.tree.leaves, (found, transform(cosine, jnp.asarray(WEIGHTS)))), strict=True
+    ):
         np.testing.assert_allclose(part, expected, atol=1e-3 if method == "paper" else 2e-6)
 
 
@@ -102,7 +116,9 @@ def test_results_can_be_read_after_leaving_64_bit_mode(method):
         X, S, R = map(np.asarray, (solution.X, solution.S, solution.factor))
         assert solution.centered
     assert (
-        X[0, 1] == pytest.approx(cosine(WEIGHTS), abs=1e-7) and np.allclose(R @ R.T, X) and np.abs(X @ S).max() < 1e-7
+        X[0, 1] == pytest.approx(cosine(WEIGHTS), abs=1e-7)
+        and np.allclose(R @ R.T, X)
+        and np.abs(X @ S).max() < 1e-7
     )
 
 

@@ -17,7 +17,9 @@ from tests.problems import METHODS, M, N, dense, differences, every_cone, relati
 def outputs(problem, **options):
     solution = solve(problem, **options)
     parts = *judge.as_list(solution.X), solution.y, *judge.as_list(solution.S)
-    return jnp.concatenate([*map(jnp.ravel, parts), jnp.stack([solution.primal_objective, solution.dual_objective])])
+    return jnp.concatenate(
+        [*map(jnp.ravel, parts), jnp.stack([solution.primal_objective, solution.dual_objective])]
+    )
 
 
 def direction(problem, seed):
@@ -46,7 +48,11 @@ def eigenproblems():
     for seed, scale in enumerate([1, 1, 1, 1e6, 1e6, 1e-6]):
         rng = np.random.default_rng(seed)
         root = rng.standard_normal((5, 5))
-        yield scale * families.random_symmetric(rng, 5), np.eye(5) + root @ root.T, np.float64(2 / scale)
+        yield (
+            scale * families.random_symmetric(rng, 5),
+            np.eye(5) + root @ root.T,
+            np.float64(2 / scale),
+        )
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
@@ -54,9 +60,14 @@ def eigenproblems():
 def test_jacobians_match_the_closed_form(mode):
     found, expected = (mode(function, (0, 1, 2)) for function in (by_solver, by_eigenvector))
     for C, B, b in eigenproblems():
-        (X, *rest), (exact_X, *exact_rest) = found(C, B, b), expected(C, B, b)
+        (X, *rest) = found(C, B, b)
+        (exact_X, *exact_rest) = expected(C, B, b)
         # y does not depend on b, so there is no relative error to take.
-        pairs = zip((*X, *rest[0][:2], *rest[1]), (*exact_X, *exact_rest[0][:2], *exact_rest[1]), strict=True)
+        pairs = zip(
+            (*X, *rest[0][:2], *rest[1]),
+            (*exact_X, *exact_rest[0][:2], *exact_rest[1]),
+            strict=True,
+        )
         assert max(relative(*pair) for pair in pairs) < 1e-8
 
 
@@ -69,16 +80,20 @@ def test_hessians_match_the_closed_form():
 
         return jax.hessian(scalars)
 
-    found, expected = hessians(by_solver), hessians(by_eigenvector)
+    found = hessians(by_solver)
+    expected = hessians(by_eigenvector)
     for data in eigenproblems():
         assert max(map(relative, found(*data), expected(*data))) < 1e-7
 
 
 def test_derivatives_match_differences(monkeypatch):
-    monkeypatch.setattr("jaxsdp._run.planner.plan_rounding", lambda structure: None)  # both solves in the same shape
+    monkeypatch.setattr(
+        "jaxsdp._run.planner.plan_rounding", lambda structure: None
+    )  # both solves in the same shape
     errors = []
     for seed in range(20):
-        problem, change = dense(seed), direction(dense(seed), seed)
+        problem = dense(seed)
+        change = direction(dense(seed), seed)
         value, derivative = jax.jvp(outputs, (problem,), (change,))
         np.testing.assert_allclose(value, outputs(problem), rtol=1e-13, atol=1e-13)
         assert solve(problem).centered
@@ -96,13 +111,18 @@ def test_every_cone_and_both_methods_in_both_modes():
         function = partial(outputs, method=method)
         assert relative(jax.jvp(function, (problem,), (change,))[1], expected) < tolerance
         (gradient,) = jax.vjp(function, problem)[1](weights)
-        assert relative(judge.inner(*map(jax.tree.leaves, (gradient, change))), weights @ expected) < tolerance
+        assert (
+            relative(judge.inner(*map(jax.tree.leaves, (gradient, change))), weights @ expected)
+            < tolerance
+        )
 
 
 @pytest.mark.slow
 def test_sparse_blocks_agree_with_one_dense_block():
-    (C1, A1, b1), (C2, A2, b2) = families.dense(7, M, 0), families.dense(5, M, 1)
-    b, C2 = b1 + b2, np.eye(5)
+    (C1, A1, b1) = families.dense(7, M, 0)
+    (C2, A2, b2) = families.dense(5, M, 1)
+    b = b1 + b2
+    C2 = np.eye(5)
     C1 = np.eye(7) + 0.01 * C1
     rows = BCOO.from_scipy_sparse(scipy.sparse.coo_array(A1.reshape(M, -1)))
 
@@ -121,14 +141,20 @@ def test_sparse_blocks_agree_with_one_dense_block():
 @pytest.mark.slow
 def test_smoothing_gives_the_central_point_and_its_derivatives(method):
     for seed, tau in enumerate([1e-3, 1e-2, 0.1, 1.0, 30.0]):
-        problem, change = dense(seed), direction(dense(seed), seed)
+        problem = dense(seed)
+        change = direction(dense(seed), seed)
         solution = solve(problem, smoothing=tau, method=method)
         assert solution.status == Status.OPTIMAL
-        assert judge.dimacs(judge.to_numpy(problem), solution.X, solution.y, solution.S)[:4].max() <= 1e-8
+        assert (
+            judge.dimacs(judge.to_numpy(problem), solution.X, solution.y, solution.S)[:4].max()
+            <= 1e-8
+        )
         assert relative(solution.X @ solution.S, tau**2 * np.eye(N)) < 1e-6
 
         def path(t, problem=problem, change=change, tau=tau):
-            return along(partial(outputs, smoothing=tau * (1 + t), method=method, tol=1e-11), problem, change)(t)
+            return along(
+                partial(outputs, smoothing=tau * (1 + t), method=method, tol=1e-11), problem, change
+            )(t)
 
         assert relative(jax.jvp(path, (0.0,), (1.0,))[1], differences(path)) < 1e-6
 
@@ -136,10 +162,14 @@ def test_smoothing_gives_the_central_point_and_its_derivatives(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_are_finite_where_the_solution_is_not_unique(method):
     C, A, b = families.dense(N, M)
-    A[1], b[1], C = A[0], b[0], np.diag(np.arange(1.0, N + 1))
+    A[1] = A[0]
+    b[1] = b[0]
+    C = np.diag(np.arange(1.0, N + 1))
     for problem in Problem(C, A, b), Problem(0 * C, A, b), Problem(A[0], A, b):
         assert solve(problem, method=method).status == Status.OPTIMAL
-        chex.assert_tree_all_finite(jax.grad(lambda problem: (outputs(problem, method=method) ** 2).sum())(problem))
+        chex.assert_tree_all_finite(
+            jax.grad(lambda problem: (outputs(problem, method=method) ** 2).sum())(problem)
+        )
 
 
 @pytest.mark.slow
@@ -152,7 +182,9 @@ def test_failed_members_of_a_batch_get_zeros_and_change_no_other():
 
     gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True)))
     healthy, _ = gradients(C, A, b)
-    A[1, 0], b[1, 0], A[2, 3, 4, 5] = np.eye(N), -1, np.nan
+    A[1, 0] = np.eye(N)
+    b[1, 0] = -1
+    A[2, 3, 4, 5] = np.nan
     mixed, status = gradients(C, A, b)
     assert list(status) == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
     for found, expected in zip(mixed, healthy, strict=True):
@@ -176,7 +208,9 @@ def test_a_scan_carries_the_warm_start_and_keeps_no_steps():
     assert relative(both(1.0)[1], differences(lambda t: both(1 + t)[0], 1e-2)) < 1e-6
 
     def saved_numbers(max_steps):
-        pullback = jax.eval_shape(lambda scale: jax.vjp(partial(total, max_steps=max_steps), scale)[1], 1.0)
+        pullback = jax.eval_shape(
+            lambda scale: jax.vjp(partial(total, max_steps=max_steps), scale)[1], 1.0
+        )
         return sum(leaf.size for leaf in jax.tree.leaves(pullback))
 
     assert saved_numbers(50) == saved_numbers(500)

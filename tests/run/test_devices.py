@@ -68,8 +68,11 @@ def test_solve_and_gradient_lower_for_accelerators(platform, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_minimize_and_a_layer_lower_for_accelerators(platform):
-    X, target = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1]), [target], [X])
+    X = cp.Variable((3, 3), PSD=True)
+    target = cp.Parameter((3, 3))
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1]), [target], [X]
+    )
 
     def loss(S):
         def objective(P):
@@ -101,7 +104,8 @@ assert {device for routine, device, *_ in executables._KEPT if routine.label == 
 @pytest.mark.slow
 def test_an_exported_solver_runs_without_jaxsdp(tmp_path):
     problem = Problem(*families.dense(3, 2))
-    function, leaves = value_and_gradient(problem, "factored"), jax.tree.leaves(problem)
+    function = value_and_gradient(problem, "factored")
+    leaves = jax.tree.leaves(problem)
     exported = jax.export.export(function)(*leaves)
     (tmp_path / "solver").write_bytes(exported.serialize())
     np.savez(tmp_path / "data.npz", *leaves)
@@ -125,7 +129,10 @@ def test_float32_is_optimal_when_judged_in_float64(float32, n, m):
         C, A, b = families.dense(n, m, seed)
         solution = solve(Problem(C, A, b), dtype="float32")
         assert solution.status == Status.OPTIMAL and solution.X.dtype == np.float32
-        assert judge.dimacs(([C], [A.reshape(m, -1)], b), solution.X, solution.y, solution.S).max() <= 1e-4
+        assert (
+            judge.dimacs(([C], [A.reshape(m, -1)], b), solution.X, solution.y, solution.S).max()
+            <= 1e-4
+        )
 
 
 @pytest.mark.parametrize("name", ["mcp100", "theta1"])
@@ -198,8 +205,19 @@ def test_two_processes_share_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = "-m", "experiments.examples.distributed", "--coordinator", address, "--processes", 2, "--rank"
-    processes = [children.start(*common, rank, JAX_PLATFORMS="cpu", **children.quick_xla()) for rank in range(2)]
+    common = (
+        "-m",
+        "experiments.examples.distributed",
+        "--coordinator",
+        address,
+        "--processes",
+        2,
+        "--rank",
+    )
+    processes = [
+        children.start(*common, rank, JAX_PLATFORMS="cpu", **children.quick_xla())
+        for rank in range(2)
+    ]
     try:
         results = list(map(children.finish, processes))
     finally:
@@ -216,11 +234,18 @@ def test_two_processes_share_a_batch():
 def test_a_sparse_factor_lowers_without_the_loops_of_a_cpu():
     n = 3000
     problem = Problem(
-        np.ones(n + 1), scipy.sparse.eye_array(n, n + 1) + scipy.sparse.eye_array(n, n + 1, k=1), np.ones(n)
+        np.ones(n + 1),
+        scipy.sparse.eye_array(n, n + 1) + scipy.sparse.eye_array(n, n + 1, k=1),
+        np.ones(n),
     )
     function = jax.jit(lambda b: solve(problem.with_values(b=b)).X)
-    cpu, cuda = (jax.export.export(function, platforms=[each])(problem.b).mlir_module() for each in ("cpu", "cuda"))
+    cpu, cuda = (
+        jax.export.export(function, platforms=[each])(problem.b).mlir_module()
+        for each in ("cpu", "cuda")
+    )
     one_row = re.compile(r"dynamic_update_slice.*tensor<1x4xf64>")
     assert (
-        one_row.search(cpu) and not one_row.search(cuda) and not re.search(r"custom_call @\S*(lapack|callback)", cuda)
+        one_row.search(cpu)
+        and not one_row.search(cuda)
+        and not re.search(r"custom_call @\S*(lapack|callback)", cuda)
     )

@@ -14,28 +14,42 @@ from jaxsdp._solve import _constants
 from jaxsdp.cvxpy import JaxSDP
 from jaxsdp.cvxpy._program import from_parametric
 
-PLAIN, TRACED = Context(is_plain=True, is_known=True, memory=24e9), Context(is_plain=False, is_known=False, memory=24e9)
+PLAIN = Context(is_plain=True, is_known=True, memory=24e9)
+TRACED = Context(is_plain=False, is_known=False, memory=24e9)
 
 
 def plan(data, context=PLAIN, **options):
-    problem, checked = Problem(*data), check_options(np.dtype(float), **options)
-    return list(plan_problem(problem._structure, _constants(problem._values), problem._origin, checked, context))
+    problem = Problem(*data)
+    checked = check_options(np.dtype(float), **options)
+    return list(
+        plan_problem(
+            problem._structure, _constants(problem._values), problem._origin, checked, context
+        )
+    )
 
 
 def model_plan(model, context=PLAIN, given=float, dtype=None):
-    program = from_parametric(model.get_problem_data(JaxSDP(), canon_backend="SCIPY")[0]["param_prob"])
+    program = from_parametric(
+        model.get_problem_data(JaxSDP(), canon_backend="SCIPY")[0]["param_prob"]
+    )
     chains = Model(program.read)
     options = check_options(np.dtype(given), dtype=dtype)
     return list(
         plan_model(
-            lambda keeps_norm: chains.chain(False, keeps_norm), options._replace(outputs=lambda x, z: (x,)), context
+            lambda keeps_norm: chains.chain(False, keeps_norm),
+            options._replace(outputs=lambda x, z: (x,)),
+            context,
         )
     )
 
 
 def methods(attempts):
     """In order, without their repeats and the searches for certificates."""
-    return [each.method.name for each in attempts if each.method and each.condition is not Condition.WANTS_REPEAT]
+    return [
+        each.method.name
+        for each in attempts
+        if each.method and each.condition is not Condition.WANTS_REPEAT
+    ]
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +63,11 @@ def test_a_small_problem_shares_a_shape_only_in_a_plain_call():
     assert [each.route.structure.m for each in plain] == [80] * 3 + [4] * 3 and plain[
         3
     ].condition is Condition.FALLS_SHORT
-    assert [each.name for each in traced] == ["factored", "factored with another scaling", "a search for a certificate"]
+    assert [each.name for each in traced] == [
+        "factored",
+        "factored with another scaling",
+        "a search for a certificate",
+    ]
 
 
 def test_a_plan_does_not_depend_on_the_calls_before():
@@ -59,7 +77,11 @@ def test_a_plan_does_not_depend_on_the_calls_before():
 def test_low_rank_widens_and_then_falls_back():
     attempts = plan(hard_cases.random_cut(500))
     widths = [each.method.width for each in attempts if each.name.startswith("low_rank")]
-    assert methods(attempts) == ["low_rank", "factored"] and widths == sorted(set(widths)) and len(widths) > 1
+    assert (
+        methods(attempts) == ["low_rank", "factored"]
+        and widths == sorted(set(widths))
+        and len(widths) > 1
+    )
     assert np.isfinite(attempts[0].budget.most)
 
 
@@ -84,13 +106,20 @@ def test_a_trial_must_be_worth_compiling():
 def test_a_traced_model_tries_low_rank_and_no_fallback_tries_it_again():
     import cvxpy as cp
 
-    C, X = hard_cases.random_cut(500)[0], cp.Variable((500, 500), PSD=True)
+    C = hard_cases.random_cut(500)[0]
+    X = cp.Variable((500, 500), PSD=True)
     model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), [cp.diag(X) == 1])
-    assert methods(model_plan(model, TRACED)) == methods(model_plan(model)) == ["low_rank", "factored"]
+    assert (
+        methods(model_plan(model, TRACED)) == methods(model_plan(model)) == ["low_rank", "factored"]
+    )
 
 
 def test_a_squared_norm_is_followed_by_its_cone():
-    later = [each for each in model_plan(models.nearest_correlation_by_norm(20)) if "norm as a cone" in each.name]
+    later = [
+        each
+        for each in model_plan(models.nearest_correlation_by_norm(20))
+        if "norm as a cone" in each.name
+    ]
     assert later and later[0].condition is Condition.FALLS_SHORT
 
 

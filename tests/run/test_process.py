@@ -27,7 +27,9 @@ def test_a_time_limit_returns_the_best_point_and_compiles_nothing(compilations):
     solve(problem)
     compilations.clear()
     cut = solve(problem, time_limit=1e-9)
-    assert cut.status == Status.MAX_STEPS and "time_limit" in cut.message and np.isfinite(cut.X).all()
+    assert (
+        cut.status == Status.MAX_STEPS and "time_limit" in cut.message and np.isfinite(cut.X).all()
+    )
     assert_optimal(problem, solve(problem, time_limit=100))
     assert not compilations
     with pytest.raises(InputError, match="time_limit cannot work under jit"):
@@ -104,7 +106,10 @@ layer = CvxpyLayer(model, [target], [x])
 jax.jit(layer)(np.ones(3))
 print(sum(event.endswith("cache_misses") for event in events), sum(event.endswith("cache_hits") for event in events))
 """
-    first, second = (children.run("-c", SET_UP + script, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).split() for _ in "12")
+    first, second = (
+        children.run("-c", SET_UP + script, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).split()
+        for _ in "12"
+    )
     assert int(first[0]) >= 1 and second[0] == "0" and int(second[1]) >= 1
 
 
@@ -127,14 +132,19 @@ print(*np.asarray(gradients)[:, 0, 0])
 
 
 def test_verbose_output_suits_a_console_without_unicode():
-    script = "jaxsdp.solve(jaxsdp.Problem([np.eye(2)] * 2, [np.eye(2)[None]] * 2, [1.0]), verbose=True)"
+    script = (
+        "jaxsdp.solve(jaxsdp.Problem([np.eye(2)] * 2, [np.eye(2)[None]] * 2, [1.0]), verbose=True)"
+    )
     assert "psd 2 (x2)" in children.run("-c", SET_UP + script, PYTHONIOENCODING="ascii")
 
 
 @slow
 def test_auto_keeps_a_better_point_from_its_trial():
     problem = Problem(*families.table1(80, 1500, 0, 3))
-    errors = [judge.error(problem, solve(problem, max_steps=6, method=method)) for method in ("auto", "factored")]
+    errors = [
+        judge.error(problem, solve(problem, max_steps=6, method=method))
+        for method in ("auto", "factored")
+    ]
     assert errors[0] < errors[1] / 2
 
 

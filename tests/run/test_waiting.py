@@ -27,33 +27,44 @@ def exact(C, total=1.0):
 
 
 def through_a_layer(C):
-    X, target = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    X = cp.Variable((3, 3), PSD=True)
+    target = cp.Parameter((3, 3))
     model = cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1])
     return CvxpyLayer(model, [target], [X])(C)[0][0, 1]
 
 
 def through_minimize(C):
-    return minimize(lambda X: jnp.vdot(C, X) - spectral.entropy(X), Symmetric(np.eye(3)), psd).x[0, 1]
+    return minimize(lambda X: jnp.vdot(C, X) - spectral.entropy(X), Symmetric(np.eye(3)), psd).x[
+        0, 1
+    ]
 
 
 @slow
-@pytest.mark.parametrize(("function", "budget"), [(lowest, 4700), (through_a_layer, 7500), (through_minimize, 7500)])
+@pytest.mark.parametrize(
+    ("function", "budget"), [(lowest, 4700), (through_a_layer, 7500), (through_minimize, 7500)]
+)
 def test_a_gradients_program_stays_within_its_budget(function, budget):
     """Each operation is one that every user waits for. An export has them as they were traced."""
-    text = jax.export.export(jax.jit(jax.grad(function)), platforms=["cuda"])(COSTS[0]).mlir_module()
+    text = jax.export.export(jax.jit(jax.grad(function)), platforms=["cuda"])(
+        COSTS[0]
+    ).mlir_module()
     assert budget / 2 < len(re.findall(r'= "?stablehlo\.(?!constant)', text)) <= budget
 
 
 def test_batch_sizes_share_their_programs(compilations):
     def gradients(function, size):
-        return jax.grad(lambda *given: jax.vmap(function, (0, None))(*given).sum(), (0, 1))(COSTS[:size], 2.0)
+        return jax.grad(lambda *given: jax.vmap(function, (0, None))(*given).sum(), (0, 1))(
+            COSTS[:size], 2.0
+        )
 
     gradients(lowest, 32)
     compilations.clear()
     for size in 13, 37, 1, 0:
         for pair in zip(gradients(lowest, size), gradients(exact, size), strict=True):
             np.testing.assert_allclose(*pair, atol=1e-7)
-    assert not any(re.search("begin|advance|conclude|answer", name) for name in compilations), compilations
+    assert not any(re.search("begin|advance|conclude|answer", name) for name in compilations), (
+        compilations
+    )
 
 
 def test_without_inlining_the_callers_program_holds_no_solver():
@@ -64,7 +75,8 @@ def test_without_inlining_the_callers_program_holds_no_solver():
         return jax.lax.scan(step, 1.0, costs.reshape(2, 20, 3, 3))[0]
 
     ours, theirs = (
-        lambda C, f=f: loss(f, C) for f in (lambda C: lowest(C, 2.0, inline=False), lambda C: exact(C, 2.0))
+        lambda C, f=f: loss(f, C)
+        for f in (lambda C: lowest(C, 2.0, inline=False), lambda C: exact(C, 2.0))
     )
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(COSTS), jax.grad(theirs)(COSTS), atol=1e-8)
     assert "lapack" not in jax.jit(jax.grad(ours)).lower(COSTS).as_text()
@@ -76,10 +88,16 @@ def test_without_inlining_forward_mode_and_minimize_work_and_an_export_is_refuse
         return jax.jit(lambda C: jax.jvp(function, (C,), (COSTS[1],)))
 
     def projected(C):
-        return minimize(lambda x: jnp.abs(x).sum() / 9 + ((x - C[0]) ** 2).sum(), np.zeros(3), inline=False).x
+        return minimize(
+            lambda x: jnp.abs(x).sum() / 9 + ((x - C[0]) ** 2).sum(), np.zeros(3), inline=False
+        ).x
 
-    np.testing.assert_allclose(slope(lambda C: lowest(C, inline=False))(COSTS[0]), slope(exact)(COSTS[0]), atol=1e-8)
-    np.testing.assert_allclose(slope(projected)(COSTS[0])[1], COSTS[1, 0] * (abs(COSTS[0, 0]) > 1 / 18), atol=1e-7)
+    np.testing.assert_allclose(
+        slope(lambda C: lowest(C, inline=False))(COSTS[0]), slope(exact)(COSTS[0]), atol=1e-8
+    )
+    np.testing.assert_allclose(
+        slope(projected)(COSTS[0])[1], COSTS[1, 0] * (abs(COSTS[0, 0]) > 1 / 18), atol=1e-7
+    )
     with pytest.raises(InputError, match="inline=False cannot work in an export"):
         jax.export.export(slope(lambda C: lowest(C, inline=False)))(COSTS[0])
 

@@ -15,12 +15,15 @@ from jaxsdp._schur.tree import elimination_tree
 
 def definite(seed, order, per_row):
     half = scipy.sparse.random_array((order, order), density=per_row / order / 2, rng=seed)
-    return scipy.sparse.csc_array(half + half.T + scipy.sparse.diags_array(1 + half.sum(0) + half.sum(1)))
+    return scipy.sparse.csc_array(
+        half + half.T + scipy.sparse.diags_array(1 + half.sum(0) + half.sum(1))
+    )
 
 
 def stored(matrix):
     sweeps, address = lay_out(plan_elimination(matrix, np.inf, 1))
-    lower, store = scipy.sparse.tril(matrix).tocoo(), np.zeros(store_size(sweeps))
+    lower = scipy.sparse.tril(matrix).tocoo()
+    store = np.zeros(store_size(sweeps))
     store[address(*lower.coords)] = lower.data
     return sweeps, store, matrix.diagonal()
 
@@ -37,10 +40,14 @@ def test_the_tree_gives_the_factors_pattern(per_row):
     for seed in range(20):
         matrix = definite(seed, 40, per_row)
         tree = elimination_tree(matrix, np.random.default_rng(seed).permutation(40))
-        below = np.tril(np.linalg.cholesky(matrix.toarray()[np.ix_(tree.order, tree.order)]), -1) != 0
+        below = (
+            np.tril(np.linalg.cholesky(matrix.toarray()[np.ix_(tree.order, tree.order)]), -1) != 0
+        )
         np.testing.assert_array_equal(tree.heights(), below.sum(0))
         np.testing.assert_array_equal(tree.parent, np.vstack([below, np.ones(40)]).argmax(0))
-        assert sorted(zip(*tree.reach(np.arange(40)), strict=True)) == sorted(zip(*below.T.nonzero(), strict=True))
+        assert sorted(zip(*tree.reach(np.arange(40)), strict=True)) == sorted(
+            zip(*below.T.nonzero(), strict=True)
+        )
 
 
 def two_fronts():
@@ -49,11 +56,17 @@ def two_fronts():
 
 
 @pytest.mark.parametrize(
-    ("matrix", "has_panels_and_tail"), [(definite(0, 300, 2), False), (two_fronts(), True)], ids=["strips", "all"]
+    ("matrix", "has_panels_and_tail"),
+    [(definite(0, 300, 2), False), (two_fronts(), True)],
+    ids=["strips", "all"],
 )
 def test_the_factor_solves_and_reports_an_indefinite_matrix(matrix, has_panels_and_tail):
-    (sweeps, store, weights), rows = stored(matrix), np.random.default_rng(0).standard_normal((11, matrix.shape[0]))
-    assert sweeps.strips is not None and bool(sweeps.groups) == bool(len(sweeps.tail)) == has_panels_and_tail
+    (sweeps, store, weights) = stored(matrix)
+    rows = np.random.default_rng(0).standard_normal((11, matrix.shape[0]))
+    assert (
+        sweeps.strips is not None
+        and bool(sweeps.groups) == bool(len(sweeps.tail)) == has_panels_and_tail
+    )
     found, has_failed = solve(sweeps, store, weights, rows)
     np.testing.assert_allclose(found @ matrix.toarray(), rows, atol=1e-12)
     assert not has_failed and solve(sweeps, -store, weights, rows)[1]
@@ -61,9 +74,12 @@ def test_the_factor_solves_and_reports_an_indefinite_matrix(matrix, has_panels_a
 
 def test_shortened_tables_of_addresses_give_the_same_factor(monkeypatch):
     monkeypatch.setattr("jaxsdp._schur.elimination._MOST_LISTED", 0)
-    (sweeps, store, weights), rows = stored(matrix := two_fronts()), np.ones((1, 1600))
+    (sweeps, store, weights) = stored(matrix := two_fronts())
+    rows = np.ones((1, 1600))
     assert all(group.owners is not None for group in sweeps.groups)
-    np.testing.assert_allclose(solve(sweeps, store, weights, rows)[0] @ matrix.toarray(), rows, atol=1e-12)
+    np.testing.assert_allclose(
+        solve(sweeps, store, weights, rows)[0] @ matrix.toarray(), rows, atol=1e-12
+    )
 
 
 def test_the_loops_over_strips_become_native_functions():
@@ -75,13 +91,23 @@ def test_the_loops_over_strips_become_native_functions():
 @usual_promotion()
 def test_an_accelerators_way_gives_the_same_numbers():
     sweeps, store, weights = stored(definite(2, 4000, 2.5))
-    plan, weights = sweeps.strips, np.append(weights, 1)[sweeps.rows]
+    plan = sweeps.strips
+    weights = np.append(weights, 1)[sweeps.rows]
     x = np.random.default_rng(0).standard_normal((len(weights) + len(plan.pivots), 3))
 
     def through(way):
         updated, factor = way.factor_strips(store, weights, jax.tree.map(jnp.asarray, plan))
-        return updated, factor, *(way.sweep(x, factor, jax.tree.map(jnp.asarray, plan), back) for back in (False, True))
+        return (
+            updated,
+            factor,
+            *(
+                way.sweep(x, factor, jax.tree.map(jnp.asarray, plan), back)
+                for back in (False, True)
+            ),
+        )
 
     store, weights, x = map(jnp.asarray, (store, weights, x))
-    for ours, theirs in zip(*(jax.jit(through, static_argnums=0)(way) for way in (strip_levels, strips)), strict=True):
+    for ours, theirs in zip(
+        *(jax.jit(through, static_argnums=0)(way) for way in (strip_levels, strips)), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, atol=1e-11)

@@ -28,15 +28,40 @@ def patterns():
     yield [C], [A], None, ["SweepTerm", "LongRowTerm"]
     yield [np.eye(80)], [patches(rng, 100, 80, 6)], None, ["PatchTerm"]
     shares = [0.5, 0.4, 0.5, 0.05, 0.03]
-    yield [np.eye(60)] * 5, [patches(rng, 150, 60, 4, share) for share in shares], None, ["PatchTerm"] * 2
-    yield [np.eye(5)] * 60, [patches(rng, 400, 5, 5, 0.03) for _ in range(60)], None, ["PatchTerm"] * 2
-    scattered = [scipy.sparse.random_array((600, 50 * 50), density=0.001, rng=rng) for _ in range(2)]
+    yield (
+        [np.eye(60)] * 5,
+        [patches(rng, 150, 60, 4, share) for share in shares],
+        None,
+        ["PatchTerm"] * 2,
+    )
+    yield (
+        [np.eye(5)] * 60,
+        [patches(rng, 400, 5, 5, 0.03) for _ in range(60)],
+        None,
+        ["PatchTerm"] * 2,
+    )
+    scattered = [
+        scipy.sparse.random_array((600, 50 * 50), density=0.001, rng=rng) for _ in range(2)
+    ]
     yield [np.eye(50)] * 2, scattered, None, ["ImageTerm"]
     rows = scattered[0] + 1j * scattered[1]
-    yield [np.eye(50)], [scipy.sparse.vstack([rows, np.ones((1, 2500))])], None, ["ImageTerm", "LongRowTerm"]
-    vectors = [scipy.sparse.random_array((300, n), density=0.01, rng=rng).tolil() for n in (900, 400, 400, 400)]
+    yield (
+        [np.eye(50)],
+        [scipy.sparse.vstack([rows, np.ones((1, 2500))])],
+        None,
+        ["ImageTerm", "LongRowTerm"],
+    )
+    vectors = [
+        scipy.sparse.random_array((300, n), density=0.01, rng=rng).tolil()
+        for n in (900, 400, 400, 400)
+    ]
     vectors[0][:, 0] = vectors[1][:, 0] = 1
-    yield [np.ones(v.shape[1]) for v in vectors], vectors, ["nonneg", "soc", "soc", "free"], ["VectorTerm"] * 3
+    yield (
+        [np.ones(v.shape[1]) for v in vectors],
+        vectors,
+        ["nonneg", "soc", "soc", "free"],
+        ["VectorTerm"] * 3,
+    )
 
 
 @pytest.mark.parametrize(("C", "A", "cones", "ways"), list(patterns()))
@@ -63,7 +88,12 @@ def test_each_way_gives_the_schur_matrix(C, A, cones, ways, monkeypatch):
     np.testing.assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize(("data", "is_dear"), [(families.dense(5, 4), False), (hard_cases.moments(4), True)])
+@pytest.mark.parametrize(
+    ("data", "is_dear"), [(families.dense(5, 4), False), (hard_cases.moments(4), True)]
+)
 def test_qr_is_dear_where_the_matrix_is_usually_formed_from_images(data, is_dear):
     structure = Problem(*data)._structure
-    assert offer_dense(structure.space, structure.geometry.pattern, structure.m).build().care_is_dear == is_dear
+    assert (
+        offer_dense(structure.space, structure.geometry.pattern, structure.m).build().qr_is_costly
+        == is_dear
+    )

@@ -20,7 +20,11 @@ def tensor(*values, dtype=torch.float64):
 @function
 def softmax(scores, total=1.0):
     """With its status. A negative total is infeasible."""
-    found = minimize(lambda p: p @ jnp.log(p) - scores @ p, jnp.ones(3), lambda p: [nonneg(p), zero(p.sum() - total)])
+    found = minimize(
+        lambda p: p @ jnp.log(p) - scores @ p,
+        jnp.ones(3),
+        lambda p: [nonneg(p), zero(p.sum() - total)],
+    )
     return {"p": found.x, "status": found.status}
 
 
@@ -46,13 +50,22 @@ def test_every_mode_of_a_function_of_pytrees_passes_pytorchs_checks():
 @pytest.mark.parametrize("outer", ["jacrev", "jacfwd"])
 @pytest.mark.parametrize("inner", ["jacrev", "jacfwd"])
 def test_transformations_nest(outer, inner):
-    x, nested = tensor(0.3, 1.2), lambda f: torch.vmap(getattr(torch.func, outer)(getattr(torch.func, inner)(f)))
+    x = tensor(0.3, 1.2)
+    nested = lambda f: torch.vmap(getattr(torch.func, outer)(getattr(torch.func, inner)(f)))
     torch.testing.assert_close(nested(function(jnp.sin))(x), -x.sin())
 
 
 def test_types_are_kept_and_changes_in_place_do_no_harm():
-    found = mixed({"x": tensor(1, dtype=torch.float32), "z": tensor(1j, dtype=torch.complex64)}, 1, torch.tensor(2))
-    assert [part.dtype for part in (found["real"], *found["rest"])] == [torch.float32, torch.complex64, torch.int64]
+    found = mixed(
+        {"x": tensor(1, dtype=torch.float32), "z": tensor(1j, dtype=torch.complex64)},
+        1,
+        torch.tensor(2),
+    )
+    assert [part.dtype for part in (found["real"], *found["rest"])] == [
+        torch.float32,
+        torch.complex64,
+        torch.int64,
+    ]
     leaf = tensor(1.0, 2.0)
     given = leaf * 1
     result = function(lambda x: jnp.exp(x * x))(given)
@@ -63,7 +76,8 @@ def test_types_are_kept_and_changes_in_place_do_no_harm():
 
 @pytest.mark.slow
 def test_a_minimum_has_first_and_second_derivatives():
-    scores, functional = tensor(0.5, 0.3, -1), torch.autograd.functional
+    scores = tensor(0.5, 0.3, -1)
+    functional = torch.autograd.functional
     pair = lambda s: softmax(s)["p"][0], lambda s: s.softmax(0)[0]
     torch.testing.assert_close(*(torch.func.grad(f)(scores) for f in pair))
     torch.testing.assert_close(*(functional.jvp(f, scores, scores) for f in pair))
@@ -72,7 +86,8 @@ def test_a_minimum_has_first_and_second_derivatives():
 
 @pytest.mark.slow
 def test_a_batch_masks_its_failed_samples():
-    scores, totals = torch.arange(9.0).sin().reshape(3, 3).requires_grad_(), torch.tensor([1, -1, 1.0])
+    scores = torch.arange(9.0).sin().reshape(3, 3).requires_grad_()
+    totals = torch.tensor([1, -1, 1.0])
     found = torch.vmap(softmax)(scores, totals)
     assert found["status"].tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.OPTIMAL]
     losses = (p[totals > 0, 0].sum() for p in (found["p"], scores.softmax(1)))
@@ -91,7 +106,8 @@ def cubes(x):
 
 @pytest.mark.parametrize("is_argument", [True, False])
 def test_a_numpy_array_may_change_before_backward(is_argument):
-    x, weights = tensor(*range(64)), np.ones(64)
+    x = tensor(*range(64))
+    weights = np.ones(64)
     product = function(lambda x, given=None: x * (weights if given is None else given))
     result = product(x, weights) if is_argument else product(x)
     weights *= 5
@@ -106,7 +122,9 @@ def second_derivative(total, x):
 
 @pytest.mark.parametrize("transform", [lambda f: f, torch.vmap])
 def test_a_second_derivative_sees_the_closure_of_its_own_call(transform):
-    x, total, settings = tensor(1.0, 2.0), 0, SimpleNamespace()
+    x = tensor(1.0, 2.0)
+    total = 0
+    settings = SimpleNamespace()
     for power in 3, 4:
         settings.scale = 10.0 * power
         total += transform(function(lambda x: settings.scale * x**power))(x).sum()  # noqa: B023
@@ -114,7 +132,8 @@ def test_a_second_derivative_sees_the_closure_of_its_own_call(transform):
 
 
 def test_a_function_that_reads_values_is_right_or_refused():
-    x, scale = tensor(1.0, 2.0), 1.0
+    x = tensor(1.0, 2.0)
+    scale = 1.0
     branching = function(lambda x: scale * x**3 if x[0] > 0 else x)
     torch.testing.assert_close(second_derivative(branching(x).sum(), x), 6 * x)
     total = branching(x).sum()
@@ -141,7 +160,8 @@ def test_vectorized_jacobians_and_hessians(strategy):
         return x**3 * x.sum()
 
     def derivatives(f):
-        functional, x = torch.autograd.functional, tensor(1.0, 2.0)
+        functional = torch.autograd.functional
+        x = tensor(1.0, 2.0)
         jacobian = functional.jacobian(f, x, vectorize=True, strategy=strategy)
         options = {"vectorize": True, "outer_jacobian_strategy": strategy}
         return jacobian, functional.hessian(lambda x: f(x).sum(), x, **options)

@@ -14,12 +14,18 @@ CvxpyLayer = pytest.importorskip("jaxsdp.torch").CvxpyLayer
 @pytest.fixture(scope="module")
 def clipping():
     """The target, clipped to between zero and the cap."""
-    x, target, cap = cp.Variable(3), cp.Parameter(3), cp.Parameter()
-    return CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, x <= cap]), [target, cap], [x])
+    x = cp.Variable(3)
+    target = cp.Parameter(3)
+    cap = cp.Parameter()
+    return CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, x <= cap]), [target, cap], [x]
+    )
 
 
 def test_it_passes_gradcheck(clipping):
-    given = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in ([-1, 0.5, 3], 2)]
+    given = [
+        torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in ([-1, 0.5, 3], 2)
+    ]
     assert torch.autograd.gradcheck(clipping, given)
 
 
@@ -28,9 +34,12 @@ def test_it_passes_gradcheck(clipping):
 def test_a_batch_keeps_its_type_and_sums_a_shared_gradient(clipping, dtype):
     target = torch.linspace(-1.05, 3, 27, dtype=dtype).reshape(3, 9).T.requires_grad_()
     cap = torch.tensor(2, dtype=dtype, requires_grad=True)
-    (found,), wanted = clipping(target, cap), torch.minimum(target.relu(), cap)
+    (found,) = clipping(target, cap)
+    wanted = torch.minimum(target.relu(), cap)
     torch.testing.assert_close(found, wanted)
-    torch.testing.assert_close(*(torch.autograd.grad((x**2).sum(), (target, cap)) for x in (found, wanted)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad((x**2).sum(), (target, cap)) for x in (found, wanted))
+    )
     with torch.no_grad():
         assert not copy.deepcopy(clipping)(target[0], cap)[0].requires_grad
 
@@ -47,9 +56,13 @@ def test_failures_and_bad_input_raise(clipping):
 
 @pytest.mark.slow
 def test_complex_gradients_follow_pytorch():
-    X, target = cp.Variable((2, 2), hermitian=True), cp.Parameter((2, 2), hermitian=True)
-    model = cp.Problem(cp.Minimize(cp.real(cp.trace(target @ X))), [X >> 0, cp.real(cp.trace(X)) == 1])
-    layer, given = CvxpyLayer(model, [target], [X]), torch.tensor(np.array([[1, 2 + 1j], [0, -1]]), requires_grad=True)
+    X = cp.Variable((2, 2), hermitian=True)
+    target = cp.Parameter((2, 2), hermitian=True)
+    model = cp.Problem(
+        cp.Minimize(cp.real(cp.trace(target @ X))), [X >> 0, cp.real(cp.trace(X)) == 1]
+    )
+    layer = CvxpyLayer(model, [target], [X])
+    given = torch.tensor(np.array([[1, 2 + 1j], [0, -1]]), requires_grad=True)
     assert torch.autograd.gradcheck(lambda M: layer(M + M.mH), given)
 
 
@@ -74,10 +87,18 @@ assert abs(bound.grad - 2 * (data > 1).sum()) < 1e-4 and jax.numpy.ones(1).dtype
 
 @pytest.mark.slow
 def test_a_projection_has_forward_and_second_derivatives():
-    x, target = cp.Variable(3), cp.Parameter(3)
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1]), [target], [x])
-    given, along = (torch.tensor(values, dtype=torch.float64) for values in ([0.5, 0.3, -1], [1, 0, 0]))
-    for slope in torch.autograd.functional.jvp(layer, given, along), torch.func.jvp(layer, (given,), (along,)):
+    x = cp.Variable(3)
+    target = cp.Parameter(3)
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1]), [target], [x]
+    )
+    given, along = (
+        torch.tensor(values, dtype=torch.float64) for values in ([0.5, 0.3, -1], [1, 0, 0])
+    )
+    for slope in (
+        torch.autograd.functional.jvp(layer, given, along),
+        torch.func.jvp(layer, (given,), (along,)),
+    ):
         np.testing.assert_allclose(slope[1][0], [0.5, -0.5, 0], atol=1e-8)
     hessian = torch.autograd.functional.hessian(lambda t: layer(t)[0].square().sum(), given)
     np.testing.assert_allclose(hessian, [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], atol=1e-6)
@@ -85,9 +106,12 @@ def test_a_projection_has_forward_and_second_derivatives():
 
 
 def test_it_has_statuses_details_and_warm_starts(clipping):
-    target, cap = torch.tensor([-1, 0.5, 3]), torch.tensor(2.0)
+    target = torch.tensor([-1, 0.5, 3])
+    cap = torch.tensor(2.0)
     assert clipping.with_status(target, -cap)[1] == Status.PRIMAL_INFEASIBLE
     _, cold = clipping.with_details(target, cap, warm_start=clipping.cold_start(target, cap))
     (found,), warm = clipping.with_details(target + 1e-3, cap, warm_start=cold.state)
-    torch.testing.assert_close((found, cold.value), (torch.tensor([0, 0.501, 2]), torch.tensor(2.0)))
+    torch.testing.assert_close(
+        (found, cold.value), (torch.tensor([0, 0.501, 2]), torch.tensor(2.0))
+    )
     assert warm.centered and warm.steps < cold.steps

@@ -28,7 +28,9 @@ class CentralPoint:
 
     def residual(self, inputs: Inputs, Z: Variables) -> Variables:
         data, smooth, tau = inputs
-        _, primal, dual, complementarity = H(data if smooth is None else smooth.frozen(data, Z), tau, Z)
+        _, primal, dual, complementarity = H(
+            data if smooth is None else smooth.frozen(data, Z), tau, Z
+        )
         return Variables(dual, primal, complementarity)
 
     def solvers(self, context: tuple[Task, Array], Z: Variables) -> tuple[Callable, Callable]:
@@ -39,15 +41,21 @@ class CentralPoint:
 def _solve(linear: Linearisation, right: Variables) -> Variables:
     # On the central path the last row maps (R, R) to R, so adding R to dX and dS leaves a system without that row.
     data = linear.data
-    dual, primal, shared = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
-    dX, dy, dS = linear.solve(primal - data.A.apply(shared), data.with_curvature(dual - shared, shared), False)
+    dual = data.space.symmetrize(right.X)
+    primal = right.y
+    shared = data.space.symmetrize(right.S)
+    dX, dy, dS = linear.solve(
+        primal - data.A.apply(shared), data.with_curvature(dual - shared, shared), False
+    )
     return Variables(dX + shared, dy, dS + shared)
 
 
 def _solve_transposed(linear: Linearisation, right: Variables) -> Variables:
     # The map from (dual, primal) to (dX, dy) is symmetric, and dS = dual − A*dy + Q∘dX.
     data = linear.data
-    X_bar, y_bar, S_bar = data.space.symmetrize(right.X), right.y, data.space.symmetrize(right.S)
+    X_bar = data.space.symmetrize(right.X)
+    y_bar = right.y
+    S_bar = data.space.symmetrize(right.S)
     dX, dy, dS = linear.solve(y_bar - data.A.apply(S_bar), data.with_curvature(X_bar, S_bar), False)
     return Variables(dX + S_bar, dy, dS - dX)
 

@@ -18,12 +18,16 @@ from jaxsdp._methods.dense.task import Task
 # The gap of a finished point takes at most this share of the tolerance.
 _GAP_SHARE = 0.2
 _POINT_TAU_SHARE = 0.1  # of √ε
-_PROXIMAL_SHARE = 0.1  # of the residual's root, so that the proximal term falls as the residual does
+_PROXIMAL_SHARE = (
+    0.1  # of the residual's root, so that the proximal term falls as the residual does
+)
 _MOST_PROXIMAL_TAU = 1e-3  # in scaled units; there the proximal term is 1e-6
 _MARGIN_SHARES = {"float64": 0.01, "float32": 0.3}  # a step leaves their square of the residual
 
 
-def proximal_tau(task: Task, resolved: Resolved, residual: Array, proximal_share: Array | float) -> Array:
+def proximal_tau(
+    task: Task, resolved: Resolved, residual: Array, proximal_share: Array | float
+) -> Array:
     """The τ at which to factor the Newton system of a lifted point with this residual.
 
     A factor at a larger τ than the point's has a proximal term τ² on X and on S, and y gets the same. Where they are
@@ -32,9 +36,13 @@ def proximal_tau(task: Task, resolved: Resolved, residual: Array, proximal_share
     Where they crawl all the same, `proximal_share` lowers it.
     """
     eps = epsilon(residual)
-    wanted = jnp.maximum(jnp.fmin(_PROXIMAL_SHARE * jnp.sqrt(residual), _MOST_PROXIMAL_TAU), eps ** (1 / 4))
+    wanted = jnp.maximum(
+        jnp.fmin(_PROXIMAL_SHARE * jnp.sqrt(residual), _MOST_PROXIMAL_TAU), eps ** (1 / 4)
+    )
     allowed = _MARGIN_SHARES[residual.dtype.name] * task.data.space.margin(resolved)
-    return jnp.maximum(proximal_share * jnp.minimum(wanted, allowed), min(eps ** (3 / 8), _MOST_PROXIMAL_TAU))
+    return jnp.maximum(
+        proximal_share * jnp.minimum(wanted, allowed), min(eps ** (3 / 8), _MOST_PROXIMAL_TAU)
+    )
 
 
 def factor_frames(

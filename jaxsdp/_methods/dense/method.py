@@ -80,25 +80,38 @@ class DenseMethod(ABC, Generic[P, W]):
         C, b = (np.zeros(part.shape, values.b.dtype) for part in (values.C, values.b))
         return Warm(Variables.of(C, b, C), np.asarray(Status.INVALID_INPUT, np.int32))
 
-    def begin(self, max_steps: int, tables: Tables, request: Request, start: Start[ScaledPoint]) -> tuple[Task, State]:
+    def begin(
+        self, max_steps: int, tables: Tables, request: Request, start: Start[ScaledPoint]
+    ) -> tuple[Task, State]:
         """A repeat is scaled by the earlier point and starts there, or else makes no guess about the bounds."""
         (geometry, own), request, (warm, earlier, budget) = received(tables, request, start)
-        data, layout = geometry.bind(screen(request)[0]), geometry.layout
+        data = geometry.bind(screen(request)[0])
+        layout = geometry.layout
         if self.smooth:  # its steps do not depend on the units, which only a certificate needs
             assert request.smooth is not None
             scaling = smooth_scaling(self.smooth, geometry, data, request.smooth)
         else:
-            scaling = equilibrate(data, jnp.array(True) if earlier is None else ~earlier.wants_repeat)
+            scaling = equilibrate(
+                data, jnp.array(True) if earlier is None else ~earlier.wants_repeat
+            )
             smoothing = screen(request)[1]
             scaling = (
-                scaling.for_feasibility(data, smoothing) if self.is_scaled else scaling.for_certificates_only(data)
+                scaling.for_feasibility(data, smoothing)
+                if self.is_scaled
+                else scaling.for_certificates_only(data)
             )
-        Z, is_warm = pack(geometry, warm.Z), is_solved(warm.status)
+        Z = pack(geometry, warm.Z)
+        is_warm = is_solved(warm.status)
         if earlier is not None:
-            found, refits = earlier.Z, earlier.wants_repeat & earlier.Z.is_too_small
-            scaling = scaling._replace(units=select(earlier.wants_repeat, found.scaling.units, scaling.units))
+            found = earlier.Z
+            refits = earlier.wants_repeat & earlier.Z.is_too_small
+            scaling = scaling._replace(
+                units=select(earlier.wants_repeat, found.scaling.units, scaling.units)
+            )
             scaling = select(refits, fit_to_point(layout, data, found.scaling, found.Z), scaling)
-            Z, is_warm = select(refits, (to_caller(layout, found.scaling, found.Z), refits), (Z, is_warm))
+            Z, is_warm = select(
+                refits, (to_caller(layout, found.scaling, found.Z), refits), (Z, is_warm)
+            )
         task = self._task(geometry, request, scaling)
         task = task._replace(workspace=self.prepare(task.data, own), budget=budget)
         Z = from_caller(task, Z)
@@ -110,75 +123,119 @@ class DenseMethod(ABC, Generic[P, W]):
         return task._replace(smooth=task.smooth and replace(task.smooth, form=self.smooth))  # type: ignore[arg-type]
 
     def _task(self, geometry: Geometry, request: Request, scaling: Scaling) -> Task:
-        (values, smoothing, valid), layout = screen(request), geometry.layout
-        data, offset = geometry.bind(values), None if request.offset is None else jnp.asarray(request.offset)
+        (values, smoothing, valid) = screen(request)
+        layout = geometry.layout
+        data = geometry.bind(values)
+        offset = None if request.offset is None else jnp.asarray(request.offset)
         goal = Goal(
-            jnp.asarray(request.tol), scaling.tau_from_caller(smoothing), layout, scaling, *data_sizes(data), offset
+            jnp.asarray(request.tol),
+            scaling.tau_from_caller(smoothing),
+            layout,
+            scaling,
+            *data_sizes(data),
+            offset,
         )
-        task = Task(scaling.apply(layout, data), goal, workspace=None, budget=Budget(), is_valid=valid)
+        task = Task(
+            scaling.apply(layout, data), goal, workspace=None, budget=Budget(), is_valid=valid
+        )
         if self.smooth is None or request.smooth is None:
             return task
         smooth = SmoothPart(self.smooth, request.smooth.closure, geometry, scaling)
-        return task._replace(smooth=smooth, start=request.smooth.start / scaling.rows / scaling.dual)
+        return task._replace(
+            smooth=smooth, start=request.smooth.start / scaling.rows / scaling.dual
+        )
 
     def end(self, task: Task, state: State) -> Ending[ScaledPoint]:
-        best, goal = state.best, task.goal
+        best = state.best
+        goal = task.goal
         is_near = best.distances.scaled_error <= jnp.sqrt(goal.tol)
         is_too_small = is_near & (shortfalls(task.data, goal.scaling, best.Z) < 1).any()
-        ending = Ending.of(state, ScaledPoint(best.Z, goal.scaling, is_too_small), goal.tol, task.is_valid)
+        ending = Ending.of(
+            state, ScaledPoint(best.Z, goal.scaling, is_too_small), goal.tol, task.is_valid
+        )
         wants_repeat = ((best.score > 1) & goal.scaling.has_guessed) | is_too_small
         wants_repeat &= ~has_certificate(ending.status) & task.is_valid
         return ending._replace(wants_repeat=wants_repeat, centered=ending.centered & ~is_too_small)
 
-    def search(self, tables: Tables, request: Request, ending: Ending[ScaledPoint]) -> Ending[ScaledPoint]:
+    def search(
+        self, tables: Tables, request: Request, ending: Ending[ScaledPoint]
+    ) -> Ending[ScaledPoint]:
         (geometry, _), request, ending = received(tables, request, ending)
         Z, errors = find_certificate(self._task(geometry, request, ending.Z.scaling), ending.Z.Z)
-        status = jnp.where(errors[0] <= 1, Status.PRIMAL_INFEASIBLE.value, Status.DUAL_INFEASIBLE.value)
-        proof = ending._replace(Z=ending.Z._replace(Z=Z), status=status.astype(jnp.int32), error=errors.min())
+        status = jnp.where(
+            errors[0] <= 1, Status.PRIMAL_INFEASIBLE.value, Status.DUAL_INFEASIBLE.value
+        )
+        proof = ending._replace(
+            Z=ending.Z._replace(Z=Z), status=status.astype(jnp.int32), error=errors.min()
+        )
         return select(errors.min() <= 1, proof, ending)
 
-    def conclude(self, tables: Tables, request: Request, ending: Ending[ScaledPoint]) -> Answer[Variables]:
+    def conclude(
+        self, tables: Tables, request: Request, ending: Ending[ScaledPoint]
+    ) -> Answer[Variables]:
         (geometry, _), request, ending = received(tables, request, ending)
-        (values, smoothing, valid), layout, scaling = screen(request), geometry.layout, ending.Z.scaling
-        data, task = geometry.bind(values), self._task(geometry, request, scaling)
+        (values, smoothing, valid) = screen(request)
+        layout = geometry.layout
+        scaling = ending.Z.scaling
+        data = geometry.bind(values)
+        task = self._task(geometry, request, scaling)
         goal = task.goal
         has_matrix = any(cone.is_matrix for cone in data.space.cones)
         if has_matrix and self.may_have_face and self.smooth is None:
             ending = _without_false_verdict(task, ending)
-        proves = [ending.status == status.value for status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)]
+        proves = [
+            ending.status == status.value
+            for status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+        ]
         Z = certificate_or_point(data, to_caller(layout, scaling, ending.Z.Z), *proves)
-        if self.smooth and self.smooth.has_rows and ending.survey:  # C holds none of the curved rows.
+        if (
+            self.smooth and self.smooth.has_rows and ending.survey
+        ):  # C holds none of the curved rows.
             proof = divide(to_caller(layout, scaling, ending.Z.Z).X, ending.survey.proof_size)
             Z = Z._replace(X=jnp.where(proves[1], proof, Z.X))
-        errors, error = final_errors(data, goal, smoothing, Z), ending.distances.error
+        errors = final_errors(data, goal, smoothing, Z)
+        error = ending.distances.error
         # The loop's error also knows each equation's own terms, and how far a smoothed point is from the central path.
         # A model's point is judged again on its own rows.
         error = jnp.maximum(errors.max(), error) if request.offset is None else error
         status = demoted(ending.status, error, goal.tol)
-        objectives = jnp.where(proves[0], jnp.inf, jnp.where(proves[1], -jnp.inf, jnp.stack(data.objectives(*Z[:2]))))
-        errors, objectives, Z = jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), (errors, objectives, Z))
+        objectives = jnp.where(
+            proves[0], jnp.inf, jnp.where(proves[1], -jnp.inf, jnp.stack(data.objectives(*Z[:2])))
+        )
+        errors, objectives, Z = jax.tree.map(
+            lambda part: jnp.where(valid, part, jnp.nan), (errors, objectives, Z)
+        )
         return ending.answer(_unpacked(layout, Z, values), objectives, errors, status, error)
 
-    def differentiate(self, tables: Tables, request: Request, ending: Ending[ScaledPoint], answer: Answer) -> Answer:
+    def differentiate(
+        self, tables: Tables, request: Request, ending: Ending[ScaledPoint], answer: Answer
+    ) -> Answer:
         tables, request, ending, answer = received(tables, request, ending, answer)
-        solved, layout, values = is_solved(answer.status), tables.geometry.layout, screen(request)[0]
+        solved = is_solved(answer.status)
+        layout = tables.geometry.layout
+        values = screen(request)[0]
         task, Z, tau = self._at_solution(tables, request, ending.Z, solved)
         inputs = implicit.Inputs(task.data, task.smooth, tau)
         Z = root(
-            implicit.CentralPoint(self._prepared), moving_if(solved, inputs) if self.smooth else inputs, (task, tau), Z
+            implicit.CentralPoint(self._prepared),
+            moving_if(solved, inputs) if self.smooth else inputs,
+            (task, tau),
+            Z,
         )
-        Z = with_derivatives_of(answer.Z, _unpacked(layout, to_caller(layout, task.goal.scaling, Z), values), solved)
-        data, at = (
-            tables.geometry.bind(values),
-            pack(tables.geometry, select(solved, Z, jax.tree.map(jnp.zeros_like, Z))),
+        Z = with_derivatives_of(
+            answer.Z, _unpacked(layout, to_caller(layout, task.goal.scaling, Z), values), solved
         )
+        data = tables.geometry.bind(values)
+        at = pack(tables.geometry, select(solved, Z, jax.tree.map(jnp.zeros_like, Z)))
         objectives = jnp.stack(data.objectives(at.X, at.y))
         if request.smoothing is None:
             objectives = optimal_value(implicit.lagrangian, objectives, data, at)
         return answer.with_derivatives(Z, objectives)
 
     def _prepared(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
-        return self.linearise(task._replace(workspace=self.prepare(task.data, task.workspace)), Z, tau)
+        return self.linearise(
+            task._replace(workspace=self.prepare(task.data, task.workspace)), Z, tau
+        )
 
     def probe(
         self,
@@ -188,27 +245,43 @@ class DenseMethod(ABC, Generic[P, W]):
         direction: Values | None,
         read: Variables | None,
     ) -> tuple[Array, Array]:
-        tables, request, ending, direction, read = received(tables, request, ending, direction, read)
+        tables, request, ending, direction, read = received(
+            tables, request, ending, direction, read
+        )
         task, Z, tau = self._at_solution(tables, request, ending.Z, is_solved(ending.status))
-        task, change = task._replace(workspace=self.prepare(task.data, task.workspace)), None
+        task = task._replace(workspace=self.prepare(task.data, task.workspace))
+        change = None
         if direction is not None:
             unpadded = Layout(task.data.space, None, None)  # the padding's cost does not change
             change = task.goal.scaling.apply(unpadded, tables.geometry.bind(direction))
-        read = Variables(jnp.ones_like(Z.X), 0 * Z.y, 0 * Z.S) if read is None else pack(tables.geometry, read)
-        return probe_derivative(lambda Z, tau: self.linearise(task, Z, tau), task, Z, tau, change, read)
+        read = (
+            Variables(jnp.ones_like(Z.X), 0 * Z.y, 0 * Z.S)
+            if read is None
+            else pack(tables.geometry, read)
+        )
+        return probe_derivative(
+            lambda Z, tau: self.linearise(task, Z, tau), task, Z, tau, change, read
+        )
 
     def _at_solution(
         self, tables: Tables, request: Request, point: ScaledPoint, solved: Array
     ) -> tuple[Task, Variables, Array]:
         """The task, the point and the τ to differentiate at, scaled by the point itself."""
-        (values, smoothing, _), layout = screen(request), tables.geometry.layout
+        (values, smoothing, _) = screen(request)
+        layout = tables.geometry.layout
         data = lax.stop_gradient(tables.geometry.bind(values))
         # A failed solve gets a harmless point, so that its zero derivatives stay zero.
         identity = data.space.identity(smoothing.dtype)
         Z = select(
-            solved, point.Z, Variables(identity, point.Z.y if self.smooth else jnp.zeros_like(point.Z.y), identity)
+            solved,
+            point.Z,
+            Variables(identity, point.Z.y if self.smooth else jnp.zeros_like(point.Z.y), identity),
         )
-        scaling = point.scaling.balanced(data.space, Z) if self.smooth else fit_to_point(layout, data, point.scaling, Z)
+        scaling = (
+            point.scaling.balanced(data.space, Z)
+            if self.smooth
+            else fit_to_point(layout, data, point.scaling, Z)
+        )
         task = self._task(tables.geometry, request, scaling)._replace(workspace=tables.own)
         X, y, S = scaling.from_caller(point.scaling.to_caller(Z))
         if self.smooth:
@@ -217,8 +290,14 @@ class DenseMethod(ABC, Generic[P, W]):
                 Variables(X, y, S),
                 jnp.where(smoothing > 0, task.goal.tau, jnp.sqrt(dot(X, S) / data.space.degree)),
             )
-        X, S = (layout.unpadded(new) + (old - layout.unpadded(old)) for new, old in ((X, Z.X), (S, Z.S)))
-        return task, Variables(X, y, S), jnp.where(smoothing > 0, task.goal.tau, lifted.point_tau(smoothing))
+        X, S = (
+            layout.unpadded(new) + (old - layout.unpadded(old)) for new, old in ((X, Z.X), (S, Z.S))
+        )
+        return (
+            task,
+            Variables(X, y, S),
+            jnp.where(smoothing > 0, task.goal.tau, lifted.point_tau(smoothing)),
+        )
 
 
 def _without_false_verdict(task: Task, ending: Ending[ScaledPoint]) -> Ending[ScaledPoint]:
@@ -244,7 +323,13 @@ def from_caller(task: Task, Z: Variables) -> Variables:
     return Variables(X, y, S + task.data.C - task.goal.layout.unpadded(task.data.C))
 
 
-def certificate_or_point(data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array) -> Variables:
-    primal = jnp.where(primal_infeasible, 0, jnp.where(dual_infeasible, divide(1.0, -dot(data.C, Z.X)), 1))
-    dual = jnp.where(dual_infeasible, 0, jnp.where(primal_infeasible, divide(1.0, dot(data.b, Z.y)), 1))
+def certificate_or_point(
+    data: Data, Z: Variables, primal_infeasible: Array, dual_infeasible: Array
+) -> Variables:
+    primal = jnp.where(
+        primal_infeasible, 0, jnp.where(dual_infeasible, divide(1.0, -dot(data.C, Z.X)), 1)
+    )
+    dual = jnp.where(
+        dual_infeasible, 0, jnp.where(primal_infeasible, divide(1.0, dot(data.b, Z.y)), 1)
+    )
     return Variables(primal * Z.X, dual * Z.y, dual * Z.S)

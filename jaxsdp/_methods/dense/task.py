@@ -38,7 +38,9 @@ class Linearisation(NamedTuple):
 
     data: Data  # the conic problem that agrees with the task there
     solve: TangentSolver
-    relative_miss: Callable[[Array, Array, Variables], Array]  # of a result of `solve`, beside its p and d
+    relative_miss: Callable[
+        [Array, Array, Variables], Array
+    ]  # of a result of `solve`, beside its p and d
 
     @staticmethod
     def conic(data: Data, solve: TangentSolver) -> "Linearisation":
@@ -46,7 +48,10 @@ class Linearisation(NamedTuple):
 
 
 def _relative_miss(data: Data, primal: Array, dual: Array, step: Variables) -> Array:
-    misses = data.A.apply(step.X) - primal, data.A.adjoint(step.y) + step.S - data.with_curvature(dual, step.X)
+    misses = (
+        data.A.apply(step.X) - primal,
+        data.A.adjoint(step.y) + step.S - data.with_curvature(dual, step.X),
+    )
     return divide(jnp.hypot(*map(norm, misses)), jnp.hypot(norm(primal), norm(dual)))
 
 

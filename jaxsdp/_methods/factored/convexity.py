@@ -14,8 +14,12 @@ from jaxsdp._backend.linalg import divide, dot, epsilon, noise, norm, or_one
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._data.structure import Data
 
-_NOISE_POWER = 0.35  # of ε: the relative error that is allowed to a Hessian, whose code may use series
-_FLOOR_POWER = 0.5  # of ε, beside the objective's terms: the curvature that terms which cancel leave
+_NOISE_POWER = (
+    0.35  # of ε: the relative error that is allowed to a Hessian, whose code may use series
+)
+_FLOOR_POWER = (
+    0.5  # of ε, beside the objective's terms: the curvature that terms which cancel leave
+)
 _RADIUS = 1e3  # times the longest solution that a Hessian with no negative curvature could have
 _PROJECTION_POWER = 0.7  # of ε: the share by which a direction may break the equations
 _PROJECTION_STEPS = 500
@@ -27,7 +31,9 @@ class _Search(NamedTuple):
     curvature: Array
 
 
-def find_downhill(product: Map, diagonal: Array, lengths: Array, size: Array, data: Data, limit: int) -> Array:
+def find_downhill(
+    product: Map, diagonal: Array, lengths: Array, size: Array, data: Data, limit: int
+) -> Array:
     """Return a direction whose curvature is −`size`, or zeros.
 
     Args:
@@ -77,7 +83,9 @@ def _projection(data: Data, scale: Array, is_on: Array) -> Map:
     def project(direction: Array) -> Array:
         limit = jnp.where(is_on, _PROJECTION_STEPS, 1)
         forcing = epsilon(scale) ** _PROJECTION_POWER
-        solved = steihaug(lambda v: equations(transposed(v)), equations(direction), jnp.inf, forcing, limit)
+        solved = steihaug(
+            lambda v: equations(transposed(v)), equations(direction), jnp.inf, forcing, limit
+        )
         return jnp.where(is_on, direction + transposed(solved.x), direction)
 
     return project

@@ -31,7 +31,9 @@ class Aim(NamedTuple):
     is_jammed: Array
 
 
-def aim(task: Task, Z: Variables, dual: Array, decrement: Array, expansion: Expansion, embedded: Array) -> Aim:
+def aim(
+    task: Task, Z: Variables, dual: Array, decrement: Array, expansion: Expansion, embedded: Array
+) -> Aim:
     """μ may not run ahead of the residuals. `task` is linearised."""
     assert task.smooth is not None
     degree = task.data.space.degree
@@ -103,7 +105,9 @@ def search_line(
             off_tangent = jnp.abs(dual - (linear.A.adjoint(y) + Z.S - linear.C))
             terms = linear.slack_terms(y) + jnp.abs(Z.S)
             bent = dot(jnp.abs(Z.X), off_tangent)
-            is_near_tangent &= ((off_tangent <= terms) | (linear.space.identity(y.dtype) == 0)).all()
+            is_near_tangent &= (
+                (off_tangent <= terms) | (linear.space.identity(y.dtype) == 0)
+            ).all()
         # Once the gap is small, this much makes g fall.
         allowed = dot(Z.X, Z.S) + lag + (decrement + reach**2 * jnp.abs(dot(step.y, curvature))) / 4
         ratio = 1 - (1 - ETA_1) * jnp.sqrt((missed + bent) / allowed)
@@ -116,5 +120,7 @@ def search_line(
     # Much further out, round-off may cancel a function's terms and make it look flat.
     farthest = epsilon(longest) ** _FARTHEST_POWER * (1 + jnp.abs(Z.y))
     longest = jnp.minimum(longest, divide(farthest, jnp.abs(step.y), jnp.inf).min())
-    found = iterate(goes_on, shorten, _Trial(jnp.int32(0), longest, 0 * longest, decrement), like=step)
+    found = iterate(
+        goes_on, shorten, _Trial(jnp.int32(0), longest, 0 * longest, decrement), like=step
+    )
     return found.length, found.ratio, found.missed

@@ -82,7 +82,9 @@ def _solve(
         # With negative curvature CG ends where it is, or else along the preconditioned gradient.
         length = divide(old.size, curvature) + (is_first | ((old.products == 1) & ~(curvature > 0)))
         residual = old.residual - length * image
-        preconditioned, multipliers = (rows[0] for rows in system.normal.solve(residual[None], 0 * free[None]))
+        preconditioned, multipliers = (
+            rows[0] for rows in system.normal.solve(residual[None], 0 * free[None])
+        )
         if len(free):
             residual -= data.A.apply(system.with_free(no_step, multipliers))
         size = dot(residual, preconditioned)
@@ -108,7 +110,9 @@ def _solve(
 
     def goes_on(state: Solved) -> Array:
         has_room = state.products < (system.most_products if limit is None else limit)
-        return (state.products == 0) | (has_room & state.is_convex & jnp.isfinite(state.size) & ~has_converged(state))
+        return (state.products == 0) | (
+            has_room & state.is_convex & jnp.isfinite(state.size) & ~has_converged(state)
+        )
 
     zero = jnp.zeros((), right.dtype)
     start = Solved(
@@ -139,7 +143,9 @@ def decrement(system: NewtonSystem, residual: Array, is_needed: Array) -> tuple[
     return solved.energy + jnp.abs(solved.error), is_needed & has_converged
 
 
-def predict(system: NewtonSystem, rights: Array, frees: Array, embedded: Array) -> tuple[Array, Array]:
+def predict(
+    system: NewtonSystem, rights: Array, frees: Array, embedded: Array
+) -> tuple[Array, Array]:
     """Solve for the predictor's three right sides. Outside the embedding only the sum of the first two matters."""
 
     def merged(rows: Array) -> Array:
@@ -171,7 +177,9 @@ class Corrector(NamedTuple):
     stretch: Array  # for the next step
 
 
-def correct(system: NewtonSystem, start: Direction, primal: Array, free: Array, mu: Array, stretch: Array) -> Corrector:
+def correct(
+    system: NewtonSystem, start: Direction, primal: Array, free: Array, mu: Array, stretch: Array
+) -> Corrector:
     """Do the work of `newton.refine` for a step that aims at this μ. `stretch` is from the step before."""
     right = primal - system.data.A.apply(start.dX)
     allowed = _OFF_PATH**2 * mu * system.data.space.degree**0.5
@@ -179,10 +187,14 @@ def correct(system: NewtonSystem, start: Direction, primal: Array, free: Array, 
     # In the soft directions the preconditioner's last step would overshoot, so only X takes it.
     direction = _direction(system, start, solved)._replace(dy=start.dy + solved.dy)
     added = _into_frame(system, solved.preconditioned)
-    return Corrector(direction, added, solved.products, jnp.maximum(_STRETCH_DECAY * solved.stretch, 1))
+    return Corrector(
+        direction, added, solved.products, jnp.maximum(_STRETCH_DECAY * solved.stretch, 1)
+    )
 
 
 def tangent(system: NewtonSystem, start: Direction, primal: Array, free: Array) -> Direction:
     """Do the work of `newton.refine` for a derivative."""
     right = primal - system.data.A.apply(start.dX)
-    return _direction(system, start, _solve(system, right, free, epsilon(right) ** _TANGENT_POWER)[0])
+    return _direction(
+        system, start, _solve(system, right, free, epsilon(right) ** _TANGENT_POWER)[0]
+    )

@@ -44,7 +44,9 @@ class NewtonSystem(NamedTuple):
     normal: NormalEquations
     curvature: Map  # K
     row_scales: Array | None = None  # where the rows are not equilibrated
-    most_products: int = 0  # of one solve by `matrix_free`, or zero if the factor is that of the Schur matrix
+    most_products: int = (
+        0  # of one solve by `matrix_free`, or zero if the factor is that of the Schur matrix
+    )
 
     def length(self, residual: Array) -> Array:
         return norm(residual if self.row_scales is None else self.row_scales * residual)
@@ -57,18 +59,23 @@ class NewtonSystem(NamedTuple):
     def with_free(self, dX: Array, z: Array) -> Array:
         return dX.at[self.normal.border].add(z) if len(z) else dX
 
-    def damp(self, u: Array) -> Array:
-        return self.data.space.damp(self.metrics, u)
+    def quadratic_resolvent(self, u: Array) -> Array:
+        return self.data.space.quadratic_resolvent(self.metrics, u)
 
 
-def factor(task: Task, frames: Frames, shift: Shift, careful: Array | None) -> NewtonSystem:
-    data, factoring = task.data, task.workspace
-    space, metrics = data.space, data.space.metrics(frames, data.Q)
-    border, diagonal = space.free if factoring.borders_free else slice(0, 0), None
+def factor(task: Task, frames: Frames, shift: Shift, uses_qr: Array | None) -> NewtonSystem:
+    data = task.data
+    factoring = task.workspace
+    space = data.space
+    metrics = data.space.metrics(frames, data.Q)
+    border = space.free if factoring.borders_free else slice(0, 0)
+    diagonal = None
     if data.Q is not None and border.stop:
         # With this diagonal, the border takes out the proximal part of the weights and leaves that of Q.
-        diagonal = data.Q[border] / space.damp(metrics, jnp.ones_like(data.Q))[border]
-    normal = bordered(factoring.factor(metrics, shift, careful), data.A, border, diagonal)
+        diagonal = (
+            data.Q[border] / space.quadratic_resolvent(metrics, jnp.ones_like(data.Q))[border]
+        )
+    normal = bordered(factoring.factor(metrics, shift, uses_qr), data.A, border, diagonal)
     return NewtonSystem(data, frames, metrics, normal, lambda dy: shift.proximal * dy)
 
 
@@ -89,7 +96,12 @@ class _Search(NamedTuple):
 
 
 def refine(
-    system: NewtonSystem, start: Direction, primal: Array, free: Array, floor: Array, limit: Array | int
+    system: NewtonSystem,
+    start: Direction,
+    primal: Array,
+    free: Array,
+    floor: Array,
+    limit: Array | int,
 ) -> tuple[Direction, Array, Array]:
     """Add the move along A* that makes A dX = primal and the free part of A*dy = free.
 
@@ -99,32 +111,52 @@ def refine(
     ones win back what round-off or a shift took from the factor, since the products do not go through the matrix.
     """
     data, frames, _, normal, curvature, *_ = system
-    _, jvp = jax.linearize(lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy)
+    _, jvp = jax.linearize(
+        lambda dX, dy: feasibility(data, Variables(dX, dy, jnp.zeros_like(dX))), start.dX, start.dy
+    )
 
     def step(old: _Search) -> _Search:
         first = old.turn == 0
-        dy, z = (rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None]))
-        beta = jnp.where(old.turn > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0)
-        dy, z = dy - beta * old.previous[0], z - beta * old.previous[1]
-        U = system.damp(data.space.into(frames, jvp(jnp.zeros_like(start.dX), dy)[1]))
+        dy, z = (
+            rows[0] for rows in normal.solve(old.residual[None], jnp.where(first, free, 0)[None])
+        )
+        beta = jnp.where(
+            old.turn > 1, divide(dot(dy, old.image), dot(old.previous[0], old.image)), 0
+        )
+        dy = dy - beta * old.previous[0]
+        z = z - beta * old.previous[1]
+        U = system.quadratic_resolvent(
+            data.space.into(frames, jvp(jnp.zeros_like(start.dX), dy)[1])
+        )
         dX = system.with_free(data.space.out(frames, U), z)
         image = jvp(dX, dy)[0] + curvature(dy)
         length = jnp.where(first, 1, divide(dot(dy, old.residual), dot(dy, image), 1.0))
-        direction = jax.tree.map(lambda total, move: total + length * move, old.direction, Direction(dX, dy, U))
+        direction = jax.tree.map(
+            lambda total, move: total + length * move, old.direction, Direction(dX, dy, U)
+        )
         residual = old.residual - length * image
         left = system.length(residual)
         best = select(first | (left < old.least), (direction, left), (old.best, old.least))
         return _Search(old.turn + 1, direction, residual, *best, (dy, z), image)
 
     residual = primal - data.A.apply(start.dX)
-    search = _Search(jnp.int32(0), start, residual, start, jnp.full_like(floor, jnp.inf), (start.dy, free), residual)
+    search = _Search(
+        jnp.int32(0),
+        start,
+        residual,
+        start,
+        jnp.full_like(floor, jnp.inf),
+        (start.dy, free),
+        residual,
+    )
     search = iterate(lambda s: (s.turn <= limit) & (s.least > floor), step, search)
     return search.best, search.turn, search.least
 
 
 def lifted_linearisation(task: Task, Z: Variables, tau: Array) -> Linearisation:
     """The factor has a condition of 1/τ², but the lifted Jacobian does not. So the factor only preconditions it."""
-    data, space = task.data, task.data.space
+    data = task.data
+    space = task.data.space
     resolved = space.resolve(Z.X - Z.S, tau)
     left = lifted.relative_residual(data, Z)
     frames, proximal = lifted.factor_frames(task, resolved, tau, left)
@@ -135,15 +167,22 @@ def lifted_linearisation(task: Task, Z: Variables, tau: Array) -> Linearisation:
     def product(residual: Array) -> tuple[Array, Array]:
         dual, primal = lifted.split(data, residual)
         right = primal + data.A.apply(space.weigh(system.metrics, dual))
-        dy, z = (rows[0] for rows in system.normal.solve(right[None], dual[None, system.normal.border]))
+        dy, z = (
+            rows[0] for rows in system.normal.solve(right[None], dual[None, system.normal.border])
+        )
         pull = dual - data.A.adjoint(dy)
-        dX = system.with_free(-space.out(system.frames, system.damp(space.into(system.frames, pull))), z)
+        dX = system.with_free(
+            -space.out(system.frames, system.quadratic_resolvent(space.into(system.frames, pull))),
+            z,
+        )
         direction = jnp.concatenate([dX - space.without_free(data.with_curvature(pull, dX)), dy])
         return direction, jacobian(direction)
 
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
         right = jnp.concatenate([dual, primal])
-        solved = conjugate_residuals(product, right, forcing, _TANGENT_STEPS, _TANGENT_DEPTH, noise=left)
+        solved = conjugate_residuals(
+            product, right, forcing, _TANGENT_STEPS, _TANGENT_DEPTH, noise=left
+        )
         return lifted.tangent(data, resolved, tau, solved.x)
 
     return Linearisation.conic(data, solve)
@@ -158,14 +197,16 @@ def tangent(system: NewtonSystem, start: Direction, primal: Array, free: Array) 
 
 def framed_linearisation(system: NewtonSystem, refined: Callable[..., Direction]) -> Linearisation:
     """By CG in the frame, which depends on no unit. `refined` is `tangent`, or its twin in `matrix_free`."""
-    data, border = system.data, system.normal.border
+    data = system.data
+    border = system.normal.border
 
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
         start = -data.space.weigh(system.metrics, dual)
 
         def turn(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             dX, dy = found
-            left, free = primal - system.curvature(dy), (dual - data.A.adjoint(dy))[border]
+            left = primal - system.curvature(dy)
+            free = (dual - data.A.adjoint(dy))[border]
             step = refined(system, Direction(dX, 0 * dy, 0 * dX), left, free)
             return step.dX, dy + step.dy
 

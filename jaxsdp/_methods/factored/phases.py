@@ -32,7 +32,10 @@ from jaxsdp._methods.factored.smooth_term import Expansion, Memory, Report, firs
 # X = S = 2·I is just past the scaled data, and each tenfold costs two more steps. Linear semidefinite problems often
 # lack an interior, and there only a start that dominates the solution keeps the last digits.
 _START = 2.0
-_FAR_STARTS = {"float64": 100.0, "float32": 4.0}  # an unbounded y stays that large, which costs as many digits
+_FAR_STARTS = {
+    "float64": 100.0,
+    "float32": 4.0,
+}  # an unbounded y stays that large, which costs as many digits
 _WARM_RESIDUAL = 0.1  # a warm start with a larger residual is no better than a cold one
 _WARM_PUSH = 0.01  # how far a warm start that Newton's method cannot use is moved inside the cones, in residuals
 _RETRY_PUSH = 1e-6  # the same for a point that has no frame, in scaled units
@@ -51,15 +54,19 @@ _FINISH_RATE = 0.4  # and each later one must leave at most this share
 
 _PATIENCE = 6  # idle steps that make a stall
 _CLOSE_PATIENCE = 3  # the same where only round-off is left
-_CLOSE = 30.0  # within this many tolerances a stall is due to round-off, which restoration cannot help
+_CLOSE = (
+    30.0  # within this many tolerances a stall is due to round-off, which restoration cannot help
+)
 _LOST = 0.1  # of √tol, where NEAR_OPTIMAL ends: an error past this is worth a last try
 _COLLAPSED = 1e-4  # the embedding's point keeps its size in exact arithmetic; at this one only round-off lowers h
 _VALUE_ROUND_OFFS = 4.0  # in ε times a smooth objective: a smaller fall is none
 _SPREADING = 1.2  # A variable that grows so much in a step is still on its way to the center.
 _RECOVERY = 0.7  # A step that leaves less of the last error is not idle.
 _MU_RISE = 10.0  # in each idle step, so that those of one stall span the range from round-off to the tolerance
-_CAREFUL_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
-_DEAR_CAREFUL_PRODUCTS = 12  # half of CG's limit: where QR is dear, CG does the work as long as it has room
+_QR_PRODUCTS = 3  # more CG iterations than this show that the Cholesky factor has become poor
+_COSTLY_QR_PRODUCTS = (
+    12  # half of CG's limit: where QR is dear, CG does the work as long as it has room
+)
 
 
 class Phase(enum.IntEnum):
@@ -115,7 +122,7 @@ class Schedule(NamedTuple):
     finish_steps: Array  # taken in this attempt
     finish_below: Array  # the scaled error that begins the next attempt, or zero if there is none
     shift: Array
-    careful: Array  # factor by QR where the Schur matrix is dense
+    uses_qr: Array  # factor by QR where the Schur matrix is dense
     descent: Descent | None = None
 
     @property
@@ -146,7 +153,9 @@ def cold_start(task: Task) -> Variables:
     space = task.data.space
     if task.start is not None:  # `interior_pair` makes X and S
         return Variables(jnp.zeros_like(task.data.C), task.start, jnp.zeros_like(task.data.C))
-    size = jnp.maximum(_FAR_STARTS[task.goal.tau.dtype.name] if space.is_linear_sdp else _START, 10 * task.goal.tau)
+    size = jnp.maximum(
+        _FAR_STARTS[task.goal.tau.dtype.name] if space.is_linear_sdp else _START, 10 * task.goal.tau
+    )
     far = size * space.identity(size.dtype)
     return Variables(far, jnp.zeros_like(task.data.b), far)
 
@@ -164,27 +173,49 @@ def _next_finish(old: Schedule, tol: Array) -> Array:
     second = jnp.minimum(tol, _FINISH_GAIN * old.finish_below)
     later = _LATER_FINISH_GAIN * old.finish_below
     least = jnp.maximum(0.01 * tol**2, point_tau(tol) ** 2)
-    later = jnp.where(~old.careful & (later > least), later, 0)
+    later = jnp.where(~old.uses_qr & (later > least), later, 0)
     return jnp.where(old.finish_below >= _first_finish(tol), second, later)
 
 
 def first_schedule(task: Task, warm: Variables, is_warm: Array) -> Schedule:
     phase = jnp.where(is_warm, _code(Phase.WARM_ENTRY), _code(Phase.ENTRY))
-    anchor, tol = select(is_warm, warm, cold_start(task)), task.goal.tol
+    anchor = select(is_warm, warm, cold_start(task))
+    tol = task.goal.tol
     no = jnp.array(False)
-    none, cold_share = jnp.int32(0), (~is_warm).astype(tol.dtype)
+    none = jnp.int32(0)
+    cold_share = (~is_warm).astype(tol.dtype)
     descent = _first_descent(first_memory(task, warm), cold_share) if task.smooth else None
-    return Schedule(phase, _code(Phase.INTERIOR), anchor, is_warm, no, none, _first_finish(tol), 0 * tol, no, descent)
+    return Schedule(
+        phase,
+        _code(Phase.INTERIOR),
+        anchor,
+        is_warm,
+        no,
+        none,
+        _first_finish(tol),
+        0 * tol,
+        no,
+        descent,
+    )
 
 
 def next_control(
-    task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback, restores: bool
+    task: Task,
+    point: Point,
+    control: Control,
+    proposal: Proposal,
+    feedback: Feedback,
+    restores: bool,
 ) -> Control:
     """Go on in the same phase, unless a transition applies. A later one overrides an earlier one."""
     old: Schedule = control.detail
-    goal, is_lifted, rejected = task.goal, point.detail.lifted, feedback.verdict == Verdict.REJECTED.value
+    goal = task.goal
+    is_lifted = point.detail.lifted
+    rejected = feedback.verdict == Verdict.REJECTED.value
     is_close = feedback.best_error <= _CLOSE * goal.tol
-    descent = old.descent and _descent(task, point, old.descent, proposal.candidate, feedback.idle, is_close)
+    descent = old.descent and _descent(
+        task, point, old.descent, proposal.candidate, feedback.idle, is_close
+    )
     stalled = (descent or feedback).idle >= jnp.where(is_close, _CLOSE_PATIENCE, _PATIENCE)
     stalled |= (old.phase == Phase.RESTORATION.value if descent else True) & (
         point.detail.t * (1 + norm(point.Z.X) + norm(point.Z.S)) < _COLLAPSED
@@ -193,9 +224,18 @@ def next_control(
     is_finished = point.has_settled & (point.distances.error <= TOLERANCE_MARGIN * goal.tol)
     wants_finish = (feedback.best_error <= goal.tol) & (old.finish_below > 0)
     # A feasibility problem has its answer long before its gap closes, and a poor factor would not get that far.
-    wants_finish &= ~(old.careful & (point.distances.scaled_error > jnp.sqrt(goal.tol)))
+    wants_finish &= ~(old.uses_qr & (point.distances.scaled_error > jnp.sqrt(goal.tol)))
     turn = _Turn(
-        task, point, old, control.radius, proposal.candidate, rejected, is_close, is_blocked, is_finished, wants_finish
+        task,
+        point,
+        old,
+        control.radius,
+        proposal.candidate,
+        rejected,
+        is_close,
+        is_blocked,
+        is_finished,
+        wants_finish,
     )
 
     new = _go_on(turn, proposal.products, stalled)
@@ -204,20 +244,42 @@ def next_control(
     new = select(is_lifted & ~proposal.tested & ~rejected, _begin_finish(turn, new), new)
     new = select(old.is_entering & rejected, _enter_further_inside(turn, new), new)
     new = select(_finish_fails(turn, new.detail.finish_steps), _abandon_finish(turn, new), new)
-    new = select(restores & is_blocked & ~is_close & (new.detail.phase == Phase.INTERIOR.value), _restore(new), new)
+    new = select(
+        restores & is_blocked & ~is_close & (new.detail.phase == Phase.INTERIOR.value),
+        _restore(new),
+        new,
+    )
     # The embedding removes residuals only as it lowers τ, so it cannot hold τ at the smoothing.
     new = select(point.h[3] < 2 * goal.tau * point.detail.t, _leave_embedding(new), new)
-    is_lost = restores & new.gave_up & ~old.is_last_try & (feedback.best_error > _LOST * jnp.sqrt(goal.tol))
+    is_lost = (
+        restores
+        & new.gave_up
+        & ~old.is_last_try
+        & (feedback.best_error > _LOST * jnp.sqrt(goal.tol))
+    )
     return select(is_lost | _warm_start_fails(turn), _start_cold(turn, new, ~old.warm), new)
 
 
 def _first_descent(memory: Memory, cold_share: Array) -> Descent:
     endless = cold_share + jnp.inf
-    return Descent(memory, cold_share, endless, jnp.int32(0), 0 * cold_share, endless, jnp.zeros_like(memory.gains))
+    return Descent(
+        memory,
+        cold_share,
+        endless,
+        jnp.int32(0),
+        0 * cold_share,
+        endless,
+        jnp.zeros_like(memory.gains),
+    )
 
 
 def _descent(
-    task: Task, point: Point, old: Descent, candidate: FactoredCandidate, idle: Array, is_close: Array
+    task: Task,
+    point: Point,
+    old: Descent,
+    candidate: FactoredCandidate,
+    idle: Array,
+    is_close: Array,
 ) -> Descent:
     """Count the steps without progress, of which the loop's records of the error see only a part.
 
@@ -232,7 +294,9 @@ def _descent(
     sizes = jnp.abs(point.Z.y)
     is_accurate = error <= task.goal.tol
     falls = value < old.least_value - _VALUE_ROUND_OFFS * epsilon(value) * jnp.abs(value)
-    spreads = is_accurate & ((sizes > _SPREADING * old.farthest) & (sizes * epsilon(value) < 1)).any()
+    spreads = (
+        is_accurate & ((sizes > _SPREADING * old.farthest) & (sizes * epsilon(value) < 1)).any()
+    )
     moves = (idle == 0) | ((falls | spreads | memory.is_escaping) & ~is_close)
     recovers = ~is_accurate & (error < _RECOVERY * old.last_error)
     # Where round-off keeps the steps from centering at the last μ, a larger one may serve.
@@ -249,20 +313,36 @@ def _descent(
 
 
 def _smooth_transitions(turn: _Turn, new: Control, best_error: Array) -> Control:
-    point, old, tol = turn.point, turn.old, turn.task.goal.tol
-    descent, cold = new.detail.descent, cold_start(turn.task)
+    point = turn.point
+    old = turn.old
+    tol = turn.task.goal.tol
+    descent = new.detail.descent
+    cold = cold_start(turn.task)
     has_failed = turn.is_blocked | (old.is_entering & turn.rejected)
-    is_feasible = smooth_evidence.is_feasible(turn.task, point.Z, point.dual, point.detail.expansion)
+    is_feasible = smooth_evidence.is_feasible(
+        turn.task, point.Z, point.dual, point.detail.expansion
+    )
     memory = smooth_term.noting_feasible(descent.memory, point.Z.y, is_feasible & ~turn.rejected)
     descent = descent._replace(memory=memory)
     new = _with(new, descent=descent)
     warms = (old.phase == Phase.WARM_ENTRY.value) & ~turn.rejected
     resumes = (old.phase == Phase.RESTORATION.value) & is_feasible
     goes_cold = has_failed & old.warm & ~turn.is_close
-    restores = has_failed & ~old.warm & ~old.is_last_try & ~old.is_entering & ~is_feasible & ~(best_error <= tol**0.5)
+    restores = (
+        has_failed
+        & ~old.warm
+        & ~old.is_last_try
+        & ~old.is_entering
+        & ~is_feasible
+        & ~(best_error <= tol**0.5)
+    )
     # A warm start is mixed with the cold one in proportion to its residuals. Blocks that hold at both still do.
-    misses = dot(jnp.abs(point.primal), jnp.abs(point.Z.y)) + dot(jnp.abs(point.dual), jnp.abs(point.Z.X))
-    share = jnp.where(warms, jnp.clip(misses / point.detail.expansion.terms, epsilon(tol) ** 0.5, 1), 1)
+    misses = dot(jnp.abs(point.primal), jnp.abs(point.Z.y)) + dot(
+        jnp.abs(point.dual), jnp.abs(point.Z.X)
+    )
+    share = jnp.where(
+        warms, jnp.clip(misses / point.detail.expansion.terms, epsilon(tol) ** 0.5, 1), 1
+    )
     anchor = point.Z._replace(y=point.Z.y + jnp.where(resumes, 0, share) * (cold.y - point.Z.y))
     entered = _afresh(
         new,
@@ -282,7 +362,8 @@ def _with(control: Control, **changes: Any) -> Control:
 
 
 def _afresh(control: Control, **changes: Any) -> Control:
-    radius, yes = jnp.ones_like(control.radius), jnp.array(True)
+    radius = jnp.ones_like(control.radius)
+    yes = jnp.array(True)
     return _with(control._replace(radius=radius, restarted=yes, gave_up=~yes), **changes)
 
 
@@ -292,16 +373,19 @@ def _pushed(task: Task, Z: Variables, distance: Array) -> Variables:
 
 
 def _go_on(turn: _Turn, products: Array, stalled: Array) -> Control:
-    old, is_lifted = turn.old, turn.point.detail.lifted
-    most_products = _DEAR_CAREFUL_PRODUCTS if turn.task.workspace.care_is_dear else _CAREFUL_PRODUCTS
+    old = turn.old
+    is_lifted = turn.point.detail.lifted
+    most_products = _COSTLY_QR_PRODUCTS if turn.task.workspace.qr_is_costly else _QR_PRODUCTS
     schedule = old._replace(
         phase=jnp.where(is_lifted, _code(Phase.FINISH), old.course),
         finish_steps=jnp.where(is_lifted, old.finish_steps + 1, 0),
         shift=jnp.where(is_lifted, old.shift, turn.candidate.shift),
-        careful=old.careful | (products > most_products),
+        uses_qr=old.uses_qr | (products > most_products),
     )
     polishes = ~turn.is_finished & (is_lifted | turn.wants_finish)
-    return Control(jnp.where(turn.rejected, turn.radius / 2, 1), jnp.array(False), polishes, stalled, schedule)
+    return Control(
+        jnp.where(turn.rejected, turn.radius / 2, 1), jnp.array(False), polishes, stalled, schedule
+    )
 
 
 def _begin_finish(turn: _Turn, new: Control) -> Control:
@@ -340,17 +424,24 @@ def _restore(new: Control) -> Control:
 
 
 def _leave_embedding(new: Control) -> Control:
-    phase = jnp.where(new.detail.phase == Phase.RESTORATION.value, _code(Phase.INTERIOR), new.detail.phase)
+    phase = jnp.where(
+        new.detail.phase == Phase.RESTORATION.value, _code(Phase.INTERIOR), new.detail.phase
+    )
     return _with(new, phase=phase, course=_code(Phase.INTERIOR))
 
 
 def _warm_start_fails(turn: _Turn) -> Array:
-    is_far = (turn.old.phase == Phase.WARM_ENTRY.value) & (turn.point.infeasibility > _WARM_RESIDUAL)
+    is_far = (turn.old.phase == Phase.WARM_ENTRY.value) & (
+        turn.point.infeasibility > _WARM_RESIDUAL
+    )
     return turn.old.warm & (turn.is_blocked | (turn.old.is_entering & turn.rejected) | is_far)
 
 
 def _start_cold(turn: _Turn, new: Control, embedded: Array) -> Control:
     """The embedding lowers τ and the residuals together, which finds an infimum that no point attains."""
-    course, no = jnp.where(embedded, _code(Phase.RESTORATION), _code(Phase.INTERIOR)), jnp.array(False)
-    new = _with(new, anchor=cold_start(turn.task), warm=no, is_last_try=embedded, shift=0 * turn.old.shift)
+    course = jnp.where(embedded, _code(Phase.RESTORATION), _code(Phase.INTERIOR))
+    no = jnp.array(False)
+    new = _with(
+        new, anchor=cold_start(turn.task), warm=no, is_last_try=embedded, shift=0 * turn.old.shift
+    )
     return _afresh(new, phase=_code(Phase.ENTRY), course=course)

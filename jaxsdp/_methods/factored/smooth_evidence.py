@@ -46,11 +46,18 @@ def is_feasible(task: Task, Z: Variables, dual: Array, expansion: Expansion) -> 
     has_slack = jnp.concatenate(
         [(slack > 0).ravel() & (cone.is_separable and not cone.is_free) for cone, slack in stacks]
     )
-    return (has_slack | (jnp.abs(dual) <= epsilon(dual) ** _FEASIBLE_POWER * (terms + floors))).all()
+    return (
+        has_slack | (jnp.abs(dual) <= epsilon(dual) ** _FEASIBLE_POWER * (terms + floors))
+    ).all()
 
 
 def assess(
-    task: Task, Z: Variables, value: Array, report: Report, residuals: tuple[Array, Array], off_center: Array
+    task: Task,
+    Z: Variables,
+    value: Array,
+    report: Report,
+    residuals: tuple[Array, Array],
+    off_center: Array,
 ) -> tuple[Expansion, Distances, Array]:
     """Measure how far a point is from optimal, using the smooth part's linearisation there.
 
@@ -71,7 +78,8 @@ def assess(
     size = or_one(jnp.maximum(terms + jnp.abs(value), eps**0.5 * jnp.minimum(largest, 1 / unit)))
     evidence = gather_evidence(data, goal, Z, primal, dual)._replace(
         primal=Equations(*[Z.y[:0]] * 4),  # the decrement stands for it
-        objectives=unit * jnp.minimum(jnp.abs(value), terms)[None],  # a constant in g may not loosen the gap
+        objectives=unit
+        * jnp.minimum(jnp.abs(value), terms)[None],  # a constant in g may not loosen the gap
         gaps=unit * (jnp.abs(gap - degree * goal.tau**2) + report.decrement)[None],
         gap_terms=0 * unit[None],
         gap_unit=unit * size,
@@ -87,24 +95,37 @@ def assess(
     last_mu = jnp.where(goal.tau > 0, goal.tau**2, jnp.maximum(last_mu, report.least_mu))
 
     # A Newton step squares the distance, as far as round-off lets it.
-    distance = off_center + jnp.sqrt(report.decrement / last_mu) + jnp.abs(gap / degree / last_mu - 1)
+    distance = (
+        off_center + jnp.sqrt(report.decrement / last_mu) + jnp.abs(gap / degree / last_mu - 1)
+    )
     near = jnp.where(goal.tau > 0, goal.tol**0.5, _NEAR)
-    has_settled = report.is_trusted & ((distance <= near**2) | (jnp.maximum(distance, report.last_distance) <= near))
+    has_settled = report.is_trusted & (
+        (distance <= near**2) | (jnp.maximum(distance, report.last_distance) <= near)
+    )
     proved = jnp.maximum(error, jnp.where((goal.tau > 0) & ~has_settled, distance, 0))
     proved = jnp.where(report.is_trusted, proved, jnp.maximum(proved, 2 * goal.tol**0.5))
-    distances = Distances(proved, error, jnp.full_like(error, jnp.inf), _proof(task, Z, primal, dual, report))
+    distances = Distances(
+        proved, error, jnp.full_like(error, jnp.inf), _proof(task, Z, primal, dual, report)
+    )
     report = report._replace(largest_terms=largest, last_distance=distance)
-    return Expansion(value, changing_part(task, data), report, size, last_mu), distances, has_settled
+    return (
+        Expansion(value, changing_part(task, data), report, size, last_mu),
+        distances,
+        has_settled,
+    )
 
 
 def _proof(task: Task, Z: Variables, primal: Array, dual: Array, report: Report) -> Array:
     """The error of X as a proof that no y is feasible. Concave rows lie below their tangents, so those may serve."""
-    (data, goal), rows = task[:2], primal + task.data.b
+    (data, goal) = task[:2]
+    rows = primal + task.data.b
     error = certificate_errors(data, goal, Z, rows, dual + data.C)[1]
     if task.smooth is None or not task.smooth.form.has_rows:
         return error
     # The scaling knows nothing of these rows. So their slopes must cancel, or vanish beside their curvature.
-    terms = data.A.absolute().apply(jnp.abs(Z.X)) + jnp.sqrt(report.diagonal * jnp.abs(dot(data.C, Z.X)))
+    terms = data.A.absolute().apply(jnp.abs(Z.X)) + jnp.sqrt(
+        report.diagonal * jnp.abs(dot(data.C, Z.X))
+    )
     return jnp.maximum(error, divide(norm(rows), norm(terms)))
 
 
@@ -115,7 +136,9 @@ def asymmetry(hessian: Hessian) -> Array:
     return norm(scale[:, None] * (hessian.block - hessian.block.T) * scale)
 
 
-def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array) -> Survey:
+def survey(
+    task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_proof: Array
+) -> Survey:
     """Describe the smooth part at the answer Z. `memory` and `expansion` are from the last step."""
     assert task.smooth is not None
     curvature = task.smooth.form.curvature
@@ -130,10 +153,13 @@ def survey(task: Task, Z: Variables, memory: Memory, expansion: Expansion, is_pr
     lengths = jnp.where(lengths > 0, lengths, 1 + jnp.abs(Z.y))
 
     product: Map = partial(curvature.times, memory.hessian)
-    if task.smooth.form.has_rows or task.smooth.form.is_probed:  # A proof rests on the rows' curvature alone.
+    if (
+        task.smooth.form.has_rows or task.smooth.form.is_probed
+    ):  # A proof rests on the rows' curvature alone.
         product = for_phase(task, is_proof).hessian_times(Z)
     limit = min(
-        _FEWEST_SEARCH_STEPS + len(Z.y if task.smooth.form.is_probed else curvature.variables), _MOST_SEARCH_STEPS
+        _FEWEST_SEARCH_STEPS + len(Z.y if task.smooth.form.is_probed else curvature.variables),
+        _MOST_SEARCH_STEPS,
     )
     downhill = find_downhill(product, diagonal, lengths, size, data, limit)
     y_unit = scaling.rows * scaling.dual

@@ -65,7 +65,9 @@ def first_memory(task: Task, Z: Variables) -> Memory:
     assert task.smooth is not None
     stretch = jnp.ones_like(task.goal.tol) if task.smooth.form.is_probed else None
     hessian = blank(task.smooth.hessian, Z)
-    return forgotten(Memory(hessian, jnp.int32(0), Z.y, Z.y, jnp.array(False), Z.y * jnp.nan, stretch))
+    return forgotten(
+        Memory(hessian, jnp.int32(0), Z.y, Z.y, jnp.array(False), Z.y * jnp.nan, stretch)
+    )
 
 
 def forgotten(memory: Memory) -> Memory:
@@ -76,7 +78,9 @@ def forgotten(memory: Memory) -> Memory:
 
 def entry_report(y: Array, cold_share: Array) -> Report:
     zero = jnp.zeros_like(cold_share)
-    return Report(zero, jnp.array(False), jnp.zeros_like(y), zero, zero + 1, zero, zero + 1, cold_share)
+    return Report(
+        zero, jnp.array(False), jnp.zeros_like(y), zero, zero + 1, zero, zero + 1, cold_share
+    )
 
 
 def blank_expansion(task: Task) -> Expansion:
@@ -102,16 +106,21 @@ def linear_task(task: Task, data: Data) -> Task:
     return task._replace(data=data, workspace=task.workspace.bind(data.A, data.space))
 
 
-def interior_pair(data: Data, Z: Variables, value: Array, cold_share: Array, least_tau: Array) -> Variables:
+def interior_pair(
+    data: Data, Z: Variables, value: Array, cold_share: Array, least_tau: Array
+) -> Variables:
     """S is the slack at y, but for the eigenvalues that are not positive. X is Z's, mixed with a central one.
 
     A block that holds strictly so begins with no residual, and keeps that. Then no step leaves a domain that it states.
     """
-    space, eps = data.space, epsilon(Z.y)
+    space = data.space
+    eps = epsilon(Z.y)
     X: list[Array] = []
     S: list[Array] = []
     parts = zip(space.cones, space.split(data.C - data.A.adjoint(Z.y)), strict=True)
-    spectra = [cone.decompose(part) if isinstance(cone, JordanCone) else None for cone, part in parts]
+    spectra = [
+        cone.decompose(part) if isinstance(cone, JordanCone) else None for cone, part in parts
+    ]
     size = usual_size(jnp.concatenate([own.values.ravel() for own in spectra if own]))
     for cone, own in zip(space.cones, spectra, strict=True):
         if own is None or not isinstance(cone, JordanCone):
@@ -138,4 +147,6 @@ def objective_terms(data: Data, Z: Variables, bends: Array) -> Array:
 
 def noting_feasible(memory: Memory, y: Array, is_feasible: Array) -> Memory:
     """A second feasible point lets the caller test the model's convexity by values."""
-    return memory._replace(inside=jnp.where(is_feasible & jnp.isnan(memory.inside), y, memory.inside))
+    return memory._replace(
+        inside=jnp.where(is_feasible & jnp.isnan(memory.inside), y, memory.inside)
+    )

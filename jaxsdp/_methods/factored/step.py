@@ -20,12 +20,16 @@ from jaxsdp._data.accuracy import Goal, allowed_gap
 from jaxsdp._methods.factored import matrix_free
 from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 
-_SHORT_FRACTION = 0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
+_SHORT_FRACTION = (
+    0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
+)
 _FULL_FRACTION = 0.99  # the same after a full one
 _CENTERING_AFTER_REJECTION = 0.5
 _TRUSTED_PRODUCTS = 2  # with no more CG iterations than these, the factor was good enough
 _MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
-_MOST_FAR_GROWTH = 10.0  # times y, so that the primal residual's part in the gap stays below a tenth
+_MOST_FAR_GROWTH = (
+    10.0  # times y, so that the primal residual's part in the gap stays below a tenth
+)
 # An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
 # that of the scaled data or this share of the tolerance in the caller's units. So does one that shows in the gap.
 _TERM_ROUND_OFFS = 8.0  # in ε times the entry's terms
@@ -42,16 +46,23 @@ class DualResidual(NamedTuple):
 
 def dual_residual(system: NewtonSystem, point: Point, goal: Goal) -> DualResidual:
     """A residual that is only round-off counts as zero, which spares two products."""
-    space, zero = system.data.space, jnp.zeros_like(point.dual)
+    space = system.data.space
+    zero = jnp.zeros_like(point.dual)
     if system.row_scales is not None:  # then no norm tells what matters
         return DualResidual(point.dual, space.weigh(system.metrics, point.dual))
     matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
     terms = jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
-    unseen = jnp.minimum(_ROUND_OFFS * epsilon(zero), _UNSEEN * goal.tol * goal.scaling.columns / goal.scaling.dual)
+    unseen = jnp.minimum(
+        _ROUND_OFFS * epsilon(zero), _UNSEEN * goal.tol * goal.scaling.columns / goal.scaling.dual
+    )
     matters |= (jnp.abs(point.dual) > _TERM_ROUND_OFFS * epsilon(zero) * terms + unseen).any()
-    matters |= jnp.abs(dot(point.Z.X, point.dual)) > _UNSEEN * allowed_gap(system.data, goal, point.Z)
+    matters |= jnp.abs(dot(point.Z.X, point.dual)) > _UNSEEN * allowed_gap(
+        system.data, goal, point.Z
+    )
     return when(
-        matters, lambda: DualResidual(point.dual, space.weigh(system.metrics, point.dual)), DualResidual(zero, zero)
+        matters,
+        lambda: DualResidual(point.dual, space.weigh(system.metrics, point.dual)),
+        DualResidual(zero, zero),
     )
 
 
@@ -69,16 +80,28 @@ class RightSide(NamedTuple):
 
 def full_newton_side(like: Array) -> RightSide:
     """Remove the residuals and keep XS as it is."""
-    zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
-    return RightSide(jnp.zeros_like(like), jnp.zeros_like(like), jnp.stack([one, one]), zero, zero, one, one)
+    zero = jnp.zeros((), like.dtype)
+    one = jnp.ones((), like.dtype)
+    return RightSide(
+        jnp.zeros_like(like), jnp.zeros_like(like), jnp.stack([one, one]), zero, zero, one, one
+    )
 
 
 def _lengths(
-    space: Space, lowest: Array, delta: Array, kappa_change: Array, embedded: Array, fraction: Array | float
+    space: Space,
+    lowest: Array,
+    delta: Array,
+    kappa_change: Array,
+    embedded: Array,
+    fraction: Array | float,
 ) -> Array:
     """The primal and dual lengths that stay within `fraction` of the way to the boundary."""
-    common = jnp.minimum(lowest.min(), jnp.minimum(delta, kappa_change))  # the embedding needs one for both
-    return fraction / jnp.maximum(-jnp.where(embedded | space.needs_one_length, common, lowest), fraction)
+    common = jnp.minimum(
+        lowest.min(), jnp.minimum(delta, kappa_change)
+    )  # the embedding needs one for both
+    return fraction / jnp.maximum(
+        -jnp.where(embedded | space.needs_one_length, common, lowest), fraction
+    )
 
 
 def mehrotra_side(
@@ -91,18 +114,32 @@ def mehrotra_side(
     least_mu: Array,
 ) -> RightSide:
     data, frames, _, normal, *_ = system
-    space, (X, _, S), primal, dual = data.space, point.Z, point.primal, residual.plain
-    center, dual_free = space.center(frames), residual.plain[normal.border]
-    gap, weight = dot(X, S), embedded.astype(X.dtype)
-    X = space.without_free(X) if data.Q is None else space.out(frames, system.damp(center))  # the step for U + V = Λ
+    space = data.space
+    (X, _, S) = point.Z
+    primal = point.primal
+    dual = residual.plain
+    center = space.center(frames)
+    dual_free = residual.plain[normal.border]
+    gap = dot(X, S)
+    weight = embedded.astype(X.dtype)
+    X = (
+        space.without_free(X)
+        if data.Q is None
+        else space.out(frames, system.quadratic_resolvent(center))
+    )  # the step for U + V = Λ
     count = jnp.maximum(space.degree + weight, 1)
     mu = (gap + weight * kappa) / count
 
     # Three solutions of the normal equations: for the residuals, for U + V = −Λ, and for the gap equation.
-    dual_rows, X_rows = data.A.apply(residual.weighed), data.A.apply(X)
+    dual_rows = data.A.apply(residual.weighed)
+    X_rows = data.A.apply(X)
     right = jnp.stack([-primal - dual_rows, X_rows, primal - dual_rows])
     free = jnp.stack([-dual_free, 0 * dual_free, -dual_free])
-    solved = matrix_free.predict(system, right, free, embedded) if system.most_products else normal.solve(right, free)
+    solved = (
+        matrix_free.predict(system, right, free, embedded)
+        if system.most_products
+        else normal.solve(right, free)
+    )
     (y_residual, y_center, y_gap), (*_, z_gap) = solved
 
     # The change of C•X − bᵀy is linear in the right-hand side, so the gap equation gives δ from inner products.
@@ -112,7 +149,9 @@ def mehrotra_side(
     def embedding(eta: Array | float, complement: Array, target_gap: Array) -> tuple[Array, Array]:
         """δ and dκ, given the right-hand side of κδ + dκ."""
         slope = kappa - gap - residual_gap + 2 * center_gap
-        delta = jnp.where(embedded, divide(complement + eta * (kappa + gap + residual_gap) + target_gap, slope), 0)
+        delta = jnp.where(
+            embedded, divide(complement + eta * (kappa + gap + residual_gap) + target_gap, slope), 0
+        )
         return delta, weight * (complement - kappa * delta)
 
     # The predictor aims at μ = 0. There U + V = −Λ.
@@ -120,27 +159,41 @@ def mehrotra_side(
     dy = (1 + delta) * y_residual + (1 + 2 * delta) * y_center
     V = space.into(frames, space.without_free(-(1 + delta) * dual - data.A.adjoint(dy)))
     if data.Q is not None:
-        V = system.damp(V + (1 + 2 * delta) * center) - (1 + 2 * delta) * center
+        V = system.quadratic_resolvent(V + (1 + 2 * delta) * center) - (1 + 2 * delta) * center
     V += delta * center
     U = -center - V
-    reach = _lengths(space, space.lowest_of_predictor(frames, V), delta, d_kappa / kappa, embedded, 1.0)
+    reach = _lengths(
+        space, space.lowest_of_predictor(frames, V), delta, d_kappa / kappa, embedded, 1.0
+    )
     left = dot(center + reach[0] * U, center + reach[1] * V)
     left += weight * (1 + reach[0] * delta) * (kappa + reach[1] * d_kappa)
 
     # The corrector centers in proportion to what the predictor would leave.
     shortest = reach.min()
-    sigma = jnp.clip(divide(left, count * mu), 0, 1) ** jnp.where(embedded, 3, jnp.maximum(1, 3 * shortest**2))
+    sigma = jnp.clip(divide(left, count * mu), 0, 1) ** jnp.where(
+        embedded, 3, jnp.maximum(1, 3 * shortest**2)
+    )
     sigma = jnp.where(radius < 1, jnp.maximum(sigma, _CENTERING_AFTER_REJECTION), sigma)
     sigma = jnp.maximum(sigma, divide(least_mu, mu))
-    second_order = jnp.where(2 * least_mu > mu, 0, radius**2)  # the predictor says nothing about a step that holds μ
+    second_order = jnp.where(
+        2 * least_mu > mu, 0, radius**2
+    )  # the predictor says nothing about a step that holds μ
     target = space.target(frames, sigma * mu, U, V, second_order)
-    target_out = space.out(frames, system.damp(target))
+    target_out = space.out(frames, system.quadratic_resolvent(target))
     eta = 1 - weight * jnp.minimum(sigma, 1)
     target_gap = dot(center, target) - dot(y_gap, data.A.apply(target_out)) - dot(dual, target_out)
     delta, d_kappa = embedding(eta, sigma * mu - kappa - second_order * delta * d_kappa, target_gap)
     fraction = _SHORT_FRACTION + (_FULL_FRACTION - _SHORT_FRACTION) * shortest
     removed = jnp.where(embedded, eta + delta, _worth_removing(space, point, sigma, gap))
-    return RightSide(target - 2 * delta * center, target_out - 2 * delta * X, removed, delta, d_kappa, sigma, fraction)
+    return RightSide(
+        target - 2 * delta * center,
+        target_out - 2 * delta * X,
+        removed,
+        delta,
+        d_kappa,
+        sigma,
+        fraction,
+    )
 
 
 def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Array:
@@ -154,17 +207,28 @@ def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Arr
     return shares.at[1].set(1) if space.is_linear_sdp else shares
 
 
-def particular_direction(system: NewtonSystem, side: RightSide, residual: DualResidual) -> Direction:
+def particular_direction(
+    system: NewtonSystem, side: RightSide, residual: DualResidual
+) -> Direction:
     """The direction with dy = 0 that meets the dual row and the target."""
     return Direction(
-        side.target_out + side.removed[1] * residual.weighed, jnp.zeros_like(system.data.b), system.damp(side.target)
+        side.target_out + side.removed[1] * residual.weighed,
+        jnp.zeros_like(system.data.b),
+        system.quadratic_resolvent(side.target),
     )
 
 
-def step_lengths(system: NewtonSystem, side: RightSide, U: Array, dual: Array, kappa: Array, embedded: Array) -> Array:
+def step_lengths(
+    system: NewtonSystem, side: RightSide, U: Array, dual: Array, kappa: Array, embedded: Array
+) -> Array:
     """The lengths of the corrector. `U` lacks the dual residual's part, which only V needs in the frame."""
-    space, frames = system.data.space, system.frames
-    V = side.target - U + when(norm(dual) > 0, lambda: system.damp(space.into(frames, dual)), dual)
+    space = system.data.space
+    frames = system.frames
+    V = (
+        side.target
+        - U
+        + when(norm(dual) > 0, lambda: system.quadratic_resolvent(space.into(frames, dual)), dual)
+    )
     growth = side.delta * space.center(frames)
     lowest = space.lowest(frames, side.target - V + growth, V + growth)
     return _lengths(space, lowest, side.delta, side.d_kappa / kappa, embedded, side.fraction)
@@ -183,13 +247,16 @@ def solve_with_gap(
     δ comes from solves with the factor alone. If CG then corrects the direction, the two no longer agree, and near a
     certificate the step is useless. The direction is affine in δ, so a second solve gives the δ that is right.
     """
-    data, (X, y, _) = system.data, point.Z
-    center, cost, gap = (
-        data.space.center(system.frames),
-        data.with_curvature(data.C, 2 * X),
-        jnp.subtract(*data.objectives(X, y)),
+    data = system.data
+    (X, y, _) = point.Z
+    center = data.space.center(system.frames)
+    cost = data.with_curvature(data.C, 2 * X)
+    gap = jnp.subtract(*data.objectives(X, y))
+    X_step = (
+        data.space.without_free(X)
+        if data.Q is None
+        else data.space.out(system.frames, system.quadratic_resolvent(center))
     )
-    X_step = data.space.without_free(X) if data.Q is None else data.space.out(system.frames, system.damp(center))
 
     def moved(share: Array) -> RightSide:
         """Towards the δ that removes no residual."""
@@ -210,7 +277,9 @@ def solve_with_gap(
         miss = change + (own.removed[0] - own.delta) * (kappa + gap)
         share = first_miss / (first_miss - miss)
         share = jnp.where((count > 0) & jnp.isfinite(share), share, 0)
-        mixed = select(count > 0, jax.tree.map(lambda a, b: a + share * (b - a), first, direction), direction)
+        mixed = select(
+            count > 0, jax.tree.map(lambda a, b: a + share * (b - a), first, direction), direction
+        )
         missed = jnp.where(count > 0, jnp.abs(1 - share) * missed + jnp.abs(share) * left, left)
         return (
             count + 1,
@@ -222,7 +291,10 @@ def solve_with_gap(
             (count == 0) & embedded & (more > _TRUSTED_PRODUCTS),
         )
 
-    zero, none = 0 * kappa, jnp.int32(0)
+    zero = 0 * kappa
+    none = jnp.int32(0)
     start = none, zero, Direction(X, y, X), zero, none, zero, jnp.array(True)
-    _, share, direction, _, products, missed, _ = iterate(lambda state: state[-1], turn, start, like=side)
+    _, share, direction, _, products, missed, _ = iterate(
+        lambda state: state[-1], turn, start, like=side
+    )
     return moved(share), direction, products, missed

@@ -26,24 +26,44 @@ class Goal(NamedTuple):
 
     @staticmethod
     def of(data: Quadratics, tol: Array, offset: Array | None) -> "Goal":
-        order, lengths = data.pattern.graph.order, jnp.sqrt(data.row_squares())
-        C_size = 1 + jnp.maximum(jnp.abs(data.C[:order]).max(), jnp.abs(data.C[order:]).max(initial=0) / 2)
-        row_units, usual_X, usual_C = map(jnp.asarray, (*row_sizes(lengths, data.b), usual_size(data.C)))
-        return Goal(tol, offset, 1 + jnp.abs(data.b).max(), C_size, row_units, usual_C, gap_unit=usual_X * usual_C)
+        order = data.pattern.graph.order
+        lengths = jnp.sqrt(data.row_squares())
+        C_size = 1 + jnp.maximum(
+            jnp.abs(data.C[:order]).max(), jnp.abs(data.C[order:]).max(initial=0) / 2
+        )
+        row_units, usual_X, usual_C = map(
+            jnp.asarray, (*row_sizes(lengths, data.b), usual_size(data.C))
+        )
+        return Goal(
+            tol,
+            offset,
+            1 + jnp.abs(data.b).max(),
+            C_size,
+            row_units,
+            usual_C,
+            gap_unit=usual_X * usual_C,
+        )
 
 
 def gather_evidence(data: Quadratics, goal: Goal, R: Array, y: Array, SR: Array) -> Evidence:
     """Only the free variables have a dual residual."""
-    x, sizes, order = data.pattern.graph.sample(R), data._replace(A=jnp.abs(data.A)), data.pattern.graph.order
-    residual, complementarity, dual = data.apply(x) - data.b, dot(R, SR), dot(data.b, y)
-    gap, is_free = complementarity + dot(y, residual), data.pattern.is_free
+    x = data.pattern.graph.sample(R)
+    sizes = data._replace(A=jnp.abs(data.A))
+    order = data.pattern.graph.order
+    residual = data.apply(x) - data.b
+    complementarity = dot(R, SR)
+    dual = dot(data.b, y)
+    gap = complementarity + dot(y, residual)
+    is_free = data.pattern.is_free
     free = jnp.where(is_free, data.C[:order] - data.adjoint(y)[:order], 0)
     row_terms = jnp.abs(data.b) + sizes.apply(jnp.abs(x))
     column_terms = jnp.abs(data.C[:order]) + sizes.adjoint(jnp.abs(y))[:order]
     terms = dot(data.pattern.cost_graph.row_sums(jnp.abs(data.C)), x[:order])  # at least |C|•|X|
     return Evidence(
         Equations(residual, row_terms, goal.row_units, jnp.abs(y), goal.b_size),
-        Equations(free, column_terms, goal.cost_unit, jnp.where(is_free, x[:order], 0), goal.C_size),
+        Equations(
+            free, column_terms, goal.cost_unit, jnp.where(is_free, x[:order], 0), goal.C_size
+        ),
         objectives=jnp.stack([dual + gap, dual]),
         gaps=jnp.abs(jnp.stack([gap, complementarity])),
         gap_terms=terms + dot(row_terms, jnp.abs(y)),
@@ -58,19 +78,27 @@ def allowed_gap(goal: Goal, evidence: Evidence) -> Array:
 
 def pinned_lowering(data: Quadratics, goal: Goal, evidence: Evidence) -> Array:
     """What to take from y, so that S gains the ε of a proof. Each fixed length gives an equal part of the gap."""
-    parts = divide(SHIFT_SHARE * allowed_gap(goal, evidence) / (data.b != 0).sum(dtype=data.b.dtype), jnp.abs(data.b))
+    parts = divide(
+        SHIFT_SHARE * allowed_gap(goal, evidence) / (data.b != 0).sum(dtype=data.b.dtype),
+        jnp.abs(data.b),
+    )
     return jnp.sign(data.b) * jnp.minimum(
         parts, divide(SHIFT_SHARE * goal.tol * goal.C_size, jnp.sqrt(data.row_squares()))
     )
 
 
-def allowed_shifts(data: Quadratics, goal: Goal, evidence: Evidence, R: Array, is_pinned: bool) -> Array:
+def allowed_shifts(
+    data: Quadratics, goal: Goal, evidence: Evidence, R: Array, is_pinned: bool
+) -> Array:
     """The ε of a proof. A row that pinned constraints leave free has no bound on its length, and so gets none.
 
     Other constraints give no bound at all. There the point's own diagonal stands in, as in every measure of a gap.
     """
-    order, most = data.pattern.graph.order, SHIFT_SHARE * goal.tol * goal.C_size
+    order = data.pattern.graph.order
+    most = SHIFT_SHARE * goal.tol * goal.C_size
     if is_pinned:
         return data.adjoint(pinned_lowering(data, goal, evidence))[:order]
     squares = (R * R).sum(1)
-    return jnp.fmin(SHIFT_SHARE * allowed_gap(goal, evidence) / (order * (squares + squares.mean()) / 2), most)
+    return jnp.fmin(
+        SHIFT_SHARE * allowed_gap(goal, evidence) / (order * (squares + squares.mean()) / 2), most
+    )

@@ -13,7 +13,9 @@ from jaxsdp._backend.tracing import iterate
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
 _LEAST_WEIGHT = 1e-3  # of the mean, for rows that the cost hardly touches
-_MOST_CORRECTIONS = 60  # Newton steps of a retraction; nearly parallel rows double their angle in each
+_MOST_CORRECTIONS = (
+    60  # Newton steps of a retraction; nearly parallel rows double their angle in each
+)
 _ROUND_OFFS = 20.0  # in ε: the cosine at which two rows count as orthogonal
 
 
@@ -24,15 +26,22 @@ def slope(data: Quadratics, R: Array, V: Array) -> Array:
 
 def gram_diagonal(data: Quadratics, R: Array, weights: Array) -> Array:
     """The squared length of each constraint's gradient, with R's rows weighted by 1/weights. It has no cross terms."""
-    squares, weights, (first, second) = short_sum(R * R, 1), weights[:, 0], data.pattern.graph.ends
-    edges = take(squares, first) / take(weights, second) + take(squares, second) / take(weights, first)
+    squares = short_sum(R * R, 1)
+    weights = weights[:, 0]
+    (first, second) = data.pattern.graph.ends
+    edges = take(squares, first) / take(weights, second) + take(squares, second) / take(
+        weights, first
+    )
     return data._replace(A=data.A**2).apply(jnp.concatenate([4 * squares / weights, edges]))
 
 
 def penalty_diagonal(data: Quadratics, R: Array, penalties: Array) -> Array:
     """The penalty's curvature in each entry of R."""
-    graph, loads = data.pattern.graph, data._replace(A=data.A**2).adjoint(penalties)
-    return graph.matrix(jnp.where(jnp.arange(graph.places) < graph.order, 4, 2) * loads).times(R * R)
+    graph = data.pattern.graph
+    loads = data._replace(A=data.A**2).adjoint(penalties)
+    return graph.matrix(jnp.where(jnp.arange(graph.places) < graph.order, 4, 2) * loads).times(
+        R * R
+    )
 
 
 def floored(weights: Array) -> Array:
@@ -68,7 +77,8 @@ class Hessian(NamedTuple):
 
 def retract(data: Quadratics, R: Array, group: int) -> Array:
     """A nearby R that meets pinned constraints: scale the rows, and turn those of a group apart by Newton's method."""
-    pattern, order = data.pattern, data.pattern.graph.order
+    pattern = data.pattern
+    order = data.pattern.graph.order
     is_length = data._replace(A=(pattern.place < order).astype(R.dtype))
 
     def scaled(R: Array) -> Array:
@@ -81,9 +91,18 @@ def retract(data: Quadratics, R: Array, group: int) -> Array:
         first, second = take(x, pattern.graph.ends)
         cosine = jnp.abs(x[order:] * lax.rsqrt(first * second)).max()
         turns = divide(x[order:], first + second) / jnp.maximum((group - 1) * cosine, 1)
-        return count + 1, scaled(R - pattern.graph.matrix(jnp.pad(2 * turns, (order, 0))).times(R)), cosine
+        return (
+            count + 1,
+            scaled(R - pattern.graph.matrix(jnp.pad(2 * turns, (order, 0))).times(R)),
+            cosine,
+        )
 
     if group == 1:
         return scaled(R)
     start = jnp.int32(0), scaled(R), jnp.ones((), R.dtype)
-    return iterate(lambda s: (s[0] < _MOST_CORRECTIONS) & (s[2] > _ROUND_OFFS * epsilon(R)), turn, start, like=data)[1]
+    return iterate(
+        lambda s: (s[0] < _MOST_CORRECTIONS) & (s[2] > _ROUND_OFFS * epsilon(R)),
+        turn,
+        start,
+        like=data,
+    )[1]

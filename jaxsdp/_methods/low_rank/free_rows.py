@@ -27,7 +27,12 @@ def find_free_rows(pattern: Pattern) -> np.ndarray:
 
 def pinned_rows(data: Quadratics) -> Array:
     """A column that says which rows are not free."""
-    return data._replace(A=jnp.ones_like(data.A)).adjoint(jnp.ones_like(data.b))[: data.pattern.graph.order, None] > 0
+    return (
+        data._replace(A=jnp.ones_like(data.A)).adjoint(jnp.ones_like(data.b))[
+            : data.pattern.graph.order, None
+        ]
+        > 0
+    )
 
 
 class FreeRows(NamedTuple):
@@ -37,13 +42,21 @@ class FreeRows(NamedTuple):
     @staticmethod
     def of(data: Quadratics) -> "FreeRows":
         """Each turn finds a null vector on every component that has one, and holds that vector's largest row."""
-        slots, is_free, zeros = data.pattern.free_slots, ~pinned_rows(data)[:, 0], 0 * data.b
-        own = data._replace(C=data.C * data.pattern.cost_graph.sample(is_free.astype(zeros.dtype)[:, None]))
-        (diagonal, others), component, eps = own.slack_sizes(zeros), slots.components, epsilon(zeros)
+        slots = data.pattern.free_slots
+        is_free = ~pinned_rows(data)[:, 0]
+        zeros = 0 * data.b
+        own = data._replace(
+            C=data.C * data.pattern.cost_graph.sample(is_free.astype(zeros.dtype)[:, None])
+        )
+        (diagonal, others) = own.slack_sizes(zeros)
+        component = slots.components
+        eps = epsilon(zeros)
         sizes = jnp.where((sums := jnp.abs(diagonal) + others) > 0, sums, curvature.floored(sums))
         rows = jnp.arange(len(sizes), dtype=component.dtype)
 
-        def over_components(values: Array, reduce: Callable[..., Array] = jax.ops.segment_sum) -> Array:
+        def over_components(
+            values: Array, reduce: Callable[..., Array] = jax.ops.segment_sum
+        ) -> Array:
             return reduce(values, component, len(sizes))[component]
 
         def turn(state: tuple[FreeRows, Array, Array]) -> tuple[FreeRows, Array, Array]:
@@ -56,15 +69,30 @@ class FreeRows(NamedTuple):
                 v = slots.solve(triangle, (sizes * v)[:, None])[:, 0]
                 return jnp.where(is_free, v * lax.rsqrt(over_components(sizes * v * v)), 0)
 
-            v = repeat(_ITERATIONS * ~is_last, inverse_iteration, 2 + noise(3, sizes.shape, sizes.dtype), like=data)
+            v = repeat(
+                _ITERATIONS * ~is_last,
+                inverse_iteration,
+                2 + noise(3, sizes.shape, sizes.dtype),
+                like=data,
+            )
             quotient = over_components(v * holding.slack(zeros)(v[:, None])[:, 0])
             is_large = 2 * jnp.abs(v) >= over_components(jnp.abs(v), jax.ops.segment_max)
-            is_first = rows == over_components(jnp.where(is_large, rows, len(rows)), jax.ops.segment_min)
+            is_first = rows == over_components(
+                jnp.where(is_large, rows, len(rows)), jax.ops.segment_min
+            )
             holds = is_free & is_first & (jnp.abs(quotient) <= _ROUND_OFFS * eps) & ~is_last
             is_done = ~holds.any() | (count >= _MOST_DIRECTIONS)
-            return FreeRows(jnp.where(holds, sizes, held), triangle), jnp.where(is_last, -1, count + 1), is_done
+            return (
+                FreeRows(jnp.where(holds, sizes, held), triangle),
+                jnp.where(is_last, -1, count + 1),
+                is_done,
+            )
 
-        start = FreeRows(0 * sizes, blank_triangle(slots.sweeps, sizes.dtype)), jnp.int32(0), jnp.array(False)
+        start = (
+            FreeRows(0 * sizes, blank_triangle(slots.sweeps, sizes.dtype)),
+            jnp.int32(0),
+            jnp.array(False),
+        )
         return iterate(lambda state: state[1] >= 0, turn, start, like=data)[0]
 
     def best(self, data: Quadratics, V: Array, force: Array | float = 0.0) -> Array:

@@ -18,11 +18,15 @@ _TANGENT_POWER = 0.7  # of ε: the least noise of the Jacobian
 _RESIDUAL_MULTIPLE = 3.0  # its noise, in relative residuals of the point
 _MOST_NOISE = 1e-3  # so that a rough point still gets three digits
 _NEWTON_FORCING = 1e-3  # of the probe's Newton step, which must reach the ill-conditioned part of the point's error
-_LEAST_RESPONSE = 0.01  # of the change of the cost: what a derivative that is nearly zero is measured against
+_LEAST_RESPONSE = (
+    0.01  # of the change of the cost: what a derivative that is nearly zero is measured against
+)
 _MOST_ITERATIONS = 20_000  # bounds the time where no derivative exists
 
 
-Solver = Callable[[Array, Array | float], Array]  # of the Jacobian, for a right-hand side and a share of it to leave
+Solver = Callable[
+    [Array, Array | float], Array
+]  # of the Jacobian, for a right-hand side and a share of it to leave
 MakeSolver = Callable[[tuple[int, ...], Quadratics, Array, Array], Solver]  # as `diagonal_solver`
 
 
@@ -49,7 +53,9 @@ def split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
     return z[:size].reshape(shape), z[size:]
 
 
-def _equations(shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool = True) -> Array:
+def _equations(
+    shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool = True
+) -> Array:
     """The gradient of the Lagrangian, so its Jacobian is symmetric."""
     R, y = split(shape, z)
     return jnp.concatenate([2 * data.slack(y)(R).ravel(), data.b - data.rows(R, is_transposable)])
@@ -70,7 +76,8 @@ def _scale(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
 
 def _noise(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
     """How well the scaled Jacobian is known. Past that, the rotations of R would no longer count as a null space."""
-    scale, size = _scale(shape, data, z), shape[0] * shape[1]
+    scale = _scale(shape, data, z)
+    size = shape[0] * shape[1]
     left = divide(norm(scale * _equations(shape, data, z)), norm(z[:size] / scale[:size]))
     return jnp.clip(_RESIDUAL_MULTIPLE * left, epsilon(z) ** _TANGENT_POWER, _MOST_NOISE)
 
@@ -81,24 +88,40 @@ def diagonal_solver(shape: tuple[int, ...], data: Quadratics, z: Array, noise: A
     def product(dz: Array) -> Array:
         return scale * _jacobian(shape, data, z, lax.optimization_barrier(scale * dz))
 
-    return lambda right, forcing: scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
+    return lambda right, forcing: (
+        scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
+    )
 
 
-def probe(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change: Quadratics) -> tuple[Array, Array]:
+def probe(
+    make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change: Quadratics
+) -> tuple[Array, Array]:
     """As for dense points: a derivative at the answer and after one more Newton step. dX is compared on C's pattern."""
-    shape, sample, start = R.shape, data.pattern.cost_graph.sample, jnp.concatenate([R.ravel(), y])
+    shape = R.shape
+    sample = data.pattern.cost_graph.sample
+    start = jnp.concatenate([R.ravel(), y])
     noise = _noise(shape, data, start)
 
-    def turn(k: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def turn(
+        k: Array, state: tuple[Array, Array, Array, Array]
+    ) -> tuple[Array, Array, Array, Array]:
         z, last_dX, worst, _ = state
-        scale, right = _scale(shape, data, z), -_equations(shape, change, z)
+        scale = _scale(shape, data, z)
+        right = -_equations(shape, change, z)
         rights = jnp.stack([right, jnp.where(k == 0, -_equations(shape, data, z), 0)])
         solve = make_solver(shape, data, z, noise)
-        dz, step = lax.map(lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype)))
+        dz, step = lax.map(
+            lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype))
+        )
         missed = divide(norm(scale * (_jacobian(shape, data, z, dz) - right)), norm(scale * right))
         X, dX = jax.jvp(sample, (split(shape, z)[0],), (split(shape, dz)[0],))
         least = _LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
-        return z + step, dX, jnp.maximum(worst, missed), divide(norm(dX - last_dX), norm(dX) + least)
+        return (
+            z + step,
+            dX,
+            jnp.maximum(worst, missed),
+            divide(norm(dX - last_dX), norm(dX) + least),
+        )
 
     zero = jnp.zeros((), y.dtype)
     return repeat(2, turn, (start, jnp.zeros_like(data.C), zero, zero), like=data)[2:]
@@ -106,4 +129,6 @@ def probe(make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change:
 
 def lagrangian(data: Quadratics, point: tuple[Array, Array]) -> Array:
     R, y = point
-    return dot(data.C, data.pattern.cost_graph.sample(R, True)) + dot(y, data.b - data.rows(R, True))
+    return dot(data.C, data.pattern.cost_graph.sample(R, True)) + dot(
+        y, data.b - data.rows(R, True)
+    )

@@ -30,9 +30,13 @@ class Terms(NamedTuple):
 
     def entries(self, values: Array, count: int) -> Array:
         # A Hermitian block that is stored as real numbers has both its parts in each.
-        parts = jnp.concatenate([values.real.ravel(), (values.imag if jnp.iscomplexobj(values) else values).ravel()])
+        parts = jnp.concatenate(
+            [values.real.ravel(), (values.imag if jnp.iscomplexobj(values) else values).ravel()]
+        )
         return add_at(
-            jnp.zeros(count, parts.dtype), self.entry, take(parts, self.source) * self.sign.astype(parts.dtype)
+            jnp.zeros(count, parts.dtype),
+            self.entry,
+            take(parts, self.source) * self.sign.astype(parts.dtype),
         )
 
 
@@ -47,7 +51,9 @@ class Pattern:
     is_free: Numeric  # for each row of R, whether it is the first of a free variable
     rows: int = static()  # of R that are no padding
     structure: Structure = static()
-    slots: PyTree = None  # of a sparse factor, and below of one of the free rows alone; see `sparse_slack`
+    slots: PyTree = (
+        None  # of a sparse factor, and below of one of the free rows alone; see `sparse_slack`
+    )
     free_slots: PyTree = None
 
     def links(self) -> scipy.sparse.csr_array:
@@ -57,11 +63,16 @@ class Pattern:
 
     def product_cost(self, width: int) -> float:
         """The nanoseconds of one product with the Hessian."""
-        entries = 2 * self.cost_graph.places + _CONSTRAINT_PASSES * self.graph.ends.shape[1] + _ROW_PASSES * self.rows
+        entries = (
+            2 * self.cost_graph.places
+            + _CONSTRAINT_PASSES * self.graph.ends.shape[1]
+            + _ROW_PASSES * self.rows
+        )
         return _PRODUCT_OVERHEAD + STREAM * width * entries + 2 * SCATTER * len(self.row)
 
     def bind(self, values: Values) -> "Quadratics":
-        C, A = self.cost_terms.entries(values.C, self.cost_graph.places), self.terms.entries(values.A, len(self.row))
+        C = self.cost_terms.entries(values.C, self.cost_graph.places)
+        A = self.terms.entries(values.A, len(self.row))
         return Quadratics(self, C, A, values.b if len(values.b) else jnp.zeros(1, C.dtype))
 
 
@@ -78,11 +89,15 @@ class Quadratics(NamedTuple):
         return self if held is None else self._replace(C=self.C.at[: len(held)].add(held))
 
     def apply(self, x: Array) -> Array:
-        return add_at(jnp.zeros(len(self.b), x.dtype), self.pattern.row, self.A * take(x, self.pattern.place))
+        return add_at(
+            jnp.zeros(len(self.b), x.dtype), self.pattern.row, self.A * take(x, self.pattern.place)
+        )
 
     def adjoint(self, y: Array) -> Array:
         return add_at(
-            jnp.zeros(self.pattern.graph.places, y.dtype), self.pattern.place, self.A * take(y, self.pattern.row)
+            jnp.zeros(self.pattern.graph.places, y.dtype),
+            self.pattern.place,
+            self.A * take(y, self.pattern.row),
         )
 
     def row_squares(self) -> Array:
@@ -101,26 +116,33 @@ class Quadratics(NamedTuple):
 
     def slack(self, y: Array) -> Callable[[Array], Array]:
         """The map V ↦ SV for S = C − A*(y)."""
-        C, A = self.pattern.cost_graph.matrix(self.C), self.pattern.graph.matrix(self.adjoint(y))
+        C = self.pattern.cost_graph.matrix(self.C)
+        A = self.pattern.graph.matrix(self.adjoint(y))
         return lambda V: C.times(V) - A.times(V)
 
     def slack_sizes(self, y: Array) -> tuple[Array, Array]:
         """The diagonal of S, and for each row a bound on the sum of the sizes of its other entries."""
-        order, pulled = self.pattern.graph.order, self.adjoint(y)
+        order = self.pattern.graph.order
+        pulled = self.adjoint(y)
         pairs = (self.pattern.cost_graph, self.C), (self.pattern.graph, pulled)
-        first, second = (graph.row_sums(jnp.abs(vector).at[:order].set(0)) for graph, vector in pairs)
+        first, second = (
+            graph.row_sums(jnp.abs(vector).at[:order].set(0)) for graph, vector in pairs
+        )
         return self.C[:order] - pulled[:order], first + second
 
 
 def _real_terms(blocks: tuple[Block, ...], column: np.ndarray) -> list[np.ndarray]:
     """For values at these columns, each term's source, sign and two rows of R."""
-    starts, count = block_starts(blocks), len(column)
+    starts = block_starts(blocks)
+    count = len(column)
     block = np.searchsorted(starts, column, side="right") - 1
-    n, is_matrix = np.array([b.size for b in blocks])[block], np.array([len(b.shape) == 2 for b in blocks])[block]
+    n = np.array([b.size for b in blocks])[block]
+    is_matrix = np.array([len(b.shape) == 2 for b in blocks])[block]
     i, j = np.divmod(column - starts[block], n)
     i, j = (row_starts(blocks)[block] + index for index in (np.where(is_matrix, i, j), j))
     free, complex_ = (
-        np.flatnonzero(np.array([b.cone == word for b in blocks])[block]) for word in ("free", "hermitian")
+        np.flatnonzero(np.array([b.cone == word for b in blocks])[block])
+        for word in ("free", "hermitian")
     )
     off = complex_[i[complex_] != j[complex_]]
     # The entries, whether they take the imaginary part, their sign, and whether each row is from the second half.
@@ -132,17 +154,20 @@ def _real_terms(blocks: tuple[Block, ...], column: np.ndarray) -> list[np.ndarra
         (off, 1, -1, 0, 1),
     )
     parts = [
-        (k + part * count, np.full(len(k), sign), i[k] + a * n[k], j[k] + b * n[k]) for k, part, sign, a, b in kinds
+        (k + part * count, np.full(len(k), sign), i[k] + a * n[k], j[k] + b * n[k])
+        for k, part, sign, a, b in kinds
     ]
     return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
 def plan_pattern(structure: Structure, multiple: int = 1) -> Pattern:
     """R's rows are padded to a multiple of the given number, so that devices can share them evenly."""
-    blocks, starts = structure.blocks, row_starts(structure.blocks)
+    blocks = structure.blocks
+    starts = row_starts(structure.blocks)
     order = -(-int(starts[-1]) // multiple) * multiple
     source, sign, i, j = _real_terms(
-        blocks, np.arange(block_starts(blocks)[-1]) if structure.cost is None else structure.cost.column
+        blocks,
+        np.arange(block_starts(blocks)[-1]) if structure.cost is None else structure.cost.column,
     )
     cost_graph, place = plan_graph(order, i, j)
     cost_terms = Terms(*map(indices, (source, sign, place)))
@@ -156,7 +181,15 @@ def plan_pattern(structure: Structure, multiple: int = 1) -> Pattern:
     terms = Terms(*map(indices, (source, sign, entry)))
     row, place = np.divmod(keys, graph.places)
     return Pattern(
-        cost_graph, cost_terms, graph, terms, indices(row), indices(place), is_free, int(starts[-1]), structure
+        cost_graph,
+        cost_terms,
+        graph,
+        terms,
+        indices(row),
+        indices(place),
+        is_free,
+        int(starts[-1]),
+        structure,
     )
 
 
@@ -166,9 +199,18 @@ def pinned_order(pattern: Pattern, values: Values) -> int:
     Then R can stay feasible at little cost, since the gradients of the constraints are orthogonal to each other.
     Values that are not known are NaN.
     """
-    order, row, place, m = pattern.graph.order, np.asarray(pattern.row), np.asarray(pattern.place), len(values.b)
-    lengths, is_edge = np.bincount(row, minlength=m), place >= order
-    if not m or not lengths.all() or np.bincount(place).max() > 1 or (lengths[row[is_edge]] > 1).any():
+    order = pattern.graph.order
+    row = np.asarray(pattern.row)
+    place = np.asarray(pattern.place)
+    m = len(values.b)
+    lengths = np.bincount(row, minlength=m)
+    is_edge = place >= order
+    if (
+        not m
+        or not lengths.all()
+        or np.bincount(place).max() > 1
+        or (lengths[row[is_edge]] > 1).any()
+    ):
         return 0
     source, sign, entry = map(np.asarray, pattern.terms)
     if (
@@ -176,13 +218,17 @@ def pinned_order(pattern: Pattern, values: Values) -> int:
     ):  # a row of one value has the right sign if it can hold at all
         is_single = len(np.unique(source)) == m and (sign > 0).all() and not is_edge.any()
         return int(is_single)
-    A, b = np.bincount(entry, np.tile(np.asarray(values.A).real.ravel(), 2)[source] * sign), np.asarray(values.b)
+    A = np.bincount(entry, np.tile(np.asarray(values.A).real.ravel(), 2)[source] * sign)
+    b = np.asarray(values.b)
     if not np.where(is_edge, (b[row] == 0) & (A != 0), A * b[row] > 0).all():
         return 0
     # The edges must form cliques of rows whose lengths are fixed one by one.
     first, second = np.asarray(pattern.graph.ends)
     group = np.arange(order)
     np.minimum.at(group, second, first)
-    sizes, is_fixed = np.bincount(group), np.bincount(place[lengths[row] == 1], minlength=order)[:order] > 0
-    is_closed = (group[first] == group[second]).all() and (sizes * (sizes - 1) // 2).sum() == len(first)
+    sizes = np.bincount(group)
+    is_fixed = np.bincount(place[lengths[row] == 1], minlength=order)[:order] > 0
+    is_closed = (group[first] == group[second]).all() and (sizes * (sizes - 1) // 2).sum() == len(
+        first
+    )
     return int(sizes.max()) if is_closed and is_fixed[first].all() and is_fixed[second].all() else 0

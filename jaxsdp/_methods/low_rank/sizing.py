@@ -34,27 +34,44 @@ def with_listed_cost(structure: Structure, constants: Values) -> Structure | Non
     if np.count_nonzero(constants.C) > _MOST_DENSITY * len(constants.C):
         return None
     column = np.flatnonzero(constants.C)
-    return structure.remembered("listed", column, partial(structure.with_cost, CostEntries(column, (), ())))
+    return structure.remembered(
+        "listed", column, partial(structure.with_cost, CostEntries(column, (), ()))
+    )
 
 
 def widths(
-    structure: Structure, pinned: int, rank: int | None, tol: float, most_entries: float, separator: int | None
+    structure: Structure,
+    pinned: int,
+    rank: int | None,
+    tol: float,
+    most_entries: float,
+    separator: int | None,
 ) -> list[int]:
     """The columns of R in each attempt. With more than √(2m), a least point in R is a solution for almost all costs."""
     if rank is not None and rank < pinned:
-        raise InputError(f"rank must be at least {pinned}, since the constraints fix a block of X of that rank")
+        raise InputError(
+            f"rank must be at least {pinned}, since the constraints fix a block of X of that rank"
+        )
     rows = structure.planned(plan_pattern).rows
     largest = max(block.size if len(block.shape) == 2 else 1 for block in structure.blocks)
     fitting = max(int(most_entries / (_COPIES_OF_R * rows)), pinned, 1)
     if rank is not None and min(rank, largest + 1) > fitting:
-        raise InputError(f"rank={rank} does not fit in memory, which holds {fitting} columns for this problem")
+        raise InputError(
+            f"rank={rank} does not fit in memory, which holds {fitting} columns for this problem"
+        )
     most = min(rank or min(math.isqrt(2 * structure.m) + 2, fitting), largest + 1)
     first = (
-        min(_SPHERE_SHARE * structure.m**0.5, _COLUMNS_AT_TOLERANCE * tol ** (-1 / 3)) if pinned == 1 else 2 * pinned
+        min(_SPHERE_SHARE * structure.m**0.5, _COLUMNS_AT_TOLERANCE * tol ** (-1 / 3))
+        if pinned == 1
+        else 2 * pinned
     )
-    if separator is not None and pinned == 1:  # the same bound holds for the rows that separate a thin graph
+    if (
+        separator is not None and pinned == 1
+    ):  # the same bound holds for the rows that separate a thin graph
         first = min(first, separator**0.5)
-    found = [min(max(_FIRST_WIDTH, _FEW_ENTRIES // rows * (not pinned), 4 * math.ceil(first / 4)), most)]
+    found = [
+        min(max(_FIRST_WIDTH, _FEW_ENTRIES // rows * (not pinned), 4 * math.ceil(first / 4)), most)
+    ]
     while found[-1] < most:
         found.append(min(_WIDENING * found[-1], most))
     return found
@@ -64,5 +81,8 @@ def is_banded(structure: Structure) -> bool:
     pattern: Pattern = structure.planned(plan_pattern)
     if not (links := pattern.links()).nnz:
         return True
-    position, (i, j) = np.argsort(reverse_cuthill_mckee(links)), links.nonzero()
-    return bool(np.abs(position[i] - position[j]).max() <= min(_NARROW_BAND, pattern.rows / _NARROW_BAND))
+    position = np.argsort(reverse_cuthill_mckee(links))
+    (i, j) = links.nonzero()
+    return bool(
+        np.abs(position[i] - position[j]).max() <= min(_NARROW_BAND, pattern.rows / _NARROW_BAND)
+    )

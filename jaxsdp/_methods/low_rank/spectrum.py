@@ -25,7 +25,9 @@ class Bound(NamedTuple):
     direction: Array
 
 
-def bound_spectrum(product: Callable[[Array], Array], sizes: Array, noise: Array, shift: Array, most: Array) -> Bound:
+def bound_spectrum(
+    product: Callable[[Array], Array], sizes: Array, noise: Array, shift: Array, most: Array
+) -> Bound:
     """Try shifts from the given one up. `sizes` precondition S, and `most` is a shift that is known to be enough."""
 
     def attempt(state: tuple[Bound, Array]) -> tuple[Bound, Array]:
@@ -39,16 +41,26 @@ def bound_spectrum(product: Callable[[Array], Array], sizes: Array, noise: Array
             curvature = dot(p, image)
             residual -= square / curvature * image
             new = dot(residual, residual)
-            return count + 1, residual, jnp.where(curvature > 0, residual + new / square * p, p), new, curvature > 0
+            return (
+                count + 1,
+                residual,
+                jnp.where(curvature > 0, residual + new / square * p, p),
+                new,
+                curvature > 0,
+            )
 
         start = jnp.int32(0), noise, noise, dot(noise, noise), jnp.array(True)
         *_, p, square, is_positive = iterate(
-            lambda s: s[4] & (s[3] > _CHANCE**2) & (s[0] < _MOST_ITERATIONS), step, start, like=scale
+            lambda s: s[4] & (s[3] > _CHANCE**2) & (s[0] < _MOST_ITERATIONS),
+            step,
+            start,
+            like=scale,
         )
         holds = is_positive & (square <= _CHANCE**2)
         above = jnp.where(holds, shift, jnp.minimum(_GROWTH * shift, most))
         return Bound(
-            above, *(jnp.where(is_positive, *pair) for pair in ((below, shift), (direction, scale * p)))
+            above,
+            *(jnp.where(is_positive, *pair) for pair in ((below, shift), (direction, scale * p))),
         ), holds
 
     start = Bound(jnp.minimum(shift, most), 0 * shift, noise), jnp.array(False)

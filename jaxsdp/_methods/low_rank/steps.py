@@ -12,7 +12,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.krylov import steihaug
-from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm, short_sum
+from jaxsdp._backend.linalg import (
+    divide,
+    dot,
+    eigh,
+    epsilon,
+    in_precision,
+    matmul,
+    noise,
+    norm,
+    short_sum,
+)
 from jaxsdp._backend.tracing import PyTree, iterate, select, when
 from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.loop import TOLERANCE_MARGIN
@@ -20,7 +30,13 @@ from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unme
 from jaxsdp._data.accuracy import Distances
 from jaxsdp._data.judge import status_error, usual_size
 from jaxsdp._methods.low_rank import curvature
-from jaxsdp._methods.low_rank.accuracy import SHIFT_SHARE, Goal, allowed_gap, allowed_shifts, gather_evidence
+from jaxsdp._methods.low_rank.accuracy import (
+    SHIFT_SHARE,
+    Goal,
+    allowed_gap,
+    allowed_shifts,
+    gather_evidence,
+)
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
 
@@ -138,9 +154,15 @@ class Steps:
         """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
         if self.pinned:
             # As if each row were scaled to the length that the constraints give it.
-            squares = data._replace(A=jnp.ones_like(data.A)).adjoint(divide(jnp.abs(data.b), data.row_squares() ** 0.5))
+            squares = data._replace(A=jnp.ones_like(data.A)).adjoint(
+                divide(jnp.abs(data.b), data.row_squares() ** 0.5)
+            )
             lengths = jnp.sqrt(
-                jnp.where((squares := squares[: data.pattern.graph.order]) > 0, squares, usual_size(squares))
+                jnp.where(
+                    (squares := squares[: data.pattern.graph.order]) > 0,
+                    squares,
+                    usual_size(squares),
+                )
             )
             scaled = data._replace(C=data.C * data.pattern.cost_graph.sample(lengths[:, None]))
             diagonal, others = scaled.slack_sizes(0 * y)
@@ -148,51 +170,84 @@ class Steps:
             return (curvature.floored(sizes) / lengths**2)[:, None]
         diagonal = data.slack_sizes(y)[0][:, None]
         return curvature.floored(
-            2 * jnp.abs(diagonal) + curvature.penalty_diagonal(data, R, sigma * self.penalties(data))
+            2 * jnp.abs(diagonal)
+            + curvature.penalty_diagonal(data, R, sigma * self.penalties(data))
         )
 
-    def start(self, task: Task, R: Array, y: Array, is_warm: Array, spent: Array) -> tuple[Point, Control]:
-        data, R, no, one = task.data, self.spread(R), jnp.array(False), jnp.ones_like(task.goal.tol)
+    def start(
+        self, task: Task, R: Array, y: Array, is_warm: Array, spent: Array
+    ) -> tuple[Point, Control]:
+        data = task.data
+        R = self.spread(R)
+        no = jnp.array(False)
+        one = jnp.ones_like(task.goal.tol)
         penalties = self.penalties(data)
         size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
         R = when(~is_warm, lambda: self.first(task, R * jnp.where(size == 0, 1, size)), R)
         cost = data.pattern.cost_graph.row_sums(jnp.abs(data.C)).mean()
-        sigma = divide(jnp.where(cost > 0, cost, 1), curvature.penalty_diagonal(data, R, penalties).mean(), 1.0)
+        sigma = divide(
+            jnp.where(cost > 0, cost, 1), curvature.penalty_diagonal(data, R, penalties).mean(), 1.0
+        )
         at = Candidate(
-            one, jnp.where(is_warm, y, 0), sigma, last_residual=one * jnp.inf, is_worse=no, length=one, shift=0 * one
+            one,
+            jnp.where(is_warm, y, 0),
+            sigma,
+            last_residual=one * jnp.inf,
+            is_worse=no,
+            length=one,
+            shift=0 * one,
         )
         detail = Detail(at, escape=0 * R[:, 0], column=0 * R[0], is_full=no, stationary_error=one)
         point = unmeasured(Iterate(R, at.y, one * jnp.inf), y, one, detail)
         return point, Control.first(_FIRST_RADIUS * one, Course(spent, is_entering=~no))
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
-        (_, is_entering), detail, no = control.detail, point.detail, jnp.array(False)
+        (_, is_entering) = control.detail
+        detail = point.detail
+        no = jnp.array(False)
         moves = is_entering | (detail.escape != 0).any()
-        moved = detail.at._replace(R=point.Z.R + detail.escape[:, None] * detail.column, is_worse=no)
+        moved = detail.at._replace(
+            R=point.Z.R + detail.escape[:, None] * detail.column, is_worse=no
+        )
         stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
-        stay = when(moves, lambda: stay._replace(candidate=moved._replace(R=self.feasible(task, moved.R))), stay)
-        return when(~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay)
+        stay = when(
+            moves,
+            lambda: stay._replace(candidate=moved._replace(R=self.feasible(task, moved.R))),
+            stay,
+        )
+        return when(
+            ~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay
+        )
 
     def feasible(self, task: Task, R: Array) -> Array:
         return self.spread(curvature.retract(task.data, R, self.pinned) if self.pinned else R)
 
     def _step(self, task: Task, point: Point, radius: Array) -> Proposal:
         data = task.data
-        (R, y, *_), at, penalties = point.Z, point.detail.at, self.penalties(data)
+        (R, y, *_) = point.Z
+        at = point.detail.at
+        penalties = self.penalties(data)
         if not self.pinned:
             at = _moved_multipliers(data, point, penalties)
-            R = matmul(R, eigh(matmul(R.T, R))[1].T)  # on its principal axes, weak columns get weights of their own
+            R = matmul(
+                R, eigh(matmul(R.T, R))[1].T
+            )  # on its principal axes, weak columns get weights of their own
             y = at.y - at.sigma * penalties * point.primal
         move_from = self._corrected_move if self.pinned and self.corrects else self._move
-        (new, found), slack = move_from(task, at, R, y, radius), data.holding(self.held(task)).slack(y)
+        (new, found) = move_from(task, at, R, y, radius)
+        slack = data.holding(self.held(task)).slack(y)
 
         # The change of the merit, in terms that do not cancel.
         move = new - R
         rows_change = 0 * y if self.pinned else curvature.slope(data, R + move / 2, move)
-        gain = -dot(move, 2 * slack(R) + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
+        gain = (
+            -dot(move, 2 * slack(R) + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
+        )
         ratio = divide(gain, found.predicted)
         candidate = at._replace(R=new, is_worse=ratio < -1, length=found.length, shift=found.shift)
-        return Proposal(candidate, point.h, point.h, found.products + 3, jnp.array(True), jnp.array(True), ratio)
+        return Proposal(
+            candidate, point.h, point.h, found.products + 3, jnp.array(True), jnp.array(True), ratio
+        )
 
     def _move(
         self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort = _FULL
@@ -200,42 +255,71 @@ class Steps:
         step, found = self.model_step(task, at, R, y, radius, effort)
         return self.feasible(task, R + step), found
 
-    def _corrected_move(self, task: Task, at: Candidate, R: Array, y: Array, radius: Array) -> tuple[Array, Move]:
+    def _corrected_move(
+        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array
+    ) -> tuple[Array, Move]:
         """The step and its correction are turns of one loop, so that CG is compiled once."""
-        data, zero = task.data, 0 * radius
+        data = task.data
+        zero = 0 * radius
 
         def turn(state: tuple[Array, Array, Move]) -> tuple[Array, Array, Move]:
             count, R, first = state
-            own = when(count > 0, lambda: self._least_squares_multipliers(data, R, data.cost_times(R)), y)
-            effort = Effort(*(jnp.where(count > 0, *pair) for pair in zip(_CORRECTION, _FULL, strict=True)))
+            own = when(
+                count > 0, lambda: self._least_squares_multipliers(data, R, data.cost_times(R)), y
+            )
+            effort = Effort(
+                *(jnp.where(count > 0, *pair) for pair in zip(_CORRECTION, _FULL, strict=True))
+            )
             R, found = self._move(task, at, R, own, radius, effort)
-            return count + 1, R, select(count > 0, first._replace(products=first.products + found.products + 2), found)
+            return (
+                count + 1,
+                R,
+                select(
+                    count > 0, first._replace(products=first.products + found.products + 2), found
+                ),
+            )
 
         start = jnp.int32(0), R, Move(zero, zero, jnp.int32(0), zero)
-        return iterate(lambda s: s[0] < 1 + (s[2].products > _LONG_STEP), turn, start, like=data)[1:]
+        return iterate(lambda s: s[0] < 1 + (s[2].products > _LONG_STEP), turn, start, like=data)[
+            1:
+        ]
 
     def model_step(
         self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
     ) -> tuple[Array, Move]:
         data = task.data
         scale = lax.rsqrt(weights := self.weights(data, R, y, at.sigma))
-        gradient, reach = 2 * scale * data.slack(y)(R), norm(R / scale)
+        gradient = 2 * scale * data.slack(y)(R)
+        reach = norm(R / scale)
         size = norm(gradient)
         inner = (
-            divide(1.0, curvature.gram_diagonal(data, R, weights)) if self.pinned else at.sigma * self.penalties(data)
+            divide(1.0, curvature.gram_diagonal(data, R, weights))
+            if self.pinned
+            else at.sigma * self.penalties(data)
         )
-        quadratic = curvature.Hessian(data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach)
+        quadratic = curvature.Hessian(
+            data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach
+        )
         # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
         rough = quadratic, gradient * divide(1.0, size), radius * reach / size
         quadratic, unit, bound = in_precision(rough, jnp.float32)
-        step, left, products, _ = steihaug(quadratic.products(self.pinned > 0), self.spread(unit), bound, *effort)
-        predicted, length = size**2 * dot(step, left - unit).astype(R.dtype) / 2, norm(step).astype(R.dtype)
-        return size * scale * step.astype(R.dtype), Move(predicted, size * length / reach, products, at.shift)
+        step, left, products, _ = steihaug(
+            quadratic.products(self.pinned > 0), self.spread(unit), bound, *effort
+        )
+        predicted = size**2 * dot(step, left - unit).astype(R.dtype) / 2
+        length = norm(step).astype(R.dtype)
+        return size * scale * step.astype(R.dtype), Move(
+            predicted, size * length / reach, products, at.shift
+        )
 
     def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
         """A bound on S + diag(shifts), in which the largest of those is raised to `shift` at least."""
-        (diagonal, others), slack, least = task.data.slack_sizes(y), task.data.slack(y), shifts.max()
-        shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, least)  # an empty row of S needs no proof
+        (diagonal, others) = task.data.slack_sizes(y)
+        slack = task.data.slack(y)
+        least = shifts.max()
+        shifts = jnp.where(
+            jnp.abs(diagonal) + others > 0, shifts, least
+        )  # an empty row of S needs no proof
         return bound_spectrum(
             lambda v: slack(v[:, None])[:, 0] + (shifts - least) * v,
             jnp.abs(diagonal) + others + (shifts - least),
@@ -245,7 +329,9 @@ class Steps:
         )
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
-        data, goal, R = task.data, task.goal, candidate.R
+        data = task.data
+        goal = task.goal
+        R = candidate.R
         CR = lax.optimization_barrier(data.cost_times(R))
         if self.pinned:
             y = self._least_squares_multipliers(data, R, CR)
@@ -254,7 +340,9 @@ class Steps:
         SR = CR - data.pull(y, R)
         evidence = gather_evidence(data, goal, R, y, SR)
         cost_size = jnp.minimum(goal.C_size, 2 * goal.cost_unit)
-        lengths = jnp.sqrt(short_sum(SR * SR, 1) * short_sum((own := self.bounded(task, R)) ** 2, 1))
+        lengths = jnp.sqrt(
+            short_sum(SR * SR, 1) * short_sum((own := self.bounded(task, R)) ** 2, 1)
+        )
         # The gap is of second order in the gradient, and the distance from the solution of first order.
         first_order = goal.tol * lengths.sum() / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
         stationarity = jnp.maximum(first_order, divide(norm(SR), norm(own)) / cost_size)
@@ -264,20 +352,33 @@ class Steps:
 
         def check() -> tuple[Array, Array, Array, Array]:
             squares, basis = eigh(matmul(own.T, own))
-            typical, weakest = jnp.sqrt(squares.mean()), jnp.sqrt(jnp.maximum(squares[0], 0))
-            explained = jnp.maximum(_SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least)
-            bound = self.prove(task, y, shifts, jnp.where(error <= TOLERANCE_MARGIN * goal.tol, least, explained))
-            is_saddle, is_spare = bound.below >= explained, weakest <= _WEAK * typical
+            typical = jnp.sqrt(squares.mean())
+            weakest = jnp.sqrt(jnp.maximum(squares[0], 0))
+            explained = jnp.maximum(
+                _SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least
+            )
+            bound = self.prove(
+                task, y, shifts, jnp.where(error <= TOLERANCE_MARGIN * goal.tol, least, explained)
+            )
+            is_saddle = bound.below >= explained
+            is_spare = weakest <= _WEAK * typical
             length = norm(self.bounded(task, bound.direction[:, None]))
-            escape = jnp.where(is_saddle & is_spare, bound.direction * (_WEAK * typical / length), 0)
+            escape = jnp.where(
+                is_saddle & is_spare, bound.direction * (_WEAK * typical / length), 0
+            )
             return bound.above, escape, basis[0], is_saddle & ~is_spare
 
         is_checked = (error <= jnp.maximum(_CHECK_BELOW, goal.tol)) & ~candidate.is_worse
         unchecked = _gershgorin(data, y, shifts), 0 * R[:, 0], 0 * R[0], jnp.array(False)
         outside, escape, column, is_full = when(is_checked, check, unchecked)
-        zero, never = 0 * error, jnp.full_like(error, jnp.inf)
-        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(candidate.is_worse, never, 0)  # type: ignore[arg-type]
-        distances = Distances(jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never)
+        zero = 0 * error
+        never = jnp.full_like(error, jnp.inf)
+        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(  # type: ignore[arg-type]
+            candidate.is_worse, never, 0
+        )
+        distances = Distances(
+            jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never
+        )
         detail = Detail(candidate._replace(R=zero), escape, column, is_full, error)
         return Point(
             Iterate(R, y, outside),
@@ -294,7 +395,8 @@ class Steps:
         weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
         pulled = 2 * CR / weights
         return divide(
-            curvature.slope(data, R, lax.optimization_barrier(pulled)), curvature.gram_diagonal(data, R, weights)
+            curvature.slope(data, R, lax.optimization_barrier(pulled)),
+            curvature.gram_diagonal(data, R, weights),
         )
 
     def needs_columns(self, point: Point, control: Control) -> Array:
@@ -305,16 +407,29 @@ class Steps:
         is_stuck = control.gave_up & (point.detail.stationary_error > _CHECK_BELOW)
         return point.detail.is_full | (is_stuck & ~(squares[0] <= _WEAK**2 * squares.mean()))
 
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
-        detail, length = point.detail, proposal.candidate.length
-        grown = jnp.where(feedback.ratio > _GOOD_RATIO, jnp.maximum(control.radius, 2 * length), control.radius)
-        radius = jnp.where(proposal.tested, jnp.where(feedback.ratio < _POOR_RATIO, length / 3, grown), control.radius)
+    def respond(
+        self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback
+    ) -> Control:
+        detail = point.detail
+        length = proposal.candidate.length
+        grown = jnp.where(
+            feedback.ratio > _GOOD_RATIO, jnp.maximum(control.radius, 2 * length), control.radius
+        )
+        radius = jnp.where(
+            proposal.tested,
+            jnp.where(feedback.ratio < _POOR_RATIO, length / 3, grown),
+            control.radius,
+        )
         is_narrow = detail.is_full & (self.may_widen | (detail.stationary_error <= task.goal.tol))
         is_stuck = (feedback.idle >= _PATIENCE) | ~(radius > epsilon(radius))
         is_lost = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
-        work = control.detail.work + proposal.products.astype(length.dtype) * task.data.pattern.product_cost(self.width)
+        work = control.detail.work + proposal.products.astype(
+            length.dtype
+        ) * task.data.pattern.product_cost(self.width)
         gave_up = is_narrow | is_stuck | is_lost | (work > task.most_work)
-        return Control.first(radius, Course(work, is_entering=jnp.array(False)))._replace(gave_up=gave_up)
+        return Control.first(radius, Course(work, is_entering=jnp.array(False)))._replace(
+            gave_up=gave_up
+        )
 
 
 def _gershgorin(data: Quadratics, y: Array, shifts: Array) -> Array:
@@ -323,7 +438,9 @@ def _gershgorin(data: Quadratics, y: Array, shifts: Array) -> Array:
 
 
 def _moved_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
-    at, (R, y, *_), residual = point.detail.at, point.Z, jnp.sqrt(dot(penalties, point.primal**2))
+    at = point.detail.at
+    (R, y, *_) = point.Z
+    residual = jnp.sqrt(dot(penalties, point.primal**2))
     moves = point.h[1] <= _INNER_SHARE * norm(data.pull(y - at.y, R))
     is_slow = moves & (residual > _WANTED_RATE * at.last_residual)
     return at._replace(

@@ -36,7 +36,9 @@ class TangentSpace(NamedTuple):
 
     def multipliers(self, force: Array) -> Array:
         """The y for which Jᵀy is nearest to the force."""
-        return self.inverse_gram * curvature.slope(self.data, self.R, lax.optimization_barrier(force / self.weights))
+        return self.inverse_gram * curvature.slope(
+            self.data, self.R, lax.optimization_barrier(force / self.weights)
+        )
 
     def project(self, V: Array) -> Array:
         V = lax.optimization_barrier(V)

@@ -30,14 +30,20 @@ from jaxsdp._methods.low_rank.tangent_space import TangentSpace
 _DAMPING = 1.0  # times the gradient's length over R's
 _NULL_DAMPING = 3.0  # the same for a derivative
 _LEAST_SHIFT_POWER = 0.85  # of ε, in a row's weights: some hundred round-offs
-_SHIFT_GROWTH = 4.0  # after a failed factorisation, so that CG sees the lowest eigenvalue within this factor
+_SHIFT_GROWTH = (
+    4.0  # after a failed factorisation, so that CG sees the lowest eigenvalue within this factor
+)
 # Of ε, for the start and for derivatives. It is below the eigenvalues of a chain of 30,000 links, and keeps round-off
 # from growing along the rotations of single components.
 _SMALL_SHIFT_POWER = 0.55
 _FIRST_SHIFT_GROWTH = 30.0  # since a cost with a negative eigenvalue needs a shift near 1
 _START_ITERATIONS = 6  # of inverse iteration
-_SPARE_SHARE = 0.1  # the start's columns past the rank that the constraints demand, beside the others
-_ESCAPE_ITERATIONS = 12  # of inverse iteration; each leaves at most 3/4 of the part with no negative curvature
+_SPARE_SHARE = (
+    0.1  # the start's columns past the rank that the constraints demand, beside the others
+)
+_ESCAPE_ITERATIONS = (
+    12  # of inverse iteration; each leaves at most 3/4 of the part with no negative curvature
+)
 _USUAL_PRODUCTS = 30  # of a step, for pricing
 _MOST_TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
 
@@ -53,10 +59,14 @@ class ProvedByFactor(LowRank):
 
     def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
         """All of ε grows together, so that free rows never get any."""
-        data, least = _held_data(task), shifts.max()
-        slots, profile = data.pattern.slots, jnp.where(pinned_rows(data)[:, 0], shifts / least, 0)
+        data = _held_data(task)
+        least = shifts.max()
+        slots = data.pattern.slots
+        profile = jnp.where(pinned_rows(data)[:, 0], shifts / least, 0)
         scale = self.weights(data, y, y, least).max()
-        triangle, found = slots.definite(slots.store(data, y), scale * profile, shift / scale, _SHIFT_GROWTH)
+        triangle, found = slots.definite(
+            slots.store(data, y), scale * profile, shift / scale, _SHIFT_GROWTH
+        )
         has_failed = found > 2 * shift / scale
         above = jnp.where(has_failed, scale * found, shift)
 
@@ -65,9 +75,16 @@ class ProvedByFactor(LowRank):
             return v / norm(v)
 
         def escape() -> Array:
-            return repeat(_ESCAPE_ITERATIONS, inverse_iteration, noise(0, (len(profile), 1), y.dtype), like=data)[:, 0]
+            return repeat(
+                _ESCAPE_ITERATIONS,
+                inverse_iteration,
+                noise(0, (len(profile), 1), y.dtype),
+                like=data,
+            )[:, 0]
 
-        below = jnp.where(has_failed & jnp.isfinite(above), jnp.maximum(above / _SHIFT_GROWTH, shift), 0)
+        below = jnp.where(
+            has_failed & jnp.isfinite(above), jnp.maximum(above / _SHIFT_GROWTH, shift), 0
+        )
         return Bound(above, below, when(below > 0, escape, blank(escape)))
 
 
@@ -90,8 +107,11 @@ class WithFactor(ProvedByFactor):
 
     def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
         """The same for the rows of a group. Only then does a smooth move project on a smooth one."""
-        weights, graph = super().weights(data, R, y, sigma), data.pattern.graph
-        together = graph.matrix(jnp.where(jnp.arange(graph.places) < graph.order, 1, 2).astype(weights.dtype))
+        weights = super().weights(data, R, y, sigma)
+        graph = data.pattern.graph
+        together = graph.matrix(
+            jnp.where(jnp.arange(graph.places) < graph.order, 1, 2).astype(weights.dtype)
+        )
         return together.times(weights) / together.times(jnp.ones_like(weights))
 
     def held(self, task: Task) -> Array | None:
@@ -99,10 +119,15 @@ class WithFactor(ProvedByFactor):
 
     def first(self, task: Task, R: Array) -> Array:
         """The lowest eigenvectors of C, in which the free rows only follow."""
-        data, zeros, is_pinned = _held_data(task), 0 * task.data.b, pinned_rows(task.data)
-        slots, weights = data.pattern.slots, jnp.where(is_pinned, self.weights(data, R, zeros, zeros[0]), 0)
+        data = _held_data(task)
+        zeros = 0 * task.data.b
+        is_pinned = pinned_rows(task.data)
+        slots = data.pattern.slots
+        weights = jnp.where(is_pinned, self.weights(data, R, zeros, zeros[0]), 0)
         shift = jnp.full_like(zeros[0], epsilon(R) ** _SMALL_SHIFT_POWER)
-        triangle, _ = slots.definite(slots.store(data, zeros), weights[:, 0], shift, _FIRST_SHIFT_GROWTH)
+        triangle, _ = slots.definite(
+            slots.store(data, zeros), weights[:, 0], shift, _FIRST_SHIFT_GROWTH
+        )
 
         def inverse_iteration(_: Array, R: Array) -> Array:
             R = jnp.where(is_pinned, slots.solve(triangle, R), 0)
@@ -110,13 +135,17 @@ class WithFactor(ProvedByFactor):
 
         found = repeat(_START_ITERATIONS, inverse_iteration, jnp.where(is_pinned, R, 0), like=data)
         # The noise keeps the rows apart on components that the eigenvectors miss.
-        return jnp.where(jnp.arange(self.width) < self.pinned, found, _SPARE_SHARE * found) + shift * R
+        return (
+            jnp.where(jnp.arange(self.width) < self.pinned, found, _SPARE_SHARE * found) + shift * R
+        )
 
     def feasible(self, task: Task, R: Array) -> Array:
         R = super().feasible(task, R)
         if task.workspace is None:
             return R
-        return repeat(2, lambda _, R: task.workspace.best(_held_data(task), R), R, like=task.data)  # one refinement
+        return repeat(
+            2, lambda _, R: task.workspace.best(_held_data(task), R), R, like=task.data
+        )  # one refinement
 
     def bounded(self, task: Task, V: Array) -> Array:
         return jnp.where(pinned_rows(task.data), V, 0) if self.has_free_rows else V
@@ -124,23 +153,30 @@ class WithFactor(ProvedByFactor):
     def model_step(
         self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
     ) -> tuple[Array, Move]:
-        data, is_pinned = _held_data(task), pinned_rows(task.data)
+        data = _held_data(task)
+        is_pinned = pinned_rows(task.data)
         space = TangentSpace.at(data, R, self.weights(task.data, R, y, at.sigma), is_pinned)
         gradient = space.project_force(self.bounded(task, data.slack(y)(R)))
         reach = jnp.sqrt(dot(R, space.weighted))
         damping = _DAMPING * _relative_size(space, gradient)
-        least = jnp.maximum(jnp.maximum(at.shift / _SHIFT_GROWTH, damping), epsilon(R) ** _LEAST_SHIFT_POWER)
+        least = jnp.maximum(
+            jnp.maximum(at.shift / _SHIFT_GROWTH, damping), epsilon(R) ** _LEAST_SHIFT_POWER
+        )
         curvature, precondition, shift = _maps(space, task.workspace, y, least)
         step, left, products, length = steihaug(
             partial(curvature, damping), gradient, radius * reach, *effort, precondition
         )
         return step, Move(dot(step, left - gradient), length / reach, products, shift)
 
-    def tangent_solver(self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array) -> implicit.Solver:
+    def tangent_solver(
+        self, shape: tuple[int, ...], data: Quadratics, z: Array, level: Array
+    ) -> implicit.Solver:
         """The constraints fix a normal move, and CG finds the tangent one."""
-        (R, y), is_pinned = implicit.split(shape, z), pinned_rows(data)
+        (R, y) = implicit.split(shape, z)
+        is_pinned = pinned_rows(data)
         space = TangentSpace.at(data, R, self.weights(data, R, y, level), is_pinned)
-        free, least = self.prepare(data), epsilon(R) ** _SMALL_SHIFT_POWER
+        free = self.prepare(data)
+        least = epsilon(R) ** _SMALL_SHIFT_POWER
         # Along the rotations of a single component the curvature is as small as the gradient, and of either sign.
         damping = _NULL_DAMPING * _relative_size(space, jnp.where(is_pinned, data.slack(y)(R), 0))
         damping += epsilon(R) ** _LEAST_SHIFT_POWER
@@ -150,13 +186,22 @@ class WithFactor(ProvedByFactor):
             force, change = implicit.split(shape, right)
             normal = space.normal_move(-change)
             normal = normal if free is None else free.best(data, normal, force / 2)
-            gradient = space.project_force(jnp.where(is_pinned, data.slack(y)(normal) - force / 2, 0))
+            gradient = space.project_force(
+                jnp.where(is_pinned, data.slack(y)(normal) - force / 2, 0)
+            )
             size = norm(gradient / jnp.sqrt(space.weights))
             # A rough solve is a Newton step, whose right-hand side may be all round-off.
-            damped = partial(curvature, jnp.where(forcing > 0, jnp.maximum(damping, least), damping))
+            damped = partial(
+                curvature, jnp.where(forcing > 0, jnp.maximum(damping, least), damping)
+            )
             forcing = jnp.maximum(forcing, level)
             found = steihaug(
-                damped, gradient * divide(1.0, size), jnp.inf, forcing, _MOST_TANGENT_PRODUCTS, precondition
+                damped,
+                gradient * divide(1.0, size),
+                jnp.inf,
+                forcing,
+                _MOST_TANGENT_PRODUCTS,
+                precondition,
             )
             dR = normal + size * found.x
             return jnp.concatenate([dR.ravel(), space.multipliers(2 * data.slack(y)(dR) - force)])
@@ -176,8 +221,11 @@ def _maps(
     space: TangentSpace, free: FreeRows | None, y: Array, least: Array
 ) -> tuple[Callable[[Array, Array], Array], Map, Array]:
     """Half the Hessian for a damping, its preconditioner, and the multiple of the weights that made that definite."""
-    data, is_pinned = space.data, pinned_rows(space.data)
-    slots, slack, weights = data.pattern.slots, data.slack(y), jnp.where(is_pinned, space.weights, 0)
+    data = space.data
+    is_pinned = pinned_rows(space.data)
+    slots = data.pattern.slots
+    slack = data.slack(y)
+    weights = jnp.where(is_pinned, space.weights, 0)
     triangle, shift = slots.definite(slots.store(data, y), weights[:, 0], least, _SHIFT_GROWTH)
 
     def curvature(damping: Array, V: Array) -> Array:

@@ -33,11 +33,16 @@ class Spending(NamedTuple):
     def after(self, work: Array, errors: Array) -> "Spending":
         now = jnp.append(self.now[0] + work, jnp.fmin(self.now[1:], errors))
         return select(
-            now[0] > _MARK_GROWTH * self.last_mark[0], Spending(now, now, self.last_mark), self._replace(now=now)
+            now[0] > _MARK_GROWTH * self.last_mark[0],
+            Spending(now, now, self.last_mark),
+            self._replace(now=now),
         )
 
     def is_in_vain(self, budget: Budget, tol: Array) -> Array:
-        work, errors = self.now[0], self.now[1:]
+        work = self.now[0]
+        errors = self.now[1:]
         rates = _NEWTON_SPEED_UP * jnp.log(self.mark[1:] / errors) / (work - self.mark[0])
-        is_free = (work <= budget.free) | ((errors.min() ** 2 <= tol) & (work <= _NEAR_SHARE * budget.most))
+        is_free = (work <= budget.free) | (
+            (errors.min() ** 2 <= tol) & (work <= _NEAR_SHARE * budget.most)
+        )
         return ~is_free & (jnp.log(errors / tol) > rates * (budget.most - work)).all()

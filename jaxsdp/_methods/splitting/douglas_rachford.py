@@ -27,7 +27,9 @@ _TANGENT_POWER = 0.65  # of ε, or the point's own residual if that is more
 _TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
 _ROUGH_FORCING = 0.1  # of a solve that only has to gain a digit
 _ROUGH_PRODUCTS = 100  # the same; as many as a Newton step takes
-_MEMORY_ENTRIES = 3 * 2**20  # past this, remembered Krylov directions cost more than the products that they save
+_MEMORY_ENTRIES = (
+    3 * 2**20
+)  # past this, remembered Krylov directions cost more than the products that they save
 _DEPTHS = 10, 60
 
 
@@ -44,7 +46,13 @@ class Projector:
         """The move of one step. The polynomial never overshoots, which makes this a convergent proximal ADMM."""
         dual, primal = lifted.split(data, residual)
         share = 1 if data.Q is None else 1 / (1 + data.Q)
-        dy = -chebyshev(_gram(self.A, data.Q), primal + self.A.apply(share * dual), self.low, self.high, self.degree)
+        dy = -chebyshev(
+            _gram(self.A, data.Q),
+            primal + self.A.apply(share * dual),
+            self.low,
+            self.high,
+            self.degree,
+        )
         return jnp.concatenate([share * (dual + self.A.adjoint(dy)), dy])
 
 
@@ -54,7 +62,9 @@ class Workspace(NamedTuple):
     projector: Projector
     origin: Array
     cost: Array
-    costs: Array | None = None  # the nanoseconds of a step without its projection, and of each degree of that
+    costs: Array | None = (
+        None  # the nanoseconds of a step without its projection, and of each degree of that
+    )
 
 
 def _gram(A: Any, Q: Array | None) -> Map:
@@ -67,7 +77,9 @@ def prepare_workspace(data: Data, tables: TabledOperator | None) -> Workspace:
         assert isinstance(A, SparseOperator)
         A = tables.bind(A.pattern, A.values)
     projector = _fit_projector(A, None, data.b)
-    origin = chebyshev(A.gram, A.apply(data.C), projector.low, projector.high, _ORIGIN_DEGREES * projector.degree)
+    origin = chebyshev(
+        A.gram, A.apply(data.C), projector.low, projector.high, _ORIGIN_DEGREES * projector.degree
+    )
     return Workspace(projector, origin, data.C - A.adjoint(origin))
 
 
@@ -75,13 +87,17 @@ def _fit_projector(A: Any, Q: Array | None, b: Array) -> Projector:
     low, high = spectrum_ends(_gram(A, Q), b, min(len(b), _LANCZOS_STEPS))
     high = jnp.where(high > 0, high, 1)
     low = jnp.clip(low, high / _MAX_CONDITION, high)
-    degree = jnp.where(low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low)))
+    degree = jnp.where(
+        low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low))
+    )
     return Projector(A, low, _HIGH_MARGIN * high, degree.astype(jnp.int32))
 
 
 def weighted(task: Task, weights: Array) -> tuple[Data, Projector]:
     """The problem that X and S solve when they are multiplied by these weights, and its projector."""
-    data, projector, cost = task.data, task.workspace.projector, task.workspace.cost
+    data = task.data
+    projector = task.workspace.projector
+    cost = task.workspace.cost
     Q = None if data.Q is None else weights[1] / weights[0] * data.Q
     projector = projector if Q is None else _fit_projector(projector.A, Q, data.b)
     return Data(data.space, weights[1] * cost, projector.A, weights[0] * data.b, Q), projector
@@ -124,7 +140,9 @@ def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentS
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
         right = jnp.concatenate([balance * dual, primal])
         aim, limit = select(
-            is_rough, (jnp.full_like(forcing, _ROUGH_FORCING), _ROUGH_PRODUCTS), (forcing, _TANGENT_PRODUCTS)
+            is_rough,
+            (jnp.full_like(forcing, _ROUGH_FORCING), _ROUGH_PRODUCTS),
+            (forcing, _TANGENT_PRODUCTS),
         )
         solved = solve_newton(data, projector, resolved, tau, right, aim, limit)
         dX, dy, dS = lifted.tangent(data, resolved, tau, solved.x)

@@ -43,16 +43,22 @@ from jaxsdp._operators.tables import TabledOperator, plan_tables
 _NEWTON_BELOW = 3e-3
 _FLOAT32_FLOOR = 1e-4  # splitting steps in float32 stall not far below this
 _PATIENCE = 12  # idle steps that make a stall
-_NEAR_PATIENCE = 20  # the same near an optimum, where a change of the weights takes some steps to show
+_NEAR_PATIENCE = (
+    20  # the same near an optimum, where a change of the weights takes some steps to show
+)
 
 # A step of the loop is a burst of splitting steps. Early bursts are short, because the balance still changes.
 _FIRST_BURST = 4  # splitting steps; few, because the balance of the two sides still changes
 _LONGEST_BURST = 200  # splitting steps, so that the weights and the status are still looked at
 _MIXING_DEPTH = 20
-_BURST_GAIN = 0.7  # a burst ends at this share of the residual, if Newton steps can go on from there
+_BURST_GAIN = (
+    0.7  # a burst ends at this share of the residual, if Newton steps can go on from there
+)
 _SETBACK = 0.8  # a burst that leaves this share of the residual shows that mixing does not help
 _SETBACK_BURST = 25  # splitting steps that such a burst needs, for the mixing's history to be full
-_DRIFT = 0.7  # plain steps go on while each burst leaves at most this share of a certificate's error
+_DRIFT = (
+    0.7  # plain steps go on while each burst leaves at most this share of a certificate's error
+)
 
 # The share of the residual that a Newton system may keep is its root, within these bounds.
 _FORCING = 3e-3, 3e-2
@@ -63,9 +69,13 @@ _NEWTON_GAIN = 0.9  # a Newton step that leaves more than this share gives way t
 _POOR_RATIO = 0.25  # of actual to predicted decrease, below which the radius shrinks
 _GOOD_RATIO = 0.5  # the same, above which it grows
 _LEAST_RADIUS = 10  # in residuals; splitting steps make shorter moves more cheaply
-_SLOPE_SMOOTHING = 0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
+_SLOPE_SMOOTHING = (
+    0.1  # the Jacobian's τ, in residuals; it rounds off the kinks that a step would cross
+)
 
-_MAX_WEIGHT = 100.0  # a side may be zero at the optimum; also the most that a weight changes at once
+_MAX_WEIGHT = (
+    100.0  # a side may be zero at the optimum; also the most that a weight changes at once
+)
 _LEAST_COST = 1e-5  # below this, what is left of C is zero but for the projection's error
 # The side of higher rank gets more weight. Max-cut wants the power 1 of the ranks' ratio, and theta problems want 0.
 _RANK_POWER = 0.3
@@ -120,69 +130,113 @@ class Splitting(DenseMethod[SplittingTables, Workspace]):
     filter_growth: float = MOST_GROWTH
 
     def own_tables(self, structure: Structure) -> SplittingTables:
-        costs = np.array([work.bare_splitting_product(structure), work.projection_degree(structure)], np.float32)
+        costs = np.array(
+            [work.bare_splitting_product(structure), work.projection_degree(structure)], np.float32
+        )
         return SplittingTables(plan_tables(structure.geometry.pattern), costs)
 
     def cost(self, structure: Structure) -> Cost:
-        return Cost(_LONGEST_BURST * work.splitting_product(structure), work.largest_block(structure))
+        return Cost(
+            _LONGEST_BURST * work.splitting_product(structure), work.largest_block(structure)
+        )
 
     def prepare(self, data: Data, tables: SplittingTables) -> Workspace:
         return prepare_workspace(data, tables.A)._replace(costs=tables.costs.astype(data.b.dtype))  # type: ignore[arg-type]
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
         Z = Variables(*(jnp.where(is_warm, part, 0) for part in warm))
-        one, no = jnp.ones_like(task.goal.tol), jnp.array(False)
+        one = jnp.ones_like(task.goal.tol)
+        no = jnp.array(False)
         at = _balanced(task, Z, jnp.ones(2, one.dtype), one)
         move = jnp.where(is_warm, Move.ENTER.value, Move.MIXED.value).astype(jnp.int32)
-        course = Course(move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one, Spending.nothing(one.dtype))
+        course = Course(
+            move, jnp.int32(_FIRST_BURST), no, one * jnp.inf, one, Spending.nothing(one.dtype)
+        )
         detail = SplittingDetail(at, blank(task.data.space.resolve, Z.X, one))
         return unmeasured(Z, Z.y, Z.S, detail), Control.first(one, course)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         course: Course = control.detail
-        proposal, dtype = Proposal.entry(point.detail.at, point.h), point.h.dtype
+        proposal = Proposal.entry(point.detail.at, point.h)
+        dtype = point.h.dtype
         splits = (course.move == Move.MIXED.value) | (course.move == Move.PLAIN.value)
         if dtype != jnp.float32:
             rough = splits & ~course.had_setback & (point.infeasibility > _FLOAT32_FLOOR)
             proposal = when(rough, lambda: _burst(task, point, course, jnp.float32), proposal)
             splits &= ~rough
         proposal = when(splits, lambda: _burst(task, point, course, dtype), proposal)
-        return when(course.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal)
+        return when(
+            course.move == Move.NEWTON.value, lambda: _newton(task, point, control.radius), proposal
+        )
 
     def measure(self, task: Task, candidate: WeightedPoint) -> Point:
-        space, (z, weights, tau) = task.data.space, candidate
+        space = task.data.space
+        (z, weights, tau) = candidate
         W, y = lifted.split(task.data, z)
         resolved = space.resolve(W, tau)
         X = space.lift(resolved, tau)
-        Z = Variables(X / weights[0], task.workspace.origin + y / weights[1], space.without_free(X - W) / weights[1])
+        Z = Variables(
+            X / weights[0],
+            task.workspace.origin + y / weights[1],
+            space.without_free(X - W) / weights[1],
+        )
         primal, dual, distances = examine(task, Z)
-        h = jnp.stack([weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau])
+        h = jnp.stack(
+            [weights[0] * norm(primal), weights[1] * norm(dual), jnp.zeros_like(tau), tau]
+        )
         has_settled = jnp.maximum(distances.error, distances.scaled_error) <= task.goal.tol
-        return Point(Z, primal, dual, distances, h, has_settled, SplittingDetail(candidate, resolved))
-
-    def respond(self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback) -> Control:
-        course: Course = control.detail
-        rejected, residual = feedback.verdict == Verdict.REJECTED.value, point.infeasibility
-        left = residual / jnp.hypot(proposal.before[0], proposal.before[1])
-        was_newton, certificate_error = course.move == Move.NEWTON.value, jnp.minimum(*point.distances[2:])
-
-        # Only plain steps are sure to converge, or to drift along a certificate.
-        setback = (course.move == Move.MIXED.value) & (rejected | ((left > _SETBACK) & (course.burst > _SETBACK_BURST)))
-        drifting = (course.move == Move.PLAIN.value) & (certificate_error < _DRIFT * course.certificate_error)
-        newton = (residual <= _NEWTON_BELOW) & ~(was_newton & (left > _NEWTON_GAIN))
-        move = jnp.where(setback | drifting, Move.PLAIN.value, jnp.where(newton, Move.NEWTON.value, Move.MIXED.value))
-        burst = jnp.where(
-            proposal.counted & ~was_newton, jnp.minimum(course.burst * 3 // 2, _LONGEST_BURST), course.burst
+        return Point(
+            Z, primal, dual, distances, h, has_settled, SplittingDetail(candidate, resolved)
         )
 
-        factor = jnp.where(feedback.ratio < _POOR_RATIO, 0.5, jnp.where(feedback.ratio > _GOOD_RATIO, 2, 1))
-        radius = jnp.where(rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius)
-        radius = jnp.where(was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius)
+    def respond(
+        self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback
+    ) -> Control:
+        course: Course = control.detail
+        rejected = feedback.verdict == Verdict.REJECTED.value
+        residual = point.infeasibility
+        left = residual / jnp.hypot(proposal.before[0], proposal.before[1])
+        was_newton = course.move == Move.NEWTON.value
+        certificate_error = jnp.minimum(*point.distances[2:])
+
+        # Only plain steps are sure to converge, or to drift along a certificate.
+        setback = (course.move == Move.MIXED.value) & (
+            rejected | ((left > _SETBACK) & (course.burst > _SETBACK_BURST))
+        )
+        drifting = (course.move == Move.PLAIN.value) & (
+            certificate_error < _DRIFT * course.certificate_error
+        )
+        newton = (residual <= _NEWTON_BELOW) & ~(was_newton & (left > _NEWTON_GAIN))
+        move = jnp.where(
+            setback | drifting,
+            Move.PLAIN.value,
+            jnp.where(newton, Move.NEWTON.value, Move.MIXED.value),
+        )
+        burst = jnp.where(
+            proposal.counted & ~was_newton,
+            jnp.minimum(course.burst * 3 // 2, _LONGEST_BURST),
+            course.burst,
+        )
+
+        factor = jnp.where(
+            feedback.ratio < _POOR_RATIO, 0.5, jnp.where(feedback.ratio > _GOOD_RATIO, 2, 1)
+        )
+        radius = jnp.where(
+            rejected, norm(proposal.candidate.z - point.detail.at.z) / 4, factor * control.radius
+        )
+        radius = jnp.where(
+            was_newton, jnp.minimum(jnp.fmax(radius, _LEAST_RADIUS * residual), 1), control.radius
+        )
         near = feedback.best_error <= _NEAR
         is_level = (feedback.idle >= _LEVEL_STEPS) | (proposal.products >= _LONGEST_BURST)
-        bias = _rebiased(task, course.bias, point, ~was_newton & ~rejected, near & ~was_newton & is_level)
+        bias = _rebiased(
+            task, course.bias, point, ~was_newton & ~rejected, near & ~was_newton & is_level
+        )
         bare, per_degree = task.workspace.costs
-        each = jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1) * bare + per_degree * task.workspace.projector.degree
+        each = (
+            jnp.where(was_newton, _NEWTON_PRODUCT_COST, 1) * bare
+            + per_degree * task.workspace.projector.degree
+        )
         spending = course.spending.after(
             proposal.products * each + bare, jnp.stack([point.distances.error, certificate_error])
         )
@@ -193,7 +247,12 @@ class Splitting(DenseMethod[SplittingTables, Workspace]):
             polishes=(point.distances.error <= task.goal.tol) & ~point.has_settled,
             gave_up=in_vain | (feedback.idle >= jnp.where(near, _NEAR_PATIENCE, _PATIENCE)),
             detail=Course(
-                move.astype(jnp.int32), burst, course.had_setback | setback, certificate_error, bias, spending
+                move.astype(jnp.int32),
+                burst,
+                course.had_setback | setback,
+                certificate_error,
+                bias,
+                spending,
             ),
         )
 
@@ -203,9 +262,15 @@ class Splitting(DenseMethod[SplittingTables, Workspace]):
 
 def _rebiased(task: Task, bias: Array, point: Point, has_split: Array, is_level: Array) -> Array:
     primal, dual = point.h[:2]
-    factor = jnp.where(primal > _DOMINANCE * dual, _BIAS_STEP, jnp.where(dual > _DOMINANCE * primal, 1 / _BIAS_STEP, 1))
+    factor = jnp.where(
+        primal > _DOMINANCE * dual,
+        _BIAS_STEP,
+        jnp.where(dual > _DOMINANCE * primal, 1 / _BIAS_STEP, 1),
+    )
     bias *= jnp.where(is_level, factor, 1)
-    if task.data.Q is None:  # Q ties the dual residual to X, and then its size says nothing of the balance
+    if (
+        task.data.Q is None
+    ):  # Q ties the dual residual to X, and then its size says nothing of the balance
         excess = jnp.clip(divide(primal, _BEST_RATIO * dual, 1.0), 1 / _MOST_EXCESS, _MOST_EXCESS)
         bias *= jnp.where(has_split, jnp.sqrt(excess), 1)
     return jnp.clip(bias, 1 / _MAX_BIAS, _MAX_BIAS)
@@ -223,7 +288,9 @@ def _balanced(task: Task, Z: Variables, old_weights: Array, bias: Array) -> Weig
     )
     weights *= jnp.sqrt(jnp.stack([bias, 1 / bias]))
     weights = jnp.clip(weights, old_weights / _MAX_WEIGHT, old_weights * _MAX_WEIGHT)
-    z = jnp.concatenate([weights[0] * Z.X - weights[1] * Z.S, weights[1] * (Z.y - task.workspace.origin)])
+    z = jnp.concatenate(
+        [weights[0] * Z.X - weights[1] * Z.S, weights[1] * (Z.y - task.workspace.origin)]
+    )
     return WeightedPoint(z, weights, task.goal.tau * jnp.sqrt(weights.prod()))
 
 
@@ -232,30 +299,48 @@ def _burst(task: Task, point: Point, course: Course, dtype: DTypeLike) -> Propos
     at = _balanced(task, point.Z, point.detail.at.weights, course.bias)
     mixes = course.move == Move.MIXED.value
     stop = _BURST_GAIN * jnp.minimum(point.infeasibility, _NEWTON_BELOW)
-    data, projector, (z, _, tau), stop = in_precision((*weighted(task, at.weights), at, stop), dtype)
+    data, projector, (z, _, tau), stop = in_precision(
+        (*weighted(task, at.weights), at, stop), dtype
+    )
 
     def move(z: Array) -> Array:
         resolved = data.space.resolve(lifted.split(data, z)[0], tau)
         return projector.correction(data, lifted.residual(data, z, resolved, tau))
 
-    z, _, count = anderson(move, z, stop, course.burst, min(krylov_depth(data), _MIXING_DEPTH), mixes)
-    return Proposal(at._replace(z=z.astype(at.z.dtype)), point.h, point.h, count, jnp.array(False), jnp.array(True))
+    z, _, count = anderson(
+        move, z, stop, course.burst, min(krylov_depth(data), _MIXING_DEPTH), mixes
+    )
+    return Proposal(
+        at._replace(z=z.astype(at.z.dtype)),
+        point.h,
+        point.h,
+        count,
+        jnp.array(False),
+        jnp.array(True),
+    )
 
 
 def _newton(task: Task, point: Point, radius: Array) -> Proposal:
     """A Newton step, solved roughly and in float32. The next residual is exact, so no accuracy is lost."""
-    (at, resolved), residual = point.detail, point.infeasibility
+    (at, resolved) = point.detail
+    residual = point.infeasibility
     right = -jnp.concatenate([at.weights[1] * point.dual, at.weights[0] * point.primal]) / residual
     tau = jnp.maximum(at.tau, _SLOPE_SMOOTHING * residual)
     # If one step can reach the tolerance, it is made just exact enough for that.
-    needed = _LAST_FORCING * task.goal.tol / jnp.maximum(point.distances.error, point.distances.scaled_error)
+    needed = (
+        _LAST_FORCING
+        * task.goal.tol
+        / jnp.maximum(point.distances.error, point.distances.scaled_error)
+    )
     forcing = jnp.clip(jnp.sqrt(residual), *_FORCING)
     forcing = jnp.where(needed > forcing / 4, jnp.minimum(needed, _LAST_FORCING), forcing)
     data, projector, resolved, tau, right, forcing, reach = in_precision(
         (*weighted(task, at.weights), resolved, tau, right, forcing, radius / residual),
         jnp.float32,
     )
-    step, _, count = solve_newton(data, projector, resolved, tau, right, forcing, _NEWTON_PRODUCTS, reach)
+    step, _, count = solve_newton(
+        data, projector, resolved, tau, right, forcing, _NEWTON_PRODUCTS, reach
+    )
     step *= jnp.minimum(1, divide(reach, norm(step)))
     dual, primal = lifted.split(data, right - lifted.jacobian(data, resolved, tau)(step))
     predicted = point.h.at[:2].set(residual * jnp.stack([norm(primal), norm(dual)]))

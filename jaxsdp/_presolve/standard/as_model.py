@@ -25,26 +25,41 @@ class AsModel(Rewriting):
     """
 
     def __init__(self, structure: Structure, values: Values) -> None:
-        blocks, (reading, copies), b = structure.blocks, place_rows(structure.blocks), np.asarray(values.b, float)
+        blocks = structure.blocks
+        (reading, copies) = place_rows(structure.blocks)
+        b = np.asarray(values.b, float)
         upper = csr_array((reading.values.constant, (reading.row, reading.column)), reading.shape)
         mirror = transposed_places(blocks, np.arange(reading.shape[1]), ("psd",))
-        self._old, self._copies, self._entries = structure, copies, ((upper + upper[:, mirror]) > 0).T.astype(float)
-        A = csr_array((np.ravel(values.A), list_entries(structure)), (len(b), reading.shape[1])) @ self._entries
+        self._old = structure
+        self._copies = copies
+        self._entries = ((upper + upper[:, mirror]) > 0).T.astype(float)
+        A = (
+            csr_array((np.ravel(values.A), list_entries(structure)), (len(b), reading.shape[1]))
+            @ self._entries
+        )
         A.eliminate_zeros()
-        c, words = values.C @ self._entries, np.repeat([own.cone for own in blocks], list(map(row_count, blocks)))
+        c = values.C @ self._entries
+        words = np.repeat([own.cone for own in blocks], list(map(row_count, blocks)))
 
         listed = A.tocoo()
         is_slack = (np.bincount(listed.col, minlength=len(c)) == 1) & (c == 0) & (words != "free")
-        chosen = np.flatnonzero(is_slack[listed.col])[::-1]  # the last of a row, where a file's slacks are
+        chosen = np.flatnonzero(is_slack[listed.col])[
+            ::-1
+        ]  # the last of a row, where a file's slacks are
         chosen = chosen[np.unique(listed.row[chosen], return_index=True)[1]]
-        self._rows, self._slacks, self._factors = listed.row[chosen], listed.col[chosen], listed.data[chosen]
+        self._rows = listed.row[chosen]
+        self._slacks = listed.col[chosen]
+        self._factors = listed.data[chosen]
         variables = np.setdiff1d(np.arange(len(c)), self._slacks)
         self._equations = np.setdiff1d(np.arange(len(b)), self._rows)
         solving = csr_array((1 / self._factors, (self._slacks, self._rows)), A.shape[::-1])
-        self._G, self._h = (eye_array(len(c), format="csc")[:, variables] - solving @ A[:, variables]), solving @ b
+        self._G = eye_array(len(c), format="csc")[:, variables] - solving @ A[:, variables]
+        self._h = solving @ b
 
         inequalities = np.flatnonzero(words == "nonneg")
-        self._in_cones = np.append(inequalities, np.flatnonzero(~np.isin(words, ("free", "nonneg"))))
+        self._in_cones = np.append(
+            inequalities, np.flatnonzero(~np.isin(words, ("free", "nonneg")))
+        )
         G = vstack([A[self._equations][:, variables], self._G.tocsr()[self._in_cones]], "coo")
         self._program = Program(
             Symbols(0),
@@ -70,8 +85,11 @@ class AsModel(Rewriting):
 
     def back(self, request: Request, answer: Answer) -> Answer:
         (x, z), request = on_host((answer.Z[:2], request))
-        s, y = np.zeros(len(self._h)), np.zeros(self._old.m)
+        s = np.zeros(len(self._h))
+        y = np.zeros(self._old.m)
         y[self._equations], s[self._in_cones] = np.split(z, [len(self._equations)])
         y[self._rows] = -s[self._slacks] / self._factors
         parts = self._entries @ (self._G @ x + self._h), y, self._entries @ (s / self._copies)
-        return judged_again(self._old, request, Variables.of(*(part.astype(x.dtype) for part in parts)), answer)
+        return judged_again(
+            self._old, request, Variables.of(*(part.astype(x.dtype) for part in parts)), answer
+        )

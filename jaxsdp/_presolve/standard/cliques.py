@@ -52,7 +52,9 @@ def find_cliques(
     """
     best = None
     for ordering in minimum_degree, _banded_order:
-        if found := _merged_cliques(pattern, ordering(pattern), loads, _Costs(is_complex), most_cost):
+        if found := _merged_cliques(
+            pattern, ordering(pattern), loads, _Costs(is_complex), most_cost
+        ):
             best, most_cost = found
     return best
 
@@ -62,20 +64,30 @@ def _banded_order(pattern: scipy.sparse.csc_array) -> np.ndarray:
     degrees = np.diff(pattern.indptr)
     is_hub = degrees > _HUB * np.sqrt(len(degrees))
     rest = np.flatnonzero(~is_hub)
-    order = reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True) if len(rest) else rest
+    order = (
+        reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True) if len(rest) else rest
+    )
     return np.append(rest[order], np.flatnonzero(is_hub))
 
 
 def _merged_cliques(
-    pattern: scipy.sparse.csc_array, order: np.ndarray, loads: np.ndarray, costs: _Costs, most_cost: float
+    pattern: scipy.sparse.csc_array,
+    order: np.ndarray,
+    loads: np.ndarray,
+    costs: _Costs,
+    most_cost: float,
 ) -> tuple[list[Clique], float] | None:
     lower = scipy.sparse.csc_array(scipy.sparse.tril(pattern[order][:, order], -1))
-    rows, loads_in_order, closed, total = lower.indices.tolist(), loads[order].tolist(), [], 0.0
+    rows = lower.indices.tolist()
+    loads_in_order = loads[order].tolist()
+    closed = []
+    total = 0.0
     waiting: dict[int, list[tuple[list[int], set[int], int]]] = {}
     for column, (start, stop) in enumerate(pairwise(lower.indptr.tolist())):
         children = sorted(waiting.pop(column, ()), key=lambda child: -len(child[1]))
         reach = set(rows[start:stop]).union(*(child[1] for child in children)) - {column}
-        own, load = [column], loads_in_order[column] + sum(costs.overlap(len(child[1])) for child in children)
+        own = [column]
+        load = loads_in_order[column] + sum(costs.overlap(len(child[1])) for child in children)
         for child_own, child_reach, child_load in children:
             merged_load = load + child_load - costs.overlap(len(child_reach))
             alone = costs.of(len(child_own), len(child_reach), child_load)
@@ -83,8 +95,12 @@ def _merged_cliques(
             grown = max(len(own), len(child_own))
             apart = alone + costs.of(grown, len(reach), load) * len(own) / grown
             is_contained = len(child_reach) == len(own) + len(reach)
-            if is_contained or costs.of(len(own) + len(child_own), len(reach), merged_load) <= apart:
-                own, load = child_own + own, merged_load
+            if (
+                is_contained
+                or costs.of(len(own) + len(child_own), len(reach), merged_load) <= apart
+            ):
+                own = child_own + own
+                load = merged_load
             else:
                 closed.append((child_own, child_reach, child_load))
                 total += alone
@@ -98,7 +114,12 @@ def _merged_cliques(
     closed.sort(key=lambda clique: -max(clique[0]))
     home = {index: k for k, (own, _, _) in enumerate(closed) for index in own}
     return [
-        Clique(order[own].tolist(), order[sorted(reach)].tolist(), load, home[min(reach)] if reach else -1)
+        Clique(
+            order[own].tolist(),
+            order[sorted(reach)].tolist(),
+            load,
+            home[min(reach)] if reach else -1,
+        )
         for own, reach, load in closed
     ], total
 

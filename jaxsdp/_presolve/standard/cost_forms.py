@@ -13,10 +13,14 @@ from jaxsdp._presolve.rewriting import Rewriting
 
 def cost_direction(request: Request[Values]) -> Values:
     """A random change of C, in the entries that vary."""
-    (C, *rest), varying = on_host((request.values, 1 if request.varying is None else request.varying))
+    (C, *rest), varying = on_host(
+        (request.values, 1 if request.varying is None else request.varying)
+    )
     xp = arrays_of(C) if request.varying is None else arrays_of(C, varying)
     sizes = xp.where(varying != 0, abs(C) + usual_size(C), 0) * noise(0, C.shape, C.real.dtype, xp)
-    return Values.of(sizes.astype(C.dtype), *(None if part is None else xp.zeros_like(part) for part in rest))
+    return Values.of(
+        sizes.astype(C.dtype), *(None if part is None else xp.zeros_like(part) for part in rest)
+    )
 
 
 @dataclass(frozen=True)

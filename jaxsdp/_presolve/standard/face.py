@@ -22,7 +22,13 @@ from jaxsdp._data.layout import Block, block_starts, transposed_places
 from jaxsdp._data.low_rank import as_variables
 from jaxsdp._data.residual import Variables
 from jaxsdp._data.status import Status, demoted, has_certificate, is_solved
-from jaxsdp._data.structure import Structure, Values, list_entries, sparse_structure, with_dense_cost
+from jaxsdp._data.structure import (
+    Structure,
+    Values,
+    list_entries,
+    sparse_structure,
+    with_dense_cost,
+)
 from jaxsdp._data.vanishing import judged_by_reliance
 from jaxsdp._presolve.rewriting import Rewriting
 from jaxsdp._presolve.standard.evidence import judged_again
@@ -32,7 +38,9 @@ from jaxsdp._presolve.standard.vanishing import LEAST_EIGENVALUE, MOST_ORDER
 _MOST_ENTRIES = 2**25  # of the map from Z to X, and of the new A
 _ZERO_POWER = 0.8  # of ε, beside the largest eigenvalue or term: what is put down to round-off
 _DECADES = 12  # of the multiple of W; past that its round-off outweighs any tolerance
-_MODEL_DECADES = 4  # the same for the multipliers of a model, whose own rows would not bear out more
+_MODEL_DECADES = (
+    4  # the same for the multipliers of a model, whose own rows would not bear out more
+)
 
 
 def _rows_of(structure: Structure, values: Values) -> csr_array:
@@ -47,9 +55,13 @@ def _rows_of(structure: Structure, values: Values) -> csr_array:
 
 def _semidefinite_signs(blocks: tuple[Block, ...], A: csr_array, b: np.ndarray) -> np.ndarray:
     """±1 for the rows with b = 0 that are semidefinite with this sign, and 0 for the others."""
-    entries, starts, eps = A.tocoo(), block_starts(blocks), np.finfo(b.dtype).eps
+    entries = A.tocoo()
+    starts = block_starts(blocks)
+    eps = np.finfo(b.dtype).eps
     block = np.searchsorted(starts, entries.col, side="right") - 1
-    word, size = (np.array(column)[block] for column in zip(*(each[:2] for each in blocks), strict=True))
+    word, size = (
+        np.array(column)[block] for column in zip(*(each[:2] for each in blocks), strict=True)
+    )
     i, j = np.divmod(entries.col - starts[block], size)
     is_diagonal = (word == "nonneg") | ((word == "psd") & (i == j))
 
@@ -60,12 +72,17 @@ def _semidefinite_signs(blocks: tuple[Block, ...], A: csr_array, b: np.ndarray) 
     signs *= (b == 0) & ~has(~is_diagonal & (word != "psd"))
     for k in np.flatnonzero(signs * has(~is_diagonal)):
         own = slice(*A.indptr[k : k + 2])
-        ends = [starts[block[own]] + np.where(word[own] == "psd", index[own], j[own]) for index in (i, j)]
+        ends = [
+            starts[block[own]] + np.where(word[own] == "psd", index[own], j[own])
+            for index in (i, j)
+        ]
         touched, local = np.unique(ends, return_inverse=True)
         if len(touched) != is_diagonal[own].sum() or len(touched) > MOST_ORDER:
             signs[k] = 0
             continue
-        values = np.linalg.eigvalsh(csr_array((signs[k] * entries.data[own], tuple(local.reshape(2, -1)))).toarray())
+        values = np.linalg.eigvalsh(
+            csr_array((signs[k] * entries.data[own], tuple(local.reshape(2, -1)))).toarray()
+        )
         is_zero = np.abs(values) <= eps**_ZERO_POWER * values[-1]
         signs[k] *= (is_zero | (values > LEAST_EIGENVALUE * values[-1])).all()
     return signs
@@ -97,7 +114,9 @@ def _confined(old: _Confinement, weights: np.ndarray) -> _Confinement | None:
     """Go on to the null space of this sum of rows. None if that is too dense or is nothing."""
     A = old.rows
     W = (weights @ A).astype(A.dtype)
-    maps, places, blocks = [], [], []
+    maps = []
+    places = []
+    blocks = []
     for block, start in zip(old.blocks, block_starts(old.blocks), strict=False):
         own = W[start : start + block.length].reshape(block.shape)
         if block.cone == "psd":
@@ -116,10 +135,14 @@ def _confined(old: _Confinement, weights: np.ndarray) -> _Confinement | None:
     if not blocks or np.diff(spread.indptr)[A.indices].sum() > _MOST_ENTRIES:
         return None
     rows = A @ spread
-    rows = rows.multiply(abs(rows) > np.finfo(A.dtype).eps ** _ZERO_POWER * (abs(A) @ abs(spread))).tocsr()
+    rows = rows.multiply(
+        abs(rows) > np.finfo(A.dtype).eps ** _ZERO_POWER * (abs(A) @ abs(spread))
+    ).tocsr()
     rows.eliminate_zeros()
     rows.sort_indices()
-    return _Confinement(tuple(blocks), old.spread @ spread, old.places[np.concatenate(places)], rows)
+    return _Confinement(
+        tuple(blocks), old.spread @ spread, old.places[np.concatenate(places)], rows
+    )
 
 
 def _row_weights(face: _Confinement, b: np.ndarray) -> np.ndarray:
@@ -165,7 +188,9 @@ class Face(Rewriting):
         self._kept = np.flatnonzero(has_entries | (b != 0))
         self._is_empty = b[~has_entries].any()  # then only the proof is wanted, and no ray
         entries = face.rows[self._kept].tocoo()
-        self.structure, order = sparse_structure(face.blocks, len(self._kept), entries.row, entries.col)
+        self.structure, order = sparse_structure(
+            face.blocks, len(self._kept), entries.row, entries.col
+        )
         self._values = entries.data[order]
 
     def forward(self, request: Request) -> Request:

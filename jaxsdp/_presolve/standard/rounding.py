@@ -40,10 +40,17 @@ class Rounding(Rewriting):
         return np.bincount(self.place, x, self.structure.space.size).astype(x.dtype)
 
     def _values(self, old: Values) -> Values:
-        (C, A, b, Q), length = on_host(old), self.structure.space.size
-        A = np.bincount(self.A_place, A.ravel(), _ROWS * length).astype(b.dtype).reshape(_ROWS, length)  # type: ignore[assignment]
+        (C, A, b, Q) = on_host(old)
+        length = self.structure.space.size
+        A = (
+            np.bincount(self.A_place, A.ravel(), _ROWS * length)  # type: ignore[assignment]
+            .astype(b.dtype)
+            .reshape(_ROWS, length)
+        )
         weights = np.append(b[:0] if Q is None else Q, b.dtype.type(0))[self.Q_source]
-        return Values.of(self._spread(C), A, np.pad(b, (0, _ROWS - len(b))), weights if len(weights) else None)
+        return Values.of(
+            self._spread(C), A, np.pad(b, (0, _ROWS - len(b))), weights if len(weights) else None
+        )
 
     def forward(self, request: Request) -> Request:
         return request._replace(values=self._values(request.values))
@@ -63,7 +70,9 @@ class Rounding(Rewriting):
 
     def back(self, request: Request, answer: Answer) -> Answer:
         X, y, S = (answer := on_host(answer)).Z
-        return answer._replace(Z=Variables.of(X[self.place], y[: len(request.values.b)], S[self.place]))
+        return answer._replace(
+            Z=Variables.of(X[self.place], y[: len(request.values.b)], S[self.place])
+        )
 
 
 @cache
@@ -72,13 +81,23 @@ def _shape(matrix_words: tuple[str, ...], has_exp: bool, is_quadratic: bool) -> 
     blocks = [(Block(word, _LENGTHS[word]), form) for word in ("free", "nonneg")]
     blocks += [(Block("soc", _CONE_SIZE), Quadratic.NONE)] * _CONES
     blocks += [(Block("exp", _LENGTHS["exp"]), Quadratic.NONE)] * has_exp
-    blocks += [(Block(word, _ORDER), min(form, Quadratic.NUMBER)) for word in matrix_words for _ in range(_MATRICES)]
+    blocks += [
+        (Block(word, _ORDER), min(form, Quadratic.NUMBER))
+        for word in matrix_words
+        for _ in range(_MATRICES)
+    ]
     new_blocks, forms = zip(*blocks, strict=True)
     return Structure(new_blocks, _ROWS, False, None, forms)
 
 
 def _home(block: Block) -> str:
-    return "free" if block.cone == "squared" else "nonneg" if block.size == 1 and block.cone != "free" else block.cone
+    return (
+        "free"
+        if block.cone == "squared"
+        else "nonneg"
+        if block.size == 1 and block.cone != "free"
+        else block.cone
+    )
 
 
 def plan_rounding(old: Structure) -> Rounding | None:
@@ -86,23 +105,39 @@ def plan_rounding(old: Structure) -> Rounding | None:
     if old.m > _ROWS or old.is_complex:
         return None
     words = set(map(_home, old.blocks))
-    matrix_words = tuple(word for word in ("psd", "hermitian") if word in words or (word == "psd" and "exp" in words))
+    matrix_words = tuple(
+        word for word in ("psd", "hermitian") if word in words or (word == "psd" and "exp" in words)
+    )
     # Only linear semidefinite problems take other steps without a Q, so the rest share the programs that have one.
-    new = _shape(matrix_words, "exp" in words, any(old.quadratics) or "exp" in words or not matrix_words)
-    starts, weight_starts = block_starts(new.blocks), np.cumsum([0, *new.weight_lengths])
-    used, places = [0] * len(new.blocks), []
+    new = _shape(
+        matrix_words, "exp" in words, any(old.quadratics) or "exp" in words or not matrix_words
+    )
+    starts = block_starts(new.blocks)
+    weight_starts = np.cumsum([0, *new.weight_lengths])
+    used = [0] * len(new.blocks)
+    places = []
     for block, form in zip(old.blocks, old.quadratics, strict=True):
-        word, index = _home(block), np.arange(block.size)
-        fitting = (k for k, host in enumerate(new.blocks) if host.cone == word and used[k] + block.size <= host.size)
+        word = _home(block)
+        index = np.arange(block.size)
+        fitting = (
+            k
+            for k, host in enumerate(new.blocks)
+            if host.cone == word and used[k] + block.size <= host.size
+        )
         if (k := next(fitting, None)) is None or (form > new.quadratics[k]):
             return None
         size = new.blocks[k].size
         places.append(
-            starts[k] + used[k] + ((index[:, None] * size + index).ravel() if word in matrix_words else index)
+            starts[k]
+            + used[k]
+            + ((index[:, None] * size + index).ravel() if word in matrix_words else index)
         )
         used[k] += block.size if word in _LENGTHS else size
-    place, length = np.concatenate(places), starts[-1]
+    place = np.concatenate(places)
+    length = starts[-1]
     Q_source = np.full(weight_starts[-1] + 1, sum(old.weight_lengths))
     Q_source[weight_places(new)[place]] = weight_places(old)
     row, column = list_entries(old)
-    return Rounding(new.padded(place, repr(old)), place, row * length + place[column], Q_source[:-1])
+    return Rounding(
+        new.padded(place, repr(old)), place, row * length + place[column], Q_source[:-1]
+    )

@@ -27,7 +27,9 @@ class Source(NamedTuple):
         old, constant = old.ravel(), np.asarray(self.constant, old.dtype)
         if not old.size:
             return arrays_of(old).broadcast_to(constant, self.place.shape)
-        return arrays_of(old).where(self.place >= 0, old[indices(np.maximum(self.place, 0))], constant)
+        return arrays_of(old).where(
+            self.place >= 0, old[indices(np.maximum(self.place, 0))], constant
+        )
 
 
 class Selection(Rewriting):
@@ -38,11 +40,18 @@ class Selection(Rewriting):
     support: np.ndarray | None = None  # the old places where C, A or S may not be zero, if not all
 
     def _pose(
-        self, blocks: list[tuple[Block, Quadratic]], m: int, C: Source, row: np.ndarray, column: np.ndarray, A: Source
+        self,
+        blocks: list[tuple[Block, Quadratic]],
+        m: int,
+        C: Source,
+        row: np.ndarray,
+        column: np.ndarray,
+        A: Source,
     ) -> None:
         new_blocks, quadratics = zip(*blocks, strict=True)
         self.structure, order = sparse_structure(new_blocks, m, row, column, quadratics)
-        self._C, self._A = C, Source(A.place[order], np.broadcast_to(A.constant, len(order))[order])
+        self._C = C
+        self._A = Source(A.place[order], np.broadcast_to(A.constant, len(order))[order])
 
     @property
     def adds_rows(self) -> bool:
@@ -50,7 +59,9 @@ class Selection(Rewriting):
 
     def values(self, old: Values) -> Values:
         C, A, b, Q = on_host(old)
-        return Values.of(self._C(C), self._A(A), arrays_of(b).pad(b, (0, self.structure.m - len(b))), Q)
+        return Values.of(
+            self._C(C), self._A(A), arrays_of(b).pad(b, (0, self.structure.m - len(b))), Q
+        )
 
     def forward(self, request: Request) -> Request:
         return request._replace(values=self.values(request.values))
@@ -66,9 +77,12 @@ class Selection(Rewriting):
         if read is None:
             return None
         X, y, S = on_host(read)
-        xp, length = arrays_of(X), len(self._C.place)
+        xp = arrays_of(X)
+        length = len(self._C.place)
         return Variables.of(
-            xp.full(length, X.max()), xp.pad(y, (0, self.structure.m - len(y))), xp.full(length, S.max())
+            xp.full(length, X.max()),
+            xp.pad(y, (0, self.structure.m - len(y))),
+            xp.full(length, S.max()),
         )
 
     @abstractmethod
@@ -84,12 +98,16 @@ class Selection(Rewriting):
         if is_traced(answer):
             return answer._replace(Z=self.point(answer.Z))
         answer, request = on_host((answer, request))
-        Z, new = self.point(answer.Z), self.values(request.values)
-        X_outside, S_outside = answer.errors[1:4:2] * [1 + np.abs(part).max(initial=0) for part in (new.b, new.C)]
+        Z = self.point(answer.Z)
+        new = self.values(request.values)
+        X_outside, S_outside = answer.errors[1:4:2] * [
+            1 + np.abs(part).max(initial=0) for part in (new.b, new.C)
+        ]
         X_outside = max(X_outside, self.complete(np.asarray(Z.X)))
         evidence = original_evidence(self.old, request.values, Z, self.support, request.offset)
         errors = dimacs_errors(evidence, (X_outside, S_outside)).astype(Z.y.dtype)  # type: ignore[arg-type]
-        error, status = max(status_error(evidence, request.tol), *errors[1:4:2]), answer.status
+        error = max(status_error(evidence, request.tol), *errors[1:4:2])
+        status = answer.status
         # The added rows are none of the caller's. They count through the cone's violation.
         if self.adds_rows and status == Status.NEAR_OPTIMAL and error <= request.tol:
             status = np.full_like(status, Status.OPTIMAL)  # type: ignore[assignment]

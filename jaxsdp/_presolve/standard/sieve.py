@@ -52,7 +52,9 @@ class Sieve(Rewriting):
         self._is_gone = np.isin(first, vanishing.indices) | np.isin(second, vanishing.indices)
         self._gets_cost = self._is_gone & (first == second)
         entries = structure.entries
-        self._is_gone_from_A = self._is_gone[None] if entries is None else self._is_gone[entries.column]
+        self._is_gone_from_A = (
+            self._is_gone[None] if entries is None else self._is_gone[entries.column]
+        )
 
     def _cleared(self, values: Values) -> Values:
         C, A, b, Q = on_host(values)

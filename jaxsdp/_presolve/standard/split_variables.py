@@ -22,8 +22,14 @@ _PROBES = 3  # two ratios of twelve digits make a chance agreement negligible
 
 def _plan_probes(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The places of the candidates. For their entries of A: the numbers, the candidates and random factors."""
-    blocks = zip(structure.blocks, structure.quadratics, block_starts(structure.blocks), strict=False)
-    spans = [start + np.arange(block.size) for block, form, start in blocks if block.cone == "nonneg" and not form]
+    blocks = zip(
+        structure.blocks, structure.quadratics, block_starts(structure.blocks), strict=False
+    )
+    spans = [
+        start + np.arange(block.size)
+        for block, form, start in blocks
+        if block.cone == "nonneg" and not form
+    ]
     places = np.concatenate([np.zeros(0, int), *spans])
     row, column = list_entries(structure) if len(places) else (places, places)
     entry = np.flatnonzero(np.isin(column, places))
@@ -34,7 +40,11 @@ def _plan_probes(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarr
 def plan_merging(structure: Structure, known: Values) -> "MergedPairs | None":
     """`known` has NaN for the values that may change."""
     pairs = _find_pairs(structure, known)
-    return structure.remembered("pairs", pairs, lambda: MergedPairs(structure, pairs)) if pairs.size else None
+    return (
+        structure.remembered("pairs", pairs, lambda: MergedPairs(structure, pairs))
+        if pairs.size
+        else None
+    )
 
 
 def _find_pairs(structure: Structure, known: Values) -> np.ndarray:
@@ -42,7 +52,8 @@ def _find_pairs(structure: Structure, known: Values) -> np.ndarray:
     places, entry, candidate, factors = structure.planned(_plan_probes)
     if len(places) < 2:
         return np.zeros((3, 0))
-    values, cost = np.asarray(known.A).ravel()[entry], np.asarray(known.C)[places]
+    values = np.asarray(known.A).ravel()[entry]
+    cost = np.asarray(known.C)[places]
     scale, *probes = (np.bincount(candidate, values * factor, len(places)) for factor in factors)
     usable = np.flatnonzero(np.isfinite(scale + cost) & (scale != 0))
     scale = scale[usable]
@@ -50,14 +61,19 @@ def _find_pairs(structure: Structure, known: Values) -> np.ndarray:
     # The k-th positive column of a group goes with its k-th negative one.
     keys = group * len(usable) + rank_within(2 * group + (scale > 0))
     _, first, second = np.intersect1d(keys[scale > 0], keys[scale < 0], return_indices=True)
-    first, second = np.flatnonzero(scale > 0)[first], np.flatnonzero(scale < 0)[second]
+    first = np.flatnonzero(scale > 0)[first]
+    second = np.flatnonzero(scale < 0)[second]
     order = np.argsort(first)
-    return np.stack([places[usable[first]], places[usable[second]], -scale[second] / scale[first]])[:, order]
+    return np.stack([places[usable[first]], places[usable[second]], -scale[second] / scale[first]])[
+        :, order
+    ]
 
 
 class MergedPairs(Selection):
     def __init__(self, old: Structure, pairs: np.ndarray) -> None:
-        (first, second), self._ratios, starts = pairs[:2].astype(int), pairs[2], block_starts(old.blocks)
+        (first, second) = pairs[:2].astype(int)
+        self._ratios = pairs[2]
+        starts = block_starts(old.blocks)
         gone = np.sort(np.append(first, second))
         self._origin = np.append(np.delete(np.arange(starts[-1]), gone), first)
         losses = np.diff(np.searchsorted(gone, starts))
@@ -71,22 +87,41 @@ class MergedPairs(Selection):
         row, column = list_entries(old)
         entry = np.flatnonzero(self._place[column] >= 0)
         blocks.append((Block("free", len(first)), Quadratic.NONE))
-        self._pose(blocks, old.m, Source(self._origin), row[entry], self._place[column[entry]], Source(entry))
+        self._pose(
+            blocks,
+            old.m,
+            Source(self._origin),
+            row[entry],
+            self._place[column[entry]],
+            Source(entry),
+        )
         self._place[second] = len(self._origin) + np.arange(len(second))
-        self.old, self._second = old, second
+        self.old = old
+        self._second = second
 
     def point(self, Z: Variables) -> Variables:
-        xp, count = arrays_of(Z.X), len(self._second)
+        xp = arrays_of(Z.X)
+        count = len(self._second)
         free = Z.X[-count:]
-        halves = xp.where(free > 0, free, 0), xp.where(free > 0, 0, -free) / self._ratios.astype(free.dtype)
-        X, S = xp.concatenate([Z.X[:-count], *halves]), xp.pad(Z.S, (0, count))
+        halves = (
+            xp.where(free > 0, free, 0),
+            xp.where(free > 0, 0, -free) / self._ratios.astype(free.dtype),
+        )
+        X = xp.concatenate([Z.X[:-count], *halves])
+        S = xp.pad(Z.S, (0, count))
         return Variables.of(pick(X, self._place), Z.y, pick(S, self._place))
 
     def warm(self, warm: Warm) -> Warm:
         Z = on_host(as_variables(warm.Z))
-        xp, kept = arrays_of(Z.X), len(self._origin) - len(self._second)
-        X = pick(Z.X, self._origin) - xp.pad(pick(Z.X, self._second) * self._ratios.astype(Z.X.dtype), (kept, 0))
-        return Warm(Variables.of(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second)))), warm.status)
+        xp = arrays_of(Z.X)
+        kept = len(self._origin) - len(self._second)
+        X = pick(Z.X, self._origin) - xp.pad(
+            pick(Z.X, self._second) * self._ratios.astype(Z.X.dtype), (kept, 0)
+        )
+        return Warm(
+            Variables.of(X, Z.y, xp.pad(Z.S[self._origin[:kept]], (0, len(self._second)))),
+            warm.status,
+        )
 
     def __str__(self) -> str:
         return f"Presolve merged {len(self._second)} split free variables."
