@@ -14,6 +14,7 @@ from jaxsdp._core.results import Budget, Request, Warm
 from jaxsdp._data.low_rank import LowRankPoint
 from jaxsdp._data.structure import Structure
 from jaxsdp._presolve.rewriting import Rewriting
+from jaxsdp._schur.costs import ACCELERATOR, CPU, Prices
 
 _LEAST_BATCH = 16  # members, from which a batch shares the overhead of a sparse factor's loops
 _USUAL_BATCH = (
@@ -35,7 +36,7 @@ class Context(NamedTuple):
     is_spread: bool = False  # the values lie on several devices
     mesh: tuple[tuple[str, int], ...] = ()  # the axes that a factor's rows may be spread over
     warm_columns: int = 0  # of a low-rank warm start
-    is_accelerated: bool = False
+    prices: Prices = CPU  # of the device at hand
     may_have_face: bool = True  # false where the planner knows that no entry of b is zero
 
     @staticmethod
@@ -62,7 +63,7 @@ class Context(NamedTuple):
             warm_columns=warm.Z.R.shape[-1]
             if warm is not None and isinstance(warm.Z, LowRankPoint)
             else 0,
-            is_accelerated=current_device().platform != "cpu",
+            prices=CPU if current_device().platform == "cpu" else ACCELERATOR,
         )
 
 

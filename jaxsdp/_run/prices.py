@@ -17,7 +17,7 @@ from jaxsdp._methods.low_rank.quadratics import plan_pattern
 from jaxsdp._methods.low_rank.sparse_slack import level_sizes
 from jaxsdp._run.attempts import Context
 from jaxsdp._run.options import Options
-from jaxsdp._schur.costs import CHOLESKY_FLOP
+from jaxsdp._schur.costs import CHOLESKY_FLOP, CPU
 from jaxsdp._schur.term_plan import stack_entries
 
 _COMPILING = 4e9  # nanoseconds for one more method
@@ -86,9 +86,9 @@ def _has_short_pieces(structure: Structure) -> bool:
 
 def splitting_trial(structure: Structure, context: Context) -> Budget | None:
     """None on an accelerator, which is fastest at dense factors and slowest at many small steps."""
-    if context.is_accelerated:
+    if context.prices.launch:
         return None
-    factored = _USUAL_STEPS * work.factored_step(structure)
+    factored = _USUAL_STEPS * work.factored_step(structure, work.factor_offer(structure), CPU)
     pattern = structure.geometry.pattern
     chance = (
         _SHORT_ROWS_CHANCE
@@ -114,7 +114,7 @@ def splitting_trial(structure: Structure, context: Context) -> Budget | None:
 def _dense_solve(structure: Structure) -> float:
     """About what the cheaper dense method takes. It plans nothing, since their tables grow as X does."""
     step = sum(
-        count * work.block_step(block.size)
+        work.stack_step(count, block.size, CPU)
         for block, count in runs(structure.blocks)
         if len(block.shape) == 2
     )

@@ -6,10 +6,9 @@ from jaxsdp._methods import work
 from jaxsdp._methods.factored import Factored
 from jaxsdp._run.attempts import Context
 
-# A factor is the surer way, so it is taken while a step costs less than this many nanoseconds of a
-# CPU. An accelerator factors a matrix of order 10,000 in the time of one step of CG.
+# A factor is the surer way, so it is taken while a step costs less than this many nanoseconds.
+# On an accelerator that is a matrix of order 10,000.
 _CHEAP_STEP = 5e7
-_CHEAP_ACCELERATED_STEP = 7e9
 
 # Where a factor could take over, one solve by CG may cost as much as this many steps with it.
 # The factor must compile, and then starts anew.
@@ -22,16 +21,19 @@ def smooth_methods(
     structure: Structure, smooth: SmoothForm, itemsize: int, context: Context
 ) -> list[Factored]:
     """Return the methods in the order in which they are tried."""
-    by_factor = Factored(smooth=smooth)
+    by_factor = Factored(prices=context.prices, smooth=smooth)
     factor_step = structure.planned(by_factor.cost).step
     # The rest of the solve needs memory too, and a traced call holds that of all its attempts.
     fits = itemsize * structure.planned(by_factor.offer).held <= context.memory / 2
-    if fits and factor_step <= (_CHEAP_ACCELERATED_STEP if context.is_accelerated else _CHEAP_STEP):
+    if fits and factor_step <= _CHEAP_STEP:
         return [by_factor]
 
-    affordable = int(_FACTOR_STEPS * factor_step / work.smooth_product(structure, smooth.functions))
+    product = work.smooth_product(structure, smooth.functions, context.prices)
+    affordable = int(_FACTOR_STEPS * factor_step / product)
     limit = min(max(affordable, _FEWEST_PRODUCTS), _MOST_PRODUCTS) if fits else _MOST_PRODUCTS
-    by_cg = Factored(smooth=smooth.probed, most_products=limit, may_hand_over=fits)
+    by_cg = Factored(
+        prices=context.prices, smooth=smooth.probed, most_products=limit, may_hand_over=fits
+    )
     if not fits:
         return [by_cg]
     return [by_cg, by_factor] if structure.planned(by_cg.cost).step < factor_step else [by_factor]

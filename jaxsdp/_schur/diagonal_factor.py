@@ -17,7 +17,7 @@ from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator, SparsePattern
-from jaxsdp._schur.costs import CHOLESKY_FLOP, FLOP, GATHER, SCATTER
+from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.curvature import Placement
 from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, WOODBURY_PASSES, Offer, Shift
 from jaxsdp._schur.term_plan import plan_gram
@@ -119,7 +119,9 @@ class DiagonalFactoring:
         )
 
 
-def offer_diagonal(space: Space, pattern: SparsePattern, placement: Placement) -> Offer | None:
+def offer_diagonal(
+    space: Space, pattern: SparsePattern, placement: Placement, prices: Prices
+) -> Offer | None:
     """Return None unless the Hessian is diagonal, and all cones are separable."""
     if not (placement.is_diagonal and all(cone.is_separable for cone in space.cones)):
         return None
@@ -139,8 +141,7 @@ def offer_diagonal(space: Space, pattern: SparsePattern, placement: Placement) -
         return DiagonalFactoring(m, entries(is_bound), entries(~is_bound), *lists)
 
     pairs = np.bincount(row[~is_bound]).astype(float) ** 2
-    forming = np.minimum(pairs * (3 * GATHER + SCATTER), 2 * count**2 * FLOP).sum()
-    solving = _SOLVES * (2 * len(column) * (GATHER + SCATTER) + m)
-    return Offer(
-        forming + count**3 / 3 * CHOLESKY_FLOP + solving, 2 * count**2 + 4 * len(row), build
-    )
+    by_pairs = pairs * (3 * prices.gather + prices.scatter)
+    forming = np.minimum(by_pairs, 2 * count**2 * prices.flop).sum()
+    solving = _SOLVES * (2 * len(column) * (prices.gather + prices.scatter) + m * prices.traffic)
+    return Offer(forming + prices.cholesky(count) + solving, 2 * count**2 + 4 * len(row), build)

@@ -16,8 +16,9 @@ from jaxsdp._cones.jordan import Spectrum
 from jaxsdp._cones.metric import make_metric
 from jaxsdp._cones.nonneg import Nonnegative
 from jaxsdp._operators import Operator, SparseOperator, SparsePattern
+from jaxsdp._schur.choice import best_offer
+from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.curvature import Curvature
-from jaxsdp._schur.normal import best_offer
 from jaxsdp._schur.protocol import Factor, Factoring, Offer, Shift
 
 
@@ -60,7 +61,7 @@ def _diagonal(metric: Metric, like: Array) -> Metric:
 
 
 def offer_entrywise(
-    space: Space, pattern: SparsePattern, curvature: Curvature, large: list[int]
+    space: Space, pattern: SparsePattern, curvature: Curvature, large: list[int], prices: Prices
 ) -> Offer:
     """Return the best offer for the problem with nonnegative entries in place of the `large` stacks."""
     cones = list(space.cones)
@@ -72,5 +73,5 @@ def offer_entrywise(
         mirror = np.where((place >= span.start) & (place < span.stop), place, mirror)
     space = replace(space, cones=tuple(cones))
     pattern = replace(pattern, mirror=indices(mirror))
-    offer = best_offer(space, pattern, pattern.shape[0], 1, curvature)
+    offer = best_offer(space, pattern, pattern.shape[0], 1, curvature, prices)
     return offer._replace(build=lambda: EntrywiseFactoring(space, pattern, offer.build()))

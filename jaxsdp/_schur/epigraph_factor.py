@@ -17,9 +17,10 @@ from jaxsdp._backend.tracing import pytree
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._cones.nonneg import Nonnegative
 from jaxsdp._operators import Operator, SparseOperator, SparsePattern
-from jaxsdp._schur.costs import FLOP, GATHER, SCATTER
+from jaxsdp._schur.costs import CPU, FLOP, GATHER, SCATTER
 from jaxsdp._schur.curvature import Curvature
-from jaxsdp._schur.dense_factor import DenseFactoring, offer_dense
+from jaxsdp._schur.dense_factor import DenseFactoring
+from jaxsdp._schur.dense_offer import offer_dense
 from jaxsdp._schur.diagonal_factor import DiagonalFactoring, offer_diagonal
 from jaxsdp._schur.protocol import Factor, Offer, Shift
 from jaxsdp._schur.term_plan import plan_gram
@@ -150,7 +151,7 @@ def offer_epigraphs(
     if (
         placement
         and lengths.max(initial=0) <= 1
-        and (diagonal := offer_diagonal(space, kept, placement))
+        and (diagonal := offer_diagonal(space, kept, placement, CPU))
     ):
         is_dense = inner.cost < diagonal.cost
         inner = inner if is_dense else diagonal

@@ -14,7 +14,7 @@ from jaxsdp._backend.tracing import in_chunks, pytree, static
 from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._operators import Operator
-from jaxsdp._schur.costs import EIGH_CUBE, FLOP, PASS
+from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.eigenbasis import RotatedDiagonal, rotated_diagonal
 from jaxsdp._schur.protocol import WOODBURY_PASSES, Offer, Shift
 from jaxsdp._schur.terms import DenseTerm
@@ -105,7 +105,7 @@ def other_rows(space: Space, matrix_stack: int | None) -> int:
     )
 
 
-def offer_few_rows(space: Space, m: int, matrix_stack: int | None) -> Offer:
+def offer_few_rows(space: Space, m: int, matrix_stack: int | None, prices: Prices) -> Offer:
     rows = other_rows(space, matrix_stack)
     stacks = enumerate(zip(space.cones, space.spans, strict=True))
     terms = tuple(
@@ -113,10 +113,10 @@ def offer_few_rows(space: Space, m: int, matrix_stack: int | None) -> Offer:
         for stack, (cone, span) in stacks
         if stack != matrix_stack and not cone.is_free
     )
-    cost = m * rows * (2 * rows * FLOP + _COPIES * PASS) + rows**3 * FLOP
+    cost = m * rows * (2 * rows * prices.flop + _COPIES * prices.array_pass) + rows**3 * prices.flop
     if matrix_stack is not None:
         cone = space.cones[matrix_stack]
-        cost += cone.count * cone.size**3 * (_SVD_PRICE * EIGH_CUBE + rows * 8 * FLOP)
+        cost += cone.count * cone.size**3 * (_SVD_PRICE * prices.eigh_cube + rows * 8 * prices.flop)
     return Offer(
         cost, _COPIES * m * rows + 2 * rows**2, lambda: FewRowsFactoring(space, matrix_stack, terms)
     )

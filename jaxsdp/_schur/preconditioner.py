@@ -2,6 +2,7 @@
 
 from jaxsdp._cones import Space
 from jaxsdp._operators import SparsePattern
+from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.eigenbasis import is_matrix_variable
 from jaxsdp._schur.entrywise import offer_entrywise
@@ -18,11 +19,11 @@ _MOST_OTHER_ROWS = 500
 
 
 def offer_preconditioner(
-    space: Space, pattern: SparsePattern | None, m: int, curvature: Curvature
+    space: Space, pattern: SparsePattern | None, m: int, curvature: Curvature, prices: Prices
 ) -> Offer:
     """`curvature` is the diagonal that stands in for the Hessian. A dense A has no pattern."""
     if pattern is None:
-        return offer_few_rows(space, m, None)
+        return offer_few_rows(space, m, None, prices)
     stacks = stack_entries(space, pattern)
     large = [
         stack
@@ -31,5 +32,5 @@ def offer_preconditioner(
     ]
     is_alone = len(large) == 1 and other_rows(space, large[0]) <= _MOST_OTHER_ROWS
     if is_alone and is_matrix_variable(space, pattern, large[0]):
-        return offer_few_rows(space, m, large[0])
-    return offer_entrywise(space, pattern, curvature, large)
+        return offer_few_rows(space, m, large[0], prices)
+    return offer_entrywise(space, pattern, curvature, large, prices)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jaxsdp import Problem
 from jaxsdp._backend.tracing import usual_promotion
-from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.dense_offer import offer_dense
 from jaxsdp._schur.normal import bordered
 from jaxsdp._schur.protocol import Shift
 from jaxsdp._schur.sparse_factor import offer_sparse

@@ -10,7 +10,7 @@ from experiments import families, hard_cases
 from jaxsdp import Problem
 from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._schur import term_plan
-from jaxsdp._schur.dense_factor import offer_dense
+from jaxsdp._schur.dense_offer import offer_dense
 from jaxsdp._schur.terms import add_terms
 
 

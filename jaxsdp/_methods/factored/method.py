@@ -42,6 +42,7 @@ from jaxsdp._methods.factored import (
 from jaxsdp._methods.factored.newton import Direction, NewtonSystem
 from jaxsdp._methods.factored.phases import FactoredCandidate, FactoredDetail, Phase, Schedule
 from jaxsdp._methods.factored.step import RightSide
+from jaxsdp._schur.costs import CPU, Prices
 from jaxsdp._schur.preconditioner import offer_preconditioner
 from jaxsdp._schur.protocol import Factoring, Offer, Shift
 
@@ -102,6 +103,7 @@ class Factored(DenseMethod[Factoring, Factoring]):
     )
     restores: bool = True
     members: int = 1  # of the batch that the factor is planned for
+    prices: Prices = CPU  # of the device that the factor is planned for
     smooth: SmoothForm | None = None
     may_have_face: bool = True
     most_products: int = 0  # of one solve by CG alone, or zero to factor the Schur matrix
@@ -111,26 +113,24 @@ class Factored(DenseMethod[Factoring, Factoring]):
 
     def offer(self, structure: Structure) -> Offer:
         if self.smooth and self.most_products:
+            pattern = structure.geometry.pattern
             return offer_preconditioner(
-                structure.space, structure.geometry.pattern, structure.m, self.smooth.curvature
+                structure.space, pattern, structure.m, self.smooth.curvature, self.prices
             )
-        if self.members == 1 and self.smooth is None:
-            return structure.planned(work.factor_offer)
-        return work.factor_offer(
-            structure, self.members, self.smooth.curvature if self.smooth else None
-        )
+        curvature = self.smooth.curvature if self.smooth else None
+        return work.factor_offer(structure, self.members, curvature, self.prices)
 
     def own_tables(self, structure: Structure) -> Factoring:
         return structure.planned(self.offer).build()
 
     def cost(self, structure: Structure) -> Cost:
-        step = work.factored_step(structure, structure.planned(self.offer))
+        prices = self.prices
+        step = work.factored_step(structure, structure.planned(self.offer), prices)
         if self.smooth and self.most_products:
-            step += _USUAL_PRODUCTS * work.smooth_product(structure, self.smooth.functions)
+            step += _USUAL_PRODUCTS * work.smooth_product(structure, self.smooth.functions, prices)
         elif self.smooth:
-            step += (len(self.smooth.curvature.variables) + 1) * work.hessian_column(
-                self.smooth.functions
-            )
+            columns = len(self.smooth.curvature.variables) + 1
+            step += columns * work.hessian_column(self.smooth.functions, prices)
         return Cost(step, work.largest_block(structure))
 
     def prepare(self, data: Data, tables: Factoring) -> Factoring:
