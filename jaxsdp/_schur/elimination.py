@@ -48,6 +48,7 @@ class Sweeps(NamedTuple):
 
     strips: Strips | None
     groups: tuple[Group, ...]
+    turns: Array
     tail: Array  # for each slot of the last panel, if that is dense, whether it is padding
     slots: Array  # of the matrix's rows
     rows: Array  # for each slot, and a spare last one; padding has one past the last row
@@ -195,7 +196,7 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
         number[group.top] = (
             count + bounds[group.level] * group.chunk_size + rank_within(group.level)
         )
-        shapes.append(np.tile(np.array(group.shape)[:, None], bounds[-1] * group.chunk_size))
+        shapes.append(np.tile(np.array(group.shape)[:, None], _laid_count(group, bounds)))
         count += shapes[-1].shape[1]
         all_bounds.append(bounds)
     widths, heights = np.hstack(shapes)
@@ -233,12 +234,12 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
     for group, bounds in zip(groups, all_bounds, strict=True):
         (width, height) = group.shape
         size = group.chunk_size
-        own = listed[first_row[done] : first_row[done + bounds[-1] * size]].reshape(
+        own = listed[first_row[done] : first_row[done + _laid_count(group, bounds)]].reshape(
             -1, size, width + height
         )
         targets = _plan_targets(own[..., width:], np.append(owner, count), address)
         laid.append(Group(*map(indices, (bounds, own[..., :width], own[..., width:], *targets))))
-        done += bounds[-1] * size
+        done += _laid_count(group, bounds)
     starts = first_row[: len(strips.top) + 1]
     by_row = np.argsort(tree.order)
     slots = np.append(slot[by_row], spare)
@@ -259,8 +260,27 @@ def lay_out(elimination: Elimination) -> tuple[Sweeps, Addressing]:
         else rows[:0]
     )
     return Sweeps(
-        planned, tuple(laid), indices(tail == len(top)), indices(slots[:-1]), indices(rows)
+        planned,
+        tuple(laid),
+        _plan_turns(laid),
+        indices(tail == len(top)),
+        indices(slots[:-1]),
+        indices(rows),
     ), address_of_rows
+
+
+def _laid_count(group: Panels, bounds: np.ndarray) -> int:
+    return (bounds[-1] + (group.shape[0] <= _MOST_WIDTH)) * group.chunk_size
+
+
+def _plan_turns(groups: list[Group]) -> Array:
+    if not groups:
+        return indices(np.zeros((0, 0)))
+    bounds = np.stack([group.bounds for group in groups], 1)
+    counts = np.diff(bounds, axis=0).max(1)
+    level = np.repeat(np.arange(len(counts)), counts)
+    chunks = bounds[level] + rank_within(level)[:, None]
+    return indices(np.where(chunks < bounds[level + 1], chunks, bounds[-1]))
 
 
 def _plan_targets(

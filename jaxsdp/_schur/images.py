@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.indexing import add_at, indices, rank_within, take
+from jaxsdp._backend.indexing import indices, rank_within, take
 from jaxsdp._backend.linalg import matmul, short_sum
 from jaxsdp._backend.tracing import pytree, repeat, static
 from jaxsdp._cones import Cone, Metric, Space
@@ -27,7 +27,7 @@ from jaxsdp._schur.term_plan import (
     long_row_term,
     stack_entries,
 )
-from jaxsdp._schur.terms import Term
+from jaxsdp._schur.terms import Term, add_or_drop
 
 _CHUNK = 8  # images at once, which stay in the cache and share the reading of the indices
 _MOST_BUCKETS = 4  # each adds to the compile time
@@ -87,7 +87,7 @@ class ImageTerm:
             local = lax.optimization_barrier(
                 jnp.hstack([*sums, jnp.zeros((_CHUNK, 1), schur.dtype)])
             )
-            return add_at(schur, self.rows[k], take(local, self.slots[block], 1))
+            return add_or_drop(schur, self.rows[k], take(local, self.slots[block], 1))
 
         return repeat(len(self.chunks), add_chunk, schur, like=metric)
 
@@ -195,8 +195,8 @@ def _image_term(stack: int, m: int, spare: int, entries: StackEntries, plan: _Bu
     count = len(plan.blocks)
     starts = np.append(0, np.cumsum(heights))
     place = rank_within(plan.block * len(heights) + plan.bucket)
-    slots = np.full((count, m), starts[-1])  # padding adds zeros to row 0
-    rows = np.zeros((count, starts[-1]), int)
+    slots = np.full((count, m), starts[-1])
+    rows = np.full((count, starts[-1]), -1)
     slots[plan.block, plan.row] = starts[plan.bucket] + place
     rows[plan.block, starts[plan.bucket] + place] = plan.row
     buckets = []

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.indexing import add_at, indices, take
+from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.linalg import cholesky, cholesky_solve, matmul, short_sum
 from jaxsdp._backend.tracing import repeat
 from jaxsdp._schur import strip_levels
@@ -50,7 +50,7 @@ def _starts(sweeps: Sweeps) -> list[int]:
 
 
 def store_size(sweeps: Sweeps) -> int:
-    return _starts(sweeps)[-1] + len(sweeps.tail) * (len(sweeps.tail) + 1) + STRIP
+    return _starts(sweeps)[-1] + len(sweeps.tail) * (len(sweeps.tail) + 1)
 
 
 def blank_triangle(sweeps: Sweeps, dtype: np.dtype) -> SparseTriangle:
@@ -68,13 +68,14 @@ def _times(a: Array, b: Array) -> Array:
 
 
 def _sweep(
-    groups: Groups,
+    sweeps: Sweeps,
     visit: Callable[[int, Array, T], T],
     state: T,
     like: object,
     backwards: bool = False,
 ) -> T:
     """Call visit(group's number, chunk, state) on all chunks, level by level."""
+    groups = sweeps.groups
     if not groups:
         return state
     levels = len(groups[0].bounds) - 1
@@ -91,7 +92,17 @@ def _sweep(
             )
         return state
 
-    return repeat(levels, one_level, state, like)
+    def one_turn(turn: Array, state: T) -> T:
+        chunks = sweeps.turns[len(sweeps.turns) - 1 - turn if backwards else turn]
+        for k in range(len(groups)):
+            state = visit(k, chunks[k], state)
+        return state
+
+    return lax.platform_dependent(
+        state,
+        cpu=lambda state: repeat(levels, one_level, state, like),
+        default=lambda state: repeat(len(sweeps.turns), one_turn, state, like),
+    )
 
 
 def _inverse_factors(blocks: Array, weights: Array) -> Array:
@@ -145,9 +156,10 @@ def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> SparseTriangl
         if owners is not None:
             reach = groups[k].reach[chunk]
             targets = jax.vmap(take)(targets, owners[chunk]).mT + reach[:, None]
-            targets = jnp.where(reach[..., None] < len(sweeps.rows) - 1, targets, len(store) - 1)
+            targets = jnp.where(reach[..., None] < len(sweeps.rows) - 1, targets, len(store))
             targets = take(targets.reshape(count, -1), lower, 1)
-        store = add_at(store, targets, -take(_times(part.mT, part).reshape(count, -1), lower, 1))
+        update = take(_times(part.mT, part).reshape(count, -1), lower, 1)
+        store = store.at[targets].add(-update, mode="drop", wrap_negative_indices=False)
         return store, [
             *done[:k],
             done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)),
@@ -155,7 +167,7 @@ def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> SparseTriangl
         ]
 
     store, panels = _sweep(
-        groups, visit, (store, blank_triangle(sweeps, store.dtype).panels), store
+        sweeps, visit, (store, blank_triangle(sweeps, store.dtype).panels), store
     )
     if not (order := len(sweeps.tail)):
         return SparseTriangle(strips, panels, None)
@@ -185,9 +197,9 @@ def solve_panels(sweeps: Sweeps, triangle: SparseTriangle, columns: Array) -> Ar
     def forward(k: int, chunk: Array, x: Array) -> Array:
         pivots, reach, inverse, part = parts(k, chunk)
         solved = _times(inverse, take(x, pivots))
-        return add_at(
-            x.at[pivots].set(solved, mode="promise_in_bounds"), reach, -_times(part.mT, solved)
-        )
+        targets = jnp.where(reach < length - 1, reach, len(x))
+        x = x.at[pivots].set(solved, mode="promise_in_bounds")
+        return x.at[targets].add(-_times(part.mT, solved), mode="drop", wrap_negative_indices=False)
 
     def backward(k: int, chunk: Array, x: Array) -> Array:
         pivots, reach, inverse, part = parts(k, chunk)
@@ -208,9 +220,9 @@ def solve_panels(sweeps: Sweeps, triangle: SparseTriangle, columns: Array) -> Ar
         jnp.pad(columns, ((0, 1), (0, 0))),
         jnp.pad(sweeps.rows, (0, pivots), constant_values=len(columns)),
     )
-    x = _sweep(groups, forward, through_strips(x, is_backward=False), panels)
+    x = _sweep(sweeps, forward, through_strips(x, is_backward=False), panels)
     if triangle.tail is not None:
         tail = slice(length - 1 - len(triangle.tail), length - 1)
         x = x.at[tail].set(cholesky_solve(triangle.tail, x[tail].T).T)
-    x = _sweep(groups, backward, x, panels, backwards=True)
+    x = _sweep(sweeps, backward, x, panels, backwards=True)
     return take(through_strips(x.at[:pivots].set(0), is_backward=True), sweeps.slots)

@@ -1,29 +1,37 @@
-"""The operations of `strips`, on many rows at once. Accelerators need that, where each turn of a loop is a launch."""
+"""Factor and solve with the strips of a sparse factor on an accelerator, many rows at once.
 
-from collections.abc import Callable
-from typing import TypeVar
+The results are those of `strips`. But there each turn of a loop handles one row, and on an
+accelerator each turn launches kernels. Here a turn handles a window of independent strips, and the
+count of turns is fixed, so the device never waits for the host to read a predicate.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp._backend.indexing import add_at, take
+from jaxsdp._backend.indexing import take
 from jaxsdp._backend.tracing import repeat
-from jaxsdp._schur.strips import STRIP, Strips, usable_pivot
-
-T = TypeVar("T")
-
-_WINDOW = 2048  # rows at once; enough to fill a device, and a level with fewer wastes little
+from jaxsdp._schur.strips import STRIP, Strips, Windows, usable_pivot
 
 
-def _in_windows(span: Array, step: Callable[[Array, Array, T], T], state: T) -> T:
-    """Call step(indices, which of them count, state) until the range is covered."""
-    first, stop = span
+class _Progress(NamedTuple):
+    inverses: Array  # the rows of L⁻¹ for each strip's triangle L
+    factor: Array
+    store: Array  # as rows of four, after the updates so far
 
-    def turn(k: Array, state: T) -> T:
-        index = first + k * _WINDOW + jnp.arange(_WINDOW, dtype=first.dtype)
-        return step(jnp.minimum(index, stop - 1), index < stop, state)
 
-    return repeat((stop - first + _WINDOW - 1) // _WINDOW, turn, state, like=first)
+def _window(windows: Windows, turn: Array) -> tuple[Array, Array]:
+    """Return the indices of a turn, and which of them are real. The others repeat a real one."""
+    index = windows.bounds[turn] + jnp.arange(windows.size, dtype=jnp.int32)
+    stop = windows.bounds[turn + 1]
+    is_real = index < stop
+    return jnp.where(is_real, index, jnp.maximum(stop - 1, 0)), is_real
+
+
+def _dropped_unless(is_real: Array, index: Array, target: Array) -> Array:
+    """Point padding past the target's end, where a scatter drops it."""
+    return jnp.where(is_real, index, len(target))
 
 
 def _four_from(first: Array) -> Array:
@@ -31,72 +39,72 @@ def _four_from(first: Array) -> Array:
 
 
 def _inverse_triangles(blocks: Array, weights: Array) -> Array:
-    """L⁻¹ for each block LLᵀ, by bordering."""
+    """Return L⁻¹ for each block LLᵀ, computed row by row."""
     inverse = jnp.zeros_like(blocks)
     for i, unit in enumerate(jnp.eye(STRIP, dtype=blocks.dtype)):
         lower = (inverse * blocks[:, i, None]).sum(2)
-        scale = lax.rsqrt(usable_pivot(blocks[:, i, i] - (lower**2).sum(1), weights[:, i]))
-        inverse = inverse.at[:, i].set(
-            scale[:, None] * (unit - (lower[..., None] * inverse).sum(1))
-        )
+        pivot = usable_pivot(blocks[:, i, i] - (lower**2).sum(1), weights[:, i])
+        row = unit - (lower[..., None] * inverse).sum(1)
+        inverse = inverse.at[:, i].set(row / jnp.sqrt(pivot)[:, None])
     return inverse
 
 
 def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Array]:
-    ends, pivots, runs, targets, written, read = plan
-    bounds = jnp.pad(ends, ((1, 0), (0, 0)))
-    lengths = runs[:, 1] - runs[:, 0]
-    first_update = jnp.cumsum(lengths) - lengths
-    run_of = jnp.repeat(
-        jnp.arange(len(runs), dtype=runs.dtype), lengths, total_repeat_length=len(targets)
+    """Do what `strips.factor_strips` does."""
+    run_lengths = plan.runs[:, 1] - plan.runs[:, 0]
+    run_numbers = jnp.arange(len(plan.runs), dtype=jnp.int32)
+    run_of_update = jnp.repeat(run_numbers, run_lengths, total_repeat_length=len(plan.targets))
+
+    def one_turn(turn: Array, old: _Progress) -> _Progress:
+        strip, is_real = _window(plan.strip_windows, turn)
+        slots = _four_from(STRIP * strip)
+        blocks = take(old.store, take(plan.pivots, slots))
+        triangles = _inverse_triangles(blocks, take(weights, slots))
+        slots = _dropped_unless(is_real[:, None], slots, old.inverses)
+        inverses = old.inverses.at[slots].set(triangles, mode="drop")
+
+        row, is_real = _window(plan.row_windows, turn)
+        triangles = take(inverses, _four_from(take(plan.read, row) % len(weights)))
+        divided = (triangles * take(old.store, row)[:, None]).sum(2)
+        factor = old.factor.at[_dropped_unless(is_real, row, old.factor)].set(divided, mode="drop")
+
+        update, is_real = _window(plan.update_windows, turn)
+        runs = take(plan.runs, take(run_of_update, update))
+        columns = take(factor, runs[:, 3:])
+        products = (columns * take(factor, update - runs[:, 2])[:, None]).sum(2)
+        targets = _dropped_unless(is_real, take(plan.targets, update), old.store)
+        updated = old.store.at[targets].add(-products, mode="drop")
+        return _Progress(inverses=inverses, factor=factor, store=updated)
+
+    start = _Progress(
+        inverses=jnp.zeros((len(plan.pivots), STRIP), store.dtype),
+        factor=jnp.zeros((len(plan.written) + 1, STRIP), store.dtype),
+        store=store.reshape(-1, STRIP),
     )
-
-    def level(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (inverses, factor, work) = state
-        (slots, rows, own_runs) = lax.dynamic_slice_in_dim(bounds, k, 2).T
-
-        def invert(strip: Array, _: Array, inverses: Array) -> Array:
-            slot = _four_from(STRIP * strip)
-            return inverses.at[slot].set(
-                _inverse_triangles(take(work, take(pivots, slot)), take(weights, slot))
-            )
-
-        def divide(row: Array, _: Array, factor: Array) -> Array:
-            triangles = take(inverses, _four_from(take(read, row) % len(weights)))
-            return factor.at[row].set((triangles * take(work, row)[:, None]).sum(2))
-
-        def update(number: Array, counts: Array, work: Array) -> Array:
-            run = take(runs, take(run_of, number))
-            products = (take(factor, run[:, 3:]) * take(factor, number - run[:, 2])[:, None]).sum(2)
-            return add_at(work, take(targets, number), jnp.where(counts[:, None], -products, 0))
-
-        inverses = _in_windows(slots // STRIP, invert, inverses)
-        factor = _in_windows(rows, divide, factor)
-        return inverses, factor, _in_windows(take(first_update, own_runs), update, work)
-
-    blanks = [jnp.zeros((count, STRIP), store.dtype) for count in (len(pivots), len(written) + 1)]
-    first = blanks[0], blanks[1], store.reshape(-1, STRIP)
-    inverses, factor, work = repeat(len(ends), level, first, like=(weights, plan))
-    return work.ravel(), factor.at[pivots].set(-inverses, mode="promise_in_bounds")
+    done = repeat(plan.row_windows.count, one_turn, start, like=(weights, plan))
+    factor = done.factor.at[plan.pivots].set(-done.inverses, mode="promise_in_bounds")
+    return done.store.ravel(), factor
 
 
 def sweep(x: Array, factor: Array, plan: Strips, is_backward: bool) -> Array:
-    """Each level takes two turns: one for its triangles, and one for the rows below them."""
-    bounds = jnp.pad(plan.ends[:, 1], (1, 0))
-    turns = 2 * len(plan.ends)
+    """Do what `strips.sweep` does."""
+    turns = plan.sweep_windows.count
 
-    def turn(k: Array, x: Array) -> Array:
-        level, is_below = jnp.divmod(turns - 1 - k if is_backward else k, 2)
+    def one_turn(turn: Array, x: Array) -> Array:
+        row, is_real = _window(plan.sweep_windows, turns - 1 - turn if is_backward else turn)
+        single = take(plan.written, row)
+        four = _four_from(take(plan.read, row))
+        entries = -take(factor, row)[..., None]
+        is_below = single < four[:, 0]
+        # Going forward, the rows below a triangle need its results. Going back, it needs theirs.
+        if is_backward:
+            for is_taken in is_real & is_below, is_real & ~is_below:
+                targets = _dropped_unless(is_taken[:, None], four, x)
+                x = x.at[targets].add(entries * take(x, single)[:, None], mode="drop")
+        else:
+            for is_taken in is_real & ~is_below, is_real & is_below:
+                targets = _dropped_unless(is_taken, single, x)
+                x = x.at[targets].add((entries * take(x, four)).sum(1), mode="drop")
+        return x
 
-        def update(row: Array, counts: Array, x: Array) -> Array:
-            single = take(plan.written, row)
-            four = _four_from(take(plan.read, row))
-            counts &= (single < four[:, 0]) == (is_below == 1)
-            weights = jnp.where(counts[:, None], -take(factor, row), 0)[..., None]
-            if is_backward:
-                return add_at(x, four, weights * take(x, single)[:, None])
-            return add_at(x, single, (weights * take(x, four)).sum(1))
-
-        return _in_windows(take(bounds, level + jnp.arange(2)), update, x)
-
-    return repeat(turns, turn, x, like=factor)
+    return repeat(turns, one_turn, x, like=factor)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxsdp._backend.indexing import indices
 from jaxsdp._backend.linalg import epsilon
-from jaxsdp._backend.tracing import in_turn, iterate
+from jaxsdp._backend.tracing import in_turn, iterate, pytree, static
 
 T = TypeVar("T")
 
@@ -28,6 +28,30 @@ _MOST_ROW_BYTES = (
 _ROWS_PER_RUN = 3  # of a strip's rows that are pivots of the same later strip
 
 
+@pytree
+class Windows:
+    """Consecutive ranges of indices, one for each turn of a loop."""
+
+    bounds: Array
+    size: int = static()  # of the longest range
+
+    @property
+    def count(self) -> int:
+        return len(self.bounds) - 1
+
+
+def _windows(bounds: np.ndarray) -> Windows:
+    return Windows(indices(bounds), max(int(np.diff(bounds).max()), 1))
+
+
+def _turn_bounds(levels: np.ndarray, work: np.ndarray) -> np.ndarray:
+    before = np.cumsum(work) - work
+    within_level = before - before[np.searchsorted(levels, levels)]
+    piece = within_level * (levels[-1] + 1) // work.sum()
+    is_first = (np.diff(levels, prepend=-1) != 0) | (np.diff(piece, prepend=-1) != 0)
+    return np.append(np.flatnonzero(is_first), len(levels))
+
+
 class Strips(NamedTuple):
     """The rows of all strips are one array of four columns. Each strip's pivots come first, and then its reach."""
 
@@ -37,6 +61,10 @@ class Strips(NamedTuple):
     targets: Array  # the row of the store that each update changes
     written: Array  # for each row, the entry that a forward sweep changes
     read: Array  # and the first of the four that it reads
+    strip_windows: Windows
+    row_windows: Windows
+    update_windows: Windows
+    sweep_windows: Windows
 
 
 def strip_cost(heights: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
@@ -80,11 +108,17 @@ def plan_strips(
     done = np.cumsum(np.bincount(levels))
     ends = np.column_stack([STRIP * done, starts[done], np.searchsorted(first, starts[done])])
     sweeps = slots + length * is_pivot, STRIP * strip + length * ~is_pivot
+    first_update = np.append(0, np.cumsum(lengths))[np.searchsorted(first, starts)]
+    turns = _turn_bounds(levels, np.diff(starts + first_update))
     return Strips(
         *map(
             indices,
             (ends, np.flatnonzero(is_pivot), runs, np.concatenate([*targets, [0]]), *sweeps),
-        )
+        ),
+        _windows(turns),
+        _windows(starts[turns]),
+        _windows(first_update[turns]),
+        _windows(starts[_turn_bounds(levels, np.diff(starts))]),
     )
 
 
@@ -216,4 +250,4 @@ def sweep(x: Array, factor: Array, plan: Strips, is_backward: bool) -> Array:
 
 def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Array]:
     """The store after the strips' updates, and their rows of the factor, with −L⁻¹ for each triangle L."""
-    return _factor(store, weights, *plan)
+    return _factor(store, weights, *plan[:6])

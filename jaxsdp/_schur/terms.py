@@ -38,6 +38,14 @@ def add_terms(terms: tuple[Term, ...], metrics: Metrics, schur: Array) -> Array:
     return schur
 
 
+def add_or_drop(target: Array, index: Array | tuple[Array, ...], values: Array) -> Array:
+    """Add at the indices that are in range, and skip the others, negative ones included.
+
+    Padding must be skipped. If it added zeros at one address, a GPU would do that one at a time.
+    """
+    return target.at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
 def _main_weights(metric: Metric) -> Array:
     assert metric.weights is not None
     return metric.weights.main
@@ -105,15 +113,16 @@ class BlockwiseTerm:
         return matmul(framed, framed.mT)
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
-        def add_chunk(k: Array, flat: Array) -> Array:
+        def add_chunk(k: Array, schur: Array) -> Array:
             local = self.local(metric, k)
-            rows = jnp.maximum(self.rows[k], 0)
+            rows = self.rows[k]
             if self.addresses is None:
-                return add_at(flat, rows[:, :, None] * len(schur) + rows[:, None, :], local)
+                return add_or_drop(schur, (rows[:, :, None], rows[:, None, :]), local)
             lower = indices(np.flatnonzero(np.tri(rows.shape[1])))
-            return add_at(flat, self.addresses[k], take(local.reshape(len(local), -1), lower, 1))
+            entries = take(local.reshape(len(local), -1), lower, 1)
+            return add_or_drop(schur, self.addresses[k], entries)
 
-        return repeat(len(self.rows), add_chunk, schur.ravel(), like=metric).reshape(schur.shape)
+        return repeat(len(self.rows), add_chunk, schur, like=metric)
 
 
 @pytree
