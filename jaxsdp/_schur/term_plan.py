@@ -215,7 +215,7 @@ def _matrix_terms(stack: int, cone: Cone, entries: StackEntries, is_long: np.nda
     if len(short.row) and cone.has_mirror and (sweep := _sweep_term(stack, cone, m, short)):
         terms.append(sweep)
     elif len(short.row):
-        terms += [_patch_term(stack, cone, part, m) for part in like_loads(cone, short)]
+        terms += [_patch_term(stack, cone, part) for part in like_loads(cone, short)]
     return [*terms, long_row_term(stack, cone, entries, is_long)] if is_long.any() else terms
 
 
@@ -271,11 +271,11 @@ class _Slots(NamedTuple):
     slot: np.ndarray
 
 
-def _plan_slots(cone: Cone, entries: StackEntries, per_slot: int, aligned_to: int = 0) -> _Slots:
+def _plan_slots(cone: Cone, entries: StackEntries, per_slot: int) -> _Slots:
     keys, piece = np.unique(entries.row * cone.count + entries.block, return_inverse=True)
     blocks, piece_block = np.unique(keys % cone.count, return_inverse=True)
-    slot = keys // cone.count if aligned_to else rank_within(piece_block)
-    count = aligned_to or int(slot.max()) + 1
+    slot = rank_within(piece_block)
+    count = int(slot.max()) + 1
     chunks = min(len(blocks), math.ceil(len(blocks) * count * max(count, per_slot) / _MAX_CHUNK))
     lead = chunks, math.ceil(len(blocks) / chunks)
     rows = np.full((math.prod(lead), count), -1)
@@ -296,19 +296,13 @@ def _framed_term(stack: int, cone: Cone, entries: StackEntries) -> BlockwiseTerm
     return BlockwiseTerm(stack, blocks, rows, None, fill, None)
 
 
-def _patch_term(stack: int, cone: Cone, entries: StackEntries, m: int = 0) -> BlockwiseTerm:
-    """Given the order m of a dense matrix, the term may be aligned with it."""
-    keys, _, ends, rank = _supports(cone, entries)
+def _patch_term(stack: int, cone: Cone, entries: StackEntries) -> BlockwiseTerm:
+    _, _, ends, rank = _supports(cone, entries)
     p = int(rank.max()) + 1
     if _is_full(cone, p):
         p = cone.size
         rank = ends
-    # Empty patches for the other rows cost less than scattering the local matrix.
-    is_one_block = (entries.block == entries.block[0]).all()
-    aligned = bool(
-        m and is_one_block and m * m * p * p * GATHER <= len(keys) ** 2 * (p * p * GATHER + SCATTER)
-    )
-    blocks, rows, block, slot = _plan_slots(cone, entries, p, m * aligned)
+    blocks, rows, block, slot = _plan_slots(cone, entries, p)
     count = rows.shape[-1]
     support = np.zeros((blocks.size, p, count), int)
     support[block, rank, slot] = ends
@@ -322,7 +316,6 @@ def _patch_term(stack: int, cone: Cone, entries: StackEntries, m: int = 0) -> Bl
         fill,
         None,
         indices(support.reshape(*blocks.shape, p, count)),
-        aligned,
     )
 
 

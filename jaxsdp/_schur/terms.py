@@ -130,7 +130,6 @@ class PatchTerm(BlockwiseTerm):
     """Rows that touch at most p indices of a matrix block, each held as a p × p patch."""
 
     support: Array  # (…, p, slots)
-    is_aligned: bool = static()  # there is one block, with a slot for every row in order
 
     def bind(self, A: Operator, cone: Cone) -> Self:
         assert isinstance(cone, Semidefinite)
@@ -141,14 +140,6 @@ class PatchTerm(BlockwiseTerm):
         assert self.filled is not None
         G = take(_main_weights(metric), self.blocks[chunk])
         return jax.vmap(_patch_products)(G, self.support[chunk], self.filled[chunk])
-
-    def add_to(self, schur: Array, metric: Metric) -> Array:
-        assert self.filled is not None
-        if not self.is_aligned:
-            return BlockwiseTerm.add_to(self, schur, metric)
-        return schur + _patch_products(
-            _main_weights(metric)[self.blocks[0, 0]], self.support[0, 0], self.filled[0, 0]
-        )
 
 
 def _patch_products(G: Array, support: Array, patches: Array) -> Array:
