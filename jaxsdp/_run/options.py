@@ -13,7 +13,6 @@ from jax import Array
 from jaxsdp._backend.devices import current_device, has_float64
 from jaxsdp._backend.precision import was_float32
 from jaxsdp._backend.tracing import Numeric, is_traced
-from jaxsdp._core.method import AnyMethod
 from jaxsdp._data.checks import ENABLE_X64, real_array
 from jaxsdp._errors import InputError
 from jaxsdp._presolve.rewriting import Outputs
@@ -56,9 +55,6 @@ class Options(NamedTuple):
     rank: int | None = None
     inline: bool = True
     has_rounded_data: bool = False  # The solve is in float64, but its data were once float32.
-    variant: AnyMethod | None = (
-        None  # stands in for the named method, so that experiments can turn its parts off
-    )
     checks_derivatives: bool = True  # whether a traced call's `centered` is wanted
     outputs: Outputs | None = None  # of a model, whose derivatives that speaks of
 

@@ -292,7 +292,7 @@ def _plan_shapes(
     is_wanted = (
         may_round
         and options.method in ("auto", "factored")
-        and not (options.variant or context.is_spread)
+        and not context.is_spread
     )
     if rounding := is_wanted and structure.planned(plan_rounding):
         for attempt in _plan_methods(
@@ -322,8 +322,6 @@ def _choose_method(
     structure: Structure, options: Options, context: Context
 ) -> tuple[AnyMethod, Budget | None]:
     """The last method, and the budget of splitting if that goes first. One that cannot run is refused."""
-    if options.variant:
-        return options.variant, None
     if options.method == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
         raise InputError(
             "method 'paper' does not cover exponential and power cones; use another method"
@@ -364,7 +362,7 @@ def _plan_low_rank(
             raise InputError(f"method 'low_rank' does not cover {uncovered}; use another method")
         return True
     if not is_named and (
-        options.method != "auto" or options.variant or not prices.has_large_block(structure)
+        options.method != "auto" or not prices.has_large_block(structure)
     ):
         return True
     is_new_pattern = structure.cost is None and not has_fixed_zeros
