@@ -1,4 +1,4 @@
-"""Run Python in a process of its own, for what one process cannot show."""
+"""Run Python in a child process, for tests that need a fresh interpreter or several of them."""
 
 import os
 import signal
@@ -17,12 +17,14 @@ TIMEOUT = 300
 
 
 def start(*arguments, cwd=ROOT, **environment):
+    """Start Python with these arguments. An environment variable that is set to None is removed."""
     variables = {
         name: value for name, value in (os.environ | environment).items() if value is not None
     }
     command = [sys.executable, *map(str, arguments)]
-    # A test run in the background would hand down an ignored Ctrl-C, but a handler is reset in the child.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Tests that run in the background ignore Ctrl-C, and a child would inherit that. A handler is
+    # not inherited, so installing one gives the child the default behaviour.
+    previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         return subprocess.Popen(
             command,
@@ -33,19 +35,19 @@ def start(*arguments, cwd=ROOT, **environment):
             text=True,
         )
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, previous_handler)
 
 
 @contextmanager
 def free_address():
-    """A port on this machine, which is free once the context ends."""
+    """Yield the address of a port on this machine. The port is free once the context ends."""
     with socket.socket() as holder:
         holder.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{holder.getsockname()[1]}"
 
 
 def finish(process):
-    """The exit status, the output and the errors."""
+    """Wait for a process, and return its exit status, its stdout and its stderr."""
     try:
         output, errors = process.communicate(timeout=TIMEOUT)
     finally:
@@ -54,7 +56,7 @@ def finish(process):
 
 
 def run(*arguments, **environment):
-    """The output of a process that must succeed."""
+    """Run a process that must succeed, and return its stdout."""
     status, output, errors = finish(start(*arguments, **environment))
     assert status == 0, errors
     return output
@@ -62,8 +64,10 @@ def run(*arguments, **environment):
 
 @cache
 def quick_xla():
-    """The XLA options of plain calls, for a test of an example's text. Tests of `jit` itself keep the defaults."""
-    flags = " ".join(
-        f"--{name}={str(value).lower()}" for name, value in quick_options(Effort.LEAST).items()
-    )
-    return {"XLA_FLAGS": flags}
+    """Return the environment under which XLA compiles as quickly as it does for plain calls.
+
+    It is for tests that only check that an example runs. Tests of `jit` keep XLA's defaults.
+    """
+    options = quick_options(Effort.LEAST)
+    flags = [f"--{name}={str(value).lower()}" for name, value in options.items()]
+    return {"XLA_FLAGS": " ".join(flags)}

@@ -1,3 +1,5 @@
+"""JAX's settings for all tests, and the fixtures that they share."""
+
 import gc
 import os
 from pathlib import Path
@@ -5,7 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
-gc.set_threshold(50_000, 20, 20)  # or a sixth of the time goes into walking JAX's caches
+# With Python's default thresholds, the collector spends a sixth of the time walking JAX's caches.
+gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
 # Users turn these on, and jaxsdp must work under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -14,10 +17,14 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
-    """Workers and child processes share compiled programs, in a new folder, or in that of TEST_CACHE."""
+    """Let the workers and child processes share their compiled programs.
+
+    The programs go into the folder that TEST_CACHE names, or else into a new temporary folder.
+    """
     root = tmp_path_factory.getbasetemp()
-    folder = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled"
-    folder = Path(os.environ.get("TEST_CACHE", folder))
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        root = root.parent
+    folder = Path(os.environ.get("TEST_CACHE", root / "compiled"))
     folder.mkdir(0o700, exist_ok=True)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -27,13 +34,17 @@ def shared_compilation_cache(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def release_compiled_programs():
-    """The tests' own jitted functions hold memory mappings, whose number the operating system limits."""
+    """Drop the compiled programs after each file of tests.
+
+    Each program holds memory mappings, and the operating system limits their number.
+    """
     yield
     jax.clear_caches()
 
 
 @pytest.fixture
 def dimacs():
+    """Return the folder of the DIMACS library, or skip the test if there is none."""
     if "DIMACS" not in os.environ:
         pytest.skip("set DIMACS to a folder with problems of the DIMACS library")
     return Path(os.environ["DIMACS"])
@@ -41,6 +52,7 @@ def dimacs():
 
 @pytest.fixture
 def sdplib():
+    """Return the folder of SDPLIB, or skip the test if there is none."""
     if "SDPLIB" not in os.environ:
         pytest.skip("set SDPLIB to a folder with the SDPLIB problems")
     return Path(os.environ["SDPLIB"])
@@ -48,7 +60,7 @@ def sdplib():
 
 @pytest.fixture
 def compilations():
-    """A list that gains a name whenever JAX compiles a program or loads one from its cache."""
+    """Yield a list that gains a name whenever JAX compiles a program or loads a cached one."""
     events = []
 
     def listen(event, duration, fun_name=None, **_):

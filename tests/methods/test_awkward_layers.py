@@ -1,4 +1,4 @@
-"""A layer's derivative is right, and flagged so, however small its solution is beside its data."""
+"""A layer's derivative is right and `centered`, however small its solution is beside its data."""
 
 import jax
 import pytest

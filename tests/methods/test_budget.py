@@ -1,4 +1,4 @@
-"""When a trial of splitting gives up."""
+"""A trial of splitting gives up only if it nears neither an optimum nor a certificate."""
 
 import jax.numpy as jnp
 import pytest
@@ -16,7 +16,7 @@ from jaxsdp._methods.splitting.budget import Spending
     ],
     ids=["towards an optimum", "towards a certificate", "too slow"],
 )
-def test_a_level_error_does_not_hide_the_fall_of_the_other(errors, in_vain):
+def test_a_constant_error_does_not_hide_the_fall_of_the_other(errors, in_vain):
     spending = Spending.nothing(jnp.float64)
     for step in range(1, 11):
         spending = spending.after(10.0, jnp.array(errors(step)))

@@ -1,4 +1,4 @@
-"""Derivatives where the multipliers are not unique, and certificates of rank one."""
+"""Derivatives are right where the multipliers are not unique, and rank-one certificates hold."""
 
 import cvxpy as cp
 import jax
@@ -12,41 +12,46 @@ from jaxsdp.cvxpy import JaxSDP
 slow = pytest.mark.slow
 
 
+@slow
 @pytest.mark.parametrize(
     ("family", "dtype", "most", "median"),
     [
         (degenerate.wahba, np.float64, 1e-6, 1e-9),
-        pytest.param(degenerate.wahba, np.float32, 1e-2, 1e-3, marks=slow),
-        pytest.param(degenerate.polynomial, np.float64, 1e-6, 1e-9, marks=slow),
-        pytest.param(hard_cases.hidden_face, np.float64, 1e-4, 1e-9, marks=slow),
+        (degenerate.wahba, np.float32, 1e-2, 1e-3),
+        (degenerate.polynomial, np.float64, 1e-6, 1e-9),
+        (hard_cases.hidden_face, np.float64, 1e-4, 1e-9),
     ],
 )
-@pytest.mark.slow
-def test_both_modes_on_a_batch(family, dtype, most, median):
+def test_forward_and_reverse_derivatives_of_a_batch_match_the_closed_form(
+    family, dtype, most, median
+):
     cases = [family(seed) for seed in range(50)]
     b = cases[0].b.astype(dtype)
-    expected = np.array(list(map(degenerate.slope, cases)))
+    expected = np.array([degenerate.slope(case) for case in cases])
 
-    def both(C, A, move, weights):
+    def both_modes(C, A, move, weights):
         def function(C):
             solution = solve(Problem(C, A, b), dtype=dtype)
             return solution.X, (solution.status, solution.centered)
 
-        _, forward, flags = jax.linearize(function, C, has_aux=True)
-        return forward(move), (jax.linear_transpose(forward, C)(weights)[0] * move).sum(), *flags
+        _, push_forward, (status, centered) = jax.linearize(function, C, has_aux=True)
+        forward = push_forward(move)
+        (gradient,) = jax.linear_transpose(push_forward, C)(weights)
+        return forward, (gradient * move).sum(), status, centered
 
-    given = (
-        np.array(part, dtype)
-        for part in (*zip(*((case.C, case.A, case.move) for case in cases), strict=True), expected)
-    )
-    forward, reverse, status, centered = map(np.asarray, jax.vmap(both)(*given))
+    C = np.array([case.C for case in cases], dtype)
+    A = np.array([case.A for case in cases], dtype)
+    move = np.array([case.move for case in cases], dtype)
+    results = jax.vmap(both_modes)(C, A, move, expected.astype(dtype))
+    forward, reverse, status, centered = map(np.asarray, results)
     squares = (expected**2).sum((1, 2))
-    for errors in (
-        np.linalg.norm(forward - expected, axis=(1, 2)) / squares**0.5,
-        np.abs(reverse / squares - 1),
-    ):
-        assert errors[centered].max() <= most and np.median(errors) <= median
-    assert (status == Status.OPTIMAL).all() and centered.sum() >= 49
+    forward_errors = np.linalg.norm(forward - expected, axis=(1, 2)) / squares**0.5
+    reverse_errors = np.abs(reverse / squares - 1)
+    for errors in forward_errors, reverse_errors:
+        assert errors[centered].max() <= most
+        assert np.median(errors) <= median
+    assert (status == Status.OPTIMAL).all()
+    assert centered.sum() >= 49
 
 
 @slow
@@ -58,9 +63,8 @@ def test_the_second_derivative_of_a_least_point():
     def least(t):
         return solve(Problem(unit[3, 3] - 6 * t * unit[0, 1], case.A, case.b)).X[0, 1]
 
-    np.testing.assert_allclose(
-        jax.jvp(jax.grad(least), (1.0,), (1.0,)), [1 / 5, -4 / 25], rtol=1e-7
-    )
+    first_and_second = jax.jvp(jax.grad(least), (1.0,), (1.0,))
+    np.testing.assert_allclose(first_and_second, [1 / 5, -4 / 25], rtol=1e-7)
 
 
 @slow
@@ -81,11 +85,13 @@ def test_an_unstable_system_is_certified(n, is_discrete):
         model = degenerate.unstable_system(n, seed, 10.0 ** (seed % 7 - 3), is_discrete)
         model.solve(solver=JaxSDP())
         assert model.status == cp.INFEASIBLE
-        # The multipliers are semidefinite, and weigh the constraints into one that no P changes and none meets.
+        # The multipliers are semidefinite, and the sum of the constraints that they weight is −1
+        # for every P. So no P meets all the constraints.
         (P,) = model.variables()
         duals = [rule.dual_value for rule in model.constraints]
         assert min(np.linalg.eigvalsh(dual)[0] / np.abs(dual).max() for dual in duals) > -1e-9
-        for P.value in 0 * np.eye(n), np.ones((n, n)) + np.diag(np.arange(n)):
+        for value in np.zeros((n, n)), np.ones((n, n)) + np.diag(np.arange(n)):
+            P.value = value
             total = sum(
                 np.vdot(dual, rule.expr.value)
                 for dual, rule in zip(duals, model.constraints, strict=True)
@@ -93,12 +99,10 @@ def test_an_unstable_system_is_certified(n, is_discrete):
             assert total == pytest.approx(-1, abs=1e-5)
 
 
-def test_columns_that_the_constraints_hardly_touch():
+def test_variables_that_the_constraints_hardly_touch_are_solved_for():
     rows = np.array([np.geomspace(1e-13, 1e-4, 300), np.geomspace(1e-9, 1e-4, 300)])
     x = cp.Variable(300)
     least = rows.T @ [1e6, 1e6]
     model = cp.Problem(cp.Minimize(cp.sum_squares(x)), [rows @ x == rows @ least, x >= 0])
-    assert (
-        model.solve(solver=JaxSDP()) == pytest.approx(least @ least, rel=1e-7)
-        and model.status == cp.OPTIMAL
-    )
+    assert model.solve(solver=JaxSDP()) == pytest.approx(least @ least, rel=1e-7)
+    assert model.status == cp.OPTIMAL

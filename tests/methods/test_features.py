@@ -1,4 +1,4 @@
-"""Quadratic terms, Hermitian blocks and the exponential and power cones, in one problem with a planted optimum."""
+"""Quadratic terms, Hermitian blocks, and exponential and power cones work in one problem."""
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ CONES = ("psd", "exp", ("pow", 0.3), "nonneg")
 
 
 def planted(seed=0, dtype=np.float64):
+    """Build a problem with all these features around a known optimum, and return it with its X."""
     rng = np.random.default_rng(seed)
     m = 6
     basis = np.linalg.qr(rng.standard_normal((3, 6)).view(complex))[0]
@@ -33,19 +34,23 @@ def planted(seed=0, dtype=np.float64):
     ]
 
     def cast(block):
-        return block.astype(
-            np.result_type(dtype, np.complex64) if np.iscomplexobj(block) else dtype
-        )
+        if np.iscomplexobj(block):
+            return block.astype(np.result_type(dtype, np.complex64))
+        return block.astype(dtype)
 
-    blocks = [cast(a.reshape(m, *x.shape)) for a, x in zip(A, X, strict=True)]
-    return Problem(
-        list(map(cast, C)), blocks, cast(judge.apply(A, X)), CONES, [*Q[:3], cast(Q[3])]
-    ), X
+    problem = Problem(
+        C=[cast(block) for block in C],
+        A=[cast(a.reshape(m, *x.shape)) for a, x in zip(A, X, strict=True)],
+        b=cast(judge.apply(A, X)),
+        cones=CONES,
+        Q=[*Q[:3], cast(Q[3])],
+    )
+    return problem, X
 
 
 @pytest.mark.parametrize("method", METHODS)
 @slow
-def test_the_planted_optimum_and_a_warm_start(method):
+def test_the_planted_optimum_is_found_and_a_warm_start_saves_steps(method):
     for seed in range(8):
         problem, X = planted(seed)
         solution = solve(problem, method=method)
@@ -58,14 +63,13 @@ def test_the_planted_optimum_and_a_warm_start(method):
 
 
 @slow
-def test_derivatives_of_a_batch():
+def test_derivatives_of_a_batch_match_differences():
     problem, _ = planted()
 
     def point(t):
         C = [block * (1 + t * (k + 1)) for k, block in enumerate(map(np.asarray, problem.C))]
-        changed = problem.with_values(
-            C=C, b=problem.b + t, Q=[0.7 + t, None, None, problem.Q[3] - t]
-        )
+        Q = [0.7 + t, None, None, problem.Q[3] - t]
+        changed = problem.with_values(C=C, b=problem.b + t, Q=Q)
         return jnp.concatenate([part.ravel().astype(complex) for part in solve(changed).X])
 
     with jax.numpy_dtype_promotion("standard"):
@@ -78,13 +82,15 @@ def test_derivatives_of_a_batch():
 def test_smoothing_zeroes_the_residual(method):
     problem, _ = planted()
     solution = solve(problem, method=method, smoothing=0.1)
-    parts = jax.tree.leaves(residual(problem, 0.1, solution.X, solution.y, solution.S)[1:])
-    assert solution.status == Status.OPTIMAL and max(np.abs(part).max() for part in parts) < 1e-7
+    H = residual(problem, 0.1, solution.X, solution.y, solution.S)
+    parts = jax.tree.leaves((H.primal, H.dual, H.complementarity))
+    assert solution.status == Status.OPTIMAL
+    assert max(np.abs(part).max() for part in parts) < 1e-7
 
 
 @slow
 @pytest.mark.parametrize("method", METHODS)
-def test_single_precision(method):
+def test_a_float32_solve_is_optimal_and_keeps_its_type(method):
     problem, _ = planted(dtype=np.float32)
     solution = solve(problem, method=method, dtype="float32")
     assert solution.X[0].dtype == np.complex64
@@ -93,7 +99,7 @@ def test_single_precision(method):
 
 @slow
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
-def test_they_lower_for_accelerators(platform, dtype):
+def test_the_gradient_lowers_for_accelerators(platform, dtype):
     problem, _ = planted(dtype=dtype)
     gradient = jax.jit(jax.grad(lambda b: solve(problem.with_values(b=b), dtype=dtype).y.sum()))
     text = jax.export.export(gradient, platforms=[platform])(problem.b).mlir_module()
@@ -102,17 +108,15 @@ def test_they_lower_for_accelerators(platform, dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 @slow
-def test_a_certificate_accounts_for_them(method):
+def test_a_certificate_holds_with_all_the_features(method):
     problem, _ = planted()
     A = [np.array(block) for block in problem.A]
     for block, row in zip(A, (np.eye(3), [-1, 1, 1], [1, 1, 0], [1, 1, 1]), strict=True):
-        block[0] = row  # inside the dual cone
+        block[0] = row  # Each of these lies inside the dual cone, so b₀ < 0 is infeasible.
     problem = problem.with_values(A=A, b=problem.b.at[0].set(-1))
     solution = solve(problem, method=method)
-    assert (
-        solution.status == Status.PRIMAL_INFEASIBLE
-        and judge.certificate_error(problem, solution) < 1e-7
-    )
+    assert solution.status == Status.PRIMAL_INFEASIBLE
+    assert judge.certificate_error(problem, solution) < 1e-7
 
 
 @pytest.mark.slow
@@ -154,10 +158,7 @@ def test_one_huge_entry_of_b_hides_no_other_row():
 
 
 def test_a_free_variable_in_no_row_is_a_ray():
-    problem = Problem(
-        [np.ones(2), np.array([1e-3])],
-        [np.ones((1, 2)), np.zeros((1, 1))],
-        [1.0],
-        ["nonneg", "free"],
-    )
+    C = [np.ones(2), np.array([1e-3])]
+    A = [np.ones((1, 2)), np.zeros((1, 1))]
+    problem = Problem(C, A, [1.0], ["nonneg", "free"])
     assert solve(problem).status == Status.DUAL_INFEASIBLE

@@ -1,4 +1,4 @@
-"""Problems that are badly scaled, redundant, trivial or infeasible."""
+"""Both methods handle problems that are badly scaled, redundant, trivial or infeasible."""
 
 import numpy as np
 import pytest
@@ -14,13 +14,15 @@ SEEDS = range(4)
 def assert_objective(problem, objective, method):
     solution = solve(problem, method=method)
     assert solution.status in (Status.OPTIMAL, Status.NEAR_OPTIMAL), solution.message
-    assert solution.status != Status.OPTIMAL or judge.error(problem, solution) <= 1e-8
+    if solution.status == Status.OPTIMAL:
+        assert judge.error(problem, solution) <= 1e-8
     assert solution.primal_objective == pytest.approx(objective, rel=1e-6, abs=1e-6)
 
 
 def clean(seed, m=M):
+    """Return C, A and b of a planted problem as NumPy arrays, and its optimal value."""
     problem, objective = planted(seed, m=m)
-    return *map(np.array, (problem.C, problem.A, problem.b)), objective
+    return np.array(problem.C), np.array(problem.A), np.array(problem.b), objective
 
 
 def test_mixed_and_empty_constraints(method):
@@ -36,7 +38,8 @@ def test_bad_scaling(method):
     for seed in SEEDS:
         C, A, b, objective = clean(seed)
         rows = np.logspace(-6, 6, M)
-        congruence = np.outer(*[np.logspace(-3, 3, N)] * 2)
+        columns = np.logspace(-3, 3, N)
+        congruence = np.outer(columns, columns)
         assert_objective(Problem(C, A * rows[:, None, None], b * rows), objective, method)
         assert_objective(Problem(C * congruence, A * congruence, b), objective, method)
         assert_objective(Problem(1e8 * C, A, b), 1e8 * objective, method)
@@ -60,15 +63,14 @@ def test_no_constraints(method):
 
 @pytest.mark.slow
 def test_a_single_entry_and_an_untouched_block(method):
-    problem = Problem(
-        [np.array([[3.0]]), np.eye(2)], [np.array([[[2.0]]]), np.zeros((1, 2, 2))], [4.0]
-    )
-    assert_objective(problem, 6, method)
+    C = [np.array([[3.0]]), np.eye(2)]
+    A = [np.array([[[2.0]]]), np.zeros((1, 2, 2))]
+    assert_objective(Problem(C, A, [4.0]), 6, method)
 
 
 def assert_primal_infeasible(problem, method):
     solution = solve(problem, method=method)
-    (C, A, b) = judge.to_numpy(problem)
+    C, A, b = judge.to_numpy(problem)
     assert solution.status == Status.PRIMAL_INFEASIBLE, solution.message
     assert solution.primal_objective == solution.dual_objective == np.inf
     assert b @ solution.y == pytest.approx(1)
@@ -77,20 +79,18 @@ def assert_primal_infeasible(problem, method):
 
 def assert_dual_infeasible(problem, method):
     solution = solve(problem, method=method)
-    (C, A, _) = judge.to_numpy(problem)
+    C, A, _ = judge.to_numpy(problem)
     assert solution.status == Status.DUAL_INFEASIBLE, solution.message
     assert solution.primal_objective == solution.dual_objective == -np.inf
     assert judge.inner(C, solution.X) == pytest.approx(-1)
-    assert (
-        max(np.linalg.norm(judge.apply(A, solution.X)), judge.violation(solution.X, problem.cones))
-        <= 1e-6
-    )
+    assert np.linalg.norm(judge.apply(A, solution.X)) <= 1e-6
+    assert judge.violation(solution.X, problem.cones) <= 1e-6
 
 
 def test_primal_infeasible(method):
     for seed in SEEDS:
         C = np.diag(np.arange(1.0, N + 1))
-        (_, A, b) = families.dense(N, M, seed)
+        _, A, b = families.dense(N, M, seed)
         for row, value in (
             (A[1], b[1] + 1),
             (A[1], b[1] + 1e-3),
@@ -107,11 +107,11 @@ def test_dual_infeasible(method):
     for seed in SEEDS:
         C, A, _ = families.dense(N, M, seed)
         for ray in np.eye(N), np.ones((N, N)):
+            # The data are changed so that A(ray) = 0 and C•ray = −1.
             flat = A - np.tensordot(A, ray, 2)[:, None, None] * ray / (ray**2).sum()
             downhill = C - (np.vdot(C, ray) + 1) * ray / (ray**2).sum()
-            assert_dual_infeasible(
-                Problem(downhill, flat, np.tensordot(flat, np.diag(np.arange(1, N + 1)), 2)), method
-            )
+            b = np.tensordot(flat, np.diag(np.arange(1, N + 1)), 2)
+            assert_dual_infeasible(Problem(downhill, flat, b), method)
 
 
 @pytest.mark.slow
@@ -128,7 +128,8 @@ def test_a_loose_tolerance_does_not_make_a_far_solution_infeasible(method):
     C = np.eye(N)
     A = np.zeros((M, N, N))
     b = np.zeros(M)
-    # X₀₀ − X₁₁ is tiny beside their sum, so the only feasible points are long after any diagonal scaling.
+    # X₀₀ − X₁₁ is tiny beside X₀₀ + X₁₁, so every feasible point is large, however the diagonal is
+    # scaled.
     A[0, :2, :2] = [[1, 0], [0, -1]]
     A[1, :2, :2] = [[1, 0], [0, -1.0001]]
     b[:2] = (1, 0)
@@ -139,15 +140,19 @@ def test_a_loose_tolerance_does_not_make_a_far_solution_infeasible(method):
 
 
 def test_feasibility_with_no_interior(method):
-    """X lies in a rotated face that no row shows. Without a cost y = 0 is optimal, however slowly the gap closes."""
+    """X lies in a rotated face that no single row shows.
+
+    There is no cost, so y = 0 is optimal, however slowly the gap closes.
+    """
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
         _, A, _ = families.dense(N, M, seed)
         basis = np.linalg.qr(rng.standard_normal((N, N)))[0]
         A[0] = basis[:, :2] @ basis[:, :2].T - A[1]
-        problem = Problem(
-            np.zeros((N, N)), A, np.tensordot(A, 1e3 * basis[:, 2:] @ basis[:, 2:].T, 2)
-        )
+        feasible = 1e3 * basis[:, 2:] @ basis[:, 2:].T
+        problem = Problem(np.zeros((N, N)), A, np.tensordot(A, feasible, 2))
         solution = solve(problem, method=method)
-        assert solution.status == Status.OPTIMAL and judge.error(problem, solution) <= 1e-8
-        assert method != "factored" or np.abs(solution.y).max() < 1e-2
+        assert solution.status == Status.OPTIMAL
+        assert judge.error(problem, solution) <= 1e-8
+        if method == "factored":
+            assert np.abs(solution.y).max() < 1e-2

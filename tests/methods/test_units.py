@@ -1,4 +1,4 @@
-"""No status and no `centered` may be false, in any units and by any method."""
+"""No method claims a wrong status or a wrong `centered`, whatever the units of the data are."""
 
 from collections import Counter
 
@@ -44,23 +44,20 @@ def test_a_tie_is_not_centered():
     assert not solve(Problem([1.0, 1, 3], [[1.0, 1, 1]], [1.0])).centered
 
 
+@slow
 @pytest.mark.parametrize(
     ("penalty", "diagonal", "unit"), [(1e8, 1, 1), (1e8, 1, 1e-12), (0, 1e8, 1)]
 )
-@slow
 def test_a_low_rank_value_is_right_and_its_dual_objective_a_bound(penalty, diagonal, unit):
     C, A, b = hard_cases.linked_cut(60, 1, penalty)
     problem = Problem(unit * C, A, np.append(diagonal, b[1:]))
     solution = solve(problem, method="low_rank")
     expected = float(solve(problem, method="factored").primal_objective)
-    assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(
-        expected, rel=1e-6, abs=0
-    )
+    assert solution.status == Status.OPTIMAL
+    assert solution.primal_objective == pytest.approx(expected, rel=1e-6, abs=0)
     roots = np.sqrt(np.asarray(problem.b))
-    assert (
-        np.linalg.eigvalsh(roots[:, None] * np.asarray(solution.S) * roots)[0]
-        > -1e-9 * abs(expected) / 60
-    )
+    scaled_slack = roots[:, None] * np.asarray(solution.S) * roots
+    assert np.linalg.eigvalsh(scaled_slack)[0] > -1e-9 * abs(expected) / 60
     assert solution.dual_objective == pytest.approx(float(problem.b @ solution.y), rel=1e-12)
 
 
@@ -75,28 +72,30 @@ def test_a_low_rank_gradient_with_isolated_nodes(unit):
         solution = solve(problem.with_values(C=values), method=method)
         return (solution.X * weights).sum(), solution
 
-    (found, solution), (expected, _) = (
-        jax.grad(loss, has_aux=True)(problem.C.data, m) for m in ("auto", "factored")
-    )
-    alone = np.flatnonzero(np.diff(C.indptr) == 0)
+    gradient = jax.grad(loss, has_aux=True)
+    found, solution = gradient(problem.C.data, "auto")
+    expected, _ = gradient(problem.C.data, "factored")
+    isolated = np.flatnonzero(np.diff(C.indptr) == 0)
     X = np.asarray(solution.X)
     R = solution.factor
-    assert relative(found, expected) < 1e-4 and solution.centered and R.shape[1] < 20
-    assert len(alone) == 2 and np.count_nonzero(X[alone]) == 2 and np.allclose(R @ R.T, X)
+    assert relative(found, expected) < 1e-4
+    assert solution.centered
+    assert R.shape[1] < 20
+    assert np.allclose(R @ R.T, X)
+    assert len(isolated) == 2
+    assert np.count_nonzero(X[isolated]) == 2
 
 
 @slow
 def test_a_cut_that_low_rank_cannot_solve_under_jit():
     C, A, b = hard_cases.random_cut(500)
-    status = jax.jit(lambda b: solve(Problem(C, A, b))._status)
-    assert [status(np.append(first, b[1:])) for first in (1.0, -1, 0)] == [
-        0,
-        Status.PRIMAL_INFEASIBLE,
-        0,
-    ]
+    status = jax.jit(lambda b: solve(Problem(C, A, b)).status)
+    found = [status(np.append(first, b[1:])) for first in (1.0, -1, 0)]
+    assert found == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.OPTIMAL]
 
 
 def channels(seed, count=()):
+    """Draw the complex channels from four antennas to three users."""
     return np.random.default_rng(seed).standard_normal((*count, 3, 8)).view(complex)
 
 
@@ -106,14 +105,12 @@ def test_beamforming_in_watts():
     for seed in range(7):
         h = 1e-5 * channels(seed)
         noise = 10.0 ** (-13 - seed)
-        for parameter, value in zip(
-            parameters, hard_cases.beamforming_values(h, 10, noise, 40), strict=True
-        ):
+        values = hard_cases.beamforming_values(h, 10, noise, 40)
+        for parameter, value in zip(parameters, values, strict=True):
             parameter.value = value
         found = model.solve(solver=JaxSDP(), warm_start=False)
-        assert model.status == "optimal" and found == pytest.approx(
-            hard_cases.least_power(h, 10, noise), rel=1e-6, abs=0
-        )
+        assert model.status == "optimal"
+        assert found == pytest.approx(hard_cases.least_power(h, 10, noise), rel=1e-6, abs=0)
 
 
 @slow
@@ -123,26 +120,23 @@ def test_gradients_in_float32_beside_a_far_cap():
     moves = channels(1, [40])
 
     def power(h):
-        beams, details = layer.with_details(
-            *hard_cases.beamforming_values(h, 10, 1.0, 1e4), solver_args={"dtype": "float32"}
-        )
+        values = hard_cases.beamforming_values(h, 10, 1.0, 1e4)
+        beams, details = layer.with_details(*values, solver_args={"dtype": "float32"})
         return sum(jnp.trace(beam).real for beam in beams), details.centered
 
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        gradients, centered = jax.device_get(
-            jax.vmap(jax.grad(power, has_aux=True))(jnp.asarray(hs))
-        )
+        results = jax.vmap(jax.grad(power, has_aux=True))(jnp.asarray(hs))
+        gradients, centered = jax.device_get(results)
     for h, move, gradient in zip(hs[centered], moves[centered], gradients[centered], strict=True):
-        high, low = (hard_cases.least_power(h + t * move, 10, 1) for t in (1e-5, -1e-5))
-        assert abs((gradient * move).real.sum() - (high - low) / 2e-5) < 1e-2 * np.linalg.norm(
-            gradient
-        )
+        high = hard_cases.least_power(h + 1e-5 * move, 10, 1)
+        low = hard_cases.least_power(h - 1e-5 * move, 10, 1)
+        slope = (gradient * move).real.sum()
+        assert abs(slope - (high - low) / 2e-5) < 1e-2 * np.linalg.norm(gradient)
     assert centered.mean() >= 0.95
 
 
 @slow
 def test_a_large_cone_that_starts_with_equal_eigenvalues(dimacs):
     solution = solve(read_sedumi(dimacs / "sched_50_50_scaled.mat.gz"))
-    assert solution.status == Status.OPTIMAL and solution.primal_objective == pytest.approx(
-        7.8520384, rel=1e-7
-    )
+    assert solution.status == Status.OPTIMAL
+    assert solution.primal_objective == pytest.approx(7.8520384, rel=1e-7)

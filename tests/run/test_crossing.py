@@ -1,7 +1,7 @@
-"""Every method and the layer, under each of JAX's transformations and contexts, on every kind of data.
+"""Every method and the layer work under each of JAX's transformations, on every kind of data.
 
-The problem is the cut of a triangle, which has a closed form. The kinds of data take turns, since each
-pair of a method and a transformation compiles anew.
+The problem is the cut relaxation of a triangle, which has a closed form. Each pair of a method and
+a transformation compiles anew, so the kinds of data take turns.
 """
 
 from contextlib import nullcontext
@@ -33,7 +33,11 @@ PROBLEMS = {
 
 
 def cosine(weights):
-    """X₀₁. The weights are reciprocal to the sides of a triangle, whose outer angles the three vectors make."""
+    """Return the optimal X₀₁ in closed form.
+
+    X is the Gram matrix of three unit vectors. The angles between them are the outer angles of a
+    triangle whose sides are proportional to the reciprocals of the weights.
+    """
     a = weights[0] * weights[2]
     b = weights[0] * weights[1]
     c = weights[1] * weights[2]
@@ -44,31 +48,35 @@ def cosine(weights):
 def layer():
     X = cp.Variable((3, 3), PSD=True)
     weights = cp.Parameter(3)
-    return CvxpyLayer(
-        cp.Problem(cp.Minimize(weights @ X[EDGES]), [cp.diag(X) == 1]), [weights], [X]
-    )
+    model = cp.Problem(cp.Minimize(weights @ X[EDGES]), [cp.diag(X) == 1])
+    return CvxpyLayer(model, [weights], [X])
 
 
 def entry(method, data, weights):
+    """Return X₀₁ as this method finds it, with the cost given as this kind of data."""
     if method == "layer":
         (X,), status = layer().with_status(weights)
         return X[0, 1] + jnp.where(status == Status.OPTIMAL.value, 0, jnp.nan).astype(X.dtype)
-    C = {
-        "dense": lambda: (weights[:, None, None] * np.eye(9)[[1, 5, 2]].reshape(3, 3, 3)).sum(0),
-        "SciPy": lambda: weights,
-        "BCOO": lambda: BCOO((weights, np.stack(EDGES, 1)), shape=(3, 3)),
-    }[data]()
-    return solve(
-        PROBLEMS[data].with_values(C=C), method=method, tol=1e-5 if method == "paper" else None
-    ).X[0, 1]
+    if data == "dense":
+        edge_matrices = np.eye(9)[[1, 5, 2]].reshape(3, 3, 3)
+        C = (weights[:, None, None] * edge_matrices).sum(0)
+    elif data == "BCOO":
+        C = BCOO((weights, np.stack(EDGES, 1)), shape=(3, 3))
+    else:
+        C = weights
+    tol = 1e-5 if method == "paper" else None
+    return solve(PROBLEMS[data].with_values(C=C), method=method, tol=tol).X[0, 1]
 
 
 def in_scan(function, weights):
-    return jax.lax.scan(
-        lambda total, row: (total + function(row), None), 0.0, jnp.stack([weights, weights])
-    )[0]
+    def add(total, row):
+        return total + function(row), None
+
+    total, _ = jax.lax.scan(add, 0.0, jnp.stack([weights, weights]))
+    return total
 
 
+# Each way of calling has a transformation, and a context in which to run it.
 WAYS = {
     "plain": (lambda f, w: f(w), nullcontext),
     "grad": (lambda f, w: jax.grad(f)(w), nullcontext),
@@ -80,7 +88,8 @@ WAYS = {
     "default_device": (lambda f, w: f(w), lambda: jax.default_device(jax.devices()[0])),
 }
 METHODS = "factored", "layer", "splitting", "low_rank", "paper"
-# The paper's derivatives are rough. A default device acts on the driver, which all methods share.
+# The derivatives of "paper" are rough. A default device acts only on the driver, which all methods
+# share, so one method is enough to test it.
 LEFT_OUT = {
     "paper": set(WAYS) - {"plain", "vmap"},
     "splitting": {"default_device"},
@@ -99,14 +108,14 @@ def crossing():
 
 
 @pytest.mark.parametrize(("method", "way", "data"), list(crossing()))
-def test_the_closed_form(method, way, data):
+def test_the_result_matches_the_closed_form(method, way, data):
     transform, context = WAYS[way]
     with context():
         found = transform(partial(entry, method, data), jnp.asarray(WEIGHTS))
-    for part, expected in zip(
-        *map(jax.tree.leaves, (found, transform(cosine, jnp.asarray(WEIGHTS)))), strict=True
-    ):
-        np.testing.assert_allclose(part, expected, atol=1e-3 if method == "paper" else 2e-6)
+    expected = transform(cosine, jnp.asarray(WEIGHTS))
+    tolerance = 1e-3 if method == "paper" else 2e-6
+    for part, exact in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(part, exact, atol=tolerance)
 
 
 @pytest.mark.parametrize("method", ["factored", "low_rank"])
@@ -115,15 +124,13 @@ def test_results_can_be_read_after_leaving_64_bit_mode(method):
     with jax.enable_x64(False):
         X, S, R = map(np.asarray, (solution.X, solution.S, solution.factor))
         assert solution.centered
-    assert (
-        X[0, 1] == pytest.approx(cosine(WEIGHTS), abs=1e-7)
-        and np.allclose(R @ R.T, X)
-        and np.abs(X @ S).max() < 1e-7
-    )
+    assert X[0, 1] == pytest.approx(cosine(WEIGHTS), abs=1e-7)
+    assert np.allclose(R @ R.T, X)
+    assert np.abs(X @ S).max() < 1e-7
 
 
 @pytest.mark.slow
-def test_other_devices_and_meshes():
+def test_solves_work_on_a_second_device_and_on_meshes():
     script = """
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
@@ -138,8 +145,10 @@ assert layer()(jax.device_put(WEIGHTS, second))[0].devices() == {second}
 for kind in jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto:
     with jax.set_mesh(jax.make_mesh((2,), ("rows",), axis_types=(kind,))):
         solution = solve(PROBLEMS["SciPy"], method="low_rank")
-        assert np.isclose((solution.factor @ solution.factor.T)[0, 1] + solution.X[0, 1], 2 * cosine(WEIGHTS))
-        assert np.isclose((solution.y * np.ones(3)).sum(), solution.dual_objective + 0) and solution.centered
+        from_factor = (solution.factor @ solution.factor.T)[0, 1]
+        assert np.isclose(from_factor + solution.X[0, 1], 2 * cosine(WEIGHTS))
+        assert np.isclose((solution.y * np.ones(3)).sum(), solution.dual_objective + 0)
+        assert solution.centered
         slope = jax.grad(lambda weights: entry("low_rank", "SciPy", weights))(WEIGHTS)
         assert np.allclose(slope, jax.grad(cosine)(WEIGHTS), atol=1e-5)
 """

@@ -1,3 +1,5 @@
+"""The derivatives of `solve` match closed forms and finite differences."""
+
 from functools import partial
 
 import chex
@@ -15,19 +17,21 @@ from tests.problems import METHODS, M, N, dense, differences, every_cone, relati
 
 
 def outputs(problem, **options):
+    """Solve, and join X, y, S and both objectives into one vector."""
     solution = solve(problem, **options)
     parts = *judge.as_list(solution.X), solution.y, *judge.as_list(solution.S)
-    return jnp.concatenate(
-        [*map(jnp.ravel, parts), jnp.stack([solution.primal_objective, solution.dual_objective])]
-    )
+    objectives = jnp.stack([solution.primal_objective, solution.dual_objective])
+    return jnp.concatenate([*map(jnp.ravel, parts), objectives])
 
 
 def direction(problem, seed):
+    """Draw a random change of all of a problem's values."""
     rng = np.random.default_rng(seed)
     return jax.tree.map(lambda leaf: rng.standard_normal(leaf.shape), problem)
 
 
 def along(function, problem, change):
+    """Restrict a function of a problem to the line problem + t·change."""
     return lambda t: function(jax.tree.map(lambda value, move: value + t * move, problem, change))
 
 
@@ -37,7 +41,7 @@ def by_solver(C, B, b):
 
 
 def by_eigenvector(C, B, b):
-    """min C•X with B•X = b is b times the least generalised eigenvalue."""
+    """Minimise C•X subject to B•X = b, by the least generalised eigenvalue of C and B."""
     inverse = jnp.linalg.inv(jnp.linalg.cholesky((B + B.T) / 2))
     values, vectors = jnp.linalg.eigh(inverse @ C @ inverse.T)
     vector = inverse.T @ vectors[:, 0]
@@ -45,30 +49,25 @@ def by_eigenvector(C, B, b):
 
 
 def eigenproblems():
+    """Yield the C, B and b of problems in several units."""
     for seed, scale in enumerate([1, 1, 1, 1e6, 1e6, 1e-6]):
         rng = np.random.default_rng(seed)
         root = rng.standard_normal((5, 5))
-        yield (
-            scale * families.random_symmetric(rng, 5),
-            np.eye(5) + root @ root.T,
-            np.float64(2 / scale),
-        )
+        C = scale * families.random_symmetric(rng, 5)
+        yield C, np.eye(5) + root @ root.T, np.float64(2 / scale)
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.slow
 def test_jacobians_match_the_closed_form(mode):
-    found, expected = (mode(function, (0, 1, 2)) for function in (by_solver, by_eigenvector))
-    for C, B, b in eigenproblems():
-        (X, *rest) = found(C, B, b)
-        (exact_X, *exact_rest) = expected(C, B, b)
-        # y does not depend on b, so there is no relative error to take.
-        pairs = zip(
-            (*X, *rest[0][:2], *rest[1]),
-            (*exact_X, *exact_rest[0][:2], *exact_rest[1]),
-            strict=True,
-        )
-        assert max(relative(*pair) for pair in pairs) < 1e-8
+    def jacobians(function, data):
+        of_X, (y_by_C, y_by_B, _), of_objective = mode(function, (0, 1, 2))(*data)
+        # y does not depend on b, so that Jacobian has no relative error.
+        return *of_X, y_by_C, y_by_B, *of_objective
+
+    for data in eigenproblems():
+        pairs = zip(jacobians(by_solver, data), jacobians(by_eigenvector, data), strict=True)
+        assert max(relative(found, expected) for found, expected in pairs) < 1e-8
 
 
 @pytest.mark.slow
@@ -87,9 +86,8 @@ def test_hessians_match_the_closed_form():
 
 
 def test_derivatives_match_differences(monkeypatch):
-    monkeypatch.setattr(
-        "jaxsdp._run.planner.plan_rounding", lambda structure: None
-    )  # both solves in the same shape
+    # Without padding, a plain solve runs in the same shape as a differentiated one.
+    monkeypatch.setattr("jaxsdp._run.planner.plan_rounding", lambda structure: None)
     errors = []
     for seed in range(20):
         problem = dense(seed)
@@ -98,7 +96,8 @@ def test_derivatives_match_differences(monkeypatch):
         np.testing.assert_allclose(value, outputs(problem), rtol=1e-13, atol=1e-13)
         assert solve(problem).centered
         errors.append(relative(derivative, differences(along(outputs, problem, change))))
-    assert np.median(errors) < 1e-8 and max(errors) < 1e-6
+    assert np.median(errors) < 1e-8
+    assert max(errors) < 1e-6
 
 
 @pytest.mark.slow
@@ -111,16 +110,14 @@ def test_every_cone_and_both_methods_in_both_modes():
         function = partial(outputs, method=method)
         assert relative(jax.jvp(function, (problem,), (change,))[1], expected) < tolerance
         (gradient,) = jax.vjp(function, problem)[1](weights)
-        assert (
-            relative(judge.inner(*map(jax.tree.leaves, (gradient, change))), weights @ expected)
-            < tolerance
-        )
+        slope = judge.inner(jax.tree.leaves(gradient), jax.tree.leaves(change))
+        assert relative(slope, weights @ expected) < tolerance
 
 
 @pytest.mark.slow
 def test_sparse_blocks_agree_with_one_dense_block():
-    (C1, A1, b1) = families.dense(7, M, 0)
-    (C2, A2, b2) = families.dense(5, M, 1)
+    C1, A1, b1 = families.dense(7, M, 0)
+    _, A2, b2 = families.dense(5, M, 1)
     b = b1 + b2
     C2 = np.eye(5)
     C1 = np.eye(7) + 0.01 * C1
@@ -145,31 +142,29 @@ def test_smoothing_gives_the_central_point_and_its_derivatives(method):
         change = direction(dense(seed), seed)
         solution = solve(problem, smoothing=tau, method=method)
         assert solution.status == Status.OPTIMAL
-        assert (
-            judge.dimacs(judge.to_numpy(problem), solution.X, solution.y, solution.S)[:4].max()
-            <= 1e-8
-        )
+        errors = judge.dimacs(judge.to_numpy(problem), solution.X, solution.y, solution.S)
+        assert errors[:4].max() <= 1e-8  # The last two are gaps, which smoothing keeps open.
         assert relative(solution.X @ solution.S, tau**2 * np.eye(N)) < 1e-6
 
         def path(t, problem=problem, change=change, tau=tau):
-            return along(
-                partial(outputs, smoothing=tau * (1 + t), method=method, tol=1e-11), problem, change
-            )(t)
+            smoothed = partial(outputs, smoothing=tau * (1 + t), method=method, tol=1e-11)
+            return along(smoothed, problem, change)(t)
 
         assert relative(jax.jvp(path, (0.0,), (1.0,))[1], differences(path)) < 1e-6
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_are_finite_where_the_solution_is_not_unique(method):
-    C, A, b = families.dense(N, M)
+    def loss(problem):
+        return (outputs(problem, method=method) ** 2).sum()
+
+    _, A, b = families.dense(N, M)
     A[1] = A[0]
     b[1] = b[0]
     C = np.diag(np.arange(1.0, N + 1))
     for problem in Problem(C, A, b), Problem(0 * C, A, b), Problem(A[0], A, b):
         assert solve(problem, method=method).status == Status.OPTIMAL
-        chex.assert_tree_all_finite(
-            jax.grad(lambda problem: (outputs(problem, method=method) ** 2).sum())(problem)
-        )
+        chex.assert_tree_all_finite(jax.grad(loss)(problem))
 
 
 @pytest.mark.slow
@@ -189,7 +184,8 @@ def test_failed_members_of_a_batch_get_zeros_and_change_no_other():
     assert list(status) == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
     for found, expected in zip(mixed, healthy, strict=True):
         np.testing.assert_array_equal(found[0], expected[0])
-        assert expected[0].any() and not found[1:].any()
+        assert expected[0].any()
+        assert not found[1:].any()
 
 
 @pytest.mark.slow
@@ -208,9 +204,8 @@ def test_a_scan_carries_the_warm_start_and_keeps_no_steps():
     assert relative(both(1.0)[1], differences(lambda t: both(1 + t)[0], 1e-2)) < 1e-6
 
     def saved_numbers(max_steps):
-        pullback = jax.eval_shape(
-            lambda scale: jax.vjp(partial(total, max_steps=max_steps), scale)[1], 1.0
-        )
+        function = partial(total, max_steps=max_steps)
+        pullback = jax.eval_shape(lambda scale: jax.vjp(function, scale)[1], 1.0)
         return sum(leaf.size for leaf in jax.tree.leaves(pullback))
 
     assert saved_numbers(50) == saved_numbers(500)
