@@ -1,7 +1,7 @@
-"""CVXPY layers whose data has any size, each with a solution that needs no conic solver.
+"""CVXPY layers whose data may have any size, each with a solution that needs no conic solver.
 
-`python -m experiments.awkward_layers [NAME…]` compares their gradients, and counts the flags that
-are false or missing.
+`python -m experiments.awkward_layers [NAME…]` checks their gradients. It counts the wrong gradients
+that are flagged `centered`, and the right gradients that are not.
 """
 
 import sys
@@ -19,11 +19,14 @@ import scipy.optimize
 from jaxsdp.cvxpy import CvxpyLayer
 
 SIZES = 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e3
-PROMISED_ERROR = 1e-4  # of a derivative that is `centered`
+PROMISED_ERROR = 1e-4  # A derivative that is `centered` must be this accurate.
 
 
 class Layer(NamedTuple):
-    """`truth` maps the parameter's value to a JAX function that gives the solution near it."""
+    """A model with one parameter and one variable, and an independent way to solve it.
+
+    `truth` maps a value of the parameter to a JAX function that gives the solution near that value.
+    """
 
     objective: cp.Expression
     constraints: list
@@ -37,9 +40,11 @@ class Layer(NamedTuple):
 
 
 def on_active_set(program: Callable, equations: int = 0) -> Callable:
-    """The truth for xᵀHx/2 + cᵀx with Gx ≤ h, whose first rows are equations with h = 0.
+    """Return the `truth` of a quadratic program: minimise xᵀHx/2 + cᵀx subject to Gx ≤ h.
 
-    `program` maps the parameter to H, c, G and h. Nonnegative least squares finds the active rows.
+    `program` maps the parameter to H, c, G and h. The first `equations` rows are equations, with h
+    = 0. Nonnegative least squares finds the active rows, and near that value of the parameter the
+    solution is then that of a linear system.
     """
 
     def truth(value):
@@ -66,7 +71,10 @@ def on_active_set(program: Callable, equations: int = 0) -> Callable:
 
 
 def support_vectors() -> Layer:
-    """The dual of a machine with five classes. Large features make A tiny beside its bounds."""
+    """Build the dual of a support vector machine with five classes.
+
+    Large features make the variable A tiny beside its bounds.
+    """
     labels = np.eye(5)[np.arange(10) % 5]
     A = cp.Variable((10, 5))
     features = cp.Parameter((10, 16))
@@ -96,7 +104,7 @@ def bounded_regression() -> Layer:
 
 
 def cone_of_faces() -> Layer:
-    """A projection on a polytope, of which half of the faces pass near the origin."""
+    """Build a projection onto a polytope, half of whose faces pass near the origin."""
     rng = np.random.default_rng(0)
     faces = rng.normal(size=(30, 20))
     sides = np.repeat([1e-3, 1], 15)
@@ -107,7 +115,7 @@ def cone_of_faces() -> Layer:
 
 
 def portfolio() -> Layer:
-    """Positions that sum to zero, with limits."""
+    """Build a portfolio whose positions are bounded and sum to zero."""
     returns = np.random.default_rng(0).normal(size=15)
     x = cp.Variable(15)
     risks = cp.Parameter((20, 15))
@@ -122,7 +130,7 @@ def portfolio() -> Layer:
 
 
 def lasso() -> Layer:
-    """Its truth comes from the dual, which is a projection."""
+    """Build a lasso. Its true solution comes from the dual problem, which is a projection."""
     targets = np.random.default_rng(0).normal(size=20)
     x = cp.Variable(10)
     features = cp.Parameter((20, 10))
@@ -141,7 +149,7 @@ def lasso() -> Layer:
 
 
 def second_order_cones() -> Layer:
-    """A projection on eight of them, within a box that is far away for small targets."""
+    """Build a projection onto eight second-order cones, with a bound far from small targets."""
     x = cp.Variable((8, 3))
     target = cp.Parameter((8, 3))
 
@@ -156,12 +164,13 @@ def second_order_cones() -> Layer:
 
 
 def _clipped(matrix, low, high):
+    """Clip the eigenvalues of a matrix's symmetric part."""
     values, basis = jnp.linalg.eigh((matrix + matrix.T) / 2)
     return basis @ jnp.diag(jnp.clip(values, low, high)) @ basis.T
 
 
 def matrix_interval() -> Layer:
-    """A projection on 0 ⪯ X ⪯ I."""
+    """Build a projection onto the matrices with 0 ⪯ X ⪯ I."""
     X = cp.Variable((6, 6), symmetric=True)
     target = cp.Parameter((6, 6))
     constraints = [X >> 0, X << np.eye(6)]
@@ -170,7 +179,7 @@ def matrix_interval() -> Layer:
 
 
 def stiff_matrix() -> Layer:
-    """The parameter weighs the squares, so a large one makes X tiny beside its bound."""
+    """Build a layer whose parameter weights the squares, so that a large value makes X tiny."""
     target = np.random.default_rng(0).normal(size=(6, 6))
     X = cp.Variable((6, 6), symmetric=True)
     weight = cp.Parameter()
@@ -195,7 +204,10 @@ LAYERS = (
 
 
 def compare(layer: Layer, gradient: Callable, seed: int, size: float) -> tuple[float, bool, int]:
-    """The error of the gradient of a random sum of the solution, its flag, and the steps."""
+    """Check the gradient of a random weighted sum of the solution, at data of this size.
+
+    Return the gradient's relative error, the flag `centered` and the number of steps.
+    """
     rng = np.random.default_rng(seed)
     value = size * rng.normal(size=layer.parameter.shape)
     weights = rng.normal(size=layer.variable.shape)
@@ -210,6 +222,7 @@ def compare(layer: Layer, gradient: Callable, seed: int, size: float) -> tuple[f
 
 
 def gradient_of(layer: Layer) -> Callable:
+    """Return a function that gives the gradient of a weighted sum of x, and the solve's details."""
     solve = layer.built()
 
     def total(value, weights):

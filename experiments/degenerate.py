@@ -10,7 +10,11 @@ from scipy.spatial.transform import Rotation
 
 
 class Case(NamedTuple):
-    """Minimise C•X subject to A(X) = b. `truth` gives X for a cost near C, of the kind that `move` draws."""
+    """The problem of minimising C•X subject to A(X) = b, with its true solution.
+
+    `move` is a direction in which to change C, and `truth` gives X for the costs near C on that
+    line.
+    """
 
     C: np.ndarray
     A: np.ndarray
@@ -24,7 +28,11 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
 
 
 def rotation_constraints() -> tuple[np.ndarray, np.ndarray]:
-    """For x = (R by rows, 1): RRᵀ = RᵀR = I, and each row is the cross product of the others. They are redundant."""
+    """Return A and b of the redundant constraints that make R a rotation.
+
+    X stands for xxᵀ, where x holds the rows of R and then a 1. The constraints say that RRᵀ = RᵀR =
+    I, and that each row is the cross product of the other two.
+    """
     entry = np.eye(10)[:9].reshape(3, 3, 10)
     one = np.eye(10)[9]
     pairs = list(zip(*np.triu_indices(3), strict=True))
@@ -45,7 +53,7 @@ def rotation_constraints() -> tuple[np.ndarray, np.ndarray]:
 
 
 def alignment_cost(M, xp=np):
-    """The C with C•X = −M•R."""
+    """Return the C for which C•X = −M•R."""
     column = xp.append(-M.ravel(), 0)[:, None] * xp.eye(10, dtype=M.dtype)[9:]
     return (column + column.T) / 2
 
@@ -56,7 +64,7 @@ def nearest_rotation(M, xp=np):
 
 
 def wahba(seed: int) -> Case:
-    """The rotation that best aligns two sets of points."""
+    """Pose the search for the rotation that best aligns two sets of points."""
     rng = np.random.default_rng(seed)
     points = rng.standard_normal((10, 3))
     images = Rotation.random(random_state=rng).apply(points) + 0.1 * rng.standard_normal((10, 3))
@@ -65,30 +73,23 @@ def wahba(seed: int) -> Case:
         x = np.append(nearest_rotation(-2 * C[:9, 9].reshape(3, 3)), 1)
         return np.outer(x, x)
 
-    return Case(
-        alignment_cost(images.T @ points),
-        *rotation_constraints(),
-        truth,
-        alignment_cost(rng.standard_normal((3, 3))),
-    )
+    A, b = rotation_constraints()
+    move = alignment_cost(rng.standard_normal((3, 3)))
+    return Case(C=alignment_cost(images.T @ points), A=A, b=b, truth=truth, move=move)
 
 
 def polynomial(seed: int) -> Case:
-    """The least point of a polynomial of degree six, by its moment matrix."""
+    """Pose the search for the minimiser of a polynomial of degree six, by its moment matrix."""
     rng = np.random.default_rng(seed)
     degree = np.add.outer(np.arange(4), np.arange(4))
     unit = np.eye(16).reshape(4, 4, 4, 4)
-    A = _symmetric(
-        np.array(
-            [unit[0, 0], unit[0, 2] - unit[1, 1], unit[0, 3] - unit[1, 2], unit[1, 3] - unit[2, 2]]
-        )
-    )
+    equal_moments = [unit[0, 2] - unit[1, 1], unit[0, 3] - unit[1, 2], unit[1, 3] - unit[2, 2]]
+    A = _symmetric(np.array([unit[0, 0], *equal_moments]))
 
     def truth(C: np.ndarray) -> np.ndarray:
         p = np.polynomial.Polynomial(np.bincount(degree.ravel(), C.ravel()))
-        return (
-            min((root.real for root in p.deriv().roots() if abs(root.imag) < 1e-9), key=p) ** degree
-        )
+        stationary = [root.real for root in p.deriv().roots() if abs(root.imag) < 1e-9]
+        return min(stationary, key=p) ** degree
 
     C, move = _symmetric(rng.standard_normal((2, 4, 4)) / 2)
     C[3, 3] = 1
@@ -96,9 +97,9 @@ def polynomial(seed: int) -> Case:
 
 
 def centered_direction(seed: int) -> Case:
-    """The lowest eigenvector among those that sum to zero. No feasible X is definite."""
+    """Pose the search for the lowest eigenvector that sums to zero. No feasible X is definite."""
     basis = scipy.linalg.null_space(np.ones((1, 6)))
-    (C, move) = _symmetric(np.random.default_rng(seed).standard_normal((2, 6, 6)))
+    C, move = _symmetric(np.random.default_rng(seed).standard_normal((2, 6, 6)))
     A = np.array([np.eye(6), *_symmetric(np.eye(6)[:, :, None] * np.ones(6))])
 
     def truth(C: np.ndarray) -> np.ndarray:
@@ -112,13 +113,16 @@ FAMILIES = wahba, polynomial, centered_direction
 
 
 def slope(case: Case, step: float = 1e-4) -> np.ndarray:
-    """Of the true X along the move, to fourth order."""
+    """Differentiate the true X along the case's move, by central differences of fourth order."""
     at = {k: case.truth(case.C + k * step * case.move) for k in (-2, -1, 1, 2)}
     return (8 * (at[1] - at[-1]) - (at[2] - at[-2])) / (12 * step)
 
 
 def unstable_system(n: int, seed: int, margin: float, is_discrete: bool) -> cp.Problem:
-    """Lyapunov's inequality for one unstable pole. It is infeasible, with a certificate of rank one."""
+    """Build Lyapunov's inequality for a system with one unstable pole.
+
+    It is infeasible, with a certificate of rank one.
+    """
     poles = [1.2, *np.linspace(-0.5, 0.6, n - 1)] if is_discrete else [0.3, *-np.arange(2.0, n + 1)]
     basis = np.random.default_rng(seed).standard_normal((n, n))
     P = cp.Variable((n, n), symmetric=True)

@@ -15,7 +15,7 @@ class Case(NamedTuple):
 
 
 def _unit(n: int, i: int, j: int) -> np.ndarray:
-    """Its product with X is X[i, j]."""
+    """Return the symmetric matrix whose inner product with X is X[i, j]."""
     matrix = np.zeros((n, n))
     matrix[i, j] += 0.5
     matrix[j, i] += 0.5
@@ -23,31 +23,32 @@ def _unit(n: int, i: int, j: int) -> np.ndarray:
 
 
 def _chain(n: int, depth: int) -> list[np.ndarray]:
-    """With b = 0, each row forces one more of the first `depth` indices to vanish."""
+    """Return rows that, with b = 0, force the first `depth` indices of X to vanish one by one."""
     return [_unit(n, 0, 0), *(_unit(n, k, k) + _unit(n, k - 1, n - 1) for k in range(1, depth))]
 
 
 def duality_gap(depth: int, n: int = 8) -> Case:
-    """The value is 1, and that of the dual 0."""
+    """Pose a problem whose value is 1, while that of its dual is 0."""
     last = _unit(n, n - 2, n - 2) + 2 * _unit(n, depth - 1, n - 1)
     A = np.array([*_chain(n, depth), last])
     return Case(_unit(n, n - 2, n - 2), A, np.eye(depth + 1)[-1], 1.0)
 
 
 def weakly_infeasible(depth: int, n: int = 8) -> Case:
+    """Pose a problem that is infeasible, but has no certificate of that."""
     A = np.array([*_chain(n, depth), _unit(n, depth - 1, n - 1)])
     return Case(np.diag(1.0 * (np.arange(n) < n - 1)), A, np.eye(depth + 1)[-1], np.inf)
 
 
 def infeasible_dual(depth: int, n: int = 8) -> Case:
-    """The value is 1. With any residual in the first row it is −∞."""
+    """Pose a problem whose value is 1. Any residual in its first row makes the value −∞."""
     A = np.array([*_chain(n, depth), _unit(n, n - 2, n - 2)])
     C = _unit(n, n - 2, n - 2) + _unit(n, depth - 1, n - 1)
     return Case(C, A, np.eye(depth + 1)[-1], 1.0)
 
 
 def unattained_dual(depth: int, n: int = 8) -> Case:
-    """The least eigenvalue of a corner of the cost. There is no gap."""
+    """Pose a problem with no gap, whose value is the least eigenvalue of a corner of the cost."""
     C = np.cov(np.random.default_rng(depth).normal(size=(n, n)))
     A = np.array([*_chain(n, depth), np.eye(n)])
     return Case(C, A, np.eye(depth + 1)[-1], np.linalg.eigvalsh(C[depth:, depth:])[0])
@@ -61,7 +62,7 @@ def in_basis(case: Case, basis: np.ndarray) -> Case:
 
 
 def rescaled(case: Case, seed: int, decades: float = 3) -> Case:
-    """With its indices in another order, and with other units for them and for its rows."""
+    """Permute the indices of X, and give other units to them and to the rows."""
     rng = np.random.default_rng(seed)
     n = len(case.C)
     basis = np.diag(10 ** rng.uniform(-decades / 2, decades / 2, n))[rng.permutation(n)]
@@ -70,20 +71,21 @@ def rescaled(case: Case, seed: int, decades: float = 3) -> Case:
 
 
 def rotated(case: Case, seed: int) -> Case:
-    """No row is definite on its support any more."""
+    """Rotate the basis of X, so that no row is definite on its support."""
     return in_basis(case, scipy.linalg.qr(np.random.default_rng(seed).normal(size=case.C.shape))[0])
 
 
 def mixed(case: Case, seed: int) -> Case:
-    """No single row shows the face any more."""
+    """Replace the rows by random combinations of them, so that no single row shows the face."""
     weights = np.random.default_rng(seed).normal(size=(len(case.b), len(case.b)))
     return case._replace(A=np.tensordot(weights, case.A, 1), b=weights @ case.b)
 
 
 def sums_of_squares(order: int) -> cp.Problem:
-    """The best p with x − p = σ₀ + xσ₁ + (x² − 1)σ₂. It is 0, though x ≥ 0 and x² ≥ 1 give x ≥ 1.
+    """Build the search for the largest p with x − p = σ₀ + xσ₁ + (x² − 1)σ₂.
 
-    The example is that of Waki, Nakata and Muramatsu (Comput. Optim. Appl. 53, 2012).
+    Each σ is a sum of squares. The answer is 0, although x ≥ 0 and x² ≥ 1 imply x ≥ 1. The example
+    is that of Waki, Nakata and Muramatsu (Comput. Optim. Appl. 53, 2012).
     """
     bound = cp.Variable()
     coefficients = bound * np.eye(2 * order + 1)[0]
@@ -95,7 +97,7 @@ def sums_of_squares(order: int) -> cp.Problem:
 
 
 def moments(order: int) -> cp.Problem:
-    """The dual of `sums_of_squares`. No moments attain its value of 0."""
+    """Build the dual of `sums_of_squares`. No moments attain its value of 0."""
     y = cp.Variable(2 * order + 1)
     large = np.add.outer(np.arange(order + 1), np.arange(order + 1))
     small = large[:-1, :-1]

@@ -1,7 +1,8 @@
-"""Files of three public sets as CVXPY models.
+"""Read the files of three public test sets as CVXPY models.
 
-The sets are the quadratic programs of Maros and Mészáros as OSQP's benchmarks store them, Netlib's linear programs as
-the SuiteSparse collection stores them, and Friberg's CBLIB with any integers relaxed.
+The sets are the quadratic programs of Maros and Mészáros as OSQP's benchmarks store them, Netlib's
+linear programs as the SuiteSparse collection stores them, and Friberg's CBLIB with any integers
+relaxed.
 """
 
 import gzip
@@ -15,16 +16,16 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-_NO_BOUND = 1e19  # the files write 1e20 and more for infinity
+_NO_BOUND = 1e19  # The files write 1e20 or more for infinity.
 _ENTRY_LISTS = "INT", "PSDCON", "OBJACOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD"
 
 
 def load(path: Path) -> cp.Problem:
     if ".cbf" in path.suffixes:
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rt", errors="replace") as file:
-            return _conic(
-                _sections(line.split() for line in file if line.strip() and line[0] != "#")
-            )
+        open_file = gzip.open if path.suffix == ".gz" else open
+        with open_file(path, "rt", errors="replace") as file:
+            lines = (line.split() for line in file if line.strip() and line[0] != "#")
+            return _conic(_sections(lines))
     stored = scipy.io.loadmat(path, simplify_cells=True)
     return _quadratic(stored) if "P" in stored else _linear(stored.get("Problem", stored))
 
@@ -34,6 +35,7 @@ def _flat(values: Any) -> np.ndarray:
 
 
 def _ranged(matrix: Any, x: cp.Variable, lower: Any, upper: Any) -> list[cp.Constraint]:
+    """Return the constraints lower ≤ matrix @ x ≤ upper, without the infinite bounds."""
     matrix = scipy.sparse.csr_array(matrix, dtype=float)
     lower = _flat(lower)
     upper = _flat(upper)
@@ -64,6 +66,7 @@ def _linear(stored: dict) -> cp.Problem:
 
 
 def _sections(lines: Iterator[list[str]]) -> dict[str, list]:
+    """Map each keyword of a CBF file to the lines of its section, which are split into words."""
     found: dict[str, list] = defaultdict(list)
     for [keyword] in lines:
         counts = next(lines)
@@ -82,44 +85,52 @@ def _sections(lines: Iterator[list[str]]) -> dict[str, list]:
 
 
 def _entries(listed: list, *shape: int) -> scipy.sparse.coo_array:
+    """Build a sparse array from lines that hold the indices of an entry and then its value."""
     *places, values = np.array(listed, float).reshape(-1, len(shape) + 1).T
     return scipy.sparse.coo_array((values, tuple(np.array(places, int))), shape)
 
 
 def _conic(file: dict[str, list]) -> cp.Problem:
-    n, m = (sum(int(size) for _, size in file[side]) for side in ("VAR", "CON"))
+    """Build the model from a CBF file's sections, with one constraint for all cones of a kind."""
+    n = sum(int(size) for _, size in file["VAR"])
+    m = sum(int(size) for _, size in file["CON"])
     x = cp.Variable(n)
-    members = defaultdict(list)
-    first = 0
     matrix = scipy.sparse.vstack([scipy.sparse.eye_array(n), _entries(file["ACOORD"], m, n)], "csr")
     offset = np.append(np.zeros(n), _entries(file["BCOORD"], m).toarray())
+
+    members = defaultdict(list)
+    first = 0
     for kind, size in file["VAR"] + file["CON"]:
-        rows = np.arange(first, first := first + int(size))
+        rows = np.arange(first, first + int(size))
+        first += int(size)
         if kind != "F":
-            members[kind, 1 if kind[0] == "L" else len(rows)].append(rows)
+            cone_size = 1 if kind.startswith("L") else len(rows)
+            members[kind, cone_size].append(rows)
+
     constraints = []
     for (kind, size), listed in members.items():
         rows = np.concatenate(listed)
-        constraints.append(
-            _in_cones(kind, (matrix[rows] @ x + offset[rows]).reshape((-1, size), order="C"), file)
-        )
-    constraints += [
-        _inequality(file, block, int(order), x) for block, [order] in enumerate(file["PSDCON"])
-    ]
+        values = (matrix[rows] @ x + offset[rows]).reshape((-1, size), order="C")
+        constraints.append(_in_cones(kind, values, file))
+    for block, [order] in enumerate(file["PSDCON"]):
+        constraints.append(_inequality(file, block, int(order), x))
+
     cost = _entries(file["OBJACOORD"], n).toarray() @ x + sum(map(float, file["OBJBCOORD"]))
-    return cp.Problem(
-        cp.Maximize(cost) if file["OBJSENSE"] == ["MAX"] else cp.Minimize(cost), constraints
-    )
+    sense = cp.Maximize if file["OBJSENSE"] == ["MAX"] else cp.Minimize
+    return cp.Problem(sense(cost), constraints)
 
 
 def _in_cones(kind: str, rows: cp.Expression, file: dict[str, list]) -> cp.Constraint:
-    """Each row lies in a cone of this kind."""
-    if kind[0] == "L":
-        return rows == 0 if kind == "L=" else rows >= 0 if kind == "L+" else rows <= 0
+    """Return the constraint that each row lies in a cone of this kind."""
+    if kind == "L=":
+        return rows == 0
+    if kind == "L+":
+        return rows >= 0
+    if kind == "L-":
+        return rows <= 0
     if kind == "QR":
-        turn = scipy.sparse.block_diag(
-            [np.array([[1, 1], [1, -1]]) / 2**0.5, scipy.sparse.eye(rows.shape[1] - 2)]
-        )
+        rotation = np.array([[1, 1], [1, -1]]) / 2**0.5
+        turn = scipy.sparse.block_diag([rotation, scipy.sparse.eye(rows.shape[1] - 2)])
         return _in_cones("Q", rows @ turn.tocsc(), file)
     if kind == "Q":
         return cp.SOC(rows[:, 0], rows[:, 1:], axis=1)
@@ -132,7 +143,10 @@ def _in_cones(kind: str, rows: cp.Expression, file: dict[str, list]) -> cp.Const
 
 
 def _inequality(file: dict[str, list], block: int, order: int, x: cp.Variable) -> cp.Constraint:
-    """The file lists one triangle. The constant's entries go into a last column."""
+    """Return one matrix inequality of the file.
+
+    The file lists one triangle, which is mirrored here. The constant term becomes a last column.
+    """
     listed = [rest for own, *rest in file["HCOORD"] if int(own) == block]
     listed += [[x.size, *rest] for own, *rest in file["DCOORD"] if int(own) == block]
     mirrored = [

@@ -1,4 +1,4 @@
-"""CVXPY models like those that people bring. Each function returns a new model."""
+"""Small CVXPY models like those that users bring. Each function returns a new model."""
 
 import cvxpy as cp
 import numpy as np
@@ -28,11 +28,12 @@ def completion(n: int = 15) -> cp.Problem:
 
 
 def sum_of_squares(half_degree: int = 6) -> cp.Problem:
-    """The greatest lower bound of a polynomial in one variable."""
+    """Build the search for the greatest lower bound of a polynomial in one variable."""
     coefficients = np.append(np.random.default_rng(0).standard_normal(2 * half_degree), 2.0)
     Q = cp.Variable((half_degree + 1,) * 2, PSD=True)
     bound = cp.Variable()
-    powers = np.add.outer(*[np.arange(half_degree + 1)] * 2)
+    degrees = np.arange(half_degree + 1)
+    powers = np.add.outer(degrees, degrees)
     matches = [
         cp.sum(Q[powers == k]) + bound * (k == 0) == value for k, value in enumerate(coefficients)
     ]
@@ -47,7 +48,10 @@ def least_squares(n: int = 10, rows: int = 80) -> cp.Problem:
 
 
 def density_matrix(side: int = 3) -> cp.Problem:
-    """The least energy with both marginals given. Each partial trace repeats the trace constraint."""
+    """Build the search for the state of least energy with both marginals given.
+
+    Each partial trace repeats the trace constraint, so the constraints are dependent.
+    """
     rng = np.random.default_rng(0)
     root = rng.standard_normal((side**2,) * 2) + 1j * rng.standard_normal((side**2,) * 2)
     state = cp.Variable(root.shape, hermitian=True)

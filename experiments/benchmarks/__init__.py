@@ -1,1 +1,1 @@
-"""Measurements of jaxsdp beside its peers. Each runs as `python -m experiments.benchmarks.NAME`."""
+"""Compare jaxsdp with other solvers. Run each as `python -m experiments.benchmarks.NAME`."""

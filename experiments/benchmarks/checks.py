@@ -39,7 +39,9 @@ MODELS = {
 
 
 def run(name: str, is_jitted: bool, checkout: str | None) -> tuple[float, float]:
-    sys.path[:0] = [checkout] if checkout else []
+    """Return the processor seconds of the first call, and the seconds of the fastest later call."""
+    if checkout:
+        sys.path.insert(0, checkout)
     import jaxsdp
 
     warnings.simplefilter("ignore")
@@ -53,7 +55,9 @@ def run(name: str, is_jitted: bool, checkout: str | None) -> tuple[float, float]
         jax.block_until_ready(solve(data))
         return clock() - started
 
-    return seconds(time.process_time), min(seconds(time.perf_counter) for _ in range(_REPEATS))
+    first = seconds(time.process_time)
+    warm = min(seconds(time.perf_counter) for _ in range(_REPEATS))
+    return first, warm
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
-"""jaxsdp beside cvxpylayers with its defaults: solve and gradient of a batch, and the error of each gradient."""
+"""Compare jaxsdp with cvxpylayers, at its defaults, on batches of dense problems.
 
-from operator import attrgetter
+The table has the time of a solve with its gradient, and the error of each gradient.
+"""
+
 from typing import Any
 
 import cvxpy as cp
@@ -33,10 +35,13 @@ def time_peer(data: list[np.ndarray], weights: np.ndarray) -> measure.Timed:
 def exact_change(
     X: np.ndarray, y: np.ndarray, S: np.ndarray, A: np.ndarray, *change: np.ndarray
 ) -> np.ndarray:
-    """dX from the linearised conditions of optimality, in NumPy. The unknowns are dX − dS in its eigenbasis, and dy."""
-    (dC, dA, db) = change
-    (values, basis) = np.linalg.eigh(X - S)
-    (i, j) = np.triu_indices(len(X))
+    """Solve the linearised optimality conditions for dX, in NumPy.
+
+    `change` holds dC, dA and db. The unknowns are dy, and dX − dS in the eigenbasis of X − S.
+    """
+    dC, dA, db = change
+    values, basis = np.linalg.eigh(X - S)
+    i, j = np.triu_indices(len(X))
 
     def packed(matrices: np.ndarray) -> np.ndarray:
         return (basis.T @ (matrices + matrices.mT) @ basis)[..., i, j] / np.where(i == j, 2, 2**0.5)
@@ -45,34 +50,41 @@ def exact_change(
     rows = packed(A)
     matrix = np.block([[np.diag(share - 1), rows.T], [rows * share, np.zeros((len(y),) * 2)]])
     right = np.append(packed(dC - np.tensordot(y, dA, 1)), db - np.tensordot(dA, X))
+    triangle = share * np.linalg.solve(matrix, right)[: len(i)] / np.where(i == j, 1, 2**0.5)
     dX = np.zeros_like(X)
-    dX[i, j] = dX[j, i] = (
-        share * np.linalg.solve(matrix, right)[: len(i)] / np.where(i == j, 1, 2**0.5)
-    )
+    dX[i, j] = triangle
+    dX[j, i] = triangle
     return basis @ dX @ basis.T
 
 
 def gradient_errors(data: list[np.ndarray], weights: np.ndarray, *gradients: Any) -> list[float]:
-    """The median relative errors along a random direction. The last is that of fourth-order differences of solves."""
+    """Return the median relative error of each gradient along a random direction.
+
+    One more error follows, which is that of fourth-order differences of jaxsdp's solves.
+    """
     change = [np.random.default_rng(1).standard_normal(part.shape) for part in data]
-    solve = jax.jit(
-        jax.vmap(lambda *parts: attrgetter("X", "y", "S")(jaxsdp.solve(jaxsdp.Problem(*parts))))
-    )
-    members = zip(*jax.device_get(solve(*data)), data[1], *change, strict=True)
+
+    @jax.jit
+    @jax.vmap
+    def solve(C: jax.Array, A: jax.Array, b: jax.Array) -> tuple:
+        solution = jaxsdp.solve(jaxsdp.Problem(C, A, b))
+        return solution.X, solution.y, solution.S
+
+    _, A, _ = data
+    members = zip(*jax.device_get(solve(*data)), A, *change, strict=True)
     expected = np.array([np.vdot(exact_change(*member), weights) for member in members])
 
     def loss(t: float) -> np.ndarray:
-        return np.tensordot(
-            solve(*(part + t * move for part, move in zip(data, change, strict=True)))[0], weights
-        )
+        X, _, _ = solve(*(part + t * move for part, move in zip(data, change, strict=True)))
+        return np.tensordot(X, weights)
 
     slopes = [
         sum((g * move).reshape(len(g), -1).sum(1) for g, move in zip(parts, change, strict=True))
         for parts in gradients
     ]
-    slopes.append(
-        (8 * (loss(_STEP) - loss(-_STEP)) - (loss(2 * _STEP) - loss(-2 * _STEP))) / (12 * _STEP)
-    )
+    near = loss(_STEP) - loss(-_STEP)
+    far = loss(2 * _STEP) - loss(-2 * _STEP)
+    slopes.append((8 * near - far) / (12 * _STEP))
     return [float(np.median(np.abs(slope / expected - 1))) for slope in slopes]
 
 
@@ -96,18 +108,14 @@ def main() -> None:
         data, weights = batches.make_batch(count, n)
         ours = batches.time_batch(data, weights)
         peer = time_peer(data, weights)
-        errors = gradient_errors(data, weights, ours.result[0], peer.result)
-        speedups.append(peer.warm / ours.warm)
-        measure.row(
-            *(count, n, f"{ours.compile:.1f}", f"{1e3 * ours.warm:.0f}", f"{errors[0]:.0e}"),
-            *(
-                f"{peer.first:.1f}",
-                f"{1e3 * peer.warm:.0f}",
-                f"{errors[1]:.0e}",
-                f"{speedups[-1]:.1f}",
-                f"{errors[2]:.0e}",
-            ),
-        )
+        our_gradient, _ = ours.result
+        errors = gradient_errors(data, weights, our_gradient, peer.result)
+        our_error, peer_error, difference_error = errors
+        speedup = peer.warm / ours.warm
+        speedups.append(speedup)
+        our_cells = f"{ours.compile:.1f}", f"{1e3 * ours.warm:.0f}", f"{our_error:.0e}"
+        peer_cells = f"{peer.first:.1f}", f"{1e3 * peer.warm:.0f}", f"{peer_error:.0e}"
+        measure.row(count, n, *our_cells, *peer_cells, f"{speedup:.1f}", f"{difference_error:.0e}")
     print(f"\nSpeed-up in the geometric mean: {measure.geometric_mean(speedups):.1f}")
 
 

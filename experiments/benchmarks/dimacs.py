@@ -1,4 +1,7 @@
-"""SeDuMi files of the DIMACS library with no option given, beside Clarabel on those without matrix blocks."""
+"""Solve SeDuMi files of the DIMACS library with default options.
+
+Clarabel is timed too, on the files that have no matrix blocks.
+"""
 
 import argparse
 from functools import partial
@@ -14,20 +17,19 @@ from experiments.benchmarks import measure
 
 
 def run_jaxsdp(path: Path) -> tuple[str, float, float, float, float]:
+    """Return the status, the objective, the error, and the first and the warm seconds."""
     jax.config.update("jax_enable_x64", True)
-    first = measure.once(partial(jaxsdp.solve, jaxsdp.read_sedumi(path)))[1]
+    _, first = measure.once(partial(jaxsdp.solve, jaxsdp.read_sedumi(path)))
     solution, warm = measure.fastest(jaxsdp.solve, lambda: jaxsdp.read_sedumi(path))
-    return (
-        solution.status.name.lower(),
-        float(solution.primal_objective),
-        float(np.max(solution.errors)),
-        first,
-        warm,
-    )
+    error = float(np.max(solution.errors))
+    return solution.status.name.lower(), float(solution.primal_objective), error, first, warm
 
 
 def run_clarabel(path: Path) -> tuple[float, float] | None:
-    """It gets the dual problem, which needs no further variables."""
+    """Return Clarabel's objective and seconds, or None if the file has matrix blocks.
+
+    Clarabel gets the dual problem, which fits its form with no further variables.
+    """
     import clarabel
 
     jax.config.update("jax_enable_x64", True)
@@ -43,12 +45,9 @@ def run_clarabel(path: Path) -> tuple[float, float] | None:
     cones = [kinds[word](len(c)) for word, c in zip(problem.cones, C, strict=True)]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    data = (
-        scipy.sparse.csc_matrix((len(b),) * 2),
-        -b,
-        scipy.sparse.csc_matrix(scipy.sparse.hstack(A).T),
-        np.concatenate(C),
-    )
+    no_quadratic = scipy.sparse.csc_matrix((len(b), len(b)))
+    rows = scipy.sparse.csc_matrix(scipy.sparse.hstack(A).T)
+    data = no_quadratic, -b, rows, np.concatenate(C)
     answer, seconds = measure.fastest(
         lambda: clarabel.DefaultSolver(*data, cones, settings).solve()
     )
@@ -61,30 +60,23 @@ def main() -> None:
     parser.add_argument("names", nargs="*")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header(
-        "File",
-        "Status",
-        "Objective",
-        "Error",
-        "First s",
-        "Warm s",
-        "Clarabel's objective",
-        "s",
-        "Ratio",
-    )
+    our_titles = "Status", "Objective", "Error", "First s", "Warm s"
+    measure.header("File", *our_titles, "Clarabel's objective", "s", "Ratio")
+    paths = [options.folder / f"{name}.mat.gz" for name in options.names]
+    if not paths:
+        paths = sorted(options.folder.glob("*.mat*"))
     ratios = {}
-    for path in [options.folder / f"{name}.mat.gz" for name in options.names] or sorted(
-        options.folder.glob("*.mat*")
-    ):
+    for path in paths:
         name = path.name.split(".")[0]
         status, objective, error, first, warm = measure.in_fresh_process(run_jaxsdp, path)
-        cells = "", "", ""
-        if peer := measure.in_fresh_process(run_clarabel, path):
-            ratios[name] = warm / peer[1]
-            cells = f"{peer[0]:.8g}", f"{peer[1]:.2f}", f"{ratios[name]:.1f}"
-        measure.row(
-            name, status, f"{objective:.8g}", f"{error:.0e}", f"{first:.1f}", f"{warm:.2f}", *cells
-        )
+        our_cells = status, f"{objective:.8g}", f"{error:.0e}", f"{first:.1f}", f"{warm:.2f}"
+        peer = measure.in_fresh_process(run_clarabel, path)
+        peer_cells = "", "", ""
+        if peer is not None:
+            peer_objective, peer_seconds = peer
+            ratios[name] = warm / peer_seconds
+            peer_cells = f"{peer_objective:.8g}", f"{peer_seconds:.2f}", f"{ratios[name]:.1f}"
+        measure.row(name, *our_cells, *peer_cells)
     if ratios:
         print(f"\nWarm time over Clarabel's: {measure.summary(ratios)}")
 

@@ -1,6 +1,7 @@
-"""Solve and gradient of a batch of each layer, beside cvxpylayers with diffcp and with Moreau.
+"""Time the solve and gradient of a batch of each layer, beside cvxpylayers' diffcp and Moreau.
 
-A gradient's error is the median over some members, along a random direction, against differences of SCS's answers.
+A gradient is checked along a random direction against differences of SCS's answers. The error shown
+is the median over a few members of the batch.
 """
 
 import argparse
@@ -16,7 +17,8 @@ from experiments.benchmarks import measure, pictures
 
 _CHECKED_MEMBERS = 3
 _STEP = 1e-4
-_RIGHT = 1e-2  # an answer further than this from SCS's is to another problem
+_RIGHT = 1e-2  # An answer further than this from SCS's solves another problem.
+_PEERS = {"diffcp": "DIFFCP", "Moreau": "MOREAU"}  # Each has its name in cvxpylayers.
 
 
 class Result(NamedTuple):
@@ -29,12 +31,14 @@ class Result(NamedTuple):
 def _weights_and_changes(
     variable: Any, values: list[np.ndarray]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Draw the weights of a linear loss on the variable, and a direction for each parameter."""
     rng = np.random.default_rng(1)
     changes = [rng.standard_normal(value.shape) for value in values]
     return rng.standard_normal(variable.shape), changes
 
 
 def run(build: Any, solver: str, arguments: tuple) -> Result:
+    """Time one solver on one layer, and return the losses and slopes of the checked members."""
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     model, parameters, variables, values = build(*arguments)
@@ -42,9 +46,8 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
     if solver.startswith("jaxsdp"):
         from jaxsdp.cvxpy import CvxpyLayer
 
-        layer = CvxpyLayer(
-            model, parameters, variables, solver_args={"inline": "inline" not in solver}
-        )
+        is_inline = "inline=False" not in solver
+        layer = CvxpyLayer(model, parameters, variables, solver_args={"inline": is_inline})
     elif solver == "minimize":
         layer = jax.vmap(layer_models.WITH_MINIMIZE[build])
     else:
@@ -58,9 +61,8 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
 
     gradient = jax.grad(loss, range(len(values)), has_aux=True)
     on_device = jax.device_put(values)
-    gradient = (
-        gradient if solver in ("jaxsdp", "DIFFCP") else jax.jit(gradient)
-    )  # diffcp cannot be traced
+    if solver not in ("jaxsdp", "DIFFCP"):  # diffcp cannot be traced.
+        gradient = jax.jit(gradient)
     (gradients, losses), first, warm = measure.first_and_warm(lambda: gradient(*on_device))
     slopes = sum(
         (np.asarray(g) * change).reshape(len(g), -1).sum(1)
@@ -70,7 +72,7 @@ def run(build: Any, solver: str, arguments: tuple) -> Result:
 
 
 def reference(build: Any, arguments: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """The losses, and their fourth-order differences."""
+    """Return the losses by SCS, and their slopes by central differences of fourth order."""
     warnings.simplefilter("ignore")
     model, parameters, variables, values = build(*arguments)
     weights, changes = _weights_and_changes(variables[0], values)
@@ -87,6 +89,27 @@ def reference(build: Any, arguments: tuple) -> tuple[np.ndarray, np.ndarray]:
     return at[:, 2], at @ [1, -8, 0, 8, -1] / (12 * _STEP)
 
 
+def time_layer(build: Any, arguments: tuple, ways: list[str]) -> dict[str, float]:
+    """Print a row for each solver, and return the warm time of those whose answer is right."""
+    name = build.__name__
+    losses, slopes = reference(build, arguments)
+    solvers = list(ways)
+    if build in layer_models.WITH_MINIMIZE:
+        solvers.append("minimize")
+    times = {}
+    for solver in [*solvers, *_PEERS]:
+        result = measure.in_fresh_process(run, build, _PEERS.get(solver, solver), arguments)
+        if result is None:
+            measure.row(name, solver, "", "", "no answer")
+        elif np.abs(result.losses - losses).max() > _RIGHT * (1 + np.abs(losses).max()):
+            measure.row(name, solver, "", "", "a wrong answer")
+        else:
+            times[solver] = result.warm
+            error = np.median(np.abs(result.slopes / slopes - 1))
+            measure.row(name, solver, f"{result.first:.1f}", f"{result.warm:.3f}", f"{error:.0e}")
+    return times
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -95,45 +118,26 @@ def main() -> None:
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--jit", action="store_true", help="time jaxsdp under jit too")
     options = parser.parse_args()
-    asked = {
-        name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)
-    }
+    asked = measure.read_sizes(options.names)
     print(measure.machine())
     measure.header("Layer", "Solver", "First s", "Warm s", "Gradient error")
-    ratios = {
-        way: {}
-        for way in ("jaxsdp", "jaxsdp under jit", "jaxsdp with inline=False")[: 1 + 2 * options.jit]
-    }
-    for build in (build for build in layer_models.LAYERS if build.__name__ in asked or not asked):
+    ways = ["jaxsdp"]
+    if options.jit:
+        ways += ["jaxsdp under jit", "jaxsdp with inline=False"]
+    ratios = {way: {} for way in ways}
+    for build in layer_models.LAYERS:
         name = build.__name__
-        arguments = asked.get(build.__name__, ())
-        (losses, slopes) = reference(build, arguments)
-        times = {}
-        ways = [*ratios, *["minimize"] * (build in layer_models.WITH_MINIMIZE)]
-        for solver, word in (
-            {way: way for way in ways} | {"diffcp": "DIFFCP", "Moreau": "MOREAU"}
-        ).items():
-            result = measure.in_fresh_process(run, build, word, arguments)
-            if result is None or np.abs(result.losses - losses).max() > _RIGHT * (
-                1 + np.abs(losses).max()
-            ):
-                measure.row(
-                    name, solver, "", "", "no answer" if result is None else "a wrong answer"
-                )
-                continue
-            times[solver] = result.warm
-            error = np.median(np.abs(result.slopes / slopes - 1))
-            measure.row(name, solver, f"{result.first:.1f}", f"{result.warm:.3f}", f"{error:.0e}")
-        for way, found in ratios.items():
-            found[name] = times[way] / min(times.get(peer, np.inf) for peer in ("diffcp", "Moreau"))
+        if asked and name not in asked:
+            continue
+        times = time_layer(build, asked.get(name, ()), ways)
+        faster_peer = min(times.get(peer, np.inf) for peer in _PEERS)
+        for way in ways:
+            ratios[way][name] = times[way] / faster_peer
     for way, found in ratios.items():
         print(f"\nWarm time of {way} over the faster back end's: {measure.summary(found)}")
     if options.plot:
-        pictures.ratios(
-            {"layers": ratios["jaxsdp"]},
-            "warm time over that of cvxpylayers' faster back end",
-            options.plot,
-        )
+        label = "warm time over that of cvxpylayers' faster back end"
+        pictures.ratios({"layers": ratios["jaxsdp"]}, label, options.plot)
 
 
 if __name__ == "__main__":

@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_REPEAT_SECONDS = 1.0  # short runs are repeated for this long, because their times are noisy
+_REPEAT_SECONDS = 1.0  # Short runs are repeated for this long, because their times are noisy.
 _MOST_REPEATS = 7
-_LONG_SECONDS = 60.0  # a first call this long counts as the warm one too, with its compilation
+_LONG_SECONDS = 60.0  # A first call this long counts as the warm one too, with its compilation.
 
 
 class Timed(NamedTuple):
+    """A call's result, the seconds of its first run, and the seconds of its fastest later run."""
+
     result: Any
     first: float
     warm: float
@@ -30,6 +32,7 @@ class Timed(NamedTuple):
 
 
 def once(function: Callable[[], Any]) -> tuple[Any, float]:
+    """Run a function, and return its result and the seconds that it took."""
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - start
@@ -38,7 +41,10 @@ def once(function: Callable[[], Any]) -> tuple[Any, float]:
 def fastest(
     function: Callable[..., Any], make: Callable[[], Any] | None = None
 ) -> tuple[Any, float]:
-    """With `make`, each run gets a new argument, whose making is not timed."""
+    """Run a function a few times, and return its result and the seconds of the fastest run.
+
+    If `make` is given, each run gets a new argument from it. Making that argument is not timed.
+    """
     times: list[float] = []
     while not times or (sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS):
         result, seconds = once(partial(function, make()) if make else function)
@@ -52,11 +58,9 @@ def first_and_warm(function: Callable[[], Any]) -> Timed:
 
 
 def peak_gigabytes() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e9
-    )
+    """Return the most memory that this process has held."""
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 
 
 def _serve(sender: Any, cache: str, function: Callable[..., Any], arguments: tuple) -> None:
@@ -67,9 +71,10 @@ def _serve(sender: Any, cache: str, function: Callable[..., Any], arguments: tup
 def in_fresh_process(
     function: Callable[..., Any], *arguments: Any, limit: float | None = None, cache: str = ""
 ) -> Any:
-    """So that nothing is compiled yet and the peak memory is this call's. None if it failed or the time ran out.
+    """Call a function in a new process, where nothing is compiled and no memory is held yet.
 
-    Its folder of stored programs is empty, unless one is given.
+    The process keeps its stored programs in `cache`, or else in an empty folder. Return the
+    function's result, or None if it failed or took longer than `limit` seconds.
     """
     if not cache:
         with tempfile.TemporaryDirectory() as empty:
@@ -89,14 +94,28 @@ def in_fresh_process(
 
 
 def limit_memory(gigabytes: float) -> None:
-    """A peer that wants more then fails at once, and does not bring the machine down."""
-    resource.setrlimit(resource.RLIMIT_DATA, (int(gigabytes * 1e9),) * 2)
+    """Limit this process's memory, so that a solver that wants more fails and harms nothing."""
+    limit = int(gigabytes * 1e9)
+    resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
+
+
+def read_sizes(words: list[str]) -> dict[str, tuple[int, ...]]:
+    """Read command-line words such as NAME:20:0 as a map from each name to its numbers."""
+    sizes = {}
+    for word in words:
+        name, *numbers = word.split(":")
+        sizes[name] = tuple(map(int, numbers))
+    return sizes
 
 
 def summary(ratios: dict[str, float]) -> str:
+    """Describe ratios of times by their geometric mean and their worst case."""
     mean = geometric_mean(ratios.values())
     worst = max(ratios, key=ratios.__getitem__)
-    return f"{mean:.3g} in the geometric mean of {len(ratios)}, and {ratios[worst]:.3g} at worst ({worst})"
+    return (
+        f"{mean:.3g} in the geometric mean of {len(ratios)}, "
+        f"and {ratios[worst]:.3g} at worst ({worst})"
+    )
 
 
 def geometric_mean(values: Iterable[float]) -> float:
@@ -104,10 +123,12 @@ def geometric_mean(values: Iterable[float]) -> float:
 
 
 def machine() -> str:
-    return f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, JAX {jax.__version__}"
+    device = jax.devices()[0].device_kind
+    return f"{platform.machine()}, {os.cpu_count()} cores, {device}, JAX {jax.__version__}"
 
 
 def row(*cells: Any) -> None:
+    """Print one row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 

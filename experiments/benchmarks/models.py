@@ -1,4 +1,7 @@
-"""CVXPY models with no option given, beside SCS at 1e-8 and Clarabel. Each answer is checked on the model."""
+"""Solve CVXPY models with default options, beside SCS at 1e-8 and Clarabel.
+
+Each answer is checked on the model itself.
+"""
 
 import argparse
 import tempfile
@@ -17,8 +20,8 @@ GROUPS = models.GROUPS | {
     "tiny": (tiny_models.lyapunov, tiny_models.sum_of_squares, tiny_models.density_matrix)
 }
 _PEERS = {"SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8}, "CLARABEL": {}}
-_RIGHT = 1e-5  # a violation or a difference in value beyond this is no answer
-_START_SECONDS = 4  # for a process to import and to build its model
+_RIGHT = 1e-5  # A violation or a difference in value beyond this counts as no answer.
+_START_SECONDS = 4  # A process gets this long to import its packages and to build its model.
 _PEER_GIGABYTES = 10
 
 
@@ -31,17 +34,24 @@ class Result(NamedTuple):
 
 
 def violation(model: cp.Problem) -> float:
+    """Return the largest violation of a solved model's constraints and variable attributes."""
     variables = model.variables()
     parts = [np.max(constraint.violation()) for constraint in model.constraints]
     parts += [-np.linalg.eigvalsh(X.value)[0] for X in variables if X.attributes["PSD"]]
-    return float(max([0, *parts, *(-np.min(x.value) for x in variables if x.attributes["nonneg"])]))
+    parts += [-np.min(x.value) for x in variables if x.attributes["nonneg"]]
+    return float(max([0, *parts]))
 
 
 def run(build: Any, solver: Any, arguments: tuple, repeats: bool = True) -> Result | None:
-    """Each solve is of a new model, so both sides pay for CVXPY's compilation and for their own set-up."""
+    """Time one solver on one model. Return None if the solver fails.
+
+    Each solve is of a newly built model, so every solver pays for CVXPY's compilation and for its
+    own set-up. Only jaxsdp has a separate first call.
+    """
     warnings.simplefilter("ignore")
+    is_peer = solver in _PEERS
     options = _PEERS.get(solver, {})
-    if solver in _PEERS:
+    if is_peer:
         measure.limit_memory(_PEER_GIGABYTES)
     else:
         from jaxsdp.cvxpy import JaxSDP
@@ -52,11 +62,13 @@ def run(build: Any, solver: Any, arguments: tuple, repeats: bool = True) -> Resu
         model.solve(solver=solver, **options)
         return model
 
+    first = 0.0
+    warm = 0.0
     try:
-        model, first = (
-            (None, 0.0) if solver in _PEERS else measure.once(partial(solve, build(*arguments)))
-        )
-        model, warm = measure.fastest(solve, lambda: build(*arguments)) if repeats else (model, 0.0)
+        if not is_peer:
+            model, first = measure.once(partial(solve, build(*arguments)))
+        if repeats:
+            model, warm = measure.fastest(solve, lambda: build(*arguments))
     except cp.SolverError:
         return None
     return Result(model.status, model.value, violation(model), first, warm)
@@ -68,6 +80,29 @@ def is_right(result: Result | None, reference: float) -> bool:
     return max(result.violation, abs(result.value - reference) / (1 + abs(reference))) <= _RIGHT
 
 
+def compare(build: Any, arguments: tuple, limit: float) -> float:
+    """Print a model's row, and return jaxsdp's warm time over that of the faster peer."""
+    with tempfile.TemporaryDirectory() as cache:
+        ours = measure.in_fresh_process(run, build, "jaxsdp", arguments, True, cache=cache)
+        again = measure.in_fresh_process(run, build, "jaxsdp", arguments, False, cache=cache)
+    cells = [f"{ours.first:.1f}", f"{again.first:.1f}", f"{ours.warm:.3f}"]
+    best = limit  # A peer without an answer counts as its limit.
+    for peer in _PEERS:
+        result = measure.in_fresh_process(run, build, peer, arguments, limit=limit + _START_SECONDS)
+        if is_right(result, ours.value):
+            best = min(best, result.warm)
+            cells.append(f"{result.warm:.3f}")
+        elif result is None:
+            cells.append(f"none in {limit:.0f}")
+        else:
+            cells.append(f"off by {abs(result.value / ours.value - 1):.0e}")
+        # Only the faster peer counts, so the next one need not run much longer than this one.
+        limit = min(limit, 2 * best + 2)
+    ratio = ours.warm / best
+    measure.row(build.__name__, ours.status, f"{ours.violation:.0e}", *cells, f"{ratio:.2f}")
+    return ratio
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -76,63 +111,23 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=10, help="seconds for each peer")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
-    asked = {
-        name: tuple(map(int, rest)) for name, *rest in (word.split(":") for word in options.names)
-    }
+    asked = measure.read_sizes(options.names)
     print(measure.machine())
-    measure.header(
-        "Model",
-        "Status",
-        "Violation",
-        "Empty cache s",
-        "Filled s",
-        "Warm s",
-        "SCS s",
-        "Clarabel s",
-        "Ratio",
-    )
+    times = "Empty cache s", "Filled s", "Warm s", "SCS s", "Clarabel s"
+    measure.header("Model", "Status", "Violation", *times, "Ratio")
     ratios: dict[str, dict[str, float]] = {}
     for group, builds in GROUPS.items():
-        for build in (
-            build for build in builds if not asked or asked.keys() & {group, build.__name__}
-        ):
+        for build in builds:
             name = build.__name__
-            limit = options.limit
-            cells = []
-            with tempfile.TemporaryDirectory() as cache:
-                ours, again = (
-                    measure.in_fresh_process(
-                        run, build, "jaxsdp", asked.get(name, ()), repeats, cache=cache
-                    )
-                    for repeats in (True, False)
-                )
-            best = limit  # a peer without an answer counts as its limit
-            for peer in _PEERS:
-                result = measure.in_fresh_process(
-                    run, build, peer, asked.get(name, ()), limit=limit + _START_SECONDS
-                )
-                if is_right(result, ours.value):
-                    best = min(best, result.warm)
-                    cells.append(f"{result.warm:.3f}")
-                else:
-                    cells.append(
-                        f"none in {limit:.0f}"
-                        if result is None
-                        else f"off by {abs(result.value / ours.value - 1):.0e}"
-                    )
-                limit = min(limit, 2 * best + 2)  # only the faster one counts
-            ratios.setdefault(group, {})[name] = ours.warm / best
-            times = f"{ours.first:.1f}", f"{again.first:.1f}", f"{ours.warm:.3f}", *cells
-            measure.row(
-                name, ours.status, f"{ours.violation:.0e}", *times, f"{ours.warm / best:.2f}"
-            )
+            if not asked or group in asked or name in asked:
+                ratio = compare(build, asked.get(name, ()), options.limit)
+                ratios.setdefault(group, {})[name] = ratio
     print("\nWarm time over the faster peer's:")
     for group, found in ratios.items():
         print(f"{group}: {measure.summary(found)}")
     if options.plot:
-        pictures.ratios(
-            ratios, "warm time over that of the faster of SCS and Clarabel", options.plot
-        )
+        label = "warm time over that of the faster of SCS and Clarabel"
+        pictures.ratios(ratios, label, options.plot)
 
 
 if __name__ == "__main__":

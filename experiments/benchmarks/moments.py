@@ -1,4 +1,7 @@
-"""Moment, sum-of-squares and quantum problems beside CSDP. Both read the same SDPA file, which is written first."""
+"""Compare jaxsdp with CSDP on moment, sum-of-squares and quantum problems.
+
+Each problem is first written as an SDPA file, which both solvers then read.
+"""
 
 import argparse
 import tempfile
@@ -12,14 +15,20 @@ from experiments.benchmarks import measure, sdplib
 
 
 def as_sdpa(name: str, folder: str) -> Path:
+    """Write a problem into the folder as an SDPA file, and return the file's path.
+
+    `name` is the path of a file, or the number of variables of a random polynomial.
+    """
     jax.config.update("jax_enable_x64", True)
     if name.isdigit():
         problem = jaxsdp.Problem(*hard_cases.moments(int(name)))
         stem = f"moments({name})"
     else:
-        problem = (jaxsdp.read_sedumi if ".mat" in name else jaxsdp.read_sdpa)(name)
+        read = jaxsdp.read_sedumi if ".mat" in name else jaxsdp.read_sdpa
+        problem = read(name)
         stem = Path(name).name.split(".")[0]
-    jaxsdp.write_sdpa(problem, path := Path(folder, f"{stem}.dat-s"))
+    path = Path(folder, f"{stem}.dat-s")
+    jaxsdp.write_sdpa(problem, path)
     return path
 
 
@@ -35,10 +44,8 @@ def main() -> None:
     )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        sdplib.compare(
-            [measure.in_fresh_process(as_sdpa, name, folder) for name in options.names],
-            options.limit,
-        )
+        paths = [measure.in_fresh_process(as_sdpa, name, folder) for name in options.names]
+        sdplib.compare(paths, options.limit)
 
 
 if __name__ == "__main__":

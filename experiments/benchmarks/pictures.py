@@ -1,10 +1,10 @@
-"""The pictures of the benchmarks."""
+"""Draw the results of the benchmarks."""
 
 from pathlib import Path
 
 
 def ratios(groups: dict[str, dict[str, float]], label: str, path: Path) -> None:
-    """A bar for each problem, to the left of 1 for a win."""
+    """Save a chart with a bar for each problem's ratio of times. A bar left of 1 is a win."""
     import matplotlib.pyplot as plt
     from matplotlib.ticker import LogLocator
 

@@ -1,4 +1,4 @@
-"""jaxsdp beside CSDP on a folder of SDPLIB files: error, steps, compile time, warm time and memory."""
+"""Compare jaxsdp with CSDP on a folder of SDPLIB files, by error, steps, time and memory."""
 
 import argparse
 import re
@@ -15,7 +15,7 @@ import jaxsdp
 from experiments import judge
 from experiments.benchmarks import measure
 
-_SLOW = 0.1  # seconds of CSDP, below which its start-up and reading hide its solve
+_SLOW = 0.1  # Below this many seconds, CSDP's start-up and reading hide its solve.
 _ACCURATE = 1e-6
 
 
@@ -33,13 +33,15 @@ class Result(NamedTuple):
 
 
 def files(folder: Path, names: list[str]) -> list[Path]:
+    """Return the paths of the named files, or of all files in the folder if none is named."""
     return [folder / f"{name}.dat-s" for name in names] or sorted(folder.glob("*.dat-s"))
 
 
 def checked_error(problem: jaxsdp.Problem, solution: jaxsdp.Solution) -> float:
-    """Of the point, or of the certificate."""
-    is_proof = solution.status in (jaxsdp.Status.PRIMAL_INFEASIBLE, jaxsdp.Status.DUAL_INFEASIBLE)
-    return (judge.certificate_error if is_proof else judge.error)(problem, solution)
+    """Compute in NumPy the error of the point, or that of the certificate if there is one."""
+    if solution.status in (jaxsdp.Status.PRIMAL_INFEASIBLE, jaxsdp.Status.DUAL_INFEASIBLE):
+        return judge.certificate_error(problem, solution)
+    return judge.error(problem, solution)
 
 
 def run_jaxsdp(path: Path) -> Result:
@@ -55,21 +57,31 @@ def run_jaxsdp(path: Path) -> Result:
 
 
 def run_csdp(path: Path, limit: float | None) -> Result:
-    """The time is that of the whole process, and the error is the largest DIMACS error that CSDP prints."""
+    """Run CSDP on a file.
+
+    The time is that of its whole process, and the error is the largest DIMACS error that it prints.
+    """
     try:
         run = partial(subprocess.run, ["csdp", path], capture_output=True, text=True, timeout=limit)
         output, seconds = measure.fastest(lambda: run().stdout)
     except subprocess.TimeoutExpired as stop:
-        return Result("stopped", np.inf, 0, stop.timeout)
+        return Result(status="stopped", error=np.inf, steps=0, seconds=stop.timeout)
+    iterations = re.findall(r"Iter:\s*(\d+)", output)
+    steps = int(iterations[-1]) if iterations else 0
+    if re.search(r"Success: SDP is \w+ infeasible", output):
+        # CSDP's certificate is not checked.
+        return Result(status="infeasible", error=0.0, steps=steps, seconds=seconds)
     errors = re.search(r"DIMACS error measures:(.*)", output)
     error = max(abs(float(word)) for word in errors[1].split()) if errors else np.inf
-    status = "infeasible" if re.search(r"Success: SDP is \w+ infeasible", output) else "ended"
-    error = 0.0 if status == "infeasible" else error  # CSDP is taken at its word
-    return Result(status, error, int([0, *re.findall(r"Iter:\s*(\d+)", output)][-1]), seconds)
+    return Result(status="ended", error=error, steps=steps, seconds=seconds)
 
 
 def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
-    """Dolan and Moré's profile: the share of problems solved within each multiple of the better time."""
+    """Save Dolan and Moré's performance profile.
+
+    It shows the share of the problems that each solver solves within each multiple of the better
+    time.
+    """
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
@@ -82,9 +94,8 @@ def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
         ("CSDP", times[:, 1], "-"),
         ("jaxsdp, first call", first, ":"),
     ):
-        axes.plot(
-            multiples, (seconds[:, None] <= multiples * best[:, None]).mean(0), style, label=label
-        )
+        share = (seconds[:, None] <= multiples * best[:, None]).mean(0)
+        axes.plot(multiples, share, style, label=label)
     axes.set_xscale("log", base=2)
     axes.set(
         xlabel="time, as a multiple of the better warm time",
@@ -95,62 +106,40 @@ def plot_profile(results: list[tuple[Result, Result]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def _print_row(name: str, ours: Result, peer: Result) -> None:
+    our_answer = ours.status, f"{ours.error:.0e}", ours.steps
+    our_cost = f"{ours.compile:.1f}", f"{ours.seconds:.3f}", f"{ours.gigabytes:.1f}"
+    peer_error = "–" if peer.status == "infeasible" else f"{peer.error:.0e}"
+    peer_cells = peer_error, peer.steps, f"{peer.seconds:.3f}"
+    measure.row(name, *our_answer, *our_cost, *peer_cells, f"{ours.seconds / peer.seconds:.2f}")
+
+
 def compare(paths: list[Path], limit: float | None = None) -> list[tuple[Result, Result]]:
+    """Run both solvers on each file, print a table and a summary, and return the results."""
     if not shutil.which("csdp"):
         raise SystemExit(
             "csdp is not installed; on Debian, install coinor-csdp and libopenblas0-pthread"
         )
     print(measure.machine())
-    measure.header(
-        "Problem",
-        "Status",
-        "Error",
-        "Steps",
-        "Compile s",
-        "Warm s",
-        "GB",
-        "CSDP error",
-        "Steps",
-        "s",
-        "Ratio",
-    )
+    our_titles = "Status", "Error", "Steps", "Compile s", "Warm s", "GB"
+    measure.header("Problem", *our_titles, "CSDP error", "Steps", "s", "Ratio")
     results = []
+    ratios = {}
+    slow = {}
     for path in paths:
         ours = measure.in_fresh_process(run_jaxsdp, path)
         peer = run_csdp(path, limit)
         results.append((ours, peer))
-        errors = f"{ours.error:.0e}", "–" if peer.status == "infeasible" else f"{peer.error:.0e}"
-        measure.row(
-            *(
-                path.stem,
-                ours.status,
-                errors[0],
-                ours.steps,
-                f"{ours.compile:.1f}",
-                f"{ours.seconds:.3f}",
-            ),
-            *(
-                f"{ours.gigabytes:.1f}",
-                errors[1],
-                peer.steps,
-                f"{peer.seconds:.3f}",
-                f"{ours.seconds / peer.seconds:.2f}",
-            ),
-        )
-    solved = np.sum([[result.succeeded for result in pair] for pair in results], axis=0)
-    print(
-        f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: jaxsdp {solved[0]}, CSDP {solved[1]}."
-    )
-    ratios = {
-        path.stem: ours.seconds / peer.seconds
-        for path, (ours, peer) in zip(paths, results, strict=True)
-    }
+        _print_row(path.stem, ours, peer)
+        ratios[path.stem] = ours.seconds / peer.seconds
+        if peer.seconds > _SLOW:
+            slow[path.stem] = ratios[path.stem]
+    our_count = sum(ours.succeeded for ours, _ in results)
+    peer_count = sum(peer.succeeded for _, peer in results)
+    counts = f"jaxsdp {our_count}, CSDP {peer_count}"
+    print(f"\nOf {len(results)}, solved to {_ACCURATE:g} or certified: {counts}.")
     print(f"Warm time over CSDP's: {measure.summary(ratios)}")
-    if slow := {
-        path.stem: ratios[path.stem]
-        for path, (_, peer) in zip(paths, results, strict=True)
-        if peer.seconds > _SLOW
-    }:
+    if slow:
         print(f"On those over {_SLOW} s in CSDP: {measure.summary(slow)}")
     return results
 

@@ -1,6 +1,7 @@
-"""`minimize` beside QICS with its special cones, and beside SCS and Clarabel on conic forms.
+"""Compare `minimize` with QICS and its special cones, and with SCS and Clarabel on conic forms.
 
-All times include setting the model up, and all solvers aim at 1e-8. A peer's value must agree with ours to 1e-5.
+All times include setting the model up, and all solvers aim at 1e-8. A peer's value must agree with
+jaxsdp's to 1e-5.
 """
 
 import argparse
@@ -16,11 +17,11 @@ from experiments import smooth_models
 from experiments.benchmarks import measure
 
 _AGREEMENT = 1e-5
-_QICS = "QICS", "QICS on one thread"  # its small products are often faster so
+_QICS = "QICS", "QICS on one thread"  # Its small products are often faster on one thread.
 
 
 def run(build: Any, solver: str) -> tuple[float, float, float, int]:
-    """The value, the first and the warm time, and the steps."""
+    """Time one solver on one model. Return the value, the first and warm seconds, and the steps."""
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     model = build()
@@ -51,55 +52,49 @@ def run(build: Any, solver: str) -> tuple[float, float, float, int]:
     return float(value), first, warm, int(steps)
 
 
+def time_model(build: Any, solvers: list[str]) -> dict[str, float]:
+    """Print a row for each solver, and return the warm time of those that agree with jaxsdp."""
+    name = build.__name__
+    results = {solver: measure.in_fresh_process(run, build, solver) for solver in solvers}
+    our_value, *_ = results["jaxsdp"]
+    times = {}
+    for solver, result in results.items():
+        if result is None:
+            measure.row(name, solver, "no answer", "", "", "")
+            continue
+        value, first, warm, steps = result
+        if abs(value - our_value) > _AGREEMENT * (1 + abs(our_value)):
+            measure.row(name, solver, f"{value:.8f}, wrong", "", "", "")
+        else:
+            times[solver] = warm
+            measure.row(name, solver, f"{value:.8f}", f"{first:.1f}", f"{warm:.3f}", steps)
+    return times
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--jit", action="store_true", help="time jaxsdp under jit too")
-    names = (options := parser.parse_args()).names
+    options = parser.parse_args()
     print(measure.machine())
     measure.header("Model", "Solver", "Value", "First s", "Warm s", "Steps")
+    ways = ["jaxsdp", "jaxsdp under jit"] if options.jit else ["jaxsdp"]
     for family, peers in (
         (smooth_models.QUANTUM, _QICS),
         (smooth_models.CLASSICAL, ["SCS", "Clarabel"]),
     ):
-        ratios: dict[str, dict[str, float]] = {
-            way: {} for way in ("jaxsdp", "jaxsdp under jit")[: 1 + options.jit]
-        }
-        for build in (build for build in family if build.__name__ in names or not names):
-            results = {
-                solver: measure.in_fresh_process(run, build, solver) for solver in (*ratios, *peers)
-            }
-            times = {}
-            ours = results["jaxsdp"][0]
-            for solver, result in results.items():
-                if result is None or abs(result[0] - ours) > _AGREEMENT * (1 + abs(ours)):
-                    measure.row(
-                        build.__name__,
-                        solver,
-                        "no answer" if result is None else f"{result[0]:.8f}, wrong",
-                        "",
-                        "",
-                        "",
-                    )
-                    continue
-                value, first, times[solver], steps = result
-                measure.row(
-                    build.__name__,
-                    solver,
-                    f"{value:.8f}",
-                    f"{first:.1f}",
-                    f"{times[solver]:.3f}",
-                    steps,
-                )
-            for way in ratios:
-                ratios[way][build.__name__] = times[way] / min(
-                    times.get(peer, np.inf) for peer in peers
-                )
+        ratios: dict[str, dict[str, float]] = {way: {} for way in ways}
+        for build in family:
+            if options.names and build.__name__ not in options.names:
+                continue
+            times = time_model(build, [*ways, *peers])
+            faster_peer = min(times.get(peer, np.inf) for peer in peers)
+            for way in ways:
+                ratios[way][build.__name__] = times[way] / faster_peer
+        peer_names = " or ".join(peers)
         for way, found in ratios.items():
             if found:
-                print(
-                    f"Warm time of {way} over that of {' or '.join(peers)}: {measure.summary(found)}"
-                )
+                print(f"Warm time of {way} over that of {peer_names}: {measure.summary(found)}")
 
 
 if __name__ == "__main__":

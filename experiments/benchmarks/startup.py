@@ -1,4 +1,4 @@
-"""How soon the command starts to solve: on a first run, and on a second one that finds its programs in the cache."""
+"""Time how soon the command starts to solve, on a first run and with its programs stored."""
 
 import argparse
 import os
@@ -14,7 +14,7 @@ _LATER_RUNS = 3
 
 
 def seconds_to_first_step(path: Path, cache: str) -> float:
-    """From the start of the process until it prints the line of its first step."""
+    """Time the command from the start of its process until it prints its first step."""
     command = [sys.executable, "-m", "jaxsdp", "solve", str(path), "--max-steps", "3"]
     start = time.perf_counter()
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}

@@ -1,6 +1,7 @@
-"""The sizes of the paper's Table 1: jaxsdp, SCS, and the boundary point method that the paper compares with.
+"""Solve problems of the sizes of the paper's Table 1 with jaxsdp and two other solvers.
 
-Times include set-up. Ψ is ‖H_τ‖²/2 at τ = 0 on the unscaled data, whose entries reach the thousands.
+The others are SCS, and the boundary point method with which the paper compares itself. Times
+include set-up. Ψ is ‖H_τ‖²/2 at τ = 0 on the unscaled data, whose entries reach the thousands.
 """
 
 import argparse
@@ -17,7 +18,8 @@ from experiments import families, judge
 from experiments.benchmarks import measure
 
 TOL = 1e-8
-# From Huang and Xu, in Matlab on a Pentium 4: their seconds, steps and Ψ, then the comparator's seconds and steps.
+# These are Huang and Xu's figures, from Matlab on a Pentium 4. For each (n, m) they are their own
+# seconds, steps and Ψ, and then the seconds and steps of the boundary point method.
 PAPER = {
     (300, 20000): (30, 20, 3.2566e-12, 63, 27),
     (300, 25000): (72, 23, 5.1697e-13, 127, 29),
@@ -28,7 +30,7 @@ PAPER = {
     (600, 20000): (321, 47, 8.9660e-17, 485, 58),
     (600, 60000): (298, 38, 3.5722e-16, 345, 56),
 }
-_BALANCE_EVERY = 10  # steps of the boundary point method between changes of σ
+_BALANCE_EVERY = 10  # The boundary point method changes σ after this many steps.
 
 
 class Result(NamedTuple):
@@ -43,14 +45,20 @@ class Result(NamedTuple):
 
 def run_jaxsdp(data: families.Triple, verbose: bool) -> Result:
     jax.config.update("jax_enable_x64", True)
-    if verbose:  # once only, since this is for sizes that take minutes
+    if verbose:
+        # This option is for sizes that take minutes, so they run only once.
         solution, seconds = measure.once(lambda: jaxsdp.solve(jaxsdp.Problem(*data), verbose=True))
         timed = measure.Timed(solution, np.nan, seconds)
     else:
         timed = measure.first_and_warm(lambda: jaxsdp.solve(jaxsdp.Problem(*data)))
-    point = map(np.asarray, (timed.result.X, timed.result.y, timed.result.S))
     return Result(
-        *point, int(timed.result.steps), timed.warm, timed.compile, measure.peak_gigabytes()
+        X=np.asarray(timed.result.X),
+        y=np.asarray(timed.result.y),
+        S=np.asarray(timed.result.S),
+        steps=int(timed.result.steps),
+        seconds=timed.warm,
+        compile=timed.compile,
+        gigabytes=measure.peak_gigabytes(),
     )
 
 
@@ -75,9 +83,10 @@ def run_scs(data: families.Triple) -> Result:
 
 
 def run_boundary_point(data: families.Triple) -> Result:
-    """Malick, Povh, Rendl and Wiegele's method, with one inner step, on rows of unit length.
+    """Run the method of Malick, Povh, Rendl and Wiegele, with one inner step and unit rows.
 
-    They factor AAᵀ. That fills in badly here, so CG solves with it, from the last y.
+    They factor AAᵀ. That factor fills in badly here, so conjugate gradients solve with AAᵀ instead,
+    starting from the last y.
     """
     C, A, b = data
     start = time.perf_counter()
@@ -98,12 +107,14 @@ def run_boundary_point(data: families.Triple) -> Result:
         slack = C - (y @ rows).reshape(n, n)
         values, vectors = np.linalg.eigh(X / sigma - slack)
         positive = vectors[:, values > 0] * np.sqrt(values[values > 0])
-        X, S = sigma * positive @ positive.T, positive @ positive.T - X / sigma + slack
-        objectives = np.vdot(C, X), right @ y
+        S = positive @ positive.T - X / sigma + slack
+        X = sigma * positive @ positive.T
+        primal = np.vdot(C, X)
+        dual = right @ y
         error = max(
             np.linalg.norm(A @ X.ravel() - b) / (1 + np.abs(b).max()),
             np.linalg.norm(S - slack) / (1 + np.abs(C).max()),
-            abs(objectives[0] - objectives[1]) / (1 + abs(objectives[0]) + abs(objectives[1])),
+            abs(primal - dual) / (1 + abs(primal) + abs(dual)),
         )
         steps += 1
         if steps % _BALANCE_EVERY == 0:
@@ -111,35 +122,26 @@ def run_boundary_point(data: families.Triple) -> Result:
     return Result(X, y / lengths, S, steps, time.perf_counter() - start)
 
 
+def _psi(data: families.Triple, X: np.ndarray, y: np.ndarray, S: np.ndarray) -> float:
+    C, A, b = data
+    values, vectors = np.linalg.eigh(X @ X + S @ S)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    parts = A @ X.ravel() - b, (y @ A).reshape(C.shape) + S - C, X + S - root
+    return sum((part**2).sum() for part in parts) / 2
+
+
 def report(size: str, name: str, data: families.Triple, result: Any, limit: float) -> None:
+    """Print one solver's row. `result` is None if the solver has not finished."""
     if result is None:
         measure.row(size, name, "", "", "", "", f"reached the limit of {limit:g}", "")
         return
-    (C, A, b) = data
-    (X, y, S) = result[:3]
-    values, vectors = np.linalg.eigh(X @ X + S @ S)
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    psi = (
-        sum(
-            (part**2).sum()
-            for part in (A @ X.ravel() - b, (y @ A).reshape(C.shape) + S - C, X + S - root)
-        )
-        / 2
-    )
-    error = judge.dimacs(([C], [A], b), X, y, S).max()
-    compile_time, memory = (
-        f"{value:.1f}" if value > 0 else "" for value in (result.compile, result.gigabytes)
-    )
-    measure.row(
-        size,
-        name,
-        f"{error:.0e}",
-        f"{psi:.0e}",
-        result.steps,
-        compile_time,
-        f"{result.seconds:.2f}",
-        memory,
-    )
+    C, A, b = data
+    error = judge.dimacs(([C], [A], b), result.X, result.y, result.S).max()
+    psi = _psi(data, result.X, result.y, result.S)
+    compile_time = f"{result.compile:.1f}" if result.compile > 0 else ""
+    memory = f"{result.gigabytes:.1f}" if result.gigabytes > 0 else ""
+    costs = result.steps, compile_time, f"{result.seconds:.2f}", memory
+    measure.row(size, name, f"{error:.0e}", f"{psi:.0e}", *costs)
 
 
 def main() -> None:
@@ -159,26 +161,16 @@ def main() -> None:
     print(measure.machine())
     measure.header("n × m", "Solver", "Error", "Ψ", "Steps", "Compile s", "Warm s", "GB")
     ratios = {}
-    for n, m in [tuple(map(int, size.split("x"))) for size in options.sizes] or PAPER:
+    sizes = [tuple(map(int, size.split("x"))) for size in options.sizes] or PAPER
+    peers = {"SCS": run_scs, "boundary point": run_boundary_point} if options.limit else {}
+    for n, m in sizes:
         data = families.table1(n, m, options.seed, options.p)
         size = f"{n} × {m}"
-        report(
-            size,
-            "jaxsdp",
-            data,
-            ours := measure.in_fresh_process(run_jaxsdp, data, options.verbose),
-            options.limit,
-        )
-        for name, peer in (
-            (("SCS", run_scs), ("boundary point", run_boundary_point)) if options.limit else ()
-        ):
-            report(
-                size,
-                name,
-                data,
-                result := measure.in_fresh_process(peer, data, limit=options.limit),
-                options.limit,
-            )
+        ours = measure.in_fresh_process(run_jaxsdp, data, options.verbose)
+        report(size, "jaxsdp", data, ours, options.limit)
+        for name, peer in peers.items():
+            result = measure.in_fresh_process(peer, data, limit=options.limit)
+            report(size, name, data, result, options.limit)
             if peer is run_scs and ours:
                 ratios[size] = ours.seconds / (result.seconds if result else options.limit)
         if (n, m) in PAPER:

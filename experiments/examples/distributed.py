@@ -36,22 +36,17 @@ def main() -> None:
     data, weights = batches.make_batch(MEMBERS_PER_DEVICE * mesh.size, N)
     sharding = NamedSharding(mesh, spread)
     data = [jax.make_array_from_callback(part.shape, sharding, part.__getitem__) for part in data]
-    function = jax.shard_map(
-        batches.gradient_function(weights), mesh=mesh, in_specs=spread, out_specs=spread
-    )
-    (_, _, b_gradient), status = multihost_utils.process_allgather(
-        jax.jit(function)(*data), tiled=True
-    )
+    gradient = batches.gradient_function(weights)
+    sharded_gradient = jax.shard_map(gradient, mesh=mesh, in_specs=spread, out_specs=spread)
+    results = jax.jit(sharded_gradient)(*data)
+    (_, _, b_gradient), status = multihost_utils.process_allgather(results, tiled=True)
     if jax.process_index() == 0:
-        print(
-            json.dumps(
-                {
-                    "processes": jax.process_count(),
-                    "status": status.tolist(),
-                    "b": b_gradient.tolist(),
-                }
-            )
-        )
+        report = {
+            "processes": jax.process_count(),
+            "status": status.tolist(),
+            "b": b_gradient.tolist(),
+        }
+        print(json.dumps(report))
     jax.distributed.shutdown()
 
 

@@ -1,4 +1,4 @@
-"""Recover the parameters of a cost matrix from the solutions that it gave for several right-hand sides."""
+"""Recover the parameters of a cost matrix from its solutions for several right-hand sides."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ def run(steps: int = 200, seed: int = 1) -> tuple[jax.Array, float]:
     """Return the losses, and the relative error of the parameters found."""
     rng = np.random.default_rng(seed)
     _, A, _ = families.dense(_N, _M, seed)
-    A[0] = np.eye(_N)  # a fixed trace keeps every cost bounded
+    A[0] = np.eye(_N)  # A fixed trace keeps the problem bounded for every cost.
     roots = rng.standard_normal((_OBSERVATIONS, _N, _N))
     right_sides = np.einsum("iab,kab->ki", A, roots @ roots.mT / _N)
     base, *features = families.random_symmetric(rng, _PARAMETERS + 1, _N)
@@ -29,18 +29,16 @@ def run(steps: int = 200, seed: int = 1) -> tuple[jax.Array, float]:
         return jax.vmap(lambda b: jaxsdp.solve(jaxsdp.Problem(C, A, b)).X)(right_sides)
 
     observed = solutions(truth)
-    found, losses = train(
-        lambda guess: ((solutions(guess) - observed) ** 2).mean(),
-        jnp.zeros(_PARAMETERS),
-        steps,
-        0.1,
-    )
+
+    def loss(guess: jax.Array) -> jax.Array:
+        return ((solutions(guess) - observed) ** 2).mean()
+
+    found, losses = train(loss, jnp.zeros(_PARAMETERS), steps, 0.1)
     return losses, float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     losses, error = run()
-    print(
-        f"The loss fell from {losses[0]:.1e} to {losses[-1]:.1e}, and the parameters are off by {error:.1e}."
-    )
+    print(f"The loss fell from {losses[0]:.1e} to {losses[-1]:.1e},", end=" ")
+    print(f"and the parameters are off by {error:.1e}.")

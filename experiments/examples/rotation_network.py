@@ -1,7 +1,8 @@
-"""A network that weighs pairs of points, trained through the rotation that then aligns them best.
+"""Train a network that weights pairs of points, through the rotation that best aligns them.
 
-That rotation comes from a tight relaxation with redundant constraints. The same network is also trained through an
-SVD, which gives the same rotation in closed form, so the two losses should agree.
+That rotation comes from a tight relaxation with redundant constraints. The same network is also
+trained through an SVD, which gives the same rotation in closed form. So the two losses should
+agree.
 """
 
 from collections.abc import Callable
@@ -31,25 +32,26 @@ def by_svd(M: jax.Array) -> jax.Array:
 
 
 def run(align: Callable[[jax.Array], jax.Array], steps: int = 100, seed: int = 0) -> jax.Array:
-    """The training losses. A rotation keeps lengths, so the network can learn to tell outliers by theirs."""
+    """Train through `align`, and return the losses.
+
+    A rotation keeps lengths, so the network can learn to recognise an outlier by the lengths of its
+    two points.
+    """
     rng = np.random.default_rng(seed)
     rotations = Rotation.random(_EXAMPLES, random_state=rng).as_matrix()
     points, noise = rng.standard_normal((2, _EXAMPLES, _POINTS, 3))
-    images = np.where(
-        rng.random((_EXAMPLES, _POINTS, 1)) < _OUTLIER_SHARE,
-        noise,
-        points @ rotations.mT + 0.01 * noise,
-    )
+    is_outlier = rng.random((_EXAMPLES, _POINTS, 1)) < _OUTLIER_SHARE
+    images = np.where(is_outlier, noise, points @ rotations.mT + 0.01 * noise)
     lengths = np.linalg.norm(np.stack([points, images], -1), axis=2)
     weights = {"in": rng.standard_normal((2, _HIDDEN)), "out": 0.1 * rng.standard_normal(_HIDDEN)}
 
     def loss(weights: dict[str, jax.Array]) -> jax.Array:
         trust = jax.nn.softmax(jnp.abs(lengths @ weights["in"]) @ weights["out"])
-        return (
-            (jax.vmap(align)(jnp.einsum("ep,epi,epj->eij", trust, images, points)) - rotations) ** 2
-        ).mean()
+        covariances = jnp.einsum("ep,epi,epj->eij", trust, images, points)
+        return ((jax.vmap(align)(covariances) - rotations) ** 2).mean()
 
-    return train(loss, weights, steps, 0.1)[1]
+    _, losses = train(loss, weights, steps, 0.1)
+    return losses
 
 
 if __name__ == "__main__":

@@ -28,9 +28,8 @@ def main() -> None:
     )
 
     problem = jaxsdp.Problem(*large_families.cut(options.order))
-    with jax.set_mesh(
-        jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Auto,))
-    ):
+    mesh = jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Auto,))
+    with jax.set_mesh(mesh):
         solution = jaxsdp.solve(problem, method="low_rank")
         rows = len(solution.factor.addressable_data(0))
     report = {

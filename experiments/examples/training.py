@@ -10,7 +10,7 @@ import optax
 def train(
     loss: Callable[[Any], jax.Array], parameters: Any, steps: int, rate: float
 ) -> tuple[Any, jax.Array]:
-    """Adam with a falling rate. Return the last parameters, and the loss before each step."""
+    """Run Adam with a falling rate. Return the last parameters, and the loss before each step."""
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
     state = optimizer.init(parameters)
     losses = []
@@ -18,5 +18,5 @@ def train(
         value, gradient = jax.value_and_grad(loss)(parameters)
         updates, state = optimizer.update(gradient, state)
         parameters = optax.apply_updates(parameters, updates)
-        losses = [*losses, value]
+        losses.append(value)
     return parameters, jax.numpy.stack(losses)
