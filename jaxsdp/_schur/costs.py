@@ -16,8 +16,6 @@ SCATTER = 2.5
 PASS = 3.0  # written, transposed and read
 
 CHOLESKY_FLOP = 0.02  # on a CPU
-FLOP = 0.015
-LOOP_TURN = 2e4
 
 
 class Prices(NamedTuple):

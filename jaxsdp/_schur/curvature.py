@@ -1,4 +1,7 @@
-"""The Hessian of a smooth part, which adds to the Schur matrix: a dense block, and a list of other entries."""
+"""The Hessian of a smooth part, which is added to the Schur matrix.
+
+It is held as one dense block on some of the variables, and a list of other entries.
+"""
 
 from typing import NamedTuple
 
@@ -12,46 +15,49 @@ from jaxsdp._backend.tracing import pytree, static
 
 
 class Hessian(NamedTuple):
+    """The values of a Hessian. A `Curvature` says where they lie."""
+
     block: Array
     listed: Array
 
 
 class Curvature(NamedTuple):
-    """Where a Hessian is not zero."""
+    """The pattern of a Hessian."""
 
     variables: np.ndarray  # of the block, in order
-    row: np.ndarray  # of the listed entries, with their mirror images
+    row: np.ndarray  # of the listed entries, which include their mirror images
     column: np.ndarray
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return len(self.variables) ** 2 + len(self.row)
 
     def only_diagonal(self) -> "Curvature":
-        bending = np.union1d(self.variables, self.row)
-        return Curvature(bending[:0], bending, bending)
+        """Return the pattern that lists the diagonal entry of each variable that this one has."""
+        curved = np.union1d(self.variables, self.row)
+        return Curvature(variables=curved[:0], row=curved, column=curved)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the flattened block, and then of the list."""
+        """Return the rows and the columns of the flattened block, followed by those of the list."""
         count = len(self.variables)
-        return np.append(self.variables.repeat(count), self.row), np.append(
-            np.tile(self.variables, count), self.column
-        )
+        rows = np.append(self.variables.repeat(count), self.row)
+        columns = np.append(np.tile(self.variables, count), self.column)
+        return rows, columns
 
     def diagonal(self, hessian: Hessian, m: int) -> Array:
-        (own,) = np.nonzero(self.row == self.column)
-        diagonal = diagonal_of(hessian.block)
+        """Return the diagonal of a Hessian of order m with this pattern."""
+        from_block = diagonal_of(hessian.block)
         if len(self.variables) == m:
-            return diagonal
-        source = np.full(m, len(diagonal) + len(own))
-        source[np.append(self.variables, self.row[own])] = np.arange(len(diagonal) + len(own))
-        return take(
-            jnp.pad(jnp.append(diagonal, take(hessian.listed, indices(own))), (0, 1)),
-            indices(source),
-        )
+            return from_block
+        on_diagonal = np.flatnonzero(self.row == self.column)
+        known = jnp.append(from_block, take(hessian.listed, indices(on_diagonal)))
+        source = np.full(m, len(known))  # The other variables read a zero past the end.
+        source[np.append(self.variables, self.row[on_diagonal])] = np.arange(len(known))
+        return take(jnp.pad(known, (0, 1)), indices(source))
 
     def times(self, hessian: Hessian, vector: Array) -> Array:
-        """The product with a Hessian of this pattern."""
+        """Multiply a vector by a Hessian with this pattern."""
         if len(self.variables) == len(vector):
             return matmul(hessian.block, vector)
         variables = indices(self.variables)
@@ -61,27 +67,35 @@ class Curvature(NamedTuple):
         return add_at(jnp.zeros_like(vector), places, jnp.append(from_block, from_list))
 
     def placed(self, number: np.ndarray) -> "Placement":
-        """In a dense matrix that has these numbers for the variables, and −1 for those that it leaves out."""
+        """Place the Hessian in a dense matrix.
+
+        Args:
+            number: Each variable's row in that matrix, or −1 if the matrix leaves it out.
+        """
         variables = number[self.variables]
-        (kept,) = np.nonzero((number[self.row] >= 0) & (number[self.column] >= 0))
-        is_leading = np.array_equal(variables, np.arange(len(variables)))
+        kept = np.flatnonzero((number[self.row] >= 0) & (number[self.column] >= 0))
         return Placement(
-            is_leading,
-            *map(indices, (variables, kept, number[self.row[kept]], number[self.column[kept]])),
+            is_leading=np.array_equal(variables, np.arange(len(variables))),
+            variables=indices(variables),
+            kept=indices(kept),
+            row=indices(number[self.row[kept]]),
+            column=indices(number[self.column[kept]]),
         )
 
 
 @pytree
 class Placement:
-    is_leading: bool = static()  # the block is the matrix's top left corner
-    variables: Array
-    kept: Array  # of the listed entries
-    row: Array
+    """Says where the entries of a Hessian go in a dense matrix."""
+
+    is_leading: bool = static()  # whether the block is the matrix's top left corner
+    variables: Array  # the matrix's rows for the block
+    kept: Array  # the numbers of the listed entries that the matrix has
+    row: Array  # of those entries, in the matrix
     column: Array
 
     @property
     def is_diagonal(self) -> bool:
-        """Only a plan may ask."""
+        """Whether the Hessian is diagonal. Traced code cannot ask, since this reads the indices."""
         return not len(self.variables) and np.array_equal(self.row, self.column)
 
     def add_to(self, matrix: Array, hessian: Hessian) -> Array:
@@ -89,8 +103,6 @@ class Placement:
             matrix += jnp.pad(hessian.block, (0, len(matrix) - len(hessian.block)))
         else:
             matrix = add_at(matrix, (self.variables[:, None], self.variables), hessian.block)
-        return (
-            add_at(matrix, (self.row, self.column), take(hessian.listed, self.kept))
-            if len(self.kept)
-            else matrix
-        )
+        if len(self.kept):
+            matrix = add_at(matrix, (self.row, self.column), take(hessian.listed, self.kept))
+        return matrix

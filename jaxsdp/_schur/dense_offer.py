@@ -1,13 +1,15 @@
-"""Price the dense factor."""
+"""Choose the terms of a dense Schur matrix, and price its factor."""
+
+from collections.abc import Iterable
 
 from jaxsdp._cones import Space
 from jaxsdp._operators import SparsePattern
-from jaxsdp._schur.costs import CHOLESKY_FLOP, CPU, PASS, Prices
+from jaxsdp._schur.costs import CPU, Prices
 from jaxsdp._schur.curvature import Placement
 from jaxsdp._schur.dense_factor import DenseFactoring
 from jaxsdp._schur.images import image_ways
 from jaxsdp._schur.protocol import Offer
-from jaxsdp._schur.term_plan import ways_to_dense_matrix
+from jaxsdp._schur.term_plan import Way, ways_to_dense_matrix
 
 _COPIES = 2  # the matrix, and half as much each for its factor and for making that
 _PASSES = 3  # over the matrix: to form it, to factor it and to solve
@@ -21,26 +23,28 @@ def offer_dense(
     placement: Placement | None = None,
     prices: Prices = CPU,
 ) -> Offer:
-    ways = ways_to_dense_matrix(space, pattern, m)
-    free = space.free.stop - space.free.start
-    quicker = {} if pattern is None else image_ways(space, pattern, m, ways)
-    accurate = ways if all(way.dense_size for way in ways.values()) else {}
-
-    forming = sum(way.cost for way in (ways | quicker).values())
-    factoring = m**3 / 3 * CHOLESKY_FLOP
-    used = *(ways | quicker).values(), *(accurate.values() if quicker else ())
+    """Offer a dense factor. `placement` says where a Hessian goes, if there is one."""
+    ways = ways_to_dense_matrix(space, pattern, m, prices)
+    by_images = {} if pattern is None else image_ways(space, pattern, m, ways, prices)
+    fastest = list((ways | by_images).values())
+    # QR needs the dense way for every stack. If images are faster, they serve until it is needed.
+    accurate = list(ways.values()) if all(way.dense_size for way in ways.values()) else []
+    usual = fastest if by_images or not accurate else []
 
     def build() -> DenseFactoring:
-        parts = ways | quicker if quicker or not accurate else {}, accurate
-        terms, framed = (
-            tuple(term for way in part.values() for term in way.build()) for part in parts
-        )
-        return DenseFactoring(m, terms, framed, placement)
+        return DenseFactoring(m, _terms_of(usual), _terms_of(accurate), placement)
 
-    border = m * m * free + m * free * free
+    free = space.free.stop - space.free.start
+    forming = sum(way.cost for way in fastest) + _PASSES * m * m * prices.array_pass
+    border = prices.cholesky(free) + 2 * (m * m * free + m * free * free) * prices.cholesky_flop
+    beside_matrix = m * free + free * free + sum(way.held for way in usual + accurate)
     return Offer(
-        forming + factoring + (free**3 / 3 + 2 * border) * CHOLESKY_FLOP + _PASSES * m * m * PASS,
-        _COPIES * m * m + _BORDER_COPIES * (m * free + free * free + sum(way.held for way in used)),
-        build,
-        m,
+        cost=forming + prices.cholesky(m) + border,
+        held=_COPIES * m * m + _BORDER_COPIES * beside_matrix,
+        build=build,
+        dense_order=m,
     )
+
+
+def _terms_of(ways: Iterable[Way]) -> tuple:
+    return tuple(term for way in ways for term in way.build())

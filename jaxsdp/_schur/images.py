@@ -1,7 +1,10 @@
-"""The Schur matrix from the images G A_s G, for rows that have entries all over a block, as in moment relaxations.
+"""Form the Schur matrix from the images G A_s G, for rows with entries all over a matrix block.
 
-An image costs a product for each entry of its row, and is then read at the entries of all rows. Each block takes only
-the rows that touch it, in a few buckets of like width. All reading is by gathers, and only whole rows are scattered.
+Moment relaxations have such rows. An image costs one outer product for each entry of its row, and
+reading it at the entries of all rows gives row s of the matrix.
+
+Each block takes only the rows that touch it. They are sorted into a few buckets by their numbers of
+entries, and padded within each. All reading is by gathers, and only whole rows are scattered.
 """
 
 from dataclasses import replace
@@ -17,7 +20,7 @@ from jaxsdp._backend.linalg import matmul, short_sum
 from jaxsdp._backend.tracing import pytree, repeat, static
 from jaxsdp._cones import Cone, Metric, Space
 from jaxsdp._operators import Operator, SparsePattern
-from jaxsdp._schur.costs import FLOP, LOOP_TURN, STREAM
+from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.term_plan import (
     StackEntries,
     Way,
@@ -30,21 +33,23 @@ from jaxsdp._schur.term_plan import (
 from jaxsdp._schur.terms import Term, add_or_drop
 
 _CHUNK = 8  # images at once, which stay in the cache and share the reading of the indices
-_MOST_BUCKETS = 4  # each adds to the compile time
-_LONG_ROW = (
-    8  # entries for each index of the block, past which a dense product gives the image sooner
-)
-_IMAGE_ENTRY = 1.2  # nanoseconds to write an entry of an image and bring it back from the cache
-_ROW_ENTRY = 1.5  # nanoseconds to bring an entry of the matrix into its place
-_LEAST_SAVING = 2e6  # nanoseconds, since it is one more thing to compile
+_CHUNK_KERNELS = 12  # for each chunk
+_MOST_BUCKETS = 4  # Each adds to the compile time.
+# Past this many entries for each index of the block, a dense product gives a row's image sooner.
+_LONG_ROW = 8
+_LEAST_SAVING = 2  # short steps, since the term is one more thing to compile
+
+# These are a CPU's nanoseconds. On other devices they scale with `Prices.traffic`.
+_IMAGE_ENTRY = 1.2  # to write an entry of an image, and bring it back from the cache
+_ROW_ENTRY = 1.5  # to bring an entry of the matrix into its place
 
 
 class Bucket(NamedTuple):
-    """Arrays of the shape (blocks, rows, entries)."""
+    """The entries of some rows, in arrays of the shape (blocks, rows, entries of a row)."""
 
     i: Array
     j: Array
-    values: Array  # until they are bound, their numbers in A, and one past the last for padding
+    values: Array  # Until they are bound, these are numbers in A, and one past its end for padding.
 
 
 @pytree
@@ -52,87 +57,116 @@ class ImageTerm:
     stack: int = static()
     blocks: Array
     buckets: tuple[Bucket, ...]
-    chunks: Array  # (chunks, 3): the block, the bucket and the first row in it
-    rows: Array  # (chunks, rows of a chunk), of the matrix
-    slots: Array  # (blocks, m): each row's place through the buckets, or one past the last
+    chunks: Array  # (chunks, 3): the block, the bucket and the first row in that bucket
+    rows: Array  # (chunks, rows of a chunk): the rows of the matrix, and −1 for padding
+    slots: Array  # (blocks, m): each row's place through all buckets, or one past the last
 
     def bind(self, A: Operator, cone: Cone) -> "ImageTerm":
         values = jnp.pad(A.values, (0, 1))
-        return replace(
-            self, buckets=tuple(part._replace(values=values[part.values]) for part in self.buckets)
-        )
+        buckets = tuple(bucket._replace(values=values[bucket.values]) for bucket in self.buckets)
+        return replace(self, buckets=buckets)
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
         assert metric.weights is not None
         n = metric.cone.size
-        weights = take(metric.weights.main, self.blocks).reshape(-1, metric.cone.size)
-        reads = lax.optimization_barrier(
-            [(part.i * n + part.j, part.values) for part in self.buckets]
-        )
+        rows_of_G = take(metric.weights.main, self.blocks).reshape(-1, n)
+        reads = [(bucket.i * n + bucket.j, bucket.values) for bucket in self.buckets]
+        reads = lax.optimization_barrier(reads)
 
-        def images(bucket: Bucket, block: Array, first: Array) -> Array:
+        def images_of(bucket: Bucket, block: Array, first: Array) -> Array:
             i, j, values = (lax.dynamic_slice_in_dim(part[block], first, _CHUNK) for part in bucket)
-            return _images(
-                take(weights, block * n + i), take(weights, block * n + j), values[..., None] / 2
-            )
+            at_i = take(rows_of_G, block * n + i)
+            at_j = take(rows_of_G, block * n + j)
+            return _images(at_i, at_j, values[..., None] / 2)
 
-        def add_chunk(k: Array, schur: Array) -> Array:
-            block, bucket, first = self.chunks[k]
-            found = lax.switch(bucket, [partial(images, own) for own in self.buckets], block, first)
-            found = lax.optimization_barrier(found.reshape(_CHUNK, -1))
+        def add_chunk(chunk: Array, schur: Array) -> Array:
+            block, bucket, first = self.chunks[chunk]
+            branches = [partial(images_of, each) for each in self.buckets]
+            images = lax.switch(bucket, branches, block, first)
+            images = lax.optimization_barrier(images.reshape(_CHUNK, -1))
             sums = [
-                short_sum(values[block] * take(found, places[block], 1), 2)
+                short_sum(values[block] * take(images, places[block], 1), 2)
                 for places, values in reads
             ]
-            local = lax.optimization_barrier(
-                jnp.hstack([*sums, jnp.zeros((_CHUNK, 1), schur.dtype)])
-            )
-            return add_or_drop(schur, self.rows[k], take(local, self.slots[block], 1))
+            by_slot = jnp.hstack([*sums, jnp.zeros((_CHUNK, 1), schur.dtype)])
+            by_slot = lax.optimization_barrier(by_slot)
+            return add_or_drop(schur, self.rows[chunk], take(by_slot, self.slots[block], 1))
 
         return repeat(len(self.chunks), add_chunk, schur, like=metric)
 
 
-def _images(first: Array, second: Array, halves: Array) -> Array:
-    """From the rows of G at both ends of each entry. A Hermitian block stores the sum of both parts."""
-    left = jnp.concatenate([halves * first, halves * second], 1)
-    right = jnp.concatenate([second, first], 1)
-    if jnp.iscomplexobj(
-        left
-    ):  # an entry v stands for (1 + i)v/2, and its mirror image for (1 − i)v/2
-        left = left.conj() * np.repeat([1 + 1j, 1 - 1j], first.shape[1])[:, None].astype(left.dtype)
-        left, right = (
-            jnp.concatenate(pair, 1)
-            for pair in ((left.real + left.imag, left.real - left.imag), (right.real, right.imag))
-        )
+def _images(at_i: Array, at_j: Array, halves: Array) -> Array:
+    """Return the images of some rows, from half their values and the rows i and j of G for each."""
+    left = jnp.concatenate([halves * at_i, halves * at_j], 1)
+    right = jnp.concatenate([at_j, at_i], 1)
+    if jnp.iscomplexobj(left):
+        # A Hermitian block stores the sum of its real and imaginary parts. So a value v stands for
+        # (1 + i)v/2 at its own place, and for (1 − i)v/2 at its mirror image.
+        phases = np.repeat([1 + 1j, 1 - 1j], at_i.shape[1])[:, None].astype(left.dtype)
+        left = left.conj() * phases
+        left = jnp.concatenate([left.real + left.imag, left.real - left.imag], 1)
+        right = jnp.concatenate([right.real, right.imag], 1)
     return matmul(left.mT, right)
 
 
-class _Buckets(NamedTuple):
+class _Sorting(NamedTuple):
+    """The buckets of some entries. A piece is the part of one row in one block."""
+
+    entries: StackEntries
     blocks: np.ndarray
-    piece: np.ndarray  # the (block, row) pair of each entry
+    piece: np.ndarray  # of each entry
     block: np.ndarray  # of each piece, among `blocks`
-    row: np.ndarray
-    bucket: np.ndarray
-    widths: np.ndarray  # of each bucket
-    chunks: np.ndarray  # (blocks, buckets)
+    row: np.ndarray  # of each piece
+    bucket: np.ndarray  # of each piece
+    widths: np.ndarray  # the entries of a padded piece in each bucket
+    chunks: np.ndarray  # (blocks, buckets): how many each has
 
 
-def _sort_into_buckets(m: int, entries: StackEntries) -> _Buckets:
-    blocks, block = np.unique(entries.block, return_inverse=True)
-    keys, piece, lengths = np.unique(
-        block * m + entries.row, return_inverse=True, return_counts=True
-    )
+def image_ways(
+    space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way], prices: Prices
+) -> dict[int, Way]:
+    """Return a way by images for each stack on which that clearly beats the given way."""
+    least_saving = _LEAST_SAVING * prices.short_step
+    found = {}
+    for stack, cone, entries in stack_entries(space, pattern):
+        is_covered = cone.is_matrix and has_plain_weights(cone, space.quadratics[stack])
+        if not is_covered or ways[stack].cost < least_saving:
+            continue
+        is_long = np.bincount(entries.row, minlength=m) > _LONG_ROW * cone.size * cone.count
+        short = entries.only(~is_long[entries.row])
+        if not len(short.row):
+            continue
+        sortings = [_sort_into_buckets(m, part) for part in like_loads(cone, short)]
+        cost, held = np.sum([_cost_and_memory(cone, m, each, prices) for each in sortings], 0)
+        cost += is_long.sum() * long_row_cost(cone, entries, prices)
+        if cost + least_saving < ways[stack].cost:
+            build = partial(_terms, stack, cone, len(pattern.row), entries, is_long, sortings)
+            found[stack] = Way(cost, held, build)
+    return found
+
+
+def _sort_into_buckets(m: int, entries: StackEntries) -> _Sorting:
+    blocks, entry_block = np.unique(entries.block, return_inverse=True)
+    keys = entry_block * m + entries.row
+    keys, piece, lengths = np.unique(keys, return_inverse=True, return_counts=True)
+    block, row = np.divmod(keys, m)
     widths = _least_padded_widths(lengths)
     bucket = np.searchsorted(widths, lengths)
-    (block, row) = np.divmod(keys, m)
     counts = np.bincount(block * len(widths) + bucket, minlength=len(blocks) * len(widths))
-    return _Buckets(
-        blocks, piece, block, row, bucket, widths, -(-counts.reshape(len(blocks), -1) // _CHUNK)
+    return _Sorting(
+        entries=entries,
+        blocks=blocks,
+        piece=piece,
+        block=block,
+        row=row,
+        bucket=bucket,
+        widths=widths,
+        chunks=-(-counts.reshape(len(blocks), -1) // _CHUNK),
     )
 
 
 def _least_padded_widths(lengths: np.ndarray) -> np.ndarray:
-    """Drop one width after another, each time the one whose rows gain the least padding."""
+    """Begin with a bucket for each length, and merge those whose rows gain the least padding."""
     widths, counts = map(list, np.unique(lengths, return_counts=True))
     while len(widths) > _MOST_BUCKETS:
         k = int(np.argmin(np.diff(widths) * counts[:-1]))
@@ -141,82 +175,64 @@ def _least_padded_widths(lengths: np.ndarray) -> np.ndarray:
     return np.array(widths)
 
 
-def _price(cone: Cone, m: int, plan: _Buckets) -> tuple[float, float]:
-    """The time, and the numbers held."""
-    read = _CHUNK * plan.chunks.max(0) @ plan.widths
+def _cost_and_memory(cone: Cone, m: int, sorting: _Sorting, prices: Prices) -> tuple[float, float]:
+    entries_read = _CHUNK * sorting.chunks.max(0) @ sorting.widths  # of each image
     length = cone.size**2
-    flops = 4 * plan.widths * (1 if cone.has_mirror else 2)
-    each = (
-        length * (_IMAGE_ENTRY + flops * FLOP) + read * STREAM + m * _ROW_ENTRY + LOOP_TURN / _CHUNK
-    )
-    return float(_CHUNK * plan.chunks.sum(0) @ each), 2 * _CHUNK * length + len(plan.blocks) * (
-        3 * read + m
-    )
-
-
-def image_ways(
-    space: Space, pattern: SparsePattern, m: int, ways: dict[int, Way]
-) -> dict[int, Way]:
-    """For the stacks on which images beat the given way."""
-    found = {}
-    for stack, cone, entries in stack_entries(space, pattern):
-        if (
-            not (cone.is_matrix and has_plain_weights(cone, space.quadratics[stack]))
-            or ways[stack].cost < _LEAST_SAVING
-        ):
-            continue
-        is_long = np.bincount(entries.row, minlength=m) > _LONG_ROW * cone.size * cone.count
-        if not len((short := entries.only(~is_long[entries.row])).row):
-            continue
-        parts = [(part, _sort_into_buckets(m, part)) for part in like_loads(cone, short)]
-        cost, held = np.sum([_price(cone, m, plan) for _, plan in parts], 0)
-        cost += is_long.sum() * long_row_cost(cone, entries)
-        if cost + _LEAST_SAVING < ways[stack].cost:
-            found[stack] = Way(
-                cost, held, partial(_terms, stack, cone, len(pattern.row), entries, is_long, parts)
-            )
-    return found
+    flops = 4 * sorting.widths * (1 if cone.has_mirror else 2)  # for each entry of an image
+    forming = length * (_IMAGE_ENTRY * prices.traffic + flops * prices.flop)
+    reading = entries_read * prices.stream + m * _ROW_ENTRY * prices.traffic
+    latency = (prices.loop_turn + _CHUNK_KERNELS * prices.launch) / _CHUNK
+    cost = float(_CHUNK * sorting.chunks.sum(0) @ (forming + reading + latency))
+    return cost, 2 * _CHUNK * length + len(sorting.blocks) * (3 * entries_read + m)
 
 
 def _terms(
     stack: int,
     cone: Cone,
-    spare: int,
+    value_count: int,
     entries: StackEntries,
     is_long: np.ndarray,
-    parts: list[tuple[StackEntries, _Buckets]],
+    sortings: list[_Sorting],
 ) -> list[Term]:
-    terms: list[Term] = [_image_term(stack, len(is_long), spare, *part) for part in parts]
-    return [*terms, long_row_term(stack, cone, entries, is_long)] if is_long.any() else terms
+    terms: list[Term] = [_image_term(stack, len(is_long), value_count, each) for each in sortings]
+    if is_long.any():
+        terms.append(long_row_term(stack, cone, entries, is_long))
+    return terms
 
 
-def _image_term(stack: int, m: int, spare: int, entries: StackEntries, plan: _Buckets) -> ImageTerm:
-    heights = _CHUNK * plan.chunks.max(0)
-    count = len(plan.blocks)
-    starts = np.append(0, np.cumsum(heights))
-    place = rank_within(plan.block * len(heights) + plan.bucket)
-    slots = np.full((count, m), starts[-1])
-    rows = np.full((count, starts[-1]), -1)
-    slots[plan.block, plan.row] = starts[plan.bucket] + place
-    rows[plan.block, starts[plan.bucket] + place] = plan.row
+def _image_term(stack: int, m: int, value_count: int, sorting: _Sorting) -> ImageTerm:
+    entries = sorting.entries
+    block_count = len(sorting.blocks)
+    heights = _CHUNK * sorting.chunks.max(0)  # the padded pieces of a block, in each bucket
+    first_slots = np.append(0, np.cumsum(heights))
+    in_bucket = rank_within(sorting.block * len(heights) + sorting.bucket)
+    slot = first_slots[sorting.bucket] + in_bucket
+    slots = np.full((block_count, m), first_slots[-1])
+    slots[sorting.block, sorting.row] = slot
+    rows = np.full((block_count, first_slots[-1]), -1)
+    rows[sorting.block, slot] = sorting.row
+
     buckets = []
-    position = rank_within(plan.piece)
-    for k, shape in enumerate(zip(heights, plan.widths, strict=True)):
-        own = plan.bucket[plan.piece] == k
-        tables = np.zeros((3, count, *shape), int)
-        tables[2] = spare
-        piece = plan.piece[own]
-        tables[:, plan.block[piece], place[piece], position[own]] = (
-            entries.i[own],
-            entries.j[own],
-            entries.number[own],
-        )
+    in_piece = rank_within(sorting.piece)
+    listed = np.stack([entries.i, entries.j, entries.number])
+    for k, (height, width) in enumerate(zip(heights, sorting.widths, strict=True)):
+        is_inside = sorting.bucket[sorting.piece] == k
+        piece = sorting.piece[is_inside]
+        tables = np.zeros((3, block_count, height, width), int)
+        tables[2] = value_count
+        places = sorting.block[piece], in_bucket[piece], in_piece[is_inside]
+        tables[:, *places] = listed[:, is_inside]
         buckets.append(Bucket(*map(indices, tables)))
-    pair = np.repeat(np.arange(plan.chunks.size), plan.chunks.ravel())
-    (block, bucket) = np.divmod(pair, len(heights))
-    first = _CHUNK * rank_within(pair)
-    chunk_rows = rows[block[:, None], (starts[bucket] + first)[:, None] + np.arange(_CHUNK)]
-    chunks = np.stack([block, bucket, first], 1)
+
+    owner = np.repeat(np.arange(sorting.chunks.size), sorting.chunks.ravel())
+    block, bucket = np.divmod(owner, len(heights))
+    first = _CHUNK * rank_within(owner)
+    chunk_slots = (first_slots[bucket] + first)[:, None] + np.arange(_CHUNK)
     return ImageTerm(
-        stack, indices(plan.blocks), tuple(buckets), *map(indices, (chunks, chunk_rows, slots))
+        stack=stack,
+        blocks=indices(sorting.blocks),
+        buckets=tuple(buckets),
+        chunks=indices(np.stack([block, bucket, first], 1)),
+        rows=indices(rows[block[:, None], chunk_slots]),
+        slots=indices(slots),
     )

@@ -1,5 +1,13 @@
-"""A sparse Cholesky factor in pure JAX. Its compiled program does not grow with the matrix."""
+"""Compute a sparse Cholesky factor in pure JAX, and solve with it.
 
+The strips come first, then the panels level by level, and then the dense tail. `elimination`
+defines these terms and makes the tables, so the compiled program does not grow with the matrix.
+
+A panel with the pivots' block UᵀU and the block B of its reach keeps U⁻ᵀ and P = U⁻ᵀB. Its update
+is PᵀP. With the inverse at hand, the solves need only products.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
@@ -10,43 +18,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.indexing import indices, take
+from jaxsdp._backend.indexing import take
 from jaxsdp._backend.linalg import cholesky, cholesky_solve, matmul, short_sum
 from jaxsdp._backend.tracing import repeat
-from jaxsdp._schur import strip_levels
-from jaxsdp._schur import strips as strip_rows
+from jaxsdp._schur import strip_levels, strips
 from jaxsdp._schur.elimination import Group, Sweeps
 from jaxsdp._schur.strips import STRIP, usable_pivot
+from jaxsdp._schur.terms import add_or_drop, lower_triangles
 
 T = TypeVar("T")
-Groups = tuple[Group, ...]
 
-_LEAST_PRODUCT = (
-    10_000  # multiplications in one matrix product; below this, a call costs more than a fused sum
-)
+# Below this many multiplications in one product, a library call costs more than a fused sum.
+_LEAST_PRODUCT = 10_000
 
 
 class SparseTriangle(NamedTuple):
+    """The values of a factor."""
+
     strips: Array | None
-    panels: list[Array]  # for each, its inverse triangle beside its part of the factor
+    panels: list[Array]  # for each group, U⁻ᵀ beside P for every panel
     tail: Array | None
 
     def has_failed(self) -> Array:
-        """NaN spreads to the last entry of a panel's triangle."""
-        ends = [panel[:, :, -1, panel.shape[2] - 1] for panel in self.panels]
-        ends += [] if self.tail is None else [self.tail[-1, -1]]
-        return ~jnp.isfinite(sum(part.sum() for part in (*ends, self.strips) if part is not None))
+        """Say whether a pivot was negative. Its NaN spreads to the last entry of its triangle."""
+        witnesses = [panels[:, :, -1, panels.shape[2] - 1] for panels in self.panels]
+        if self.tail is not None:
+            witnesses.append(self.tail[-1, -1])
+        if self.strips is not None:
+            witnesses.append(self.strips)
+        return ~jnp.isfinite(sum(part.sum() for part in witnesses))
 
 
-def _shapes(groups: Groups) -> list[tuple[int, ...]]:
-    return [(*group.pivots.shape, group.pivots.shape[2] + group.reach.shape[2]) for group in groups]
+def _shape(group: Group) -> tuple[int, int, int, int]:
+    """Return the counts of chunks, of panels in a chunk, and of a panel's pivots and rows."""
+    chunks, count, width = group.pivots.shape
+    return chunks, count, width, width + group.reach.shape[2]
 
 
 def _starts(sweeps: Sweeps) -> list[int]:
+    """Return the first address of each group, and then that of the tail."""
     first = 0 if sweeps.strips is None else STRIP * len(sweeps.strips.read)
-    return list(
-        accumulate((int(np.prod(shape)) for shape in _shapes(sweeps.groups)), initial=first)
-    )
+    return list(accumulate((math.prod(_shape(group)) for group in sweeps.groups), initial=first))
 
 
 def store_size(sweeps: Sweeps) -> int:
@@ -54,47 +66,53 @@ def store_size(sweeps: Sweeps) -> int:
 
 
 def blank_triangle(sweeps: Sweeps, dtype: np.dtype) -> SparseTriangle:
-    strips = sweeps.strips and jnp.zeros((len(sweeps.strips.read) + 1, STRIP), dtype)
-    tail = jnp.zeros((len(sweeps.tail),) * 2, dtype) if len(sweeps.tail) else None
-    return SparseTriangle(
-        strips, [jnp.zeros(shape, dtype) for shape in _shapes(sweeps.groups)], tail
-    )
+    """Return zeros in the shape of a factor."""
+    strip_rows = None
+    if sweeps.strips is not None:
+        strip_rows = jnp.zeros((len(sweeps.strips.read) + 1, STRIP), dtype)
+    order = len(sweeps.tail)
+    tail = jnp.zeros((order, order), dtype) if order else None
+    panels = [jnp.zeros(_shape(group), dtype) for group in sweeps.groups]
+    return SparseTriangle(strips=strip_rows, panels=panels, tail=tail)
 
 
 def _times(a: Array, b: Array) -> Array:
+    """Multiply two stacks of matrices."""
     if a.shape[1] * b[0].size < _LEAST_PRODUCT:
         return short_sum(a[..., None] * b[:, None], 2)
     return matmul(a, b)
 
 
-def _sweep(
+def _visit_chunks(
     sweeps: Sweeps,
     visit: Callable[[int, Array, T], T],
     state: T,
     like: object,
-    backwards: bool = False,
+    is_backward: bool = False,
 ) -> T:
-    """Call visit(group's number, chunk, state) on all chunks, level by level."""
-    groups = sweeps.groups
-    if not groups:
+    """Call `visit(group's number, chunk, state)` for all chunks of panels, level by level.
+
+    A CPU runs a loop for each group in each level. An accelerator would wait for the host to read
+    the bounds of those loops. So it runs one loop with fixed bounds, and visits every group in
+    every turn.
+    """
+    if not sweeps.groups:
         return state
-    levels = len(groups[0].bounds) - 1
+    levels = len(sweeps.groups[0].bounds) - 1
+
+    def visit_from(k: int, first: Array, turn: Array, state: T) -> T:
+        return visit(k, first + turn, state)
 
     def one_level(turn: Array, state: T) -> T:
-        level = levels - 1 - turn if backwards else turn
-        for k, group in enumerate(groups):
+        level = levels - 1 - turn if is_backward else turn
+        for k, group in enumerate(sweeps.groups):
             first = group.bounds[level]
-            count = group.bounds[level + 1] - first
-            state = repeat(
-                count,
-                lambda c, state, k=k, first=first: visit(k, first + c, state),
-                state,  # type: ignore[misc]
-            )
+            state = repeat(group.bounds[level + 1] - first, partial(visit_from, k, first), state)
         return state
 
     def one_turn(turn: Array, state: T) -> T:
-        chunks = sweeps.turns[len(sweeps.turns) - 1 - turn if backwards else turn]
-        for k in range(len(groups)):
+        chunks = sweeps.turns[len(sweeps.turns) - 1 - turn if is_backward else turn]
+        for k in range(len(sweeps.groups)):
             state = visit(k, chunks[k], state)
         return state
 
@@ -106,123 +124,127 @@ def _sweep(
 
 
 def _inverse_factors(blocks: Array, weights: Array) -> Array:
-    """U⁻ᵀ for each block UᵀU, of which only the upper triangle is read."""
+    """Return U⁻ᵀ for each block UᵀU, of which only the upper triangle is read.
+
+    This is Gaussian elimination on the block beside an identity.
+    """
     width = blocks.shape[1]
-    below = jnp.arange(width)[:, None]
+    row_numbers = jnp.arange(width)[:, None]
 
     def eliminate(j: Array, work: Array) -> Array:
         row = work[:, j] * lax.rsqrt(usable_pivot(work[:, j, j], weights[:, j]))[:, None]
-        return jnp.where(
-            below == j,
-            row[:, None],
-            work - jnp.where(below > j, row[:, :width, None], 0) * row[:, None],
-        )
+        multipliers = jnp.where(row_numbers > j, row[:, :width, None], 0)
+        return jnp.where(row_numbers == j, row[:, None], work - multipliers * row[:, None])
 
     identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
     return repeat(width, eliminate, jnp.concatenate([blocks, identity], 2))[..., width:]
 
 
+def _update_addresses(group: Group, chunk: Array, spare_slot: int, nowhere: int) -> Array:
+    """Return the addresses of the lower triangles of a chunk's updates."""
+    targets = group.targets[chunk]
+    if group.owners is None:
+        return targets
+    reach = group.reach[chunk]
+    targets = jax.vmap(take)(targets, group.owners[chunk]).mT + reach[:, None]
+    return lower_triangles(jnp.where(reach[..., None] < spare_slot, targets, nowhere))
+
+
+class _Progress(NamedTuple):
+    store: Array  # after the updates so far
+    panels: list[Array]
+
+
 def factor_panels(sweeps: Sweeps, store: Array, weights: Array) -> SparseTriangle:
-    """`weights` are the sizes of the matrix's rows."""
-    groups = sweeps.groups
-    shapes = _shapes(sweeps.groups)
+    """Factor the matrix in the store. `weights` are the sizes of its rows, for `usable_pivot`."""
     starts = _starts(sweeps)
+    spare_slot = len(sweeps.rows) - 1
     weights = take(jnp.append(weights, jnp.ones(1, weights.dtype)), sweeps.rows)
-    strips = None
+    strip_rows = None
     if sweeps.strips is not None:
-        store, strips = lax.platform_dependent(
+        store, strip_rows = lax.platform_dependent(
             store,
             weights,
             sweeps.strips,
-            cpu=strip_rows.factor_strips,
+            cpu=strips.factor_strips,
             default=strip_levels.factor_strips,
         )
 
-    def visit(k: int, chunk: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        (store, done) = state
-        (_, count, width, length) = shapes[k]
-        pivots = groups[k].pivots[chunk]
+    def factor_chunk(k: int, chunk: Array, old: _Progress) -> _Progress:
+        group = sweeps.groups[k]
+        _, count, width, length = _shape(group)
         size = count * width * length
-        panel = (
-            lax.dynamic_slice_in_dim(store, starts[k] + chunk * size, size)
-            .reshape(count, length, width)
-            .mT
-        )
-        inverse = _inverse_factors(panel[..., :width], take(weights, pivots))
-        part = _times(inverse, panel[..., width:])
-        lower = indices(np.flatnonzero(np.tri(length - width)))
-        targets = groups[k].targets[chunk]
-        owners = groups[k].owners
-        if owners is not None:
-            reach = groups[k].reach[chunk]
-            targets = jax.vmap(take)(targets, owners[chunk]).mT + reach[:, None]
-            targets = jnp.where(reach[..., None] < len(sweeps.rows) - 1, targets, len(store))
-            targets = take(targets.reshape(count, -1), lower, 1)
-        update = take(_times(part.mT, part).reshape(count, -1), lower, 1)
-        store = store.at[targets].add(-update, mode="drop", wrap_negative_indices=False)
-        return store, [
-            *done[:k],
-            done[k].at[chunk].set(jnp.concatenate([inverse, part], 2)),
-            *done[k + 1 :],
-        ]
+        stored = lax.dynamic_slice_in_dim(old.store, starts[k] + chunk * size, size)
+        blocks = stored.reshape(count, length, width).mT
+        inverse = _inverse_factors(blocks[..., :width], take(weights, group.pivots[chunk]))
+        part = _times(inverse, blocks[..., width:])
+        addresses = _update_addresses(group, chunk, spare_slot, nowhere=len(store))
+        updated = add_or_drop(old.store, addresses, -lower_triangles(_times(part.mT, part)))
+        panels = list(old.panels)
+        panels[k] = panels[k].at[chunk].set(jnp.concatenate([inverse, part], 2))
+        return _Progress(store=updated, panels=panels)
 
-    store, panels = _sweep(
-        sweeps, visit, (store, blank_triangle(sweeps, store.dtype).panels), store
-    )
-    if not (order := len(sweeps.tail)):
-        return SparseTriangle(strips, panels, None)
-    lower = store[starts[-1] : starts[-1] + order**2].reshape(order, order)
-    return SparseTriangle(
-        strips, panels, cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype)))
-    )
+    start = _Progress(store=store, panels=blank_triangle(sweeps, store.dtype).panels)
+    done = _visit_chunks(sweeps, factor_chunk, start, like=store)
+    tail = None
+    order = len(sweeps.tail)
+    if order:
+        lower = done.store[starts[-1] : starts[-1] + order**2].reshape(order, order)
+        tail = cholesky(lower.T + jnp.diag(sweeps.tail.astype(store.dtype)))
+    return SparseTriangle(strips=strip_rows, panels=done.panels, tail=tail)
+
+
+class _Chunk(NamedTuple):
+    pivots: Array
+    reach: Array
+    inverse: Array  # U⁻ᵀ
+    part: Array  # P
 
 
 def solve_panels(sweeps: Sweeps, triangle: SparseTriangle, columns: Array) -> Array:
-    """Solve for each column."""
-    (strips, groups, *_) = sweeps
-    panels = triangle.panels
-    length = len(sweeps.rows)
-    pivots = 0 if strips is None else len(strips.pivots)
+    """Solve with the factored matrix, for each column."""
+    spare_slot = len(sweeps.rows) - 1
+    strip_slots = 0 if sweeps.strips is None else len(sweeps.strips.pivots)
 
-    def parts(k: int, chunk: Array) -> tuple[Array, Array, Array, Array]:
-        pivots = groups[k].pivots[chunk]
-        panel = panels[k][chunk]
-        return (
-            pivots,
-            groups[k].reach[chunk],
-            panel[..., : pivots.shape[1]],
-            panel[..., pivots.shape[1] :],
-        )
+    def read(k: int, chunk: Array) -> _Chunk:
+        group = sweeps.groups[k]
+        width = group.pivots.shape[2]
+        pivots = group.pivots[chunk]
+        panels = triangle.panels[k][chunk]
+        return _Chunk(pivots, group.reach[chunk], panels[..., :width], panels[..., width:])
 
     def forward(k: int, chunk: Array, x: Array) -> Array:
-        pivots, reach, inverse, part = parts(k, chunk)
-        solved = _times(inverse, take(x, pivots))
-        targets = jnp.where(reach < length - 1, reach, len(x))
-        x = x.at[pivots].set(solved, mode="promise_in_bounds")
-        return x.at[targets].add(-_times(part.mT, solved), mode="drop", wrap_negative_indices=False)
+        panels = read(k, chunk)
+        solved = _times(panels.inverse, take(x, panels.pivots))
+        targets = jnp.where(panels.reach < spare_slot, panels.reach, len(x))
+        x = x.at[panels.pivots].set(solved, mode="promise_in_bounds")
+        return add_or_drop(x, targets, -_times(panels.part.mT, solved))
 
     def backward(k: int, chunk: Array, x: Array) -> Array:
-        pivots, reach, inverse, part = parts(k, chunk)
-        solved = _times(inverse.mT, take(x, pivots) - _times(part, take(x, reach)))
-        return x.at[pivots].set(solved, mode="promise_in_bounds")
+        panels = read(k, chunk)
+        right = take(x, panels.pivots) - _times(panels.part, take(x, panels.reach))
+        return x.at[panels.pivots].set(_times(panels.inverse.mT, right), mode="promise_in_bounds")
 
     def through_strips(x: Array, is_backward: bool) -> Array:
-        cpu, default = (
-            partial(way.sweep, is_backward=is_backward) for way in (strip_rows, strip_levels)
-        )
-        return (
-            x
-            if strips is None
-            else lax.platform_dependent(x, triangle.strips, strips, cpu=cpu, default=default)
+        if sweeps.strips is None:
+            return x
+        return lax.platform_dependent(
+            x,
+            triangle.strips,
+            sweeps.strips,
+            cpu=partial(strips.sweep, is_backward=is_backward),
+            default=partial(strip_levels.sweep, is_backward=is_backward),
         )
 
-    x = take(
-        jnp.pad(columns, ((0, 1), (0, 0))),
-        jnp.pad(sweeps.rows, (0, pivots), constant_values=len(columns)),
-    )
-    x = _sweep(sweeps, forward, through_strips(x, is_backward=False), panels)
+    # x has a row for each slot, and `strips` needs a second one for each of its own slots. Those
+    # and the padding start at zero.
+    sources = jnp.pad(sweeps.rows, (0, strip_slots), constant_values=len(columns))
+    x = take(jnp.pad(columns, ((0, 1), (0, 0))), sources)
+    x = through_strips(x, is_backward=False)
+    x = _visit_chunks(sweeps, forward, x, like=triangle.panels)
     if triangle.tail is not None:
-        tail = slice(length - 1 - len(triangle.tail), length - 1)
+        tail = slice(spare_slot - len(triangle.tail), spare_slot)
         x = x.at[tail].set(cholesky_solve(triangle.tail, x[tail].T).T)
-    x = _sweep(sweeps, backward, x, panels, backwards=True)
-    return take(through_strips(x.at[:pivots].set(0), is_backward=True), sweeps.slots)
+    x = _visit_chunks(sweeps, backward, x, like=triangle.panels, is_backward=True)
+    x = through_strips(x.at[:strip_slots].set(0), is_backward=True)
+    return take(x, sweeps.slots)

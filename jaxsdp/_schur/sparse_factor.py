@@ -1,7 +1,17 @@
-"""The Schur matrix as a sparse one, plus a few terms of rank one for long columns and large second-order cones."""
+"""Factor the Schur matrix as a sparse matrix K plus a few terms of rank one.
+
+A long column of A, or a large second-order cone, would make the matrix dense. So such a share is
+kept apart as Uᵀ diag(signs) U, where U has few rows, and Woodbury's identity gives
+
+    M⁻¹ = K⁻¹ − K⁻¹Uᵀ (diag(signs) + U K⁻¹Uᵀ)⁻¹ U K⁻¹.
+
+The matrix in brackets is the capacitance. `elimination` plans the factor of K, and `panels`
+computes it. The entries of K are added straight into that factor's store.
+"""
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +22,11 @@ from jaxsdp._backend.indexing import add_at, indices, pairs_within, take
 from jaxsdp._backend.linalg import epsilon, inverse, matmul
 from jaxsdp._backend.tracing import iterate, pytree, static
 from jaxsdp._backend.triangle import shift_weights
-from jaxsdp._cones import Cone, Metric, Metrics, Space
+from jaxsdp._cones import Cone, Metric, Metrics, Quadratic, Space
 from jaxsdp._cones.free import MOST_BORDERED
 from jaxsdp._cones.soc import SecondOrder
 from jaxsdp._operators import Operator, SparsePattern
-from jaxsdp._schur.costs import GATHER, SCATTER
+from jaxsdp._schur.costs import CPU, Prices
 from jaxsdp._schur.curvature import Curvature
 from jaxsdp._schur.elimination import Addressing, Elimination, Sweeps, lay_out, plan_elimination
 from jaxsdp._schur.panels import (
@@ -36,62 +46,83 @@ from jaxsdp._schur.term_plan import (
 )
 from jaxsdp._schur.terms import BlockwiseTerm, Fill
 
-# A sparse factor compiles for some seconds longer and keeps fewer digits. So it must be this much cheaper than a dense
-# one, which in turn must cost at least this much.
-_LEAST_GAIN = 1.5  # times as cheap
-_LEAST_DENSE_COST = 2e6  # nanoseconds
+# A sparse factor compiles for some seconds longer and keeps fewer digits. So it must be this many
+# times as fast as a dense one, which in turn must take this many short steps for the whole batch.
+_LEAST_GAIN = 1.5
+_LEAST_DENSE_STEPS = 2
+
 _MOST_PAIRS = 10**8  # of rows that meet in a block or a column, with repeats
-_MOST_BENDS = 2**22  # entries of a Hessian; ordering more takes longer than a dense solve
 _MOST_FILLED = 0.5  # the same, as a share of the matrix
-_LONG = 10  # a column is long from this many times √m entries, where its pairs alone would cost a hundred solves' rows
-_SHIFT_POWER = 0.93  # of ε: the least shift, some ten round-offs
+_MOST_HESSIAN_ENTRIES = 2**22  # Ordering more takes longer than a dense solve.
+# A column is long from this many times √m entries, where its pairs alone would cost as much as the
+# rows of a hundred solves.
+_LONG = 10
+
+_SHIFT_POWER = 0.93  # The least shift is this power of ε, which is some ten round-offs.
 _SHIFT_GROWTH = 10.0  # after a factorisation that fails
+
+
+class RankOneTerms(NamedTuple):
+    """Some rows u of U, each of which adds sign·uuᵀ to the matrix."""
+
+    rows: Array
+    sign: int
 
 
 @pytree
 class ColumnTerm:
-    """A vector stack whose metric is a diagonal, and for second-order cones two terms of rank one for each block."""
+    """The share of a vector stack, column by column.
+
+    The stack's metric is a diagonal. A second-order cone adds one term of rank one and takes away
+    another.
+    """
 
     stack: int = static()
-    entry: Array
+    entry: Array  # the numbers of the stack's entries in A
     row: Array
     column: Array
     first: Array  # the pairs of entries in the short columns
     second: Array
-    addresses: Array
+    addresses: Array  # of those pairs in the store
     long_columns: Array
-    fill: Fill
+    fill: Fill  # of the long columns, as rows
     values: Array | None = None
 
     def bind(self, A: Operator, cone: Cone) -> "ColumnTerm":
         return replace(self, values=take(A.values, self.entry))
 
-    def _weights(self, metric: Metric) -> tuple[Array, Array | None]:
-        if isinstance(metric.cone, SecondOrder):
-            return metric.cone.spectral_weights(metric.scaling)
-        assert metric.weights is not None
-        return metric.weights.main, None
-
     def add_to(self, store: Array, metric: Metric) -> Array:
+        """Add the share of the short columns."""
         assert self.values is not None
-        weighed = self.values * take(self._weights(metric)[0].ravel(), self.column)
-        return add_at(
-            store, self.addresses, take(weighed, self.first) * take(self.values, self.second)
-        )
+        diagonal, _ = _column_weights(metric)
+        weighed = self.values * take(diagonal.ravel(), self.column)
+        products = take(weighed, self.first) * take(self.values, self.second)
+        return add_at(store, self.addresses, products)
 
-    def low_rank(self, metric: Metric) -> list[tuple[Array, int]]:
-        """Matrices of rows r, each with the sign of its rrᵀ."""
+    def low_rank(self, metric: Metric) -> list[RankOneTerms]:
+        """Return the rest of the share: the long columns, and the cones' terms of rank one."""
         assert self.values is not None
-        (main, sides) = self._weights(metric)
         cone = metric.cone
-        parts = [
-            (self.fill(self.values) * jnp.sqrt(take(main.ravel(), self.long_columns))[:, None], 1)
-        ]
-        for side, sign in () if sides is None else zip(sides, (1, -1), strict=True):
-            zeros = jnp.zeros((cone.count, self.fill.shape[1]), main.dtype)
-            terms = self.values * take(side.ravel(), self.column)
-            parts.append((add_at(zeros, (self.column // cone.size, self.row), terms), sign))
-        return [part for part in parts if len(part[0])]
+        diagonal, vectors = _column_weights(metric)
+        long_columns = self.fill(self.values)
+        roots = jnp.sqrt(take(diagonal.ravel(), self.long_columns))
+        parts = [RankOneTerms(long_columns * roots[:, None], 1)]
+        if vectors is not None:
+            m = self.fill.shape[1]
+            for vector, sign in zip(vectors, (1, -1), strict=True):
+                zeros = jnp.zeros((cone.count, m), diagonal.dtype)
+                products = self.values * take(vector.ravel(), self.column)
+                rows = add_at(zeros, (self.column // cone.size, self.row), products)
+                parts.append(RankOneTerms(rows, sign))
+        return [part for part in parts if len(part.rows)]
+
+
+def _column_weights(metric: Metric) -> tuple[Array, Array | None]:
+    """Return the metric's diagonal, and for second-order cones its two vectors of rank one."""
+    if isinstance(metric.cone, SecondOrder):
+        return metric.cone.spectral_weights(metric.scaling)
+    assert metric.weights is not None
+    return metric.weights.main, None
 
 
 @pytree
@@ -99,23 +130,28 @@ class SparseFactor:
     sweeps: Sweeps
     triangle: SparseTriangle
     shift: Array
-    solved: Array | None = (
-        None  # the terms of rank one after a solve, and below the inverse of their capacitance
-    )
-    capacitance: Array | None = None
-    terms: tuple[Array, Array] | None = None  # those terms and their signs, for a second pass
+    solved: Array | None = None  # U K⁻¹
+    inverse_capacitance: Array | None = None
+    # U and its signs are kept only if a solve takes a second pass.
+    rows: Array | None = None
+    signs: Array | None = None
 
     def solve(self, rows: Array) -> Array:
-        plain = solve_panels(self.sweeps, self.triangle, rows.T).T
-        if self.solved is None or self.capacitance is None:
-            return plain
-        multipliers = matmul(matmul(rows, self.solved.T), self.capacitance)
-        solution = plain - matmul(multipliers, self.solved)
-        if self.terms is None:
+        solution = solve_panels(self.sweeps, self.triangle, rows.T).T
+        if self.solved is None or self.inverse_capacitance is None:
             return solution
-        terms, signs = self.terms
-        misses = matmul(solution, terms.T) - signs[None] * multipliers
-        return solution - matmul(matmul(misses, self.capacitance), self.solved)
+        multipliers = matmul(matmul(rows, self.solved.T), self.inverse_capacitance)
+        solution -= matmul(multipliers, self.solved)
+        if self.rows is None or self.signs is None:
+            return solution
+        misses = matmul(solution, self.rows.T) - self.signs[None] * multipliers
+        return solution - matmul(matmul(misses, self.inverse_capacitance), self.solved)
+
+
+class _Factorisation(NamedTuple):
+    triangle: SparseTriangle
+    shift: Array
+    must_repeat: Array
 
 
 @pytree
@@ -123,60 +159,102 @@ class SparseFactoring:
     borders_free: bool = static()
     terms: tuple[BlockwiseTerm | ColumnTerm, ...]
     sweeps: Sweeps
-    diagonal: Array
-    bends: (
-        Array  # for the lower triangle of a Hessian, the numbers of its entries and their addresses
-    )
+    diagonal: Array  # the addresses of K's diagonal
+    hessian_entries: Array  # the numbers of the entries in a Hessian's lower triangle
+    hessian_addresses: Array
 
     @property
     def qr_is_costly(self) -> bool:
         return False
 
     def bind(self, A: Operator, space: Space) -> "SparseFactoring":
-        return replace(
-            self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms)
-        )
+        terms = tuple(term.bind(A, space.cones[term.stack]) for term in self.terms)
+        return replace(self, terms=terms)
 
     def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> SparseFactor:
-        shift, proximal, hessian, _ = least
-        store = jnp.zeros(store_size(self.sweeps), shift.dtype)
+        store = jnp.zeros(store_size(self.sweeps), least.relative.dtype)
         for term in self.terms:
             store = term.add_to(store, metrics[term.stack])
-        if hessian is not None:
-            store = add_at(
-                store, self.bends[1], take(jnp.append(hessian.block, hessian.listed), self.bends[0])
-            )
-        parts = [
-            part
-            for t in self.terms
-            if isinstance(t, ColumnTerm)
-            for part in t.low_rank(metrics[t.stack])
-        ]
-        weights = shift_weights(take(store, self.diagonal), least.floor)
-        shift = jnp.maximum(
-            shift, epsilon(shift) ** (LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER)
-        )
+        if least.hessian is not None:
+            hessian = jnp.append(least.hessian.block, least.hessian.listed)
+            store = add_at(store, self.hessian_addresses, take(hessian, self.hessian_entries))
+        parts = []
+        for term in self.terms:
+            if isinstance(term, ColumnTerm):
+                parts += term.low_rank(metrics[term.stack])
 
-        def attempt(
-            state: tuple[SparseTriangle, Array, Array],
-        ) -> tuple[SparseTriangle, Array, Array]:
-            shift = state[1] * _SHIFT_GROWTH
-            triangle = factor_panels(
-                self.sweeps, add_at(store, self.diagonal, shift * weights + proximal), weights
-            )
-            return triangle, shift, triangle.has_failed() & (shift < 1)
-
-        start = blank_triangle(self.sweeps, store.dtype), shift / _SHIFT_GROWTH, jnp.array(True)
-        triangle, shift, _ = iterate(lambda state: state[2], attempt, start, like=store)
+        power = LOW_RANK_SHIFT_POWER if parts else _SHIFT_POWER
+        triangle, shift = self._shifted_triangle(store, least, epsilon(store) ** power)
+        factor = SparseFactor(self.sweeps, triangle, shift)
         if not parts:
-            return SparseFactor(self.sweeps, triangle, shift)
-        rows = jnp.vstack([rows for rows, _ in parts])
-        signs = np.concatenate([np.full(len(rows), sign, shift.dtype) for rows, sign in parts])
+            return factor
+
+        rows = jnp.vstack([part.rows for part in parts])
+        signs = np.concatenate([np.full(len(part.rows), part.sign, shift.dtype) for part in parts])
         solved = solve_panels(self.sweeps, triangle, rows.T).T
-        capacitance = inverse(jnp.diag(signs) + matmul(solved, rows.T))
-        # See `WOODBURY_PASSES`. A conic step always refines its solves, so it needs only one.
-        terms = None if hessian is None else (rows, jnp.asarray(signs))
-        return SparseFactor(self.sweeps, triangle, shift, solved, capacitance, terms)
+        capacitance = jnp.diag(signs) + matmul(solved, rows.T)
+        factor = replace(factor, solved=solved, inverse_capacitance=inverse(capacitance))
+        # `WOODBURY_PASSES` explains the second pass. A conic step refines its solves anyway.
+        if least.hessian is None:
+            return factor
+        return replace(factor, rows=rows, signs=jnp.asarray(signs))
+
+    def _shifted_triangle(
+        self, store: Array, least: Shift, least_relative: float
+    ) -> tuple[SparseTriangle, Array]:
+        """Factor K with a growing shift until that succeeds. Return the factor and its shift."""
+        weights = shift_weights(take(store, self.diagonal), least.floor)
+        first_shift = jnp.maximum(least.relative, least_relative)
+
+        def attempt(last: _Factorisation) -> _Factorisation:
+            shift = last.shift * _SHIFT_GROWTH
+            shifted = add_at(store, self.diagonal, shift * weights + least.proximal)
+            triangle = factor_panels(self.sweeps, shifted, weights)
+            return _Factorisation(triangle, shift, must_repeat=triangle.has_failed() & (shift < 1))
+
+        start = _Factorisation(
+            triangle=blank_triangle(self.sweeps, store.dtype),
+            shift=first_shift / _SHIFT_GROWTH,
+            must_repeat=jnp.array(True),
+        )
+        done = iterate(lambda last: last.must_repeat, attempt, start, like=store)
+        return done.triangle, done.shift
+
+
+class _Share(NamedTuple):
+    """The pattern of one stack's share of K."""
+
+    stack: int
+    cone: Cone
+    entries: StackEntries
+    is_by_columns: bool  # for a `ColumnTerm`; the others are taken block by block
+    is_short: np.ndarray  # whether each entry counts in K
+    long_columns: int
+    # This has a column for each block or short column. The rows that meet there are linked in K.
+    meetings: scipy.sparse.csc_array
+
+
+def _plan_share(stack: int, cone: Cone, form: Quadratic, entries: StackEntries, m: int) -> _Share:
+    longest = _LONG * m**0.5
+    is_large = cone.count <= MOST_BORDERED and entries.loads(cone).max() > longest / 2
+    is_large_vector = is_large and not cone.is_matrix and has_plain_weights(cone, form)
+    is_by_columns = bool(cone.is_separable or is_large_vector)
+    if is_by_columns:
+        group = entries.columns(cone)
+        is_short = np.bincount(group)[group] <= longest
+    else:
+        group = entries.block
+        is_short = np.ones(len(group), bool)
+    places = entries.row[is_short], group[is_short]
+    return _Share(
+        stack=stack,
+        cone=cone,
+        entries=entries,
+        is_by_columns=is_by_columns,
+        is_short=is_short,
+        long_columns=len(np.unique(group[~is_short])),
+        meetings=scipy.sparse.csc_array((is_short[is_short], places), (m, group.max() + 1)),
+    )
 
 
 def offer_sparse(
@@ -185,123 +263,108 @@ def offer_sparse(
     dense_cost: float,
     members: int,
     curvature: Curvature | None = None,
+    prices: Prices = CPU,
 ) -> Offer | None:
-    """None unless it clearly beats a dense factor."""
-    if members * dense_cost < _LEAST_DENSE_COST or (curvature and curvature.size > _MOST_BENDS):
+    """Offer a sparse factor, or return None unless it clearly beats a dense one.
+
+    Both costs are for one member of a batch, and `prices` are for a single problem.
+    """
+    if members * dense_cost < _LEAST_DENSE_STEPS * prices.short_step:
+        return None
+    if curvature is not None and curvature.size > _MOST_HESSIAN_ENTRIES:
         return None
     m = pattern.shape[0]
-    stacks = []
-    meetings = []
-    for stack, cone, entries in stack_entries(space, pattern):
-        is_large = cone.count <= MOST_BORDERED and entries.loads(cone).max() > _LONG * m**0.5 / 2
-        by_columns = cone.is_separable or (
-            is_large and not cone.is_matrix and has_plain_weights(cone, space.quadratics[stack])
-        )
-        group = entries.block * cone.size + entries.j if by_columns else entries.block
-        is_short = (
-            np.bincount(group)[group] <= _LONG * m**0.5 if by_columns else np.ones(len(group), bool)
-        )
-        meetings.append(
-            scipy.sparse.csc_array(
-                (np.ones(is_short.sum(), bool), (entries.row[is_short], group[is_short])),
-                (m, group.max() + 1),
-            )
-        )
-        stacks.append(
-            (
-                stack,
-                cone,
-                entries,
-                is_short if by_columns else None,
-                len(np.unique(group[~is_short])),
-            )
-        )
-    pairs = sum((np.diff(meeting.indptr).astype(float) ** 2).sum() for meeting in meetings)
-    rank = sum(long for *_, long in stacks)
-    if (
-        not (stacks or curvature)
-        or pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m)
-        or rank > m**0.5 + MOST_BORDERED
-    ):
-        return None
-    ways = [
-        blockwise_way(k, cone, space.quadratics[k], entries)
-        for k, cone, entries, short, _ in stacks
-        if short is None
+    shares = [
+        _plan_share(stack, cone, space.quadratics[stack], entries, m)
+        for stack, cone, entries in stack_entries(space, pattern)
     ]
-    assembly = pairs * (GATHER + SCATTER) / 2 + sum(way.cost for way in ways)
-    touches = scipy.sparse.hstack([scipy.sparse.csc_array((m, 0), dtype=bool), *meetings], "csr")
-    bends = curvature.entries() if curvature else (np.zeros(0, int),) * 2
-    links = touches @ touches.T + scipy.sparse.coo_array(
-        (np.ones(len(bends[0]), bool), bends), (m, m)
-    )
-    elimination = plan_elimination(
-        scipy.sparse.csc_array(links), dense_cost / _LEAST_GAIN - assembly, members
-    )
+    if not shares and curvature is None:
+        return None
+    pairs = sum((np.diff(share.meetings.indptr).astype(float) ** 2).sum() for share in shares)
+    rank = sum(share.long_columns for share in shares)
+    if pairs > min(_MOST_PAIRS, _MOST_FILLED * m * m) or rank > m**0.5 + MOST_BORDERED:
+        return None
+
+    member_prices = prices.per_member(members)
+    ways = [
+        blockwise_way(
+            each.stack, each.cone, space.quadratics[each.stack], each.entries, member_prices
+        )
+        for each in shares
+        if not each.is_by_columns
+    ]
+    assembly = pairs * (prices.gather + prices.scatter) / 2 + sum(way.cost for way in ways)
+    no_entries = np.zeros(0, int), np.zeros(0, int)
+    hessian = no_entries if curvature is None else curvature.entries()
+    most_cost = dense_cost / _LEAST_GAIN - assembly
+    elimination = plan_elimination(_links(m, shares, hessian), most_cost, members, prices)
     if elimination is None:
         return None
-    columns = [
-        partial(_column_term, k, cone, m, entries, short)
-        for k, cone, entries, short, _ in stacks
-        if short is not None
-    ]
-    held = elimination.held + pairs + 3 * rank * m + sum(way.held for way in ways)
     borders_free = space.free.stop - space.free.start <= MOST_BORDERED
+    by_columns = [share for share in shares if share.is_by_columns]
     return Offer(
-        assembly + elimination.cost,
-        held,
-        partial(_build, elimination, ways, columns, borders_free, bends),
+        cost=assembly + elimination.cost,
+        held=elimination.held + pairs + 3 * rank * m + sum(way.held for way in ways),
+        build=partial(_build, elimination, by_columns, ways, hessian, borders_free),
     )
+
+
+def _links(
+    m: int, shares: list[_Share], hessian: tuple[np.ndarray, np.ndarray]
+) -> scipy.sparse.csc_array:
+    """Return the pattern of K."""
+    no_columns = scipy.sparse.csc_array((m, 0), dtype=bool)
+    meetings = scipy.sparse.hstack([no_columns, *(share.meetings for share in shares)], "csr")
+    curved = scipy.sparse.coo_array((np.ones(len(hessian[0]), bool), hessian), (m, m))
+    return scipy.sparse.csc_array(meetings @ meetings.T + curved)
 
 
 def _build(
     elimination: Elimination,
+    by_columns: list[_Share],
     ways: list[Way],
-    columns: list[partial],
+    hessian: tuple[np.ndarray, np.ndarray],
     borders_free: bool,
-    bends: tuple[np.ndarray, ...],
 ) -> SparseFactoring:
     sweeps, address = lay_out(elimination)
-    terms = [plan(address) for plan in columns]
-    for term in (term for way in ways for term in way.build()):
-        i, j = np.tril_indices(term.rows.shape[-1])
-        terms.append(
-            replace(
-                term,
-                addresses=indices(
-                    np.stack([address(rows[:, i], rows[:, j]) for rows in term.rows])
-                ),
-            )
-        )
-    every_row = np.arange(len(elimination.top))
-    (lower,) = np.nonzero(bends[0] >= bends[1])
-    placed = np.stack([lower, address(bends[0][lower], bends[1][lower]) if len(lower) else lower])
+    column_terms = [_column_term(share, address) for share in by_columns]
+    blockwise_terms = [_with_addresses(term, address) for way in ways for term in way.build()]
+    every_row = np.arange(len(sweeps.slots))
+    hessian_row, hessian_column = hessian
+    lower = np.flatnonzero(hessian_row >= hessian_column)
     return SparseFactoring(
-        borders_free, tuple(terms), sweeps, indices(address(every_row, every_row)), indices(placed)
+        borders_free=borders_free,
+        terms=(*column_terms, *blockwise_terms),
+        sweeps=sweeps,
+        diagonal=indices(address(every_row, every_row)),
+        hessian_entries=indices(lower),
+        hessian_addresses=indices(address(hessian_row[lower], hessian_column[lower])),
     )
 
 
-def _column_term(
-    stack: int, cone: Cone, m: int, entries: StackEntries, is_short: np.ndarray, address: Addressing
-) -> ColumnTerm:
-    row = entries.row
-    column = entries.block * cone.size + entries.j
-    short = np.flatnonzero(is_short)
-    first, second = (short[side] for side in pairs_within(column[short]))
-    first, second = first[first >= second], second[first >= second]
-    long_columns, which = np.unique(column[~is_short], return_inverse=True)
-    fill = Fill(
-        (len(long_columns), m),
-        indices(which * m + row[~is_short]),
-        indices(np.flatnonzero(~is_short)),
+def _with_addresses(term: BlockwiseTerm, address: Addressing) -> BlockwiseTerm:
+    i, j = np.tril_indices(term.rows.shape[-1])
+    chunks = [address(rows[:, i], rows[:, j]) for rows in np.asarray(term.rows)]
+    return replace(term, addresses=indices(np.stack(chunks)))
+
+
+def _column_term(share: _Share, address: Addressing) -> ColumnTerm:
+    m = share.meetings.shape[0]
+    row = share.entries.row
+    column = share.entries.columns(share.cone)
+    short = np.flatnonzero(share.is_short)
+    pairs = short[np.stack(pairs_within(column[short]))]
+    first, second = pairs[:, pairs[0] >= pairs[1]]
+    long = np.flatnonzero(~share.is_short)
+    long_columns, among_long = np.unique(column[long], return_inverse=True)
+    return ColumnTerm(
+        stack=share.stack,
+        entry=indices(share.entries.number),
+        row=indices(row),
+        column=indices(column),
+        first=indices(first),
+        second=indices(second),
+        addresses=indices(address(row[first], row[second])),
+        long_columns=indices(long_columns),
+        fill=Fill((len(long_columns), m), indices(among_long * m + row[long]), indices(long)),
     )
-    listed = (
-        entries.number,
-        row,
-        column,
-        first,
-        second,
-        address(row[first], row[second]),
-        long_columns,
-    )
-    return ColumnTerm(stack, *map(indices, listed), fill)  # type: ignore[call-arg, arg-type]

@@ -1,6 +1,17 @@
-"""The Schur matrix A(G⊗G)Aᵀ, as a sum of terms. Each term is one way to compute some stack's share of it.
+"""Form the Schur matrix as a sum of terms.
 
-`term_plan` chooses the terms from the pattern. A plan is bound to A's values once for each solve.
+The matrix has the entries M_rs = tr(A_r G A_s G), where G is the Nesterov–Todd scaling. Each stack
+of blocks adds its own share, and a term is one way to compute such a share:
+
+    DenseTerm      any rows; takes them all into the frame, and multiplies
+    BlockwiseTerm  many small blocks; the same for each block, with only the rows that touch it
+    PatchTerm      rows that touch a few indices of a matrix block
+    SweepTerm      rows with a few entries in all, such as those of a cut or a theta problem
+    LongRowTerm    a few long rows among short ones, such as a trace
+    VectorTerm     vector blocks with sparse rows
+
+`images` has one more. `term_plan` chooses the terms from the pattern, and `bind` gives a term the
+values of A, once for each solve.
 """
 
 from dataclasses import replace
@@ -20,16 +31,19 @@ from jaxsdp._operators.protocol import Operator
 from jaxsdp._operators.sparse import SparseOperator, SparsePattern
 
 # Patches up to this size are summed in one fused kernel, which writes the matrix once.
-_UNROLLED_SIZE = 3
+UNROLLED_SIZE = 3
 
 
 class Term(Protocol):
     @property
-    def stack(self) -> int: ...
+    def stack(self) -> int:
+        """The number of the stack whose share this term computes."""
 
-    def bind(self, A: Operator, cone: Cone) -> Self: ...
+    def bind(self, A: Operator, cone: Cone) -> Self:
+        """Return the term with the values of A in the layout that it needs."""
 
-    def add_to(self, schur: Array, metric: Metric) -> Array: ...
+    def add_to(self, schur: Array, metric: Metric) -> Array:
+        """Return the matrix with this term's share added."""
 
 
 def add_terms(terms: tuple[Term, ...], metrics: Metrics, schur: Array) -> Array:
@@ -46,18 +60,25 @@ def add_or_drop(target: Array, index: Array | tuple[Array, ...], values: Array) 
     return target.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def _main_weights(metric: Metric) -> Array:
+def lower_triangles(matrices: Array) -> Array:
+    """Return the lower triangle of each matrix of a stack, row after row."""
+    lower = indices(np.flatnonzero(np.tri(matrices.shape[-1])))
+    return take(matrices.reshape(len(matrices), -1), lower, 1)
+
+
+def _scaling_matrices(metric: Metric) -> Array:
+    """Return G for each block."""
     assert metric.weights is not None
     return metric.weights.main
 
 
 @pytree
 class Fill:
-    """An array that is zero but for sums of A's entries."""
+    """Spreads some of A's values into an array of zeros. Values that meet are summed."""
 
     shape: tuple[int, ...] = static()
-    index: Array
-    entry: Array
+    index: Array  # in the flattened array
+    entry: Array  # the number of the value that goes there
 
     def __call__(self, entries: Array) -> Array:
         flat = jnp.zeros(self.shape, entries.dtype).ravel()
@@ -66,19 +87,21 @@ class Fill:
 
 @pytree
 class DenseTerm:
-    """Take every row into the frame and multiply. This is the most accurate way."""
+    """Takes every row into the frame and multiplies. This is the most accurate way."""
 
     stack: int = static()
-    span: tuple[int, int] = static()
+    span: tuple[int, int] = static()  # of the stack in a point
     rows: Array | None = None
 
     def bind(self, A: Operator, cone: Cone) -> "DenseTerm":
         return replace(self, rows=A.columns(slice(*self.span)))
 
     def framed(self, metric: Metric) -> Array:
+        """Return the matrix F of the rows in the frame. The stack's share is FFᵀ."""
         assert self.rows is not None
         m = len(self.rows)
-        return metric.framed(self.rows.reshape(m, *metric.cone.shape)).swapaxes(0, 1).reshape(m, -1)
+        by_block = metric.framed(self.rows.reshape(m, *metric.cone.shape))
+        return by_block.swapaxes(0, 1).reshape(m, -1)
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
         framed = self.framed(metric)
@@ -87,63 +110,67 @@ class DenseTerm:
 
 @pytree
 class BlockwiseTerm:
-    """Each block gives a local matrix, over the rows that touch it.
+    """Computes a local matrix for each block, over the rows that touch it, and scatters those.
 
-    The arrays have a leading axis of chunks, which bounds memory, and then an axis of blocks.
+    The blocks are taken in chunks, which bounds the memory. So the arrays have a leading axis of
+    chunks, and then an axis of blocks. Each row that touches a block has a slot there.
     """
 
     stack: int = static()
     blocks: Array
-    rows: Array  # (…, slots), with −1 for a slot that is empty
-    addresses: (
-        Array | None
-    )  # for a sparse factor, where each entry of the local matrices' lower triangles goes
+    rows: Array  # the row in each slot, or −1 if the slot is empty
     fill: Fill
-    filled: Array | None
+    filled: Array | None = None  # the entries of each slot's row in its block
+    # For a sparse factor, these say where the entries of the local lower triangles go in its store.
+    addresses: Array | None = None
 
     def bind(self, A: Operator, cone: Cone) -> Self:
         return replace(self, filled=cone.symmetrize(self.fill(A.values)))
 
     def local(self, metric: Metric, chunk: Array) -> Array:
-        """Take the rows into the frame and multiply, which works for every cone and every Q."""
+        """Return the local matrices of a chunk. This way works for every cone and every Q."""
         assert self.filled is not None
         framed = metric.of_blocks(self.blocks[chunk]).framed(self.filled[chunk].swapaxes(0, 1))
-        if framed.shape[-1] <= _UNROLLED_SIZE:
+        if framed.shape[-1] <= UNROLLED_SIZE:
             return short_sum(framed[:, :, None] * framed[:, None], -1)
         return matmul(framed, framed.mT)
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
-        def add_chunk(k: Array, schur: Array) -> Array:
-            local = self.local(metric, k)
-            rows = self.rows[k]
-            if self.addresses is None:
-                return add_or_drop(schur, (rows[:, :, None], rows[:, None, :]), local)
-            lower = indices(np.flatnonzero(np.tri(rows.shape[1])))
-            entries = take(local.reshape(len(local), -1), lower, 1)
-            return add_or_drop(schur, self.addresses[k], entries)
+        def add_chunk(chunk: Array, schur: Array) -> Array:
+            local = self.local(metric, chunk)
+            if self.addresses is not None:
+                return add_or_drop(schur, self.addresses[chunk], lower_triangles(local))
+            rows = self.rows[chunk]
+            return add_or_drop(schur, (rows[:, :, None], rows[:, None, :]), local)
 
         return repeat(len(self.rows), add_chunk, schur, like=metric)
 
 
 @pytree
 class PatchTerm(BlockwiseTerm):
-    """Rows that touch at most p indices of a matrix block, each held as a p × p patch."""
+    """Holds each row that touches at most p indices of a matrix block as a p × p patch.
 
-    support: Array  # (…, p, slots)
+    `filled` has the shape (chunks, blocks, p, p, slots).
+    """
+
+    support: Array | None = None  # (chunks, blocks, p, slots): the indices of each patch
 
     def bind(self, A: Operator, cone: Cone) -> Self:
         assert isinstance(cone, Semidefinite)
         patches = cone.matrix(cone.symmetrize(jnp.moveaxis(self.fill(A.values), -1, 2)))
-        return replace(self, filled=jnp.moveaxis(patches, 2, -1))  # (…, p, p, slots)
+        return replace(self, filled=jnp.moveaxis(patches, 2, -1))
 
     def local(self, metric: Metric, chunk: Array) -> Array:
-        assert self.filled is not None
-        G = take(_main_weights(metric), self.blocks[chunk])
+        assert self.filled is not None and self.support is not None
+        G = take(_scaling_matrices(metric), self.blocks[chunk])
         return jax.vmap(_patch_products)(G, self.support[chunk], self.filled[chunk])
 
 
 def _patch_products(G: Array, support: Array, patches: Array) -> Array:
-    """tr(A_r G A_s G) for all pairs of patches, from the rows of A_r G that are not zero."""
+    """Return tr(A_r G A_s G) for all pairs of patches in one block.
+
+    Only p rows of each A_r G are not zero, and each trace is a sum of p² products of their entries.
+    """
     p, count = support.shape
     if p == len(G):
         products = einsum("abr,bc->rac", patches, G)
@@ -156,69 +183,68 @@ def _patch_products(G: Array, support: Array, patches: Array) -> Array:
         return (take(transposed[b], support[a]) * take(products[a], support[b], axis=1)).real
 
     total = jnp.zeros((count, count), G.real.dtype)
-    if p <= _UNROLLED_SIZE:
+    if p <= UNROLLED_SIZE:
         return sum((pair(a, b) for a in range(p) for b in range(p)), total)
     return repeat(p * p, lambda k, total: total + pair(k // p, k % p), total, like=G)
 
 
 @pytree
 class SweepTerm:
-    """Rows with a few entries, each in a tiny patch. One entry of every row meets all the G A_s G at once.
+    """Sweeps over the entries of rows that have only a few, in a tiny patch of each block.
 
-    It moves whole rows of memory and scatters nothing, so it is the fastest way if the rows are of even length.
+    In turn k, the k-th entry of every row r meets all the matrices G A_s G at once. That moves
+    whole rows of memory and scatters nothing, so it is the fastest way for rows of even length.
     """
 
     stack: int = static()
-    support: Array  # (p, blocks, m)
+    support: Array  # (p, blocks, m): the indices of each patch
     fill: Fill
-    ends: Array  # (entries of a row, 2, m), as rows of the stacked blocks
+    ends: Array  # (width, 2, m): each entry's i and j, as rows of the stacked blocks
     fill_values: Fill
-    width: Array  # not static, because XLA fuses the gathers only inside a loop, and would unroll one of a single turn
+    # The count of turns is not static, because XLA fuses the gathers only inside a loop, and it
+    # would unroll a loop of a single turn.
+    width: Array
     patches: Array | None = None  # (p, p, blocks, m)
-    values: Array | None = None
+    values: Array | None = None  # (width, m)
 
     def bind(self, A: Operator, cone: Cone) -> "SweepTerm":
         upper = self.fill(A.values)
-        return replace(
-            self, patches=(upper + upper.swapaxes(0, 1)) / 2, values=self.fill_values(A.values)
-        )
+        patches = (upper + upper.swapaxes(0, 1)) / 2
+        return replace(self, patches=patches, values=self.fill_values(A.values))
 
     def add_to(self, schur: Array, metric: Metric) -> Array:
         patches = self.patches
         values = self.values
         assert patches is not None and values is not None
-        # G A_s G is the sum over a of the outer products of left[a] and right[a], whose last axis is s.
-        G = _main_weights(metric).ravel()
+        # G A_s G is the sum over a of the outer products of left[a] and right[a], whose last axis
+        # is s. Gathering G entry by entry spares a transposition.
+        G = _scaling_matrices(metric).ravel()
         n = metric.cone.size
-        rows = jnp.arange(0, len(G), n, np.int32).reshape(
-            -1, n, 1
-        )  # entry by entry, which spares a transposition
-        left = [take(G, rows + support[:, None]) for support in self.support]
+        row_starts = jnp.arange(0, len(G), n, np.int32).reshape(-1, n, 1)
+        left = [take(G, row_starts + support[:, None]) for support in self.support]
         right = [
             sum(weights[:, None] * part for weights, part in zip(row, left, strict=True))
             for row in patches
         ]
-        left, right = lax.optimization_barrier(
-            jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right))
-        )
+        stacked = jax.tree.map(lambda part: part.reshape(-1, len(schur)), (left, right))
+        left, right = lax.optimization_barrier(stacked)
 
         def add_entry(k: Array, schur: Array) -> Array:
             i, j = self.ends[k]
-            return schur + values[k][:, None] * sum(
-                take(a, i) * take(b, j) for a, b in zip(left, right, strict=True)
-            )
+            images = (take(a, i) * take(b, j) for a, b in zip(left, right, strict=True))
+            return schur + values[k][:, None] * sum(images)
 
         return repeat(self.width, add_entry, schur, like=metric)
 
 
 @pytree
 class LongRowTerm:
-    """A few long rows among short ones. Each gives its row and column of the matrix as A(G A_i G)."""
+    """Computes the row and the column of the matrix for each long row r, as A(G A_r G)."""
 
     stack: int = static()
     rows: Array
     pattern: SparsePattern  # of this stack alone; `merged` holds the numbers of its entries in A
-    part: SparseOperator | None = None
+    part: SparseOperator | None = None  # of A, in this stack
 
     def bind(self, A: Operator, cone: Cone) -> "LongRowTerm":
         return replace(self, part=SparseOperator(self.pattern, take(A.values, self.pattern.merged)))
@@ -226,53 +252,58 @@ class LongRowTerm:
     def add_to(self, schur: Array, metric: Metric) -> Array:
         part = self.part
         cone = metric.cone
-        scaling = metric.scaling
         assert part is not None
 
         def column(row: Array) -> Array:
-            matrix = part.adjoint((jnp.arange(len(schur)) == row).astype(schur.dtype)).reshape(
-                cone.shape
-            )
-            # Through the frame, since G·A_i·G loses its digits where X must be singular along A_i.
-            return part.apply(cone.out(scaling, cone.into(scaling, matrix)).ravel())
+            unit = (jnp.arange(len(schur)) == row).astype(schur.dtype)
+            matrix = part.adjoint(unit).reshape(cone.shape)
+            # The product G A_r G would lose its digits where X must be singular along A_r, so the
+            # matrix goes into the frame and out again.
+            return part.apply(cone.out(metric.scaling, cone.into(metric.scaling, matrix)).ravel())
 
         # A pair of long rows is met twice, once from each side.
         columns = lax.map(column, self.rows).at[:, self.rows].multiply(0.5)
-        return add_at(add_at(schur, self.rows, columns), (slice(None), self.rows), columns.T)
+        schur = add_at(schur, self.rows, columns)
+        return add_at(schur, (slice(None), self.rows), columns.T)
 
 
 @pytree
 class Gram:
-    """B diag(weights) Bᵀ for a sparse B: short columns pair by pair, and long ones by a dense product."""
+    """Computes B diag(weights) Bᵀ for a sparse B.
 
-    first: Array
+    Short columns are taken pair of entries by pair, and long ones by a dense product.
+    """
+
+    first: Array  # the numbers of each pair's two entries
     second: Array
     pair_column: Array
-    targets: tuple[Array, ...]  # the pair's two rows, or for a sparse factor its address
+    targets: tuple[Array, ...]  # each pair's two rows
     long_columns: Array
-    fill: Fill
+    fill: Fill  # of the long columns
 
     def add_to(self, schur: Array, entries: Array, weights: Array) -> Array:
         if len(self.long_columns):
             dense = self.fill(entries)
             schur += matmul(dense * take(weights, self.long_columns), dense.T)
-        products = (
-            take(entries, self.first) * take(entries, self.second) * take(weights, self.pair_column)
-        )
-        return add_at(schur, self.targets, products)
+        pairs = take(entries, self.first) * take(entries, self.second)
+        return add_at(schur, self.targets, pairs * take(weights, self.pair_column))
 
 
 @pytree
 class VectorTerm:
-    """Vector blocks, whose metric is a diagonal and perhaps a rank-one part for each block."""
+    """Serves vector blocks, whose metric is a diagonal, plus perhaps uuᵀ for each block.
+
+    A piece is the part of one row in one block. The terms uuᵀ give a second Gram matrix, whose B
+    has the product of each piece with its block's u.
+    """
 
     stack: int = static()
-    entry: Array
+    entry: Array  # the numbers of the stack's entries in A
     column: Array
     diagonal: Gram
-    piece: Array | None  # the (row, block) pair of each entry
-    pieces: int = static()
-    rank_one: Gram | None
+    piece: Array | None = None  # of each entry
+    pieces: int = static(default=0)
+    rank_one: Gram | None = None
     values: Array | None = None
 
     def bind(self, A: Operator, cone: Cone) -> "VectorTerm":
@@ -284,5 +315,5 @@ class VectorTerm:
         if self.rank_one is None or metric.weights.rank_one is None:
             return schur
         terms = self.values * take(metric.weights.rank_one.ravel(), self.column)
-        images = add_at(jnp.zeros(self.pieces, schur.dtype), self.piece, terms)
-        return self.rank_one.add_to(schur, images, jnp.ones(metric.cone.count, schur.dtype))
+        products = add_at(jnp.zeros(self.pieces, schur.dtype), self.piece, terms)
+        return self.rank_one.add_to(schur, products, jnp.ones(metric.cone.count, schur.dtype))
