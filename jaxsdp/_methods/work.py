@@ -98,8 +98,10 @@ def stack_step(count: int, order: int, prices: Prices) -> float:
     return _matrix_work(Semidefinite(count, order), 1, _STEP_PRODUCTS, prices)
 
 
-def factored_step(structure: Structure, offer: Offer, prices: Prices) -> float:
-    """Price an interior step that factors the Schur matrix in the offered way."""
+def factored_step(structure: Structure, offer: Offer | None = None, prices: Prices = CPU) -> float:
+    """Price an interior step with the offered factor, or else with the best one."""
+    if offer is None:
+        offer = factor_offer(structure, prices=prices)
     space = structure.space
     cones = _barrier_cones(structure) * _BARRIER_FRAME * prices.traffic
     for cone, form in zip(space.cones, space.quadratics, strict=True):
