@@ -36,8 +36,14 @@ class Context(NamedTuple):
     is_spread: bool = False  # the values lie on several devices
     mesh: tuple[tuple[str, int], ...] = ()  # the axes that a factor's rows may be spread over
     warm_columns: int = 0  # of a low-rank warm start
-    prices: Prices = CPU  # of the device at hand
+    is_accelerated: bool = False
     may_have_face: bool = True  # false where the planner knows that no entry of b is zero
+
+    @property
+    def prices(self) -> Prices:
+        if not self.is_accelerated:
+            return CPU
+        return ACCELERATOR._replace(most_held=self.memory / 8 / 8)
 
     @staticmethod
     def of(request: Request, warm: Warm | None, members: int = 1, inline: bool = True) -> "Context":
@@ -63,7 +69,7 @@ class Context(NamedTuple):
             warm_columns=warm.Z.R.shape[-1]
             if warm is not None and isinstance(warm.Z, LowRankPoint)
             else 0,
-            prices=CPU if current_device().platform == "cpu" else ACCELERATOR,
+            is_accelerated=current_device().platform != "cpu",
         )
 
 

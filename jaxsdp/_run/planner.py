@@ -289,14 +289,11 @@ def _plan_shapes(
     may_round: bool,
 ) -> Iterator[Attempt]:
     """Padding changes the path of a solve. If that path ends short, the problem is solved in its own shape."""
-    is_wanted = (
-        may_round
-        and options.method in ("auto", "factored")
-        and not context.is_spread
-    )
+    is_wanted = may_round and options.method in ("auto", "factored") and not context.is_spread
     if rounding := is_wanted and structure.planned(plan_rounding):
         for attempt in _plan_methods(
-            Route((*rewritings, rounding), rounding.structure, Factored()), None
+            Route((*rewritings, rounding), rounding.structure, Factored(prices=context.prices)),
+            None,
         ):
             yield (
                 attempt._replace(name=f"{attempt.name}, in a shared shape")
@@ -329,8 +326,10 @@ def _choose_method(
     prices.refuse_unless_points_fit(structure, options, context)
     if options.method in ("paper", "splitting"):
         return Paper() if options.method == "paper" else Splitting(), None
-    factored = Factored(members=context.members, may_have_face=context.may_have_face)
-    needed = prices.factor_bytes(structure, options)
+    factored = Factored(
+        members=context.members, prices=context.prices, may_have_face=context.may_have_face
+    )
+    needed = prices.factor_bytes(structure, options, context)
     if options.method == "auto":
         return (
             (Splitting(), None)
@@ -361,9 +360,7 @@ def _plan_low_rank(
         if is_named:
             raise InputError(f"method 'low_rank' does not cover {uncovered}; use another method")
         return True
-    if not is_named and (
-        options.method != "auto" or not prices.has_large_block(structure)
-    ):
+    if not is_named and (options.method != "auto" or not prices.has_large_block(structure)):
         return True
     is_new_pattern = structure.cost is None and not has_fixed_zeros
     if structure.cost is None and (listed := sizing.with_listed_cost(structure, constants)):

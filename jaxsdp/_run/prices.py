@@ -56,12 +56,14 @@ _PINNED_PRODUCTS = 1500
 _PENALTY_PRODUCTS = 5000
 
 
-def _is_worth_a_trial(chance: float, other: float, trial: float, context: Context) -> bool:
+def _is_worth_a_trial(
+    chance: float, other: float, trial: float, context: Context, compiling: float = CPU.compiling
+) -> bool:
     """Python compiles the other method only after a trial has failed, and a traced call compiles both."""
     compiling = (
-        (1 - chance) * _COMPILING
+        (1 - chance) * compiling
         if context.is_known
-        else _COMPILING / (_TRACED_CALLS * context.members)
+        else compiling / (_TRACED_CALLS * context.members)
     )
     return chance * other > (1 - chance) * trial + compiling
 
@@ -85,10 +87,9 @@ def _has_short_pieces(structure: Structure) -> bool:
 
 
 def splitting_trial(structure: Structure, context: Context) -> Budget | None:
-    """None on an accelerator, which is fastest at dense factors and slowest at many small steps."""
-    if context.prices.launch:
-        return None
-    factored = _USUAL_STEPS * work.factored_step(structure, work.factor_offer(structure), CPU)
+    prices = context.prices.per_member(context.members)
+    offer = work.factor_offer(structure, prices=prices)
+    factored = _USUAL_STEPS * work.factored_step(structure, offer, prices)
     pattern = structure.geometry.pattern
     chance = (
         _SHORT_ROWS_CHANCE
@@ -101,14 +102,17 @@ def splitting_trial(structure: Structure, context: Context) -> Budget | None:
         and not structure.planned(_has_short_pieces)
     ):
         chance = _LONG_ROWS_CHANCE
-    if not _is_worth_a_trial(chance, factored, trial := _TRIAL_SHARE * factored, context):
+    if not _is_worth_a_trial(
+        chance, factored, trial := _TRIAL_SHARE * factored, context, prices.compiling
+    ):
         return None
     products = (
         _SPLITTING_PRODUCTS if structure.planned(work.factor_offer).dense_order else _CHAIN_PRODUCTS
     )
     # However well it seems to go, it may spend no more than it is likely to save.
-    can_show_rate = trial >= products * structure.planned(work.splitting_product)
-    return Budget(trial, chance * factored) if can_show_rate else None
+    product = work.splitting_product(structure, prices)
+    scale = work.splitting_product(structure) / product
+    return Budget(scale * trial, scale * chance * factored) if trial >= products * product else None
 
 
 def _dense_solve(structure: Structure) -> float:
@@ -183,8 +187,8 @@ def refuse_unless_points_fit(
         )
 
 
-def factor_bytes(structure: Structure, options: Options) -> float:
-    return options.itemsize * structure.planned(work.factor_offer).held
+def factor_bytes(structure: Structure, options: Options, context: Context) -> float:
+    return options.itemsize * work.factor_offer(structure, prices=context.prices).held
 
 
 def factor_speeds_steps(structure: Structure) -> bool:

@@ -56,7 +56,11 @@ def best_offer(
             best = reduced
 
     least_sparse_cost = _SPARSE_ENTRY_COST * prices.traffic * len(pattern.row)
-    if curvature is None or best.cost >= least_sparse_cost:
+    if best.held > member_prices.most_held:
+        sparse = offer_sparse(space, pattern, np.inf, members, curvature, prices)
+        if sparse is not None and sparse.held < best.held:
+            best = sparse
+    elif curvature is None or best.cost >= least_sparse_cost:
         best = offer_sparse(space, pattern, best.cost, members, curvature, prices) or best
     return _with_own_factors(best, space, prices)
 

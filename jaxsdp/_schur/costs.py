@@ -7,6 +7,7 @@ of times cheaper, and most of the time is latency: each kernel, each turn of a l
 of a factorisation takes microseconds, however little it does.
 """
 
+import math
 from typing import NamedTuple
 
 # The time of a CPU for one entry of an array.
@@ -39,7 +40,10 @@ class Prices(NamedTuple):
 
     # The time of a step that is too short to repay the compilation of a cleverer way.
     short_step: float
-    compiling: float  # what one more compiled method adds to the price of a call
+    compiling: float  # one more method
+    # Past this many numbers in memory, a dense factor gives way to a sparse one at any price. On a
+    # CPU the prices see to that by themselves.
+    most_held: float = math.inf
 
     @property
     def stream(self) -> float:
@@ -82,6 +86,7 @@ class Prices(NamedTuple):
             step_overhead=self.step_overhead / members,
             product_overhead=self.product_overhead / members,
             short_step=self.short_step / members,
+            most_held=self.most_held / members,
         )
 
 
@@ -119,7 +124,5 @@ ACCELERATOR = Prices(
     step_overhead=3e6,  # some 750 kernels
     product_overhead=2e5,  # some 50 kernels
     short_step=1e6,
-    # A method compiles for some 15 s there, in which a CPU would have solved most problems. So an
-    # accelerator is used for repeated calls, and a hundred of them share that time.
-    compiling=1.5e8,
+    compiling=1.5e10,  # A first call takes about four times as long as on a CPU.
 )
