@@ -1,10 +1,21 @@
-"""The one planner: from a problem's structure, the options and the kind of call to a flat list of attempts.
+"""Plan a call: from a problem's structure, the options and the context to a list of attempts.
 
-It is a pure function of these, and compiles nothing. The list is lazy, since most solves end with its first entry, and
-pricing a later one can take as long as a solve.
+The planner is a pure function of these, and it compiles nothing. The list is lazy, since most
+solves end with its first entry, and pricing a later one can take as long as a solve.
+
+Each level below yields the attempts for one form of the problem, and then those for its fallback.
+
+    plan_model       with a norm as its square;    then with the norm as a cone
+    _plan_sieved     without indices that vanish;  then with them
+    _plan_with_face  as it is;                     then on a face of the cone
+    _plan_standard   by the low-rank method;       then by the dense methods
+    _plan_dense      split into cliques;           then without cliques
+    _plan_shapes     padded to a shared shape;     then in its own shape
+    _plan_methods    splitting on trial;           then the main method, a repeat of it with
+                                                   another scaling, and a search for a certificate
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -16,21 +27,15 @@ from jaxsdp._core.results import Budget
 from jaxsdp._data.smooth import SmoothForm
 from jaxsdp._data.structure import Structure, Values, with_dense_cost
 from jaxsdp._errors import InputError
+from jaxsdp._methods import work
 from jaxsdp._methods.factored import Factored
-from jaxsdp._methods.low_rank import sizing
-from jaxsdp._methods.low_rank.free_rows import find_free_rows
-from jaxsdp._methods.low_rank.method import LowRank
-from jaxsdp._methods.low_rank.quadratics import pinned_order, plan_pattern
-from jaxsdp._methods.low_rank.sparse_slack import cheap_elimination, level_sizes
-from jaxsdp._methods.low_rank.with_factor import ProvedByFactor, WithFactor
 from jaxsdp._methods.paper import Paper
 from jaxsdp._methods.splitting import Splitting
 from jaxsdp._presolve.chain import Chain
 from jaxsdp._presolve.dual_form import DualForm
-from jaxsdp._presolve.rewriting import Rewriting
 from jaxsdp._presolve.standard import chordal
 from jaxsdp._presolve.standard.as_model import AsModel
-from jaxsdp._presolve.standard.cost_forms import DenseCost, FormedPoint, ListedCost
+from jaxsdp._presolve.standard.cost_forms import DenseCost
 from jaxsdp._presolve.standard.face import Face, FaceCheck, plan_face
 from jaxsdp._presolve.standard.hidden_face import HiddenFaceCheck, may_hide_face
 from jaxsdp._presolve.standard.rounding import plan_rounding
@@ -38,404 +43,297 @@ from jaxsdp._presolve.standard.selection import Selection
 from jaxsdp._presolve.standard.sieve import plan_sieve
 from jaxsdp._presolve.standard.split_variables import plan_merging
 from jaxsdp._presolve.standard.vanishing import find_vanishing, may_show_face
-from jaxsdp._run import prices
-from jaxsdp._run.attempts import Attempt, Condition, Context, Origin, Route
+from jaxsdp._run import memory, trials
+from jaxsdp._run.attempts import (
+    Attempt,
+    Condition,
+    Context,
+    Form,
+    Origin,
+    Rewritings,
+    Route,
+    certificate_search,
+)
+from jaxsdp._run.low_rank_plan import plan_low_rank
 from jaxsdp._run.options import Options
 from jaxsdp._run.smooth_methods import smooth_methods
 
-Rewritings = tuple[Rewriting, ...]
 
-_MOST_WHOLE_ORDER = (
-    2000  # of a block that is solved whole where its cliques or its low-rank form have fallen short
-)
-_HEAVY_PRODUCT = 1e7  # nanoseconds, from which a solve is worth the wait for XLA's best code
+class _Freedom(NamedTuple):
+    """The optional rewritings that the kind of call allows."""
 
-
-class Given(NamedTuple):
-    """A standard form, and what is known of it."""
-
-    rewritings: Rewritings  # that lead to it
-    structure: Structure
-    constants: Values  # with NaN for what is not known
-    has_fixed_zeros: bool  # whether C is zero in the same places in every call
-    answers_with_y: bool = False  # whether y holds a model's variables
+    # This says whether a selection of X's entries, such as cliques, may be solved in place of X.
+    # None rules out all selections, so that none is planned.
+    may_select: Callable[[Selection], bool] | None
+    may_pad: bool  # to a shape that other problems share
 
 
 def plan_problem(
     structure: Structure, constants: Values, origin: Origin, options: Options, context: Context
 ) -> Iterator[Attempt]:
-    """The rewritings of a problem need the whole answer on the host, and hold only for the values at hand."""
-    dense: Rewritings = () if structure.cost is None else (DenseCost(structure),)
-    if _may_reshape(structure, options, context) and origin is Origin.MODEL_FILE:
-        as_model = structure.remembered(
-            "model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants))
-        )
-        attempts = plan_model(
-            partial(as_model.model.chain, False), options, context, (*dense, as_model)
-        )
-        yield from (attempt._replace(name=f"{attempt.name}, as a model") for attempt in attempts)
-    given = Given(
-        options.conversions, structure, constants, has_fixed_zeros=origin is not Origin.ARRAYS
-    )
-    may_take = (lambda _: True) if context.is_plain else None
-    yield from _plan_sieved(given, options, context, may_take, may_round=context.is_plain)
+    """Plan the solve of a `Problem`. `constants` has NaN for the values that are not known."""
+    if origin is Origin.MODEL_FILE and _may_reshape(structure, options, context):
+        yield from _plan_as_model(structure, constants, options, context)
+    has_fixed_zeros = origin is not Origin.ARRAYS
+    form = Form(options.conversions, structure, constants, has_fixed_zeros)
+    # These rewritings need the whole answer on the host, and they hold only for the values at hand.
+    may_select = (lambda _: True) if context.is_plain else None
+    yield from _plan_sieved(form, options, context, _Freedom(may_select, may_pad=context.is_plain))
 
 
-def _may_reshape(structure: Structure, options: Options, context: Context) -> bool:
-    is_simple = not (structure.is_complex or any(structure.quadratics) or context.is_spread)
-    return (
-        is_simple
-        and context.is_plain
-        and options.smoothing is None
-        and options.method in ("auto", "factored")
+def _plan_as_model(
+    structure: Structure, constants: Values, options: Options, context: Context
+) -> Iterator[Attempt]:
+    """Plan a file's problem as the model that it came from, which has more rewritings."""
+    as_model = structure.remembered(
+        "model", np.zeros(0), lambda: AsModel(*with_dense_cost(structure, constants))
     )
+    before = (as_model,) if structure.cost is None else (DenseCost(structure), as_model)
+    attempts = plan_model(partial(as_model.model.chain, False), options, context, before)
+    return _named(attempts, "as a model")
 
 
 def plan_model(
     chain_of: Callable[[bool], Chain], options: Options, context: Context, before: Rewritings = ()
 ) -> Iterator[Attempt]:
-    """`chain_of` takes whether a norm must stay a cone. A traced call cannot complete split outputs."""
-    for keeps_norm in False, True:
-        chain = chain_of(keeps_norm)
+    """Plan the solve of a conic model.
 
-        def may_take(selection: Selection, chain: Chain = chain) -> bool:
-            return context.is_plain or not (
-                selection.adds_rows and chain.reads_outside(selection.support, options.outputs)  # type: ignore[arg-type]
-            )
+    Args:
+        chain_of: Gives the model's rewritings. It takes whether a norm must stay a cone.
+        options: Those of the call.
+        context: That of the call.
+        before: The rewritings that lead to the model.
+    """
+    chain = chain_of(False)
+    yield from _plan_chain(chain, options, context, before)
+    if chain.squares_a_norm:
+        attempts = _plan_chain(chain_of(True), options, context, before)
+        yield from _as_fallback(attempts, "with the norm as a cone")
 
-        given = Given(
-            (*options.conversions, *before, chain),
-            chain.structure,
-            chain.constants,
-            has_fixed_zeros=True,
-            answers_with_y=isinstance(chain.form, DualForm),
-        )
-        # A model with parameters is there to be solved again, so it gets programs of its own shape.
-        attempts = _plan_sieved(
-            given,
-            options,
-            context,
-            may_take,
-            may_round=context.is_plain and not chain.parameter_count,
-        )
-        yield from _falling_back(attempts, "with the norm as a cone") if keeps_norm else attempts
-        if not chain.squares_a_norm:
-            return
+
+def _plan_chain(
+    chain: Chain, options: Options, context: Context, before: Rewritings
+) -> Iterator[Attempt]:
+    def may_select(selection: Selection) -> bool:
+        """A traced call cannot complete X outside its cliques, so no output may lie there."""
+        if context.is_plain or not selection.adds_rows:
+            return True
+        return not chain.reads_outside(selection.support, options.outputs)  # type: ignore[arg-type]
+
+    form = Form(
+        rewritings=(*options.conversions, *before, chain),
+        structure=chain.structure,
+        constants=chain.constants,
+        has_fixed_zeros=True,
+        answers_with_y=isinstance(chain.form, DualForm),
+    )
+    # A model with parameters is there to be solved again, so it gets programs of its own shape.
+    may_pad = context.is_plain and not chain.parameter_count
+    return _plan_sieved(form, options, context, _Freedom(may_select, may_pad))
 
 
 def plan_smooth(
     chain: Chain, smooth: SmoothForm, options: Options, context: Context, before: Rewritings
 ) -> Iterator[Attempt]:
+    """Plan the solve of a model that has a smooth part."""
     structure = chain.structure
     methods = smooth_methods(structure, smooth, options.itemsize, context)
-    _refuse_unless_factor_fits(
-        options.itemsize * structure.planned(methods[0].offer).held, structure, context, ""
-    )
+    needed = options.itemsize * structure.planned(methods[0].offer).held
+    memory.refuse_unless_factor_fits(needed, structure, context)
     for method in methods:
         route = Route((*options.conversions, *before, chain), structure, method)
-        yield Attempt(
-            "factored with a smooth part" + ", by CG" * bool(method.most_products), route, method
-        )
-    if (
-        not smooth.has_rows
-    ):  # infeasibility does not depend on g, and with b = 0 no ray can claim that it is unbounded
-        yield Attempt("a search for a certificate", route, None)
+        how = ", by CG" if method.most_products else ""
+        yield Attempt(f"factored with a smooth part{how}", route, method)
+    # With linear constraints alone, infeasibility does not depend on the smooth part. The search
+    # takes b = 0, so no ray can claim that the model is unbounded.
+    if not smooth.has_rows:
+        yield certificate_search(route)
 
 
-def _falling_back(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
-    for k, attempt in enumerate(attempts):
-        yield attempt._replace(
-            name=f"{attempt.name}, {how}",
-            condition=attempt.condition if k else Condition.FALLS_SHORT,
-        )
+def _named(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
+    for attempt in attempts:
+        yield attempt._replace(name=f"{attempt.name}, {how}")
+
+
+def _as_fallback(attempts: Iterator[Attempt], how: str) -> Iterator[Attempt]:
+    """Yield the attempts so that they begin only if the earlier ones have stalled."""
+    named = _named(attempts, how)
+    yield next(named)._replace(condition=Condition.FALLS_SHORT)
+    yield from named
+
+
+def _may_reshape(structure: Structure, options: Options, context: Context) -> bool:
+    """Say whether the problem may be solved in other variables, as a model or on a face."""
+    is_linear = not structure.is_complex and not any(structure.quadratics)
+    is_on_host = context.is_plain and not context.is_spread
+    is_usual = options.smoothing is None and options.method in ("auto", "factored")
+    return is_linear and is_on_host and is_usual
 
 
 def _plan_sieved(
-    given: Given,
-    options: Options,
-    context: Context,
-    may_take: Callable[[Selection], bool] | None,
-    may_round: bool,
+    form: Form, options: Options, context: Context, freedom: _Freedom
 ) -> Iterator[Attempt]:
-    """Without the indices at which X must vanish, if there are any, and then the whole problem."""
-    if not context.is_known:  # the other calls share their programs, whatever b is
-        context = context._replace(may_have_face=not (np.abs(given.constants.b) > 0).all())
-    sieved = _sieved(given, options, context)
-    if sieved:
-        for attempt in _plan_with_face(sieved, options, context, may_take, may_round):
-            yield attempt._replace(name=f"{attempt.name}, sieved")
-    # The sieved problem has been tried on the same face.
-    yield from _plan_with_face(given, options, context, may_take, may_round, tries_face=not sieved)
+    """Plan without the indices at which X must vanish, if there are any, and then with them."""
+    if not context.is_known:  # The other calls share their programs, whatever b is.
+        context = context._replace(may_have_face=not (np.abs(form.constants.b) > 0).all())
+    sieved = _sieved(form, options, context)
+    if sieved is not None:
+        yield from _named(_plan_with_face(sieved, options, context, freedom), "sieved")
+    # A sieved problem has been tried on the face already.
+    yield from _plan_with_face(form, options, context, freedom, tries_face=sieved is None)
+
+
+def _sieved(form: Form, options: Options, context: Context) -> Form | None:
+    """Return the form without its vanishing indices, or None if it has none or must keep them."""
+    # A smoothed problem needs an interior, and the sieve's answer is dense.
+    if options.smoothing is not None or options.method == "low_rank" or context.is_spread:
+        return None
+    vanishing = find_vanishing(form.structure, form.constants)
+    if vanishing is None or not memory.dense_fits(form.structure, options, context):
+        return None
+    # A traced call might go on to the low-rank method, and all its answers must have one shape.
+    if not context.is_known and options.method == "auto" and trials.has_large_block(form.structure):
+        return None
+    form = form.with_dense_cost()
+    sieve = plan_sieve(form.structure, vanishing, form.answers_with_y)
+    return form.after(sieve)._replace(constants=sieve.values(form.constants))
 
 
 def _plan_with_face(
-    given: Given,
-    options: Options,
-    context: Context,
-    may_take: Callable[[Selection], bool] | None,
-    may_round: bool,
-    tries_face: bool = True,
+    form: Form, options: Options, context: Context, freedom: _Freedom, tries_face: bool = True
 ) -> Iterator[Attempt]:
-    """The problem as it is, and if that falls short, on the face of its semidefinite rows."""
-
-    @cache
-    def face() -> Face | None:
-        structure = given.structure
-        constants = given.constants
-        if not _may_reshape(structure, options, context):
-            return None
-        is_known = np.isfinite(constants.A).all() and np.isfinite(constants.b).all()
-        if not (is_known and prices.dense_fits(structure, options.itemsize, context)):
-            return None
-        constants = in_precision(constants, options.precision.working)
-        return plan_face(*with_dense_cost(structure, constants), given.answers_with_y)
-
-    checks = _hidden_face_check(given, options, context)
-    if context.is_plain and may_show_face(given.structure, given.constants) and (found := face()):
-        checks += (FaceCheck(given.structure, found),)
-    checked = given._replace(rewritings=(*given.rewritings, *checks))
-    yield from _plan_standard(checked, options, context, may_take, may_round)
-    if tries_face and (found := face()):
-        rewritings = (*_with_dense_cost(given).rewritings, found)
-        attempts = _plan_shapes(rewritings, found.structure, options, context, may_round=True)
-        yield from _falling_back(attempts, "on a face")
-
-
-def _hidden_face_check(given: Given, options: Options, context: Context) -> Rewritings:
-    """It works in NumPy, on the answer. A smoothed problem that is solved has an interior."""
+    """Plan the problem as it is, and then on the face that its semidefinite rows confine X to."""
+    find_face = cache(partial(_find_face, form, options, context))
+    checked = form
+    # These checks withdraw a verdict that rests on entries outside a face. They work in NumPy, on
+    # the answer. A smoothed problem that is solved has an interior, so it needs none.
     is_on_host = context.is_plain and not context.is_spread
-    if not (is_on_host and options.smoothing is None and may_hide_face(given.structure)):
-        return ()
-    rounded_to = np.dtype(np.float32) if options.has_rounded_data else options.precision.working
-    return (HiddenFaceCheck(given.structure, rounded_to, given.answers_with_y),)
+    if is_on_host and options.smoothing is None and may_hide_face(form.structure):
+        rounded_to = np.dtype(np.float32) if options.has_rounded_data else options.precision.working
+        checked = checked.after(HiddenFaceCheck(form.structure, rounded_to, form.answers_with_y))
+    if context.is_plain and may_show_face(form.structure, form.constants):
+        face = find_face()
+        if face is not None:
+            checked = checked.after(FaceCheck(form.structure, face))
+    yield from _plan_standard(checked, options, context, freedom)
+
+    face = find_face() if tries_face else None
+    if face is not None:
+        rewritings = form.with_dense_cost().after(face).rewritings
+        attempts = _plan_shapes(rewritings, face.structure, options, context, may_pad=True)
+        yield from _as_fallback(attempts, "on a face")
 
 
-def _with_dense_cost(given: Given) -> Given:
-    if given.structure.cost is None:
-        return given
-    structure, constants = with_dense_cost(given.structure, given.constants)
-    rewritings = (*given.rewritings, DenseCost(given.structure))
-    return given._replace(rewritings=rewritings, structure=structure, constants=constants)
-
-
-def _sieved(given: Given, options: Options, context: Context) -> Given | None:
-    """A smoothed problem needs an interior. The sieve's answer is dense, unlike a low-rank one."""
-    structure, constants = given[1:3]
-    if options.smoothing is not None or options.method == "low_rank" or context.is_spread:
+def _find_face(form: Form, options: Options, context: Context) -> Face | None:
+    if not _may_reshape(form.structure, options, context):
         return None
-    vanishing = find_vanishing(structure, constants)
-    if vanishing is None or not prices.dense_fits(structure, options.itemsize, context):
+    if not (form.has_known_constraints and memory.dense_fits(form.structure, options, context)):
         return None
-    if not context.is_known and options.method == "auto" and prices.has_large_block(structure):
-        return None
-    rewritings, structure, constants = _with_dense_cost(given)[:3]
-    sieve = plan_sieve(structure, vanishing, given.answers_with_y)
-    constants = sieve.values(constants)
-    return given._replace(rewritings=(*rewritings, sieve), structure=structure, constants=constants)
+    constants = in_precision(form.constants, options.precision.working)
+    return plan_face(*with_dense_cost(form.structure, constants), form.answers_with_y)
 
 
 def _plan_standard(
-    given: Given,
-    options: Options,
-    context: Context,
-    may_take: Callable[[Selection], bool] | None,
-    may_round: bool,
+    form: Form, options: Options, context: Context, freedom: _Freedom
 ) -> Iterator[Attempt]:
-    has_fallback = yield from _plan_low_rank(given, options, context)
-    if not has_fallback:
+    """Plan the low-rank method where it suits, and then the dense methods where they can follow."""
+    low_rank = plan_low_rank(form, options, context)
+    yield from low_rank.attempts
+    if low_rank.has_fallback:
+        yield from _plan_dense(form, options, context, freedom)
+
+
+def _plan_dense(
+    form: Form, options: Options, context: Context, freedom: _Freedom
+) -> Iterator[Attempt]:
+    """Plan the dense methods on the cliques of sparse blocks, and then on larger parts of them."""
+    may_select = freedom.may_select
+    memory.refuse_unless_points_fit(form.structure, options, context, may_select is not None)
+    form = form.with_dense_cost()
+    needs_whole_blocks = options.smoothing is not None or options.method == "paper"
+    if may_select is None or needs_whole_blocks or form.structure.is_complex or context.is_spread:
+        yield from _plan_shapes(form.rewritings, form.structure, options, context, freedom.may_pad)
         return
-    prices.refuse_unless_points_fit(
-        given.structure, options, context, may_split=may_take is not None
-    )
-    rewritings, structure, constants = _with_dense_cost(given)[:3]
-    if (
-        options.smoothing is not None
-        or options.method == "paper"
-        or structure.is_complex
-        or context.is_spread
-    ):
-        may_take = None
-    split = may_take and chordal.plan_splitting(structure, constants)
-    split = split if may_take and split and may_take(split) else None
-    for is_fallback, selection in enumerate(_coarsenings(split, structure)):
-        selections: list[Selection] = [selection] if selection else []
-        inner = selection.structure if selection else structure
-        merged = may_take and plan_merging(
-            inner, selection.values(constants) if selection else constants
+
+    def plan_selected(selection: Selection | None) -> Iterator[Attempt]:
+        """Plan on these entries of X, with any variables that were split in two merged again."""
+        selected = form
+        if selection is not None:
+            constants = selection.values(form.constants)
+            selected = form.after(selection)._replace(
+                structure=selection.structure, constants=constants
+            )
+        merging = plan_merging(selected.structure, selected.constants)
+        if merging is not None:
+            selected = selected.after(merging)._replace(structure=merging.structure)
+        return _plan_shapes(
+            selected.rewritings, selected.structure, options, context, freedom.may_pad
         )
-        if merged:
-            selections = [*selections, merged]
-            inner = merged.structure
-        attempts = _plan_shapes((*rewritings, *selections), inner, options, context, may_round)
-        yield from _falling_back(attempts, "without cliques") if is_fallback else attempts
 
-
-def _coarsenings(
-    split: chordal.Chordal | None, structure: Structure
-) -> list[chordal.Chordal | None]:
-    """The equations between cliques can cost the last digit, so whole components come next if they are small enough."""
-    if split is None or not split.adds_rows:
-        return [split]
-    blocks = (split.coarser.structure if split.coarser else structure).blocks
-    fits = max(block.size for block in blocks if len(block.shape) == 2) <= _MOST_WHOLE_ORDER
-    return [split, split.coarser] if fits else [split]
+    cliques = chordal.plan_splitting(form.structure, form.constants)
+    if cliques is not None and not may_select(cliques):
+        cliques = None
+    yield from plan_selected(cliques)
+    # The equations between cliques can cost the last digit, so whole components come next.
+    if cliques is not None and cliques.adds_rows:
+        whole = form.structure if cliques.coarser is None else cliques.coarser.structure
+        if memory.has_small_blocks(whole):
+            yield from _as_fallback(plan_selected(cliques.coarser), "without cliques")
 
 
 def _plan_shapes(
-    rewritings: Rewritings,
-    structure: Structure,
-    options: Options,
-    context: Context,
-    may_round: bool,
+    rewritings: Rewritings, structure: Structure, options: Options, context: Context, may_pad: bool
 ) -> Iterator[Attempt]:
-    """Padding changes the path of a solve. If that path ends short, the problem is solved in its own shape."""
-    is_wanted = may_round and options.method in ("auto", "factored") and not context.is_spread
-    if rounding := is_wanted and structure.planned(plan_rounding):
-        for attempt in _plan_methods(
-            Route((*rewritings, rounding), rounding.structure, Factored(prices=context.prices)),
-            None,
-        ):
-            yield (
-                attempt._replace(name=f"{attempt.name}, in a shared shape")
-                if attempt.method
-                else attempt
-            )
+    """Plan a small problem in a shape that shares its programs with others, and then in its own.
+
+    Padding changes the path of a solve, so the second may succeed where the first has stalled.
+    """
+    padding = None
+    if may_pad and options.method in ("auto", "factored") and not context.is_spread:
+        padding = structure.planned(plan_rounding)
+    if padding is not None:
+        route = Route((*rewritings, padding), padding.structure, Factored(prices=context.prices))
+        for attempt in _plan_methods(route, trial=None):
+            how = "" if attempt.method is None else ", in a shared shape"
+            yield attempt._replace(name=attempt.name + how)
     method, trial = _choose_method(structure, options, context)
     attempts = _plan_methods(Route(rewritings, structure, method), trial)
-    yield from _falling_back(attempts, "in its own shape") if rounding else attempts
+    yield from attempts if padding is None else _as_fallback(attempts, "in its own shape")
 
 
 def _plan_methods(route: Route, trial: Budget | None) -> Iterator[Attempt]:
     name = route.method.name
-    if trial:
+    if trial is not None:
         yield Attempt("splitting on trial", route, Splitting(), budget=trial)
     yield Attempt(name, route, route.method)
     if not isinstance(route.method, Paper):
         yield Attempt(f"{name} with another scaling", route, route.method, Condition.WANTS_REPEAT)
-    yield Attempt("a search for a certificate", route, None)
+    yield certificate_search(route)
 
 
 def _choose_method(
     structure: Structure, options: Options, context: Context
 ) -> tuple[AnyMethod, Budget | None]:
-    """The last method, and the budget of splitting if that goes first. One that cannot run is refused."""
+    """Return the main method, and the budget of splitting if that is tried first.
+
+    Raises:
+        InputError: If the method that the caller has named cannot solve this problem.
+    """
     if options.method == "paper" and not all(cone.is_symmetric for cone in structure.space.cones):
         raise InputError(
             "method 'paper' does not cover exponential and power cones; use another method"
         )
-    prices.refuse_unless_points_fit(structure, options, context)
-    if options.method in ("paper", "splitting"):
-        return Paper() if options.method == "paper" else Splitting(), None
-    factored = Factored(
-        members=context.members, prices=context.prices, may_have_face=context.may_have_face
-    )
-    needed = prices.factor_bytes(structure, options, context)
-    if options.method == "auto":
-        return (
-            (Splitting(), None)
-            if needed > context.memory / 2
-            else (factored, prices.splitting_trial(structure, context))
-        )
-    _refuse_unless_factor_fits(needed, structure, context, "; use method 'splitting'")
-    return factored, None
-
-
-def _refuse_unless_factor_fits(
-    needed: float, structure: Structure, context: Context, advice: str
-) -> None:
-    if needed > context.memory:
-        raise InputError(
-            f"method 'factored' would need {needed / 1e9:,.0f} GB of memory for its {structure.m:,} constraints, and "
-            f"there are {context.memory / 1e9:,.0f} GB{advice}"
-        )
-
-
-def _plan_low_rank(
-    given: Given, options: Options, context: Context
-) -> Generator[Attempt, None, bool]:
-    """Its attempts, if any. Return whether the dense methods follow."""
-    rewritings, structure, constants, has_fixed_zeros, _ = given
-    is_named = options.method == "low_rank"
-    if uncovered := sizing.uncovered(structure, options.smoothing is not None):
-        if is_named:
-            raise InputError(f"method 'low_rank' does not cover {uncovered}; use another method")
-        return True
-    if not is_named and (options.method != "auto" or not prices.has_large_block(structure)):
-        return True
-    is_new_pattern = structure.cost is None and not has_fixed_zeros
-    if structure.cost is None and (listed := sizing.with_listed_cost(structure, constants)):
-        rewritings = (*rewritings, ListedCost(listed))
-        structure = listed
-    if structure.cost is None and not is_named:
-        return True
-    methods = _low_rank_methods(structure, constants, options, context)
-    has_fallback = not is_named and prices.dense_fits(structure, options.itemsize, context)
-    budget = Budget()
-    if (
-        not (is_named or isinstance(methods[0], WithFactor))
-        and context.is_plain
-        and prices.prefers_cliques(structure, options.itemsize, context)
-    ):
-        return True
-    if has_fallback:
-        if (trial := prices.low_rank_trial(structure, methods[0], is_new_pattern, context)) is None:
-            return True
-        # A traced call holds the memory of all its attempts, and the shapes of their answers must agree.
-        is_small = (
-            max(block.size for block in structure.blocks if len(block.shape) == 2)
-            <= _MOST_WHOLE_ORDER
-        )
-        has_fallback = context.is_known or (is_small and options.rank is None)
-        if not (has_fallback or methods[0].pinned):
-            return True
-        budget = trial if has_fallback else budget
-        rewritings += (FormedPoint(),) * (has_fallback and not context.is_known)
-    route = Route(rewritings, structure, methods[0], is_spread=bool(context.mesh))
-    for k, method in enumerate(methods):
-        yield Attempt(
-            f"low_rank with {method.width} columns{method.note}",
-            route,
-            method,
-            Condition.WANTS_REPEAT if k else Condition.UNSOLVED,
-            budget,
-        )
-        # More columns cannot help an infeasible problem. Pinned constraints whose values are known can be met.
-        if not (
-            k
-            or has_fallback
-            or (method.pinned and np.isfinite(constants.b).all() and np.isfinite(constants.A).all())
-        ):
-            yield Attempt("a search for a certificate", route, None)
-    return has_fallback
-
-
-def _low_rank_methods(
-    structure: Structure, constants: Values, options: Options, context: Context
-) -> list[LowRank]:
-    """One for each width. A traced call has a single one: `rank`, or the second of a plain call."""
-    pattern = structure.planned(plan_pattern)
-    pinned = pinned_order(pattern, constants)
-    method: Callable[..., LowRank] = LowRank
-    if has_factor := bool(pinned and not context.mesh and structure.planned(cheap_elimination)):
-        is_free = bool(find_free_rows(pattern).any())
-        preconditions = is_free or prices.factor_speeds_steps(structure)
-        method = partial(WithFactor, has_free_rows=is_free) if preconditions else ProvedByFactor
-    separator = int(structure.planned(level_sizes).max()) if has_factor else None
-    widths = sizing.widths(
-        structure,
-        pinned,
-        options.rank,
-        options.known_tol,
-        context.memory / options.itemsize,
-        separator,
-    )
-    if context.is_known:
-        widths = [width for width in widths if width >= context.warm_columns] or widths[-1:]
-    else:
-        widths = widths[: None if options.rank else 2][-1:]
-    is_heavy = pattern.product_cost(widths[0]) > _HEAVY_PRODUCT
-    is_capped = options.rank is not None
-    return [
-        method(pinned, width, width < widths[-1], context.mesh, is_heavy, is_capped=is_capped)
-        for width in widths
-    ]
+    memory.refuse_unless_points_fit(structure, options, context)
+    if options.method == "paper":
+        return Paper(), None
+    if options.method == "splitting":
+        return Splitting(), None
+    prices = context.prices
+    factored = Factored(members=context.members, prices=prices, may_have_face=context.may_have_face)
+    needed = options.itemsize * work.factor_offer(structure, prices=prices).held
+    if options.method != "auto":
+        memory.refuse_unless_factor_fits(needed, structure, context, "; use method 'splitting'")
+        return factored, None
+    if needed > context.memory / 2:  # The rest of the solve needs memory too.
+        return Splitting(), None
+    return factored, trials.splitting_trial(structure, context)

@@ -41,7 +41,10 @@ class Suspects(NamedTuple):
 
 
 def find_suspects(structure: Structure) -> Suspects | None:
-    """Read them from the pattern. Only the dual equations of free variables have no slack."""
+    """Find the suspects from the pattern, or return None if there are none.
+
+    Of the dual equations, only those of free variables can be suspects. The others have a slack.
+    """
     geometry = structure.geometry
     is_free = np.zeros(structure.space.size, bool)
     is_free[structure.space.free] = True
@@ -74,7 +77,7 @@ def _without_independent(kept: np.ndarray, equation: np.ndarray, unknown: np.nda
 
 
 def reconciled(suspects: Suspects, request: Request) -> Request:
-    """The request, with b and C moved by no more than their round-off."""
+    """Return the request with b and C moved by no more than their round-off."""
     values = request.values
     data = suspects.geometry.bind(values)
     A = data.A
@@ -84,12 +87,26 @@ def reconciled(suspects: Suspects, request: Request) -> Request:
     # With a smooth part, b is only the linear term of the objective.
     if suspects.rows is not None and request.smooth is None:
         lengths = jnp.sqrt(squares.apply(jnp.ones_like(data.C)))
-        rows = _Equations(A.apply, A.adjoint, sizes.apply, data.b, lengths, suspects.rows)
+        rows = _Equations(
+            apply=A.apply,
+            adjoint=A.adjoint,
+            apply_sizes=sizes.apply,
+            sides=data.b,
+            lengths=lengths,
+            is_chosen=suspects.rows,
+        )
         values = values._replace(b=values.b - _round_off(rows, is_model))
     if suspects.columns is not None:
         is_equation = suspects.columns if data.Q is None else suspects.columns & (data.Q == 0)
         lengths = jnp.sqrt(squares.adjoint(jnp.ones_like(data.b)))
-        columns = _Equations(A.adjoint, A.apply, sizes.adjoint, data.C, lengths, is_equation)
+        columns = _Equations(
+            apply=A.adjoint,
+            adjoint=A.apply,
+            apply_sizes=sizes.adjoint,
+            sides=data.C,
+            lengths=lengths,
+            is_chosen=is_equation,
+        )
         change = suspects.geometry.layout.unpack(_round_off(columns, is_model))
         values = values._replace(C=values.C - change)
     return request._replace(values=values)
@@ -100,14 +117,14 @@ class _Equations(NamedTuple):
 
     apply: Map
     adjoint: Map
-    apply_sizes: Map  # by the sizes of M's entries
+    apply_sizes: Map  # multiplies by the absolute values of M's entries
     sides: Array
     lengths: Array  # of M's rows
     is_chosen: Array | np.ndarray
 
 
 def _round_off(equations: _Equations, is_model: bool) -> Array:
-    """The part of the sides that no x meets, or zero unless round-off explains all of it."""
+    """Return the part of the sides that no x meets if round-off explains it all, or else zero."""
     is_empty = equations.lengths == 0
     scales = jnp.where(equations.is_chosen, divide(1.0, equations.lengths, 1.0), 0)
     sizes = abs(scales * equations.sides)
@@ -128,6 +145,8 @@ def _round_off(equations: _Equations, is_model: bool) -> Array:
 
 
 class _Search(NamedTuple):
+    """The state of CG in `_least_squares`."""
+
     steps: Array
     x: Array
     residual: Array
@@ -150,9 +169,15 @@ def _least_squares(apply: Map, adjoint: Map, right: Array) -> _Search:
         direction = gradient + divide(square, old.last_square) * old.direction
         image = apply(direction)
         length = jnp.where(goes_on, divide(square, dot(image, image)), 0)
-        x = old.x + length * direction
-        residual = old.residual - length * image
-        return _Search(old.steps + 1, x, residual, direction, square, is_outside, goes_on)
+        return _Search(
+            steps=old.steps + 1,
+            x=old.x + length * direction,
+            residual=old.residual - length * image,
+            direction=direction,
+            last_square=square,
+            is_outside=is_outside,
+            goes_on=goes_on,
+        )
 
     zero = jnp.zeros_like(adjoint(right))
     start = _Search(
