@@ -1,1 +1,4 @@
-"""Linear algebra, control flow, compiling and threads: what depends on JAX and the machine, and on no cone."""
+"""Everything that depends on JAX's workings or on the machine, and on no cone.
+
+This folder holds linear algebra, control flow, the compiling and storing of programs, and threads.
+"""

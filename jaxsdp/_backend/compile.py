@@ -1,6 +1,8 @@
-"""`call`: like `jax.jit`, but it runs stored programs, under `grad`, `vmap` and a caller's `jit` too.
+"""`call` is like `jax.jit`, but it can load its programs from an earlier process.
 
-A call is a primitive. Its rules derive the description of another routine, and trace nothing.
+Under `grad`, `vmap` or a caller's `jit`, a call becomes one JAX primitive that carries a routine
+(see `routines.py`). The primitive's rules trace nothing. Each only describes another routine, and
+binds the primitive again with that, so derivatives and batches are stored programs too.
 """
 
 import enum
@@ -9,7 +11,6 @@ from itertools import compress
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -35,6 +36,8 @@ from jaxsdp._backend.routines import (
     Tangent,
     Transposed,
     avals_of,
+    inexact_mask,
+    negated,
     stand_ins,
     with_chosen,
 )
@@ -52,12 +55,12 @@ T = TypeVar("T")
 
 
 class Mode(enum.Enum):
-    """What kind of call this is."""
+    """The transformations around a call, which decide how much Python can know about it."""
 
-    PLAIN = enum.auto()
-    DIFFERENTIATED = enum.auto()  # its values are known
-    BATCHED = enum.auto()  # Python still learns whether any member needs an attempt
-    COMPILED = enum.auto()  # it becomes one program with the control flow around it
+    PLAIN = enum.auto()  # There is no transformation.
+    DIFFERENTIATED = enum.auto()  # There are only derivatives, so the values are known.
+    BATCHED = enum.auto()  # Under `vmap`, Python can still ask whether any member needs something.
+    COMPILED = enum.auto()  # The call and the control flow around it become one program.
 
     @property
     def knows_values(self) -> bool:
@@ -65,47 +68,48 @@ class Mode(enum.Enum):
 
 
 def mode_of(*arguments: object) -> Mode:
+    """Find the mode of a call with these arguments."""
     if is_enclosed(without_derivatives(arguments)):
         return Mode.COMPILED if is_compiled_whole(arguments) else Mode.BATCHED
     return Mode.DIFFERENTIATED if is_traced(arguments) else Mode.PLAIN
 
 
 def is_under_jit() -> bool:
-    """There even a fresh array is traced."""
+    """Tell whether JAX is recording a program. In that case even a fresh array is traced."""
     return is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def is_enclosed(arguments: object) -> bool:
-    """Whether a call is inside a transformation."""
+    """Tell whether a call with these arguments is inside any of JAX's transformations."""
     return is_traced(arguments) or is_under_jit()
 
 
 def is_compiled_whole(arguments: object) -> bool:
-    """Whether a call and the control flow around it become one program, so that Python cannot choose between them."""
+    """Tell whether calls on these arguments become part of one larger program.
+
+    Python then cannot look at the result of one call to decide on the next.
+    """
     return is_under_jit() or _needs_jit(jax.tree.leaves(arguments))
 
 
 def _needs_jit(arrays: Sequence[object]) -> bool:
-    """Stored programs know of no mesh, and of none of JAX's aids to debugging."""
+    """Tell whether a call involves a mesh or JAX's checks for NaN, which stored programs lack."""
     return setting("jax_debug_nans") or setting("jax_debug_infs") or _is_on_mesh(arrays)
 
 
 def _is_on_mesh(arrays: Sequence[object]) -> bool:
-    avals = [jax.typeof(array) for array in arrays if isinstance(array, Tracer)]
-    return not all(
-        mesh.empty
-        for mesh in (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in avals))
-    )
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, Tracer)]
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
 
 
 def find(function: Callable[..., object], static: tuple, *arguments: object) -> Executable:
-    """The routine of a call. The arguments may be stand-ins."""
+    """Return the executable that `call` would run. The arguments may be abstract."""
     leaves, tree = jax.tree.flatten(arguments)
     return executable(Call(function, static, tree, avals_of(leaves)))
 
 
 def outline_of(found: Executable) -> Any:
-    """Stand-ins for a call's results."""
+    """Return the results of an executable from `find` as a pytree of abstract arrays."""
     avals, tree = found.outline
     return jax.tree.unflatten(tree, stand_ins(avals))
 
@@ -117,42 +121,80 @@ def call(
     is_wide: bool = False,
     inline: bool = True,
 ) -> T:
-    """`function(*static, *arguments)`. The static part must be hashable, and to be stored it must pickle.
+    """Compute `function(*static, *arguments)` by a compiled program.
 
-    With `is_wide` it runs in 64-bit mode, whatever the caller's. Its arguments and results must be narrow.
-    Without `inline`, a caller's `jit` runs the stored program through a callback.
+    Args:
+        function: A JAX function.
+        static: Its first arguments, which become part of the program. They must be hashable, and
+            the program is stored only if they can be pickled.
+        arguments: Its other arguments, which are pytrees of arrays.
+        is_wide: Whether to run in 64-bit mode even if the caller does not. The arguments and the
+            results must then have types that the caller's mode allows.
+        inline: Whether the program becomes part of a caller's `jit`. If not, the caller's program
+            runs the stored one through a callback.
     """
     leaves, tree = jax.tree.flatten(arguments)
     routine = Call(function, static, tree, avals_of(leaves), is_wide)
     if not inline and _is_on_mesh(leaves):
         raise InputError("inline=False cannot work on a mesh; leave it out there")
-    with jax.disable_jit(False):  # the caller wants to step through their own code
+    # A caller who disables `jit` wants to step through their own code, and not through ours.
+    with jax.disable_jit(False):
         found = executable(routine)
-        if _is_inlined(routine, leaves):
+        if _is_traced_in_place(routine, leaves):
             with usual_promotion(), on_mesh_of(leaves):
                 results, notes = found.traceable(*leaves)
             return jax.tree.unflatten(notes.value, results)
         avals, result_tree = found.outline
-        if is_enclosed(
-            leaves
-        ):  # under `shard_map`, varying a shared argument makes its gradient a sum over devices
-            arrays = vary_together(whole_on_mesh(leaves)) if routine.is_wide else leaves
-            results = _ROUTINE.bind(*arrays, routine=routine, results=avals, is_inline=inline)
+        if is_enclosed(leaves):
+            if is_wide:
+                # Under `shard_map`, this makes a shared argument's gradient a sum over devices.
+                leaves = vary_together(whole_on_mesh(leaves))
+            results = _ROUTINE.bind(*leaves, routine=routine, results=avals, is_inline=inline)
         else:
             results = found(*leaves)
     return jax.tree.unflatten(result_tree, results)
 
 
-def _is_inlined(routine: Routine, arrays: Sequence[object]) -> bool:
-    """JAX traces the rules of an inlined function later, when 64-bit mode may be off again."""
+def _is_traced_in_place(routine: Routine, arrays: Sequence[object]) -> bool:
+    """Tell whether a routine runs as an ordinary jitted function, and not as the primitive.
+
+    A wide routine never does. JAX would trace its rules later, when 64-bit mode may be off again.
+    """
     return not routine.is_wide and (is_inside_routine() or _needs_jit(arrays))
 
 
 def _bind(routine: Routine, results: Avals, arrays: Sequence[Array], inline: bool) -> list[Array]:
-    if _is_inlined(routine, arrays):
-        with usual_promotion(), on_mesh_of(arrays):
-            return executable(routine).traceable(*arrays)[0]
-    return _ROUTINE.bind(*arrays, routine=routine, results=results, is_inline=inline)
+    """Run a routine from within one of the primitive's rules."""
+    if not _is_traced_in_place(routine, arrays):
+        return _ROUTINE.bind(*arrays, routine=routine, results=results, is_inline=inline)
+    with usual_promotion(), on_mesh_of(arrays):
+        values, _ = executable(routine).traceable(*arrays)
+    return values
+
+
+# The primitive's rules. Each gets the routine, the shapes of its results, and `call`'s `inline`.
+
+
+def _run(*arrays: Array, routine: Routine, results: Avals, is_inline: bool) -> list[Array]:
+    with on_device_of(arrays):
+        return pieces.run(routine, arrays, results)
+
+
+def _abstract(
+    *arguments: ShapedArray, routine: Routine, results: Avals, is_inline: bool
+) -> list[ShapedArray]:
+    """Give the types of the results.
+
+    They are replicated on the arguments' mesh. Under `shard_map` they vary as the arguments do.
+    """
+    like = max(arguments, key=lambda aval: (len(varying_axes(aval)), not aval.sharding.mesh.empty))
+    if like.sharding.mesh.empty:
+        return [ShapedArray(shape, dtype) for shape, dtype in results]
+    replicated = like.sharding.update(spec=jax.P())
+    return [
+        like.update(shape=shape, dtype=dtype, weak_type=False, sharding=replicated)
+        for shape, dtype in results
+    ]
 
 
 def _jvp(
@@ -162,22 +204,20 @@ def _jvp(
     results: Avals,
     is_inline: bool,
 ) -> tuple[list, list]:
-    moves = tuple(
-        not is_zero_tangent(t) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents
+    """Compute the results by the routine itself, and their tangents by a second routine."""
+    has_tangent = tuple(
+        not is_zero_tangent(tangent) and jax.typeof(tangent).dtype != jax.dtypes.float0
+        for tangent in tangents
     )
     values = _bind(routine, results, primals, is_inline)
-    is_inexact = tuple(jnp.issubdtype(kind[1], jnp.inexact) for kind in results)
     zeros = list(map(internals.zero_tangent, values))
-    if not any(moves):
+    if not any(has_tangent):
         return values, zeros
-    arrays = [*primals, *compress(tangents, moves)]
-    changes = _bind(
-        Tangent(routine, avals_of(arrays), moves),
-        tuple(compress(results, is_inexact)),
-        arrays,
-        is_inline,
-    )
-    return values, with_chosen(zeros, is_inexact, changes)
+    arrays = [*primals, *compress(tangents, has_tangent)]
+    derivative = Tangent(routine, avals_of(arrays), has_tangent)
+    is_inexact = inexact_mask(results)
+    result_tangents = _bind(derivative, tuple(compress(results, is_inexact)), arrays, is_inline)
+    return values, with_chosen(zeros, is_inexact, result_tangents)
 
 
 def _transpose(
@@ -187,18 +227,16 @@ def _transpose(
     results: Avals,
     is_inline: bool,
 ) -> list[Array | None]:
+    """Return a cotangent for each linear argument, and None for the others."""
     is_linear = tuple(map(is_linear_input, arguments))
-    is_used = tuple(not is_zero_tangent(part) for part in cotangents)
-    nothing = [None] * len(arguments)
+    is_used = tuple(not is_zero_tangent(cotangent) for cotangent in cotangents)
+    no_cotangents: list[Array | None] = [None] * len(arguments)
     if not any(is_used):
-        return list(nothing)
-    arrays = [*(a for a in arguments if not is_linear_input(a)), *compress(cotangents, is_used)]
+        return no_cotangents
+    arrays = [*compress(arguments, negated(is_linear)), *compress(cotangents, is_used)]
     transposed = Transposed(routine, avals_of(arrays), is_linear, is_used)
-    return with_chosen(
-        nothing,
-        is_linear,
-        _bind(transposed, tuple(compress(routine.avals, is_linear)), arrays, is_inline),
-    )
+    linear_avals = tuple(compress(routine.avals, is_linear))
+    return with_chosen(no_cotangents, is_linear, _bind(transposed, linear_avals, arrays, is_inline))
 
 
 def _batch(
@@ -209,48 +247,27 @@ def _batch(
     results: Avals,
     is_inline: bool,
 ) -> tuple[list, list]:
+    """Return the results under `vmap`, and the batch axis of each."""
     if all(axis is None for axis in axes):
         return _bind(routine, results, arrays, is_inline), [None] * len(results)
-    if is_spread(arrays, axes):  # Only a wide routine gets here, since the others are inlined.
-
+    if is_spread(arrays, axes):
+        # Only a wide routine gets here, since on a mesh the others are traced in place.
         def member(*arrays: Array) -> list[Array]:
             return _bind(routine, results, arrays, is_inline)
 
         return map_on_devices(member, arrays, axes), [0] * len(results)
     batched = Batched(routine, avals_of(arrays), tuple(axes))
-    avals, has_axis = (
-        executable(batched).outline
-        if is_inline and is_compiled_whole(arrays)
-        else pieces.batch_outline(batched)
-    )
+    if is_inline and is_compiled_whole(arrays):
+        avals, has_axis = executable(batched).outline
+    else:
+        avals, has_axis = pieces.batch_outline(batched)
     return _bind(batched, avals, arrays, is_inline), [0 if flag else None for flag in has_axis]
 
 
-def _abstract(
-    *arguments: ShapedArray,
-    routine: Routine,
-    results: Avals,
-    is_inline: bool,
-) -> list[ShapedArray]:
-    """The results lie whole on the arguments' mesh. Under `shard_map` they vary as those do."""
-    like = max(arguments, key=lambda kind: (len(varying_axes(kind)), not kind.sharding.mesh.empty))
-    if like.sharding.mesh.empty:
-        return [ShapedArray(shape, dtype) for shape, dtype in results]
-    return [
-        like.update(
-            shape=shape, dtype=dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P())
-        )
-        for shape, dtype in results
-    ]
-
-
 def _lower(
-    context: LoweringContext,
-    *arrays: Any,
-    routine: Routine,
-    results: Avals,
-    is_inline: bool,
+    context: LoweringContext, *arrays: Any, routine: Routine, results: Avals, is_inline: bool
 ) -> Sequence:
+    """Put the routine into a caller's program, as its own operations or as a callback."""
     platforms = internals.lowering_platforms(context)
     is_on_one_device = internals.lowers_for_one_device(context)
     # On an accelerator a callback hangs when it compiles, so there the routine is always inline.
@@ -261,26 +278,24 @@ def _lower(
             )
         return internals.lower_callback(context, _as_callback(routine, results), arrays)
     found = executable(routine)
-    is_usual = platforms == (jax.export.default_export_platform(),) and is_on_one_device
+    fits_stored_module = is_on_one_device and platforms == (jax.export.default_export_platform(),)
     with found.settings(platforms if is_on_one_device else ()):
-        function = found.exported() if is_usual else found.flat
+        function = found.exported() if fits_stored_module else found.flat
         return internals.lower_function(context, function, arrays)
 
 
 def _as_callback(routine: Routine, results: Avals) -> Callable[..., tuple[np.ndarray, ...]]:
-    is_wide = setting("jax_enable_x64")
+    """Make the Python function through which a caller's program runs a stored one."""
+    is_64_bit = setting("jax_enable_x64")
 
     def run(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        # JAX's settings belong to a thread, and this one is XLA's. The arrays are only lent.
-        with jax.enable_x64(is_wide), jax.default_device(callback_device()), eval_context():
-            return tuple(map(np.asarray, pieces.run(routine, list(map(np.array, arrays)), results)))  # type: ignore[arg-type]
+        # XLA only lends the arrays for the duration of the callback.
+        copies: list[Any] = list(map(np.array, arrays))
+        # JAX's settings belong to a thread, and this function runs on one of XLA's threads.
+        with jax.enable_x64(is_64_bit), jax.default_device(callback_device()), eval_context():
+            return tuple(map(np.asarray, pieces.run(routine, copies, results)))
 
     return run
-
-
-def _run(*arrays: Array, routine: Routine, results: Avals, is_inline: bool) -> list[Array]:
-    with on_device_of(arrays):
-        return pieces.run(routine, arrays, results)
 
 
 _ROUTINE = Primitive("jaxsdp_routine")

@@ -1,4 +1,4 @@
-"""The device that a call runs on."""
+"""Find the device that a call runs on."""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
@@ -12,73 +12,87 @@ from jaxsdp._backend.tracing import is_traced, setting
 
 T = TypeVar("T")
 
+# JAX keys its caches by this setting, so a trace for a CPU is never reused for another device.
+_IS_FOR_CPU = jax.make_user_context(False)
+
 
 def current_device() -> jax.Device:
-    given = setting("jax_default_device")
-    return jax.local_devices(backend=given)[0] if given is None or isinstance(given, str) else given
+    """Return JAX's default device. Its setting may hold a device, a platform's name or None."""
+    default = setting("jax_default_device")
+    if default is None or isinstance(default, str):
+        return jax.local_devices(backend=default)[0]
+    return default
 
 
 def has_float64(device: jax.Device) -> bool:
-    """Whether a device computes in float64. A TPU and Apple's GPUs do not."""
+    """Tell whether a device computes in float64. A TPU and Apple's GPUs do not."""
     return device.platform in ("cpu", "gpu", "cuda", "rocm")
-
-
-# As one of JAX's settings, it keeps what is traced for a CPU apart from what is traced for others.
-_IS_FOR_CPU = jax.make_user_context(False)
 
 
 def tracing_for(platforms: tuple[str, ...]) -> AbstractContextManager:
     """Promise that what is traced in this context runs on one device of these platforms.
 
-    With none given, as outside any such context, it may run anywhere.
+    With no platform given, as outside any such context, the trace may run anywhere.
     """
     return _IS_FOR_CPU(platforms == ("cpu",))
 
 
 def is_for_cpu() -> bool:
-    """Whether what is being traced will run on one CPU."""
+    """Tell whether what is being traced will run on one CPU."""
     return _IS_FOR_CPU.value
 
 
 def _sole_device(array: object) -> jax.Device | None:
+    """Return the device of an array, or None if it is on a mesh or on several devices."""
     sharding = getattr(array, "sharding", None)
-    is_single = (
-        sharding is not None
-        and not isinstance(sharding, jax.NamedSharding)
-        and sharding.num_devices == 1
-    )
-    return next(iter(sharding.device_set)) if sharding is not None and is_single else None
+    if sharding is None or isinstance(sharding, jax.NamedSharding) or sharding.num_devices != 1:
+        return None
+    (device,) = sharding.device_set
+    return device
 
 
 def is_on(device: jax.Device, array: Array) -> bool:
+    """Tell whether a program for this one device can take the array. It takes any of NumPy's."""
     return not hasattr(array, "sharding") or _sole_device(array) == device
 
 
 def device_of(data: object) -> jax.Device | None:
-    """The one that some of its arrays are committed to. Under `grad` and `vmap` the values behind a tracer tell."""
+    """Return the device that an array in this pytree is committed to, if there is one.
+
+    Under `grad` and `vmap` it looks at the values behind the tracers.
+    """
     for leaf in jax.tree.leaves(data):
         while isinstance(leaf, Tracer):
             leaf = value_behind(leaf)
-        if isinstance(leaf, jax.Array) and leaf.committed and (device := _sole_device(leaf)):
-            return device
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            device = _sole_device(leaf)
+            if device is not None:
+                return device
     return None
 
 
 def kept_with(values: T, data: object) -> T:
-    """Values that were made from the data on the host go back to its device, unless that is the default one."""
+    """Move values that the host computed from the data back to the data's device.
+
+    Nothing has to move if that is the default device.
+    """
     device = device_of(data)
-    return (
-        values
-        if device is None or device == current_device() or is_traced(values)
-        else jax.device_put(values, device)
-    )
+    if device is None or device == current_device() or is_traced(values):
+        return values
+    return jax.device_put(values, device)
 
 
 def on_device_of(data: object) -> AbstractContextManager:
-    return nullcontext() if (device := device_of(data)) is None else jax.default_device(device)
+    """Make the device that the data is committed to the default one in this context."""
+    device = device_of(data)
+    return nullcontext() if device is None else jax.default_device(device)
 
 
 @cache
 def callback_device() -> jax.Device:
-    """A CPU with threads of its own. Callbacks may hold all those of the caller's, and would wait for them for ever."""
+    """Return a CPU device with threads of its own, for programs that run inside a callback.
+
+    Callbacks may occupy all the threads of the caller's device. A program on that device would
+    then wait for ever.
+    """
     return new_cpu_device()

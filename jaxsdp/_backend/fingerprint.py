@@ -1,4 +1,7 @@
-"""A digest of everything that can change what a jaxpr, or a derivative of it, computes."""
+"""Compute a digest of everything that can change what a jaxpr, or a derivative of it, computes.
+
+The jaxpr is first described by nested lists of plain values, and the digest is that of their text.
+"""
 
 import enum
 import hashlib
@@ -14,9 +17,10 @@ from jaxsdp._backend.internals import AnyJaxpr, JaxprEqn, Literal, Var, aval_of,
 from jaxsdp._backend.jaxprs import Rules, has_fixed_rule, has_own_rule, is_for_debugging
 from jaxsdp._backend.tracing import is_traced
 
-# A solve needs a function's Hessian, and the second derivative of its answer one order more.
+# Derivative rules are followed to this order. A solve needs a function's Hessian, and the second
+# derivative of its answer needs one order more.
 _RULE_ORDERS = 3
-# The types whose `repr` holds all that there is to them.
+# The `repr` of these types describes a value completely.
 _PRINTED_WHOLE = (
     type(None),
     bool,
@@ -37,12 +41,12 @@ _PRINTED_WHOLE = (
 
 
 class Fingerprint:
-    """Two jaxprs with the same digest compute the same.
+    """The identity of a jaxpr. Two jaxprs with the same digest compute the same function.
 
     Attributes:
-        digest: The digest.
+        digest: A SHA-256 digest of the jaxpr and of its `context`.
         unnamed: The objects that have no description, such as callbacks. Their addresses stand for
-            them, so a digest with any holds only in this process, and while this list lives.
+            them. If there are any, the digest holds only in this process and while this list lives.
     """
 
     def __init__(self, jaxpr: AnyJaxpr, rules: Rules, context: object) -> None:
@@ -52,7 +56,7 @@ class Fingerprint:
         self.digest = hashlib.sha256(repr(description).encode()).digest()
 
     def _describe(self, value: object, orders: int) -> object:
-        """Nested lists of plain values. Derivative rules are followed for so many orders."""
+        """Describe any value, and follow the derivative rules in it for so many orders."""
         if isinstance(value, AnyJaxpr):
             return list(self._describe_jaxpr(value, orders))
         if isinstance(value, _PRINTED_WHOLE):
@@ -67,6 +71,7 @@ class Fingerprint:
         return id(value)
 
     def _describe_jaxpr(self, closed: AnyJaxpr, orders: int) -> Iterator[object]:
+        """Yield the inputs, constants, operations and outputs. Variables are given numbers."""
         jaxpr, constants = open_jaxpr(closed)
         numbers = {var: k for k, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
@@ -80,17 +85,19 @@ class Fingerprint:
         for eqn in jaxpr.eqns:
             if is_for_debugging(eqn):  # The solver leaves it out.
                 continue
-            yield eqn.primitive.name, list(map(name, eqn.invars)), self._meaning(eqn, orders)
+            inputs = list(map(name, eqn.invars))
+            yield eqn.primitive.name, inputs, self._describe_operation(eqn, orders)
             for var in eqn.outvars:
                 numbers[var] = len(numbers)
         yield list(map(name, jaxpr.outvars))
 
-    def _meaning(self, eqn: JaxprEqn, orders: int) -> object:
-        """What an operation does with its inputs."""
+    def _describe_operation(self, eqn: JaxprEqn, orders: int) -> object:
+        """Describe what an operation does with its inputs."""
         if not has_own_rule(eqn):
             if internals.composite_name(eqn) is not None:
                 return self._describe(self._rules.body(eqn), orders)
             return self._describe(internals.parameters_of(eqn), orders)
+        # The operation's own rule overrides those in its body, so they need not be followed.
         body = self._describe(self._rules.body(eqn), 0)
         if has_fixed_rule(eqn):
             return body, internals.place_of_rule(eqn)
@@ -98,7 +105,9 @@ class Fingerprint:
             return body
         try:
             derivative = self._rules.derivative(eqn)
-        except Exception:  # The solve may not need this rule, and raises the same if it does.
+        except Exception:
+            # The solve may not need this rule, and raises the same error if it does. A new object
+            # makes the digest unique.
             return self._describe(object(), orders)
         return body, self._describe(derivative, orders - 1)
 

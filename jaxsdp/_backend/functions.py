@@ -1,7 +1,7 @@
-"""A caller's function, taken apart into its operations and the arrays that it closes over.
+"""Take a caller's function apart into its operations and the values that it closes over.
 
-Functions with the same operations are equal, so a new closure of the same shapes finds the old
-one's programs.
+Functions with the same operations are equal. So a new closure of the same shapes finds the programs
+that were compiled for the old one.
 """
 
 import math
@@ -46,7 +46,7 @@ from jaxsdp._backend.precision import as_words, from_words, in_64_bits, is_wide
 from jaxsdp._backend.restating import Restating
 from jaxsdp._backend.tracing import Numeric, note_batched, usual_promotion, without_derivatives
 
-_LAPACK = {
+_LAPACK_OPERATIONS = {
     "cholesky",
     "eig",
     "eigh",
@@ -61,22 +61,25 @@ _LAPACK = {
 
 
 class Closure(NamedTuple):
-    """What a function closes over. It is made of plain arrays that JAX's mode leaves alone."""
+    """The values that a function closes over, as plain arrays."""
 
     arrays: list[Numeric]  # A random key is held as its integers.
     literals: list[Numeric]  # These are Python's numbers, which have no derivatives.
 
 
 class Function:
-    """A traced function of a `Closure` and of its own arguments."""
+    """A traced function of a `Closure` and of its own arguments. `trace` makes one.
+
+    It holds no tracers and none of the closure's values, so it can be a static argument of `call`.
+    """
 
     def __init__(self, jaxpr: Jaxpr, dtype: np.dtype) -> None:
-        self._constants = len(jaxpr.constvars)
-        self._arguments = len(jaxpr.invars)
-        self._written = _with_closure_as_arguments(jaxpr)  # It holds no tracers.
+        self._constant_count = len(jaxpr.constvars)
+        self._argument_count = len(jaxpr.invars)
+        self._as_written = _with_closure_as_arguments(jaxpr)
         self._restating = Restating(Rules(), widens=is_wide(dtype))
-        context = self._constants, self._arguments, dtype.name
-        self._fingerprint = Fingerprint(self._written, self._restating.rules, context)
+        context = self._constant_count, self._argument_count, dtype.name
+        self._fingerprint = Fingerprint(self._as_written, self._restating.rules, context)
 
     @staticmethod
     def trace(
@@ -88,33 +91,39 @@ class Function:
             function: A JAX function of arrays.
             like: The shapes and types of its arguments.
             dtype: The precision in which it will be called, by default the first argument's.
+
+        Returns:
+            The traced function, and the values that it closes over.
         """
         with jax.default_matmul_precision("highest"):
             jaxpr, constants = open_jaxpr(jax.make_jaxpr(function)(*like))
         atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal)]
-        literals = [np.asarray(atom.val, aval_of(atom).dtype) for atom in filter(_is_lifted, atoms)]
-        closure = Closure(list(map(_as_array, constants, jaxpr.constvars)), list(literals))
+        literals = filter(_belongs_to_closure, atoms)
+        closure = Closure(
+            arrays=list(map(_as_array, constants, jaxpr.constvars)),
+            literals=[np.asarray(atom.val, aval_of(atom).dtype) for atom in literals],
+        )
         return Function(jaxpr, np.dtype(dtype or like[0].dtype)), closure
 
     @cached_property
     def jaxpr(self) -> Jaxpr:
-        """The function as `restating.py` changes it. The closure comes before its own arguments."""
+        """The jaxpr as `restating.py` changes it. It takes the closure, and then the arguments."""
         restating = self._restating
-        written = list(map(aval_of, self._written.invars))
-        kinds: list[Any] = list(map(_without_key, written))
-        for k in range(len(kinds) - self._arguments, len(kinds)):
-            kinds[k] = kinds[k].update(dtype=restating.working_type(kinds[k].dtype))
-        if kinds == written and not restating.changes(self._written):
-            return self._written
+        written_avals = list(map(aval_of, self._as_written.invars))
+        avals: list[Any] = list(map(_without_key, written_avals))
+        for k in range(len(avals) - self._argument_count, len(avals)):
+            avals[k] = avals[k].update(dtype=restating.working_type(avals[k].dtype))
+        if avals == written_avals and not restating.changes(self._as_written):
+            return self._as_written
 
         def run(*arrays: Array) -> list[Array]:
-            return restating.run(self._written, list(map(_with_key, arrays, written)))
+            return restating.run(self._as_written, list(map(_with_key, arrays, written_avals)))
 
         with in_64_bits(restating.widens), usual_promotion(), eval_context():
-            return jax.make_jaxpr(run)(*kinds)
+            return jax.make_jaxpr(run)(*avals)
 
     def inputs(self, closure: Closure, *arguments: Array) -> list[Array]:
-        """The inputs of `jaxpr`."""
+        """List the inputs of `jaxpr`, in the types that it expects."""
         given = (*closure.arrays, *without_derivatives(closure.literals), *arguments)
         return list(map(_restored, given, map(aval_of, self.jaxpr.invars)))
 
@@ -125,14 +134,14 @@ class Function:
     @cached_property
     def prints(self) -> bool:
         """Whether it calls `jax.debug.print` or `jax.debug.callback`, which `jaxpr` leaves out."""
-        return any(map(is_for_debugging, all_equations(self._written)))
+        return any(map(is_for_debugging, all_equations(self._as_written)))
 
     def print_at(self, closure: Closure, *arguments: Numeric) -> None:
         """Run the function once as it was written, so that its calls of `jax.debug` take effect."""
-        kinds = list(map(aval_of, self._written.invars))
+        avals = list(map(aval_of, self._as_written.invars))
         given = without_derivatives([*closure.arrays, *closure.literals, *arguments])
-        arrays = map(_restored, given, map(_without_key, kinds))
-        eval_jaxpr(self._written, [], *map(_with_key, arrays, kinds))
+        arrays = map(_restored, given, map(_without_key, avals))
+        eval_jaxpr(self._as_written, [], *map(_with_key, arrays, avals))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self._fingerprint.digest == other._fingerprint.digest
@@ -141,50 +150,53 @@ class Function:
         return hash(self._fingerprint.digest)
 
     def __reduce__(self) -> tuple:
-        """It is only ever pickled to name a stored program."""
+        """Pickle only the digest. A function is pickled to name a program, and never loaded."""
         if self._fingerprint.unnamed:
             raise pickle.PicklingError("the function holds an object of this process")
         return bytes, (self._fingerprint.digest,)
 
     @property
     def holds_indices(self) -> list[bool]:
-        """For each array of the closure, whether it is of integers or flags."""
-        kinds = map(aval_of, self._written.invars[: self._constants])
-        return [not is_key(kind) and kind.dtype.kind in "iub" for kind in kinds]
+        """For each array of the closure, whether it holds integers or booleans."""
+        avals = map(aval_of, self._as_written.invars[: self._constant_count])
+        return [not is_key(aval) and aval.dtype.kind in "iub" for aval in avals]
 
     @cached_property
     def largest_array(self) -> int:
-        """The entries of the largest intermediate result."""
+        """The number of entries in the largest intermediate result."""
         results = (var for eqn in all_equations(self.jaxpr) for var in eqn.outvars)
         return max((math.prod(aval_of(var).shape) for var in results), default=1)
 
     @cached_property
     def calls_lapack(self) -> bool:
-        return any(eqn.primitive.name in _LAPACK for eqn in all_equations(self.jaxpr))
+        return any(eqn.primitive.name in _LAPACK_OPERATIONS for eqn in all_equations(self.jaxpr))
 
     @cached_property
     def has_callers_rule(self) -> bool:
         """Whether it has a rule for a derivative that is not JAX's or jaxsdp's."""
-        return any(
-            has_own_rule(eqn) and not has_fixed_rule(eqn) for eqn in all_equations(self._written)
-        )
+        equations = all_equations(self._as_written)
+        return any(has_own_rule(eqn) and not has_fixed_rule(eqn) for eqn in equations)
 
     def sources(self, names: set[str]) -> tuple[str, ...]:
-        """Where the caller wrote the operations of these names."""
+        """Return the lines of the caller's code that hold the operations of these names."""
 
-        def walk(jaxpr: AnyJaxpr, outer: Callable[[], str]) -> Iterator[str]:
+        # Finding a line is slow, so each is passed on as a function, and only some are called.
+        def line_of(eqn: JaxprEqn, jaxpr: AnyJaxpr, outer_line: Callable[[], str]) -> str:
+            return source_of(eqn, jaxpr, outer_line())
+
+        def walk(jaxpr: AnyJaxpr, outer_line: Callable[[], str]) -> Iterator[str]:
             for eqn in jaxpr.eqns:
-                source = partial(lambda eqn: source_of(eqn, jaxpr, outer()), eqn)
+                line = partial(line_of, eqn, jaxpr, outer_line)
                 if eqn.primitive.name in names:
-                    yield source()
+                    yield line()
                 for inner in inner_jaxprs(eqn):
-                    yield from walk(inner, source)
+                    yield from walk(inner, line)
 
-        return tuple(walk(self._written, str))
+        return tuple(walk(self._as_written, lambda: ""))
 
 
 def _apply_to_products(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    """`apply`, which also reaches the products inside a `jit`."""
+    """Run an operation by `apply`, and open a `jit` so that `apply` reaches its products too."""
     if eqn.primitive.name == "jit":
         (inner,) = inner_jaxprs(eqn)
         if any(each.primitive.name == "dot_general" for each in all_equations(inner)):
@@ -193,24 +205,26 @@ def _apply_to_products(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
 
 def _with_closure_as_arguments(jaxpr: Jaxpr) -> Jaxpr:
-    literals: list[Var] = []
+    """Turn a jaxpr's constants and its inexact literals into its first arguments."""
+    new_variables: list[Var] = []
 
-    def lift(atom: Var | Literal) -> Var | Literal:
-        if not _is_lifted(atom):
+    def as_variable(atom: Var | Literal) -> Var | Literal:
+        if not _belongs_to_closure(atom):
             return atom
-        literals.append(Var(atom.aval))
-        return literals[-1]
+        new_variables.append(Var(atom.aval))
+        return new_variables[-1]
 
-    eqns = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in jaxpr.eqns]
-    invars = [*jaxpr.constvars, *literals, *jaxpr.invars]
+    eqns = [eqn.replace(invars=list(map(as_variable, eqn.invars))) for eqn in jaxpr.eqns]
+    invars = [*jaxpr.constvars, *new_variables, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=invars, eqns=eqns)
 
 
-def _is_lifted(atom: Var | Literal) -> bool:
+def _belongs_to_closure(atom: Var | Literal) -> bool:
     return isinstance(atom, Literal) and is_inexact(aval_of(atom))
 
 
 def _as_array(constant: Any, var: Var) -> Numeric:
+    """Convert one of a jaxpr's constants to the array that a closure holds for it."""
     if is_key(aval_of(var)):
         return jax.random.key_data(constant)
     if not isinstance(constant, Array):
@@ -219,16 +233,17 @@ def _as_array(constant: Any, var: Var) -> Numeric:
     return jnp.asarray(constant, constant.dtype) if jax.typeof(constant).weak_type else constant
 
 
-def _without_key(kind: ShapedArray) -> ShapedArray:
-    """The type in which a closure holds an array of this type."""
-    if not is_key(kind):
-        return kind
-    data = jax.eval_shape(jax.random.key_data, kind)
+def _without_key(aval: ShapedArray) -> ShapedArray:
+    """Return the type in which a closure holds an array of this type."""
+    if not is_key(aval):
+        return aval
+    data = jax.eval_shape(jax.random.key_data, aval)
     return ShapedArray(data.shape, data.dtype)
 
 
-def _with_key(array: Array, kind: ShapedArray) -> Array:
-    return jax.random.wrap_key_data(array, dtype=kind.dtype) if is_key(kind) else array
+def _with_key(array: Array, aval: ShapedArray) -> Array:
+    """Turn a closure's integers back into random keys, if that is the type that they had."""
+    return jax.random.wrap_key_data(array, dtype=aval.dtype) if is_key(aval) else array
 
 
 def narrowed(closure: Closure) -> Closure:
@@ -236,21 +251,24 @@ def narrowed(closure: Closure) -> Closure:
     return jax.tree.map(lambda array: as_words(array) if is_wide(array.dtype) else array, closure)
 
 
-def _restored(array: Any, kind: ShapedArray) -> Array:
-    if array.ndim != kind.ndim:
-        return from_words(array, kind.dtype)
-    return array if array.dtype == kind.dtype else lax.convert_element_type(array, kind.dtype)
+def _restored(array: Any, aval: ShapedArray) -> Array:
+    """Give an array the type that a jaxpr expects. Extra axes mean that it was `narrowed`."""
+    if array.ndim != aval.ndim:
+        return from_words(array, aval.dtype)
+    return array if array.dtype == aval.dtype else lax.convert_element_type(array, aval.dtype)
 
 
 def curved_results(function: Callable[[Array], Sequence[Array]], like: Array) -> list[bool]:
-    """For each result, whether its derivative depends on the argument.
+    """Tell for each result of a function whether its derivative depends on the argument.
 
-    `vmap` follows that through every operation.
+    The derivative is traced under `vmap` over the point alone. A result's derivative then gets a
+    batch axis exactly if some chain of operations leads to it from the point.
     """
-    found: list[bool] = []
+    is_curved: list[bool] = []
 
     def slopes(x: Array) -> list[Array]:
-        return note_batched(list(jax.jvp(function, (x,), (like,))[1]), found)
+        _, tangents = jax.jvp(function, (x,), (like,))
+        return note_batched(list(tangents), is_curved)
 
     jax.eval_shape(jax.vmap(slopes), like[None])
-    return found
+    return is_curved

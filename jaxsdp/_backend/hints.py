@@ -1,4 +1,8 @@
-"""Say once why a call is waiting, and how a later run could wait less."""
+"""Tell the user once why a call is waiting for the compiler, and how a later run could wait less.
+
+`announced` covers the programs that jaxsdp compiles itself. `expect_compilation` covers a solve
+inside a caller's `jit`, which JAX compiles after jaxsdp has returned.
+"""
 
 import logging
 import sys
@@ -11,72 +15,72 @@ from functools import cache
 
 import jax
 
-_SILENT_SECONDS = 2.0  # of compiling, after which a user may take it for a hang
-_LONG_SECONDS = 5.0  # a wait that is worth a line of output
-_MINOR_SECONDS = (
-    0.5  # below this, a compilation is some small operation on the way to the caller's program
-)
+# After so many seconds of compiling in silence, a user may suspect a hang.
+_SILENT_SECONDS = 2.0
+# A caller's program that compiles for this long is worth a line of advice.
+_LONG_SECONDS = 5.0
+# A shorter compilation than this is some small operation on the way to the caller's program.
+_MINOR_SECONDS = 0.5
+
 _CACHE_ADVICE = (
-    " To spare an unchanged program that wait, set JAX_COMPILATION_CACHE_DIR to a folder, or begin with "
-    'jax.config.update("jax_compilation_cache_dir", "jax_cache").'
+    " To spare an unchanged program that wait, set JAX_COMPILATION_CACHE_DIR to a folder, or begin "
+    'with jax.config.update("jax_compilation_cache_dir", "jax_cache").'
 )
 
 
-class _Watch:
+class _CompilationListener:
+    """Hears of JAX's compilations, and gives advice after the first long one that holds a solve."""
+
     def __init__(self) -> None:
-        self.is_expecting = self.has_spoken = self.lacks_cache = False
+        self.is_expecting = False  # whether the next compilation holds a solve
+        self.lacks_cache = False  # whether JAX's cache is on, but has no folder
+        self._has_spoken = False
 
     def __call__(self, event: str, duration_secs: float, **_: str | int) -> None:
-        if (
-            not (self.is_expecting and event.endswith("backend_compile_duration"))
-            or duration_secs < _MINOR_SECONDS
-        ):
+        if not self.is_expecting or not event.endswith("backend_compile_duration"):
+            return
+        if duration_secs < _MINOR_SECONDS:
             return
         self.is_expecting = False
-        if duration_secs >= _LONG_SECONDS and not self.has_spoken:
-            self.has_spoken = True
-            hint = (
-                f"A jitted function with a jaxsdp solve took {duration_secs:.0f} s to compile. With the option "
-                "inline=False the solver compiles once, whatever else you edit."
-            )
-            if self.lacks_cache:
-                warnings.warn(hint + _CACHE_ADVICE, stacklevel=1)
-            else:  # nothing is amiss, so a program that turns warnings into errors must not stop
-                logging.getLogger("jaxsdp").warning(hint)
+        if duration_secs < _LONG_SECONDS or self._has_spoken:
+            return
+        self._has_spoken = True
+        hint = (
+            f"A jitted function with a jaxsdp solve took {duration_secs:.0f} s to compile. "
+            "With the option inline=False the solver compiles once, whatever else you edit."
+        )
+        if self.lacks_cache:
+            warnings.warn(hint + _CACHE_ADVICE, stacklevel=1)
+        else:
+            # Nothing is amiss, so a program that turns warnings into errors must not stop.
+            logging.getLogger("jaxsdp").warning(hint)
 
 
 @cache
-def _watch() -> _Watch:
-    jax.monitoring.register_event_duration_secs_listener(watch := _Watch())
-    return watch
+def _listener() -> _CompilationListener:
+    listener = _CompilationListener()
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    return listener
 
 
 def expect_compilation() -> None:
+    """Note that a solve has been traced into a program that JAX is about to compile."""
     settings = jax.config.values
-    _watch().is_expecting = True
-    _watch().lacks_cache = (
-        settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
-    )
+    is_cache_on = settings["jax_enable_compilation_cache"]
+    listener = _listener()
+    listener.is_expecting = True
+    listener.lacks_cache = is_cache_on and not settings["jax_compilation_cache_dir"]
 
 
 class _Announcement:
-    """A call compiles several programs, so their times add up."""
+    """A context for compiling, which prints one line on a terminal once the wait gets long.
+
+    A solve compiles several programs, so the times in all uses of the context add up.
+    """
 
     def __init__(self) -> None:
         self._seconds = 0.0
         self._has_spoken = False
-
-    def _speak(self) -> None:
-        if not self._has_spoken:
-            self._has_spoken = True
-            print(
-                "jaxsdp is compiling for these shapes. Later calls and runs will not wait.",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def was_made(self) -> None:
-        self._has_spoken = True
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
@@ -89,6 +93,16 @@ class _Announcement:
         finally:
             timer.cancel()
             self._seconds += time.perf_counter() - started
+
+    def was_made(self) -> None:
+        """Stay silent, since other output has already told the user about the compiling."""
+        self._has_spoken = True
+
+    def _speak(self) -> None:
+        if not self._has_spoken:
+            self._has_spoken = True
+            line = "jaxsdp is compiling for these shapes. Later calls and runs will not wait."
+            print(line, file=sys.stderr, flush=True)
 
 
 announced = _Announcement()

@@ -1,4 +1,4 @@
-"""Index arrays: planned in NumPy, and used by gathers and scatters that skip the range checks."""
+"""Plan index arrays in NumPy, and use them in gathers and scatters that skip the range checks."""
 
 from typing import Any
 
@@ -8,37 +8,41 @@ from jax.typing import ArrayLike
 
 
 def indices(array: np.ndarray) -> Array:
-    """Indices for a compiled program. They stay in NumPy, so that a plan made while tracing outlives the trace.
+    """Convert indices to the form in which a compiled program takes them.
 
-    JAX remembers how it narrowed an array of 64-bit integers, and then fails on it in 64-bit mode.
+    They stay in NumPy, so that a plan that is made while tracing outlives the trace. They have 32
+    bits, since JAX remembers how it narrowed a 64-bit array, and then fails on it in 64-bit mode.
     """
     return np.asarray(array, np.int32, order="C")  # type: ignore[return-value]
 
 
-def rank_within(group: np.ndarray) -> np.ndarray:
-    """For each item, how many earlier items are in its group."""
-    order = np.argsort(group, kind="stable")
-    counts = np.bincount(group)
-    rank = np.empty(len(group), int)
-    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return rank
-
-
 def take(values: Array, index: ArrayLike, axis: int = 0) -> Array:
-    """Index along an axis with indices known to be in range."""
-    return values.at[(slice(None),) * axis + (index,)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    """Index along an axis, with indices that are known to be in range."""
+    selection = (slice(None),) * axis + (index,)
+    return values.at[selection].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(target: Array, index: Any, values: Array) -> Array:
-    """Add at indices known to be in range."""
+    """Add values at indices that are known to be in range."""
     return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def pairs_within(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All ordered pairs of items that are in the same group."""
+def rank_within(group: np.ndarray) -> np.ndarray:
+    """Count, for each item, the earlier items that have the same group number."""
     order = np.argsort(group, kind="stable")
     counts = np.bincount(group)
+    group_starts = np.cumsum(counts) - counts
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.repeat(group_starts, counts)
+    return rank
+
+
+def pairs_within(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List all ordered pairs of items that have the same group number, as two index arrays."""
+    order = np.argsort(group, kind="stable")
+    counts = np.bincount(group)
+    group_starts = np.cumsum(counts) - counts
+    # Each item comes once for every item of its group, and its kth copy is paired with the kth.
     first = np.repeat(order, counts[group[order]])
-    return first, order[(np.cumsum(counts) - counts)[group[first]] + rank_within(first)]
+    second = order[group_starts[group[first]] + rank_within(first)]
+    return first, second

@@ -1,4 +1,4 @@
-"""Every use of a private or experimental interface of JAX.
+"""Hold every use of a private or experimental interface of JAX.
 
 JAX may change these in any release. `tests/backend/test_internals.py` has a test for each, so the
 name of a failing test says what has to be mended here.
@@ -62,48 +62,55 @@ def in_place_of(old: AnyJaxpr, new: ClosedJaxpr) -> AnyJaxpr:
 
 
 def aval_of(atom: Var | Literal) -> ShapedArray:
-    """The shape and type of a jaxpr's variable or literal."""
+    """Return the shape and type of a jaxpr's variable or literal."""
     return cast(ShapedArray, atom.aval)
 
 
 def bind(eqn: JaxprEqn, inputs: Sequence[object], changes: dict[str, object]) -> list[Any]:
     """Run one operation on new inputs, with some of its parameters changed."""
     found = eqn.primitive.get_bind_params(eqn.params | changes)
-    subfunctions, parameters = found if isinstance(found, tuple) else ((), found)
+    if isinstance(found, tuple):  # Some versions of JAX return the inner functions apart.
+        subfunctions, parameters = found
+    else:
+        subfunctions = ()
+        parameters = found
     results = eqn.primitive.bind(*subfunctions, *inputs, **parameters)
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
 def composite_name(eqn: JaxprEqn) -> str | None:
-    """The name of an operation that JAX keeps as a Python object until it lowers it, or None."""
+    """Return the name of a composite operation, or None for any other.
+
+    JAX keeps a composite operation as a Python object, and expands it only when it lowers it.
+    """
     if eqn.primitive.name != "call_hi_primitive":
         return None
     return type(eqn.params["_prim"]).__name__
 
 
 def expand_composite(eqn: JaxprEqn, inputs: Sequence[object]) -> list[Any]:
-    """Run the plain operations of which such an operation is made."""
+    """Run the plain operations of which a composite operation is made."""
     return list(cast(Any, eqn.primitive).to_lojax(*inputs, **eqn.params))
 
 
 def file_of(function: AnyJaxpr) -> str:
-    """The file that defines the Python function from which a jaxpr was traced."""
+    """Return the file that defines the Python function from which a jaxpr was traced."""
     return open_jaxpr(function)[0].debug_info.func_filename or ""
 
 
 def name_of(function: AnyJaxpr) -> str:
-    """The name of the Python function from which a jaxpr was traced."""
+    """Return the name of the Python function from which a jaxpr was traced."""
     return open_jaxpr(function)[0].debug_info.func_name
 
 
 def place_of_rule(eqn: JaxprEqn) -> tuple[str, int]:
-    """The file and line that define the rule of a `custom_jvp` or a `custom_vjp`."""
+    """Return the file and line that define the rule of a `custom_jvp` or a `custom_vjp`."""
     rule = eqn.params["jvp_jaxpr_fun" if eqn.primitive.name == "custom_jvp_call" else "bwd"]
     return rule.debug_info.func_filename or "", rule.debug_info.func_lineno or 0
 
 
 def parameters_of(eqn: JaxprEqn) -> dict[str, object]:
-    """An operation's parameters, with text in place of those of JAX's private types.
+    """Return an operation's parameters, with text in place of those of JAX's private types.
 
     Python functions that cannot change a result are left out: a reduction's, whose jaxpr is another
     parameter, and a checkpoint's policy.
@@ -125,7 +132,7 @@ def parameters_of(eqn: JaxprEqn) -> dict[str, object]:
 
 
 def line_of(eqn: JaxprEqn) -> str:
-    """The file and line at which an operation was written."""
+    """Return the file and line at which an operation was written."""
     return source_info_util.summarize(eqn.source_info)
 
 
@@ -138,7 +145,7 @@ def at_line_of(eqn: JaxprEqn) -> AbstractContextManager:
 
 
 def value_behind(tracer: Tracer) -> object:
-    """What a tracer of `grad`, `jvp` or `vmap` wraps. Any other tracer gives no array."""
+    """Return what a tracer of `grad`, `jvp` or `vmap` wraps. Any other tracer gives no array."""
     for name in "primal", "val":
         if hasattr(type(tracer), name):
             return getattr(tracer, name)
@@ -146,7 +153,7 @@ def value_behind(tracer: Tracer) -> object:
 
 
 def transformations_of(leaves: Sequence[object]) -> set[object]:
-    """The calls of `grad`, `jvp` and `vmap` that trace any of these arrays."""
+    """Return the calls of `grad`, `jvp` and `vmap` that trace any of these arrays."""
     found = set()
     for leaf in leaves:
         while isinstance(leaf, Tracer):
@@ -155,9 +162,9 @@ def transformations_of(leaves: Sequence[object]) -> set[object]:
     return found
 
 
-def varying_axes(kind: Any) -> frozenset:
-    """The axes of a `shard_map` over which an array of this type differs between devices."""
-    return kind.manual_axis_type.varying
+def varying_axes(aval: Any) -> frozenset:
+    """Return the axes of a `shard_map` over which an array of this type differs between devices."""
+    return aval.manual_axis_type.varying
 
 
 # Primitives of our own.
@@ -171,7 +178,10 @@ def define_rules(
     transpose: Callable | None = None,
     lower: Callable | None = None,
 ) -> None:
-    """Register a primitive's rules. That for `vmap` takes the axis, the arrays and their axes."""
+    """Register a primitive's rules.
+
+    The rule `batch` takes JAX's description of the mapped axis, the arrays, and their batch axes.
+    """
     batching.fancy_primitive_batchers[primitive] = batch
     if jvp is not None:
         ad.primitive_jvps[primitive] = jvp
@@ -182,7 +192,7 @@ def define_rules(
 
 
 def zero_tangent(value: jax.Array) -> object:
-    """The symbolic zero that a rule returns for a result that does not move."""
+    """Return the symbolic zero, which is the tangent of a result that is constant."""
     return ad.Zero(jax.typeof(value).to_tangent_aval())
 
 
@@ -191,7 +201,7 @@ def is_zero_tangent(tangent: object) -> bool:
 
 
 def is_linear_input(argument: object) -> bool:
-    """Whether a rule for transposition is asked for this argument's cotangent."""
+    """Tell whether a rule for transposition is asked for this argument's cotangent."""
     return ad.is_undefined_primal(argument)
 
 
@@ -219,17 +229,11 @@ def lower_callback(context: LoweringContext, callback: Callable, arrays: Sequenc
     wait for ever.
     """
     emit: Callable = mlir.emit_python_callback
-    kinds = context.avals_in, context.avals_out
-    found = emit(
-        context,
-        callback,
-        None,
-        arrays,
-        *kinds,
-        has_side_effect=False,
-        returns_token=False,
+    avals = context.avals_in, context.avals_out
+    results, *_ = emit(
+        context, callback, None, arrays, *avals, has_side_effect=False, returns_token=False
     )
-    return found[0]
+    return results
 
 
 # Compiled programs.
@@ -246,20 +250,20 @@ def without_jax_cache() -> AbstractContextManager:
 
 
 def serialize_program(program: Any) -> tuple:
-    """A compiled program in a form that can be pickled."""
+    """Convert a compiled program to a form that can be pickled."""
     _keep_layout_unique()
     return import_module("jax.experimental.serialize_executable").serialize(program)
 
 
 def load_program(entry: tuple, device: jax.Device) -> Callable:
-    """The inverse of `serialize_program`."""
+    """Invert `serialize_program`, for this device."""
     load = import_module("jax.experimental.serialize_executable").deserialize_and_load
     return load(*entry, backend=device.client, execution_devices=[device])
 
 
 @cache
 def _keep_layout_unique() -> None:
-    """JAX 0.12 compares an array's default layout by identity, so it must be pickled by name."""
+    """Let an array's default layout be pickled by name, since JAX 0.12 compares it by identity."""
     layout = getattr(jax.typeof(np.float32(0)), "layout", None)
     if layout is None:
         return
@@ -268,7 +272,7 @@ def _keep_layout_unique() -> None:
 
 
 def new_cpu_device() -> jax.Device:
-    """A CPU device with a client, and so with threads, of its own."""
+    """Make a CPU device that has its own client, and so its own threads."""
     return import_module("jaxlib.xla_client").make_cpu_client().local_devices()[0]
 
 
@@ -279,7 +283,7 @@ def lapack_solve(upper: jax.Array, rows: jax.Array, transposes: bool) -> jax.Arr
     transposition, which XLA copies.
     """
     letter = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}[rows.dtype.name]
-    columns = rows.reshape(rows.shape[::-1])  # It reads the rows as columns, in the same memory.
+    columns = rows.reshape(rows.shape[::-1])  # LAPACK reads the same memory as columns.
     solve = jax.ffi.ffi_call(
         f"lapack_{letter}trsm_ffi",
         jax.ShapeDtypeStruct(columns.shape, rows.dtype),
@@ -295,10 +299,13 @@ def lapack_solve(upper: jax.Array, rows: jax.Array, transposes: bool) -> jax.Arr
 
 
 def bcoo(data: jax.Array, indices: jax.Array, shape: tuple[int, ...]) -> Any:
-    """One of JAX's sparse matrices. Their module is slow to import, and a solve needs none."""
+    """Make a BCOO matrix. Its module is imported late, since it is slow and a solve needs none."""
     return import_module("jax.experimental.sparse").BCOO((data, indices), shape=shape)
 
 
 def is_sparse(value: object, kind: str) -> bool:
-    """Whether it is of that class of JAX's sparse matrices. Whoever holds one has their module."""
+    """Tell whether a value is of the named class of JAX's sparse matrices.
+
+    This imports nothing. If the module has not been loaded, no such matrix exists.
+    """
     return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), kind, ()))

@@ -30,7 +30,10 @@ _PLAIN_COMPOSITES = "Einsum", "SearchSorted", "Nonzero", "CheckpointName"
 
 
 def apply(eqn: JaxprEqn, inputs: Sequence[object], **changes: object) -> list[Any]:
-    """Run one operation. On a CPU a product asks for no precision; see `linalg.py`."""
+    """Run one operation on new inputs, with some of its parameters changed.
+
+    On a CPU a product drops its request for full precision, for the reason in `linalg.py`.
+    """
     if is_for_cpu() and eqn.params.get("precision") == (lax.Precision.HIGHEST,) * 2:
         changes = {"precision": None} | changes
     with jax.default_matmul_precision("highest"):
@@ -38,7 +41,7 @@ def apply(eqn: JaxprEqn, inputs: Sequence[object], **changes: object) -> list[An
 
 
 def inner_jaxprs(eqn: JaxprEqn) -> list[AnyJaxpr]:
-    """The jaxprs among an operation's parameters, such as a loop's body."""
+    """Return the jaxprs among an operation's parameters, such as a loop's body."""
     found: list[AnyJaxpr] = []
     for value in eqn.params.values():
         parts = value if isinstance(value, tuple) else (value,)
@@ -47,7 +50,7 @@ def inner_jaxprs(eqn: JaxprEqn) -> list[AnyJaxpr]:
 
 
 def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
-    """The operations of a jaxpr, and of all those inside it."""
+    """Yield the operations of a jaxpr, and of all the jaxprs inside it."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in inner_jaxprs(eqn):
@@ -55,7 +58,7 @@ def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
 
 
 def needed_equations(eqns: Sequence[JaxprEqn], results: Sequence[Any]) -> list[JaxprEqn]:
-    """Those of a jaxpr's operations that some of its variables depend on, in order."""
+    """Return the operations that the variables in `results` depend on, in their order."""
     live = {atom for atom in results if not isinstance(atom, internals.Literal)}
     found = []
     for eqn in reversed(eqns):
@@ -66,14 +69,15 @@ def needed_equations(eqns: Sequence[JaxprEqn], results: Sequence[Any]) -> list[J
 
 
 def is_from_library(jaxpr: AnyJaxpr) -> bool:
-    """Whether a jaxpr was traced from a function of JAX's or of jaxsdp's."""
+    """Tell whether a jaxpr was traced from a function of JAX's or of jaxsdp's."""
     return internals.file_of(jaxpr).startswith(_LIBRARIES)
 
 
 def source_of(eqn: JaxprEqn, jaxpr: AnyJaxpr, outer: str) -> str:
-    """The caller's file and line of an operation in a jaxpr that is called at the line `outer`.
+    """Return the line of the caller's code that an operation in a jaxpr comes from.
 
-    A library's jaxpr knows only its first caller, so there the answer is the line of the call.
+    `outer` is the line at which the jaxpr is called. A library's jaxpr is cached and remembers only
+    its first caller, so for its operations the answer is `outer`.
     """
     if outer and is_from_library(jaxpr):
         return outer
@@ -81,40 +85,42 @@ def source_of(eqn: JaxprEqn, jaxpr: AnyJaxpr, outer: str) -> str:
 
 
 def is_inexact(kind: Any) -> bool:
-    """Whether an array, or a type of arrays, holds real or complex numbers."""
+    """Tell whether an array, or a type of arrays, holds real or complex numbers."""
     return jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
 def is_key(kind: Any) -> bool:
-    """Whether an array, or a type of arrays, holds random keys."""
+    """Tell whether an array, or a type of arrays, holds random keys."""
     return jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
 
 
 def is_for_debugging(eqn: JaxprEqn) -> bool:
-    """Whether an operation is one of `jax.debug`'s, which have no results."""
+    """Tell whether an operation is one of `jax.debug`'s, which have no results."""
     return eqn.primitive.name in ("debug_print", "debug_callback")
 
 
 def has_own_rule(eqn: JaxprEqn) -> bool:
-    """Whether an operation's derivative may differ from that of the operations inside it."""
-    if (name := internals.composite_name(eqn)) is not None:
+    """Tell whether an operation's derivative may differ from that of the operations inside it."""
+    name = internals.composite_name(eqn)
+    if name is not None:
         return name not in _PLAIN_COMPOSITES
     return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
 def has_fixed_rule(eqn: JaxprEqn) -> bool:
-    """Whether an operation with its own rule comes wholly from JAX or jaxsdp."""
+    """Tell whether an operation with its own rule comes wholly from JAX or jaxsdp."""
     if internals.composite_name(eqn) is not None:
         return False
-    files = internals.place_of_rule(eqn)[0], internals.file_of(eqn.params["call_jaxpr"])
-    return all(file.startswith(_FIXED_RULES) for file in files)
+    rule_file, _ = internals.place_of_rule(eqn)
+    body_file = internals.file_of(eqn.params["call_jaxpr"])
+    return rule_file.startswith(_FIXED_RULES) and body_file.startswith(_FIXED_RULES)
 
 
 class Rules:
-    """The jaxprs that one function's operations hold only as Python functions.
+    """The bodies and derivative rules that a jaxpr's operations hold only as Python functions.
 
-    Each is traced once, in the mode in which the function was. So it cannot change afterwards, as
-    a variable that a rule closes over can.
+    Each is traced once, in the mode in which the jaxpr was traced. So it stays the same even if the
+    caller later changes a variable that a rule closes over.
     """
 
     def __init__(self) -> None:
@@ -123,62 +129,60 @@ class Rules:
         self._derivatives: dict[JaxprEqn, ClosedJaxpr] = {}
 
     def body(self, eqn: JaxprEqn) -> AnyJaxpr:
-        """What a composite operation, or one with its own rule, computes."""
+        """Return the jaxpr that a composite operation, or one with its own rule, computes."""
         if internals.composite_name(eqn) is None:
             return eqn.params["call_jaxpr"]
         if eqn not in self._bodies:
-            kinds = list(map(aval_of, eqn.invars))
-            self._bodies[eqn] = self._trace(lambda *x: internals.expand_composite(eqn, x), kinds)
+            avals = list(map(aval_of, eqn.invars))
+            self._bodies[eqn] = self._trace(lambda *x: internals.expand_composite(eqn, x), avals)
         return self._bodies[eqn]
 
     def derivative(self, eqn: JaxprEqn) -> ClosedJaxpr:
-        """The forward rule of an operation, which a `custom_vjp` has here too.
+        """Return the jaxpr of an operation's forward derivative, even for a `custom_vjp`.
 
-        It maps the inputs and the tangents of the inexact ones to the results and the tangents of
-        the inexact ones.
+        It takes the inputs, and then the tangents of the inexact ones. It returns the results, and
+        then the tangents of the inexact ones.
         """
         if eqn not in self._derivatives:
-            kinds = list(map(aval_of, eqn.invars))
-            tangents = list(filter(is_inexact, kinds))
-            self._derivatives[eqn] = self._trace(lambda *x: _push(eqn, x), kinds + tangents)
+            avals = list(map(aval_of, eqn.invars))
+            avals += list(filter(is_inexact, avals))
+            self._derivatives[eqn] = self._trace(lambda *x: _forward_derivative(eqn, x), avals)
         return self._derivatives[eqn]
 
-    def _trace(self, function: Callable[..., object], kinds: list[Any]) -> ClosedJaxpr:
+    def _trace(self, function: Callable[..., object], avals: list[Any]) -> ClosedJaxpr:
         with (
             jax.enable_x64(self._is_64_bit),
             usual_promotion(),
             jax.default_matmul_precision("highest"),
         ):
-            return jax.make_jaxpr(function)(*kinds)
+            return jax.make_jaxpr(function)(*avals)
 
 
-def _push(eqn: JaxprEqn, arguments: Sequence[Array]) -> list[Array]:
-    """The function of `Rules.derivative`."""
+def _forward_derivative(eqn: JaxprEqn, arguments: Sequence[Array]) -> list[Array]:
+    """Compute the function whose jaxpr `Rules.derivative` returns."""
     inputs = arguments[: len(eqn.invars)]
     tangents = list(arguments[len(eqn.invars) :])
-    moves = tuple(map(is_inexact, inputs))
+    has_tangent = tuple(map(is_inexact, inputs))
 
-    def run(*moving: Array) -> tuple[list[Array], list[Array]]:
-        results = apply(eqn, with_chosen(inputs, moves, moving))
+    def run(*varied: Array) -> tuple[list[Array], list[Array]]:
+        results = apply(eqn, with_chosen(inputs, has_tangent, varied))
         return list(filter(is_inexact, results)), results
 
-    moving = list(compress(inputs, moves))
+    varied = list(compress(inputs, has_tangent))
     if eqn.primitive.name != "custom_vjp_call":
-        _, changes, results = jax.jvp(run, moving, tangents, has_aux=True)
-        return results + changes
+        _, result_tangents, results = jax.jvp(run, varied, tangents, has_aux=True)
+        return results + result_tangents
     # The reverse rule is linear in the cotangent, so its own reverse derivative is the forward one.
-    values, pull, results = jax.vjp(run, *moving, has_aux=True)
-    _, push = jax.vjp(pull, list(map(jnp.zeros_like, values)))
-    (changes,) = push(tuple(tangents))
-    return results + changes
+    inexact_results, pullback, results = jax.vjp(run, *varied, has_aux=True)
+    _, pushforward = jax.vjp(pullback, list(map(jnp.zeros_like, inexact_results)))
+    (result_tangents,) = pushforward(tuple(tangents))
+    return results + result_tangents
 
 
 def run_jaxpr(
-    jaxpr: AnyJaxpr,
-    arguments: Sequence[Any],
-    run: Callable[[JaxprEqn, list[Any]], list[Any]],
+    jaxpr: AnyJaxpr, arguments: Sequence[Any], run: Callable[[JaxprEqn, list[Any]], list[Any]]
 ) -> list[Any]:
-    """Evaluate a jaxpr, with `run(eqn, inputs)` for each operation."""
+    """Evaluate a jaxpr, and let `run(eqn, inputs)` compute the results of each operation."""
     opened, constants = open_jaxpr(jaxpr)
     variables = *opened.constvars, *opened.invars
     values = dict(zip(variables, (*constants, *arguments), strict=True))

@@ -34,7 +34,7 @@ from jaxsdp._backend.jaxprs import (
 from jaxsdp._backend.precision import is_wide
 from jaxsdp._backend.routines import with_chosen
 
-# These work on bits, or call code that was made for their types.
+# These operations keep their types. They work on bits, or call code that was made for those types.
 _FIXED_TYPES = (
     "bitcast_convert_type",
     "call_exported",
@@ -49,13 +49,13 @@ _FIXED_TYPES = (
 
 @dataclass(frozen=True)
 class Restating:
-    """The changes to one function."""
+    """Applies these changes to the jaxprs of one function."""
 
     rules: Rules
     widens: bool  # whether the solve is in float64
 
     def changes(self, jaxpr: AnyJaxpr) -> bool:
-        """Whether anything in a jaxpr has to change."""
+        """Tell whether anything in a jaxpr has to change."""
         return any(map(self._must_change, all_equations(jaxpr)))
 
     def run(self, jaxpr: AnyJaxpr, arguments: Sequence[Any]) -> list[Any]:
@@ -63,7 +63,7 @@ class Restating:
         return list(map(self._widened, run_jaxpr(jaxpr, arguments, self._apply)))
 
     def working_type(self, dtype: Any) -> Any:
-        """The type that stands for this one in the solve."""
+        """Return the dtype that the solve uses in place of this one."""
         if not self.widens or not jnp.issubdtype(dtype, jnp.inexact):
             return dtype
         return np.dtype(complex if jnp.issubdtype(dtype, jnp.complexfloating) else float)
@@ -77,10 +77,10 @@ class Restating:
         return any(self.working_type(dtype) != dtype for dtype in types)
 
     def _widened(self, value: Any) -> Any:
-        kind = jax.typeof(value)
-        return _converted(value, self.working_type(kind.dtype))
+        return _converted(value, self.working_type(jax.typeof(value).dtype))
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        """Run one operation with the changes."""
         if is_for_debugging(eqn):
             return []
         if eqn.primitive.name in _FIXED_TYPES:
@@ -90,33 +90,41 @@ class Restating:
             return self._apply_with_rule(eqn, list(map(self._widened, inputs)))
         if internals.composite_name(eqn) is not None:
             return run_jaxpr(self.rules.body(eqn), inputs, self._apply)
-        kinds = map(jax.typeof, inputs)
-        meets_wide_number = any(is_inexact(kind) and is_wide(kind.dtype) for kind in kinds)
+        avals = map(jax.typeof, inputs)
+        meets_wide_number = any(is_inexact(aval) and is_wide(aval.dtype) for aval in avals)
         if not meets_wide_number and not _holds_python(eqn):
             return bind(eqn, inputs, {})
         parameters = {name: self._parameter(value) for name, value in eqn.params.items()}
         return bind(eqn, list(map(self._widened, inputs)), parameters)
 
     def _parameter(self, value: Any) -> Any:
+        """Restate the dtypes and jaxprs in one parameter of an operation."""
         if isinstance(value, np.dtype):
             return self.working_type(value)
         if isinstance(value, AnyJaxpr):
             return self._inner_jaxpr(value)
         if isinstance(value, tuple) and any(isinstance(part, AnyJaxpr) for part in value):
             parts = list(map(self._parameter, value))
-            return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+            is_named_tuple = hasattr(value, "_fields")
+            return type(value)(*parts) if is_named_tuple else tuple(parts)
         return value
 
     def _inner_jaxpr(self, jaxpr: AnyJaxpr) -> AnyJaxpr:
-        """All its inexact arguments and results are widened, so loops and branches stay typed."""
-        kinds = map(aval_of, open_jaxpr(jaxpr)[0].invars)
-        wide = [kind.update(dtype=self.working_type(kind.dtype)) for kind in kinds]
+        """Restate a jaxpr inside an operation.
+
+        All its inexact arguments and results are widened, so that the types of a loop's carry, and
+        those of two branches, still agree.
+        """
+        opened, _ = open_jaxpr(jaxpr)
+        avals = map(aval_of, opened.invars)
+        wide = [aval.update(dtype=self.working_type(aval.dtype)) for aval in avals]
         traced = jax.make_jaxpr(lambda *arguments: self.run(jaxpr, arguments))(*wide)
         return internals.in_place_of(jaxpr, traced)
 
     def _apply_with_rule(self, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        moves = tuple(is_inexact(aval_of(atom)) for atom in eqn.invars)
-        has_tangent = tuple(is_inexact(aval_of(atom)) for atom in eqn.outvars)
+        """Run an operation that has its own derivative rule as a new `custom_jvp`."""
+        is_inexact_input = tuple(is_inexact(aval_of(atom)) for atom in eqn.invars)
+        is_inexact_result = tuple(is_inexact(aval_of(atom)) for atom in eqn.outvars)
 
         def body(*inputs: Array) -> list[Array]:
             return self.run(self.rules.body(eqn), inputs)
@@ -127,23 +135,27 @@ class Restating:
 
         @function.defjvp
         def rule(inputs: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-            found = self.run(self.rules.derivative(eqn), [*inputs, *compress(tangents, moves)])
-            results = found[: len(has_tangent)]
+            arguments = [*inputs, *compress(tangents, is_inexact_input)]
+            outputs = self.run(self.rules.derivative(eqn), arguments)
+            results = outputs[: len(eqn.outvars)]
+            result_tangents = outputs[len(eqn.outvars) :]
             zeros = [np.zeros(np.shape(result), jax.dtypes.float0) for result in results]
-            return results, with_chosen(zeros, has_tangent, found[len(has_tangent) :])
+            return results, with_chosen(zeros, is_inexact_result, result_tangents)
 
         return function(*inputs)
 
 
 def _holds_python(eqn: JaxprEqn) -> bool:
-    """Whether a jaxpr inside an operation has a rule or a callback that is still Python."""
-    inside = (each for inner in inner_jaxprs(eqn) for each in all_equations(inner))
-    tests = has_own_rule, is_for_debugging, internals.composite_name
-    return any(test(each) for each in inside for test in tests)
+    """Tell whether a jaxpr inside an operation has a rule or a callback that is still Python."""
+    return any(
+        has_own_rule(each) or is_for_debugging(each) or internals.composite_name(each) is not None
+        for inner in inner_jaxprs(eqn)
+        for each in all_equations(inner)
+    )
 
 
 def _converted(value: Any, dtype: Any) -> Any:
-    """A known scalar is converted at once, so that it stays a literal."""
+    """Convert a value to a dtype. NumPy converts a known scalar, so that it stays a literal."""
     if jax.typeof(value).dtype == dtype:
         return value
     if not isinstance(value, Array) and np.ndim(value) == 0:

@@ -1,4 +1,8 @@
-"""The folder that keeps compiled programs between processes. Whatever goes wrong with it only costs time."""
+"""Keep compiled programs in a folder, for later processes.
+
+An entry is a file that holds a SHA-256 digest, and then a compressed pickle. Whatever goes wrong
+with the folder only costs time: an entry that cannot be read or written is compiled again.
+"""
 
 import hashlib
 import io
@@ -24,33 +28,36 @@ import platformdirs
 
 from jaxsdp._backend.devices import current_device
 
-MOST_BYTES = 2**29  # some hundreds of shapes
-# The folder may be the user's own, so only our entries and their drafts are ever removed.
-_OURS = re.compile(r"jaxsdp-.*\.(program|outline|module|draft)")
-# These settings change no program, or are named apart. They are matched by whole words.
-_IDLE_SETTINGS = re.compile(r"_(cache|log|logging|traceback|tracebacks|default_device)(_|$)")
+MOST_BYTES = 2**29  # This holds the programs for some hundreds of shapes.
 _DIGEST_BYTES = 32
+# The folder may hold the user's own files, so only our entries and their drafts are ever removed.
+_OUR_FILES = re.compile(r"jaxsdp-.*\.(program|outline|module|draft)")
+# These settings of JAX change no program, except the device, which a name describes in its own
+# way. The pattern matches whole words.
+_IRRELEVANT_SETTINGS = re.compile(r"_(cache|log|logging|traceback|tracebacks|default_device)(_|$)")
+_PROCESSOR_LINES = re.compile(r"^(?:model name|flags|Features|CPU part|isa)\s*:.*", re.MULTILINE)
+
+
+# Names.
 
 
 def entry_name(label: str, description: object) -> str | None:
-    """A name for what depends only on the description, this installation and JAX's settings. None if it has none."""
+    """Name a program by its description, this installation, the device and JAX's settings.
+
+    Returns:
+        The name, or None if the description cannot be pickled or jaxsdp's source cannot be read.
+    """
     settings = sorted(
         (name, repr(value))
         for name, value in jax.config.values.items()
-        if not _IDLE_SETTINGS.search(name)
+        if not _IRRELEVANT_SETTINGS.search(name)
     )
-    pickler = pickle.Pickler(buffer := io.BytesIO())
-    pickler.fast = True  # so that the bytes do not depend on which equal parts are one object
+    buffer = io.BytesIO()
+    pickler = pickle.Pickler(buffer)
+    pickler.fast = True  # The bytes then do not depend on which equal parts are one object.
     try:
-        pickler.dump(
-            (
-                installation(),
-                _describe(current_device()),
-                os.environ.get("XLA_FLAGS"),
-                settings,
-                description,
-            )
-        )
+        device = _describe(current_device())
+        pickler.dump((installation(), device, os.environ.get("XLA_FLAGS"), settings, description))
     except (OSError, pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
     return f"jaxsdp-{label}-{hashlib.sha256(buffer.getbuffer()).hexdigest()}"
@@ -58,19 +65,13 @@ def entry_name(label: str, description: object) -> str | None:
 
 @cache
 def installation() -> tuple[str, ...]:
+    """Describe the source of jaxsdp, the versions of what it runs on, and the processor."""
     paths = sorted(Path(__file__).parents[1].rglob("*.py"))
     if not paths:
         raise FileNotFoundError("the source of jaxsdp")
     source = hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()
-    return (
-        source,
-        sys.version,
-        jax.__version__,
-        jaxlib.__version__,
-        np.__version__,
-        platform.machine(),
-        _processor(),
-    )
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return source, *versions, platform.machine(), _processor()
 
 
 def _describe(device: jax.Device) -> tuple[object, ...]:
@@ -78,63 +79,76 @@ def _describe(device: jax.Device) -> tuple[object, ...]:
 
 
 def _processor() -> str:
-    """Its model and features. Where the system does not list them, machines are told apart by their names."""
+    """Return the processor's model and features, or the machine's name where they are unknown."""
     with suppress(OSError):
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
-        if found := re.findall(
-            r"^(?:model name|flags|Features|CPU part|isa)\s*:.*", first, re.MULTILINE
-        ):
-            return "".join(found)
+        first_core, _, _ = Path("/proc/cpuinfo").read_text().partition("\n\n")
+        lines = _PROCESSOR_LINES.findall(first_core)
+        if lines:
+            return "".join(lines)
     return platform.node() + platform.processor()
 
 
-def read(name: str) -> Any:
-    """The entry, or None if it is missing, damaged or not to be trusted."""
-    with suppress(OSError):
-        if (folder := _folder()) is not None:
-            with open(folder / name, "rb") as file:
-                found = os.fstat(file.fileno())
-                digest = file.read(_DIGEST_BYTES)
-                content = file.read()
-            if _is_private(found) and digest == _digest(name, content):
-                with suppress(OSError):  # `trim` goes by this, and many file systems do not keep it
-                    os.utime(folder / name, ns=(time.time_ns(), found.st_mtime_ns))
-                return pickle.loads(zlib.decompress(content))
-    return None
-
-
-def write(name: str, entry: object) -> None:
-    """By renaming, so that a process that reads or writes at the same time sees a whole entry or none."""
-    with suppress(OSError):
-        if (folder := _folder(create=True)) is not None:
-            content = zlib.compress(pickle.dumps(entry), level=1)
-            handle, draft = tempfile.mkstemp(".draft", "jaxsdp-", folder)
-            try:
-                with open(handle, "wb") as file:
-                    file.write(_digest(name, content) + content)
-                os.replace(draft, folder / name)
-            finally:
-                Path(draft).unlink(missing_ok=True)
-            trim(folder, MOST_BYTES)
+# Entries.
 
 
 def is_on() -> bool:
-    """Whether there is a folder that can be used."""
+    """Tell whether caching is enabled, and there is a folder that can be used."""
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return False
+    try:
+        return _folder(create=True) is not None
+    except OSError:
+        return False
+
+
+def read(name: str) -> Any:
+    """Return an entry, or None if it is missing, damaged or not to be trusted."""
+    try:
+        folder = _folder()
+        if folder is None:
+            return None
+        with open(folder / name, "rb") as file:
+            status = os.fstat(file.fileno())
+            digest = file.read(_DIGEST_BYTES)
+            content = file.read()
+        if not _is_private(status) or digest != _digest(name, content):
+            return None
+        # `trim` goes by the time of the last access, which many file systems do not record.
+        with suppress(OSError):
+            os.utime(folder / name, ns=(time.time_ns(), status.st_mtime_ns))
+        return pickle.loads(zlib.decompress(content))
+    except OSError:
+        return None
+
+
+def write(name: str, entry: object) -> None:
+    """Store an entry. A draft is renamed, so that other processes see all of it or nothing."""
     with suppress(OSError):
-        return (
-            bool(jax.config.values["jax_enable_compilation_cache"])
-            and _folder(create=True) is not None
-        )
-    return False
+        folder = _folder(create=True)
+        if folder is None:
+            return
+        content = zlib.compress(pickle.dumps(entry), level=1)
+        handle, draft = tempfile.mkstemp(".draft", "jaxsdp-", folder)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_digest(name, content) + content)
+            os.replace(draft, folder / name)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        trim(folder, MOST_BYTES)
 
 
 def trim(folder: Path, most_bytes: int) -> None:
-    """Remove the entries that were used least lately, until the rest fit."""
-    entries = [(path.stat(), path) for path in folder.iterdir() if _OURS.fullmatch(path.name)]
-    for found, path in sorted(
-        entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)
-    ):
-        if (most_bytes := most_bytes - found.st_size) < 0:
+    """Remove the entries that were used longest ago, until the rest fit."""
+    statuses = {path: path.stat() for path in folder.iterdir() if _OUR_FILES.fullmatch(path.name)}
+
+    def last_use(path: Path) -> float:
+        return max(statuses[path].st_atime, statuses[path].st_mtime)
+
+    total_bytes = 0
+    for path in sorted(statuses, key=last_use, reverse=True):
+        total_bytes += statuses[path].st_size
+        if total_bytes > most_bytes:
             path.unlink(missing_ok=True)
 
 
@@ -142,36 +156,43 @@ def _digest(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def _is_private(found: os.stat_result) -> bool:
-    """Entries are code, so nobody else may be able to write them. See `_folder` for Windows."""
-    return not hasattr(os, "geteuid") or (
-        found.st_uid == os.geteuid() and not found.st_mode & 0o022
-    )
+# The folder.
 
 
 def _folder(create: bool = False) -> Path | None:
-    """JAX's cache folder if it has one, and otherwise the user's.
+    """Return JAX's cache folder if it has one, and otherwise the user's. None means no store.
 
-    Windows does not tell who can write a file. There it is always the user's, which the system keeps private.
+    Windows does not tell who can write a file. There it is always the user's folder, which the
+    system keeps private.
     """
     given = jax.config.values["jax_compilation_cache_dir"] if hasattr(os, "geteuid") else None
     try:
         folder = Path(given or platformdirs.user_cache_dir("jaxsdp", appauthor=False))
-    except RuntimeError:  # there is no home
+    except RuntimeError:  # The user has no home.
         return None
-    if "://" in str(given) or not (given or folder.is_absolute()):
+    is_remote = "://" in str(given)
+    lacks_home = not given and not folder.is_absolute()
+    if is_remote or lacks_home:
         return None
     if create:
         folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
-    found = folder.stat()
-    if not _is_private(found):
-        _say_once(
-            f"jaxsdp keeps no compiled programs in {folder}, since another user owns it or can write to it."
+    if not _is_private(folder.stat()):
+        _warn_once(
+            f"jaxsdp keeps no compiled programs in {folder}, since another user owns it or can "
+            "write to it. JAX's own cache is not affected."
         )
         return None
     return folder
 
 
+def _is_private(status: os.stat_result) -> bool:
+    """Tell whether only this user can write a file. That is required, since entries are code."""
+    if not hasattr(os, "geteuid"):  # On Windows, `_folder` only returns a private folder.
+        return True
+    others_can_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.geteuid() and not others_can_write
+
+
 @cache
-def _say_once(message: str) -> None:
-    warnings.warn(f"{message} JAX's own cache is not affected.", stacklevel=2)
+def _warn_once(message: str) -> None:
+    warnings.warn(message, stacklevel=2)

@@ -1,6 +1,7 @@
 """Keep OpenBLAS's idle threads off the cores that XLA needs.
 
-After each LAPACK call they spin for about a tenth of a second, which halves the speed of the products that follow.
+After each LAPACK call those threads spin for about a tenth of a second, which halves the speed of
+the products that follow. Inside `fewer_blas_threads()` OpenBLAS may use only half of the cores.
 """
 
 import threading
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
+from typing import NamedTuple
 
 from threadpoolctl import LibController, ThreadpoolController
 
@@ -18,60 +20,77 @@ LARGE_ORDER = 1200
 
 
 @cache
-def _openblas() -> list[LibController]:
-    """The copies that have one pool for the whole process. OpenMP's threads do not spin that long."""
-    import_module(
-        "scipy.linalg"
-    )  # jaxlib takes its LAPACK from here, and only a loaded library can be found
-    found = ThreadpoolController().select(internal_api="openblas").lib_controllers
-    return [library for library in found if library.threading_layer == "pthreads"]
+def _openblas_libraries() -> list[LibController]:
+    """Find the copies of OpenBLAS that have one pool of threads for the whole process.
+
+    The others use OpenMP, whose threads do not spin for long.
+    """
+    # jaxlib takes its LAPACK from SciPy, and only a library that is loaded can be found.
+    import_module("scipy.linalg")
+    libraries = ThreadpoolController().select(internal_api="openblas").lib_controllers
+    return [library for library in libraries if library.threading_layer == "pthreads"]
 
 
 @cache
-def _setter(library: LibController) -> Callable[[int], object]:
-    """Not threadpoolctl's, which makes the calling thread the owner and then ignores all others."""
-    names = (
-        f"{prefix}openblas_set_num_threads{suffix}"
-        for prefix in ("", "scipy_")
-        for suffix in ("", "64_", "_64")
-    )
-    return next(
-        (getattr(library.dynlib, name) for name in names if hasattr(library.dynlib, name)),
-        lambda _: None,
-    )
+def _thread_setter(library: LibController) -> Callable[[int], object]:
+    """Return the library's own function that sets its number of threads.
+
+    That of threadpoolctl makes the calling thread the owner, and then ignores all other threads.
+    """
+    for prefix in "", "scipy_":
+        for suffix in "", "64_", "_64":
+            name = f"{prefix}openblas_set_num_threads{suffix}"
+            if hasattr(library.dynlib, name):
+                return getattr(library.dynlib, name)
+    return lambda count: None
+
+
+class _LimitedLibrary(NamedTuple):
+    library: LibController
+    threads_before: int
+    limit: int
 
 
 class _Limit:
-    """The limit holds for the whole process, so the first solve to begin sets it and the last to end lifts it."""
+    """A context that limits OpenBLAS's threads.
+
+    The limit holds for the whole process. So the first solve to begin sets it, and the last solve
+    to end lifts it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._solves = 0
-        self._lowered: list[
-            tuple[LibController, int, int]
-        ] = []  # a library, its own count and ours
+        self._running_solves = 0
+        self._limited: list[_LimitedLibrary] = []
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            if not self._solves:
-                half = max(usable_cores() // 2, 1)
-                self._lowered = [
-                    (lib, count, half) for lib in _openblas() if (count := lib.num_threads) > half
-                ]
-                for library, _, ours in self._lowered:
-                    _setter(library)(ours)
-            self._solves += 1
+            if self._running_solves == 0:
+                self._impose()
+            self._running_solves += 1
         try:
             yield
         finally:
             with self._lock:
-                self._solves -= 1
-                for library, before, ours in () if self._solves else self._lowered:
-                    if (
-                        library.num_threads == ours
-                    ):  # otherwise the user has chosen a count meanwhile
-                        _setter(library)(before)
+                self._running_solves -= 1
+                if self._running_solves == 0:
+                    self._lift()
+
+    def _impose(self) -> None:
+        limit = max(usable_cores() // 2, 1)
+        self._limited = []
+        for library in _openblas_libraries():
+            threads = library.num_threads
+            if threads > limit:
+                self._limited.append(_LimitedLibrary(library, threads, limit))
+                _thread_setter(library)(limit)
+
+    def _lift(self) -> None:
+        for library, threads_before, limit in self._limited:
+            # Any other number means that the user has chosen one in the meantime.
+            if library.num_threads == limit:
+                _thread_setter(library)(threads_before)
 
 
 fewer_blas_threads = _Limit()

@@ -1,3 +1,5 @@
+"""On a CPU, products and triangular solves take faster routes that give the same results."""
+
 import jax
 import numpy as np
 import pytest
@@ -6,6 +8,10 @@ import scipy.linalg
 from jaxsdp._backend.compile import find
 from jaxsdp._backend.functions import Function
 from jaxsdp._backend.linalg import back_solve, half_solve, matmul
+
+pytestmark = pytest.mark.skipif(
+    jax.default_backend() != "cpu", reason="these tests read programs that are traced for a CPU"
+)
 
 
 def product(a, b):
@@ -17,9 +23,10 @@ def both_solves(upper, rows):
 
 
 def as_stored(function, *arguments, static=()):
-    """The text of a function's stored program, and its result."""
+    """Return the text of a function's stored program, and its first result."""
     program = find(function, static, *arguments)
-    return program.lower().as_text(), np.asarray(program(*jax.tree.leaves(arguments))[0])
+    results = program(*jax.tree.leaves(arguments))
+    return program.lower().as_text(), np.asarray(results[0])
 
 
 @pytest.mark.parametrize("columns", [1, 300])
@@ -52,15 +59,14 @@ def test_a_triangular_solve_has_derivatives_on_the_cpu():
     upper = np.triu(np.arange(1.0, 10).reshape(3, 3))
     rows = np.ones((2, 3))
     expected = -np.linalg.solve(upper.T @ upper, rows.T).T
-    np.testing.assert_allclose(as_stored(slope, upper, rows)[1], expected, atol=1e-14)
+    _, found = as_stored(slope, upper, rows)
+    np.testing.assert_allclose(found, expected, atol=1e-14)
 
 
 def test_a_callers_product_asks_for_its_digits_only_off_the_cpu():
     matrix = np.arange(9.0).reshape(3, 3)
-    function, closure = Function.trace(
-        jax.jit(lambda x: matrix @ x),
-        jax.ShapeDtypeStruct((3,), float),
-    )
+    like = jax.ShapeDtypeStruct((3,), float)
+    function, closure = Function.trace(jax.jit(lambda x: matrix @ x), like)
     text, found = as_stored(Function.__call__, closure, np.ones(3), static=(function,))
     assert "HIGHEST" not in text
     np.testing.assert_allclose(found, matrix.sum(1))

@@ -25,32 +25,34 @@ def default_promotion():
 
 
 def traced(function):
-    """The function as a float32 program writes it, for a float64 solve."""
+    """Trace a function as a float32 program would, for a solve in float64."""
     with jax.enable_x64(False):
         like = jax.ShapeDtypeStruct((3,), np.float32)
         return Function.trace(function, like, dtype=np.float64)
 
 
 def with_reverse_rule(slope):
+    """Return x³ with a `custom_vjp` that gives it the derivative slope·x²."""
     cube = jax.custom_vjp(lambda x: x**3)
     cube.defvjp(lambda x: (x**3, x), lambda x, cotangent: (slope * cotangent * x**2,))
     return cube
 
 
 def with_forward_rule(slope):
+    """Return eˣ with a `custom_jvp` that gives it the derivative slope·eˣ."""
     exp = jax.custom_jvp(jnp.exp)
     exp.defjvps(lambda tangent, value, _: slope * tangent * value)
     return exp
 
 
 def root(data, x, slope=1.0):
+    """Solve slope·y = x − data[0] by `custom_root`, whose rule calls the caller's functions."""
     shifted = jax.jit(lambda x: x - data[0])
-    return lax.custom_root(
-        lambda y: slope * y - shifted(x),
-        x,
-        lambda f, y: y - f(y),
-        lambda _, v: v,
-    )
+
+    def equation(y):
+        return slope * y - shifted(x)
+
+    return lax.custom_root(equation, x, lambda f, y: y - f(y), lambda _, v: v)
 
 
 SPELLINGS = {
@@ -94,8 +96,8 @@ def test_ordinary_functions_have_a_lasting_name(name):
 
 def test_a_reverse_rule_serves_forward_mode():
     function, closure = traced(with_reverse_rule(5))
-    (change,) = jax.jvp(partial(function, closure), (POINT,), (np.ones(3),))[1]
-    np.testing.assert_allclose(change, 5 * POINT**2, rtol=1e-14)
+    _, (tangent,) = jax.jvp(partial(function, closure), (POINT,), (np.ones(3),))
+    np.testing.assert_allclose(tangent, 5 * POINT**2, rtol=1e-14)
 
 
 @pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
@@ -127,6 +129,7 @@ def test_debugging_runs_only_when_asked():
 
 
 def with_inner_rule(slope):
+    """Return eˣ with a rule in which `slope` shows only in the second derivative."""
     outer = jax.custom_jvp(jnp.exp)
     outer.defjvps(lambda tangent, _, x: tangent * with_forward_rule(slope)(x))
     return outer
@@ -157,7 +160,7 @@ def test_another_rule_or_inner_array_is_another_function(make):
     assert agree or first != second
 
 
-def test_a_rule_is_read_when_the_function_is():
+def test_a_rule_is_fixed_when_the_function_is_traced():
     slopes = [3.0]
     cube = jax.custom_vjp(lambda x: x**3)
     cube.defvjp(lambda x: (x**3, x), lambda x, cotangent: (slopes[0] * cotangent * x**2,))

@@ -25,7 +25,7 @@ def last_equation(function):
     return jax.make_jaxpr(function)(X).eqns[-1]
 
 
-def test_no_other_module_uses_one():
+def test_no_other_module_uses_a_private_interface():
     package = children.ROOT / "jaxsdp"
     paths = set(package.rglob("*.py")) - {package / "_backend" / "internals.py"}
     assert [path.name for path in sorted(paths) if PRIVATE.search(path.read_text("utf-8"))] == []
@@ -64,10 +64,8 @@ def test_composite_name_and_expand_composite():
     if internals.composite_name(eqn) is None:
         assert eqn.primitive.name == "custom_jvp_call"
     else:
-        np.testing.assert_array_equal(
-            internals.expand_composite(eqn, [X] * len(eqn.invars))[0],
-            2 * X,
-        )
+        (result,) = internals.expand_composite(eqn, [X] * len(eqn.invars))
+        np.testing.assert_array_equal(result, 2 * X)
 
 
 def test_file_of_and_place_of_rule():
@@ -78,11 +76,9 @@ def test_file_of_and_place_of_rule():
     for function, name in (forward, "custom_jvp_call"), (reverse, "custom_vjp_call"):
         eqn = last_equation(function)
         assert eqn.primitive.name == name
-        assert (
-            internals.file_of(eqn.params["call_jaxpr"])
-            == internals.place_of_rule(eqn)[0]
-            == __file__
-        )
+        rule_file, _ = internals.place_of_rule(eqn)
+        assert rule_file == __file__
+        assert internals.file_of(eqn.params["call_jaxpr"]) == __file__
 
 
 def test_parameters_of():
@@ -153,11 +149,12 @@ def test_varying_axes():
         return x
 
     jax.shard_map(look, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))(X)
-    assert seen == [{"batch"}] and not internals.varying_axes(jax.typeof(X))
+    assert seen == [{"batch"}]
+    assert not internals.varying_axes(jax.typeof(X))
 
 
 def doubling(lower):
-    """A primitive that doubles its first argument and ignores its second."""
+    """Define a primitive that doubles its first argument and ignores its second."""
     primitive = Primitive("doubling")
     primitive.multiple_results = True
     primitive.def_impl(lambda x, _: [2 * x])
@@ -191,13 +188,8 @@ def test_lower_function_and_what_a_lowering_is_for():
 
     def lower(context, *arrays):
         platforms = internals.lowering_platforms(context)
-        seen.append(
-            (
-                platforms,
-                internals.lowers_for_one_device(context),
-                internals.lowers_for_export(context),
-            ),
-        )
+        is_for_one_device = internals.lowers_for_one_device(context)
+        seen.append((platforms, is_for_one_device, internals.lowers_for_export(context)))
         return internals.lower_function(context, lambda x, _: [2 * x], arrays)
 
     double = jax.jit(doubling(lower))
@@ -207,9 +199,10 @@ def test_lower_function_and_what_a_lowering_is_for():
 
 
 def test_lower_callback():
-    double = doubling(
-        lambda context, *arrays: internals.lower_callback(context, lambda x, _: (2 * x,), arrays),
-    )
+    def lower(context, *arrays):
+        return internals.lower_callback(context, lambda x, _: (2 * x,), arrays)
+
+    double = doubling(lower)
     np.testing.assert_array_equal(jax.jit(double)(X, X), 2 * X)
 
 

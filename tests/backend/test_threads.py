@@ -14,7 +14,10 @@ CORES = 8
 
 
 def threads():
-    """Of the copies of OpenBLAS that jaxlib may use. SCS brings one that has no threads."""
+    """Return the thread counts of the copies of OpenBLAS that jaxlib may use.
+
+    SCS brings another copy, which has no threads.
+    """
     pools = threadpoolctl.threadpool_info()
     return {pool["num_threads"] for pool in pools if pool["prefix"] == "libscipy_openblas"}
 
@@ -55,7 +58,8 @@ def test_a_lower_limit_of_the_caller_holds_during_and_after_a_solve():
 def test_solves_from_a_pool_of_threads_leave_the_limit_as_they_found_it():
     with ThreadPoolExecutor(4) as pool:
         solutions = list(pool.map(lambda seed: solve(dense(seed)), range(12)))
-    assert all(solution.status.name == "OPTIMAL" for solution in solutions) and threads() == {CORES}
+    assert all(solution.status.name == "OPTIMAL" for solution in solutions)
+    assert threads() == {CORES}
 
 
 @pytest.mark.slow
