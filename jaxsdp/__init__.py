@@ -43,8 +43,9 @@ __all__ = [
     "zero",
 ]
 
-# Each name is imported on first use, so that the command can answer Ctrl-C before JAX has loaded.
-_HOMES = {
+# The module that defines each name. A name is imported when it is first used, so that the command
+# can answer Ctrl-C before JAX has loaded.
+_MODULES = {
     "Hermitian": "_minimize.arrays",
     "Symmetric": "_minimize.arrays",
     "Minimum": "_minimize.minimum",
@@ -70,10 +71,11 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name == "spectral":
         return _import_module("jaxsdp.spectral")
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'jaxsdp' has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f"jaxsdp.{_HOMES[name]}"), name)
-    return globals()[name]
+    value = getattr(_import_module(f"jaxsdp.{_MODULES[name]}"), name)
+    globals()[name] = value  # Later uses then find it without this function.
+    return value
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""The class `Solution`, which `solve` returns."""
 
 from typing import Any
 
@@ -21,20 +21,26 @@ from jaxsdp._run.options import Options
 
 
 def _factor(X: Array) -> Array:
+    """Wrap `factor_of` in a plain function, which `call` can pickle to name a stored program."""
     return factor_of(X)
 
 
 @pytree
 class Solution:
-    """The best point seen, or a certificate of infeasibility. Under `vmap` every field gains the batch axes.
+    """The result of `solve`: the best point that it saw, or a certificate of infeasibility.
+
+    Read `status` first, since it says which of the two this is. A solution is a pytree. Under
+    `vmap` every field gains the batch axes.
 
     Attributes:
-        primal_objective: C•X + q(X).
-        dual_objective: bᵀy − q(X).
-        errors: The six DIMACS errors, on your data.
-        steps: The number of steps, of the attempt that gave the answer.
-        history: The arrays `h`, `radius`, `ratio`, `verdict`, `products` and `error`. They have a row for each of
-            `max_steps` steps, and are filled up to `steps`.
+        primal_objective: The value C•X + q(X), where q(X) = ½ Σ Q_ij |X_ij|² is the quadratic term.
+        dual_objective: The value bᵀy − q(X).
+        errors: The six DIMACS errors, measured on the data as you gave it. They cover feasibility
+            and membership of the cone on the primal and the dual side, and two forms of the gap.
+        steps: The number of steps. If the solver made several attempts, it counts those of the
+            attempt that gave the answer.
+        history: A record of the arrays `h`, `radius`, `ratio`, `verdict`, `products` and `error`.
+            Each has `max_steps` rows, of which the first `steps` are filled.
     """
 
     __module__ = "jaxsdp"
@@ -44,43 +50,52 @@ class Solution:
     errors: Array
     steps: Array
     history: History
-    _centered: Array  # see `Deferred.code`
+    _centered: Array  # encoded by `Deferred.code`
     _deferred: Deferred
     _status: Array
-    _error: Array  # the one that the status was judged by
-    _on_face: Numeric
-    _Z: Variables | LowRankPoint  # in the caller's order
+    _error: Array  # the error that the status was judged by
+    _on_face: Numeric  # whether the answer holds only on a face of the cone
+    _Z: Variables | LowRankPoint  # the point, with its entries in the caller's order
     _blocks: tuple[Block, ...] = static()
     _is_single: bool = static()
-    _time_limit: float | None = static(default=None)  # if it ended the solve
+    _time_limit: float | None = static(default=None)  # set only if it ended the solve
 
     @staticmethod
     def of(structure: Structure, answer: Answer, options: Options) -> "Solution":
+        """Wrap the solver's answer. This is for use inside jaxsdp."""
         return Solution(
-            answer.primal_objective,
-            answer.dual_objective,
-            answer.errors,
-            answer.steps,
-            answer.history,
-            answer.deferred.code(answer.centered, answer.status),
-            answer.deferred.tied_to(answer.error),
-            answer.status,
-            answer.error,
-            answer.holds_only_on_face,
-            answer.Z,
-            structure.blocks,
-            structure.is_single,
+            primal_objective=answer.primal_objective,
+            dual_objective=answer.dual_objective,
+            errors=answer.errors,
+            steps=answer.steps,
+            history=answer.history,
+            _centered=answer.deferred.code(answer.centered, answer.status),
+            _deferred=answer.deferred.tied_to(answer.error),
+            _status=answer.status,
+            _error=answer.error,
+            _on_face=answer.holds_only_on_face,
+            _Z=answer.Z,
+            _blocks=structure.blocks,
+            _is_single=structure.is_single,
             _time_limit=options.clock.limit if options.clock.has_run_out else None,
         )
 
     @property
     def centered(self) -> Numeric:
-        """Whether the derivative of X can be trusted. After a plain call, reading it runs that check."""
+        """Whether the derivatives of X can be trusted.
+
+        The check can cost as much as another solve. Outside `jit` and `vmap` it therefore runs
+        only when you first read this property.
+        """
         return self._deferred.read(self._centered, self._error)
 
     @property
     def X(self) -> PyTree:
-        """The primal point, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
+        """The primal point, in the form of C.
+
+        The method `"low_rank"` keeps only `factor`. X is then formed when you read it, which raises
+        an error if it cannot fit in memory.
+        """
         with precision_of(self.y):
             return as_blocks(self._blocks, self._is_single, self._Z.X)
 
@@ -91,38 +106,44 @@ class Solution:
 
     @property
     def S(self) -> PyTree:
-        """The dual slack, in the form of C. After `"low_rank"` it is formed now, or refused if it cannot fit."""
+        """The dual slack, in the form of C.
+
+        After the method `"low_rank"` it is formed when you read it, which raises an error if it
+        cannot fit in memory.
+        """
         with precision_of(self.y):
             return as_blocks(self._blocks, self._is_single, self._Z.S)
 
     @property
     def factor(self) -> PyTree:
-        """R with X = RRᴴ: a tuple for several blocks, and None for a vector block.
+        """A matrix R with X = RRᴴ. Several blocks give a tuple, and a vector block gives None.
 
-        After `"low_rank"` it has few columns. Otherwise it is square, with the largest columns first. It is unique only
-        up to a rotation, so its derivative is the one with no part along the rotations.
+        After the method `"low_rank"`, R has few columns. Otherwise it is square, with the largest
+        columns first. R is unique only up to a rotation, so its derivative is the one that has no
+        part along the rotations.
         """
         with precision_of(self.y):
             if isinstance(self._Z, LowRankPoint):
                 parts = self._Z.factors
             else:
-                matrices = zip(self._blocks, as_blocks(self._blocks, False, self._Z.X), strict=True)
+                blocks_of_X = as_blocks(self._blocks, False, self._Z.X)
                 parts = tuple(
-                    call(_factor, (), X) if len(block.shape) == 2 else None for block, X in matrices
+                    call(_factor, (), X) if len(block.shape) == 2 else None
+                    for block, X in zip(self._blocks, blocks_of_X, strict=True)
                 )
         return parts[0] if self._is_single else parts
 
     @property
     def status(self) -> Any:
-        """A `Status`, or an integer array if it is traced or batched."""
+        """How the solve ended: a `Status`, or an integer array if it is traced or batched."""
         return named(self._status)
 
     @property
     def message(self) -> str:
-        """What happened, and what to do next. A batch has one line for each member."""
+        """A text that says what happened and what to do next, with a line for each batch member."""
         fields = self._status, self._error, self.steps, self._on_face
         if not are_known(*fields):
-            return explain(*fields[:3], self._time_limit)
+            return explain(self._status, self._error, self.steps, self._time_limit)
         return "\n".join(
             explain(status, error, steps, self._time_limit, ON_A_FACE if on_face else None)
             for status, error, steps, on_face in zip(*map(np.ravel, fields), strict=True)

@@ -1,4 +1,7 @@
-"""`solve`: check the options, plan, run, and answer in the caller's terms."""
+"""`solve` checks its options, has a plan made and run, and answers in the caller's terms.
+
+The front ends for models, such as the CVXPY layer, share the functions below it.
+"""
 
 import warnings
 from typing import TypeVar
@@ -44,47 +47,59 @@ def solve(
     dtype: DTypeLike | None = None,
     inline: bool = True,
 ) -> Solution:
-    """Solve a problem and its dual. The result is differentiable in the problem's values and in `smoothing`.
+    """Solve a problem and its dual.
+
+    The call works under `jit`, `vmap` and `grad`. Its result is differentiable in the problem's
+    values and in `smoothing`.
 
     Args:
-        problem: A `Problem`.
-        tol: The largest error that counts as optimal. The default is 1e-8 in float64 and 1e-4 in float32, and
-            the least is 1e-15 and 1e-6.
-        max_steps: The most steps that an attempt takes. Another value compiles again.
-        method: "factored", "splitting", "low_rank" or "paper". "auto" chooses among the first three, by cost and by
-            progress.
-        warm_start: The solution of a nearby problem with the same shapes, or `cold_start(problem)`.
-        smoothing: A τ > 0, to ask for the point with XS = τ²I, which is smooth in the data.
-        verbose: Print the plan, and a line for each step. Not possible under `jit` or `vmap`.
-        time_limit: Seconds of steps after which to return the best point. Compiling does not count. Not possible
-            under `jit` or `vmap`.
-        rank: The most columns of R in the low-rank method. Without it a plain call takes as many as it needs.
-        dtype: The working precision, "float32" or "float64", whatever JAX's mode. The default is
-            float64 wherever the device has it. Results are rounded to the problem's type.
-        inline: Whether the solver becomes part of a caller's `jit`. If not, that runs jaxsdp's stored programs through
-            a callback, so an edit elsewhere never compiles the solver again. On an accelerator the
-            solver is always inline.
+        problem: The `Problem` to solve.
+        tol: The largest error that counts as optimal. The default is 1e-8 in float64 and 1e-4 in
+            float32. The least that you can ask for is 1e-15 and 1e-6.
+        max_steps: The most steps in one attempt. The solver may make several attempts, for example
+            with different methods. A new value compiles again.
+        method: "factored" is an interior-point method that factors a matrix in each step.
+            "splitting" is a first-order method for problems with many constraints. "low_rank" keeps
+            X as RRᴴ, where R has few columns. "paper" is the filter trust-region method on H_τ (see
+            `residual`). "auto" chooses among the first three, by their cost and their progress.
+        warm_start: The solution of a nearby problem with the same shapes, to start from. It may
+            also be `cold_start(problem)`.
+        smoothing: A number τ > 0. The solver then returns the point with XS = τ²I in place of the
+            optimum. That point is a smooth function of the data.
+        verbose: Whether to print the plan, and a line for each step. This is not possible under
+            `jit` or `vmap`.
+        time_limit: The seconds after which to stop and return the best point. Compiling does not
+            count. This is not possible under `jit` or `vmap`.
+        rank: The most columns that R may have in the low-rank method. Without it, a call outside
+            JAX's transformations adds as many columns as it needs.
+        dtype: The precision to work in, "float32" or "float64", whether or not JAX's 64-bit mode is
+            on. The default is float64 on every device that has it. The results are rounded to the
+            problem's dtype.
+        inline: Whether the solver is compiled into a function of yours under `jit`. If it is not,
+            your function runs jaxsdp's stored programs through a callback, so editing that function
+            never compiles the solver again. On an accelerator the solver is always inline.
 
     Returns:
-        The best point seen or a certificate, with a status that says which.
+        A `Solution`. It holds the best point that was seen or a certificate of infeasibility, and
+        a status that says which.
 
     Raises:
         InputError: If an argument cannot be used.
     """
     refuse_if_forked()
-    given = np.dtype(require_problem(problem)[1].b.dtype)
-    with on_device_of(problem._values):
+    _, values = require_problem(problem)
+    with on_device_of(values):
         options = check_options(
-            given,
-            tol,
-            max_steps,
-            method,
-            smoothing,
-            verbose,
-            time_limit,
-            rank,
-            dtype,
-            inline,
+            np.dtype(values.b.dtype),
+            tol=tol,
+            max_steps=max_steps,
+            method=method,
+            smoothing=smoothing,
+            verbose=verbose,
+            time_limit=time_limit,
+            rank=rank,
+            dtype=dtype,
+            inline=inline,
         )
         solution = solve_checked(problem, options, warm_start)
     if options.write:
@@ -93,34 +108,35 @@ def solve(
 
 
 def cold_start(problem: Problem, max_steps: int = DEFAULT_STEPS) -> Solution:
-    """A solution that, as a warm start, means none. It is the first carry of a `scan` over solves of this problem.
+    """Make a placeholder solution that, as a `warm_start`, gives the solver's usual start.
+
+    A `lax.scan` that carries each solution to the next solve needs a first carry of the same
+    shapes. This function gives one without solving anything.
 
     Args:
-        problem: A `Problem`.
-        max_steps: That of the solves, since a solution's history has so many rows.
+        problem: A `Problem` with the shapes of those that will be solved.
+        max_steps: The `max_steps` of those solves, which is the length of a solution's history.
+
+    Returns:
+        A `Solution` that is filled with zeros, and has the status `MAX_STEPS`.
     """
     structure, values = require_problem(problem)
     options = check_options(np.dtype(values.b.dtype), max_steps=max_steps)
-    request = Request(
-        jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values),
-        options.tol,
-        None,
-    )
+    shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), values)
+    request = Request(shapes, options.tol, None)
+    # The shapes must be those of a traced solve, since that is what runs inside a `scan`.
     context = Context(is_plain=False, is_known=False, memory=device_memory())
-    route = next(
-        plan_problem(structure, _constants(values), problem._origin, options, context)
-    ).route
-    answer = jax.tree.map(
-        lambda part: np.zeros(part.shape, part.dtype), driver.outline(route, request, options)
-    )
-    return Solution.of(
-        structure, jax.device_put(answer._replace(status=np.int32(Status.MAX_STEPS))), options
-    )
+    plan = plan_problem(structure, _constants(values), problem._origin, options, context)
+    outline = driver.outline(next(plan).route, request, options)
+    answer = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), outline)
+    answer = answer._replace(status=np.int32(Status.MAX_STEPS))
+    return Solution.of(structure, jax.device_put(answer), options)
 
 
 def solve_checked(
     problem: Problem, options: Options, warm_start: Solution | None = None
 ) -> Solution:
+    """Do the work of `solve`, with options that `check_options` has made."""
     structure, values = require_problem(problem)
     request = Request(values, options.tol, options.smoothing, varying=problem._slots)
     warm = read_warm_start(warm_start, structure, values.b.dtype)
@@ -130,18 +146,16 @@ def solve_checked(
 
 
 def _solve_request(
-    problem: Problem,
-    request: Request,
-    warm: Warm | None,
-    options: Options,
+    problem: Problem, request: Request, warm: Warm | None, options: Options
 ) -> Answer:
     context = Context.of(request, warm)
     if context.is_plain and not context.is_spread and options.conversions:
-        # A plain call is converted first, so that it has every route of a problem of that type.
+        # Known data are converted to the working precision before planning. The planner then has
+        # every route that it has for a problem that was given in that precision.
         precision = options.precision
         converted = options._replace(precision=Precision(precision.working, precision.working))
         with in_64_bits(precision.is_wide):
-            start = warm and precision.warm(warm)
+            start = None if warm is None else precision.warm(warm)
             answer = _solve_request(problem, precision.forward(request), start, converted)
             return precision.back(request, answer)
     constants = _constants(request.values)
@@ -150,33 +164,32 @@ def _solve_request(
 
 
 def solve_model(
-    model: Model,
-    parameters: Numeric,
-    options: Options,
-    warm: Warm | None,
-    members: int = 1,
+    model: Model, parameters: Numeric, options: Options, warm: Warm | None, members: int = 1
 ) -> Answer[ModelResult]:
+    """Solve a model at these values of its parameters, as one of a batch of `members` solves."""
     request = Request(Inputs(parameters), options.tol, options.smoothing)
     context = Context.of(request, warm, members, options.inline)
-    plan = plan_model(
-        lambda keeps_norm: model.chain(options.smoothing is not None, keeps_norm), options, context
-    )
+    is_smoothed = options.smoothing is not None
+    plan = plan_model(lambda keeps_norm: model.chain(is_smoothed, keeps_norm), options, context)
     return driver.run(plan, request, warm, options)
 
 
 def _constants(values: Values) -> Values:
-    """With NaN for what is traced. The zeros of a C that is being differentiated are not known either."""
-    known = values._replace(**without_derivatives({"A": values.A, "b": values.b}))
-    return jax.tree.map(
-        lambda part: (
-            np.broadcast_to(np.float32(np.nan), part.shape) if is_traced(part) else on_host(part)
-        ),
-        known,
-    )
+    """Return the values that the planner may rely on, with NaN in place of the others.
+
+    It may not rely on traced values. Nor may it rely on a C or Q that is being differentiated,
+    since an entry that is zero still has a derivative.
+    """
+
+    def known_or_nan(part: Numeric) -> Numeric:
+        return np.broadcast_to(np.float32(np.nan), part.shape) if is_traced(part) else on_host(part)
+
+    values = values._replace(A=without_derivatives(values.A), b=without_derivatives(values.b))
+    return jax.tree.map(known_or_nan, values)
 
 
 def placed_with(results: T, data: object) -> T:
-    """A plain call's results as JAX's arrays, on the device that its data is committed to."""
+    """Convert known results to JAX's arrays, on the device that the data is committed to."""
     if is_traced(results):
         return results
     device = device_of(data)
@@ -185,11 +198,15 @@ def placed_with(results: T, data: object) -> T:
 
 
 def warn_of_derivatives(results: object, status: Numeric, centered: Numeric) -> None:
-    """If a derivative of the results is being taken, and it is known that a solve has failed or is not centered."""
+    """Warn if the results are being differentiated, and a solve has failed or is not centered.
+
+    Under `jit` the status is not known, so there is no warning.
+    """
     if not is_traced(results) or is_traced((status, centered)):
         return
     status, centered = on_host((status, centered))
-    if len(failed := np.unique(status[~is_solved(status)])):
+    failed = np.unique(status[~is_solved(status)])
+    if len(failed):
         names = " and ".join(Status(code).name for code in failed)
         warnings.warn(
             f"jaxsdp's solve ended as {names}, so its derivatives are zero.",
@@ -198,8 +215,9 @@ def warn_of_derivatives(results: object, status: Numeric, centered: Numeric) -> 
         )
     if (is_solved(status) & ~centered).any():
         warnings.warn(
-            "jaxsdp could not center this solution, so its derivatives may be rough. It may lie at a kink. Derivatives "
-            "of the optimal value are not affected, and smoothing=1e-4 gives smooth ones for the rest.",
+            "jaxsdp could not center this solution, so its derivatives may be rough. It may lie at "
+            "a kink. Derivatives of the optimal value are not affected, and smoothing=1e-4 gives "
+            "smooth ones for the rest.",
             RuntimeWarning,
             stacklevel=4,
         )
@@ -208,6 +226,7 @@ def warn_of_derivatives(results: object, status: Numeric, centered: Numeric) -> 
 def read_warm_start(
     solution: Solution | None, structure: Structure, dtype: np.dtype
 ) -> Warm | None:
+    """Check that a solution can start a problem of this structure, and convert it to `dtype`."""
     if solution is None:
         return None
     if not isinstance(solution, Solution):
@@ -216,9 +235,10 @@ def read_warm_start(
         )
     if solution._blocks != structure.blocks or solution.y.shape != (structure.m,):
         raise InputError(
-            f"warm_start comes from a problem of other shapes, or from a batch; this one has {structure}"
+            "warm_start comes from a problem of other shapes, or from a batch; "
+            f"this one has {structure}"
         )
     Z = solution._Z
-    return Warm(
-        Z if jnp.dtype(Z.y.dtype) == dtype else in_precision(on_host(Z), dtype), solution._status
-    )
+    if jnp.dtype(Z.y.dtype) != dtype:
+        Z = in_precision(on_host(Z), dtype)
+    return Warm(Z, solution._status)

@@ -1,3 +1,5 @@
+"""`Problem` reads every form of its data, gives it back, and names what is wrong with it."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ ROWS = scipy.sparse.csr_array(A.reshape(2, 4))
 
 
 def dense_rows(problem):
+    """Return each block of A as a dense matrix, with a row for each constraint."""
     return [scipy.sparse.coo_array(block).toarray() for block in judge.to_numpy(problem)[1]]
 
 
@@ -36,20 +39,23 @@ def dense_rows(problem):
 def test_every_form_of_A_is_the_same_map(given):
     problem = Problem(C.tolist(), given, [1, 1])
     np.testing.assert_array_equal(dense_rows(problem), [A.reshape(2, 4)])
-    assert problem.C.shape == (2, 2) and problem.b.dtype == np.float64
+    assert problem.C.shape == (2, 2)
+    assert problem.b.dtype == np.float64
 
 
 def test_blocks_come_back_in_the_callers_order():
     problem = Problem([np.ones(3), C], [np.ones((2, 3)), ROWS], B, cones=["soc", "psd"])
     assert [block.shape for block in problem.C] == [(3,), (2, 2)]
-    assert isinstance(problem.A[0], jax.Array) and isinstance(problem.A[1], BCOO)
+    assert isinstance(problem.A[0], jax.Array)
+    assert isinstance(problem.A[1], BCOO)
     assert repr(problem) == "Problem(m=2, soc 3, psd 2, 9 entries in A, float64)"
 
 
 def test_the_precision_is_the_common_type():
-    single = [part.astype(np.float32) for part in (C, A, B)]
-    assert Problem(*single).b.dtype == Problem(*single[:2], np.ones(2, int)).b.dtype == np.float32
-    assert Problem(*single[:2], B).C.dtype == np.float64
+    C32, A32, B32 = (part.astype(np.float32) for part in (C, A, B))
+    assert Problem(C32, A32, B32).b.dtype == np.float32
+    assert Problem(C32, A32, np.ones(2, int)).b.dtype == np.float32
+    assert Problem(C32, A32, B).C.dtype == np.float64
 
 
 def test_new_sparse_values_keep_the_structure():
@@ -107,7 +113,10 @@ def test_bad_data_is_named(arguments, cause):
 
 
 def test_importing_changes_no_setting():
-    children.run(
-        "-c",
-        "import jax; before = dict(jax.config.values); import jaxsdp; assert jax.config.values == before",
-    )
+    script = """
+import jax
+before = dict(jax.config.values)
+import jaxsdp
+assert jax.config.values == before
+"""
+    children.run("-c", script)

@@ -1,3 +1,5 @@
+"""`solve` finds known optima, keeps to its options, and compiles no more than it must."""
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -16,9 +18,8 @@ def test_planted_optimum_is_found_and_the_status_is_true(method, strict):
     for seed in range(8):
         for problem, objective in planted(seed, strict=strict), every_cone(seed, strict):
             solution = solve(problem, method=method)
-            errors = judge.dimacs(
-                judge.to_numpy(problem), solution.X, solution.y, solution.S, problem.cones
-            )
+            data = judge.to_numpy(problem)
+            errors = judge.dimacs(data, solution.X, solution.y, solution.S, problem.cones)
             np.testing.assert_allclose(solution.errors, errors, rtol=1e-3, atol=1e-13)
             assert solution.status in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
             assert errors.max() <= (1e-8 if solution.status == Status.OPTIMAL else 1e-6)
@@ -47,22 +48,21 @@ def test_splitting_solves_a_large_problem_with_no_square_matrix():
     problem = Problem(*families.table1(150, 8000, p=4))
     solution = solve(problem)
     assert_optimal(problem, solution)
-    assert solution.history.verdict[0] == 3  # "auto" began with a burst of splitting steps
-    gradient = jax.make_jaxpr(
-        jax.grad(lambda b: solve(problem.with_values(b=b), method="splitting").X[0, 0])
-    )(problem.b)
-    assert "8000,8000" not in str(gradient)
+    # The verdict 3 is that of an untested step, so "auto" began with splitting.
+    assert solution.history.verdict[0] == 3
+
+    def corner(b):
+        return solve(problem.with_values(b=b), method="splitting").X[0, 0]
+
+    assert "8000,8000" not in str(jax.make_jaxpr(jax.grad(corner))(problem.b))
 
 
 def test_factored_is_refused_where_its_matrix_cannot_fit():
     n = 1200
     m = 700_000
     i, j = (index[:m] for index in np.triu_indices(n))
-    problem = Problem(
-        np.eye(n),
-        scipy.sparse.coo_array((np.ones(m), (np.arange(m), i * n + j)), (m, n * n)),
-        np.ones(m),
-    )
+    A = scipy.sparse.coo_array((np.ones(m), (np.arange(m), i * n + j)), (m, n * n))
+    problem = Problem(np.eye(n), A, np.ones(m))
     with pytest.raises(InputError, match=r"GB of memory.*'splitting'"):
         solve(problem, method="factored")
 
@@ -77,21 +77,19 @@ def test_new_values_another_tol_and_a_warm_start_compile_nothing(compilations):
     assert_optimal(problem, loose, objective, tol=1e-4)
     assert_optimal(problem, warm, objective)
     jax.jit(lambda x: x + 1)(0.0)
-    assert compilations  # the listener does hear
+    assert compilations  # This shows that the listener works.
 
 
 def test_a_first_call_compiles_each_stage_once(compilations):
-    solve(dense(), max_steps=37)  # no other test has this limit
+    solve(dense(), max_steps=37)  # No other test has this limit, so nothing is stored.
     assert [compilations.count(f"jit({stage})") for stage in ("begin", "advance")] == [1, 1]
     assert compilations.count("jit(conclude)") <= 1
 
 
 @pytest.mark.slow
-def test_jit_and_vmap_of_building_and_solving():
-    data = [
-        np.stack(part)
-        for part in zip(*(families.dense(N, M, seed) for seed in range(3)), strict=True)
-    ]
+def test_a_problem_can_be_made_and_solved_under_jit_and_vmap():
+    members = [families.dense(N, M, seed) for seed in range(3)]
+    data = [np.stack(part) for part in zip(*members, strict=True)]
 
     def run(C, A, b):
         solution = solve(Problem(C, A, b))
@@ -100,26 +98,26 @@ def test_jit_and_vmap_of_building_and_solving():
     assert "callback" not in str(jax.make_jaxpr(jax.vmap(run))(*data))
     batch, optimal = jax.jit(jax.vmap(run))(*data)
     chex.assert_shape(batch.X, (3, N, N))
-    assert optimal.all() and "3 OPTIMAL" in repr(batch)
+    assert optimal.all()
+    assert "3 OPTIMAL" in repr(batch)
     for seed in range(3):
         assert_optimal(dense(seed), jax.tree.map(lambda leaf, seed=seed: leaf[seed], batch))
 
 
 @pytest.mark.slow
-def test_history_and_the_step_limit():
+def test_a_step_limit_cuts_the_history_short_and_returns_the_best_point():
     problem = dense()
     full = solve(problem)
     cut = solve(problem, max_steps=4)
-    assert cut.status == Status.MAX_STEPS and cut.steps == 4 and "max_steps" in cut.message
+    assert cut.status == Status.MAX_STEPS
+    assert cut.steps == 4
+    assert "max_steps" in cut.message
     assert cut.errors.max() == pytest.approx(float(cut.history.error.min()), rel=1e-6)
-    chex.assert_shape(
-        [full.history.radius, full.history.ratio, full.history.verdict, full.history.products],
-        (200,),
-    )
-    np.testing.assert_allclose(full.history.h[:4], cut.history.h, rtol=1e-6, atol=1e-10)
-    assert (full.history.products[: full.steps] > 0).all() and not full.history.products[
-        full.steps :
-    ].any()
+    history = full.history
+    chex.assert_shape([history.radius, history.ratio, history.verdict, history.products], (200,))
+    np.testing.assert_allclose(history.h[:4], cut.history.h, rtol=1e-6, atol=1e-10)
+    assert (history.products[: full.steps] > 0).all()
+    assert not history.products[full.steps :].any()
 
 
 def test_verbose_prints_each_step_and_changes_nothing(capsys):
@@ -127,7 +125,8 @@ def test_verbose_prints_each_step_and_changes_nothing(capsys):
     loud = solve(dense(), verbose=True)
     lines = capsys.readouterr().out.splitlines()
     assert [int(line.split()[0]) for line in lines[2:-1]] == list(range(1, loud.steps + 1))
-    assert lines[0].endswith("method factored") and lines[-1] == loud.message
+    assert lines[0].endswith("method factored")
+    assert lines[-1] == loud.message
     chex.assert_trees_all_equal(loud, quiet)
     with pytest.raises(InputError, match="verbose"):
         jax.make_jaxpr(lambda problem: solve(problem, verbose=True))(dense())
@@ -173,7 +172,7 @@ def test_a_poor_or_failed_warm_start_still_gives_the_answer(method):
         ({"warm_start": (1, 2, 3)}, "warm_start"),
     ],
 )
-def test_bad_options(options, cause):
+def test_a_bad_option_is_named(options, cause):
     with pytest.raises(InputError, match=cause):
         solve(dense(), **options)
 
@@ -186,5 +185,7 @@ def test_a_warm_start_of_other_shapes_is_refused():
 def test_values_that_were_traced_give_invalid_input():
     spoiled = jax.tree.map(lambda leaf: leaf * jnp.inf, dense())
     solution = solve(spoiled)
-    assert solution.status == Status.INVALID_INPUT and solution.steps == 0
-    assert np.isnan(solution.primal_objective) and "NaN" in solution.message
+    assert solution.status == Status.INVALID_INPUT
+    assert solution.steps == 0
+    assert np.isnan(solution.primal_objective)
+    assert "NaN" in solution.message

@@ -1,4 +1,4 @@
-"""jaxsdp for CVXPY models: a solver, and a differentiable layer."""
+"""jaxsdp for CVXPY models: the solver `JaxSDP`, and the differentiable `CvxpyLayer`."""
 
 from importlib.util import find_spec
 

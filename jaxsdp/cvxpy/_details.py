@@ -1,4 +1,4 @@
-"""How the solves of a layer's call ended."""
+"""The record in which a layer reports how its solves ended."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,16 @@ from jaxsdp._core.results import Warm
 
 
 class Details(NamedTuple):
-    """Each field has the batch's shape.
+    """How the solves of one call of a layer ended. Every field has the call's batch axes.
 
     Attributes:
-        status: PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one.
+        status: The integer value of a `Status`. `PRIMAL_INFEASIBLE` means that the model is
+            infeasible, and `DUAL_INFEASIBLE` that it is unbounded.
         centered: Whether the derivatives of the variables can be trusted.
-        steps: The number of steps.
-        value: The model's optimal value, with its sense and its constant. Its derivative needs no
+        steps: The number of steps that the solver took.
+        value: The model's optimal value, as `problem.value` would give it. Its derivative needs no
             linear solve.
-        state: To pass to a later call as `warm_start`.
+        state: The solver's final point. Pass it as `warm_start` to begin a later call there.
     """
 
     status: Array

@@ -1,7 +1,7 @@
-"""Where a model's parameters, variables and dual variables lie in its cone program.
+"""Find where a model's parameters, variables and dual variables lie in its cone program.
 
-CVXPY's reductions only select entries, and scale them by constants. Sending the entries' numbers through shows where
-each one goes.
+CVXPY's reductions only select entries and scale them by constants. So we number the entries from 1,
+send those numbers through the reductions in place of values, and see where each one arrives.
 """
 
 from collections.abc import Sequence
@@ -23,21 +23,30 @@ from jaxsdp.cvxpy._solver import Reply
 
 
 class ParameterPlaces(NamedTuple):
-    source: np.ndarray  # for each of the program's parameters, its place in the flattened arguments
-    is_logarithm: np.ndarray
+    """Where each of the program's parameters comes from."""
+
+    source: np.ndarray  # its place in the layer's flattened arguments
+    is_logarithm: np.ndarray  # whether it is the logarithm of that entry, in a geometric program
+
+
+class Selection(NamedTuple):
+    """An array that holds multiples of some entries of a vector."""
+
+    places: np.ndarray
+    factors: np.ndarray
 
 
 class Reader(NamedTuple):
-    """An output whose real and imaginary parts are multiples of entries of x, or of z."""
+    """Reads one of a layer's results from the program's variables x, or its multipliers z."""
 
     is_dual: bool
-    is_logarithm: bool
-    parts: list[tuple[np.ndarray, np.ndarray]]  # the places and the factors
+    is_logarithm: bool  # whether the program holds the result's logarithm
+    parts: list[Selection]  # the real part, and then any imaginary part
 
     def __call__(self, x: Numeric, z: Numeric) -> Numeric:
+        source = z if self.is_dual else x
         real, *imaginary = (
-            (z if self.is_dual else x)[indices(places)] * factors.astype(x.dtype)
-            for places, factors in self.parts
+            source[indices(part.places)] * part.factors.astype(x.dtype) for part in self.parts
         )
         if imaginary:
             return real + 1j * imaginary[0]
@@ -47,54 +56,58 @@ class Reader(NamedTuple):
 def trace_parameters(
     reductions: list[Reduction], parametric: ParamConeProg, parameters: list[cvxpy.Parameter]
 ) -> ParameterPlaces:
-    """A geometric program takes the logarithm of some parameters. Their numbers are negated, which marks them."""
+    """Follow the layer's parameters forwards, to those of the cone program."""
     numbers = {}
     start = 1
     for parameter in parameters:
-        real = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
-        numbers[parameter.id] = (
-            real + 1j * (real + parameter.size) if parameter.is_complex() else real
-        )
-        start += parameter.size * (1 + parameter.is_complex())
+        own = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
+        start += parameter.size
+        if parameter.is_complex():  # The imaginary parts follow the real ones.
+            own = own + 1j * (own + parameter.size)
+            start += parameter.size
+        numbers[parameter.id] = own
     for reduction in reductions:
         if isinstance(reduction, Dgp2Dcp):
-            numbers |= {
-                new.id: -numbers[old.id] for old, new in reduction.canon_methods._parameters.items()
-            }
+            # It takes the logarithms of some parameters. A negative number marks those.
+            for old, new in reduction.canon_methods._parameters.items():
+                numbers[new.id] = -numbers[old.id]
         else:
             numbers = reduction.param_forward(numbers)
-    source = np.ones(parametric.total_param_size, int)
+    arrived = np.ones(parametric.total_param_size, int)
     for parameter in parametric.parameters:
         first = parametric.param_id_to_col[parameter.id]
-        source[first : first + parameter.size] = np.rint(np.ravel(numbers[parameter.id], order="F"))
-    return ParameterPlaces(np.abs(source) - 1, source < 0)
+        by_columns = np.ravel(numbers[parameter.id], order="F")
+        arrived[first : first + parameter.size] = np.rint(by_columns)
+    return ParameterPlaces(source=np.abs(arrived) - 1, is_logarithm=arrived < 0)
 
 
 def trace_variables(
     reductions: list[Reduction], parametric: ParamConeProg, variables: Sequence[cvxpy.Variable]
 ) -> dict[int, Reader]:
+    """Follow the program's x backwards, and return a reader for each variable's id."""
     numbers = parametric.split_solution(np.arange(1.0, parametric.x.size + 1))
     is_logarithm = False
     for reduction in reversed(reductions):
         if isinstance(reduction, Dgp2Dcp):
-            numbers = {
-                old.id: numbers[new.id] for old, new in reduction.canon_methods._variables.items()
-            }
+            logarithms = reduction.canon_methods._variables
+            numbers = {old.id: numbers[new.id] for old, new in logarithms.items()}
             is_logarithm = True
         else:
             numbers = reduction.var_forward(numbers)
     readers = {}
     for variable in variables:
-        found = numbers[variable.id]
-        found = np.reshape(
-            found.toarray() if scipy.sparse.issparse(found) else found, variable.shape
-        )
-        parts = [
-            (np.maximum(np.rint(np.abs(part)).astype(int) - 1, 0), np.sign(part))
-            for part in _real_parts(found)
-        ]
-        readers[variable.id] = Reader(False, is_logarithm, parts)
+        arrived = numbers[variable.id]
+        if scipy.sparse.issparse(arrived):
+            arrived = arrived.toarray()
+        parts = list(map(_signed_selection, _real_parts(np.reshape(arrived, variable.shape))))
+        readers[variable.id] = Reader(is_dual=False, is_logarithm=is_logarithm, parts=parts)
     return readers
+
+
+def _signed_selection(numbers: np.ndarray) -> Selection:
+    """Decode numbers that may have changed sign. A zero is an entry that is always zero."""
+    places = np.maximum(np.rint(np.abs(numbers)).astype(int) - 1, 0)
+    return Selection(places, factors=np.sign(numbers))
 
 
 def trace_duals(
@@ -104,51 +117,50 @@ def trace_duals(
     n: int,
     count: int,
 ) -> dict[int, Reader]:
-    """The readers of these constraints' dual variables, with places among CVXPY's `count` rows."""
+    """Follow the multipliers backwards, and return a reader for each dual variable's id.
 
-    def duals(z: np.ndarray) -> dict[int, np.ndarray]:
-        found = chain.invert(
-            Reply(settings.OPTIMAL, np.zeros(n), z, 0.0, {}), inverse_data
-        ).dual_vars
-        values = {}
+    The program has `n` variables and `count` multipliers. A dual variable's entry may be any
+    multiple f of multiplier number k. So we send 1, k and k² through, and get f, f·k and f·k².
+    """
+
+    def dual_values(multipliers: np.ndarray) -> dict[int, np.ndarray]:
+        reply = Reply(settings.OPTIMAL, np.zeros(n), multipliers, objective=0.0, statistics={})
+        by_constraint = chain.invert(reply, inverse_data).dual_vars
+        by_variable = {}
         for constraint in constraints:
-            before = [variable.value for variable in constraint.dual_variables]
-            if constraint.id not in found:
+            if constraint.id not in by_constraint:
                 raise InputError(f"CVXPY gives no dual variables for the constraint {constraint}")
-            constraint.save_dual_value(found[constraint.id])
-            for variable, value in zip(constraint.dual_variables, before, strict=True):
-                values[variable.id] = np.array(variable.value)
-                variable.save_value(value)
-        return values
+            # Only the constraint knows how to split its value. Its own values are then put back.
+            old_values = [variable.value for variable in constraint.dual_variables]
+            constraint.save_dual_value(by_constraint[constraint.id])
+            for variable, old_value in zip(constraint.dual_variables, old_values, strict=True):
+                by_variable[variable.id] = np.array(variable.value)
+                variable.save_value(old_value)
+        return by_variable
 
     numbers = np.arange(1.0, count + 1)
-    factors, products, squares = (duals(numbers**power) for power in range(3))
+    by_power = [dual_values(numbers**power) for power in range(3)]
     readers = {}
-    for key in factors:
-        parts = []
-        for factor, product, square in zip(
-            *(_real_parts(found[key]) for found in (factors, products, squares)), strict=True
-        ):
-            if not np.allclose(factor * square, product**2, rtol=1e-12):
-                raise InputError(
-                    "a dual variable in variables is a sum of several rows' multipliers, which the layer cannot return"
-                )
-            parts.append(
-                (
-                    np.rint(
-                        np.divide(product, factor, out=np.ones_like(factor), where=factor != 0)
-                    ).astype(int)
-                    - 1,
-                    factor,
-                )
-            )
-        readers[key] = Reader(True, False, parts)
+    for variable_id in by_power[0]:
+        images = (_real_parts(values[variable_id]) for values in by_power)
+        parts = list(map(_scaled_selection, *images))
+        readers[variable_id] = Reader(is_dual=True, is_logarithm=False, parts=parts)
     return readers
 
 
+def _scaled_selection(f: np.ndarray, fk: np.ndarray, fkk: np.ndarray) -> Selection:
+    """Decode f, f·k and f·k². Sums of several multipliers show by f·(f·k²) ≠ (f·k)²."""
+    if not np.allclose(f * fkk, fk**2, rtol=1e-12):
+        raise InputError(
+            "a dual variable in variables is a sum of several rows' multipliers, "
+            "which the layer cannot return"
+        )
+    k = np.divide(fk, f, out=np.ones_like(f), where=f != 0)
+    return Selection(places=np.rint(k).astype(int) - 1, factors=f)
+
+
 def _real_parts(array: np.ndarray) -> list[np.ndarray]:
-    return (
-        [np.asarray(array.real, float), np.asarray(array.imag, float)]
-        if np.iscomplexobj(array)
-        else [np.asarray(array, float)]
-    )
+    """Return the real part, and the imaginary part if the array is complex."""
+    if np.iscomplexobj(array):
+        return [np.asarray(array.real, float), np.asarray(array.imag, float)]
+    return [np.asarray(array, float)]

@@ -1,4 +1,4 @@
-"""Between a layer's arguments and results, and its program's parameters and variables."""
+"""Convert a layer's arguments to its program's parameters, and the program's answer to results."""
 
 from dataclasses import dataclass
 
@@ -8,69 +8,72 @@ import numpy as np
 from jaxsdp._backend.tracing import Numeric, arrays_of, without_derivatives
 from jaxsdp._data.status import has_point, is_solved
 from jaxsdp._presolve.affine import pick
-from jaxsdp.cvxpy._arguments import Slot
+from jaxsdp.cvxpy._arguments import ParameterSpec
 from jaxsdp.cvxpy._places import ParameterPlaces, Reader
 from jaxsdp.cvxpy._program import ConeProgram
 
 
 @dataclass(frozen=True, eq=False)
 class Signature:
-    """It holds no names, so that equal models share their stored programs."""
+    """The maps on both sides of a layer's solve.
+
+    It holds none of the model's names, so that equal models share their stored programs.
+    """
 
     program: ConeProgram
-    slots: list[Slot]
+    specs: list[ParameterSpec]  # one for each argument
     places: ParameterPlaces
-    readers: list[Reader]
-    sense: float  # −1 if the model maximises
-    is_geometric: bool  # then the program's objective is the logarithm of the model's
+    readers: list[Reader]  # one for each result
+    sense: float  # 1 if the model minimises, and −1 if it maximises
+    is_geometric: bool  # If so, the program's objective is the logarithm of the model's.
 
     def parameters(self, dtype: np.dtype, is_plain: bool, arrays: list[Numeric]) -> Numeric:
-        """One vector. A traced argument that breaks its attributes becomes NaN, which gives INVALID_INPUT."""
+        """Join the arguments into the program's vector of parameters.
+
+        A plain call works in NumPy, and its arguments have been checked. In any other call, an
+        argument that breaks its attribute becomes NaN, which gives the status INVALID_INPUT.
+        """
         xp = np if is_plain else jnp
         parts = [xp.zeros(0, dtype)]
-        for slot, array in zip(self.slots, arrays, strict=True):
-            if slot.is_hermitian:  # CVXPY reads one triangle; both should get a gradient
+        for spec, array in zip(self.specs, arrays, strict=True):
+            if spec.is_hermitian:  # CVXPY reads one triangle, but both should get a gradient.
                 array = (array + array.conj().mT) / 2
-            if slot.attribute and not is_plain:
-                array = jnp.where(slot.breaks_attribute(array), np.nan, array)
-            parts += (
-                [array.real.ravel(), array.imag.ravel()] if slot.is_complex else [array.ravel()]
-            )
+            if spec.attribute and not is_plain:
+                array = jnp.where(spec.breaks_attribute(array), np.nan, array)
+            if spec.is_complex:
+                parts += [array.real.ravel(), array.imag.ravel()]
+            else:
+                parts.append(array.ravel())
         vector = pick(xp.concatenate(parts).astype(dtype), self.places.source)
         is_logarithm = self.places.is_logarithm
-        return (
-            xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector)
-            if is_logarithm.any()
-            else vector
-        )
-
-    @property
-    def reads_duals(self) -> bool:
-        return any(reader.is_dual for reader in self.readers)
+        if not is_logarithm.any():
+            return vector
+        return xp.where(is_logarithm, xp.log(xp.where(is_logarithm, vector, 1)), vector)
 
     def read(self, x: Numeric, z: Numeric) -> tuple[Numeric, ...]:
-        if self.reads_duals:
+        """Read the layer's results from the program's variables x and multipliers z."""
+        if any(reader.is_dual for reader in self.readers):
             z = self.program.multipliers(z)
         return tuple(reader(x, z) for reader in self.readers)
 
     def variables(self, x: Numeric, z: Numeric, status: Numeric) -> tuple[Numeric, ...]:
-        """An unfinished solve gives its point without derivatives, and others NaN."""
+        """Read the results. If unsolved they have no derivatives, and without a point are NaN."""
         xp = arrays_of(x)
-        return tuple(
-            xp.where(
-                is_solved(status),
-                part,
-                xp.where(has_point(status), without_derivatives(part), np.nan),
-            )
-            for part in self.read(x, z)
-        )
+
+        def by_status(result: Numeric) -> Numeric:
+            solved = is_solved(status)
+            if_unsolved = xp.where(has_point(status), without_derivatives(result), np.nan)
+            return xp.where(solved, result, if_unsolved)
+
+        return tuple(map(by_status, self.read(x, z)))
 
     def value(self, value: Numeric, status: Numeric) -> Numeric:
+        """Convert the program's optimal value to the model's."""
         xp = arrays_of(value)
         value = self.sense * value
-        solved = is_solved(status)
         if not self.is_geometric:
             return value
-        return xp.where(
-            solved, xp.exp(xp.where(solved, value, 0)), xp.exp(without_derivatives(value))
-        )
+        # The value of a failed solve may be infinite, and must not reach the derivative of exp.
+        solved = is_solved(status)
+        if_solved = xp.exp(xp.where(solved, value, 0))
+        return xp.where(solved, if_solved, xp.exp(without_derivatives(value)))

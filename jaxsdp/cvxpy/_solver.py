@@ -1,4 +1,4 @@
-"""jaxsdp as a CVXPY solver."""
+"""`JaxSDP` lets CVXPY use jaxsdp as its solver."""
 
 import time
 from dataclasses import dataclass, field
@@ -30,6 +30,7 @@ from jaxsdp.cvxpy._options import translate, warn_of_ignored
 from jaxsdp.cvxpy._program import ConeProgram, from_numbers, from_parametric, matrix_batches
 
 _NAME = "JAXSDP"
+# CVXPY keeps the keyword `method` for itself, so our option travels under this name.
 _METHOD_OPTION = "jaxsdp_method"
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -40,35 +41,98 @@ _STATUSES = {
 }
 
 
+class _Numbers(NamedTuple):
+    """The data for a solver: minimise ½xᵀPx + cᵀx + d subject to b − Ax in the cones."""
+
+    P: Any  # a sparse matrix, or None
+    c: np.ndarray
+    d: Any  # an array with no axes
+    A: Any  # a sparse matrix
+    b: np.ndarray
+
+    @staticmethod
+    def of(data: dict) -> "_Numbers":
+        return _Numbers(
+            P=data.get(settings.P),
+            c=np.asarray(data.get(settings.C, 0.0), float),
+            d=np.asarray(data.get(settings.OFFSET, 0.0), float).reshape(()),
+            A=data[settings.A],
+            b=np.asarray(data.get(settings.B, 0.0), float),
+        )
+
+    def copy(self) -> "_Numbers":
+        return _Numbers._make(None if part is None else part.copy() for part in self)
+
+    def equals(self, other: "_Numbers") -> bool:
+        return all(map(_are_equal, self, other))
+
+
+class _FixedData(NamedTuple):
+    """The data of a program that was read without parameters."""
+
+    cones: str  # the text of CVXPY's `ConeDims`
+    numbers: _Numbers
+
+
 @dataclass
 class _Kept:
-    """What CVXPY keeps for us between solves of one model."""
+    """What CVXPY keeps for us between the solves of one model."""
 
-    source: Any = None  # the `ParamConeProg` or the numbers that the model was read from
+    source: ParamConeProg | _FixedData | None = None  # what the program was read from
     program: ConeProgram | None = None
     model: Model | None = None
-    last: Warm | None = None
-    ignored: set[str] = field(default_factory=set)
+    last: Warm | None = None  # the last solve's point, for a warm start
+    ignored: set[str] = field(default_factory=set)  # the options that a warning has named
 
-    def hold(self, source: object, program: ConeProgram) -> None:
-        """New numbers may give a standard form of the old shapes, and then the old point still serves."""
-        self.source = source
-        self.program = program
+    def update(self, data: dict) -> np.ndarray:
+        """Make the kept program match CVXPY's data, and return the values of its parameters.
+
+        A program in terms of the parameters is analysed only once for all their values. It cannot
+        serve if the data differs from what the parameters give, as after a caller's edit.
+        """
+        parametric = data.get(settings.PARAM_PROB)
+        numbers = _Numbers.of(data)
+        if isinstance(parametric, ParamConeProg) and _parameters_give(parametric, numbers):
+            if self.source is not parametric:
+                self._hold(parametric, from_parametric(parametric))
+            return _parameter_vector(parametric)
+        dims = data[ConicSolver.DIMS]
+        is_unchanged = (
+            isinstance(self.source, _FixedData)
+            and self.source.cones == repr(dims)
+            and self.source.numbers.equals(numbers)
+        )
+        if not is_unchanged:
+            numbers = numbers.copy()  # The caller may edit the data in place.
+            program = from_numbers(dims, matrix_batches(parametric), *numbers)
+            self._hold(_FixedData(repr(dims), numbers), program)
+        return np.zeros(0)
+
+    def _hold(self, source: ParamConeProg | _FixedData, program: ConeProgram) -> None:
+        # The last point is kept. It still serves if the new standard form has the old shapes.
         self.model = Model(program.read)
+        self.program = program
+        self.source = source
 
 
 class Reply(NamedTuple):
+    """What `solve_via_data` hands to `invert`, in CVXPY's terms."""
+
     status: str
     x: np.ndarray
     multipliers: np.ndarray
-    objective: float
+    objective: float  # without its constant
     statistics: dict[str, object]
 
 
 class JaxSDP(ConicSolver):
-    """Use as `model.solve(solver=JaxSDP())`, with `verbose`, `warm_start` and the options of `jaxsdp.solve`.
+    """A solver for CVXPY models, which you use as `model.solve(solver=JaxSDP())`.
 
-    It always solves in float64. `model.solver_stats.extra_stats` is the jaxsdp solution.
+    `model.solve` then takes `verbose`, `warm_start` and the options of `jaxsdp.solve`. It also
+    accepts other solvers' names for the tolerance, the step limit and the time limit.
+
+    The solve is in float64, even if JAX's 64-bit mode is off. Afterwards,
+    `model.solver_stats.extra_stats` is the `jaxsdp.Solution` of the model's standard form.
     """
 
     SUPPORTED_CONSTRAINTS: ClassVar[list] = [
@@ -94,21 +158,19 @@ class JaxSDP(ConicSolver):
         """Nothing is left to import."""
 
     def cite(self, data: object) -> str:
-        return "@misc{jaxsdp,\n  title = {jaxsdp: a differentiable semidefinite programming solver in JAX}\n}"
+        title = "jaxsdp: a differentiable semidefinite programming solver in JAX"
+        return "@misc{jaxsdp,\n  title = {" + title + "}\n}"
 
     def supports_quad_obj(self) -> bool:
         return True
 
     def apply(self, problem: cvxpy.Problem) -> tuple[dict, dict]:
+        """Let CVXPY form the data for `solve_via_data`, and add the objective's constant."""
         data, inverse_data = super().apply(problem)
-        data[settings.OFFSET] = inverse_data[
-            settings.OFFSET
-        ]  # a gap is judged against the whole objective
-        for key in data.keys() & {
-            settings.P,
-            settings.C,
-            settings.B,
-        }:  # CVXPY keeps these, and a caller may edit them
+        # The duality gap is judged relative to the whole objective.
+        data[settings.OFFSET] = inverse_data[settings.OFFSET]
+        # CVXPY keeps these arrays for later solves, and a caller may edit the data.
+        for key in data.keys() & {settings.P, settings.C, settings.B}:
             data[key] = data[key].copy()
         return data, inverse_data
 
@@ -120,30 +182,33 @@ class JaxSDP(ConicSolver):
         solver_opts: dict,
         solver_cache: dict | None = None,
     ) -> Reply:
+        """Solve the data from `apply`. `solver_cache` keeps the analysis and the last point."""
         refuse_if_forked()
         started = time.perf_counter()
-        kept = ({} if solver_cache is None else solver_cache).setdefault(_NAME, _Kept())
-        given = {
-            "method" if key == _METHOD_OPTION else key: value
-            for key, value in (solver_opts or {}).items()
-        }
-        given.pop("use_quad_obj", None)  # CVXPY's own
+        kept = _Kept() if solver_cache is None else solver_cache.setdefault(_NAME, _Kept())
+        given = dict(solver_opts or {})
+        if _METHOD_OPTION in given:
+            given["method"] = given.pop(_METHOD_OPTION)
+        given.pop("use_quad_obj", None)  # This option is for CVXPY itself.
         with jax.enable_x64(True):
             options = check_options(np.dtype(float), **translate(given | {"verbose": verbose}))
             warn_of_ignored(given, kept.ignored)
-            parameters = _read(kept, data)
+            parameters = kept.update(data)
             assert kept.model is not None and kept.program is not None
+            # The presolve runs here, so that it counts as time for setting up.
             kept.model.chain(options.smoothing is not None)
             ready = time.perf_counter()
             answer = solve_model(kept.model, parameters, options, kept.last if warm_start else None)
-        x, z, kept.last, standard = answer.Z
+        kept.last = answer.Z.state
+        standard = answer.Z.standard
         assert standard is not None
         solution = Solution.of(standard.structure, standard.answer, options)
         if options.write:
             options.write(solution.message)
         if answer.status == Status.INVALID_INPUT:
             raise InputError(
-                "a parameter is NaN, or infinite where only a slack bound may be, or makes a weight negative"
+                "a parameter is NaN, or infinite where only a slack bound may be, "
+                "or makes a weight negative"
             )
         statistics = {
             settings.SETUP_TIME: ready - started,
@@ -151,87 +216,60 @@ class JaxSDP(ConicSolver):
             settings.NUM_ITERS: int(answer.steps),
             settings.EXTRA_STATS: solution,
         }
+        x = answer.Z.x
         P = data.get(settings.P)
-        objective = data[settings.C] @ x + (0 if P is None else x @ (P @ x) / 2)
-        status = _STATUSES.get(Status(int(answer.status)), settings.SOLVER_ERROR)
-        return Reply(status, x, kept.program.multipliers(z), objective, statistics)  # type: ignore[arg-type]
+        return Reply(
+            status=_STATUSES.get(Status(int(answer.status)), settings.SOLVER_ERROR),
+            x=np.asarray(x),
+            multipliers=np.asarray(kept.program.multipliers(answer.Z.z)),
+            objective=data[settings.C] @ x + (0 if P is None else x @ (P @ x) / 2),
+            statistics=statistics,
+        )
 
     def invert(self, result: Reply, inverse_data: dict) -> CvxpySolution:
-        equalities = inverse_data[self.DIMS].zero
-        duals: dict[int, np.ndarray] = {}
-        if result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
-            for part, key in zip(
-                np.split(result.multipliers, [equalities]),
-                (self.EQ_CONSTR, self.NEQ_CONSTR),
-                strict=True,
-            ):
-                duals |= utilities.get_dual_values(
-                    part, utilities.extract_dual_value, inverse_data[key]
-                )
-            for constraint in inverse_data[self.NEQ_CONSTR]:
-                if (
-                    isinstance(constraint, PSD) and constraint.num_cones() > 1
-                ):  # CVXPY would leave it flat
-                    duals[constraint.id] = np.reshape(
-                        duals[constraint.id], constraint.shape, order="F"
-                    )
+        """Convert a reply to CVXPY's solution. An infeasible model's duals are its certificate."""
+        has_duals = result.status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE)
+        duals = self._duals(result.multipliers, inverse_data) if has_duals else {}
         if result.status not in settings.SOLUTION_PRESENT:
             return failure_solution(result.status, result.statistics, duals)
         value = result.objective + inverse_data[settings.OFFSET]
-        return CvxpySolution(
-            result.status, value, {inverse_data[self.VAR_ID]: result.x}, duals, result.statistics
-        )
+        primals = {inverse_data[self.VAR_ID]: result.x}
+        return CvxpySolution(result.status, value, primals, duals, result.statistics)
+
+    def _duals(self, multipliers: np.ndarray, inverse_data: dict) -> dict[int, np.ndarray]:
+        """Split the multipliers of all rows by the id of their constraint."""
+        count = inverse_data[self.DIMS].zero
+        equations = inverse_data[self.EQ_CONSTR]
+        others = inverse_data[self.NEQ_CONSTR]
+        extract = utilities.extract_dual_value
+        duals = utilities.get_dual_values(multipliers[:count], extract, equations)
+        duals |= utilities.get_dual_values(multipliers[count:], extract, others)
+        for constraint in others:
+            # CVXPY would leave the dual of a batch of matrices flat.
+            if isinstance(constraint, PSD) and constraint.num_cones() > 1:
+                duals[constraint.id] = np.reshape(duals[constraint.id], constraint.shape, order="F")
+        return duals
 
 
-def _read(kept: _Kept, data: dict) -> np.ndarray:
-    """Keep the model of the data, and return its parameters. Data that its parameters do not give is taken as it is."""
-    parametric = data.get(settings.PARAM_PROB)
-    numbers = _numbers(data)
-    if (
-        isinstance(parametric, ParamConeProg)
-        and parametric.parameters
-        and _is_live(parametric, numbers)
-    ):
-        if kept.model is None or kept.source is not parametric:
-            kept.hold(parametric, from_parametric(parametric))
-        return _parameter_vector(parametric)
-    dims = data[ConicSolver.DIMS]
-    if kept.model is None or not (
-        isinstance(kept.source, tuple)
-        and kept.source[0] == repr(dims)
-        and _equal(kept.source[1], numbers)
-    ):
-        own: list[Any] = [
-            None if part is None else part.copy() for part in numbers
-        ]  # the caller may edit the data in place
-        kept.hold((repr(dims), own), from_numbers(dims, matrix_batches(parametric), *own))
-    return np.zeros(0)
-
-
-def _numbers(data: dict) -> list[Any]:
-    c, d, b = (
-        np.asarray(data.get(key, 0.0), float) for key in (settings.C, settings.OFFSET, settings.B)
-    )
-    return [data.get(settings.P), c, d.reshape(()), data[settings.A], b]
-
-
-def _is_live(parametric: ParamConeProg, numbers: list[Any]) -> bool:
-    if any(parameter.value is None for parameter in parametric.parameters):
+def _parameters_give(parametric: ParamConeProg, numbers: _Numbers) -> bool:
+    """Tell whether a program has parameters, and their present values give these numbers."""
+    parameters = parametric.parameters
+    if not parameters or any(parameter.value is None for parameter in parameters):
         return False
+    # CVXPY returns P first if there is one. Its A has the other sign at this stage.
     *P, c, d, A, b = parametric.apply_parameters(quad_obj=parametric.P is not None)
-    return _equal([P[0] if P else None, c, np.reshape(d, ()), -A, b], numbers)
+    return _Numbers(P[0] if P else None, c, np.reshape(d, ()), -A, b).equals(numbers)
 
 
-def _equal(first: list[Any], second: list[Any]) -> bool:
-    def same(a: Any, b: Any) -> bool:
-        if scipy.sparse.issparse(a) and scipy.sparse.issparse(b):
-            return a.shape == b.shape and not (a != b).nnz
-        return not (scipy.sparse.issparse(a) or scipy.sparse.issparse(b)) and np.array_equal(a, b)
-
-    return all(map(same, first, second))
+def _are_equal(a: Any, b: Any) -> bool:
+    """Compare two sparse matrices, two arrays or two Nones."""
+    if scipy.sparse.issparse(a) and scipy.sparse.issparse(b):
+        return a.shape == b.shape and not (a != b).nnz
+    return not (scipy.sparse.issparse(a) or scipy.sparse.issparse(b)) and np.array_equal(a, b)
 
 
 def _parameter_vector(parametric: ParamConeProg) -> np.ndarray:
+    """Join the present values of a program's parameters, in CVXPY's order."""
     vector = np.zeros(parametric.total_param_size)
     for parameter in parametric.parameters:
         start = parametric.param_id_to_col[parameter.id]
@@ -242,14 +280,16 @@ def _parameter_vector(parametric: ParamConeProg) -> np.ndarray:
 def _solve_with_method(
     name: str, model: cvxpy.Problem, *arguments: object, **options: object
 ) -> float:
+    """Serve `model.solve(method=name)`. If no solver is named, that means jaxsdp."""
     if not arguments and options.get("solver") is None:
         options["solver"] = JaxSDP()
     return model.solve(*arguments, **options, **{_METHOD_OPTION: name})
 
 
-# `perspective` looks the solver up by its name.
+# CVXPY's `perspective` looks the solver up by its name.
 SOLVER_MAP_CONIC.setdefault(_NAME, JaxSDP())
 
-# CVXPY takes the keyword `method` for the name of a registered routine, and never hands it to a solver.
+# CVXPY takes the keyword `method` for the name of a registered routine, and never hands it to a
+# solver. So each of our methods is registered as such a routine.
 for _name in set(METHODS) - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
     cvxpy.Problem.register_solve(_name, partial(_solve_with_method, _name))

@@ -1,10 +1,11 @@
-"""jaxsdp from PyTorch: any JAX function, and a CVXPY model as a module."""
+"""jaxsdp for PyTorch: `function` wraps any JAX function, and `CvxpyLayer` a CVXPY model."""
 
 from importlib.util import find_spec
 
 if find_spec("torch") is None or find_spec("cvxpy") is None:
     raise ImportError(
-        "jaxsdp.torch needs PyTorch and CVXPY; install jaxsdp with its extra, as in pip install '.[torch]'"
+        "jaxsdp.torch needs PyTorch and CVXPY; "
+        "install jaxsdp with its extra, as in pip install '.[torch]'"
     )
 
 from jaxsdp.torch._function import function

@@ -1,4 +1,9 @@
-"""A JAX function inside PyTorch's autograd. Each of its rules is another JAX function on the same bridge."""
+"""Run a JAX function inside PyTorch's autograd.
+
+`_Bridge` is the autograd function. Its rules for `backward`, `jvp` and `vmap` each derive another
+JAX function, and send that over the same bridge. So derivatives of any order, and any nesting of
+PyTorch's transformations, need no further code.
+"""
 
 import os
 import warnings
@@ -24,50 +29,53 @@ from jaxsdp._errors import InputError
 from jaxsdp.torch._tensors import as_arrays, as_tensors, home_of, is_inexact
 from jaxsdp.torch._vectorize import batch_level, batched, unbatched
 
-# Or JAX would take three quarters of a GPU's memory at its first use.
+# Without this, JAX would take three quarters of a GPU's memory at its first use.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-# A DataLoader forks, and JAX warns of that. Workers that only load data are safe, and jaxsdp refuses to run in them.
+# A DataLoader forks, and JAX warns of that. Workers that only load data are safe, and jaxsdp
+# refuses to run in them.
 warnings.filterwarnings("ignore", r"os\.fork\(\) was called.*JAX is multithreaded", RuntimeWarning)
 
 T = TypeVar("T")
-Flat = Callable[..., Sequence[Array]]
-
-
-def _inexact_results(
-    function: Flat, arrays: Sequence[Array], moves: Mask, *moving: Array
-) -> tuple[list, list]:
-    """And then all results."""
-    results = list(map(jnp.asarray, function(*with_chosen(arrays, moves, moving))))
-    return [part for part in results if jnp.issubdtype(part.dtype, jnp.inexact)], results
+FlatFunction = Callable[..., Sequence[Array]]
 
 
 class _Call:
-    """One call of a function.
+    """One call of a JAX function, with what its derivatives will need.
 
-    If some arguments are `recorded`, it keeps their pullback, so that a first gradient solves
-    nothing again. All other derivatives run `replay`, which computes what the function did.
+    If PyTorch records gradients, the call keeps its pullback, so that a first gradient solves
+    nothing again. All other derivatives run `replay`.
+
+    Attributes:
+        function: The JAX function, from a flat list of arrays to another.
+        recorded: For each argument, whether PyTorch records its gradient.
+        may_change: Whether the function closes over variables that may be assigned to later.
+        replay: A function that computes what `function` computed at the time of this call.
     """
 
-    def __init__(self, function: Flat, recorded: Mask = (), may_change: bool = False) -> None:
+    def __init__(
+        self, function: FlatFunction, recorded: Mask = (), may_change: bool = False
+    ) -> None:
         self.function = function
         self.recorded = recorded
         self.may_change = may_change
         self.replay = function
-        self._pull: Callable | None = None
+        self._pullback: Callable | None = None
         self._results: Sequence[Array] | None = None
 
     def freeze(self, tensors: Sequence[Tensor]) -> None:
-        """Make `replay` independent of the variables that the function closes over."""
-        like = [jax.ShapeDtypeStruct(part.shape, _type_name(part)) for part in tensors]
+        """Trace the function now, so that `replay` ignores later changes to its closure."""
+        like = [jax.ShapeDtypeStruct(tensor.shape, _dtype_name(tensor)) for tensor in tensors]
         try:
             with all_in_float64():
                 jaxpr, constants = open_jaxpr(jax.make_jaxpr(self.function)(*like))
-        except Exception:  # It reads its arguments' values, or its own call will raise the same.
+        except Exception:
+            # The function reads its arguments' values, or else its real call raises the same error.
             self.replay = self._run_again
         else:
             self.replay = partial(eval_jaxpr, jaxpr, _with_own_memory(constants))
 
     def _run_again(self, *arrays: Array) -> Sequence[Array]:
+        """Replay a function that could not be traced, and check that its results are the same."""
         results = self.function(*arrays)
         values = without_derivatives(list(results))
         if self._results is None or is_traced(values):
@@ -80,35 +88,55 @@ class _Call:
         return results
 
     def run(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """Compute the results, and keep the pullback if any gradient is recorded."""
         if not any(self.recorded):
             return self.function(*arrays)
-        pull, self._results = _linearise(self.function, arrays, self.recorded)
-        self._pull = _with_own_memory(pull) if self.may_change else pull
+        pullback, self._results = _linearise(self.function, arrays, self.recorded)
+        self._pullback = _with_own_memory(pullback) if self.may_change else pullback
         return self._results
 
-    def pull(self, moves: Mask, *given: Array) -> list[Array]:
-        """From the arguments and the results' gradients. PyTorch's complex gradient is the conjugate of JAX's."""
-        arrays = given[: len(moves)]
-        gradients = given[len(moves) :]
-        kept = self._pull if moves == self.recorded and not is_traced(arrays) else None
-        pull = kept or _linearise(self.replay, arrays, moves)[0]
-        return list(map(_conjugate, pull(list(map(_conjugate, gradients)))))
+    def pull(self, is_varied: Mask, *given: Array) -> list[Array]:
+        """Return the gradients of the arguments that `is_varied` marks.
 
-    def push(self, moves: Mask, *given: Array) -> list[Array]:
-        arrays = given[: len(moves)]
-        tangents = given[len(moves) :]
-        own = partial(_inexact_results, self.replay, arrays, moves)
-        return jax.jvp(own, tuple(compress(arrays, moves)), tangents, has_aux=True)[1]
+        `given` holds all the arguments, and then the gradients of the inexact results.
+        """
+        arrays = given[: len(is_varied)]
+        gradients = given[len(is_varied) :]
+        pullback = self._pullback
+        # The kept pullback is a constant, so it cannot serve a derivative in the arguments.
+        if pullback is None or is_varied != self.recorded or is_traced(arrays):
+            pullback, _ = _linearise(self.replay, arrays, is_varied)
+        # PyTorch's complex gradient is the conjugate of JAX's.
+        return list(map(_conjugate, pullback(list(map(_conjugate, gradients)))))
+
+    def push(self, is_varied: Mask, *given: Array) -> list[Array]:
+        """Return the tangents of the inexact results.
+
+        `given` holds all the arguments, and then the tangents of those that `is_varied` marks.
+        """
+        arrays = given[: len(is_varied)]
+        tangents = given[len(is_varied) :]
+        function = partial(_inexact_results, self.replay, arrays, is_varied)
+        varied = tuple(compress(arrays, is_varied))
+        _, result_tangents, _ = jax.jvp(function, varied, tangents, has_aux=True)
+        return result_tangents
+
+
+def _inexact_results(
+    function: FlatFunction, arrays: Sequence[Array], is_varied: Mask, *varied: Array
+) -> tuple[list, list]:
+    """Call a function with some arguments replaced. Return its inexact results, and all of them."""
+    results = list(map(jnp.asarray, function(*with_chosen(arrays, is_varied, varied))))
+    return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)], results
 
 
 def _linearise(
-    function: Flat,
-    arrays: Sequence[Array],
-    moves: Mask,
+    function: FlatFunction, arrays: Sequence[Array], is_varied: Mask
 ) -> tuple[Callable, list[Array]]:
-    """The pullback and the results."""
-    own = partial(_inexact_results, function, arrays, moves)
-    return jax.vjp(own, *compress(arrays, moves), has_aux=True)[1:]
+    """Return a function's pullback to the arguments that `is_varied` marks, and its results."""
+    of_varied = partial(_inexact_results, function, arrays, is_varied)
+    _, pullback, results = jax.vjp(of_varied, *compress(arrays, is_varied), has_aux=True)
+    return pullback, results
 
 
 def _with_own_memory(tree: T) -> T:
@@ -116,7 +144,7 @@ def _with_own_memory(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def _type_name(tensor: Tensor) -> str:
+def _dtype_name(tensor: Tensor) -> str:
     return str(tensor.dtype).removeprefix("torch.")
 
 
@@ -125,18 +153,21 @@ def _conjugate(array: Array) -> Array:
 
 
 class _Bridge(torch.autograd.Function):
+    """PyTorch's view of a `_Call`, which is its first argument. The others are the tensors."""
+
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
         refuse_if_forked()
         with all_in_float64():
             arrays = as_arrays(tensors)
-            # What the function makes must lie beside its arguments, whatever JAX's default is.
+            # New arrays must be on the arguments' device, whatever JAX's default device is.
             with jax.default_device(arrays[0].device if arrays else None):
                 return as_tensors(call.run(arrays), home_of(tensors))
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
-        context.call, *tensors = inputs
+        call, *tensors = inputs
+        context.call = call
         context.is_inexact = tuple(map(is_inexact, output))
         context.mark_non_differentiable(*(part for part in output if not is_inexact(part)))
         context.save_for_backward(*tensors)
@@ -144,19 +175,21 @@ class _Bridge(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        moves = tuple(context.needs_input_grad[1:])
-        given = compress(gradients, context.is_inexact)
-        found = _apply(_Call(partial(context.call.pull, moves)), [*context.saved_tensors, *given])
-        return None, *with_chosen([None] * len(moves), moves, found)
+        is_varied = tuple(context.needs_input_grad[1:])
+        pull = partial(context.call.pull, is_varied)
+        given = [*context.saved_tensors, *compress(gradients, context.is_inexact)]
+        found = _apply(_Call(pull), given)
+        return None, *with_chosen([None] * len(is_varied), is_varied, found)
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Tensor) -> tuple[Tensor | None, ...]:
-        moves = tuple(map(is_inexact, context.saved_tensors))
-        push = partial(context.call.push, moves)
-        given = [*context.saved_tensors, *compress(tangents, moves)]
+        is_varied = tuple(map(is_inexact, context.saved_tensors))
+        push = partial(context.call.push, is_varied)
+        given = [*context.saved_tensors, *compress(tangents, is_varied)]
         if any(context.call.recorded):
             found = _apply(_Call(push), given)
         else:
+            # The call was not frozen, but a gradient may be recorded through the tangents.
             found = through_jax(push, given, context.call.may_change)
         return tuple(with_chosen([None] * len(context.is_inexact), context.is_inexact, found))
 
@@ -164,23 +197,32 @@ class _Bridge(torch.autograd.Function):
     def vmap(
         _: object, axes: tuple[int | None, ...], call: _Call, *tensors: Tensor
     ) -> tuple[tuple, tuple]:
-        results = through_jax(jax.vmap(call.function, axes[1:]), tensors, call.may_change)
+        tensor_axes = axes[1:]  # The first belongs to `call`.
+        results = through_jax(jax.vmap(call.function, tensor_axes), tensors, call.may_change)
         return results, (0,) * len(results)
 
 
 def _apply(call: _Call, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Send a call over the bridge. A batch of PyTorch's older `vmap` becomes one of JAX's."""
     if get_proxy_mode() is not None:
         raise InputError("torch.func.linearize cannot see what JAX computes; use torch.func.jvp")
-    if (level := batch_level(tensors)) is None:
+    level = batch_level(tensors)
+    if level is None:
         return _Bridge.apply(call, *tensors)
     plain, axes = unbatched(tensors, level)
     return batched(_apply(_Call(jax.vmap(call.function, axes)), plain), level)
 
 
-def through_jax(function: Flat, tensors: Sequence[Tensor], may_change: bool) -> tuple[Tensor, ...]:
-    """Call a JAX function in 64-bit mode, on tensors of one device that nothing changes later.
+def through_jax(
+    function: FlatFunction, tensors: Sequence[Tensor], may_change: bool
+) -> tuple[Tensor, ...]:
+    """Call a JAX function on tensors, in 64-bit mode and with all its derivatives.
 
-    It `may_change` if it is the caller's, who may later assign to a variable that it closes over.
+    Args:
+        function: A JAX function from a flat list of arrays to another.
+        tensors: Its arguments. They must be on one device, and nothing may change them later.
+        may_change: Whether the function is the user's, who may later assign to a variable that it
+            closes over.
     """
     recorded = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors)
     call = _Call(function, recorded, may_change)

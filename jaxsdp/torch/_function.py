@@ -1,4 +1,4 @@
-"""A JAX function of pytrees of arrays, as one of pytrees of tensors."""
+"""`function` turns a JAX function of pytrees of arrays into one of pytrees of tensors."""
 
 from collections.abc import Callable
 from functools import partial, reduce, wraps
@@ -22,14 +22,20 @@ from jaxsdp.torch._tensors import home_of, is_inexact, working_device
 def function(f: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Turn a JAX function of arrays into a differentiable function of tensors.
 
-    It has forward mode and higher derivatives, and works under `torch.func` and `torch.vmap`.
+    The result has reverse mode, forward mode and higher derivatives. It works under `torch.func`
+    and `torch.vmap`.
 
     Args:
-        f: It takes and returns any pytrees, and runs in float64. Arguments that are no tensors
-            reach it unchanged. If gradients are recorded it is also traced, so it must be pure.
+        f: A JAX function that takes and returns any pytrees. It runs in float64. Arguments that
+            are not tensors reach it unchanged. When PyTorch records gradients, JAX also traces the
+            function, so it must have no side effects.
 
     Returns:
-        A function whose results are tensors, in its arguments' type and on their device.
+        A function that takes tensors where `f` takes arrays. Its results are tensors in the
+        precision of its arguments, and on their device.
+
+    Raises:
+        InputError: If `f` is not callable.
     """
     if not callable(f):
         raise InputError(f"function needs a JAX function, got {type(f).__name__}")
@@ -37,24 +43,26 @@ def function(f: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @torch.compiler.disable
     @wraps(f)
     def wrapped(*arguments: PyTree, **named: PyTree) -> PyTree:
-        return like((arguments, named), in_float64(f, arguments, named, may_change=True))
+        results = in_float64(f, arguments, named, may_change=True)
+        return converted_like((arguments, named), results)
 
     return wrapped
 
 
 def _widened(device: torch.device, tensor: Tensor) -> Tensor:
-    """A copy. It moves first, since Apple's devices have no float64."""
+    """Copy a tensor to a device and to 64 bits. It moves first, as Apple's GPUs lack float64."""
     dtype = torch.promote_types(tensor.dtype, torch.float64) if is_inexact(tensor) else tensor.dtype
     return tensor.to(device).to(dtype, copy=True)
 
 
 def in_float64(
-    f: Callable[..., PyTree],
-    arguments: tuple,
-    named: dict[str, PyTree],
-    may_change: bool,
+    f: Callable[..., PyTree], arguments: tuple, named: dict[str, PyTree], may_change: bool
 ) -> PyTree:
-    """The results as JAX gives them, but as tensors. See `through_jax` for `may_change`."""
+    """Call `f(*arguments, **named)` with float64 arrays in place of the tensors.
+
+    The results are tensors, in the dtypes and on the device that JAX gave them. See `through_jax`
+    for `may_change`.
+    """
     leaves, tree = jax.tree.flatten((arguments, named))
     is_tensor = tuple(isinstance(leaf, Tensor) for leaf in leaves)
     tensors = list(compress(leaves, is_tensor))
@@ -62,28 +70,32 @@ def in_float64(
     others = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     others = with_chosen(others, is_tensor, [None] * len(tensors))
     is_narrow = any(is_inexact(part) and part.dtype.to_real() != torch.float64 for part in tensors)
-    trees: list[jax.tree_util.PyTreeDef] = []
+    result_trees: list[jax.tree_util.PyTreeDef] = []  # Only arrays can cross the bridge.
 
     def flat(*arrays: Array) -> list[Array]:
         arguments, named = jax.tree.unflatten(tree, with_chosen(others, is_tensor, arrays))
         with widened_from_float32(is_narrow):
             results, result_tree = jax.tree.flatten(f(*arguments, **named))
-        trees.append(result_tree)
+        result_trees.append(result_tree)
         return results
 
     widened = list(map(partial(_widened, working_device(tensors)), tensors))
     results = through_jax(flat, widened, may_change)
-    return jax.tree.unflatten(trees[-1], results)
+    return jax.tree.unflatten(result_trees[-1], results)
 
 
-def like(given: PyTree, results: PyTree) -> Any:
-    """In the type of the given tensors, and on their device."""
+def converted_like(given: PyTree, results: PyTree) -> Any:
+    """Convert results to the common precision of the given tensors, and to their device."""
     tensors = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, Tensor)]
-    kinds = [tensor.dtype.to_real() for tensor in tensors if is_inexact(tensor)]
-    real = reduce(torch.promote_types, kinds) if kinds else torch.get_default_dtype()
-    return jax.tree.map(partial(_narrowed, real, home_of(tensors)), results)
+    dtypes = [tensor.dtype.to_real() for tensor in tensors if is_inexact(tensor)]
+    real_dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
+    return jax.tree.map(partial(_narrowed, real_dtype, home_of(tensors)), results)
 
 
-def _narrowed(real: torch.dtype, device: torch.device, tensor: Tensor) -> Tensor:
-    kind = torch.promote_types(real, torch.complex64) if tensor.is_complex() else real
-    return (tensor.to(kind) if is_inexact(tensor) else tensor).to(device)
+def _narrowed(real_dtype: torch.dtype, device: torch.device, tensor: Tensor) -> Tensor:
+    """Give a real or complex tensor this precision, and then move any tensor to the device."""
+    if tensor.is_complex():
+        tensor = tensor.to(torch.promote_types(real_dtype, torch.complex64))
+    elif tensor.is_floating_point():
+        tensor = tensor.to(real_dtype)
+    return tensor.to(device)

@@ -16,13 +16,13 @@ def is_inexact(tensor: Tensor) -> bool:
 
 
 def home_of(tensors: Sequence[Tensor]) -> torch.device:
-    """The device of a call's results. As in PyTorch, a tensor on the CPU follows the others."""
+    """Return the device for a call's results: the first that is not the CPU, as in PyTorch."""
     others = (tensor.device for tensor in tensors if tensor.device.type != "cpu")
     return next(others, torch.device("cpu"))
 
 
 def working_device(tensors: Sequence[Tensor]) -> torch.device:
-    """The device on which JAX works for these tensors: their own if it has that, or the CPU."""
+    """Return the device on which JAX works: that of the tensors if JAX has it, or else the CPU."""
     home = home_of(tensors)
     return home if _jax_has(home.type) else torch.device("cpu")
 
@@ -36,7 +36,7 @@ def _jax_has(device_type: str) -> bool:
 
 
 def as_arrays(tensors: Sequence[Tensor]) -> list[Array]:
-    """Copies for JAX, on the tensors' device."""
+    """Copy tensors into JAX's arrays, on the same device."""
     arrays = []
     for tensor in tensors:
         # JAX wants the strides of a fresh tensor, even along an axis of length one.
@@ -48,7 +48,7 @@ def as_arrays(tensors: Sequence[Tensor]) -> list[Array]:
 
 
 def as_tensors(arrays: Sequence[Array], device: torch.device) -> tuple[Tensor, ...]:
-    """Copies for PyTorch, since JAX may keep an array and the caller may change a tensor."""
+    """Copy arrays into tensors. JAX may keep an array, and the caller may change a tensor."""
     with _selected(device):
         lent = [torch.from_dlpack(jnp.asarray(array).block_until_ready()) for array in arrays]
         copies = tuple(tensor.to(device, copy=True) for tensor in lent)
@@ -59,5 +59,5 @@ def as_tensors(arrays: Sequence[Array], device: torch.device) -> tuple[Tensor, .
 
 
 def _selected(device: torch.device) -> AbstractContextManager:
-    """PyTorch exchanges a GPU's memory only while that GPU is its current one."""
+    """Make a GPU the current one, since PyTorch exchanges the memory of no other."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()

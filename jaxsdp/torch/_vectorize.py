@@ -1,7 +1,7 @@
-"""The batches of `vectorize=True` in `torch.autograd.functional`, and of `is_grads_batched`.
+"""Unpack the batches of `vectorize=True` in `torch.autograd.functional`, and `is_grads_batched`.
 
-They come from an older `vmap`, which knows no rules for a custom function and has no public
-interface. Each nested use of it has a level, counted from one.
+They come from PyTorch's older `vmap`, which knows no rules for a custom function and has no public
+interface. Each nested use of it has a *level*, counted from one.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 def batch_level(tensors: Sequence[Tensor]) -> int | None:
-    """A level at which some of the tensors are batched, if there is one."""
+    """Return a level at which some of the tensors are batched, or None if none is batched."""
     batched = list(filter(torch._C._functorch.is_legacy_batchedtensor, tensors))
     if not batched:
         return None
@@ -20,7 +20,7 @@ def batch_level(tensors: Sequence[Tensor]) -> int | None:
 
 
 def unbatched(tensors: Sequence[Tensor], level: int) -> tuple[list[Tensor], tuple[int | None, ...]]:
-    """The tensors with that level as their first axis, and for each its axis or None."""
+    """Make a level the first axis of each tensor that has it. Also return `jax.vmap`'s axes."""
     axes = tuple(0 if _has_level(tensor, level) else None for tensor in tensors)
     plain = [
         tensor if axis is None else torch._remove_batch_dim(tensor, level, 0, 0)
@@ -30,11 +30,14 @@ def unbatched(tensors: Sequence[Tensor], level: int) -> tuple[list[Tensor], tupl
 
 
 def batched(tensors: Sequence[Tensor], level: int) -> tuple[Tensor, ...]:
-    """The inverse of `unbatched`, for tensors that all have the axis."""
+    """Invert `unbatched`, for tensors that all have the axis."""
     return tuple(torch._add_batch_dim(tensor, 0, level) for tensor in tensors)
 
 
 def _has_level(tensor: Tensor, level: int) -> bool:
-    """A tensor without the level gains an axis of whatever length is asked for."""
+    """Tell whether a tensor is batched at a level, by removing that level twice.
+
+    A tensor without the level gains an axis of whatever length is asked for.
+    """
     short, long = (torch._remove_batch_dim(tensor, level, length, 0) for length in (1, 2))
     return short.shape == long.shape

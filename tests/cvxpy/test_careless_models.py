@@ -1,4 +1,4 @@
-"""Models of the kinds in public bug reports. Each right value is known in closed form."""
+"""Careless models, like those in public bug reports, get the values that closed forms give."""
 
 import warnings
 
@@ -13,6 +13,7 @@ slow = pytest.mark.slow
 
 
 def optimum(objective, constraints=(), **options):
+    """Solve a model, require that it is optimal, and return its value."""
     model = cp.Problem(objective, list(constraints))
     model.solve(solver=JaxSDP(), **options)
     assert model.status == cp.OPTIMAL
@@ -38,9 +39,8 @@ def test_a_loose_bound_in_any_order_and_as_an_attribute():
     upper = np.array([5, 1e9])
     for rules in [x >= 1, x <= upper], [x <= upper, x >= 1]:
         assert optimum(cp.Minimize(cp.sum(x)), rules) == pytest.approx(2, abs=1e-7)
-    assert optimum(cp.Minimize(cp.sum(cp.Variable(2, bounds=[1, upper])))) == pytest.approx(
-        2, abs=1e-7
-    )
+    bounded = cp.Variable(2, bounds=[1, upper])
+    assert optimum(cp.Minimize(cp.sum(bounded))) == pytest.approx(2, abs=1e-7)
     assert optimum(cp.Maximize(cp.sum(x)), [x >= 1, x <= upper]) == pytest.approx(1e9 + 5, rel=1e-8)
 
 
@@ -53,9 +53,8 @@ def test_a_huge_bound_hides_no_conflict(bound):
 @pytest.mark.parametrize("bound", [1e20, 1e30])
 def test_a_bound_that_means_none(bound):
     X = cp.Variable((2, 2), PSD=True)
-    assert optimum(cp.Minimize(cp.trace(X)), [X[0, 1] == 1, X[0, 0] <= bound]) == pytest.approx(
-        2, abs=1e-7
-    )
+    rules = [X[0, 1] == 1, X[0, 0] <= bound]
+    assert optimum(cp.Minimize(cp.trace(X)), rules) == pytest.approx(2, abs=1e-7)
 
 
 def test_an_empty_row_that_cannot_hold():
@@ -71,7 +70,8 @@ def test_an_infimum_that_is_not_attained():
         cp.Problem(cp.Minimize(X[0, 0]), [X[0, 1] == 1]),
         cp.Problem(cp.Minimize(cp.inv_pos(x))),
     ):
-        assert abs(model.solve(solver=JaxSDP())) < 1e-3 and model.status.startswith(cp.OPTIMAL)
+        assert abs(model.solve(solver=JaxSDP())) < 1e-3
+        assert model.status.startswith(cp.OPTIMAL)
 
 
 def test_the_dual_of_a_hermitian_inequality_is_hermitian():
@@ -79,9 +79,8 @@ def test_the_dual_of_a_hermitian_inequality_is_hermitian():
     X = cp.Variable((2, 2), hermitian=True)
     inside = X >> 0
     largest = np.linalg.eigvalsh(H)[-1]
-    assert optimum(
-        cp.Maximize(cp.real(cp.trace(H @ X))), [inside, cp.real(cp.trace(X)) == 1]
-    ) == pytest.approx(largest)
+    value = optimum(cp.Maximize(cp.real(cp.trace(H @ X))), [inside, cp.real(cp.trace(X)) == 1])
+    assert value == pytest.approx(largest)
     np.testing.assert_allclose(inside.dual_value, largest * np.eye(2) - H, atol=1e-8)
 
 
@@ -92,9 +91,8 @@ def test_solve_via_data_solves_the_data_that_it_is_handed():
     data, chain, inverse = model.get_problem_data(JaxSDP())
     floor.value = np.full(2, 7.0)
     for factor in 1, 3:
-        model.unpack_results(
-            chain.solve_via_data(model, data | {"b": factor * data["b"]}), chain, inverse
-        )
+        reply = chain.solve_via_data(model, data | {"b": factor * data["b"]})
+        model.unpack_results(reply, chain, inverse)
         np.testing.assert_allclose(x.value, factor, atol=1e-7)
 
 
@@ -104,19 +102,16 @@ def test_an_edit_of_the_data_in_place_does_not_reach_a_later_solve():
     data, chain, _ = model.get_problem_data(JaxSDP())
     chain.solve_via_data(model, data)
     data["c"][:] = 2, 1
-    assert model.solve(solver=JaxSDP()) == pytest.approx(1) and x.value == pytest.approx(
-        [1, 0], abs=1e-7
-    )
+    assert model.solve(solver=JaxSDP()) == pytest.approx(1)
+    assert x.value == pytest.approx([1, 0], abs=1e-7)
 
 
 def test_perspective_finds_the_solver_and_a_method_alone_means_jaxsdp():
     x = cp.Variable()
     s = cp.Variable(nonneg=True)
     model = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x == 2, s == 1])
-    assert (
-        model.solve(method="factored") == pytest.approx(4)
-        and model.solver_stats.solver_name == "JAXSDP"
-    )
+    assert model.solve(method="factored") == pytest.approx(4)
+    assert model.solver_stats.solver_name == "JAXSDP"
 
 
 def test_a_tiny_square_decides_a_far_optimum():
@@ -129,15 +124,15 @@ def test_a_singular_quadratic_form_does_not_drift(n, rank):
     root = np.random.default_rng(0).standard_normal((rank, n))
     x = cp.Variable(n)
     value = optimum(cp.Minimize(cp.quad_form(x, cp.psd_wrap(root.T @ root)) - 2 * root.sum(0) @ x))
-    assert value == pytest.approx(-rank, abs=1e-7) and np.abs(x.value).max() < 100
+    assert value == pytest.approx(-rank, abs=1e-7)
+    assert np.abs(x.value).max() < 100
 
 
 def test_a_target_far_from_the_origin():
     x = cp.Variable(3)
     target = 1e6 + np.array([1.0, 2, 3])
-    assert optimum(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) == 3e6]) == pytest.approx(
-        12, abs=1e-6
-    )
+    value = optimum(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) == 3e6])
+    assert value == pytest.approx(12, abs=1e-6)
 
 
 @pytest.mark.parametrize("n", [pytest.param(3, marks=slow), 60])
@@ -153,51 +148,50 @@ def test_huber_with_huge_outliers():
     assert x.value == pytest.approx(0.5, abs=1e-5)
 
 
-def test_options_of_other_solvers():
+def test_options_of_other_solvers_are_translated_or_named_once():
     x = cp.Variable(2)
     model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1])
+    translated = {"eps": 1e-3, "max_iters": 200, "time_limit_secs": 9}
+    ignored = {"alpha": 1, "acceleration_lookback": 0}
     with pytest.warns(UserWarning, match="ignores.*acceleration_lookback, alpha") as caught:
         for _ in range(2):
-            model.solve(
-                solver=JaxSDP(),
-                eps=1e-3,
-                max_iters=200,
-                time_limit_secs=9,
-                alpha=1,
-                acceleration_lookback=0,
-            )
-    assert len(caught) == 1 and model.value == pytest.approx(2, abs=1e-8)
+            model.solve(solver=JaxSDP(), **translated, **ignored)
+    assert len(caught) == 1
+    assert model.value == pytest.approx(2, abs=1e-8)
 
 
-def _cases():
+def fuzz_cases():
+    """Pair the fuzzer's families with changes to them. Only a few pairs are quick to compile."""
+    quick_families = fuzz.linear, fuzz.infeasible
+    quick_changes = "loose bounds", "units", "shift"
+    slow_changes = "loose bounds", "units", "huge cost", "split", "constant"
     for family in fuzz.FAMILIES:
         for change in fuzz.CHANGES:
-            is_quick = family in (fuzz.linear, fuzz.infeasible) and change in (
-                "loose bounds",
-                "units",
-                "shift",
-            )
-            if is_quick or change in ("loose bounds", "units", "huge cost", "split", "constant"):
-                yield pytest.param(family, change, marks=() if is_quick else slow)
+            if family in quick_families and change in quick_changes:
+                yield pytest.param(family, change)
+            elif change in slow_changes:
+                yield pytest.param(family, change, marks=slow)
 
 
-@pytest.mark.parametrize(("family", "change"), list(_cases()))
+def right_status(family):
+    if family in fuzz.SOLVABLE:
+        return cp.OPTIMAL
+    return cp.UNBOUNDED if family is fuzz.unbounded else cp.INFEASIBLE
+
+
+@pytest.mark.parametrize(("family", "change"), list(fuzz_cases()))
 def test_changes_that_cannot_move_the_answer(family, change):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         verdicts = [fuzz.judge(family, change, seed) for seed in range(6)]
-    right = (
-        cp.OPTIMAL
-        if family in fuzz.SOLVABLE
-        else cp.UNBOUNDED
-        if family is fuzz.unbounded
-        else cp.INFEASIBLE
-    )
-    assert right in verdicts and set(verdicts) <= {right, "within tolerance"}, verdicts
+    right = right_status(family)
+    assert right in verdicts, verdicts
+    assert set(verdicts) <= {right, "within tolerance"}, verdicts
 
 
 @slow
 @pytest.mark.parametrize("family", [fuzz.moments, fuzz.no_interior])
 def test_gradients_of_degenerate_models(family):
     verdicts = fuzz.judge_gradient(family, "none", 0)
-    assert "GRADIENT" not in verdicts and verdicts.count("flagged") <= 1, verdicts
+    assert "GRADIENT" not in verdicts, verdicts
+    assert verdicts.count("flagged") <= 1, verdicts

@@ -1,3 +1,5 @@
+"""The solver passes CVXPY's own tests and agrees with Clarabel. Layers report their failures."""
+
 import re
 
 import cvxpy as cp
@@ -24,7 +26,8 @@ STANDARD = {
         "psd_cone",
     ],
 }
-# Left out: integer variables, and a test of solvers that take bounds apart from the rows.
+# These groups run whole, except for the tests with integer variables, and one for solvers that take
+# bounds apart from the rows.
 STANDARD_SLOW = {
     group: [
         name.removeprefix("test_")
@@ -57,10 +60,8 @@ def test_cvxpys_own_tests(group, name):
 @pytest.mark.parametrize("build", models.SMALL)
 def test_models_agree_with_clarabel(build):
     model = build()
-    reference = build()
-    assert model.solve(solver=JaxSDP()) == pytest.approx(
-        reference.solve(solver="CLARABEL"), rel=1e-6, abs=1e-6
-    )
+    expected = build().solve(solver="CLARABEL")
+    assert model.solve(solver=JaxSDP()) == pytest.approx(expected, rel=1e-6, abs=1e-6)
     assert model.status == cp.OPTIMAL
     assert all(np.max(constraint.violation()) <= 1e-8 for constraint in model.constraints)
     assert all(np.linalg.eigvalsh(X.value)[0] >= -1e-8 for X in model.variables() if X.is_psd())
@@ -76,32 +77,31 @@ def test_parameters_warm_starts_options_and_statistics(compilations, capsys):
     with jax.enable_x64(False):
         model.solve(solver=JaxSDP())
         cold = model.solver_stats
-        assert (
-            cold.solver_name == "JAXSDP"
-            and cold.solve_time > 0
-            and cold.extra_stats.y.shape == (n,)
-        )
+        assert cold.solver_name == "JAXSDP"
+        assert cold.solve_time > 0
+        assert cold.extra_stats.y.shape == (n,)
         compilations.clear()
         cost.value = cost.value + 1e-4 * rng.standard_normal((n, n))
         model.solve(solver=JaxSDP(), warm_start=True, verbose=True)
-        assert not compilations and not jax.config.jax_enable_x64
-    assert (
-        2 * model.solver_stats.num_iters <= cold.num_iters and "verdict" in capsys.readouterr().out
-    )
+        assert not compilations
+        assert not jax.config.jax_enable_x64
+    assert 2 * model.solver_stats.num_iters <= cold.num_iters
+    assert "verdict" in capsys.readouterr().out
     assert model.value == pytest.approx(model.constraints[0].dual_value.sum(), abs=1e-7)
 
-    cost.value = np.eye(n)  # zeros must not change the pattern
-    assert model.solve(solver=JaxSDP(), tol=1e-6) == pytest.approx(n) and not compilations
-    assert model.solve(solver=JaxSDP(), method="splitting") == pytest.approx(n) and compilations
+    cost.value = np.eye(n)  # Its zeros must not change the pattern.
+    assert model.solve(solver=JaxSDP(), tol=1e-6) == pytest.approx(n)
+    assert not compilations
+    assert model.solve(solver=JaxSDP(), method="splitting") == pytest.approx(n)
+    assert compilations
     with pytest.raises(InputError, match="no option 'epss'"):
         model.solve(solver=JaxSDP(), epss=1e-3)
 
 
 def test_an_infinite_bound_is_no_constraint():
     x = cp.Variable(2)
-    model = cp.Problem(
-        cp.Maximize(x[0] - x[1]), [x <= np.array([1, np.inf]), x >= np.array([-np.inf, -2])]
-    )
+    bounds = [x <= np.array([1, np.inf]), x >= np.array([-np.inf, -2])]
+    model = cp.Problem(cp.Maximize(x[0] - x[1]), bounds)
     assert model.solve(solver=JaxSDP()) == pytest.approx(3)
 
 
@@ -115,9 +115,8 @@ def test_integer_variables_get_cvxpys_refusal():
 def test_the_projection_layer_has_the_closed_forms_jacobian():
     X = cp.Variable((4, 4), PSD=True)
     target = cp.Parameter((4, 4))
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(cp.norm(X - target, "fro"))), parameters=[target], variables=[X]
-    )
+    model = cp.Problem(cp.Minimize(cp.norm(X - target, "fro")))
+    layer = CvxpyLayer(model, parameters=[target], variables=[X])
 
     def project(matrix):
         values, vectors = jnp.linalg.eigh(matrix)
@@ -135,9 +134,8 @@ def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
     cost = cp.Parameter((3, 3), hermitian=True)
     floor = cp.Parameter()
     constraints = [X >> floor * np.eye(3), cp.real(cp.trace(X)) == 1]
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ X))), constraints), [cost, floor], [X]
-    )
+    model = cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ X))), constraints)
+    layer = CvxpyLayer(model, [cost, floor], [X])
     root = np.random.default_rng(0).standard_normal((3, 3, 2)) @ [1, 1j]
     matrix = root + root.conj().T
     floors = np.array([0.1, 0.5, np.nan])
@@ -148,13 +146,15 @@ def test_a_layer_reports_failures_and_keeps_them_from_shared_gradients():
 
     (found,), status = layer.with_status(matrix, floors)
     assert list(status) == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
-    assert relative(found[0], closed_form(matrix)) < 1e-8 and np.isnan(found[1:]).all()
-    gradient = jax.grad(lambda matrix: layer.with_status(matrix, floors)[0][0][:, 0, 1].imag.sum())(
-        matrix
-    )
-    assert (
-        relative(gradient, jax.grad(lambda matrix: closed_form(matrix)[0, 1].imag)(matrix)) < 1e-6
-    )
+    assert relative(found[0], closed_form(matrix)) < 1e-8
+    assert np.isnan(found[1:]).all()
+
+    def sum_of_corners(matrix):
+        (found,), _ = layer.with_status(matrix, floors)
+        return found[:, 0, 1].imag.sum()
+
+    expected = jax.grad(lambda matrix: closed_form(matrix)[0, 1].imag)(matrix)
+    assert relative(jax.grad(sum_of_corners)(matrix), expected) < 1e-6
     with pytest.raises(cp.SolverError, match="PRIMAL_INFEASIBLE for member 1"):
         layer(matrix, floors)
     with pytest.raises(InputError, match="must have shape"):

@@ -1,4 +1,4 @@
-"""The layer against closed forms, and what it takes over from cvxpylayers."""
+"""The layer's results and derivatives match closed forms, and it takes cvxpylayers' arguments."""
 
 import pickle
 
@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def clip():
-    """The nearest point to a target below a bound, and the bound's multiplier."""
+    """Return a layer for the nearest point to a target below a bound, and for its multiplier."""
     x = cp.Variable(3)
     target = cp.Parameter(3)
     upper = cp.Parameter(3, value=np.array([1, np.inf, 1]))
@@ -37,24 +37,23 @@ def test_a_bound_may_be_loose_or_infinite_in_any_call(clip, upper):
     np.testing.assert_allclose(multiplier, 2 * np.maximum(TARGET - upper, 0), atol=1e-7)
 
 
-@pytest.mark.slow
+@slow
 def test_variables_and_duals_have_derivatives(clip):
     of_x, of_multiplier = jax.jacrev(clip, (0, 1))(TARGET, np.array([1, np.inf, 1]))
     binds = np.diag([1.0, 0, 0])
-    np.testing.assert_allclose(
-        [*of_x, *of_multiplier], [np.eye(3) - binds, binds, 2 * binds, -2 * binds], atol=1e-7
-    )
+    np.testing.assert_allclose(of_x, [np.eye(3) - binds, binds], atol=1e-7)
+    np.testing.assert_allclose(of_multiplier, [2 * binds, -2 * binds], atol=1e-7)
 
 
 def test_a_pickled_layer_warm_starts_and_takes_foreign_options(clip):
     layer = pickle.loads(pickle.dumps(clip))
-    cold = layer.with_details(TARGET, np.ones(3), warm_start=True)[1]
+    _, cold = layer.with_details(TARGET, np.ones(3), warm_start=True)
     (x, _), warm = layer.with_details(
         TARGET + 1e-3, np.ones(3), warm_start=True, solver_args={"eps": 1e-4}
     )
-    assert (
-        warm.centered and 2 * warm.steps <= cold.steps and x[2] == pytest.approx(-0.999, abs=1e-8)
-    )
+    assert warm.centered
+    assert 2 * warm.steps <= cold.steps
+    assert x[2] == pytest.approx(-0.999, abs=1e-8)
     with pytest.raises(InputError, match="no option 'max_itres'"):
         layer(TARGET, np.ones(3), solver_args={"max_itres": 5})
 
@@ -72,12 +71,11 @@ def test_the_derivative_in_a_weight_of_zero(penalty, slope):
     x = cp.Variable()
     w = cp.Parameter(nonneg=True, name="weight")
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(x - 1) + w * penalty(x))), [w], [x])
-    both = jax.value_and_grad(lambda w: layer(w)[0])
+    tolerance = 1e-7 if penalty is cp.square else 1e-4
     for weight in 0.0, 1e-12:
-        np.testing.assert_allclose(
-            both(weight), [1, slope], rtol=1e-7 if penalty is cp.square else 1e-4
-        )
-        assert both(weight)[0] == pytest.approx(1, abs=1e-7)
+        value, derivative = jax.value_and_grad(lambda w: layer(w)[0])(weight)
+        assert value == pytest.approx(1, abs=1e-7)
+        np.testing.assert_allclose(derivative, slope, rtol=tolerance)
     with pytest.raises(InputError, match="weight was declared nonneg"):
         layer(-1.0)
 
@@ -86,23 +84,19 @@ def test_the_derivative_in_a_weight_of_zero(penalty, slope):
 def test_the_matrix_of_a_quadratic_form_may_be_a_singular_parameter():
     x = cp.Variable(3)
     P = cp.Parameter((3, 3), PSD=True)
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(cp.quad_form(x, P) + cp.sum_squares(x - TARGET))), [P], [x]
-    )
+    model = cp.Problem(cp.Minimize(cp.quad_form(x, P) + cp.sum_squares(x - TARGET)))
+    layer = CvxpyLayer(model, [P], [x])
 
     def closed_form(P):
         return jnp.linalg.solve(np.eye(3) + (P + P.T) / 2, TARGET)
 
     singular = np.ones((3, 3))
     np.testing.assert_allclose(layer(singular)[0], closed_form(singular), atol=1e-8)
-    np.testing.assert_allclose(
-        jax.jacrev(layer)(singular)[0], jax.jacrev(closed_form)(singular), atol=1e-7
-    )
-    # Scaled to a unit diagonal, these have one eigenvalue thrice, so round-off picks their eigenvectors.
-    for diagonal in map(np.diag, np.random.default_rng(0).uniform(1, 9, (20, 3))):
-        np.testing.assert_allclose(
-            jax.jacrev(layer)(diagonal)[0], jax.jacrev(closed_form)(diagonal), atol=1e-7
-        )
+    # Scaled to a unit diagonal, these have a triple eigenvalue, so round-off picks its vectors.
+    diagonals = map(np.diag, np.random.default_rng(0).uniform(1, 9, (20, 3)))
+    for matrix in singular, *diagonals:
+        (jacobian,) = jax.jacrev(layer)(matrix)
+        np.testing.assert_allclose(jacobian, jax.jacrev(closed_form)(matrix), atol=1e-7)
 
 
 @slow
@@ -120,9 +114,8 @@ def test_a_long_norm_keeps_its_digits_at_zero():
 def test_the_gradient_of_a_saturated_softmax():
     x = cp.Variable(4)
     scores = cp.Parameter(4)
-    layer = CvxpyLayer(
-        cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), [scores], [x]
-    )
+    model = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
+    layer = CvxpyLayer(model, [scores], [x])
     batch = np.array([1.0, 5, 30, 300])[:, None] * np.array([[1, 0.99, 0, -1]])
     found = jax.vmap(jax.jacrev(layer))(batch)[0]
     np.testing.assert_allclose(found, jax.vmap(jax.jacrev(jax.nn.softmax))(batch), atol=1e-7)
@@ -140,26 +133,25 @@ def test_a_geometric_program():
 
 
 @slow
-def test_a_real_block_that_looks_complex_only_today_stays_real():
+def test_a_real_block_that_looks_complex_only_at_the_parameters_first_value_stays_real():
     X = cp.Variable((2, 2), symmetric=True)
     shift = cp.Parameter((2, 2), value=np.eye(2))
     t = cp.Variable()
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(t), [t * np.eye(2) - shift == X, X >> 0]), [shift], [t]
-    )
+    model = cp.Problem(cp.Minimize(t), [t * np.eye(2) - shift == X, X >> 0])
+    layer = CvxpyLayer(model, [shift], [t])
     assert layer(np.array([[1.0, 2], [2, 4]]))[0] == pytest.approx(5, abs=1e-7)
 
 
 @slow
-@pytest.mark.parametrize(("family", "change"), [(fuzz.squares, "loose bounds")])
-def test_gradients_come_back_through_presolve(family, change):
-    verdicts = fuzz.judge_gradient(family, change, seed=0)
-    assert "GRADIENT" not in verdicts and verdicts.count("gradient") > len(verdicts) / 2
+def test_gradients_come_back_through_presolve():
+    verdicts = fuzz.judge_gradient(fuzz.squares, "loose bounds", seed=0)
+    assert "GRADIENT" not in verdicts  # The fuzzer writes a wrong gradient's verdict in capitals.
+    assert verdicts.count("gradient") > len(verdicts) / 2
 
 
-@pytest.mark.slow
-def test_centered_speaks_of_what_is_returned():
-    """A system's gain is unique, and the P that proves it is not."""
+@slow
+def test_centered_depends_on_which_variables_are_returned():
+    """A system's gain is unique, but the matrix P that proves it is not."""
     P = cp.Variable((2, 2), symmetric=True)
     gain = cp.Variable((1, 1))
     A = cp.Parameter((2, 2))
@@ -174,30 +166,29 @@ def test_centered_speaks_of_what_is_returned():
     model = cp.Problem(cp.Minimize(cp.sum(gain)), [P >> 0, lemma << 0])
     poles = np.diag([-1.0, -3])
     layer = CvxpyLayer(model, [A], [gain])
-    assert (
-        layer.with_details(poles)[1].centered
-        and not CvxpyLayer(model, [A], [P]).with_details(poles)[1].centered
-    )
-    np.testing.assert_allclose(
-        jax.grad(lambda A: layer(A)[0].sum())(poles), np.outer([1, 1 / 3], [1, 1 / 3]), atol=1e-7
-    )
+    _, of_gain = layer.with_details(poles)
+    _, of_proof = CvxpyLayer(model, [A], [P]).with_details(poles)
+    assert of_gain.centered
+    assert not of_proof.centered
+    gradient = jax.grad(lambda A: layer(A)[0].sum())(poles)
+    np.testing.assert_allclose(gradient, np.outer([1, 1 / 3], [1, 1 / 3]), atol=1e-7)
 
 
-@pytest.mark.slow
+@slow
 def test_a_multiplier_is_centered_where_the_variables_are_not():
-    """Wahba's problem as its dual, with a redundant equation."""
+    """The model is the dual of Wahba's problem with a redundant equation, so y is not unique."""
     y = cp.Variable(2)
     C = cp.Parameter((4, 4), symmetric=True)
     inequality = C - cp.sum(y) * np.eye(4) >> 0
     given = np.diag([1.0, 2, 3, 4])
-    layer = CvxpyLayer(
-        cp.Problem(cp.Maximize(cp.sum(y)), [inequality]), [C], inequality.dual_variables
-    )
+    model = cp.Problem(cp.Maximize(cp.sum(y)), [inequality])
+    layer = CvxpyLayer(model, [C], inequality.dual_variables)
     (X,), details = layer.with_details(given)
-    assert details.centered and X[0, 0] == pytest.approx(1)
+    assert details.centered
+    assert X[0, 0] == pytest.approx(1)
 
 
-@pytest.mark.slow
+@slow
 def test_one_layer_serves_both_of_jaxs_modes():
     x = cp.Variable(2)
     target = cp.Parameter(2)
@@ -205,18 +196,16 @@ def test_one_layer_serves_both_of_jaxs_modes():
     for is_wide in True, False:
         with jax.enable_x64(is_wide):
             slope = jax.grad(lambda t: layer.with_details(t)[1].value)
-            given = jax.numpy.array([-1.0, 2])
-            scanned = jax.lax.scan(lambda _, t, slope=slope: (None, slope(t)), None, given[None])[
-                1
-            ][0]
-            np.testing.assert_allclose([slope(given), scanned], [[-2, 0]] * 2, atol=1e-6)
+            given = jnp.array([-1.0, 2])
+            _, scanned = jax.lax.scan(lambda _, t, slope=slope: (None, slope(t)), None, given[None])
+            np.testing.assert_allclose([slope(given), scanned[0]], [[-2, 0]] * 2, atol=1e-6)
 
 
 def test_a_plain_result_is_nan_unless_it_was_solved_or_cut_by_the_caller(clip, monkeypatch):
     """The solve is replaced by one member for each status, since no input is sure to stall."""
     statuses = np.array(list(Status), np.int32)
 
-    def results(**options):
+    def statuses_with_a_point(**options):
         def run(point, status):
             details = Details(status, None, None, None, None)
             monkeypatch.setattr(CvxpyLayer, "_run", lambda *_, **__: ((point,), details))
@@ -225,8 +214,10 @@ def test_a_plain_result_is_nan_unless_it_was_solved_or_cut_by_the_caller(clip, m
         found = jax.jit(run)(np.ones((len(statuses), 3)), statuses)
         return {Status(code) for code in statuses[np.isfinite(found).any(1)]}
 
-    assert results() == {Status.OPTIMAL, Status.NEAR_OPTIMAL}
-    assert results(max_steps=5) == results(max_iters=5) == results() | {Status.MAX_STEPS}
+    solved = {Status.OPTIMAL, Status.NEAR_OPTIMAL}
+    assert statuses_with_a_point() == solved
+    assert statuses_with_a_point(max_steps=5) == solved | {Status.MAX_STEPS}
+    assert statuses_with_a_point(max_iters=5) == solved | {Status.MAX_STEPS}
 
 
 @slow
@@ -235,7 +226,8 @@ def test_a_caller_who_limits_the_steps_gets_the_best_point(clip):
         return clip(target, np.ones(3), solver_args={"max_steps": 2})[0]
 
     (best, _), status = clip.with_status(TARGET, np.ones(3), solver_args={"max_steps": 2})
-    assert status == Status.MAX_STEPS and np.isfinite(best).all()
+    assert status == Status.MAX_STEPS
+    assert np.isfinite(best).all()
     with pytest.warns(UserWarning, match="reached its limit"):
         np.testing.assert_array_equal(limited(TARGET), best)
     np.testing.assert_allclose(jax.vmap(limited)(TARGET[None])[0], best)
@@ -272,11 +264,8 @@ def test_a_float32_program_gets_certificates_and_all_digits_of_a_gradient():
 def test_a_small_weight_in_a_float32_program_is_not_raised_to_float32s_floor():
     x = cp.Variable()
     weight = cp.Parameter(nonneg=True)
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.exp(x))),
-        [weight],
-        [x],
-    )
+    model = cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.exp(x)))
+    layer = CvxpyLayer(model, [weight], [x])
     with jax.enable_x64(False):
         slope = jax.grad(lambda weight: layer(weight)[0])(0.0)
     assert float(slope) == pytest.approx(-np.e / 2, rel=1e-4)

@@ -1,4 +1,4 @@
-"""Arguments that break their attributes, warm starts by option, and weights."""
+"""The layer checks its model, its parameters' attributes and its warm starts."""
 
 import cvxpy as cp
 import jax
@@ -20,7 +20,7 @@ from jaxsdp.cvxpy import CvxpyLayer
     ],
 )
 @pytest.mark.slow
-def test_a_value_that_breaks_its_attribute(attribute, good, bad):
+def test_a_value_that_breaks_its_attribute_is_refused(attribute, good, bad):
     x = cp.Variable()
     w = cp.Parameter(np.shape(good), name="w", **attribute)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(x), [x >= cp.sum(w)]), [w], [x])
@@ -36,9 +36,8 @@ def test_a_value_that_breaks_its_attribute(attribute, good, bad):
 def simplex():
     x = cp.Variable(3)
     target = cp.Parameter(3, name="target")
-    return CvxpyLayer(
-        cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1]), [target], [x]
-    )
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1])
+    return CvxpyLayer(model, [target], [x])
 
 
 def test_nan_is_named(simplex):
@@ -49,15 +48,15 @@ def test_nan_is_named(simplex):
 @pytest.mark.parametrize("keyword", [False, True])
 def test_a_warm_start_as_an_option(simplex, keyword):
     options = {"solver_args": {"warm_start": True}, "warm_start": keyword}
-    cold, warm = (
-        simplex.with_details(np.array([1.0, 0.5, -1]), **options)[1].steps for _ in range(2)
-    )
-    assert warm <= 1 < cold
+    target = np.array([1.0, 0.5, -1])
+    _, cold = simplex.with_details(target, **options)
+    _, warm = simplex.with_details(target, **options)
+    assert warm.steps <= 1 < cold.steps
 
 
 @pytest.mark.slow
 def test_the_hessian_in_a_ridge_weight_with_a_matrix_inequality():
-    """x₀ = 1/w while the inequality is slack."""
+    """While the inequality is slack, x₀ = 1/w, whose second derivative is 2/w³."""
     x = cp.Variable(2)
     w = cp.Parameter(nonneg=True)
     rule = 9 * np.eye(6) + x[0] * np.ones((6, 6)) + x[1] * np.diag(np.arange(6)) >> 0
@@ -70,14 +69,19 @@ def test_the_value_has_the_models_sense_and_a_wrong_state_is_refused():
     price = cp.Parameter()
     layer = CvxpyLayer(cp.Problem(cp.Maximize(price * x + 3), [cp.abs(x) <= 2]), [price], [x])
     _, details = layer.with_details(1.5)
-    assert details.status == 0 and details.value == pytest.approx(6)
-    assert layer.with_details(1.4, warm_start=details.state)[1].steps < details.steps
-    for wrong, message in (
-        ("yes", "must be True, False or the state"),
-        (layer.cold_start(np.ones(3)), "another batch"),
-    ):
-        with pytest.raises(InputError, match=message):
-            layer(1.5, warm_start=wrong)
+    assert details.status == Status.OPTIMAL
+    assert details.value == pytest.approx(6)
+    _, warm = layer.with_details(1.4, warm_start=details.state)
+    assert warm.steps < details.steps
+    with pytest.raises(InputError, match="must be True, False or the state"):
+        layer(1.5, warm_start="yes")
+    with pytest.raises(InputError, match="another batch"):
+        layer(1.5, warm_start=layer.cold_start(np.ones(3)))
+
+
+def test_the_expression_that_is_not_dpp_is_named():
+    x = cp.Variable()
+    price = cp.Parameter()
     with pytest.raises(InputError, match=r"DPP, but .*\* .* is not.*jaxsdp.minimize"):
         CvxpyLayer(cp.Problem(cp.Minimize(price * price * x), [x >= 0]), [price], [x])
 

@@ -29,8 +29,10 @@ def test_a_solve_reaches_the_tolerance_of_float64():
     C = families.random_symmetric(np.random.default_rng(0), 3).astype(np.float32)
     solution = solve(Problem(C, np.eye(3)[None], np.ones(1)))
     lowest = np.linalg.eigh(C.astype(float))[1][:, 0]
-    assert solution.status == Status.OPTIMAL and solution.centered
-    assert solution.X.dtype == np.float32 and solution.errors.max() <= 1e-8
+    assert solution.status == Status.OPTIMAL
+    assert solution.centered
+    assert solution.X.dtype == np.float32
+    assert solution.errors.max() <= 1e-8
     np.testing.assert_allclose(solution.X, np.outer(lowest, lowest), atol=1e-7)
 
 
@@ -44,26 +46,26 @@ def test_a_tpu_works_in_float32(monkeypatch):
 
 
 def marginals(seed, shape):
-    """Two distributions, one of which has a zero, and the costs between them."""
+    """Draw a transport problem: two distributions, the first with a zero, and their costs."""
     rng = np.random.default_rng(seed)
     first, second = (rng.dirichlet(np.ones(size)) for size in shape)
-    first[0], first[1] = 0, first[0] + first[1]
+    first[1] += first[0]
+    first[0] = 0
     return first, second, rng.random(shape)
 
 
 def sums(shape):
+    """Return the matrix that maps a flattened plan to its row sums and column sums."""
     rows, columns = shape
-    return np.vstack(
-        [np.kron(np.eye(rows), np.ones(columns)), np.kron(np.ones(rows), np.eye(columns))],
-    )
+    row_sums = np.kron(np.eye(rows), np.ones(columns))
+    column_sums = np.kron(np.ones(rows), np.eye(columns))
+    return np.vstack([row_sums, column_sums])
 
 
 def least_cost(first, second, costs):
-    return scipy.optimize.linprog(
-        costs.ravel(),
-        A_eq=sums(costs.shape),
-        b_eq=np.r_[first, second],
-    ).fun
+    """Solve the transport problem with SciPy."""
+    totals = np.concatenate([first, second])
+    return scipy.optimize.linprog(costs.ravel(), A_eq=sums(costs.shape), b_eq=totals).fun
 
 
 def by_solve(first, second, costs):
@@ -81,10 +83,11 @@ def by_minimize(first, second, costs):
 
 def by_a_layer(first, second, costs):
     plan = cp.Variable(costs.shape, nonneg=True)
-    given = [cp.Parameter(part.shape) for part in (first, second, costs)]
-    rules = [cp.sum(plan, 1) == given[0], cp.sum(plan, 0) == given[1]]
-    model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(given[2], plan))), rules)
-    details = CvxpyLayer(model, given, [plan]).with_details(first, second, costs)[1]
+    parameters = [cp.Parameter(part.shape) for part in (first, second, costs)]
+    supply, demand, prices = parameters
+    rules = [cp.sum(plan, 1) == supply, cp.sum(plan, 0) == demand]
+    model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(prices, plan))), rules)
+    _, details = CvxpyLayer(model, parameters, [plan]).with_details(first, second, costs)
     return details.value, details.status
 
 
@@ -98,12 +101,14 @@ def by_a_layer(first, second, costs):
     ],
 )
 def test_round_off_is_no_contradiction_but_a_little_more_is(route, shape):
+    """In float32 the two distributions' totals differ, so the equations contradict each other."""
     for seed in range(MEMBERS):
         first, second, costs = marginals(seed, shape)
         value, status = route(first, second, costs)
         assert status == Status.OPTIMAL
         assert float(value) == pytest.approx(least_cost(first, second, costs), abs=1e-6)
-    assert route(first * (1 + 1e-4), second, costs)[1] == Status.PRIMAL_INFEASIBLE
+    _, status = route(first * (1 + 1e-4), second, costs)
+    assert status == Status.PRIMAL_INFEASIBLE
 
 
 @slow
@@ -117,7 +122,7 @@ def test_a_batch_with_dependent_equations_has_gradients():
 
 
 @slow
-def test_a_far_side_hides_no_contradiction():
+def test_a_large_right_hand_side_hides_no_contradiction_elsewhere():
     A = np.array([[1.0, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 1], [0, 0, 1, 1]])
     assert solve(Problem(np.ones(4), A, [1, 1.01, 1e6, 1e6])).status != Status.OPTIMAL
 
@@ -138,7 +143,8 @@ def test_a_float32_carry_and_start_cost_minimize_no_digits():
         return (end**2).sum()
 
     found = minimize(loss, jnp.zeros((1, 2)))
-    assert found.status == Status.OPTIMAL and found.x.dtype == np.float32
+    assert found.status == Status.OPTIMAL
+    assert found.x.dtype == np.float32
     np.testing.assert_allclose(found.x[0], [4095, -4096], rtol=1e-6)
 
 
@@ -151,11 +157,8 @@ def test_an_entropy_has_eigenvalues_below_the_round_off_of_float32():
         lambda X: [psd(X), zero(jnp.trace(X) - 1)],
     )
     assert found.status == Status.OPTIMAL
-    np.testing.assert_allclose(
-        jnp.diag(found.x),
-        np.exp(-energies) / np.exp(-energies).sum(),
-        rtol=1e-2,
-    )
+    gibbs = np.exp(-energies) / np.exp(-energies).sum()
+    np.testing.assert_allclose(jnp.diag(found.x), gibbs, rtol=1e-2)
 
 
 @slow

@@ -1,4 +1,4 @@
-"""A solver inside a long-running process: limits, interrupts, forks, sweeps and caches."""
+"""The solver behaves well in a long process, with time limits, interrupts, forks and caches."""
 
 import signal
 import time
@@ -27,20 +27,21 @@ def test_a_time_limit_returns_the_best_point_and_compiles_nothing(compilations):
     solve(problem)
     compilations.clear()
     cut = solve(problem, time_limit=1e-9)
-    assert (
-        cut.status == Status.MAX_STEPS and "time_limit" in cut.message and np.isfinite(cut.X).all()
-    )
+    assert cut.status == Status.MAX_STEPS
+    assert "time_limit" in cut.message
+    assert np.isfinite(cut.X).all()
     assert_optimal(problem, solve(problem, time_limit=100))
     assert not compilations
     with pytest.raises(InputError, match="time_limit cannot work under jit"):
         jax.jit(lambda problem: solve(problem, time_limit=1).X)(problem)
 
 
-@pytest.mark.slow
+@slow
 def test_ctrl_c_stops_a_plain_call():
     script = """
 import signal
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
+# A job in the background starts with this signal ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 problem = large.real(1000)
 jaxsdp.solve(problem, method="factored", time_limit=1e-9)
 print("solving", flush=True)
@@ -54,8 +55,10 @@ except KeyboardInterrupt as interrupt:
     assert process.stdout.readline() == "solving\n"
     time.sleep(1)
     process.send_signal(signal.SIGINT)
-    assert "advance" in process.stdout.readline()  # heard between steps, and not after the last
-    assert children.finish(process)[0] == 0
+    # The traceback shows that the interrupt came between two steps, and not after the last.
+    assert "advance" in process.stdout.readline()
+    status, _, _ = children.finish(process)
+    assert status == 0
 
 
 @pytest.mark.parametrize("in_parent", ["work(0)", "large.real(3)"])
@@ -69,7 +72,8 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.map_async(work, [0]).get(60))
 """
     status, _, errors = children.finish(children.start("-c", SET_UP + script))
-    assert status == 1 and "spawn" in errors.splitlines()[-1]
+    assert status == 1
+    assert "spawn" in errors.splitlines()[-1]
 
 
 @slow
@@ -78,9 +82,14 @@ def test_a_sweep_over_shapes_keeps_few_mappings_and_the_users_own_programs():
     script = """
 from jaxsdp._backend.machine import memory_mappings
 from jaxsdp._backend import executables
-executables._MOST_NEW_MAPPINGS, executables._LEAST_PROGRAMS = 1000, 6
-traces, counts = [], []
-own = jax.jit(lambda x: traces.append(x) or x + 1)
+executables._MOST_NEW_MAPPINGS = 1000
+executables._LEAST_PROGRAMS = 6
+traces = []
+counts = []
+@jax.jit
+def own(x):
+    traces.append(x)
+    return x + 1
 own(1.0)
 for n in range(20, 25):
     assert jaxsdp.solve(large.real(n)).status == jaxsdp.Status.OPTIMAL
@@ -89,7 +98,8 @@ own(2.0)
 print(counts[-1] - counts[0], len(traces))
 """
     mappings, traces = map(int, children.run("-c", SET_UP + script).split())
-    assert mappings < 2000 and traces == 1
+    assert mappings < 2000
+    assert traces == 1
 
 
 @slow
@@ -100,27 +110,36 @@ from jaxsdp.cvxpy import CvxpyLayer
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-x, target = cp.Variable(3), cp.Parameter(3, value=np.ones(3))
+x = cp.Variable(3)
+target = cp.Parameter(3, value=np.ones(3))
 model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1])
 layer = CvxpyLayer(model, [target], [x])
 jax.jit(layer)(np.ones(3))
-print(sum(event.endswith("cache_misses") for event in events), sum(event.endswith("cache_hits") for event in events))
+for outcome in "cache_misses", "cache_hits":
+    print(sum(event.endswith(outcome) for event in events))
 """
-    first, second = (
-        children.run("-c", SET_UP + script, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).split()
-        for _ in "12"
-    )
-    assert int(first[0]) >= 1 and second[0] == "0" and int(second[1]) >= 1
+
+    def misses_and_hits():
+        output = children.run("-c", SET_UP + script, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
+        return map(int, output.split())
+
+    misses, _ = misses_and_hits()
+    assert misses >= 1
+    misses, hits = misses_and_hits()
+    assert misses == 0
+    assert hits >= 1
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize("has_x64", [True, False])
 def test_a_batch_over_an_axis_of_make_mesh(has_x64):
     script = f"""
 jax.config.update("jax_enable_x64", {has_x64})
 mesh = jax.make_mesh((2,), ("batch",))
-costs = jax.device_put(np.arange(1.0, 5)[:, None, None] * np.diag([1, 2, 3]), jax.NamedSharding(mesh, jax.P("batch")))
-lowest = lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(3)[None], np.ones(1))).primal_objective
+costs = np.arange(1.0, 5)[:, None, None] * np.diag([1, 2, 3])
+costs = jax.device_put(costs, jax.NamedSharding(mesh, jax.P("batch")))
+def lowest(C):
+    return jaxsdp.solve(jaxsdp.Problem(C, np.eye(3)[None], np.ones(1))).primal_objective
 values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lowest)))(costs)
 print(*np.asarray(values))
 with jax.set_mesh(mesh):
@@ -132,20 +151,19 @@ print(*np.asarray(gradients)[:, 0, 0])
 
 
 def test_verbose_output_suits_a_console_without_unicode():
-    script = (
-        "jaxsdp.solve(jaxsdp.Problem([np.eye(2)] * 2, [np.eye(2)[None]] * 2, [1.0]), verbose=True)"
-    )
+    script = """
+problem = jaxsdp.Problem([np.eye(2)] * 2, [np.eye(2)[None]] * 2, [1.0])
+jaxsdp.solve(problem, verbose=True)
+"""
     assert "psd 2 (x2)" in children.run("-c", SET_UP + script, PYTHONIOENCODING="ascii")
 
 
 @slow
 def test_auto_keeps_a_better_point_from_its_trial():
     problem = Problem(*families.table1(80, 1500, 0, 3))
-    errors = [
-        judge.error(problem, solve(problem, max_steps=6, method=method))
-        for method in ("auto", "factored")
-    ]
-    assert errors[0] < errors[1] / 2
+    auto_error = judge.error(problem, solve(problem, max_steps=6))
+    factored_error = judge.error(problem, solve(problem, max_steps=6, method="factored"))
+    assert auto_error < factored_error / 2
 
 
 @slow
@@ -154,7 +172,6 @@ def test_auto_tries_splitting_under_vmap():
     scales = np.array([1.0, 2.0])
     batch = jax.vmap(lambda scale: solve(problem.with_values(b=scale * problem.b)))(scales)
     expected = solve(problem, method="factored").primal_objective
-    assert (batch.status == Status.OPTIMAL.value).all() and (
-        batch.history.verdict[:, 0] == Verdict.UNTESTED.value
-    ).all()
+    assert (batch.status == Status.OPTIMAL.value).all()
+    assert (batch.history.verdict[:, 0] == Verdict.UNTESTED.value).all()
     np.testing.assert_allclose(batch.primal_objective, scales * expected, rtol=1e-7)

@@ -1,3 +1,5 @@
+"""A wrapped JAX function has PyTorch's derivatives, and keeps its types and devices."""
+
 import re
 from types import SimpleNamespace
 
@@ -19,7 +21,7 @@ def tensor(*values, dtype=torch.float64):
 
 @function
 def softmax(scores, total=1.0):
-    """With its status. A negative total is infeasible."""
+    """Find a softmax by `minimize`, and return its status too. A negative total is infeasible."""
     found = minimize(
         lambda p: p @ jnp.log(p) - scores @ p,
         jnp.ones(3),
@@ -30,6 +32,7 @@ def softmax(scores, total=1.0):
 
 @function
 def mixed(given, power, count):
+    """Take and return pytrees with real, complex and integer arrays, and a Python number."""
     return {
         "real": jnp.sin(given["x"]) ** power * jnp.abs(given["z"]),
         "rest": [given["z"] ** count.astype(complex), count + 1],
@@ -51,21 +54,19 @@ def test_every_mode_of_a_function_of_pytrees_passes_pytorchs_checks():
 @pytest.mark.parametrize("inner", ["jacrev", "jacfwd"])
 def test_transformations_nest(outer, inner):
     x = tensor(0.3, 1.2)
-    nested = lambda f: torch.vmap(getattr(torch.func, outer)(getattr(torch.func, inner)(f)))
-    torch.testing.assert_close(nested(function(jnp.sin))(x), -x.sin())
+    first = getattr(torch.func, inner)(function(jnp.sin))
+    second = getattr(torch.func, outer)(first)
+    torch.testing.assert_close(torch.vmap(second)(x), -x.sin())
 
 
-def test_types_are_kept_and_changes_in_place_do_no_harm():
-    found = mixed(
-        {"x": tensor(1, dtype=torch.float32), "z": tensor(1j, dtype=torch.complex64)},
-        1,
-        torch.tensor(2),
-    )
-    assert [part.dtype for part in (found["real"], *found["rest"])] == [
-        torch.float32,
-        torch.complex64,
-        torch.int64,
-    ]
+def test_results_keep_the_precision_of_the_arguments():
+    given = {"x": tensor(1, dtype=torch.float32), "z": tensor(1j, dtype=torch.complex64)}
+    found = mixed(given, 1, torch.tensor(2))
+    dtypes = [part.dtype for part in (found["real"], *found["rest"])]
+    assert dtypes == [torch.float32, torch.complex64, torch.int64]
+
+
+def test_changes_in_place_do_no_harm():
     leaf = tensor(1.0, 2.0)
     given = leaf * 1
     result = function(lambda x: jnp.exp(x * x))(given)
@@ -77,11 +78,18 @@ def test_types_are_kept_and_changes_in_place_do_no_harm():
 @pytest.mark.slow
 def test_a_minimum_has_first_and_second_derivatives():
     scores = tensor(0.5, 0.3, -1)
-    functional = torch.autograd.functional
-    pair = lambda s: softmax(s)["p"][0], lambda s: s.softmax(0)[0]
-    torch.testing.assert_close(*(torch.func.grad(f)(scores) for f in pair))
-    torch.testing.assert_close(*(functional.jvp(f, scores, scores) for f in pair))
-    torch.testing.assert_close(*(functional.hessian(f, scores) for f in pair), atol=1e-6, rtol=0)
+    jvp = torch.autograd.functional.jvp
+    hessian = torch.autograd.functional.hessian
+
+    def ours(scores):
+        return softmax(scores)["p"][0]
+
+    def exact(scores):
+        return scores.softmax(0)[0]
+
+    torch.testing.assert_close(torch.func.grad(ours)(scores), torch.func.grad(exact)(scores))
+    torch.testing.assert_close(jvp(ours, scores, scores), jvp(exact, scores, scores))
+    torch.testing.assert_close(hessian(ours, scores), hessian(exact, scores), atol=1e-6, rtol=0)
 
 
 @pytest.mark.slow
@@ -90,12 +98,15 @@ def test_a_batch_masks_its_failed_samples():
     totals = torch.tensor([1, -1, 1.0])
     found = torch.vmap(softmax)(scores, totals)
     assert found["status"].tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.OPTIMAL]
-    losses = (p[totals > 0, 0].sum() for p in (found["p"], scores.softmax(1)))
-    torch.testing.assert_close(*(torch.autograd.grad(loss, scores) for loss in losses))
+
+    def gradient(probabilities):
+        return torch.autograd.grad(probabilities[totals > 0, 0].sum(), scores)
+
+    torch.testing.assert_close(gradient(found["p"]), gradient(scores.softmax(1)))
 
 
 @pytest.mark.slow
-def test_the_manuals_recipe():
+def test_the_manuals_recipe_runs():
     page = (children.ROOT / "docs" / "training.md").read_text(encoding="utf-8")
     children.run("-c", re.search(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1])
 
@@ -171,21 +182,19 @@ def test_vectorized_jacobians_and_hessians(strategy):
 
 def test_a_vectorized_jacobian_has_a_gradient():
     x = tensor(1.0, 2.0)
-    jacobian = torch.autograd.functional.jacobian(
-        function(cubes),
-        x,
-        create_graph=True,
-        vectorize=True,
-    )
+    options = {"create_graph": True, "vectorize": True}
+    jacobian = torch.autograd.functional.jacobian(function(cubes), x, **options)
     torch.testing.assert_close(torch.autograd.grad(jacobian.sum(), x)[0], 6 * x)
 
 
 def test_a_start_that_was_made_outside_costs_no_digits():
     with jax.enable_x64(False):
         start = jnp.zeros(2)
-        nearest = function(
-            lambda target: minimize(lambda x: ((x - target) ** 2).sum(), start, nonneg).x,
-        )
+
+        @function
+        def nearest(target):
+            return minimize(lambda x: ((x - target) ** 2).sum(), start, nonneg).x
+
         target = tensor(1 / 3, -1)
         torch.testing.assert_close(nearest(target), target.relu(), atol=1e-11, rtol=0)
 
@@ -197,7 +206,8 @@ import cvxpy as cp, jax, jax.numpy as jnp, torch
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_default_device", jax.devices()[1])
 from jaxsdp.torch import CvxpyLayer, function
-x, target = cp.Variable(2), cp.Parameter(2)
+x = cp.Variable(2)
+target = cp.Parameter(2)
 layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0]), [target], [x])
 devices = []
 
@@ -210,6 +220,7 @@ given, unused = (torch.tensor([[1.0, -2]] * 3, requires_grad=True) for _ in rang
 moved, constant = shifted(given, unused)
 (layer(moved)[0] + layer(moved[0])[0] + constant).sum().backward()
 assert torch.allclose(given.grad, torch.tensor([[4.0, 0], [1, 0], [1, 0]]), atol=1e-6)
-assert not unused.grad.any() and devices[-1] == jax.devices()[0]
+assert not unused.grad.any()
+assert devices[-1] == jax.devices()[0]
 """
     children.run("-c", script)
