@@ -100,7 +100,7 @@ def _positive_values(options: dict[str, Any], names: tuple[str, ...]) -> list[An
     """Return the values given under any of these names. Zero is left out: to SCS it means none."""
     given = {name: options[name] for name in names if name in options}
     for name, value in given.items():
-        if not isinstance(value, numbers.Real) or not value >= 0:
+        if not isinstance(value, numbers.Real) or not float(value) >= 0:
             raise InputError(f"{name} must be a number that is not negative, got {value!r}")
     return [value for value in given.values() if value != 0]
 

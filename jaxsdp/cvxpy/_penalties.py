@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.compile import call, is_compiled_whole
-from jaxsdp._backend.tracing import Numeric, blank, only_if, select, without_derivatives
+from jaxsdp._backend.tracing import blank, only_if, select, without_derivatives
 from jaxsdp._core.implicit import with_derivatives_of
 from jaxsdp._core.results import Answer
 from jaxsdp._data.status import is_solved
@@ -36,7 +36,7 @@ class _Outcome(NamedTuple):
     """The parts of an answer that come from the solve at the caller's own weights."""
 
     results: tuple  # x, z and the objective's value
-    status: Numeric
+    status: Array
 
     @staticmethod
     def of(answer: Answer[ModelResult]) -> "_Outcome":
