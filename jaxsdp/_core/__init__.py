@@ -1,1 +1,1 @@
-"""The outer loop, the filter, what a method provides, and its results."""
+"""What all methods share: the outer loop, the filter, their interface and their results."""

@@ -1,4 +1,11 @@
-"""The derivatives of a solution and of an optimal value, for every method. The loop is never differentiated."""
+"""The derivatives of a solution and of an optimal value. The loop is never differentiated.
+
+A solution z meets some conditions F(data, z) = 0. By the implicit function theorem,
+
+    ∂F/∂z · dz = −∂F/∂data · d(data).
+
+An optimal value needs no such solve: its derivative is that of the Lagrangian at a fixed point.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,47 +26,58 @@ Z = TypeVar("Z")
 
 
 class Conditions(Protocol):
-    """The equations that a solution meets. It holds no arrays."""
+    """The equations F = 0 that a solution meets. An instance is static, and holds no arrays."""
 
     def residual(self, data: Any, point: Any) -> PyTree:
-        """In the shapes of the point."""
+        """Return F, with the same pytree structure and shapes as the point."""
 
     def solvers(
         self, context: Any, point: Any
     ) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-        """For the Jacobian in the point, and for its transpose."""
+        """Return two functions, which solve with ∂F/∂z and with its transpose."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def root(conditions: Conditions, data: PyTree, context: PyTree, point: Z) -> Z:
-    """The point, as a function of the data. The solvers get `context`, which has no derivatives."""
+    """Return a point that meets the conditions, as a differentiable function of the data.
+
+    `context` is passed on to `conditions.solvers`, and is not differentiated.
+    """
     return point
 
 
 @partial(root.defjvp, symbolic_zeros=True)
 @usual_promotion()
 def _root_jvp(conditions: Conditions, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    data = primals[0]  # not the given point, so that this rule has derivatives too
-    point = root(conditions, *primals)
+    data, context, given_point = primals
+    data_tangent, _, _ = tangents
+    # Going through `root` again gives this rule derivatives of its own.
+    point = root(conditions, data, context, given_point)
     z, unravel = ravel_pytree(point)
 
     def residual(data: PyTree, z: Array) -> Array:
         return ravel_pytree(conditions.residual(data, unravel(z)))[0]
 
+    def jacobian_product(dz: Array) -> Array:
+        return jax.jvp(partial(residual, data), (z,), (dz,))[1]
+
     def on_vectors(solve: Callable[[PyTree], PyTree]) -> Callable[[object, Array], Array]:
         return lambda _, right: ravel_pytree(solve(unravel(right)))[0]
 
+    right = -_directional_derivative(lambda data: residual(data, z), data, data_tangent)
+    solve, solve_transposed = conditions.solvers(*lax.stop_gradient((context, given_point)))
     dz = lax.custom_linear_solve(
-        lambda dz: jax.jvp(partial(residual, data), (z,), (dz,))[1],
-        -_change(lambda data: residual(data, z), data, tangents[0]),
-        *map(on_vectors, conditions.solvers(*lax.stop_gradient(primals[1:]))),
+        jacobian_product, right, on_vectors(solve), on_vectors(solve_transposed)
     )
     return point, unravel(dz)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimal_value(lagrangian: Callable[[T, Z], Numeric], value: Array, data: T, point: Z) -> Array:
-    """The value, with the Lagrangian's derivative. That needs no linear solve, and no unique solution."""
+    """Return `value`, with the derivative of `lagrangian(data, point)` in the data.
+
+    This needs neither a linear solve nor a unique solution.
+    """
     return value
 
 
@@ -69,26 +87,34 @@ def _optimal_value_jvp(
     lagrangian: Callable[..., Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     value, data, point = primals
-    change = _change(lambda data: lagrangian(data, point), data, tangents[1])
+    _, data_tangent, _ = tangents
+    change = _directional_derivative(lambda data: lagrangian(data, point), data, data_tangent)
     return optimal_value(lagrangian, *primals), jnp.broadcast_to(change, value.shape)
 
 
 @jax.custom_jvp
 def with_derivatives_of(value: T, moving: T, is_solved: Array) -> T:
-    """The value to its last digit, with the derivatives of its twin if it is solved, and otherwise zero ones."""
+    """Return `value` exactly, with the derivatives of `moving`, or zero ones if not `is_solved`.
+
+    `moving` is the same quantity, computed in a differentiable way that may round differently.
+    """
     return value
 
 
 @with_derivatives_of.defjvp
 @usual_promotion()
 def _with_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    return with_derivatives_of(*primals), jax.tree.map(
-        lambda part: jnp.where(primals[2], part, 0), tangents[1]
-    )
+    _, _, is_solved = primals
+    _, moving_tangent, _ = tangents
+    value = with_derivatives_of(*primals)
+    return value, jax.tree.map(lambda part: jnp.where(is_solved, part, 0), moving_tangent)
 
 
 def moving_if(condition: Array, tree: T) -> T:
-    """The derivative of a failed solve may be NaN. This keeps it from the gradients that a batch shares."""
+    """Return the tree, with its derivatives cut off unless the condition holds.
+
+    The derivative of a failed solve may be NaN, and must not reach a gradient that a batch shares.
+    """
 
     def guarded(part: Array) -> Array:
         is_inexact = jnp.issubdtype(part.dtype, jnp.inexact)
@@ -97,8 +123,11 @@ def moving_if(condition: Array, tree: T) -> T:
     return jax.tree.map(guarded, tree)
 
 
-def _change(function: Callable[[T], Array], primal: T, tangent: T) -> Array:
-    """Without a product for the zero tangents, since a caller's function may have no derivative in those arrays."""
+def _directional_derivative(function: Callable[[T], Array], primal: T, tangent: T) -> Array:
+    """Differentiate along a tangent, and hold fixed the leaves whose tangent is a symbolic zero.
+
+    A caller's function may have no derivative in those leaves.
+    """
     leaves, tree = jax.tree.flatten(primal)
     tangents = jax.tree.leaves(tangent, lambda part: isinstance(part, SymbolicZero))
     moves = tuple(not isinstance(part, SymbolicZero) for part in tangents)

@@ -1,1 +1,1 @@
-"""A problem inside the solver: its checks, structure, layout, residual H_τ, scaling and accuracy."""
+"""A problem inside the solver: its checks, structure, layout, residual, scaling and accuracy."""

@@ -1,7 +1,9 @@
-"""The connected components of a matrix block's pattern. Nothing in a problem reads X between two of them.
+"""The connected components of a matrix block's pattern, and the rotations that they leave free.
 
-So a low-rank solution may turn each component's rows of R on its own. X is taken to be zero between components, as the
-other methods give it, and the derivative of R has no part along these rotations.
+Nothing in a problem reads X between two components. So in a low-rank solution X = RRᴴ, each
+component's rows of R can be rotated on their own. To give a definite answer, X is set to zero
+between components, as the other methods find it, and the derivative of R is given no part along
+these rotations.
 """
 
 import jax
@@ -17,112 +19,129 @@ from jaxsdp._backend.tracing import pytree, static, usual_promotion
 from jaxsdp._data.layout import block_starts
 from jaxsdp._data.structure import Structure, list_entries
 
+# An eigenvalue below ε to this power, relative to the largest, counts as round-off.
+ROUND_OFF_POWER = 0.75
+
 
 @pytree
 class Components:
-    labels: Array  # of the block's indices. The components of several indices come first.
+    """The components of one block, numbered from the largest to the smallest."""
+
+    labels: Array  # for each index of the block, the number of its component
     count: int = static()
-    singles: int = static()
+    singles: int = static()  # the number of components with only one index
 
     def columns(self, width: int) -> int:
-        """Of `side_by_side`."""
+        """Return the number of columns that `side_by_side` makes of a factor of this width."""
         return width * (self.count - self.singles) + self.singles
 
 
 def find_components(structure: Structure) -> tuple[Components | None, ...]:
-    """For each block, or None if it is connected or a vector."""
-    if structure.cost is None or structure.entries is None:
+    """Return each block's components, or None for a vector block or a connected one."""
+    if structure.cost is None or structure.entries is None:  # Dense data connects everything.
         return (None,) * len(structure.blocks)
-    places = np.sort(np.append(structure.cost.column, list_entries(structure)[1]))
+    _, A_places = list_entries(structure)
+    places = np.sort(np.append(structure.cost.column, A_places))
     starts = block_starts(structure.blocks)
-    ends = np.searchsorted(places, starts)
-    found: list[Components | None] = []
+    bounds = np.searchsorted(places, starts)
+    found = []
     for k, block in enumerate(structure.blocks):
-        count = 1
-        if len(block.shape) == 2:
-            i, j = np.divmod(places[ends[k] : ends[k + 1]] - starts[k], block.size)
-            graph = scipy.sparse.coo_array((np.ones(len(i), bool), (i, j)), block.shape)
-            count, labels = connected_components(graph, directed=False)
-        if count == 1:
-            found.append(None)
-            continue
-        sizes = np.bincount(labels)
-        numbers = np.argsort(np.argsort(-sizes, kind="stable"))
-        found.append(Components(indices(numbers[labels]), count, int((sizes == 1).sum())))
+        own_places = places[bounds[k] : bounds[k + 1]] - starts[k]
+        found.append(_block_components(own_places, block.size) if block.is_matrix else None)
     return tuple(found)
 
 
+def _block_components(places: np.ndarray, size: int) -> Components | None:
+    """Find the components of a matrix with entries at these flat places."""
+    edges = np.divmod(places, size)
+    graph = scipy.sparse.coo_array((np.ones(len(places), bool), edges), (size, size))
+    count, labels = connected_components(graph, directed=False)
+    if count == 1:
+        return None
+    sizes = np.bincount(labels)
+    rank_by_size = np.argsort(np.argsort(-sizes, kind="stable"))
+    return Components(indices(rank_by_size[labels]), count, singles=int((sizes == 1).sum()))
+
+
 def masked(X: Array, components: Components | None) -> Array:
-    return (
-        X
-        if components is None
-        else jnp.where(components.labels[:, None] == components.labels, X, 0)
-    )
+    """Set X to zero between components."""
+    if components is None:
+        return X
+    return jnp.where(components.labels[:, None] == components.labels, X, 0)
 
 
 def side_by_side(R: Array, components: Components) -> Array:
-    """A factor of the masked X, in which each component has its own columns. A single index needs only one."""
+    """Return a factor of the masked X, in which each component has columns of its own.
+
+    A component of one index needs only one column, which holds the length of its row.
+    """
     labels = components.labels[:, None]
-    large = components.count - components.singles
+    large_count = components.count - components.singles
+    is_in_large = labels == jnp.arange(large_count)
+    of_large = jnp.where(is_in_large[..., None], R[..., None, :], 0).reshape(*R.shape[:-1], -1)
+
     squares = (R * R.conj()).real.sum(-1)
-    parts = jnp.where((labels == jnp.arange(large))[..., None], R[..., None, :], 0).reshape(
-        *R.shape[:-1], -1
-    )
+    # The inner `where` keeps the derivative finite at a zero row.
     lengths = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-    return jnp.concatenate(
-        [parts, jnp.where(labels == large + jnp.arange(components.singles), lengths[..., None], 0)],
-        -1,
-    )
+    is_single = labels == large_count + jnp.arange(components.singles)
+    of_singles = jnp.where(is_single, lengths[..., None], 0)
+    return jnp.concatenate([of_large, of_singles], -1)
 
 
 def sylvester(gram: Array, right: Array) -> Array:
-    """The Ω with gram·Ω + Ω·gram = right, and no part in the null space of the semidefinite gram."""
-    values, basis = eigh(lax.stop_gradient(gram))
+    """Solve GΩ + ΩG = right for a semidefinite G. The solution has no part in G's null space."""
+    values, basis = eigh(lax.stop_gradient(gram))  # The rows of `basis` are the eigenvectors.
     sums = values[..., None] + values[..., None, :]
-    weights = divide(
-        1.0, jnp.where(sums > epsilon(values) ** 0.75 * values[..., -1:, None], sums, 0)
-    )
-    return matmul(
-        adjoint(basis), matmul(weights * matmul(basis, matmul(right, adjoint(basis))), basis)
-    )
+    is_resolved = sums > epsilon(values) ** ROUND_OFF_POWER * values[..., -1:, None]
+    weights = divide(1.0, jnp.where(is_resolved, sums, 0))
+    rotated = matmul(basis, matmul(right, adjoint(basis)))
+    return matmul(adjoint(basis), matmul(weights * rotated, basis))
 
 
 @jax.custom_jvp
 def without_rotation(R: Array, components: Components | None) -> Array:
-    """R, with the derivative that has no part along the rotations that leave X as it is."""
+    """Return R, with a derivative that has no part along the rotations that leave X unchanged."""
     return R
 
 
 @without_rotation.defjvp
 @usual_promotion()
 def _without_rotation_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, components = primals
+    dR, _ = tangents
     R = without_rotation(*primals)
-    components = primals[1]
-    return R, jnp.vectorize(
-        lambda R, dR: dR - _rotation(R, dR, components), signature="(n,w),(n,w)->(n,w)"
-    )(R, tangents[0])
+
+    def project(R: Array, dR: Array) -> Array:
+        return dR - _rotation(R, dR, components)
+
+    return R, jnp.vectorize(project, signature="(n,w),(n,w)->(n,w)")(R, dR)
 
 
 def _rotation(R: Array, dR: Array, components: Components | None) -> Array:
-    """The part of dR that is RΩ, for a skew Ω in each component."""
+    """Return the projection of dR onto the rotations RΩ, with a skew Ω for each component.
+
+    Each Ω solves RᴴR·Ω + Ω·RᴴR = RᴴdR − dRᴴR on its component's rows.
+    """
     if components is None:
-        turn = matmul(adjoint(R), dR)
-        return matmul(R, sylvester(matmul(adjoint(R), R), turn - adjoint(turn)))
+        overlap = matmul(adjoint(R), dR)
+        return matmul(R, sylvester(matmul(adjoint(R), R), overlap - adjoint(overlap)))
+
+    # Both products go through R one column at a time, which holds no array larger than R.
     labels = components.labels
 
-    def grams(V: Array) -> Array:
-        """RᴴV for each component. One column of R at a time, which holds nothing larger than R."""
-        return lax.map(
-            lambda column: jax.ops.segment_sum(
-                column.conj()[:, None] * V, labels, components.count
-            ),
-            R.T,
-        ).swapaxes(0, 1)
+    def products(V: Array) -> Array:
+        """Return RᴴV for each component."""
 
-    turn = grams(dR)
-    rows = sylvester(grams(R), turn - adjoint(turn)).swapaxes(0, 1)
-    return lax.scan(
-        lambda total, pair: (total + pair[0][:, None] * pair[1][labels], None),
-        jnp.zeros_like(dR),
-        (R.T, rows),
-    )[0]
+        def one_row(column: Array) -> Array:
+            return jax.ops.segment_sum(column.conj()[:, None] * V, labels, components.count)
+
+        return lax.map(one_row, R.T).swapaxes(0, 1)
+
+    def add_term(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        column, omega_rows = term
+        return total + column[:, None] * omega_rows[labels], None
+
+    overlaps = products(dR)
+    omegas = sylvester(products(R), overlaps - adjoint(overlaps))
+    rotation, _ = lax.scan(add_term, jnp.zeros_like(dR), (R.T, omegas.swapaxes(0, 1)))
+    return rotation

@@ -1,7 +1,11 @@
 """A point whose X is held as a factor. X and S are formed only when they are asked for.
 
-All blocks share one real matrix R, each with its own rows. A Hermitian block has its real parts and then its imaginary
-parts, a nonnegative variable is the square of a row, and a free variable is the difference of two.
+All blocks share one real matrix R, in which each block has its own rows:
+
+- A real matrix block is FFᵀ for its rows F.
+- A Hermitian block is FFᴴ. Its rows are the real parts of F, and then the imaginary parts.
+- A nonnegative variable is the squared length of its row.
+- A block of free variables is the difference of two blocks of nonnegative ones.
 """
 
 import jax
@@ -13,6 +17,7 @@ from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import adjoint, eigh, epsilon, matmul
 from jaxsdp._backend.tracing import pytree, static, usual_promotion
 from jaxsdp._data.components import (
+    ROUND_OFF_POWER,
     find_components,
     masked,
     side_by_side,
@@ -29,69 +34,69 @@ from jaxsdp._data.structure import (
     spread,
 )
 
+# The components of a block get columns of their own only up to this many times the block's order.
+_MOST_COLUMNS = 2
+
 
 def row_starts(blocks: tuple[Block, ...]) -> np.ndarray:
-    """Each block's first row of R, and the number of all rows."""
-    return np.cumsum(
-        [0, *(block.size * (1 + (block.cone in ("hermitian", "free"))) for block in blocks)]
-    )
+    """Return each block's first row of R, and then the number of all rows."""
+    counts = [block.size * (2 if block.cone in ("hermitian", "free") else 1) for block in blocks]
+    return np.cumsum([0, *counts])
 
 
 @pytree
 class LowRankPoint:
-    """Its methods take a batch's axes too."""
+    """A solution in the caller's units. Its arrays may have the leading axes of a batch."""
 
     structure: Structure = static()
-    is_capped: bool = static()  # the caller has limited the columns of R
+    is_capped: bool = static()  # whether the caller has limited the columns of R
     R: Array
     y: Array
-    C: Array  # the problem's values, which give S
+    C: Array  # the problem's values of C and A, from which S is formed
     A: Array
 
     @property
     def X(self) -> Array:
-        """Flat, in the caller's order."""
+        """X as a flat vector in the caller's order."""
         refuse_unless_it_fits("X", self._dense_bytes)
-        return call(
-            _form_X, (self.structure.blocks,), self.R, self.structure.planned(find_components)
-        )
+        components = self.structure.planned(find_components)
+        return call(_form_X, (self.structure.blocks,), self.R, components)
 
     @property
     def factors(self) -> tuple[Array | None, ...]:
-        """Of the matrix blocks. Each component has its own columns, unless those are capped or X would not fit."""
+        """The factor of each matrix block, and None for each vector block.
+
+        Each component of a block has its own columns, unless the columns are capped, there would be
+        too many, or X would not fit in memory.
+        """
         blocks = self.structure.blocks
         components = self.structure.planned(find_components)
+        width = self.R.shape[-1]
         has_room = not self.is_capped and fits_in_memory(self._dense_bytes)
         is_spread = tuple(
-            has_room and own is not None and own.columns(self.R.shape[-1]) <= 2 * block.size
+            has_room and own is not None and own.columns(width) <= _MOST_COLUMNS * block.size
             for block, own in zip(blocks, components, strict=True)
         )
         return call(_matrix_factors, (blocks, is_spread), self.R, components)
 
     @property
     def S(self) -> Array:
+        """C − A*(y) as a flat vector in the caller's order."""
         refuse_unless_it_fits("S", self._dense_bytes)
+        structure = self.structure
+        row, column = list_entries(structure)
         with usual_promotion():
-            structure = self.structure
-            length = int(block_starts(self.structure.blocks)[-1])
-            (row, column) = list_entries(self.structure)
-            C = (
-                self.C
-                if structure.cost is None
-                else spread(structure.cost.column, self.C, length, "S")
-            )
-            flat = C - spread(
-                column, self.A.reshape(*self.y.shape[:-1], -1) * self.y[..., row], length, "S"
-            )
-        return call(_hermitian_parts, (structure.blocks,), flat)
+            C = self.C
+            if structure.cost is not None:
+                C = spread(structure.cost.column, C, structure.length, "S")
+            terms = self.A.reshape(*self.y.shape[:-1], -1) * self.y[..., row]
+            flat = C - spread(column, terms, structure.length, "S")
+        return call(_as_dual_slack, (structure.blocks,), flat)
 
     @property
     def _dense_bytes(self) -> float:
-        return (
-            np.prod(self.R.shape[:-2])
-            * float(block_starts(self.structure.blocks)[-1])
-            * self.C.dtype.itemsize
-        )
+        batch_size = np.prod(self.R.shape[:-2])
+        return batch_size * float(self.structure.length) * self.C.dtype.itemsize
 
 
 def as_variables(Z: Variables | LowRankPoint) -> Variables:
@@ -99,72 +104,82 @@ def as_variables(Z: Variables | LowRankPoint) -> Variables:
 
 
 def block_parts(blocks: tuple[Block, ...], R: Array) -> tuple[Array, ...]:
-    """The factor of each matrix block, and the values of each vector block."""
+    """Return the factor F of each matrix block, and the values of each vector block."""
     parts = []
     for block, start in zip(blocks, row_starts(blocks).tolist(), strict=False):
-        first, second = (
-            R[..., start + k * block.size : start + (k + 1) * block.size, :] for k in (0, 1)
-        )
-        if len(block.shape) == 2:
+        middle = start + block.size
+        first = R[..., start:middle, :]
+        second = R[..., middle : middle + block.size, :]
+        if block.is_matrix:
             parts.append(first + 1j * second if block.cone == "hermitian" else first)
         else:
-            parts.append((first**2).sum(-1) - ((second**2).sum(-1) if block.cone == "free" else 0))
+            negative_part = (second**2).sum(-1) if block.cone == "free" else 0
+            parts.append((first**2).sum(-1) - negative_part)
     return tuple(parts)
 
 
 def _flat(blocks: tuple[Block, ...], parts: list[Array]) -> Array:
-    stored = [part.real + part.imag if jnp.iscomplexobj(part) else part for part in parts]
-    return jnp.concatenate(
-        [p.reshape(*p.shape[: -len(b.shape)], -1) for b, p in zip(blocks, stored, strict=True)], -1
-    )
+    """Join blocks into one real vector. A Hermitian P + iR is stored as P + R."""
+    vectors = []
+    for block, part in zip(blocks, parts, strict=True):
+        stored = part.real + part.imag if jnp.iscomplexobj(part) else part
+        batch_shape = stored.shape[: -len(block.shape)]
+        vectors.append(stored.reshape(*batch_shape, -1))
+    return jnp.concatenate(vectors, -1)
 
 
 def _form_X(blocks: tuple[Block, ...], R: Array, components: tuple) -> Array:
-    parts = zip(blocks, block_parts(blocks, R), components, strict=True)
-    return _flat(
-        blocks,
-        [
-            masked(matmul(F, adjoint(F)), own) if len(block.shape) == 2 else F
-            for block, F, own in parts
-        ],
-    )
+    parts = []
+    for block, part, own in zip(blocks, block_parts(blocks, R), components, strict=True):
+        parts.append(masked(matmul(part, adjoint(part)), own) if block.is_matrix else part)
+    return _flat(blocks, parts)
 
 
-def _hermitian_parts(blocks: tuple[Block, ...], flat: Array) -> Array:
+def _as_dual_slack(blocks: tuple[Block, ...], flat: Array) -> Array:
+    """Take the Hermitian part of each matrix block, and set each free block to zero."""
     parts = []
     for block, start in zip(blocks, block_starts(blocks).tolist(), strict=False):
         part = flat[..., start : start + block.length].reshape(*flat.shape[:-1], *block.shape)
+        if block.cone != "hermitian":
+            part = part.real * (block.cone != "free")
+        # Real values in a Hermitian block are in the stored form already.
         is_stored = block.cone == "hermitian" and not jnp.iscomplexobj(part)
-        part = part if block.cone == "hermitian" else part.real * (block.cone != "free")
-        parts.append(
-            (part + adjoint(part)) / 2 if len(block.shape) == 2 and not is_stored else part
-        )
+        if block.is_matrix and not is_stored:
+            part = (part + adjoint(part)) / 2
+        parts.append(part)
     return _flat(blocks, parts)
 
 
 def _matrix_factors(
     blocks: tuple[Block, ...], is_spread: tuple[bool, ...], R: Array, components: tuple
-) -> tuple:
-    factors = []
-    for block, part, own, spreads in zip(
-        blocks, block_parts(blocks, R), components, is_spread, strict=True
-    ):
-        factor = without_rotation(part, own) if len(block.shape) == 2 else None
-        factors.append(side_by_side(factor, own) if spreads else factor)  # type: ignore[arg-type]
+) -> tuple[Array | None, ...]:
+    factors: list[Array | None] = []
+    parts = block_parts(blocks, R)
+    for block, part, own, spreads in zip(blocks, parts, components, is_spread, strict=True):
+        if block.is_matrix:
+            factor = without_rotation(part, own)
+            factors.append(side_by_side(factor, own) if spreads else factor)
+        else:
+            factors.append(None)
     return tuple(factors)
 
 
 @jax.custom_jvp
 def factor_of(X: Array) -> Array:
-    """A square R with X = RRᴴ, largest columns first. Those for eigenvalues that are round-off are zero."""
+    """Return a square R with X = RRᴴ, with its longest columns first.
+
+    The columns for eigenvalues that are only round-off are zero.
+    """
     values, basis = eigh(X)
-    roots = jnp.sqrt(jnp.where(values > epsilon(values) ** 0.75 * values[..., -1:], values, 0))
+    is_resolved = values > epsilon(values) ** ROUND_OFF_POWER * values[..., -1:]
+    roots = jnp.sqrt(jnp.where(is_resolved, values, 0))
     return (adjoint(basis) * roots[..., None, :])[..., ::-1]
 
 
 @factor_of.defjvp
 @usual_promotion()
 def _factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # With no part along the rotations dR = ΩR for a Hermitian Ω, and then dX = ΩX + XΩ.
+    # A dR with no part along the rotations is ΩR for a Hermitian Ω, and then dX = ΩX + XΩ.
+    (dX,) = tangents
     R = factor_of(*primals)
-    return R, matmul(sylvester(matmul(R, adjoint(R)), tangents[0]), R)
+    return R, matmul(sylvester(matmul(R, adjoint(R)), dX), R)

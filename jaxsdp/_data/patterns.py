@@ -9,8 +9,12 @@ from jaxsdp._data.checks import Sparse
 
 
 def fit_pattern(new: Sparse, row: np.ndarray, column: np.ndarray) -> Numeric | None:
-    """None if it has entries outside. Traced indices show that at run time, where NaN gives INVALID_INPUT."""
-    if is_traced(new[:2]):
+    """Return the value of `new` at each entry of the pattern. Its repeated entries are added.
+
+    If `new` has an entry outside the pattern, the result is None. With traced indices that shows
+    only at run time, so the result is then NaN, which a solve reports as INVALID_INPUT.
+    """
+    if is_traced((new.row, new.column)):
         return _fit_traced(new, row, column)
     width = 1 + max(column.max(initial=0), new.column.max(initial=0))
     keys = row * width + column
@@ -23,27 +27,35 @@ def fit_pattern(new: Sparse, row: np.ndarray, column: np.ndarray) -> Numeric | N
     slots = order[np.searchsorted(keys, new_keys, sorter=order)]
     if is_traced(new.values):
         return jnp.zeros(len(keys), new.values.dtype).at[slots].add(new.values)
-    np.add.at(values := np.zeros(len(keys), new.values.dtype), slots, np.asarray(new.values))
+    values = np.zeros(len(keys), new.values.dtype)
+    np.add.at(values, slots, np.asarray(new.values))
     return values
 
 
 @usual_promotion()
 def _fit_traced(new: Sparse, row: np.ndarray, column: np.ndarray) -> Array:
-    """By bisection on pairs, since one number for both may not fit in 32 bits. Padding has the row −1."""
+    """Find each new entry in the sorted pattern, by a binary search on (row, column) pairs.
+
+    One key for both might not fit in 32 bits.
+    """
+    count = len(row)
+    bits = count.bit_length()
     order = np.lexsort([column, row])
-    rows, columns = (jnp.asarray(np.append(part[order], -1)) for part in (row, column))
+    # The extra entry is where the search ends for a pair beyond all others.
+    sorted_rows = jnp.asarray(np.append(row[order], -1))
+    sorted_columns = jnp.asarray(np.append(column[order], -1))
 
-    def halve(k: Array, found: Array) -> Array:
-        trial = found + (1 << len(row).bit_length() - 1 - k)
-        at = jnp.minimum(trial, len(row)) - 1
-        is_below = (rows[at] < new.row) | ((rows[at] == new.row) & (columns[at] < new.column))
-        return jnp.where(is_below & (trial <= len(row)), trial, found)
+    def try_bit(k: Array, below: Array) -> Array:
+        """Find one more bit of the number of entries that come before each new one."""
+        trial = below + (1 << (bits - 1 - k))
+        last = jnp.minimum(trial, count) - 1
+        in_earlier_row = sorted_rows[last] < new.row
+        earlier_in_row = (sorted_rows[last] == new.row) & (sorted_columns[last] < new.column)
+        return jnp.where((in_earlier_row | earlier_in_row) & (trial <= count), trial, below)
 
-    found = repeat(len(row).bit_length(), halve, jnp.zeros(len(new.row), int), like=new.row)
-    is_inside = ((rows[found] == new.row) & (columns[found] == new.column)) | (new.row < 0)
-    values = (
-        jnp.zeros(len(row), new.values.dtype)
-        .at[jnp.asarray(np.append(order, 0))[found]]
-        .add(jnp.where(new.row < 0, 0, new.values))
-    )
-    return jnp.where(is_inside.all(), values, jnp.nan)
+    found = repeat(bits, try_bit, jnp.zeros(len(new.row), int), like=new.row)
+    is_match = (sorted_rows[found] == new.row) & (sorted_columns[found] == new.column)
+    is_padding = new.row < 0
+    slots = jnp.asarray(np.append(order, 0))[found]
+    values = jnp.zeros(count, new.values.dtype).at[slots].add(jnp.where(is_padding, 0, new.values))
+    return jnp.where((is_match | is_padding).all(), values, jnp.nan)

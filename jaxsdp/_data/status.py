@@ -18,9 +18,9 @@ class Status(enum.IntEnum):
         NEAR_OPTIMAL: Progress ended at an error of at most √`tol`, or X is optimal but the dual's
             optimum is not attained.
         PRIMAL_INFEASIBLE: y proves that no X meets the constraints.
-        DUAL_INFEASIBLE: X is a direction of endless descent.
+        DUAL_INFEASIBLE: X is a direction in which the objective falls without bound.
         MAX_STEPS: The steps or the time ran out.
-        STALLED: Progress ended at a larger error.
+        STALLED: Progress ended at an error above √`tol`.
         INVALID_INPUT: A traced value was NaN or out of range.
     """
 
@@ -36,48 +36,55 @@ class Status(enum.IntEnum):
 
 
 class Cause(enum.IntEnum):
-    """What the evidence shows of a failure of `minimize`."""
+    """Why `minimize` failed, as far as the evidence shows.
+
+    The code of a cause may also hold the number of the kink or the constraint that it concerns. The
+    objective is numbered after the constraints.
+    """
 
     UNKNOWN = 0
-    NEGATIVE_CURVATURE = 1
-    NOISY_HESSIAN = 2
-    NOT_FINITE_AT_START = 3
-    FALLS_WITHOUT_BOUND = 4
-    NO_FEASIBLE_POINT = 5
-    # These come with the number of a constraint, and the objective is the last.
-    NOT_FINITE = 6
-    NOT_SYMMETRIC = 7
-    DISAGREES = 8
-    WRONG_SIGN = 9  # with the number of a kink
-    # These come with none again.
-    MISREAD = 10
-    ON_A_KINK = 11
-    ABOVE_CHORD = 12
-    BEATEN = 13
-    FALSE_PROOF = 14
+    NEGATIVE_CURVATURE = 1  # The model curves downwards at a feasible point.
+    NOISY_HESSIAN = 2  # Round-off spoils the Hessian.
+    NOT_FINITE_AT_START = 3  # A function or its gradient is not finite at the start.
+    FALLS_WITHOUT_BOUND = 4  # The objective keeps falling as the point runs away.
+    NO_FEASIBLE_POINT = 5  # A constraint was never met.
+    NOT_FINITE = 6  # A constraint or the objective holds NaN or infinity.
+    NOT_SYMMETRIC = 7  # The matrix of a constraint is not symmetric.
+    DISAGREES = 8  # A function has a constant derivative, but is not affine.
+    WRONG_SIGN = 9  # A kink is concave.
+    MISREAD = 10  # A kink was read as another function.
+    ON_A_KINK = 11  # The point lies on a kink of which the solver saw only one side.
+    ABOVE_CHORD = 12  # The values between two feasible points show that the model is not convex.
+    BEATEN = 13  # Another feasible point is better.
+    FALSE_PROOF = 14  # The proof of infeasibility rests on a constraint that is not concave.
 
 
 MESSAGES = {
     Status.OPTIMAL: "Solved to an error of {error:.1e} in {steps} steps.",
     Status.NEAR_OPTIMAL: (
-        "Progress ended at an error of {error:.1e}, short of the tolerance. The point is usable if that is accurate "
-        "enough. If not, look for constraints that leave no strictly feasible point."
+        "Progress ended at an error of {error:.1e}, short of the tolerance. The point is usable if "
+        "that is accurate enough. If not, look for constraints that leave no strictly feasible "
+        "point."
     ),
     Status.PRIMAL_INFEASIBLE: (
-        "No X meets the constraints. y is the proof: b'y = 1 and S = -A*(y) is in the dual cone. Its large entries "
-        "point to the constraints that conflict."
+        "No X meets the constraints. y is the proof: b'y = 1 and S = -A*(y) is in the dual cone. "
+        "Its large entries point to the constraints that conflict."
     ),
     Status.DUAL_INFEASIBLE: (
-        "The dual has no feasible point, so the primal is unbounded if it is feasible. X is the proof: it is in the "
-        "cone, A(X) = 0 and <C, X> = -1. Look for a missing constraint or a wrong sign."
+        "The dual has no feasible point, so the primal is unbounded if it is feasible. X is the "
+        "proof: it is in the cone, A(X) = 0 and <C, X> = -1. Look for a missing constraint or a "
+        "wrong sign."
     ),
-    Status.MAX_STEPS: "Stopped after {steps} steps at an error of {error:.1e}. Raise max_steps to go on.",
+    Status.MAX_STEPS: (
+        "Stopped after {steps} steps at an error of {error:.1e}. Raise max_steps to go on."
+    ),
     Status.STALLED: (
-        "Progress ended at an error of {error:.1e}. The problem may be ill-posed or on the edge of infeasibility. "
-        "Rescale it, remove nearly dependent constraints, or try another method."
+        "Progress ended at an error of {error:.1e}. The problem may be ill-posed or on the edge of "
+        "infeasibility. Rescale it, remove nearly dependent constraints, or try another method."
     ),
     Status.INVALID_INPUT: (
-        "The data holds NaN or infinity, Q is negative, or tol or smoothing is out of range. Nothing was solved."
+        "The data holds NaN or infinity, Q is negative, or tol or smoothing is out of range. "
+        "Nothing was solved."
     ),
 }
 # These replace the messages above for an answer that holds only on a face.
@@ -96,27 +103,17 @@ ON_A_FACE = {
         "optimum is not attained by any point that was found."
     ),
 }
-_OUT_OF_TIME = "The time limit of {limit:g} s ran out after {steps} steps, at an error of {error:.1e}. Raise time_limit to go on."
+_OUT_OF_TIME = (
+    "The time limit of {limit:g} s ran out after {steps} steps, at an error of {error:.1e}. "
+    "Raise time_limit to go on."
+)
+_TRACED = (
+    "The status is traced. Return the solution from the transformed function to read its message."
+)
 
 
 def is_solved(status: N) -> N:
     return (status == Status.OPTIMAL.value) | (status == Status.NEAR_OPTIMAL.value)
-
-
-def first_status(
-    error: Array, tol: Array, has_stalled: Array, proves: Array, is_valid: Array
-) -> Array:
-    """The status of the loop's best point. `proves` says whether it is a certificate against either side."""
-    status = jnp.where(has_stalled, Status.STALLED.value, Status.MAX_STEPS.value)
-    for holds, verdict in (
-        (has_stalled & (error <= jnp.sqrt(tol)), Status.NEAR_OPTIMAL),
-        (error <= tol, Status.OPTIMAL),
-        (proves[1], Status.DUAL_INFEASIBLE),
-        (proves[0], Status.PRIMAL_INFEASIBLE),
-        (~is_valid, Status.INVALID_INPUT),
-    ):
-        status = jnp.where(holds, verdict.value, status)
-    return status.astype(jnp.int32)
 
 
 def has_certificate(status: Numeric) -> Numeric:
@@ -124,43 +121,57 @@ def has_certificate(status: Numeric) -> Numeric:
 
 
 def has_point(status: Numeric) -> Numeric:
-    """Whether an unsolved result is still the best point seen."""
+    """Tell whether a result is unsolved, but still holds the best point that was seen."""
     return (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
 
 
 def falls_short(status: Numeric) -> Numeric:
-    """Whether progress ended above the tolerance, so that another form of the problem may do better."""
+    """Tell whether progress ended above the tolerance, so that another attempt may do better."""
     return (status == Status.NEAR_OPTIMAL.value) | (status == Status.STALLED.value)
 
 
 def is_final(status: Numeric) -> Numeric:
-    """Whether no other attempt could do better."""
-    return (
-        (status == Status.OPTIMAL.value)
-        | has_certificate(status)
-        | (status == Status.INVALID_INPUT.value)
-    )
+    """Tell whether no other attempt could do better."""
+    is_answered = (status == Status.OPTIMAL.value) | has_certificate(status)
+    return is_answered | (status == Status.INVALID_INPUT.value)
+
+
+def first_status(
+    error: Array, tol: Array, has_stalled: Array, proves: Array, is_valid: Array
+) -> Array:
+    """Return the status of the loop's best point.
+
+    `proves` holds two flags: whether the point proves the primal infeasible, and whether the dual.
+    """
+    status = jnp.where(has_stalled, Status.STALLED.value, Status.MAX_STEPS.value)
+    # Each rule overrides those before it.
+    for holds, new_status in (
+        (has_stalled & (error <= jnp.sqrt(tol)), Status.NEAR_OPTIMAL),
+        (error <= tol, Status.OPTIMAL),
+        (proves[1], Status.DUAL_INFEASIBLE),
+        (proves[0], Status.PRIMAL_INFEASIBLE),
+        (~is_valid, Status.INVALID_INPUT),
+    ):
+        status = jnp.where(holds, new_status.value, status)
+    return status.astype(jnp.int32)
 
 
 def demoted(status: N, error: Numeric, tol: Numeric) -> N:
-    """The status of a solved problem, once its point has been judged again."""
-    where = arrays_of(status, error, tol).where
-    earned = where(
-        error <= tol,
-        status,
-        where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value),
-    )
-    return where(is_solved(status), earned, status).astype("int32")
+    """Lower a solved status to what a new measure of its error allows. Others stay as they are."""
+    xp = arrays_of(status, error, tol)
+    lowered = xp.where(error**2 <= tol, Status.NEAR_OPTIMAL.value, Status.STALLED.value)
+    earned = xp.where(error <= tol, status, lowered)
+    return xp.where(is_solved(status), earned, status).astype("int32")
 
 
 def shown_value(status: Numeric, value: N) -> N:
-    """A model's value: infinite where it has a certificate, and NaN where its input is invalid."""
-    for verdict, number in (
+    """Replace a model's value by an infinity for a certificate, and by NaN for invalid input."""
+    for special, replacement in (
         (Status.PRIMAL_INFEASIBLE, np.inf),
         (Status.DUAL_INFEASIBLE, -np.inf),
         (Status.INVALID_INPUT, np.nan),
     ):
-        value = arrays_of(status, value).where(status == verdict.value, number, value)
+        value = arrays_of(status, value).where(status == special.value, replacement, value)
     return value
 
 
@@ -171,26 +182,31 @@ def explain(
     time_limit: float | None,
     own: dict[Status, str] | None = None,
 ) -> str:
-    """One line for each member of a batch. `own` messages replace those that speak of X and y."""
+    """Return a result's message, with one line for each member of a batch.
+
+    Args:
+        time_limit: The limit in seconds if it has ended the solve, and otherwise None.
+        own: Messages that replace those of `MESSAGES`, for a caller who has no X and y.
+    """
     if not are_known(statuses, errors, steps):
-        return "The status is traced. Return the solution from the transformed function to read its message."
-    messages = (
-        MESSAGES | (own or {}) | ({} if time_limit is None else {Status.MAX_STEPS: _OUT_OF_TIME})
+        return _TRACED
+    messages = MESSAGES | (own or {})
+    if time_limit is not None:
+        messages[Status.MAX_STEPS] = _OUT_OF_TIME
+    members = zip(np.ravel(statuses), np.ravel(errors), np.ravel(steps), strict=True)
+    return "\n".join(
+        messages[Status(code)].format(error=error, steps=count, limit=time_limit)
+        for code, error, count in members
     )
-    lines = []
-    for code, error, count in zip(*map(np.ravel, (statuses, errors, steps)), strict=True):
-        lines.append(messages[Status(code)].format(error=error, steps=count, limit=time_limit))
-    return "\n".join(lines)
 
 
 def named(statuses: Any) -> Any:
-    """A `Status`, or the same array if it is traced or batched."""
-    return Status(int(statuses)) if are_known(statuses) and not statuses.ndim else statuses
+    """Return a single known status as a `Status`, and a traced or batched one as it is."""
+    return Status(int(statuses)) if are_known(statuses) and statuses.ndim == 0 else statuses
 
 
 def tally(statuses: Numeric) -> str:
+    """Summarise a batch, as in "batch of shape (3,): 2 OPTIMAL, 1 STALLED"."""
     codes, counts = np.unique(statuses, return_counts=True)
-    words = ", ".join(
-        f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
-    )
-    return f"batch of shape {statuses.shape}: {words}"
+    words = [f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)]
+    return f"batch of shape {statuses.shape}: {', '.join(words)}"

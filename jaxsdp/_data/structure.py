@@ -1,8 +1,15 @@
-"""Everything about a problem but its values."""
+"""The forms of a problem, from the caller's to the solver's.
+
+A problem is a `Structure`, which holds its shapes and its pattern, and `Values`, which hold its
+numbers in the caller's order. The structure plans a `Geometry` in NumPy. Inside a compiled program,
+that geometry binds the values into `Data`, which is what the methods work on.
+"""
 
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Callable
+from itertools import islice
 from types import MethodType
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -22,27 +29,35 @@ from jaxsdp._operators import DenseOperator, Operator, SparsePattern, plan_patte
 
 T = TypeVar("T")
 
-_COPIES = 3  # that forming a dense matrix and handing it over takes
-_DENSE_SHARE = 0.2  # of A's entries, from which a matrix multiplies faster than a list, and takes little more memory
+# Forming a dense matrix and handing it over takes this many copies of it.
+_COPIES = 3
+# If this share of A is filled, a matrix multiplies faster than a list of entries, and takes little
+# more memory.
+_DENSE_SHARE = 0.2
+# This many kinds of block fit on a line of a description.
+_KINDS_SHOWN = 4
 
 
 class Values(NamedTuple):
-    """A problem's numbers in the caller's order. A is a matrix if every block is dense, and otherwise a list."""
+    """A problem's numbers, in the caller's order."""
 
-    C: Array
-    A: Array
+    C: Array  # the flattened blocks, or the values of the `CostEntries` if there are any
+    A: Array  # a matrix if every block is dense, and otherwise the values of the `Entries`
     b: Array
-    Q: Array | None = None  # a number or all the entries, for each block that has one
+    Q: Array | None = None  # one number or all entries, for each block that has a Q
 
     @staticmethod
     def of(*parts: Numeric | None) -> "Values":
-        """Of NumPy's arrays too, which JAX takes as its own."""
+        """Make values whose parts may be NumPy arrays, which JAX accepts as its own."""
         return Values(*cast(tuple[Array, ...], parts))
 
 
 @pytree
 class Data:
-    """A problem in the solver's order, with symmetric matrices."""
+    """Minimise C•X + ½ X•(Q∘X) subject to A(X) = b, for X in the cones of `space`.
+
+    The arrays are in the solver's order, and their matrices are symmetric.
+    """
 
     space: Space = static()
     C: Array
@@ -51,73 +66,81 @@ class Data:
     Q: Array | None
 
     def with_curvature(self, v: Array, X: Array) -> Array:
-        """v + Q∘X."""
+        """Return v + Q∘X."""
         return v if self.Q is None else v + self.Q * X
 
     def slack_terms(self, y: Array) -> Array:
-        """For each entry of C − A*y, the sum of the sizes of its terms."""
+        """Return, for each entry of C − A*(y), the sum of the sizes of its terms."""
         return jnp.abs(self.C) + self.A.absolute().adjoint(jnp.abs(y))
 
     def objectives(self, X: Array, y: Array) -> tuple[Array, Array]:
+        """Return the primal and the dual objective."""
         half_square = 0 if self.Q is None else dot(self.Q * X, X) / 2
         return dot(self.C, X) + half_square, dot(self.b, y) - half_square
 
 
 class Geometry(NamedTuple):
-    """What a compiled program needs to turn `Values` into `Data`."""
+    """The index arrays with which a compiled program turns `Values` into `Data`."""
 
     layout: Layout
-    pattern: SparsePattern | None  # None if the solver holds A as a matrix
-    listed: SparsePattern | None  # the same for the caller's values
-    transposed: Array | None  # for complex values, each entry's mirror image in a Hermitian block
-    weight_sources: (
-        Array | None
-    )  # for each entry and its mirror image, its place in Q or one past the end
+    pattern: SparsePattern | None  # of the solver's A, or None if it holds A as a matrix
+    listed: SparsePattern | None  # of the caller's A, or None if its values are a matrix
+    # If the values are complex, each entry's mirror image in its Hermitian block.
+    transposed: Array | None
+    # If there is a Q, two rows of `weight_places`: for each entry and for its mirror image.
+    weight_sources: Array | None
 
     def stored(self, x: Array) -> Array:
-        """The real numbers that stand for the Hermitian part of flattened blocks."""
+        """Return the real numbers P + R that stand for the Hermitian part P + iR of flat blocks."""
         if self.transposed is None:
             return x
         return (x.real + x.imag + take(x.real - x.imag, self.transposed, x.ndim - 1)) / 2
 
     @jax.jit
     def bind(self, values: Values) -> Data:
-        space = self.layout.space
-        pack = self.layout.pack
+        """Put the values into the solver's order, and symmetrise them."""
         C, A, b, Q = values
-        if not len(b):  # one empty constraint spares every later step a special case
-            A = jnp.zeros((1, len(C)), C.dtype) if self.listed is None else A
+        if len(b) == 0:  # One empty constraint spares every later step a special case.
+            if self.listed is None:
+                A = jnp.zeros((1, len(C)), C.dtype)
             b = jnp.zeros(1, b.dtype)
-        operator: Operator
-        if self.listed is None:
-            operator = DenseOperator(space.symmetrize(pack(self.stored(A))))
-        else:
-            is_real = self.transposed is None
-            operator = self.listed.bind(
-                A if is_real else jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2
-            )
-            if self.pattern is None:
-                operator = DenseOperator(operator.columns(slice(0, space.size)))
+        operator = self._operator(A)
         if Q is not None:
-            Q = pack(take(jnp.pad(Q, (0, 1)), self.weight_sources).mean(0))  # type: ignore[arg-type]
-        return Data(space, space.symmetrize(pack(self.stored(C))), operator, b, Q)
+            assert self.weight_sources is not None
+            # The appended zero serves the blocks that have no Q.
+            Q = self.layout.pack(take(jnp.pad(Q, (0, 1)), self.weight_sources).mean(0))
+        return Data(self.layout.space, self._in_stacks(C), operator, b, Q)
+
+    def _in_stacks(self, x: Array) -> Array:
+        return self.layout.space.symmetrize(self.layout.pack(self.stored(x)))
+
+    def _operator(self, A: Array) -> Operator:
+        if self.listed is None:
+            return DenseOperator(self._in_stacks(A))
+        if self.transposed is not None:
+            # The pattern lists each entry and then its mirror image, as `stored` combines them.
+            A = jnp.concatenate([A.real + A.imag, A.real - A.imag]) / 2
+        operator = self.listed.bind(A)
+        if self.pattern is None:
+            return DenseOperator(operator.columns(slice(0, self.layout.space.size)))
+        return operator
 
 
 class Entries(NamedTuple):
-    """The pattern of A, block after block. A dense block among sparse ones lists all its entries."""
+    """The pattern of A, block after block. A dense block among sparse ones lists every entry."""
 
     row: np.ndarray
     column: np.ndarray  # in the caller's order
-    counts: tuple[int, ...]
-    is_sparse: tuple[bool, ...]
+    counts: tuple[int, ...]  # the number of entries in each block
+    is_sparse: tuple[bool, ...]  # whether the caller sees each block as a sparse matrix
 
 
 class CostEntries(NamedTuple):
-    """The pattern of a sparse C, block after block. A dense block among sparse ones lists all its entries."""
+    """The pattern of a sparse C, in the manner of `Entries`."""
 
-    column: np.ndarray  # in the caller's order
+    column: np.ndarray
     counts: tuple[int, ...]
-    is_sparse: tuple[bool, ...]  # whether the caller sees each block as a sparse matrix
+    is_sparse: tuple[bool, ...]
 
 
 def _digest(*arrays: np.ndarray) -> bytes:
@@ -125,10 +148,18 @@ def _digest(*arrays: np.ndarray) -> bytes:
 
 
 class Structure:
-    """Equal structures share compiled programs.
+    """Everything about a problem but its values. Equal structures share compiled programs.
 
-    If C is sparse, only the low-rank method takes it as it is. The others solve `with_dense_cost`.
-    Hermitian blocks come as complex values if `is_complex`, and otherwise as the real ones that stand for them.
+    Attributes:
+        blocks: The caller's cones.
+        m: The number of constraints.
+        is_single: Whether the caller gave one block by itself, and not in a list.
+        entries: The pattern of A, or None if every block of A is dense.
+        quadratics: The form of each block's Q.
+        is_complex: Whether the values are complex. If not, a Hermitian block P + iR is given as
+            the real matrix P + R.
+        cost: The pattern of C, or None if C is dense. Only the low-rank method takes a sparse C as
+            it is. The others solve the problem that `with_dense_cost` returns.
     """
 
     def __init__(
@@ -149,51 +180,14 @@ class Structure:
         self.quadratics = quadratics or (Quadratic.NONE,) * len(blocks)
         self.cost = cost
         self._description = ""
-        signature = entries and (_digest(entries.row, entries.column), entries.is_sparse)
         self._plans: dict[object, Any] = {}
-        self._key = (
-            blocks,
-            m,
-            is_single,
-            signature,
-            self.quadratics,
-            is_complex,
-            cost and (_digest(cost.column), cost.is_sparse),
-        )
-
-    def with_cost(self, cost: CostEntries | None) -> "Structure":
-        return Structure(
-            self.blocks,
-            self.m,
-            self.is_single,
-            self.entries,
-            self.quadratics,
-            self.is_complex,
-            cost,
-        )
-
-    def padded(self, place: np.ndarray, description: str) -> "Structure":
-        """The same blocks, of which a smaller problem takes only these places. It must be in the solver's order."""
-        padded = self.with_cost(self.cost)
-        length = self.space.size
-        source = np.full(length, -1)
-        source[place] = place
-        layout = Layout(self.space, indices(np.arange(length)), indices(source))
-        padded._plans[_plan_geometry] = self.geometry._replace(layout=layout)
-        padded._description = description
-        return padded
-
-    @property
-    def geometry(self) -> Geometry:
-        return self.planned(_plan_geometry)
-
-    @property
-    def weight_lengths(self) -> list[int]:
-        """How many numbers each block has in Q."""
-        return [
-            (0, 1, block.length)[form]
-            for block, form in zip(self.blocks, self.quadratics, strict=True)
-        ]
+        A_key = None
+        if entries is not None:
+            A_key = _digest(entries.row, entries.column), entries.is_sparse
+        C_key = None
+        if cost is not None:
+            C_key = _digest(cost.column), cost.is_sparse
+        self._key = (blocks, m, is_single, A_key, self.quadratics, is_complex, C_key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._key == other._key
@@ -202,120 +196,135 @@ class Structure:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        kind = "dense A" if self.entries is None else f"{len(self.entries.row)} entries in A"
-        return (
-            self._description
-            or f"m={self.m}, {describe(self.blocks)}, {kind}" + ", quadratic" * any(self.quadratics)
-        )
+        if self._description:
+            return self._description
+        words = [f"m={self.m}", describe(self.blocks)]
+        words.append("dense A" if self.entries is None else f"{len(self.entries.row)} entries in A")
+        if any(self.quadratics):
+            words.append("quadratic")
+        return ", ".join(words)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the plans out of a pickle. They are made again when they are needed."""
+        return self.__dict__ | {"_plans": {}}
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.planned(_plan_geometry)
 
     @property
     def space(self) -> Space:
         return self.geometry.layout.space
 
+    @property
+    def length(self) -> int:
+        """The number of entries of X in the caller's order."""
+        return int(block_starts(self.blocks)[-1])
+
+    @property
+    def weight_lengths(self) -> list[int]:
+        """How many numbers each block has in Q."""
+        return [
+            block.length if form == Quadratic.ARRAY else int(form == Quadratic.NUMBER)
+            for block, form in zip(self.blocks, self.quadratics, strict=True)
+        ]
+
+    def with_cost(self, cost: CostEntries | None) -> "Structure":
+        return Structure(
+            blocks=self.blocks,
+            m=self.m,
+            is_single=self.is_single,
+            entries=self.entries,
+            quadratics=self.quadratics,
+            is_complex=self.is_complex,
+            cost=cost,
+        )
+
+    def padded(self, place: np.ndarray, description: str) -> "Structure":
+        """Return a copy that holds a smaller problem at these places, and padding at all others.
+
+        This structure must be in the solver's order already. `description` becomes the copy's repr.
+        """
+        length = self.space.size
+        source = np.full(length, -1)
+        source[place] = place
+        layout = Layout(self.space, place=indices(np.arange(length)), source=indices(source))
+        copy = self.with_cost(self.cost)
+        copy._plans[_plan_geometry] = self.geometry._replace(layout=layout)
+        copy._description = description
+        return copy
+
     def planned(self, plan: Callable[["Structure"], T]) -> T:
-        """`plan(self)`, made when it is first needed and then kept."""
-        key = (
-            (plan.__func__, plan.__self__) if isinstance(plan, MethodType) else plan
-        )  # equal owners share a plan
+        """Return `plan(self)`, which is computed when it is first needed and then kept."""
+        key: object = plan
+        if isinstance(plan, MethodType):
+            # Bound methods compare their objects by identity, but equal objects share a plan.
+            key = plan.__func__, plan.__self__
         if key not in self._plans:
             self._plans[key] = plan(self)
         return self._plans[key]
 
     def remembered(self, topic: str, key: np.ndarray, plan: Callable[[], T]) -> T:
-        """`plan()`, for a plan that also depends on some values. The last one of each topic is kept."""
-        if topic not in self._plans or not np.array_equal(self._plans[topic][0], key):
-            self._plans[topic] = key, plan()
-        return self._plans[topic][1]
-
-    def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_plans": {}}
-
-
-def with_dense_cost(structure: Structure, values: Values) -> tuple[Structure, Values]:
-    if structure.cost is None:
-        return structure, values
-    C = spread(structure.cost.column, values.C, int(block_starts(structure.blocks)[-1]), "C")
-    return structure.planned(_without_cost_pattern), values._replace(C=C)
-
-
-def _without_cost_pattern(structure: Structure) -> Structure:
-    return structure.with_cost(None)
-
-
-def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
-    """The last axis, added into zeros at the given places."""
-    refuse_unless_it_fits(name, length * math.prod(values.shape[:-1]) * values.dtype.itemsize)
-    if is_traced(values):
-        return (
-            jnp.zeros((*values.shape[:-1], length), values.dtype).at[..., column.copy()].add(values)
-        )  # see `indices`
-    dense = np.zeros((*values.shape[:-1], length), values.dtype)
-    np.add.at(dense, (..., column), np.asarray(values))  # type: ignore[arg-type]
-    return dense
-
-
-def fits_in_memory(size: float) -> bool:
-    return _COPIES * size <= device_memory()
-
-
-def refuse_unless_it_fits(name: str, size: float) -> None:
-    if not fits_in_memory(size):
-        raise InputError(
-            f"a dense {name} would take {size / 1e9:,.1f} GB, and there is no room to form it; use method 'low_rank' "
-            "and solution.factor, or the command's --factor"
-        )
-
-
-def list_entries(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of each of A's values."""
-    if structure.entries is not None:
-        return structure.entries[:2]
-    width = sum(block.length for block in structure.blocks)
-    return np.divmod(np.arange(structure.m * width), width)
+        """Return `plan()`, for a plan that also depends on `key`. A topic keeps its latest plan."""
+        if topic in self._plans:
+            kept_key, kept = self._plans[topic]
+            if np.array_equal(kept_key, key):
+                return kept
+        result = plan()
+        self._plans[topic] = key, result
+        return result
 
 
 def _plan_geometry(structure: Structure) -> Geometry:
     blocks = structure.blocks
-    entries = structure.entries
     layout = plan_layout(blocks, structure.quadratics)
+
+    listed = None
     pattern = None
-    transposed = None
-    sources = None
-    if entries is not None:
-        row, column = entries[:2]
-        if structure.is_complex:
+    if structure.entries is not None:
+        row, column = list_entries(structure)
+        if structure.is_complex:  # A complex entry adds to its mirror image too.
             row = np.tile(row, 2)
             column = np.append(column, transposed_places(blocks, column, ("hermitian",)))
         place = column if layout.place is None else np.asarray(layout.place, np.int64)[column]
-        pattern = plan_pattern(layout.space, max(structure.m, 1), row, place)
+        listed = plan_pattern(layout.space, max(structure.m, 1), row, place)
+        if len(listed.row) < _DENSE_SHARE * listed.shape[0] * listed.shape[1]:
+            pattern = listed
+
+    transposed = None
     if structure.is_complex:
-        transposed = indices(
-            transposed_places(blocks, np.arange(block_starts(blocks)[-1]), ("hermitian",))
-        )
+        transposed = indices(transposed_places(blocks, np.arange(structure.length), ("hermitian",)))
+
+    weight_sources = None
     if any(structure.quadratics):
         source = weight_places(structure)
-        sources = indices(
-            np.stack(
-                [source, source[transposed_places(blocks, np.arange(len(source)), MATRIX_WORDS)]]
-            )
-        )
-    is_sparse = (
-        pattern is not None
-        and len(pattern.row) < _DENSE_SHARE * pattern.shape[0] * pattern.shape[1]
-    )
-    return Geometry(layout, pattern if is_sparse else None, pattern, transposed, sources)
+        mirror = transposed_places(blocks, np.arange(structure.length), MATRIX_WORDS)
+        weight_sources = indices(np.stack([source, source[mirror]]))
+
+    return Geometry(layout, pattern, listed, transposed, weight_sources)
+
+
+def list_entries(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the column of each of A's values, whether A is sparse or dense."""
+    if structure.entries is not None:
+        return structure.entries.row, structure.entries.column
+    width = structure.length
+    return np.divmod(np.arange(structure.m * width), width)
 
 
 def weight_places(structure: Structure) -> np.ndarray:
-    """For each entry in the caller's order, its place in Q, or one past the end."""
+    """Return, for each entry in the caller's order, the place of its weight in `Values.Q`.
+
+    An entry with no weight gets the place one past the end.
+    """
     starts = np.cumsum([0, *structure.weight_lengths])
-    blocks = zip(structure.blocks, structure.quadratics, starts, strict=False)
-    return np.concatenate(
-        [
-            (start if form else starts[-1]) + np.arange(b.length) * (form == Quadratic.ARRAY)
-            for b, form, start in blocks
-        ]
-    )
+    places = []
+    for block, form, start in zip(structure.blocks, structure.quadratics, starts, strict=False):
+        if form == Quadratic.ARRAY:
+            places.append(start + np.arange(block.length))
+        else:
+            places.append(np.full(block.length, start if form == Quadratic.NUMBER else starts[-1]))
+    return np.concatenate(places)
 
 
 def sparse_structure(
@@ -326,30 +335,73 @@ def sparse_structure(
     quadratics: tuple[Quadratic, ...] = (),
     is_complex: bool = False,
 ) -> tuple[Structure, np.ndarray]:
-    """The structure of a flat list of entries, and the order to put their values in. No matrix is made for a block."""
-    starts = block_starts(blocks)
-    block = np.searchsorted(starts, column, side="right") - 1
-    order = np.lexsort([column, row, block])
-    counts = tuple(np.bincount(block, minlength=len(blocks)).tolist())
-    row, column = (index[order].astype(np.int64) for index in (row, column))
-    return Structure(
-        blocks,
-        m,
-        False,
-        Entries(row, column, counts, (True,) * len(blocks)),
-        quadratics,
-        is_complex,
-    ), order
+    """Make a structure from a flat list of A's entries, without a matrix for each block.
+
+    Returns:
+        The structure, and the order in which it expects the values of those entries.
+    """
+    owner = np.searchsorted(block_starts(blocks), column, side="right") - 1
+    order = np.lexsort([column, row, owner])
+    entries = Entries(
+        row=row[order].astype(np.int64),
+        column=column[order].astype(np.int64),
+        counts=tuple(np.bincount(owner, minlength=len(blocks)).tolist()),
+        is_sparse=(True,) * len(blocks),
+    )
+    structure = Structure(
+        blocks, m, is_single=False, entries=entries, quadratics=quadratics, is_complex=is_complex
+    )
+    return structure, order
+
+
+def with_dense_cost(structure: Structure, values: Values) -> tuple[Structure, Values]:
+    """Return the same problem with a dense C."""
+    if structure.cost is None:
+        return structure, values
+    C = spread(structure.cost.column, values.C, structure.length, "C")
+    return structure.planned(_without_cost_pattern), values._replace(C=C)
+
+
+def _without_cost_pattern(structure: Structure) -> Structure:
+    return structure.with_cost(None)
+
+
+def spread(column: np.ndarray, values: Any, length: int, name: str) -> Any:
+    """Add the last axis of `values` into a vector of zeros, at the places in `column`.
+
+    Raises:
+        InputError: If the result would not fit in memory. The message calls it `name`.
+    """
+    shape = (*values.shape[:-1], length)
+    refuse_unless_it_fits(name, math.prod(shape) * values.dtype.itemsize)
+    if is_traced(values):
+        # JAX remembers how it narrowed an array of 64-bit integers, so it gets a copy.
+        return jnp.zeros(shape, values.dtype).at[..., column.copy()].add(values)
+    dense = np.zeros(shape, values.dtype)
+    np.add.at(dense, (..., column), np.asarray(values))  # type: ignore[arg-type]
+    return dense
+
+
+def fits_in_memory(size: float) -> bool:
+    """Tell whether there is room to form a dense array of this many bytes."""
+    return _COPIES * size <= device_memory()
+
+
+def refuse_unless_it_fits(name: str, size: float) -> None:
+    if not fits_in_memory(size):
+        raise InputError(
+            f"a dense {name} would take {size / 1e9:,.1f} GB, and there is no room to form it; "
+            "use method 'low_rank' and solution.factor, or the command's --factor"
+        )
 
 
 def describe(blocks: tuple[Block, ...]) -> str:
-    """For example "psd 5 (×6), nonneg 3"."""
-    blocks = tuple(Block(*block[:2]) for block in blocks)
-    kinds = list(dict.fromkeys(blocks))
-    shown = 4  # kinds that fit on a line
-    counts = [(block, blocks.count(block)) for block in kinds[:shown]]
+    """Summarise blocks in one line, such as "psd 5 (×6), nonneg 3"."""
+    counts = Counter((block.cone, block.size) for block in blocks)
     words = [
-        f"{block.cone} {block.size}" + (f" (×{count})" if count > 1 else "")
-        for block, count in counts
+        f"{cone} {size} (×{count})" if count > 1 else f"{cone} {size}"
+        for (cone, size), count in islice(counts.items(), _KINDS_SHOWN)
     ]
-    return ", ".join(words) + (f", … {len(blocks)} blocks in all" if len(kinds) > shown else "")
+    if len(counts) > _KINDS_SHOWN:
+        words.append(f"… {len(blocks)} blocks in all")
+    return ", ".join(words)
