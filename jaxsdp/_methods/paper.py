@@ -1,4 +1,12 @@
-"""Algorithm 3.8 of Huang and Xu, with their constants, on unscaled data. The loop does Steps 3, 4 and 6."""
+"""Algorithm 3.8 of Huang and Xu, with their constants, on unscaled data.
+
+Each step minimises the Gauss–Newton model (3.17) of Ψ_τ = ½‖H_τ‖² within a trust region,
+
+    minimise ½‖H_τ(Z) + ∇H_τ(Z) ΔZ‖²  subject to  ‖ΔZ‖ ≤ Δ,
+
+and each accepted step multiplies τ by γ. This file holds Steps 0, 1, 2 and 5. The outer loop does
+Steps 3, 4 and 6.
+"""
 
 import math
 from dataclasses import dataclass
@@ -28,26 +36,30 @@ from jaxsdp._methods.splitting.douglas_rachford import (
 )
 from jaxsdp._operators.tables import TabledOperator, plan_tables
 
-# Section 5 of the paper.
+# The constants of the paper's Section 5.
 ETA_2 = 0.5  # the ratio above which the radius is kept
-ETA_3 = 0.8  # the ratio from which it grows
-GAMMA = 0.2  # the factor on τ, and on the radius after a rejection
-GAMMA_1 = 0.5  # on the radius after a poor step
-GAMMA_2 = 2.0  # on the radius after a good one
-EPSILON = 1e-8
-# The paper leaves the accuracy of Step 2 open.
+ETA_3 = 0.8  # the ratio from which the radius grows
+GAMMA = 0.2  # the factor on τ after an accepted step, and on the radius after a ratio below η₁
+GAMMA_1 = 0.5  # the factor on the radius after a ratio between η₁ and η₂
+GAMMA_2 = 2.0  # the factor on the radius after a ratio of at least η₃
+EPSILON = 1e-8  # the length of a gradient or a step at which the algorithm stops
+
+# The paper leaves the accuracy of Step 2 open. Here CG stops at this share of the gradient, or
+# after this many iterations.
 _CG_FORCING = 0.01
 _CG_LIMIT = 200
 
 
-class _PaperCandidate(NamedTuple):
+class _Candidate(NamedTuple):
     tau: Array
     Z: Variables
-    is_stationary: Array
+    is_stationary: Array  # whether Step 1 or Step 2 says to stop
 
 
 @dataclass(frozen=True)
 class Paper(DenseMethod[TabledOperator | None, Workspace]):
+    """The paper's method. Its `Control.detail` is τ."""
+
     name: ClassVar[str] = "paper"
     is_scaled: ClassVar[bool] = False
     filter_growth: float = math.inf
@@ -56,23 +68,25 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         return plan_tables(structure.geometry.pattern)
 
     def cost(self, structure: Structure) -> Cost:
-        return Cost(_CG_LIMIT * work.splitting_product(structure), work.largest_block(structure))
+        step = _CG_LIMIT * work.splitting_product(structure)
+        return Cost(step, largest_order=work.largest_block(structure))
 
     def prepare(self, data: Data, tables: TabledOperator | None) -> Workspace:
-        return prepare_workspace(data, tables)  # for derivatives alone
+        """Prepare the splitting method's workspace, which only the derivatives use."""
+        return prepare_workspace(data, tables)
 
     def start(self, task: Task, warm: Variables, is_warm: Array) -> tuple[Point, Control]:
-        """Step 0."""
+        """Do Step 0: set τ = X•S/2n and Δ = ½‖∇Ψ_τ‖. A cold start has X = S = I and y = 0."""
         identity = task.goal.layout.unpadded(task.data.space.identity(warm.X.dtype))
         Z = select(is_warm, warm, Variables(identity, jnp.zeros_like(warm.y), identity))
         tau = jnp.abs(dot(Z.X, Z.S)) / (2 * jnp.maximum(identity.sum(), 1))
         gradient = jax.grad(lambda Z: (_residual(task, tau, Z) ** 2).sum() / 2)(Z)
-        no = jnp.array(False)
         radius = 0.5 * norm(ravel_pytree(gradient)[0])
-        return self.measure(task, _PaperCandidate(tau, Z, no)), Control.first(radius, tau)
+        point = self.measure(task, _Candidate(tau, Z, is_stationary=jnp.array(False)))
+        return point, Control.first(radius, detail=tau)
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
-        """Steps 1 and 2: minimise the Gauss–Newton model (3.17) within the radius."""
+        """Do Steps 1 and 2: minimise the model within the radius, by truncated CG."""
         tau = control.detail
         z, unravel = ravel_pytree(point.Z)
         residual, jvp = jax.linearize(lambda z: _residual(task, tau, unravel(z)), z)
@@ -81,43 +95,43 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         step, _, iterations, _ = steihaug(
             lambda v: vjp(jvp(v))[0], gradient, control.radius, _CG_FORCING, _CG_LIMIT
         )
-        candidate = _PaperCandidate(
-            tau, unravel(z + step), ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON)
-        )
-        before, predicted = (_norms(task, tau, r) for r in (residual, residual + jvp(step)))
+        # The negation makes NaN stop the algorithm too.
+        is_stationary = ~(jnp.minimum(norm(gradient), norm(step)) >= EPSILON)
         return Proposal(
-            candidate, before, predicted, 2 * iterations + 2, jnp.array(True), jnp.array(True)
+            candidate=_Candidate(tau, unravel(z + step), is_stationary),
+            before=_norms(task, tau, residual),
+            predicted=_norms(task, tau, residual + jvp(step)),
+            products=2 * iterations + 2,
+            tested=jnp.array(True),
+            counted=jnp.array(True),
         )
 
-    def measure(self, task: Task, candidate: _PaperCandidate) -> Point:
+    def measure(self, task: Task, candidate: _Candidate) -> Point:
         tau, Z, _ = candidate
         primal, dual, distances = examine(task, Z)
-        # These iterates leave the cones, and that counts against them both as solutions and as certificates.
+        # These iterates leave the cones, which counts against them as optima and as certificates.
         space = task.data.space
-        goal = task.goal
-        outside = jnp.maximum(
-            space.violation(Z.X, False) / goal.b_size, space.violation(Z.S, True) / goal.C_size
-        )
-        distances = jax.tree.map(lambda distance: jnp.maximum(distance, outside), distances)
+        X_outside = space.violation(Z.X, dual=False) / task.goal.b_size
+        S_outside = space.violation(Z.S, dual=True) / task.goal.C_size
+        outside = jnp.maximum(X_outside, S_outside)
         return Point(
-            Z,
-            primal,
-            dual,
-            distances,
-            _norms(task, tau, _residual(task, tau, Z)),
-            jnp.array(False),
-            None,
+            Z=Z,
+            primal=primal,
+            dual=dual,
+            distances=jax.tree.map(lambda distance: jnp.maximum(distance, outside), distances),
+            h=_norms(task, tau, _residual(task, tau, Z)),
+            has_settled=jnp.array(False),
+            detail=None,
         )
 
     def respond(
         self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback
     ) -> Control:
-        """Step 5: equations (3.19) and (3.20)."""
+        """Do Step 5: update τ and the radius by equations (3.19) and (3.20)."""
         tau = control.detail
-        r = feedback.ratio
-        factor = jnp.where(
-            r >= ETA_3, GAMMA_2, jnp.where(r > ETA_2, 1.0, jnp.where(r >= ETA_1, GAMMA_1, GAMMA))
-        )
+        factor = jnp.where(feedback.ratio >= ETA_1, GAMMA_1, GAMMA)
+        factor = jnp.where(feedback.ratio > ETA_2, 1.0, factor)
+        factor = jnp.where(feedback.ratio >= ETA_3, GAMMA_2, factor)
         return control._replace(
             radius=factor * control.radius,
             gave_up=proposal.candidate.is_stationary,
@@ -132,20 +146,26 @@ class Paper(DenseMethod[TabledOperator | None, Workspace]):
         direction: Values | None,
         read: Variables | None,
     ) -> tuple[Array, Array]:
-        """Its points are off the central path, so their derivatives are never trusted."""
-        return (jnp.full_like(ending.error, jnp.inf),) * 2
+        """Report infinite errors, since this method's points are off the central path."""
+        infinite = jnp.full_like(ending.error, jnp.inf)
+        return infinite, infinite
 
     def linearise(self, task: Task, Z: Variables, tau: Array) -> Linearisation:
         return Linearisation.conic(task.data, matrix_free_tangent_solver(task, Z, tau))
 
 
 def _residual(task: Task, tau: Array, Z: Variables) -> Array:
-    """H_τ as one vector, without τ, which no step moves, and without the padding, which the paper does not have."""
+    """Return H_τ as one vector.
+
+    It leaves out τ, which no step moves, and zeroes the padding, which the paper does not have.
+    """
+    unpadded = task.goal.layout.unpadded
     _, primal, dual, complementarity = H(task.data, tau, Z)
-    return jnp.concatenate([primal, *map(task.goal.layout.unpadded, (dual, complementarity))])
+    return jnp.concatenate([primal, unpadded(dual), unpadded(complementarity)])
 
 
 def _norms(task: Task, tau: Array, residual: Array) -> Array:
-    """Equation (3.6)."""
+    """Return the vector h of equation (3.6) for a result of `_residual`."""
     m = len(task.data.b)
-    return jnp.stack([*map(norm, jnp.split(residual, [m, m + task.data.space.size])), tau])
+    primal, dual, complementarity = jnp.split(residual, [m, m + task.data.space.size])
+    return jnp.stack([norm(primal), norm(dual), norm(complementarity), tau])

@@ -1,4 +1,8 @@
-"""H_τ = 0 as the conditions that a dense point is differentiated by."""
+"""The conditions H_τ = 0, by which `_core/implicit.py` differentiates a dense point.
+
+The residual has the shapes of the point. So its dual part is held in the field X, its primal part
+in y, and its complementarity part in S.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,34 +28,41 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class CentralPoint:
+    """The `Conditions` that a point on the central path meets."""
+
     linearise: Callable[[Task, Variables, Array], Linearisation]
 
     def residual(self, inputs: Inputs, Z: Variables) -> Variables:
-        data, smooth, tau = inputs
-        _, primal, dual, complementarity = H(
-            data if smooth is None else smooth.frozen(data, Z), tau, Z
-        )
-        return Variables(dual, primal, complementarity)
+        data = inputs.data if inputs.smooth is None else inputs.smooth.frozen(inputs.data, Z)
+        residual = H(data, inputs.tau, Z)
+        return Variables(X=residual.dual, y=residual.primal, S=residual.complementarity)
 
     def solvers(self, context: tuple[Task, Array], Z: Variables) -> tuple[Callable, Callable]:
-        linear = self.linearise(context[0], Z, context[1])
+        task, tau = context
+        linear = self.linearise(task, Z, tau)
         return partial(_solve, linear), partial(_solve_transposed, linear)
 
 
 def _solve(linear: Linearisation, right: Variables) -> Variables:
-    # On the central path the last row maps (R, R) to R, so adding R to dX and dS leaves a system without that row.
+    """Solve with the Jacobian of H_τ.
+
+    On the central path, the complementarity row maps dX = dS = R to R. Taking its right-hand side R
+    out of both dX and dS therefore leaves zero in that row, as `linear.solve` needs.
+    """
     data = linear.data
     dual = data.space.symmetrize(right.X)
     primal = right.y
-    shared = data.space.symmetrize(right.S)
-    dX, dy, dS = linear.solve(
-        primal - data.A.apply(shared), data.with_curvature(dual - shared, shared), False
-    )
-    return Variables(dX + shared, dy, dS + shared)
+    R = data.space.symmetrize(right.S)
+    dX, dy, dS = linear.solve(primal - data.A.apply(R), data.with_curvature(dual - R, R), False)
+    return Variables(dX + R, dy, dS + R)
 
 
 def _solve_transposed(linear: Linearisation, right: Variables) -> Variables:
-    # The map from (dual, primal) to (dX, dy) is symmetric, and dS = dual − A*dy + Q∘dX.
+    """Apply the transpose of `_solve`.
+
+    It needs no other solver, since the map from (dual, primal) to (dX, dy) is symmetric, and
+    dS = dual − A*(dy) + Q∘dX.
+    """
     data = linear.data
     X_bar = data.space.symmetrize(right.X)
     y_bar = right.y
@@ -61,4 +72,7 @@ def _solve_transposed(linear: Linearisation, right: Variables) -> Variables:
 
 
 def lagrangian(data: Data, Z: Variables) -> Array:
-    return data.objectives(Z.X, Z.y)[0] - dot(Z.y, feasibility(data, Z)[0])
+    """Return C•X + ½ X•(Q∘X) − yᵀ(A(X) − b)."""
+    objective, _ = data.objectives(Z.X, Z.y)
+    residual, _ = feasibility(data, Z)
+    return objective - dot(Z.y, residual)

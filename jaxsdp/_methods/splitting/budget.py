@@ -1,4 +1,7 @@
-"""When splitting is only on trial: give up once its rate shows that another method would arrive sooner."""
+"""End a trial of splitting once its rate shows that another method would finish sooner.
+
+The errors are taken to fall exponentially with the work, at the rate seen since an earlier mark.
+"""
 
 from typing import NamedTuple
 
@@ -7,42 +10,44 @@ from jax import Array
 
 from jaxsdp._backend.tracing import select
 from jaxsdp._core.results import Budget
+from jaxsdp._methods.splitting import tuning
 
-# The rate is measured from a mark that is renewed whenever the work has grown by this factor, and one renewal back.
-_MARK_GROWTH = 1.5
-_NEWTON_SPEED_UP = 2.0  # the rate usually rises once Newton steps take over
-# With half its digits, a point may crawl along a face and then arrive at once. It gets this share whatever the rate.
-_NEAR_SHARE = 0.4
+# A snapshot of the progress is a vector: the work so far, and then the least errors so far as an
+# optimum and as a certificate. The errors are kept apart, since one that stays level would hide the
+# other's fall.
+_WORK = 0
+_ERRORS = slice(1, None)
 
 
 class Spending(NamedTuple):
-    """Each field holds the work so far, and the least errors so far as an optimum and as a certificate.
-
-    The two are kept apart, since one that stays level would hide the other's fall.
-    """
+    """Three snapshots of the progress."""
 
     now: Array
-    last_mark: Array
-    mark: Array
+    newest_mark: Array
+    mark: Array  # the mark before the newest, from which the rate is measured
 
     @staticmethod
     def nothing(dtype: jnp.dtype) -> "Spending":
+        """Return the record before any work, when both errors count as 1."""
         start = jnp.array([0, 1, 1], dtype)
-        return Spending(start, start, start)
+        return Spending(now=start, newest_mark=start, mark=start)
 
     def after(self, work: Array, errors: Array) -> "Spending":
-        now = jnp.append(self.now[0] + work, jnp.fmin(self.now[1:], errors))
-        return select(
-            now[0] > _MARK_GROWTH * self.last_mark[0],
-            Spending(now, now, self.last_mark),
-            self._replace(now=now),
-        )
+        """Record a step that took this work and reached these two errors."""
+        now = jnp.append(self.now[_WORK] + work, jnp.fmin(self.now[_ERRORS], errors))
+        sets_mark = now[_WORK] > tuning.MARK_GROWTH * self.newest_mark[_WORK]
+        marked = Spending(now=now, newest_mark=now, mark=self.newest_mark)
+        return select(sets_mark, marked, self._replace(now=now))
 
     def is_in_vain(self, budget: Budget, tol: Array) -> Array:
-        work = self.now[0]
-        errors = self.now[1:]
-        rates = _NEWTON_SPEED_UP * jnp.log(self.mark[1:] / errors) / (work - self.mark[0])
-        is_free = (work <= budget.free) | (
-            (errors.min() ** 2 <= tol) & (work <= _NEAR_SHARE * budget.most)
-        )
-        return ~is_free & (jnp.log(errors / tol) > rates * (budget.most - work)).all()
+        """Tell whether the free work is spent, and neither error will reach `tol` in the budget."""
+        work = self.now[_WORK]
+        errors = self.now[_ERRORS]
+        rates = tuning.NEWTON_SPEED_UP * jnp.log(self.mark[_ERRORS] / errors)
+        rates /= work - self.mark[_WORK]
+        is_too_slow = jnp.log(errors / tol) > rates * (budget.most - work)
+
+        has_half_the_digits = errors.min() ** 2 <= tol
+        is_free = work <= budget.free
+        is_free |= has_half_the_digits & (work <= tuning.NEAR_SHARE * budget.most)
+        return ~is_free & is_too_slow.all()

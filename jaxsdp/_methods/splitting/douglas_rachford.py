@@ -1,4 +1,14 @@
-"""The Douglas–Rachford step on lifted points. It is the splitting method's start, safeguard and preconditioner."""
+"""The Douglas–Rachford step on lifted points, and the Newton solver that it preconditions.
+
+At a lifted point z = (W, y), let d and p be the dual and primal residuals of `lifted.py`, and let
+D = (I + Q)⁻¹. One step adds to z the correction
+
+    dy = −(A D A*)⁻¹ (p + A(D d))
+    dW = D (d + A*(dy)).
+
+A Chebyshev polynomial in A D A* stands in for its inverse, so no m × m matrix is formed. The
+polynomial never overshoots, which makes the iteration a convergent proximal ADMM.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,60 +24,50 @@ from jaxsdp._data.residual import Variables
 from jaxsdp._data.structure import Data
 from jaxsdp._methods.dense import lifted
 from jaxsdp._methods.dense.task import TangentSolver, Task
+from jaxsdp._methods.splitting import tuning
 from jaxsdp._operators import SparseOperator
 from jaxsdp._operators.tables import TabledOperator
 
-_LANCZOS_STEPS = 30
-_HIGH_MARGIN = 1.03  # Lanczos underestimates the top of the spectrum, and the polynomial must not overshoot there
-_MAX_CONDITION = 1000.0  # what lies further down is cheaper to leave to the outer iteration
-_DEGREE_PER_ROOT = 1.2  # a degree of 1.2·√condition leaves an error of a fifth
-_ORIGIN_DEGREES = 6  # times that degree leaves a millionth
-
-_TANGENT_POWER = 0.65  # of ε, or the point's own residual if that is more
-_TANGENT_PRODUCTS = 3000  # bounds the time where no derivative exists
-_ROUGH_FORCING = 0.1  # of a solve that only has to gain a digit
-_ROUGH_PRODUCTS = 100  # the same; as many as a Newton step takes
-_MEMORY_ENTRIES = (
-    3 * 2**20
-)  # past this, remembered Krylov directions cost more than the products that they save
-_DEPTHS = 10, 60
+# The places of the two sides in a vector of weights.
+PRIMAL = 0
+DUAL = 1
 
 
 @pytree
 class Projector:
-    """A laid out for many products, with a polynomial in A(I + Q)⁻¹Aᵀ that stands in for its inverse."""
+    """The operator A, and the polynomial that stands in for the inverse of A D A*."""
 
-    A: Any
-    low: Array
+    A: Any  # laid out for many products
+    low: Array  # the ends of the interval on which the polynomial is fitted
     high: Array
     degree: Array
 
     def correction(self, data: Data, residual: Array) -> Array:
-        """The move of one step. The polynomial never overshoots, which makes this a convergent proximal ADMM."""
+        """Return (dW, dy), the move of one step from a point with this residual."""
         dual, primal = lifted.split(data, residual)
-        share = 1 if data.Q is None else 1 / (1 + data.Q)
-        dy = -chebyshev(
-            _gram(self.A, data.Q),
-            primal + self.A.apply(share * dual),
-            self.low,
-            self.high,
-            self.degree,
-        )
-        return jnp.concatenate([share * (dual + self.A.adjoint(dy)), dy])
+        D = 1 if data.Q is None else 1 / (1 + data.Q)
+        gram = _gram(self.A, data.Q)
+        dy = -chebyshev(gram, primal + self.A.apply(D * dual), self.low, self.high, self.degree)
+        dW = D * (dual + self.A.adjoint(dy))
+        return jnp.concatenate([dW, dy])
 
 
 class Workspace(NamedTuple):
-    """Steps work on C − A*(origin), the part of C that y cannot absorb. A larger rest would hide it."""
+    """What the steps compute once from the scaled data.
 
-    projector: Projector
-    origin: Array
-    cost: Array
-    costs: Array | None = (
-        None  # the nanoseconds of a step without its projection, and of each degree of that
-    )
+    They measure y from `origin`, and so see only the part of C that no A*(y) can absorb. That part
+    may be small, and the rest of C would hide it.
+    """
+
+    projector: Projector  # for Q = 0
+    origin: Array  # the y that minimises ‖C − A*(y)‖
+    cost: Array  # C − A*(origin)
+    # The nanoseconds of a step without its projection, and of each degree of the projection.
+    prices: Array | None = None
 
 
 def _gram(A: Any, Q: Array | None) -> Map:
+    """Return the map A D A*."""
     return A.gram if Q is None else A.weighted_gram(1 / (1 + Q))
 
 
@@ -77,34 +77,39 @@ def prepare_workspace(data: Data, tables: TabledOperator | None) -> Workspace:
         assert isinstance(A, SparseOperator)
         A = tables.bind(A.pattern, A.values)
     projector = _fit_projector(A, None, data.b)
-    origin = chebyshev(
-        A.gram, A.apply(data.C), projector.low, projector.high, _ORIGIN_DEGREES * projector.degree
-    )
-    return Workspace(projector, origin, data.C - A.adjoint(origin))
+    degree = tuning.ORIGIN_DEGREES * projector.degree
+    origin = chebyshev(A.gram, A.apply(data.C), projector.low, projector.high, degree)
+    return Workspace(projector, origin, cost=data.C - A.adjoint(origin))
 
 
 def _fit_projector(A: Any, Q: Array | None, b: Array) -> Projector:
-    low, high = spectrum_ends(_gram(A, Q), b, min(len(b), _LANCZOS_STEPS))
+    """Estimate the spectrum of A D A*, and choose the polynomial for it."""
+    low, high = spectrum_ends(_gram(A, Q), b, min(len(b), tuning.LANCZOS_STEPS))
     high = jnp.where(high > 0, high, 1)
-    low = jnp.clip(low, high / _MAX_CONDITION, high)
-    degree = jnp.where(
-        low * _HIGH_MARGIN > high, 1, jnp.ceil(_DEGREE_PER_ROOT * jnp.sqrt(high / low))
-    )
-    return Projector(A, low, _HIGH_MARGIN * high, degree.astype(jnp.int32))
+    low = jnp.clip(low, high / tuning.MAX_CONDITION, high)
+    is_multiple_of_identity = low * tuning.HIGH_MARGIN > high
+    degree = jnp.ceil(tuning.DEGREE_PER_ROOT * jnp.sqrt(high / low))
+    degree = jnp.where(is_multiple_of_identity, 1, degree)
+    return Projector(A, low, tuning.HIGH_MARGIN * high, degree.astype(jnp.int32))
 
 
 def weighted(task: Task, weights: Array) -> tuple[Data, Projector]:
-    """The problem that X and S solve when they are multiplied by these weights, and its projector."""
+    """Return the problem that X and S solve once multiplied by the weights, and its projector."""
     data = task.data
     projector = task.workspace.projector
-    cost = task.workspace.cost
-    Q = None if data.Q is None else weights[1] / weights[0] * data.Q
-    projector = projector if Q is None else _fit_projector(projector.A, Q, data.b)
-    return Data(data.space, weights[1] * cost, projector.A, weights[0] * data.b, Q), projector
+    Q = None
+    if data.Q is not None:
+        Q = weights[DUAL] / weights[PRIMAL] * data.Q
+        projector = _fit_projector(projector.A, Q, data.b)
+    C = weights[DUAL] * task.workspace.cost
+    b = weights[PRIMAL] * data.b
+    return Data(data.space, C, projector.A, b, Q), projector
 
 
 def krylov_depth(data: Data) -> int:
-    return min(max(_MEMORY_ENTRIES // (data.space.size + len(data.b)), _DEPTHS[0]), _DEPTHS[1])
+    """Return the number of earlier directions that a Krylov solver should remember."""
+    affordable = tuning.MEMORY_ENTRIES // (data.space.size + len(data.b))
+    return min(max(affordable, tuning.LEAST_DEPTH), tuning.MOST_DEPTH)
 
 
 def solve_newton(
@@ -117,35 +122,42 @@ def solve_newton(
     limit: Array | int,
     radius: Array | None = None,
 ) -> Iterate:
-    """Solve J dz = right, preconditioned from the left by one step."""
+    """Solve J dz = right at a lifted point, with one Douglas–Rachford step as left preconditioner.
+
+    The solve ends once the share `forcing` of the residual is left, after `limit` products, or when
+    dz passes the `radius`.
+    """
     jacobian = lifted.jacobian(data, resolved, tau)
+
+    def precondition(residual: Array) -> Array:
+        return -projector.correction(data, residual)
+
+    def direction_and_image(dz: Array) -> tuple[Array, Array]:
+        return dz, precondition(jacobian(dz))
+
     return conjugate_residuals(
-        lambda dz: (dz, -projector.correction(data, jacobian(dz))),
-        -projector.correction(data, right),
-        forcing,
-        limit,
-        krylov_depth(data),
-        radius,
+        direction_and_image, precondition(right), forcing, limit, krylov_depth(data), radius
     )
 
 
 def matrix_free_tangent_solver(task: Task, Z: Variables, tau: Array) -> TangentSolver:
-    # The step preconditions well only if both sides are of one size.
-    balance = jnp.clip(divide(norm(Z.X), norm(Z.S), 1.0), 1e-3, 1e3)
+    """Return a solver for the derivatives at a central point that needs only products with A."""
+    # The step preconditions well only if X and S are of one size.
+    balance = divide(norm(Z.X), norm(Z.S), 1.0)
+    balance = jnp.clip(balance, tuning.LEAST_BALANCE, tuning.MOST_BALANCE)
     data, projector = weighted(task, jnp.stack([jnp.ones_like(balance), balance]))
     tau = tau * jnp.sqrt(balance)
     resolved = data.space.resolve(Z.X - balance * Z.S, tau)
-    forcing = jnp.maximum(epsilon(tau) ** _TANGENT_POWER, lifted.relative_residual(task.data, Z))
+    point_residual = lifted.relative_residual(task.data, Z)
+    fine_forcing = jnp.maximum(epsilon(tau) ** tuning.TANGENT_POWER, point_residual)
 
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
         right = jnp.concatenate([balance * dual, primal])
-        aim, limit = select(
-            is_rough,
-            (jnp.full_like(forcing, _ROUGH_FORCING), _ROUGH_PRODUCTS),
-            (forcing, _TANGENT_PRODUCTS),
-        )
-        solved = solve_newton(data, projector, resolved, tau, right, aim, limit)
-        dX, dy, dS = lifted.tangent(data, resolved, tau, solved.x)
+        rough = jnp.full_like(fine_forcing, tuning.ROUGH_FORCING), tuning.ROUGH_PRODUCTS
+        fine = fine_forcing, tuning.TANGENT_PRODUCTS
+        forcing, limit = select(is_rough, rough, fine)
+        dz = solve_newton(data, projector, resolved, tau, right, forcing, limit).x
+        dX, dy, dS = lifted.tangent(data, resolved, tau, dz)
         return Variables(dX, dy / balance, dS / balance)
 
     return solve
