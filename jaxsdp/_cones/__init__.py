@@ -1,4 +1,4 @@
-"""The cones. Each is one file behind `Cone`, and `CONES` gives it its word."""
+"""The cones. Each is a subclass of `Cone`, and `CONES` lists them by their words."""
 
 from jaxsdp._cones.exponential import Exponential
 from jaxsdp._cones.free import Free, Squared
@@ -21,7 +21,7 @@ CONES: dict[str, type[Cone]] = {
     "hermitian": Hermitian,
     "squared": Squared,
 }
-# The other two follow from the data.
+# A caller may write these words in `cones`. The solver infers the other two from the data.
 PUBLIC_WORDS = "psd", "nonneg", "free", "soc", "exp", "pow"
 MATRIX_WORDS = tuple(word for word, kind in CONES.items() if kind.is_matrix)
 

@@ -1,8 +1,11 @@
-"""Free variables. Their dual cone is {0}, so s stays zero and no step is ever blocked.
+"""Free variables. Their dual cone is {0}, so s stays zero and they never block a step.
 
-In a frame each gets the weight of a nonnegative variable of its size, or of one far inside its cone if that is more.
-This keeps the Schur matrix definite. Where their columns border the matrix, the weight does not change the step.
-Elsewhere it is a proximal term.
+Their true weight in a frame is infinite. To keep the Schur matrix definite, each gets the weight
+(depth² + x²)/τ² instead. That is the weight of a nonnegative variable of its size, or of one that
+lies `depth` inside its cone if that is more.
+
+Where the columns of the free variables border the Schur matrix, this weight does not change the
+step. Elsewhere it acts as a proximal term.
 """
 
 from typing import ClassVar
@@ -14,19 +17,21 @@ from jax.typing import DTypeLike
 from jaxsdp._backend.linalg import epsilon
 from jaxsdp._cones.protocol import Cone, Frame, Weights
 
-MOST_BORDERED = 64  # beside a sparse factor, where each takes a solve
-_LEAST_TAU_POWER = (
-    0.29  # of ε; a weight past 1e9 costs the Schur matrix more digits than it gains the step
-)
+# A sparse factor is bordered by at most this many variables, since each of them takes a solve.
+MOST_BORDERED = 64
+# The τ of a weight is at least ε to this power. A weight past 1e9 would cost the Schur matrix more
+# digits than it gains the step.
+_LEAST_TAU_POWER = 0.29
 
 
 class Free(Cone):
     is_separable = True
     is_free = True
-    depth: ClassVar[float] = 1.0  # how far inside its cone a variable of this weight would be
+    depth: ClassVar[float] = 1.0
 
     @property
     def is_always_bordered(self) -> bool:
+        """Whether every kind of factor borders the Schur matrix with these variables."""
         return type(self) is Free and self.count * self.size <= MOST_BORDERED
 
     @property
@@ -58,13 +63,14 @@ class Free(Cone):
         return dw
 
     def lifted_frame(self, w: Array, tau: Array) -> Frame:
-        return Frame(
-            jnp.hypot(self.depth, w) / jnp.hypot(tau, epsilon(w) ** _LEAST_TAU_POWER), None
-        )
+        scaling = jnp.hypot(self.depth, w) / jnp.hypot(tau, epsilon(w) ** _LEAST_TAU_POWER)
+        return Frame(scaling, center=None)
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        # In a border, a weight that grew as τ falls would only swamp the other variables of its rows.
-        return self.lifted_frame(x, jnp.maximum(tau, 1) if self.is_always_bordered else tau)
+        if self.is_always_bordered:
+            # A weight that grew as τ falls would only swamp the other variables of its rows.
+            tau = jnp.maximum(tau, 1)
+        return self.lifted_frame(x, tau)
 
     def center(self, frame: Frame) -> Array:
         return jnp.zeros_like(frame.scaling)
@@ -89,6 +95,7 @@ class Free(Cone):
 
 
 class Squared(Free):
-    """Free variables whose Q is known to be positive. That bounds their weight, so they need no border."""
+    """Free variables whose Q is known to be positive. Q bounds their weight, without a border."""
 
-    depth = 1e3  # at the start, the proximal term is then a hundredth of a typical Q
+    # At the start of a solve, the proximal term is then a hundredth of a typical Q.
+    depth = 1e3

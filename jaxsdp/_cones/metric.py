@@ -1,7 +1,11 @@
-"""How a stack's primal step answers to a dual one, in a frame.
+"""The map by which a stack's primal step depends on its dual step, in an interior method.
 
-Without a quadratic objective that map is out∘into. With one it is out∘D∘into, where D = (I + into∘Q∘out)⁻¹ damps the
-step. Each class is one way to apply D.
+The Schur matrix is A·M·A* for this map M. With the frame's maps `out` and `into`,
+
+    M = out∘D∘into,    where D = (I + into∘Q∘out)⁻¹.
+
+D is called the quadratic resolvent. It is the identity for a linear objective. Each class here is
+one way to apply it, and `make_metric` chooses the cheapest.
 """
 
 import enum
@@ -28,37 +32,44 @@ from jaxsdp._cones.psd import Semidefinite
 
 
 class Quadratic(enum.IntEnum):
-    """The form of a block's Q."""
+    """The form of a block's Q, from the cheapest to the costliest."""
 
     NONE = 0
-    NUMBER = 1
-    ARRAY = 2
+    NUMBER = 1  # one weight for the whole block
+    ARRAY = 2  # a weight for each entry
 
 
 @pytree
 class Metric:
-    """No damping. It is also the base of the others."""
+    """The map M of a stack with no Q. It is also the base class of the others."""
 
     cone: Cone = static()
-    scaling: PyTree
-    weights: Weights | None  # the whole map, damping included, if it has that form
+    scaling: PyTree  # the frame's
+    weights: Weights | None  # all of M, with D, if it has that form
 
     def quadratic_resolvent(self, u: Array) -> Array:
+        """Apply D to a vector in the frame."""
         return u
 
     def weigh(self, v: Array) -> Array:
-        if self.weights is None:
-            return self.cone.out(
-                self.scaling, self.quadratic_resolvent(self.cone.into(self.scaling, v))
-            )
-        return self.cone.weigh(self.weights, v)
+        """Apply M to a dual vector."""
+        if self.weights is not None:
+            return self.cone.weigh(self.weights, v)
+        in_frame = self.cone.into(self.scaling, v)
+        return self.cone.out(self.scaling, self.quadratic_resolvent(in_frame))
 
     def framed(self, rows: Array) -> Array:
-        """For dual vectors of shape (rows, *shape), vectors whose inner products are those under `weigh`."""
+        """Apply a square root of M to many dual vectors, in the shapes of `Cone.rows_into`.
+
+        The inner products of the results are those of the rows under M.
+        """
         return self.cone.rows_into(self.scaling, rows)
 
     def entry_sizes(self, like: Array) -> Array:
-        """The size of the terms that `weigh` sums for each entry of a dual vector, or zero if it has no `weights`."""
+        """Return, for each entry of a dual vector, the size of the terms that M multiplies it by.
+
+        Without `weights` the result is zero, in the precision of `like`.
+        """
         if self.weights is None:
             return jnp.zeros(self.cone.shape, like.dtype)
         main, rank_one = self.weights
@@ -68,47 +79,51 @@ class Metric:
         return jnp.abs(main) if rank_one is None else jnp.abs(main) + rank_one**2
 
     def of_blocks(self, blocks: Array) -> Self:
+        """Return the metric of the stack's blocks with these numbers."""
         part = jax.tree.map(lambda leaf: take(leaf, blocks), self)
         return replace(part, cone=replace(self.cone, count=len(blocks)))
 
 
 @pytree
 class _Entrywise(Metric):
-    share: Array
+    """The metric of a separable cone, where D is diagonal."""
+
+    resolvent: Array  # the diagonal of D
 
     def quadratic_resolvent(self, u: Array) -> Array:
-        return self.share * u
+        return self.resolvent * u
 
     def framed(self, rows: Array) -> Array:
-        return Metric.framed(self, rows) * jnp.sqrt(self.share)[:, None]
+        return Metric.framed(self, rows) * jnp.sqrt(self.resolvent)[:, None]
 
 
 @pytree
 class _Rotated(Metric):
-    """For a matrix block whose Q has rank one, as scaling makes of a number. D is entrywise in another basis."""
+    """The metric of a matrix block whose Q is a number, where D is diagonal in another basis."""
 
     basis: Array
-    rotated: Array  # the scaling, followed by that basis
-    share: Array
+    rotated_scaling: Array  # the scaling, followed by the change to that basis
+    resolvent: Array  # the diagonal of D in that basis
 
     def quadratic_resolvent(self, u: Array) -> Array:
-        return self.cone.out(self.basis, self.share * self.cone.into(self.basis, u))
+        return self.cone.out(self.basis, self.resolvent * self.cone.into(self.basis, u))
 
     def weigh(self, v: Array) -> Array:
-        return self.cone.out(self.rotated, self.share * self.cone.into(self.rotated, v))
+        in_basis = self.cone.into(self.rotated_scaling, v)
+        return self.cone.out(self.rotated_scaling, self.resolvent * in_basis)
 
     def framed(self, rows: Array) -> Array:
-        roots = self.cone.compact(jnp.sqrt(self.share)) / self.cone.compact(
-            jnp.ones_like(self.share)
-        )
-        return self.cone.rows_into(self.rotated, rows) * roots[:, None]
+        # The division removes the √2 that `compact` puts on the entries off the diagonal.
+        compact = self.cone.compact
+        roots = compact(jnp.sqrt(self.resolvent)) / compact(jnp.ones_like(self.resolvent))
+        return self.cone.rows_into(self.rotated_scaling, rows) * roots[:, None]
 
 
 @pytree
 class _Factored(Metric):
-    """For any Q, at the cost of a matrix with a row for each entry of a block."""
+    """The metric for any other Q. It needs a matrix with a row for each entry of a block."""
 
-    upper: Array
+    upper: Array  # the Cholesky factor of D⁻¹, on compact vectors
 
     def quadratic_resolvent(self, u: Array) -> Array:
         return self.cone.expand(cholesky_solve(self.upper, self.cone.compact(u)[:, None])[:, 0])
@@ -118,39 +133,53 @@ class _Factored(Metric):
 
 
 def needs_own_factor(cone: Cone, form: Quadratic) -> bool:
-    return (
-        bool(form) and not cone.is_separable and not (cone.is_matrix and form == Quadratic.NUMBER)
-    )
+    """Tell whether D has no diagonal form, so that it must be factored."""
+    if form == Quadratic.NONE or cone.is_separable:
+        return False
+    return not (cone.is_matrix and form == Quadratic.NUMBER)
 
 
 def compact_length(cone: Cone) -> int:
-    return (
-        cone.size * (cone.size + 1) // 2 if cone.has_mirror else cone.size ** (1 + cone.is_matrix)
-    )
+    """Return the length of one block under `Cone.compact`."""
+    if cone.has_mirror:
+        return cone.size * (cone.size + 1) // 2
+    return cone.size**2 if cone.is_matrix else cone.size
 
 
 def make_metric(cone: Cone, scaling: PyTree, form: Quadratic, Q: Array | None) -> Metric:
+    """Make the metric of a stack, from its frame's scaling and its scaled Q."""
     weights = cone.weights(scaling)
-    if Q is None or not form:
+    if Q is None or form == Quadratic.NONE:
         return Metric(cone, scaling, weights)
     if needs_own_factor(cone, form):
-        identity = jnp.eye(compact_length(cone), dtype=Q.dtype)
-        roots = cone.rows_into(scaling, cone.expand(identity)[:, None] * jnp.sqrt(Q))
-        # The diagonal grows by its round-off, so that the factor exists however large the scaling is.
-        gram = einsum("kri,krj->kij", roots, roots) * (1 + len(identity) * epsilon(Q) * identity)
-        return _Factored(cone, scaling, None, cholesky(identity + gram))
+        return _factored_metric(cone, scaling, Q)
     if isinstance(cone, Semidefinite):
-        values, basis = cone.decompose(cone.into(scaling, jnp.sqrt(Q) * cone.identity(Q.dtype)))
-        assert basis is not None
-        values = jnp.maximum(values, 0)
-        return _Rotated(
-            cone,
-            scaling,
-            None,
-            basis,
-            matmul(basis, scaling),
-            1 / (1 + values[:, None] * values[..., None]),
-        )
+        return _rotated_metric(cone, scaling, Q)
     assert weights is not None
-    share = 1 / (1 + Q * weights.main)
-    return _Entrywise(cone, scaling, Weights(share * weights.main), share)
+    resolvent = 1 / (1 + Q * weights.main)
+    return _Entrywise(cone, scaling, Weights(resolvent * weights.main), resolvent)
+
+
+def _factored_metric(cone: Cone, scaling: PyTree, Q: Array) -> Metric:
+    identity = jnp.eye(compact_length(cone), dtype=Q.dtype)
+    roots = cone.rows_into(scaling, cone.expand(identity)[:, None] * jnp.sqrt(Q))
+    gram = einsum("kri,krj->kij", roots, roots)  # into∘Q∘out
+    # The diagonal grows by its round-off, so that the factor exists however large the scaling is.
+    gram *= 1 + len(identity) * epsilon(Q) * identity
+    return _Factored(cone, scaling, weights=None, upper=cholesky(identity + gram))
+
+
+def _rotated_metric(cone: Semidefinite, scaling: Array, Q: Array) -> Metric:
+    # Scaling the data turns a number into Q = qqᵀ. Then into∘Q∘out maps U to BUB for
+    # B = into(diag(q)), and in the eigenbasis of B it multiplies entry (i, j) by λᵢλⱼ.
+    values, basis = cone.decompose(cone.into(scaling, jnp.sqrt(Q) * cone.identity(Q.dtype)))
+    assert basis is not None
+    values = jnp.maximum(values, 0)
+    return _Rotated(
+        cone,
+        scaling,
+        weights=None,
+        basis=basis,
+        rotated_scaling=matmul(basis, scaling),
+        resolvent=1 / (1 + values[:, None] * values[..., None]),
+    )

@@ -1,4 +1,4 @@
-"""The nonnegative orthant."""
+"""The nonnegative orthant. Each entry is its own eigenvalue, so no basis is needed."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,10 +34,10 @@ class Nonnegative(JordanCone):
         return weight(spectrum.values, spectrum.values) * z
 
     def frame(self, x: Array, s: Array, tau: Array) -> Frame:
-        # Separate roots, so that a point outside the cone gives NaN.
-        return Frame(
-            Spectrum(jnp.sqrt(x) / jnp.sqrt(s), None), Spectrum(jnp.sqrt(x) * jnp.sqrt(s), None)
-        )
+        # The roots are taken separately, so that a point outside the cone gives NaN.
+        scaling = jnp.sqrt(x) / jnp.sqrt(s)
+        center = jnp.sqrt(x) * jnp.sqrt(s)
+        return Frame(Spectrum(scaling, None), Spectrum(center, None))
 
     def weights(self, scaling: Spectrum) -> Weights:
         return Weights(scaling.values**2)
