@@ -1,4 +1,4 @@
-"""A sparse C through JAX's transformations."""
+"""What becomes of a sparse C under JAX's transformations."""
 
 import jax
 import jax.numpy as jnp
@@ -11,81 +11,93 @@ from experiments import hard_cases
 from experiments.large_families import entry_rows
 from jaxsdp import Problem, read_sdpa, solve, write_sdpa
 
-LARGE = 800  # past the order up to which a sparse cost crosses as a dense one
+# A small sparse cost enters a transformed function as a dense one, and a large one does not.
+SMALL = 5
+LARGE = 800
+
+plain_and_jit = pytest.mark.parametrize(
+    "transform", [lambda function: function, jax.jit], ids=["plain", "jit"]
+)
 
 
-def problem(seed, n=5, count=4):
+def random_problem(seed, n=SMALL, count=4):
+    """Make a problem with a unit diagonal, whose C has `count` entries at random places."""
     rng = np.random.default_rng(seed)
-    C = scipy.sparse.coo_array(
-        (rng.standard_normal(count), np.divmod(rng.permutation(n * n)[:count], n)), (n, n)
-    )
+    values = rng.standard_normal(count)
+    places = np.divmod(rng.permutation(n * n)[:count], n)
+    C = scipy.sparse.coo_array((values, places), (n, n))
     return Problem(C, entry_rows(n, np.arange(n), np.arange(n)), np.ones(n))
 
 
-def dense(problem):
+def dense_cost(problem):
     return np.asarray(problem.C.todense())
 
 
 @pytest.mark.slow
 def test_problems_with_different_patterns_can_be_stacked():
-    problems = [problem(seed, count=3 + seed) for seed in range(3)]
+    problems = [random_problem(seed, count=3 + seed) for seed in range(3)]
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *problems)
-    np.testing.assert_array_equal(dense(stacked), list(map(dense, problems)))
+    np.testing.assert_array_equal(dense_cost(stacked), [dense_cost(each) for each in problems])
     values = jax.vmap(lambda each: solve(each).primal_objective)(stacked)
-    np.testing.assert_allclose(
-        values, [solve(each).primal_objective for each in problems], rtol=1e-7
-    )
+    expected = [solve(each).primal_objective for each in problems]
+    np.testing.assert_allclose(values, expected, rtol=1e-7)
 
 
 def test_one_compiled_function_sees_each_problems_own_pattern():
     weights = np.arange(1.0, 5)
-    function = jax.jit(
-        lambda problem: (problem.with_values(C=weights), problem.C.todense(), problem)
-    )
-    for given in problem(0), problem(1):
-        changed, seen, same = function(given)
-        np.testing.assert_array_equal(dense(changed), dense(given.with_values(C=weights)))
-        np.testing.assert_array_equal(seen, dense(given))
+
+    @jax.jit
+    def use(problem):
+        return problem.with_values(C=weights), problem.C.todense(), problem
+
+    for given in random_problem(0), random_problem(1):
+        changed, seen, same = use(given)
+        np.testing.assert_array_equal(dense_cost(changed), dense_cost(given.with_values(C=weights)))
+        np.testing.assert_array_equal(seen, dense_cost(given))
         np.testing.assert_array_equal(same.C.indices, given.C.indices)
 
 
-@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
+@plain_and_jit
 def test_a_gradient_stays_on_the_pattern(transform):
-    given = problem(0)
+    given = random_problem(0)
     gradient = transform(jax.grad(lambda problem: (problem.C.todense() ** 2).sum() / 2))(given)
     np.testing.assert_array_equal(gradient.C.indices, given.C.indices)
     np.testing.assert_array_equal(gradient.C.data, given.C.data)
 
 
-@pytest.mark.parametrize("n", [5, LARGE])
-@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
-def test_any_order_negative_indices_and_padding(n, transform):
-    given = problem(0, n)
-    index = np.asarray(given.C.indices)[::-1]
-    data = np.asarray(given.C.data)[::-1]
-    C = BCOO(
-        (
-            np.append(2 * data, [7, 7]),
-            np.vstack([index - n * (np.arange(4) % 2)[:, None], [[n, n], [0, n]]]),
-        ),
-        shape=(n, n),
-    )
+@pytest.mark.parametrize("n", [SMALL, LARGE])
+@plain_and_jit
+def test_a_new_cost_may_have_any_order_negative_indices_and_padding(n, transform):
+    given = random_problem(0, n)
+    # Write twice the cost backwards, count every other entry from the end, and add two entries
+    # that are out of range.
+    values = 2 * np.asarray(given.C.data)[::-1]
+    index = np.asarray(given.C.indices)[::-1] - n * (np.arange(4) % 2)[:, None]
+    C = BCOO((np.append(values, [7, 7]), np.vstack([index, [[n, n], [0, n]]])), shape=(n, n))
+
     changed = transform(lambda C: given.with_values(C=C))(C)
-    assert isinstance(changed.C, BCOO) and changed.C.nse == 4
-    np.testing.assert_array_equal(dense(changed), 2 * dense(given))
-    np.testing.assert_array_equal(dense(Problem(C, given.A, given.b)), C.todense())
+    assert isinstance(changed.C, BCOO)
+    assert changed.C.nse == 4
+    np.testing.assert_array_equal(dense_cost(changed), 2 * dense_cost(given))
+    np.testing.assert_array_equal(dense_cost(Problem(C, given.A, given.b)), C.todense())
 
 
-def test_another_pattern_under_jit():
-    small, large = ((problem(0, n), problem(1, n)) for n in (5, LARGE))
-    np.testing.assert_array_equal(
-        dense(jax.jit(lambda C: small[0].with_values(C=C))(small[1].C)), dense(small[1])
-    )
-    assert np.isnan(jax.jit(lambda C: large[0].with_values(C=C))(large[1].C).C.data).all()
+def test_a_small_problem_takes_another_pattern_under_jit():
+    given = random_problem(0)
+    other = random_problem(1)
+    changed = jax.jit(lambda C: given.with_values(C=C))(other.C)
+    np.testing.assert_array_equal(dense_cost(changed), dense_cost(other))
 
 
-def test_the_cost_of_a_large_file_is_a_dense_leaf(tmp_path):
-    C, A, b = hard_cases.random_cut(2100)
-    write_sdpa(Problem(C, A, b), tmp_path / "cut.dat-s")
-    gradient = jax.grad(lambda problem: problem.C[0].sum())(read_sdpa(tmp_path / "cut.dat-s"))
+def test_a_large_problem_turns_another_pattern_into_nan_under_jit():
+    given = random_problem(0, LARGE)
+    other = random_problem(1, LARGE)
+    changed = jax.jit(lambda C: given.with_values(C=C))(other.C)
+    assert np.isnan(changed.C.data).all()
+
+
+def test_the_cost_of_a_large_file_has_a_dense_gradient(tmp_path):
+    path = tmp_path / "cut.dat-s"
+    write_sdpa(Problem(*hard_cases.random_cut(2100)), path)
+    gradient = jax.grad(lambda problem: problem.C[0].sum())(read_sdpa(path))
     assert (np.asarray(gradient.C[0]) == 1).all()
