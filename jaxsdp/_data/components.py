@@ -77,10 +77,11 @@ def side_by_side(R: Array, components: Components) -> Array:
     """
     labels = components.labels[:, None]
     large_count = components.count - components.singles
+    squares = (R * R.conj()).real.sum(-1)
+
     is_in_large = labels == jnp.arange(large_count)
     of_large = jnp.where(is_in_large[..., None], R[..., None, :], 0).reshape(*R.shape[:-1], -1)
 
-    squares = (R * R.conj()).real.sum(-1)
     # The inner `where` keeps the derivative finite at a zero row.
     lengths = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
     is_single = labels == large_count + jnp.arange(components.singles)
