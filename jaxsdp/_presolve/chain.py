@@ -1,9 +1,15 @@
-"""From a model's program to a problem in standard form, and back."""
+"""Take a model's program to a problem in standard form, and the answer back to the model.
+
+A chain is planned once, for all values of the parameters. It applies the rewritings of this folder
+in a fixed order, and then takes the primal or the dual form. A call only evaluates that form's
+values at its parameters. The answer goes through the ways back in reverse order, and is then judged
+again on the program as the model wrote it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,56 +46,96 @@ from jaxsdp._presolve.squares import cost_change
 from jaxsdp._presolve.substitution import substitute
 from jaxsdp._presolve.twins import merge_twins
 
-Apply = Callable[
-    [Callable[[Program], Rewritten]], bool
-]  # rewrites the program at hand, and says whether it has
-
-# Stands for an infinite input, so that sums and products stay numbers in float32 too. What is past the second
-# figure in the standard form came from one.
+# This stands for an infinite input, so that sums and products stay numbers in float32 too.
 INFINITY = 1e35
+# A value of the standard form that is at least this large came from an infinite input.
 _FROM_INFINITY = 1e25
-_SUBSTITUTION_ROUNDS = 6  # each at least halves a chain of definitions
+# Each round of substitution at least halves a chain of definitions.
+_SUBSTITUTION_ROUNDS = 6
 
 
 class Reading(NamedTuple):
-    """A program whose inputs are the parameters, and then a change of the cost for each row of `held`."""
+    """A program whose inputs are the parameters, and then a cost change for each row of `held`."""
 
     program: Program
-    held: Matrix  # see `squares`
+    held: Matrix  # This is the part of a quadratic form whose factor is held fixed; see `squares`.
 
 
 class Inputs(NamedTuple):
-    """The values of a model's request."""
+    """The values in a model's request."""
 
     parameters: Numeric
-    cost_change: Numeric | None = None  # zeros that carry a derivative; see `squares`
+    cost_change: Numeric | None = None  # These are zeros that carry a derivative; see `squares`.
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
-class Standard:
-    """A standard form and its answer."""
+class StandardAnswer:
+    """The standard form that was solved, and its answer before the way back."""
 
     structure: Structure
     answer: Answer
 
 
 class ModelResult(NamedTuple):
-    """A model's point. PRIMAL_INFEASIBLE is an infeasible model, and DUAL_INFEASIBLE an unbounded one."""
+    """The point in a model's answer.
+
+    The answer's status is PRIMAL_INFEASIBLE for an infeasible model, and DUAL_INFEASIBLE for an
+    unbounded one, whichever form was solved.
+    """
 
     x: Numeric
     z: Numeric
-    state: Warm  # to start the next call from
-    standard: Standard | None  # in a plain call
+    state: Warm  # The next call can start from this.
+    standard: StandardAnswer | None  # A traced call has none.
+
+
+class Verdict(NamedTuple):
+    """A point's error on the model, and the model's objective there."""
+
+    error: Array
+    value: Numeric
+
+
+class _Posed(NamedTuple):
+    """The values of all symbols for one call, and the standard form at those."""
+
+    symbols: Numeric
+    values: Values
+    offset: Any
+
+
+class Presolver:
+    """Rewrite a program step by step, and collect the ways back."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.ways_back: list[WayBack] = []
+
+    def apply(self, rewriting: Callable[[Program], Rewritten | None]) -> bool:
+        """Apply a rewriting, and return whether it found something to do."""
+        rewritten = rewriting(self.program)
+        if rewritten is None:
+            return False
+        self.program = rewritten.program
+        self.ways_back.append(rewritten.way_back)
+        return True
 
 
 class Chain(Rewriting):
     """The rewritings that take one program to a standard form.
 
     Args:
-        read: Gives the program. Its argument asks for one whose weights are constants.
-        is_smoothed: Skip the rewritings that would move the central path.
-        first: The chain that squares a norm which is the whole objective. That can cost digits, and this one keeps it.
+        read: Gives the program. If its argument is true, the program's weights must be constants.
+        is_smoothed: Whether to skip the rewritings that would move the central path.
+        first: A chain of the same program that has squared a norm. That can cost digits, so this
+            chain is its fallback, and keeps the norm as a cone.
+
+    Attributes:
+        form: The primal or dual form of the rewritten program.
+        structure: The structure of that form.
+        constants: The values of that form, with NaN for those that depend on parameters.
+        squares_a_norm: Whether the chain has squared a norm, and so needs a fallback.
     """
 
     def __init__(
@@ -97,219 +143,237 @@ class Chain(Rewriting):
     ) -> None:
         self._is_smoothed = is_smoothed
         self._first = first
-        keeps_norm = first is not None
-        form = self._rewrite(read(False), keeps_norm) or self._rewrite(read(True), keeps_norm)
+        self.squares_a_norm = False
+        # Weights that are parameters stay as they are, unless no form of a fair size takes them.
+        for needs_constant_weights in (False, True):
+            reading = read(needs_constant_weights)
+            presolver = Presolver(reading.program)
+            self._presolve(presolver)
+            form = self._choose_form(presolver.program)
+            if form is not None:
+                break
         assert form is not None
+
+        self._program = reading.program
+        self._held = reading.held
+        self._domains = find_domains(reading.program)
+        self._ways_back = presolver.ways_back
+        self._rows_left = len(presolver.program.h)
+        self._variables_left = len(presolver.program.c)
         self.form: Form = form
         self.structure = form.standard.structure
         self.constants = form.standard.known
-        self.parameter_count = self._program.symbols.inputs - self.held.shape[0]
-        self._domains = find_domains(self._program)
+        self.parameter_count = reading.program.symbols.inputs - reading.held.shape[0]
 
-    def _rewrite(self, reading: Reading, keeps_norm: bool) -> Form | None:
-        self._program, self.held = program, _ = reading
-        self._ways_back: list[WayBack] = []
-
-        def apply(rewriting: Callable[[Program], Rewritten]) -> bool:
-            nonlocal program
-            if rewritten := rewriting(program):
-                program = rewritten[0]
-                self._ways_back.append(rewritten[1])
-            return bool(rewritten)
-
-        self._presolve(apply, keeps_norm)
-        self._sizes = [(len(p.h), len(p.c)) for p in (self._program, program)]
-        return self._choose_form(program)
+    def _presolve(self, presolver: Presolver) -> None:
+        may_move_path = not self._is_smoothed
+        if may_move_path:
+            presolver.apply(recognise_hermitian)
+        presolver.apply(drop_idle_rows)
+        if may_move_path and self._first is None:
+            self.squares_a_norm = presolver.apply(square_the_norm)
+        for _ in range(_SUBSTITUTION_ROUNDS):
+            if not presolver.apply(substitute):
+                break
+        presolver.apply(drop_idle_rows)
+        if may_move_path:
+            presolver.apply(merge_twins)
+            presolver.apply(merge_repeated_rows)
+        presolver.apply(open_bounds)
 
     def _choose_form(self, program: Program) -> Form | None:
         return smaller_form(program)
 
-    def _presolve(self, apply: Apply, keeps_norm: bool) -> None:
-        may_move = not self._is_smoothed
-        if may_move:
-            apply(recognise_hermitian)
-        apply(drop_idle_rows)
-        self.squares_a_norm = may_move and not keeps_norm and apply(square_the_norm)
-        for _ in range(_SUBSTITUTION_ROUNDS):
-            if not apply(substitute):
-                break
-        for rewriting in (
-            drop_idle_rows,
-            *(merge_twins, merge_repeated_rows) * may_move,
-            open_bounds,
-        ):
-            apply(rewriting)
-
     def __str__(self) -> str:
-        (rows, variables), (new_rows, new_variables) = self._sizes
-        removed = f"{rows - new_rows} of {rows} rows and {variables - new_variables} of {variables} variables"
-        return f"Presolve removed {removed}, and takes the {self.form.name} form."
+        rows = len(self._program.h)
+        variables = len(self._program.c)
+        return (
+            f"Presolve removed {rows - self._rows_left} of {rows} rows and "
+            f"{variables - self._variables_left} of {variables} variables, "
+            f"and takes the {self.form.name} form."
+        )
 
-    def _pose(self, given: Inputs) -> tuple[Numeric, Values, Numeric]:
-        """The symbols, and the values and offset of the standard form. Invalid parameters make C NaN."""
+    # The way to the standard form
+
+    def forward(self, request: Request) -> Request[Values]:
+        posed = self._pose(request.values)
+        return request._replace(values=posed.values, offset=without_derivatives(posed.offset))
+
+    def _pose(self, given: Inputs) -> _Posed:
+        """Evaluate the standard form. Invalid parameters make C NaN, so the solve refuses them.
+
+        A parameter is invalid if it is NaN, or if it is infinite and not only in an open bound.
+        """
         parameters, change = on_host(given)
         xp = arrays_of(parameters)
         standard = self.form.standard
-        # NaN is kept out of the products, where it would reach the gradients that a batch shares.
         has_nan = xp.isnan(parameters).any()
         has_infinity = xp.isinf(parameters).any()
-        inputs = xp.where(
-            has_nan, 0, xp.where(xp.isinf(parameters), xp.sign(parameters) * INFINITY, parameters)
-        )
-        change = xp.zeros(self.held.shape[0], inputs.dtype) if change is None else change
+        # NaN is kept out of the products, where it would reach the gradients that a batch shares.
+        finite = xp.where(xp.isinf(parameters), xp.sign(parameters) * INFINITY, parameters)
+        inputs = xp.where(has_nan, 0, finite)
+        if change is None:
+            change = xp.zeros(self._held.shape[0], inputs.dtype)
         symbols = self._program.symbols.evaluate(xp.concatenate([inputs, change]))
         values = standard.values(symbols)
-        varying = [
-            value
-            for value, source in zip(values, standard[1:5], strict=True)
-            if source and source.linear.nnz
-        ]
-        is_huge = sum((absolute(value) >= _FROM_INFINITY).any() for value in varying) > 0  # type: ignore[arg-type, misc]
-        C = (
-            xp.where(has_nan | (has_infinity & is_huge), np.nan, values.C)
-            if len(parameters)
-            else values.C
-        )
-        return symbols, values._replace(C=C), standard.offset.at(symbols)[0]
 
-    def _point(self, symbols: Numeric, Z: Variables, status: Numeric) -> ModelPoint:
-        point = self.form.point(
-            symbols, Z, (status != self.form.infeasible.value).astype(symbols.dtype)
-        )
-        point = point._replace(z=point.z[: self._sizes[1][0]])
-        for way_back in reversed(self._ways_back):
-            point = way_back(symbols, point)
-        return point if self._domains is None else point._replace(x=self._domains.clip(point.x))
+        if len(parameters):
+            sources = (standard.C, standard.A, standard.b, standard.Q)
+            huge_parts = sum(
+                (xp.abs(part) >= _FROM_INFINITY).any()
+                for part, source in zip(values, sources, strict=True)
+                if source is not None and source.linear.nnz
+            )
+            is_invalid = has_nan | (has_infinity & (huge_parts > 0))
+            values = values._replace(C=xp.where(is_invalid, np.nan, values.C))
+        return _Posed(symbols, values, offset=standard.offset.at(symbols)[0])
 
-    def forward(self, request: Request[Inputs]) -> Request[Values]:
-        _, values, offset = self._pose(request.values)
-        return request._replace(values=values, offset=without_derivatives(offset))  # type: ignore[arg-type, return-value]
+    # The way back
 
     def back(self, request: Request[Inputs], answer: Answer) -> Answer[ModelResult]:
-        """The point is judged again on the model's own rows."""
+        """Take the point back to the model, and judge it again on the model's own rows."""
         answer = on_host(answer._replace(Z=as_variables(answer.Z)))
-        symbols = self._pose(request.values)[0]
+        symbols = self._pose(request.values).symbols
         xp = arrays_of(symbols, answer.status)
-        status = answer.status
         # A failed solve's NaN must not reach the gradients that a batch shares.
         Z = jax.tree.map(lambda part: xp.where(xp.isfinite(part), part, 0), answer.Z)
-        point = self._point(symbols := xp.asarray(symbols), Z, status)
+        symbols = xp.asarray(symbols)
+        point = self._point(symbols, Z, answer.status)
+
         error, value = self._judge(on_host(request), symbols, point, answer)
-        earned = demoted(status, error, on_host(request.tol))
-        earned = xp.where(
-            status == self.form.infeasible.value, Status.PRIMAL_INFEASIBLE.value, earned
-        )
-        earned = xp.where(status == self.form.unbounded.value, Status.DUAL_INFEASIBLE.value, earned)
-        state = (
-            self._first.cold_start(symbols.dtype)
-            if self._first
-            else Warm(without_derivatives(Z), status)
-        )
-        result = ModelResult(
-            point.x, point.z, state, None if is_traced(answer) else Standard(self.structure, answer)
-        )
-        value = xp.where(is_solved(earned), value, shown_value(earned, without_derivatives(value)))
-        judged = answer._replace(Z=result, primal_objective=value, dual_objective=value)
-        return judged.with_status(earned.astype("int32"), error)
+        status = demoted(answer.status, error, on_host(request.tol))
+        is_infeasible = answer.status == self.form.infeasible.value
+        status = xp.where(is_infeasible, Status.PRIMAL_INFEASIBLE.value, status)
+        is_unbounded = answer.status == self.form.unbounded.value
+        status = xp.where(is_unbounded, Status.DUAL_INFEASIBLE.value, status)
+
+        if self._first is None:
+            state = Warm(without_derivatives(Z), answer.status)
+        else:
+            # The next call begins with the first chain, which has no use for this form's point.
+            state = self._first.cold_start(symbols.dtype)
+        standard = None if is_traced(answer) else StandardAnswer(self.structure, answer)
+        result = ModelResult(x=point.x, z=point.z, state=state, standard=standard)
+        shown = xp.where(is_solved(status), value, shown_value(status, without_derivatives(value)))
+        judged = answer._replace(Z=result, primal_objective=shown, dual_objective=shown)
+        return judged.with_status(status.astype("int32"), error)
+
+    def _point(self, symbols: Numeric, Z: Variables, status: Numeric) -> ModelPoint:
+        """Turn a point of the standard form into a point of the model's own program."""
+        cost_weight = (status != self.form.infeasible.value).astype(symbols.dtype)
+        point = self.form.point(symbols, Z, cost_weight)
+        # The form may have added the row 1 ≥ 0; see `with_a_block`.
+        point = point._replace(z=point.z[: self._rows_left])
+        for way_back in reversed(self._ways_back):
+            point = way_back(symbols, point)
+        if self._domains is not None:
+            point = point._replace(x=self._domains.clip(point.x))
+        return point
 
     def _judge(
         self, request: Request[Inputs], symbols: Numeric, point: ModelPoint, answer: Answer
-    ) -> tuple[Array, Array]:
-        """The point's error and its objective."""
+    ) -> Verdict:
+        """Measure the point on the model. Its error is at least that of the standard form."""
         xp = arrays_of(symbols)
-        (x, z, _) = point
-        given = request.values
+        program = self._program
         evidence = model_evidence(
-            self._program, *without_derivatives((symbols, point)), not self._is_smoothed
+            program, *without_derivatives((symbols, point)), has_gap=not self._is_smoothed
         )
-        if xp is np or self._is_smoothed:
-            value = objective(self._program, symbols, x)
-        else:
-            value = optimal_value(
-                partial(lagrangian, self._program),
-                objective(self._program, symbols, x),
-                symbols,
-                (x, z),
-            )
-        if given.cost_change is not None:  # the cost holds all of dP·x, and the objective only half
-            value -= (given.cost_change * x).sum() / 2
-        return xp.maximum(unit_free_error(evidence, request.tol), answer.error), value  # type: ignore[return-value]
+        value: Any = objective(program, symbols, point.x)
+        if xp is not np and not self._is_smoothed:
+            # An optimal value has the Lagrangian's derivative, which needs no linear solve.
+            value = optimal_value(partial(lagrangian, program), value, symbols, (point.x, point.z))
+        change = request.values.cost_change
+        if change is not None:
+            # Through the cost the value has gained xᵀ·dP·x, but ½xᵀPx changes by only half of it.
+            value -= (change * point.x).sum() / 2
+        error = xp.maximum(unit_free_error(evidence, request.tol), answer.error)
+        return Verdict(error=error, value=value)
+
+    # Warm starts
 
     @property
     def point_sizes(self) -> tuple[int, int]:
-        """Those of X and y in the standard form."""
+        """Return the lengths of X and y in the standard form."""
         return len(self.constants.C), self.structure.m
 
     def cold_start(self, dtype: np.dtype) -> Warm:
+        """Return a warm start of this form's shapes that every method ignores."""
         return cold_start(*self.point_sizes, dtype)
 
     def warm(self, warm: Warm) -> Warm | None:
-        """A model's warm start is a point of its first standard form."""
-        return (
-            None
-            if self._first or (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) != self.point_sizes
-            else warm
-        )
+        """Pass a warm start on if it fits. It is a point of the model's first standard form."""
+        fits = self._first is None and (warm.Z.X.shape[-1], warm.Z.y.shape[-1]) == self.point_sizes
+        return warm if fits else None
+
+    # Derivatives
 
     def direction(self, request: Request[Inputs], change: Numeric | None) -> Values | None:
-        """That of the given change of the parameters, or of a random one."""
+        """Return how the values change with the parameters, by default in a random direction."""
         parameters = on_host(request.values.parameters)
         xp = arrays_of(parameters)
         sizes = xp.where(absolute(parameters) < NO_BOUND, absolute(parameters), 0)
-        move = xp.where(parameters == 0, usual_size(sizes), sizes) * noise(
-            0, sizes.shape, sizes.dtype, xp
+        sizes = xp.where(parameters == 0, usual_size(sizes), sizes)
+        random_change = sizes * noise(0, sizes.shape, sizes.dtype, xp)
+        return call(
+            _values_change, (self,), parameters, random_change if change is None else change
         )
-        return call(_values_change, (self,), parameters, move if change is None else change)
 
     def read(self, request: Request[Inputs], outputs: Outputs | None) -> Variables | None:
-        return outputs and call(_read_entries, (self, outputs), on_host(request.values.parameters))
+        """Return a mask of the entries of X, y and S that the outputs depend on."""
+        if outputs is None:
+            return None
+        return call(_read_entries, (self, outputs), on_host(request.values.parameters))
 
     def revised(self, request: Request[Inputs], answer: Callable[[], Answer]) -> Request[Inputs]:
-        if not len(self.held.row):
+        """Add the change dP·x of the cost, if part of a quadratic form is held; see `squares`."""
+        if not len(self._held.row):
             return request
         x = self.back(without_derivatives(request), answer()).Z.x
-        change = cost_change(self.held, self._pose(request.values)[0], x)  # type: ignore[arg-type]
+        change = cost_change(self._held, self._pose(request.values).symbols, x)
         return request._replace(values=request.values._replace(cost_change=change))
 
     def reads_outside(self, support: np.ndarray, outputs: Outputs) -> bool:
-        """Whether the outputs depend on entries of X outside these places."""
-        symbols, values, _ = self._pose(Inputs(np.ones(self.parameter_count)))
-        X = np.full(len(values.C), np.nan)
+        """Return whether the outputs depend on entries of X outside the given places."""
+        posed = self._pose(Inputs(np.ones(self.parameter_count)))
+        # A NaN in each of those entries spreads to whatever depends on it.
+        X = np.full(len(posed.values.C), np.nan)
         X[support] = 1
-        x, z, _ = self._point(
-            np.ones_like(symbols),
-            Variables.of(X, values.b, np.zeros_like(X)),
-            np.zeros((), np.int32),
-        )
-        return any(np.isnan(output).any() for output in outputs(x, z))
+        Z = Variables.of(X, posed.values.b, np.zeros_like(X))
+        point = self._point(np.ones_like(posed.symbols), Z, np.asarray(Status.OPTIMAL, np.int32))
+        return any(np.isnan(output).any() for output in outputs(point.x, point.z))
 
 
 def cold_start(length: int, m: int, dtype: np.dtype) -> Warm:
-    """A warm start that every method ignores."""
+    """Return a warm start that every method ignores, with X and y of these lengths."""
     X = np.zeros(length, dtype)
     return Warm(Variables.of(X, np.zeros(m, dtype), X), np.asarray(Status.INVALID_INPUT, np.int32))
 
 
 def _read_entries(chain: Chain, outputs: Outputs, parameters: Array) -> Variables:
-    """Those that a random sum of the outputs depends on."""
-    symbols, (C, _, b, _), _ = chain._pose(Inputs(parameters))
+    """Mark with 1 the entries of X, y and S in which a random sum of the outputs has a slope."""
+    posed = chain._pose(Inputs(parameters))
+    C = posed.values.C
+    b = posed.values.b
 
-    def total(Z: Variables) -> Array:
-        parts = (
-            part.real + part.imag for part in outputs(*chain._point(symbols, Z, jnp.int32(0))[:2])
-        )
-        return sum(
-            (part.ravel() @ noise(k, (part.size,), b.dtype) for k, part in enumerate(parts)),
-            0 * C.sum(),
-        )
+    def random_sum(Z: Variables) -> Array:
+        point = chain._point(posed.symbols, Z, jnp.int32(Status.OPTIMAL.value))
+        total = 0 * C.sum()
+        for seed, output in enumerate(outputs(point.x, point.z)):
+            entries = (output.real + output.imag).ravel()
+            total = total + entries @ noise(seed, entries.shape, b.dtype)
+        return total
 
-    slopes = jax.grad(total)(Variables(*map(jnp.zeros_like, (C, b, C))))
+    origin = Variables(X=jnp.zeros_like(C), y=jnp.zeros_like(b), S=jnp.zeros_like(C))
+    slopes = jax.grad(random_sum)(origin)
     return jax.tree.map(lambda part: (part != 0).astype(b.dtype), slopes)
 
 
-def _values_change(chain: Chain, parameters: Array, move: Array) -> Values:
-    return jax.jvp(
-        lambda given: jax.tree.map(jnp.asarray, chain._pose(Inputs(given))[1]),
-        (parameters,),
-        (move,),
-    )[1]
+def _values_change(chain: Chain, parameters: Array, change: Array) -> Values:
+    """Differentiate the standard form's values along a change of the parameters."""
+
+    def values(parameters: Array) -> Values:
+        return jax.tree.map(jnp.asarray, chain._pose(Inputs(parameters)).values)
+
+    _, values_change = jax.jvp(values, (parameters,), (change,))
+    return values_change

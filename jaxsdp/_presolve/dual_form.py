@@ -1,4 +1,16 @@
-"""The dual form: the program's variables are y, and its slacks are S. This suits inequalities in a few variables."""
+"""Pose a program as the dual of a standard form. This suits inequalities in a few variables.
+
+The program's variables become y, and its rows s = Gx + h become S = C − A*y. So C = h, A* = −G and
+b = −c, and the standard form's objective is minus the program's. Each group of rows is a block:
+
+    equalities      a free block, where S is zero;
+    squares         a block with Q = 1/w, since ½ws² is the conjugate of ½X²/w;
+    inequalities    a nonnegative block;
+    each cone       a block of the same kind.
+
+S lies in the dual cones. So the rows of exponential and power cones, which are not self-dual, are
+first mapped onto those. On the way back x is y, and the multipliers z are read from X.
+"""
 
 import numpy as np
 
@@ -13,52 +25,58 @@ from jaxsdp._presolve.program import ModelPoint, Program
 
 
 class DualForm:
+    """The dual form of a program whose weights are positive constants."""
+
     name = "dual"
+    # These statuses of the standard form mean that the program is infeasible or unbounded.
     infeasible = Status.DUAL_INFEASIBLE
     unbounded = Status.PRIMAL_INFEASIBLE
 
     def __init__(self, program: Program) -> None:
         symbols = program.symbols
         squares = Block("squared", len(program.weights))
-        blocks = (
-            nonempty(
-                Block("free", program.equalities), squares, Block("nonneg", program.inequalities)
-            )
-            + program.cones
-        )
-        reading, copies = place_rows(blocks)
-        self._multipliers = reading.scaled_rows(copies)
+        equalities = Block("free", program.equalities)
+        inequalities = Block("nonneg", program.inequalities)
+        blocks = nonempty(equalities, squares, inequalities) + program.cones
+
+        # z = z_from_X·X, and the transpose of this map takes the rows s to S.
+        z_from_X = place_rows(blocks).multipliers
         if any(block.cone in ("exp", "pow") for block in blocks):
-            self._multipliers = _into_dual_cones(program).T.matmul(self._multipliers, symbols)
-        C = self._multipliers.T.dot(program.h, symbols)
-        A = -program.G.T.matmul(self._multipliers, symbols)
-        Q = [
-            Affine.of(1 / program.weights.constant) if block is squares else None
-            for block in blocks
-        ]
-        self.standard = Standard.of(blocks, C, A, -program.c, Q, -program.d)
+            z_from_X = _onto_dual_cones(program).T.matmul(z_from_X, symbols)
+        self._z_from_X = z_from_X
 
-    def point(self, symbols: Numeric, Z: Variables, share: Numeric) -> ModelPoint:
-        return ModelPoint(Z.y, self._multipliers.times(symbols, Z.X), share)
+        C = z_from_X.T.dot(program.h, symbols)
+        A = -program.G.T.matmul(z_from_X, symbols)
+        inverse_weights = Affine.of(1 / program.weights.constant)
+        Q = [inverse_weights if block is squares else None for block in blocks]
+        self.standard = Standard.of(blocks, C=C, A=A, b=-program.c, Q=Q, offset=-program.d)
+
+    def point(self, symbols: Numeric, Z: Variables, cost_weight: Numeric) -> ModelPoint:
+        """Turn a point of the standard form into a point of the program."""
+        return ModelPoint(x=Z.y, z=self._z_from_X.times(symbols, Z.X), cost_weight=cost_weight)
 
 
-def _into_dual_cones(program: Program) -> Matrix:
-    """A map of the rows that takes each exponential and power cone onto its dual, where S lies."""
+def _onto_dual_cones(program: Program) -> Matrix:
+    """Return a map of the rows that takes each exponential and power cone onto its dual cone.
+
+    A triple (a, b, c) goes to (αa, (1 − α)b, c) in a power cone, and to (−b, −a − b, c) in an
+    exponential cone. The other rows stay.
+    """
     count = len(program.h)
     diagonal = np.ones(count)
-    first = [np.zeros(0, int)]
+    exponential_triples = [np.zeros(0, int)]
     for block, start in zip(program.cones, program.cone_starts, strict=False):
         triples = np.arange(start, start + block.size, 3)
-        if block.cone == "pow":  # to (αa, (1 − α)b, c)
+        if block.cone == "pow":
             diagonal[triples] = block.powers
             diagonal[triples + 1] = 1 - np.array(block.powers)
-        elif block.cone == "exp":  # to (−b, −a − b, c)
+        elif block.cone == "exp":
             diagonal[triples] = 0
             diagonal[triples + 1] = -1
-            first.append(triples)
-    a = np.concatenate(first)
-    every = np.arange(count)
-    values = np.append(diagonal, -np.ones(2 * len(a)))
-    return Matrix.of(
-        (count, count), np.concatenate([every, a, a + 1]), np.concatenate([every, a + 1, a]), values
-    )
+            exponential_triples.append(triples)
+    every_row = np.arange(count)
+    a = np.concatenate(exponential_triples)
+    b = a + 1
+    row = np.concatenate([every_row, a, b])
+    column = np.concatenate([every_row, b, a])
+    return Matrix.of((count, count), row, column, np.append(diagonal, -np.ones(2 * len(a))))

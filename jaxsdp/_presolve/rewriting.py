@@ -1,4 +1,4 @@
-"""What the driver asks of a rewriting."""
+"""The interface between the driver and a rewriting."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -6,47 +6,58 @@ from collections.abc import Callable, Sequence
 from jaxsdp._backend.tracing import Numeric, PyTree
 from jaxsdp._core.results import Answer, Request, Warm
 
-Outputs = Callable[
-    [Numeric, Numeric], tuple[Numeric, ...]
-]  # what a caller reads from a model's x and z
+# A function that takes a model's x and z to the arrays that the caller reads.
+Outputs = Callable[[Numeric, Numeric], tuple[Numeric, ...]]
 
 
 class Rewriting(ABC):
-    """A change of the problem, with its way back. It works on NumPy's arrays, and if a traced plan has it, on JAX's."""
+    """A change of the problem, with a way to take the new problem's answer back.
+
+    Every rewriting works on NumPy's arrays. Those that the plan of a traced call may contain also
+    work on JAX's. In all methods, `request` is the one before the rewriting.
+    """
 
     @abstractmethod
-    def forward(self, request: Request) -> Request: ...
+    def forward(self, request: Request) -> Request:
+        """Return the request for the new problem."""
 
     @abstractmethod
     def back(self, request: Request, answer: Answer) -> Answer:
-        """From the answer to `forward(request)`, the answer to the request."""
+        """Turn the answer to `forward(request)` into the answer to `request`."""
 
     def warm(self, warm: Warm) -> Warm | None:
-        """An old point as a new one, if there is a way."""
+        """Turn a warm start into one for the new problem, or return None if there is no way."""
         return warm
 
     def direction(self, request: Request, change: PyTree) -> PyTree:
-        """The change of the new values along which derivatives are checked. None stands for any change of the cost."""
+        """Turn a change of the old values into the change of the new ones.
+
+        Derivatives are checked along this direction. None stands for any change of the cost.
+        """
         return change
 
     def read(self, request: Request, read: PyTree) -> PyTree:
-        """What the caller reads of the new point: first a model's `Outputs`, and then a mask. None stands for X."""
+        """Turn what the caller reads of the old point into what it reads of the new one.
+
+        Derivatives are checked only for those entries. A model's caller reads its `Outputs`, and
+        the caller of a problem reads a mask of X, y and S. None stands for all of X.
+        """
         return read
 
     def revised(self, request: Request, answer: Callable[[], Answer]) -> Request:
-        """An equal request, with any derivatives that can only be formed once the answer is known.
+        """Return an equal request, with any derivatives that need the answer to be formed.
 
-        `answer` gives that to the new problem, without derivatives.
+        `answer()` gives the new problem's answer, without derivatives.
         """
         return request
 
     def __str__(self) -> str:
-        """What `verbose` says of it, if anything."""
+        """Return the line that `verbose` prints for this rewriting, which may be empty."""
         return ""
 
 
 def pose(rewritings: Sequence[Rewriting], request: Request) -> list[Request]:
-    """The request before each rewriting, and after the last."""
+    """Return the request before each rewriting, followed by the request after the last."""
     requests = [request]
     for rewriting in rewritings:
         requests.append(rewriting.forward(requests[-1]))

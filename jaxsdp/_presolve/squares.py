@@ -1,10 +1,16 @@
-"""Write ½ xᵀPx as a weighted sum of squares of rows.
+"""Write a quadratic form ½xᵀPx as the weighted squares ½ Σ wᵢsᵢ² of a program's rows.
 
-A diagonal entry is a weight as it stands, or its root scales the row. Any other part of P is factored. If that part is
-a parameter it may be singular, where its factor has no derivative. So the factor is held fixed, and the change of P
-enters as the change dP·x of the cost, once x is known. The same serves a weight of zero.
+P falls into the connected components of its pattern. A lone diagonal entry is a weight as it
+stands, on the row s = xᵢ. If the weights must be constants, its root scales that row instead. Any
+larger component is factored as FᵀF, and the rows of F become squares of weight 1.
+
+A component that depends on parameters may be singular, and there its factor has no derivative. So
+the factor is *held* fixed. The change dP of the held part enters as the change dP·x of the cost,
+once x is known, which has the same effect on the optimality conditions. A weight of zero is held in
+the same way, since its root has no derivative either. This gives first derivatives only.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -22,103 +28,161 @@ from jaxsdp._errors import InputError
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.matrix import Matrix
 
-_ROUND_OFFS = 10  # times the order, ε and the largest eigenvalue: below that an eigenvalue is zero
-_INDEFINITE = (
-    1e-5  # of the largest eigenvalue; CVXPY lets smaller negative ones pass as round-off too
-)
-_ZERO_WEIGHT_POWER = (
-    0.75  # of ε; below that, the derivative of a weight's root would cost half the digits
-)
-_SPARSE_SHARE = 0.1  # a part that is filled less gets a sparse factor
+# An eigenvalue counts as zero below this times the order, ε and the largest eigenvalue.
+_ROUND_OFFS = 10
+# A negative eigenvalue beyond this share of the largest makes a matrix indefinite. CVXPY too lets
+# smaller ones pass as round-off.
+_INDEFINITE = 1e-5
+# A weight counts as zero below ε to this power, where its root's derivative costs half the digits.
+_ZERO_WEIGHT_POWER = 0.75
+# A component with less than this share of nonzero entries gets a sparse factor.
+_SPARSE_SHARE = 0.1
 
 
 class Squares(NamedTuple):
     rows: Matrix
     weights: Affine
-    held: Matrix  # the part of P whose factor is held fixed
+    held: Matrix  # This is the part of P whose factor is held fixed.
 
 
 def as_squares(P: Matrix, symbols: Symbols, holds_weights: bool) -> Squares:
-    """With `holds_weights`, diagonal entries that are parameters are factored too, and all weights are constants."""
+    """Return rows and weights with xᵀPx = Σ weights·(rows·x)².
+
+    Args:
+        holds_weights: Whether all weights must be constants. Lone diagonal entries that depend on
+            parameters then scale their rows by their roots.
+
+    Raises:
+        InputError: If a constant component of P is not semidefinite.
+    """
     n = P.shape[0]
     P = (P + P.T).scaled_rows(np.full(n, 0.5))
-    _, part = connected_components(
-        scipy.sparse.coo_array((np.ones(len(P.row)), (P.row, P.column)), P.shape)
-    )
-    is_alone = np.bincount(part)[part[P.row]] == 1
+    pattern = scipy.sparse.coo_array((np.ones(len(P.row)), (P.row, P.column)), P.shape)
+    _, component_of_variable = connected_components(pattern)
+    component = component_of_variable[P.row]
+    is_alone = np.bincount(component_of_variable)[component] == 1
     varies = ~P.values.is_constant
-    plain = P.only(is_alone & ~(varies & holds_weights))
-    lone = P.only(is_alone & varies & holds_weights)
-    rows = [Matrix.selection(plain.row, n)]
+    needs_root = is_alone & varies & holds_weights
+
+    weighted = P.only(is_alone & ~needs_root)
+    rows = [Matrix.selection(weighted.row, n)]
     held = P.only(varies & ~is_alone)
-    if len(lone.row):
-        roots = symbols.derive(_roots, len(lone.row), lone.values)
-        held += Matrix(
-            P.shape,
-            lone.row,
-            lone.column,
-            symbols.derive(_change_at_zero, len(lone.row), lone.values),
-        )
-        rows.append(Matrix.of((len(roots), n), np.arange(len(roots)), lone.row, roots))
-    coupled = np.flatnonzero(~is_alone)
-    coupled = coupled[np.argsort(part[P.row[coupled]], kind="stable")]
-    for entry in filter(len, np.split(coupled, 1 + np.flatnonzero(np.diff(part[P.row[coupled]])))):
-        variables, (i, j) = np.unique(
-            np.stack([P.row[entry], P.column[entry]]), return_inverse=True
-        )
-        factor = _factor(len(variables), i, j, P.values[entry], symbols)
-        rows.append(
-            Matrix((factor.shape[0], n), factor.row, variables[factor.column], factor.values)
-        )
-    stacked = Matrix.stacked(rows)
-    weights = Affine.join([plain.values, Affine.of(np.ones(stacked.shape[0] - len(plain.row)))])
-    return Squares(stacked, weights, held)
+
+    rooted = P.only(needs_root)
+    count = len(rooted.row)
+    if count:
+        roots = symbols.derive(_roots, count, rooted.values)
+        rows.append(Matrix.of((count, n), np.arange(count), rooted.row, roots))
+        changes = symbols.derive(_change_of_zero_weights, count, rooted.values)
+        held += Matrix(P.shape, rooted.row, rooted.column, changes)
+
+    for entries in _split_by(component, np.flatnonzero(~is_alone)):
+        ends = np.stack([P.row[entries], P.column[entries]])
+        variables, (i, j) = np.unique(ends, return_inverse=True)
+        F = _factor(len(variables), i, j, P.values[entries], symbols)
+        rows.append(Matrix((F.shape[0], n), F.row, variables[F.column], F.values))
+
+    all_rows = Matrix.stacked(rows)
+    unit_weights = Affine.of(np.ones(all_rows.shape[0] - len(weighted.row)))
+    return Squares(rows=all_rows, weights=Affine.join([weighted.values, unit_weights]), held=held)
+
+
+def _split_by(component: np.ndarray, entries: np.ndarray) -> list[np.ndarray]:
+    """Split the entries into one array for each component that has some."""
+    if not len(entries):
+        return []
+    entries = entries[np.argsort(component[entries], kind="stable")]
+    return np.split(entries, 1 + np.flatnonzero(np.diff(component[entries])))
+
+
+# Factors
 
 
 def _factor(n: int, i: np.ndarray, j: np.ndarray, values: Affine, symbols: Symbols) -> Matrix:
-    """F with FᵀF equal to the matrix of these entries."""
+    """Return F such that FᵀF is the matrix of order n with these values at (i, j)."""
     if not values.is_constant.all():
-        entries = symbols.derive(
-            partial(_fixed_factor, n, is_symmetric=True), n * n, values.summed(i * n + j, n * n)
-        )
-        return Matrix.of((n, n), *np.divmod(np.arange(n * n), n), entries)
+        flat_matrix = values.summed(i * n + j, n * n)
+        flat_F = symbols.derive(partial(_dense_factor, n, is_symmetric=True), n * n, flat_matrix)
+        return Matrix.of((n, n), *np.divmod(np.arange(n * n), n), flat_F)
+
     matrix = scipy.sparse.csc_array((values.constant, (i, j)), (n, n))
-    factor = _sparse_factor(matrix) if len(i) < _SPARSE_SHARE * n * n else None
-    if factor is None:
-        factor = scipy.sparse.coo_array(_fixed_factor(n, matrix.toarray().ravel()).reshape(n, n))
-    if np.isnan(factor.data).any():
+    F = _sparse_factor(matrix) if len(i) < _SPARSE_SHARE * n * n else None
+    if F is None:
+        F = scipy.sparse.coo_array(_dense_factor(n, matrix.toarray().ravel()).reshape(n, n))
+    if np.isnan(F.data).any():
         raise InputError("the objective's quadratic form is not semidefinite")
-    used, row = np.unique(factor.row, return_inverse=True)
-    return Matrix.of((len(used), n), row, factor.col, factor.data)
+    nonzero_rows, row = np.unique(F.row, return_inverse=True)
+    return Matrix.of((len(nonzero_rows), n), row, F.col, F.data)
 
 
 def _sparse_factor(matrix: scipy.sparse.csc_array) -> scipy.sparse.coo_array | None:
-    """A tiny shift lets a singular matrix through. Rows of round-off are then dropped, and the rest is checked."""
+    """Return a sparse Cholesky factor F with FᵀF = matrix, or None if it would not be accurate.
+
+    A tiny shift lets a singular matrix through. The rows that hold only round-off are then dropped,
+    and the product of the rest is checked.
+    """
     n = matrix.shape[0]
     eps = np.finfo(float).eps
     if (matrix.diagonal() <= 0).any():
         return None
-    sizes = np.sqrt(matrix.diagonal())
-    unit = scipy.sparse.csc_array(matrix / sizes / sizes[:, None])
+    scales = np.sqrt(matrix.diagonal())
+    scaled = scipy.sparse.csc_array(matrix / scales / scales[:, None])
+    shifted = scaled + _ROUND_OFFS * eps * scipy.sparse.eye_array(n, format="csc")
     try:
-        shifted = unit + _ROUND_OFFS * eps * scipy.sparse.eye_array(n, format="csc")
         lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot is zero all the same
+    except RuntimeError:  # A pivot is zero despite the shift.
         return None
+
+    # With pivots D on the diagonal, LU = UᵀD⁻¹U. So F is U, with each row over its pivot's root.
     pivots = lu.U.diagonal()
-    noise = _ROUND_OFFS * n * eps
-    upper = scipy.sparse.csr_array(lu.U)
-    kept = np.flatnonzero((pivots > 0) & (abs(upper).max(1).toarray() ** 2 > noise * pivots))
-    factor = (upper[kept] / np.sqrt(pivots[kept, None])).tocsc()[:, lu.perm_c]
-    return (
-        scipy.sparse.coo_array(factor * sizes)
-        if abs(factor.T @ factor - unit).max() <= noise
-        else None
-    )
+    U = scipy.sparse.csr_array(lu.U)
+    round_off = _ROUND_OFFS * n * eps
+    largest_in_row = abs(U).max(1).toarray()
+    kept = np.flatnonzero((pivots > 0) & (largest_in_row**2 > round_off * pivots))
+    F = (U[kept] / np.sqrt(pivots[kept, None])).tocsc()[:, lu.perm_c]
+    is_accurate = abs(F.T @ F - scaled).max() <= round_off
+    return scipy.sparse.coo_array(F * scales) if is_accurate else None
 
 
-def _fixed(values: Numeric) -> Numeric:
+def _dense_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numeric:
+    """Factor a flattened matrix as FᵀF by its eigenvalues, and return F flattened.
+
+    F has no derivative, and is NaN if the matrix is indefinite. The matrix is scaled to a unit
+    diagonal first, so that its small rows are not taken for round-off.
+
+    With `is_symmetric`, F comes from the symmetric root, which does not depend on the choice of
+    eigenvectors. A call may factor its parameter once in NumPy and once in JAX, and both must give
+    the same rows.
+    """
+    xp = arrays_of(entries)
+    eps = np.finfo(entries.dtype).eps
+    matrix = _held_fixed(entries).reshape(n, n)
+    diagonal = xp.diagonal(matrix)
+    scales = xp.sqrt(xp.where(diagonal > eps**2 * diagonal.max(), diagonal, 1))
+    scaled = matrix / scales / scales[:, None]
+    multiply: Callable
+    if xp is np:
+        eigenvalues, as_columns = np.linalg.eigh(scaled)
+        eigenvectors = as_columns.T
+        multiply = np.matmul
+    else:
+        eigenvalues, eigenvectors = eigh(scaled)
+        multiply = matmul
+
+    largest = abs(eigenvalues).max()
+    roots = xp.sqrt(xp.where(eigenvalues > _ROUND_OFFS * n * eps * largest, eigenvalues, 0))
+    F = roots[:, None] * eigenvectors
+    if is_symmetric:
+        F = multiply(eigenvectors.T, F)
+    is_semidefinite = eigenvalues[0] >= -_INDEFINITE * largest
+    return xp.where(is_semidefinite, F * scales, np.nan).ravel()
+
+
+def _held_fixed(values: Numeric) -> Numeric:
     return values if arrays_of(values) is np else lax.stop_gradient(values)
+
+
+# Weights that may be zero
 
 
 def _is_zero(weights: Numeric) -> Numeric:
@@ -126,86 +190,78 @@ def _is_zero(weights: Numeric) -> Numeric:
 
 
 def _roots(weights: Numeric) -> Numeric:
+    """Return the weights' roots, with NaN for a negative weight and no derivative at zero."""
     xp = arrays_of(weights)
     is_zero = _is_zero(weights)
-    roots = xp.where(is_zero, xp.sqrt(abs(_fixed(weights))), xp.sqrt(xp.where(is_zero, 1, weights)))
+    held_roots = xp.sqrt(abs(_held_fixed(weights)))
+    roots = xp.where(is_zero, held_roots, xp.sqrt(xp.where(is_zero, 1, weights)))
     return xp.where(weights >= 0, roots, np.nan)
 
 
-def _change_at_zero(weights: Numeric) -> Numeric:
+def _change_of_zero_weights(weights: Numeric) -> Numeric:
+    """Return zeros that carry the derivative which `_roots` leaves out."""
     return 0 * weights if arrays_of(weights) is np else _first_derivative_at_zero(weights)
 
 
 @jax.custom_jvp
 def _first_derivative_at_zero(weights: Array) -> Array:
-    """Zeros whose derivative is that of the weights that are zero. Their second derivative is NaN."""
+    """Return zeros that have the weights' derivative where a weight is zero, and none elsewhere."""
     return jnp.zeros_like(weights)
+
+
+@_first_derivative_at_zero.defjvp
+def _first_derivative_at_zero_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (weights,) = primals
+    (change,) = tangents
+    return _first_derivative_at_zero(weights), _zero_mask(weights) * change
 
 
 @jax.custom_jvp
 def _zero_mask(weights: Array) -> Array:
-    return _is_zero(weights).astype(weights.dtype)  # type: ignore[return-value]
+    """Return 1 where a weight is zero, with a derivative of NaN that spoils second derivatives."""
+    return jnp.asarray(_is_zero(weights)).astype(weights.dtype)
 
 
-_first_derivative_at_zero.defjvp(
-    lambda w, dw: (_first_derivative_at_zero(*w), _zero_mask(*w) * dw[0])
-)
-_zero_mask.defjvp(
-    lambda w, dw: (_zero_mask(*w), jnp.where(_is_zero(*w), np.nan, 0).astype(w[0].dtype) * dw[0])
-)
+@_zero_mask.defjvp
+def _zero_mask_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (weights,) = primals
+    (change,) = tangents
+    mask = _zero_mask(weights)
+    slopes = jnp.where(_is_zero(weights), np.nan, 0).astype(weights.dtype)
+    return mask, slopes * change
 
 
-def _fixed_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numeric:
-    """NaN if the matrix is indefinite. A unit diagonal first, so that small rows are not taken for round-off.
-
-    The symmetric root does not depend on which eigenvectors are found. A call may factor its parameter once in NumPy
-    and once in JAX, and both must give the same rows.
-    """
-    xp = arrays_of(entries)
-    matrix = _fixed(entries).reshape(n, n)
-    diagonal = xp.diagonal(matrix)
-    sizes = xp.sqrt(
-        xp.where(diagonal > np.finfo(matrix.dtype).eps ** 2 * diagonal.max(), diagonal, 1)
-    )
-    values, vectors = (
-        np.linalg.eigh(matrix / sizes / sizes[:, None])
-        if xp is np
-        else eigh(matrix / sizes / sizes[:, None])
-    )
-    rows = vectors.T if xp is np else vectors
-    largest = abs(values).max()
-    roots = xp.sqrt(
-        xp.where(values > _ROUND_OFFS * n * np.finfo(matrix.dtype).eps * largest, values, 0)
-    )
-    factor = roots[:, None] * rows
-    if is_symmetric:
-        factor = rows.T @ factor if xp is np else matmul(rows.T, factor)  # type: ignore[arg-type]
-    return xp.where(values[0] >= -_INDEFINITE * largest, factor * sizes, np.nan).ravel()
+# The change of the cost
 
 
-def cost_change(held: Matrix, symbols: Array, x: Array) -> Numeric:
-    """Zeros whose derivative is dP·x."""
-    change = held.times(symbols, lax.stop_gradient(x))
-    return _only_derivative(change) if (held.row != held.column).any() else change
+def cost_change(held: Matrix, symbols: Numeric, x: Numeric) -> Numeric:
+    """Return zeros whose derivative is dP·x, for the held part of P."""
+    product = held.times(symbols, lax.stop_gradient(x))
+    # If only zero weights are held, `held` is itself zeros that carry a derivative.
+    holds_a_factor = (held.row != held.column).any()
+    return _only_first_derivative(product) if holds_a_factor else product
 
 
 @jax.custom_jvp
-def _only_derivative(values: Array) -> Array:
+def _only_first_derivative(values: Numeric) -> Array:
+    """Return zeros that have the values' first derivative, and refuse a second."""
     return jnp.zeros_like(values)
 
 
+@_only_first_derivative.defjvp
+def _only_first_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (values,) = primals
+    (change,) = tangents
+    return jnp.zeros_like(values), _ones_that_refuse_derivatives(values) * change
+
+
 @jax.custom_jvp
-def _refusing_derivatives(values: Array) -> Array:
+def _ones_that_refuse_derivatives(values: Array) -> Array:
     return jnp.ones_like(values)
 
 
-@_only_derivative.defjvp
-def _only_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return jnp.zeros_like(primals[0]), _refusing_derivatives(primals[0]) * tangents[0]
-
-
-@_refusing_derivatives.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_ones_that_refuse_derivatives.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     raise InputError(
         "this layer has no second derivatives, since a parameter is the matrix of a quadratic form"
     )

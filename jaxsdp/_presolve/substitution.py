@@ -1,11 +1,15 @@
-"""Substitute the variables that an equality fixes or defines."""
+"""Substitute the variables that an equality fixes or defines.
+
+An equality  pivot·xⱼ + gᵀx + h = 0  is solved for xⱼ, and both the row and the variable leave the
+program. On the way back, that formula gives xⱼ. The row's multiplier follows from column j of
+c = Gᵀz, in which it is the only unknown.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsdp._backend.tracing import Numeric
-from jaxsdp._cones import MATRIX_WORDS
 from jaxsdp._presolve.affine import Affine
 from jaxsdp._presolve.matrix import Matrix
 from jaxsdp._presolve.program import (
@@ -17,86 +21,109 @@ from jaxsdp._presolve.program import (
     replace_variables,
 )
 
-# Where a variable goes into sums with others, its pivot is at least this share of its row's largest coefficient, and
-# it is shifted by no more than this. Either would otherwise cost digits.
+# Where a variable goes into sums with others, a small pivot or a large shift would cost digits. So
+# its pivot must be at least this share of its row's largest coefficient.
 _LEAST_PIVOT = 0.1
+# For the same reason, a variable is shifted by no more than this.
 MOST_SHIFT = 100.0
 
 
-class _Back(NamedTuple):
-    variables: WayBack
-    rows: WayBack
-    cost: Affine  # share·cost − others·z is the multiplier of each row that was used up
-    others: Matrix
-    placing: Matrix
+class _SubstitutionBack(NamedTuple):
+    variables_back: WayBack
+    rows_back: WayBack
+    costs: Affine  # the entries of c for the defined variables
+    columns: Matrix  # their columns of G, as rows
+    inverse_pivots: Matrix  # from each defined variable to its defining row
 
     def __call__(self, symbols: Numeric, point: ModelPoint) -> ModelPoint:
-        x, z, share = self.variables(symbols, self.rows(symbols, point))
-        multipliers = share * self.cost.at(symbols) - self.others.times(symbols, z)
-        return ModelPoint(x, z + self.placing.times(symbols, multipliers), share)
+        point = self.variables_back(symbols, self.rows_back(symbols, point))
+        # The multipliers of the defining rows are still zero, and must take up this residual.
+        residual = point.cost_weight * self.costs.at(symbols) - self.columns.times(symbols, point.z)
+        return point._replace(z=point.z + self.inverse_pivots.times(symbols, residual))
 
 
-def substitute(program: Program) -> Rewritten:
-    """One round, in which no definition uses a variable that another defines."""
+def substitute(program: Program) -> Rewritten | None:
+    """Substitute for one round, in which no definition uses a variable that another defines."""
     G = program.G
-    n = len(program.c)
-    entry = _choose_pivots(program)
-    if not len(entry):
-        return None
-    rows = G.row[entry]
-    defined = G.column[entry]
-    pivots = G.values.constant[entry]
-    kept = np.setdiff1d(np.arange(n), defined)
-    keeping = Matrix.selection(kept, n).T
-    defining = Matrix.of((n, len(rows)), defined, np.arange(len(rows)), -1 / pivots)
     symbols = program.symbols
-    mixing = keeping + defining.matmul(G.rows(rows).matmul(keeping, symbols), symbols)
-    shorter, rows_back = keep_rows(program, ~np.isin(np.arange(len(program.h)), rows))
-    rewritten, variables_back = replace_variables(
-        shorter, mixing, defining.dot(program.h[rows], symbols)
-    )
-    placing = Matrix.of((len(program.h), len(rows)), rows, np.arange(len(rows)), 1 / pivots)
-    return rewritten, _Back(
-        variables_back, rows_back, program.c[defined], G.T.rows(defined), placing
-    )
-
-
-def _choose_pivots(program: Program) -> np.ndarray:
-    G = program.G
     n = len(program.c)
-    lengths = program.G.row_lengths
-    length = lengths[G.row]
-    sizes = np.abs(G.values.known)
-    uses = np.bincount(G.column, minlength=n)[G.column]
-    # An entry of a matrix variable stays, since a matrix is worth more to the primal form whole.
-    is_matrix = np.array([False, *(block.cone in MATRIX_WORDS for block in program.cones)])
-    in_matrix = is_matrix[np.searchsorted(program.cone_starts, G.row, side="right")]
-    is_entry = np.bincount(G.column, in_matrix & (length == 1), n)[G.column] > 0
-    # A variable that is alone in its one other row only gives that row a name, as CVXPY does for a square.
-    is_name = (uses == 2) & (
-        np.bincount(G.column, (length == 1) & (G.row >= program.equalities), n)[G.column] == 1
-    )
-    is_name &= program.c.is_zero[G.column] & (sizes >= _LEAST_PIVOT)
-    largest = np.zeros(len(lengths))
-    np.maximum.at(largest, G.row, np.nan_to_num(sizes, nan=np.inf))
-    is_stable = (sizes >= _LEAST_PIVOT * largest[G.row]) & (
-        np.abs(program.h.known[G.row]) <= MOST_SHIFT * sizes
-    )
-    is_useful = (length == 1) | is_name | ((length == 2) & is_stable)
-    entries = np.flatnonzero((G.row < program.equalities) & (sizes > 0) & is_useful & ~is_entry)
-    entries = entries[np.lexsort([uses[entries], ~is_name[entries], length[entries] > 1])]
+    entries = _independent_pivots(G, _possible_pivots(program))
+    if not len(entries):
+        return None
+    rows = G.row[entries]
+    defined = G.column[entries]
+    pivots = G.values.constant[entries]
+    numbers = np.arange(len(entries))
 
-    order = np.argsort(G.row, kind="stable")
+    # x = mixing·(the kept variables) + shift
+    keeping = Matrix.selection(np.setdiff1d(np.arange(n), defined), n).T
+    solving = Matrix.of((n, len(rows)), defined, numbers, -1 / pivots)
+    mixing = keeping + solving.matmul(G.rows(rows).matmul(keeping, symbols), symbols)
+    shift = solving.dot(program.h[rows], symbols)
+
+    shorter, rows_back = keep_rows(program, ~np.isin(np.arange(len(program.h)), rows))
+    substituted, variables_back = replace_variables(shorter, mixing, shift)
+    way_back = _SubstitutionBack(
+        variables_back=variables_back,
+        rows_back=rows_back,
+        costs=program.c[defined],
+        columns=G.T.rows(defined),
+        inverse_pivots=Matrix.of((len(program.h), len(rows)), rows, numbers, 1 / pivots),
+    )
+    return Rewritten(substituted, way_back)
+
+
+def _possible_pivots(program: Program) -> np.ndarray:
+    """Return the entries of G whose equality may be solved for their variable, the best first.
+
+    A pivot is a constant. Its row fixes the variable, or ties it to one other variable, or defines
+    a variable that is only a name. None of these adds entries to G.
+    """
+    G = program.G
+    # The following arrays have a value for each entry of G.
+    row_length = G.row_lengths[G.row]
+    column_length = G.T.row_lengths[G.column]
+    sizes = np.abs(G.values.known)
+    is_alone = row_length == 1
+    in_equality = G.row < program.equalities
+
+    # A variable with no cost that is alone in its one other row only gives the equality's other
+    # terms a name. CVXPY writes the argument of a square in that way.
+    is_name = (column_length == 2) & (G.count_in_columns(is_alone & ~in_equality)[G.column] == 1)
+    is_name &= program.c.is_zero[G.column] & (sizes >= _LEAST_PIVOT)
+
+    largest_in_row = np.zeros(G.shape[0])
+    np.maximum.at(largest_in_row, G.row, np.nan_to_num(sizes, nan=np.inf))
+    has_large_pivot = sizes >= _LEAST_PIVOT * largest_in_row[G.row]
+    has_small_shift = np.abs(program.h.known[G.row]) <= MOST_SHIFT * sizes
+    is_stable_pair = (row_length == 2) & has_large_pivot & has_small_shift
+
+    # An entry of a matrix variable stays, since the primal form gains more from the whole matrix.
+    in_matrix_variable = G.count_in_columns(is_alone & program.is_in_matrix(G.row))[G.column] > 0
+
+    is_useful = is_alone | is_name | is_stable_pair
+    entries = np.flatnonzero(in_equality & (sizes > 0) & is_useful & ~in_matrix_variable)
+    # Fixed variables come first, then names, and then the variables that are in the fewest rows.
+    return entries[np.lexsort([column_length[entries], ~is_name[entries], ~is_alone[entries]])]
+
+
+def _independent_pivots(G: Matrix, candidates: np.ndarray) -> np.ndarray:
+    """Choose pivots greedily, so that no chosen row contains the variable of another."""
+    lengths = G.row_lengths
     ends = np.cumsum(lengths)
+    columns_by_row = G.column[np.argsort(G.row, kind="stable")]
+    is_defined = np.zeros(G.shape[1], bool)
+    is_in_chosen_row = np.zeros(G.shape[1], bool)
     chosen = []
-    is_defined = np.zeros(n, bool)
-    is_used = np.zeros(n, bool)
-    for entry in entries.tolist():
+    for entry in candidates.tolist():
         row = G.row[entry]
         variable = G.column[entry]
-        if not is_used[variable]:
-            members = G.column[order[ends[row] - lengths[row] : ends[row]]]
-            if not is_defined[members].any():
-                is_used[members] = is_defined[variable] = True
-                chosen.append(entry)
+        if is_in_chosen_row[variable]:
+            continue
+        members = columns_by_row[ends[row] - lengths[row] : ends[row]]
+        if is_defined[members].any():
+            continue
+        is_in_chosen_row[members] = True
+        is_defined[variable] = True
+        chosen.append(entry)
     return np.array(chosen, int)

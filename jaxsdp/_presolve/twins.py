@@ -1,6 +1,9 @@
 """Merge variables that can trade places, such as the bounds on |X_ij| and |X_ji| of a symmetric X.
 
-The program is convex, so it has a solution in which they are equal. Their rows then repeat each other.
+Such twins have the same cost, and their inequalities are the same but for the twins themselves. The
+program is convex, so it has a solution in which they are equal. They become one variable, and on
+the way back each gets its value. Their rows then repeat each other, and `merge_repeated_rows` gives
+them the equal multipliers that the original program needs.
 """
 
 import numpy as np
@@ -9,39 +12,46 @@ from jaxsdp._presolve.affine import Affine, random_numbers, sum_by
 from jaxsdp._presolve.matrix import Matrix, equal_groups
 from jaxsdp._presolve.program import Program, Rewritten, replace_variables
 
+# This is added to the seed of the random x, to make it independent of the random symbols.
+_POINT_SEED = 2**8
 
-def merge_twins(program: Program) -> Rewritten:
+
+def merge_twins(program: Program) -> Rewritten | None:
+    """Merge twins that are only in inequalities, in two or more and with constant coefficients."""
     G = program.G
     n = len(program.c)
-    is_plain = program.is_inequality(G.row) & G.values.is_constant
-    variables = np.flatnonzero(
-        (np.bincount(G.column, ~is_plain, n) == 0) & (np.bincount(G.column, minlength=n) > 1)
-    )
-    if len(variables) < 2:
+    is_simple = program.is_inequality(G.row) & G.values.is_constant
+    candidates = np.flatnonzero((G.count_in_columns(~is_simple) == 0) & (G.T.row_lengths > 1))
+    if len(candidates) < 2:
         return None
-    first = np.arange(n)
-    first[variables] = variables[
-        equal_groups(*(key[variables] for seed in (0, 1) for key in _roles(program, seed)))
-    ]
-    kept, number = np.unique(first, return_inverse=True)
+    keys = []
+    for seed in (0, 1):
+        keys.append(program.c.probe(seed)[candidates])
+        keys.append(_hash_of_rows(program, seed)[candidates])
+    first_twin = np.arange(n)
+    first_twin[candidates] = candidates[equal_groups(*keys)]
+    kept, new_variable = np.unique(first_twin, return_inverse=True)
     if len(kept) == n:
         return None
-    return replace_variables(
-        program, Matrix.of((n, len(kept)), np.arange(n), number, 1.0), Affine.of(np.zeros(n))
-    )
+    copying = Matrix.of((n, len(kept)), np.arange(n), new_variable, 1.0)
+    return replace_variables(program, copying, Affine.of(np.zeros(n)))
 
 
-def _roles(program: Program, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each variable its cost, and a hash of what its rows hold besides it."""
+def _hash_of_rows(program: Program, seed: int) -> np.ndarray:
+    """Return, for each variable, a hash of the bounds that its rows put on it at a random x.
+
+    The hash depends neither on the order of the rows nor on their scales.
+    """
     G = program.G
     n = len(program.c)
-    own = G.values.probe(seed)
-    x = random_numbers(n, seed + 2**8)[G.column]
-    rest = sum_by(G.row, own * x, G.shape[0])[G.row] - own * x
-    # Arbitrary odd multipliers keep the three from standing in for each other.
+    coefficients = G.values.probe(seed)
+    terms = coefficients * random_numbers(n, seed + _POINT_SEED)[G.column]
+    other_terms = sum_by(G.row, terms, G.shape[0])[G.row] - terms
+    constants = program.h.probe(seed)[G.row]
+    # Arbitrary odd factors keep the three parts from standing in for each other.
     angles = (
-        3 * np.arcsinh(rest / own)
-        + 5 * np.arcsinh(program.h.probe(seed)[G.row] / own)
-        + 7 * np.sign(own)
+        3 * np.arcsinh(other_terms / coefficients)
+        + 5 * np.arcsinh(constants / coefficients)
+        + 7 * np.sign(coefficients)
     )
-    return program.c.probe(seed), np.asarray(sum_by(G.column, 2 + np.cos(angles), n))
+    return np.asarray(sum_by(G.column, 2 + np.cos(angles), n))

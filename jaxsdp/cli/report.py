@@ -1,47 +1,60 @@
-"""What the command says of a solution."""
+"""What the command says of a solution, as text or as JSON."""
 
 import json
 import math
-from typing import Any
+from typing import NamedTuple
 
 from jaxsdp._solution import Solution
 
-
-def describe(
-    solution: Solution, sign: int, seconds: float, checks_derivatives: bool
-) -> dict[str, Any]:
-    return {
-        "status": solution.status.name.lower(),
-        "primal_objective": sign * float(solution.primal_objective),
-        "dual_objective": sign * float(solution.dual_objective),
-        "steps": int(solution.steps),
-        "centered": checks_derivatives and bool(solution.centered),
-        "errors": solution.errors.tolist(),
-        "seconds": seconds,
-        "message": solution.message,
-    }
+_LABEL_WIDTH = 18
 
 
-def as_json(report: dict[str, Any]) -> str:
-    return json.dumps(_strict(report), allow_nan=False)
+class Report(NamedTuple):
+    """The fields of the JSON object, in their order. The objectives have the file's sign."""
+
+    status: str
+    primal_objective: float
+    dual_objective: float
+    steps: int
+    centered: bool
+    errors: list[float]
+    seconds: float
+    message: str
+
+    def as_json(self) -> str:
+        fields = {name: _with_nulls(value) for name, value in self._asdict().items()}
+        return json.dumps(fields, allow_nan=False)
+
+    def as_text(self) -> str:
+        rows = {
+            "Status:": self.status,
+            "Primal objective:": f"{self.primal_objective:.9e}",
+            "Dual objective:": f"{self.dual_objective:.9e}",
+            "DIMACS errors:": " ".join(f"{error:.1e}" for error in self.errors),
+            "Seconds:": f"{self.seconds:.2f}, compiling included",
+        }
+        lines = [label.ljust(_LABEL_WIDTH) + value for label, value in rows.items()]
+        return "\n".join(["", *lines, self.message])
 
 
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_strict, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def as_text(report: dict[str, Any]) -> str:
-    rows = {
-        "Status": report["status"],
-        "Primal objective": f"{report['primal_objective']:.9e}",
-        "Dual objective": f"{report['dual_objective']:.9e}",
-        "DIMACS errors": " ".join(f"{error:.1e}" for error in report["errors"]),
-        "Seconds": f"{report['seconds']:.2f}, compiling included",
-    }
-    return "\n".join(
-        ["", *(f"{name + ':':18}{value}" for name, value in rows.items()), report["message"]]
+def describe(solution: Solution, sign: int, seconds: float, checks_derivatives: bool) -> Report:
+    """Return the report of a solution. Without `checks_derivatives`, `centered` is false."""
+    return Report(
+        status=solution.status.name.lower(),
+        primal_objective=sign * float(solution.primal_objective),
+        dual_objective=sign * float(solution.dual_objective),
+        steps=int(solution.steps),
+        centered=checks_derivatives and bool(solution.centered),
+        errors=solution.errors.tolist(),
+        seconds=seconds,
+        message=solution.message,
     )
+
+
+def _with_nulls(value: object) -> object:
+    """Replace the numbers that are not finite by None, since strict JSON cannot spell them."""
+    if isinstance(value, list):
+        return list(map(_with_nulls, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

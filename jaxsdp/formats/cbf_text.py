@@ -1,129 +1,134 @@
-"""The sections of a CBF file (H. A. Friberg, Math. Programming Computation 8, 2016), and the tables in them."""
+"""Split a CBF file into its sections, and read the numbers in them.
+
+A section begins with a keyword on a line of its own. H. A. Friberg describes the format in Math.
+Programming Computation 8, 2016.
+"""
 
 import re
-from collections.abc import Callable
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsdp._errors import InputError
-from jaxsdp.formats.sdpa_text import SHOWN, Lines, numbers, plain_typography
+from jaxsdp.formats.text import SHOWN, Lines, Table, numbers
 
-_STRUCTURE = "VER", "POWCONES", "POW*CONES", "OBJSENSE", "PSDVAR", "VAR", "INT", "PSDCON", "CON"
-_DATA = "OBJFCOORD", "OBJACOORD", "OBJBCOORD", "FCOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD"
+_STRUCTURE = ("VER", "POWCONES", "POW*CONES", "OBJSENSE", "PSDVAR", "VAR", "INT", "PSDCON", "CON")
+_DATA = ("OBJFCOORD", "OBJACOORD", "OBJBCOORD", "FCOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD")
+# A keyword is a word alone on its line, unless that word is a sense or a number such as INF.
 _KEYWORD = re.compile(r"^[ \t]*(?!(?:MIN|MAX|NAN|INF)\w*\s)([A-Z][A-Z\d*]*)[ \t]*$", re.MULTILINE)
-
-
-class Table(NamedTuple):
-    """The entries of a section."""
-
-    index: np.ndarray  # type: ignore[assignment]
-    values: np.ndarray
-    line_of: Callable[[int], int]
-
-    def refuse(self, faulty: np.ndarray, cause: Callable[[int], str]) -> None:
-        if faulty.any():
-            first = int(faulty.argmax())
-            raise InputError(f"line {self.line_of(first)}: {cause(first)}")
+# A table's stated length is only compared with the true one, so any 64-bit integer will do.
+_MOST_STATED_LENGTH = 2**62
+# Below this, a float holds every whole number exactly.
+_INDEX_LIMIT = 2**53
 
 
 class Section:
+    """A cursor over the lines of one section. In its methods, `what` names a line in a message."""
+
     def __init__(self, name: str, line: int, body: str) -> None:
         self.name = name
         self.line = line
-        self._lines = Lines(body, line - 1)
+        self._lines = Lines(body, line - 1)  # The body begins with the rest of the keyword's line.
 
     def words(self, count: int, what: str) -> tuple[int, list[str]]:
-        line, found = next(self._lines, (0, []))
-        if not line:
+        """Return the next line's number and its words, of which there must be `count`."""
+        found = next(self._lines, None)
+        if found is None:
             raise InputError(f"line {self.line}: the section {self.name} ends before {what}")
-        if len(found) != count:
+        line, words = found
+        if len(words) != count:
             raise InputError(
-                f"line {line}: {what} needs {count} fields, but this line has {len(found)}"
+                f"line {line}: {what} needs {count} fields, but this line has {len(words)}"
             )
-        return line, found
+        return line, words
 
     def counts(self, *limits: int, what: str = "its header") -> list[int]:
-        line, found = self.words(len(limits), what)
-        return [whole(line, word, 0, most) for word, most in zip(found, limits, strict=True)]
+        """Read a line that has a whole number from 0 for each of the limits."""
+        line, words = self.words(len(limits), what)
+        return [whole_number(line, word, 0, most) for word, most in zip(words, limits, strict=True)]
 
     def number(self, what: str) -> tuple[int, float]:
-        line, found = self.words(1, what)
-        if not np.isfinite(value := numbers(line, found)[0]):
+        """Return the next line's number and the one finite value that it holds."""
+        line, words = self.words(1, what)
+        (value,) = numbers(line, words)
+        if not np.isfinite(value):
             raise InputError(f"line {line}: every value must be finite")
         return line, value
 
     def close(self) -> None:
-        if line := next(self._lines, (0, []))[0]:
+        """Refuse any line that has not been read."""
+        surplus = next(self._lines, None)
+        if surplus is not None:
+            line, _ = surplus
             raise InputError(
                 f"line {line}: the section {self.name} has more lines than its header says"
             )
 
-    def table(self, fields: tuple[str, ...]) -> Table:
-        """Lines of these indices and a value."""
-        (count,) = self.counts(2**62)
-        width = len(fields) + 1
-        lines = self._lines.rest()
-        table = lines.table()
-        if table is None or table.shape[1] != width:
-            rows = []
-            for line, words in lines.rest():
-                if len(words) != width:
-                    wanted = ", ".join((*fields, "value"))
-                    raise InputError(
-                        f"line {line}: an entry of {self.name} has the fields {wanted}"
-                    )
-                rows.append(numbers(line, words))
-            table = np.reshape(rows, (-1, width))
-        if len(table) != count:
+    def table(self, index_names: list[str]) -> Table:
+        """Read a count, and then that many lines with the named indices and a value."""
+        (count,) = self.counts(_MOST_STATED_LENGTH)
+        fields = self._remaining_rows([*index_names, "value"])
+        if len(fields) != count:
             raise InputError(
-                f"line {self.line}: {self.name} announces {count:,} entries, but has {len(table):,}"
+                f"line {self.line}: {self.name} announces {count:,} entries, "
+                f"but has {len(fields):,}"
             )
-        found = Table(table[:, :-1], table[:, -1], lambda k: next(islice(lines.rest(), k, None))[0])
-        found.refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
-        is_index = (
-            (found.index == np.floor(found.index)) & (found.index >= 0) & (found.index < 2**53)
-        )
-        found.refuse(~is_index.all(1), lambda _: "indices must be whole numbers from 0")
-        return found._replace(index=found.index.astype(np.int64))
+        table = Table(fields, self._lines.number_of_line)
+        table.refuse_unless_finite()
+        indices = table.indices
+        is_valid = (indices == np.floor(indices)) & (indices >= 0) & (indices < _INDEX_LIMIT)
+        table.refuse(~is_valid.all(1), "indices must be whole numbers from 0")
+        return table
+
+    def _remaining_rows(self, names: list[str]) -> np.ndarray:
+        """Return the remaining lines as a matrix with the named columns, and keep the position."""
+        fields = self._lines.as_matrix()
+        if fields is not None and fields.shape[1] == len(names):
+            return fields
+        rows = []
+        for line, words in self._lines.rest():
+            if len(words) != len(names):
+                wanted = ", ".join(names)
+                raise InputError(f"line {line}: an entry of {self.name} has the fields {wanted}")
+            rows.append(numbers(line, words))
+        return np.reshape(rows, (-1, len(names)))
 
 
-def whole(line: int, word: str, least: int, most: int) -> int:
+def whole_number(line: int, word: str, least: int, most: int) -> int:
     (value,) = numbers(line, [word])
     if not (value.is_integer() and least <= value <= most):
         raise InputError(
-            f"line {line}: {word[:SHOWN]} must be a whole number from {least} to the limit of {most:,}"
+            f"line {line}: {word[:SHOWN]} must be a whole number from {least} "
+            f"to the limit of {most:,}"
         )
     return int(value)
 
 
 def read_sections(text: str) -> dict[str, Section]:
-    """Those of the first problem. What follows CHANGE describes later ones."""
-    text = (
-        re.sub("#.*", "", plain_typography(text)).encode("ascii", "replace").decode().upper() + "\n"
-    )
-    found = list(_KEYWORD.finditer(text))
+    """Return the sections of the file's first problem. What follows CHANGE describes later ones."""
+    text = re.sub("#.*", "", text)
+    text = text.encode("ascii", "replace").decode().upper() + "\n"
     if not text.strip():
         raise InputError("the file is empty")
-    if not found or found[0][1] != "VER" or text[: found[0].start()].strip():
-        raise InputError(
-            f"line {next(Lines(text))[0]}: a CBF file begins with VER on a line of its own"
-        )
+    keywords = list(_KEYWORD.finditer(text))
+    if not keywords or keywords[0][1] != "VER" or text[: keywords[0].start()].strip():
+        first_line = Lines(text).number_of_line(0)
+        raise InputError(f"line {first_line}: a CBF file begins with VER on a line of its own")
+
     sections: dict[str, Section] = {}
+    ends = [keyword.start() for keyword in keywords[1:]] + [len(text)]
     line = 1
     position = 0
-    for match, end in zip(found, [*(later.start() for later in found[1:]), len(text)], strict=True):
-        name = match[1]
-        line = line + text.count("\n", position, match.start())
-        position = match.start()
+    for keyword, end in zip(keywords, ends, strict=True):
+        name = keyword[1]
         if name == "CHANGE":
             break
-        if name not in (*_STRUCTURE, *_DATA):
-            if set(text[match.end() : end].split()) <= {"0"}:
-                continue
-            raise InputError(f"line {line}: {name[:SHOWN]} is no keyword of CBF that jaxsdp knows")
+        line += text.count("\n", position, keyword.start())
+        position = keyword.start()
+        body = text[keyword.end() : end]
         if name in sections:
             raise InputError(f"line {line}: line {sections[name].line} has the section {name} too")
-        sections[name] = Section(name, line, text[match.end() : end])
+        if name in (*_STRUCTURE, *_DATA):
+            sections[name] = Section(name, line, body)
+        elif not set(body.split()) <= {"0"}:  # An unknown section does no harm if it is empty.
+            raise InputError(f"line {line}: {name[:SHOWN]} is no keyword of CBF that jaxsdp knows")
     return sections

@@ -1,9 +1,15 @@
-"""Read SDPA files, sparse or dense, and real or complex."""
+"""Read SDPA files, sparse or dense, and real or complex.
+
+After its header, a file holds the matrices F₀, …, Fₘ of the problem
+
+    maximise F₀•X  subject to  Fᵢ•X = bᵢ.
+
+A sparse file lists one triangle of each as entries of five fields, and a dense file lists all their
+numbers. Both are read into a table of entries, which is then checked and turned into a problem.
+"""
 
 import os
 import re
-from collections.abc import Callable
-from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -12,275 +18,230 @@ from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem
 from jaxsdp.formats import files
-from jaxsdp.formats.sdpa_text import Lines, clean, complex_number, number, numbers
+from jaxsdp.formats.entries import SparseCost, earlier_entries, locate_entries, sparse_problem
+from jaxsdp.formats.sdpa_header import FIELDS, Header, clean, read_header
+from jaxsdp.formats.text import Lines, Table, complex_number, decode, numbers, real_number
 
-_FIELDS = 5  # matrix, block, row, column, value
-_COMPLEX_ENTRY = re.compile(
-    r"^ *\d+ +(\d+) +\d+ +\d+ +\S*[\d.][ijIJ](?!\S)", re.MULTILINE
-)  # it gives the block
-_DIAGONAL_NOISE = (
-    1e-10  # of the largest value: an imaginary part on a diagonal that is put down to round-off
-)
-
-
-class _Entries(NamedTuple):
-    table: np.ndarray  # one row of five fields for each entry
-    line_of: Callable[[int], int]  # only errors need line numbers, so they are found on demand
+# This matches an entry with a complex value, and captures the number of its block.
+_COMPLEX_ENTRY = re.compile(r"^ *\d+ +(\d+) +\d+ +\d+ +\S*[\d.][ijIJ](?!\S)", re.MULTILINE)
+# Up to this share of the largest value, an imaginary part on a diagonal is put down to round-off.
+_DIAGONAL_NOISE = 1e-10
 
 
 def read_sdpa(path: files.PathLike) -> Problem:
     """Read an SDPA file, sparse or dense, and gzipped or not.
 
-    The file maximises F₀•X and the problem minimises C•X with C = −F₀, so the objective is minus the published one.
-    `C` and `A` are tuples in the order of the file's blocks. A matrix block is Hermitian if a value in it is written as
-    a complex number, as in `.dat-c` files. Past 400,000,000 entries, `C` has sparse matrices.
+    The file maximises F₀•X and the problem minimises C•X with C = −F₀, so the objective is minus
+    the published one. `C` and `A` are tuples in the order of the file's blocks. A matrix block is
+    Hermitian if a value in it is written as a complex number, as in `.dat-c` files. Past
+    400,000,000 entries, `C` has sparse matrices.
 
     Raises:
         InputError: If the file cannot be read. The message names the file, the line and the cause.
     """
     with files.naming(path):
-        lines = Lines(clean(files.decode(files.read_bytes(path))))
-        m, blocks, b = _read_header(lines)
-        rest = lines.rest().text
-        if hermitian := any(letter in rest for letter in "ijIJ") and set(
-            map(int, _COMPLEX_ENTRY.findall(rest))
-        ):
-            blocks = tuple(
-                Block("hermitian", block.size) if block.cone == "psd" and k in hermitian else block
-                for k, block in enumerate(blocks, 1)
-            )
-            return _build(blocks, b, _read_sparse(lines.rest(), is_complex=True))
+        lines = Lines(clean(decode(files.read_bytes(path))))
+        header = read_header(lines)
+        complex_blocks = _blocks_with_complex_values(lines.rest().text)
+        if complex_blocks:
+            header = _with_hermitian_blocks(header, complex_blocks)
+            return _build(header, _read_sparse(lines.rest(), is_complex=True))
         try:
-            return _build(blocks, b, _read_sparse(lines.rest()))
+            return _build(header, _read_sparse(lines.rest(), is_complex=False))
         except InputError:
-            if not _is_dense(lines.rest(), m, blocks, ".dat-s" in os.fspath(path).lower()):
+            is_named_sparse = ".dat-s" in os.fspath(path).lower()
+            if not _is_dense(lines.rest(), header, is_named_sparse):
                 raise
-        return _build(blocks, b, _read_dense(lines.rest(), m, blocks))
+        return _build(header, _read_dense(lines.rest(), header))
 
 
-def _is_dense(lines: Lines, m: int, blocks: tuple[Block, ...], named_sparse: bool) -> bool:
-    """Whether what failed as sparse entries is meant as dense matrices. A count alone could be a coincidence."""
-    widths = np.array([len(words) for _, words in lines])
-    fits = widths.sum() == (m + 1) * block_starts(blocks)[-1]
-    like_entries = 2 * (widths == _FIELDS).sum() >= len(widths)
-    rows_of_five = any(block.size == _FIELDS for block in blocks)
-    if named_sparse:
-        return fits and not like_entries
-    return len(widths) > 0 and (not like_entries or (fits and rows_of_five))
+# From the text to a table of entries
 
 
-def _read_header(lines: Lines) -> tuple[int, tuple[Block, ...], np.ndarray]:
-    pending: list[str] = []
+def _blocks_with_complex_values(text: str) -> set[int]:
+    """Return the numbers, from 1, of the blocks in which some value is written as complex."""
+    if not any(letter in text for letter in "ijIJ"):  # This is much quicker than the pattern.
+        return set()
+    return set(map(int, _COMPLEX_ENTRY.findall(text)))
 
-    def take(
-        count: int,
-        what: str,
-        is_vector: bool = True,
-        read: Callable[[str], complex | None] = number,
-    ) -> tuple[int, list[float]]:
-        """The next `count` numbers. They may be wrapped over lines, and a label may follow them."""
-        words = pending.copy()
-        first = lines.line
-        width = len(pending)
-        while len(words) < count:
-            line, found = next(lines, (0, []))
-            if not line:
-                raise InputError(
-                    f"the file ends before {what} is complete"
-                    if lines.text.strip()
-                    else "the file is empty"
-                )
-            leading = list(takewhile(lambda word: read(word) is not None, found))
-            if not leading and not words:
-                continue  # a title or a label on a line of its own
-            if words and (len(words) + len(leading) > count or _is_entry(leading, words, width)):
-                raise InputError(
-                    f"line {first}: {what} has {len(words)} values, but {count} are needed; "
-                    f"line {line} does not complete it"
-                )
-            if len(words) + len(leading) < count:
-                numbers(line, found, read)  # a word in the middle is no label
-            if not words:
-                first = line
-                width = len(leading)
-            words += leading
-        if is_vector and len(words) > count:
-            raise InputError(
-                f"line {first}: {what} has {len(words)} values, but {count} are needed; "
-                "a comma separates numbers, so decimals need a point"
-            )
-        pending[:] = words[count:]
-        return first, numbers(first, words[:count], read)
 
-    def count(what: str, least: int, most: int) -> int:
-        line, (value,) = take(1, what, is_vector=False)
-        if not (value.is_integer() and least <= value <= most):
-            raise InputError(
-                f"line {line}: {what} must be a whole number from {least} to the limit of {most:,}, got {value:g}"
-            )
-        return int(value)
-
-    m = count("the number of constraints", 0, files.MAX_CONSTRAINTS)
-    line, sizes = take(
-        count("the number of blocks", 1, files.MAX_BLOCKS), "the list of block sizes"
+def _with_hermitian_blocks(header: Header, complex_blocks: set[int]) -> Header:
+    blocks = tuple(
+        Block("hermitian", block.size) if block.cone == "psd" and k in complex_blocks else block
+        for k, block in enumerate(header.blocks, 1)
     )
-    if not all(size.is_integer() and size for size in sizes):
-        raise InputError(f"line {line}: block sizes must be whole numbers other than 0")
-    blocks = tuple(Block("psd" if size > 0 else "nonneg", int(abs(size))) for size in sizes)
-    try:
-        files.check_size(blocks, files.MAX_ORDER)
-    except InputError as error:
-        raise InputError(f"line {line}: {error}") from None
-    line, b = take(m, "the vector of the constraints", read=complex_number)
-    if not np.isfinite(b).all():
-        raise InputError(
-            f"line {line}: the vector of the constraints has a value that is not finite"
-        )
-    if np.iscomplex(b).any():
-        raise InputError(
-            f"line {line}: the vector of the constraints must be real, even in a complex file"
-        )
-    return m, blocks, np.array(np.real(b), float)
+    return header._replace(blocks=blocks)
 
 
-def _is_entry(words: list[str], before: list[str], width: int) -> bool:
-    """Whether a line that would continue a wrapped vector is more likely the first entry after a short one."""
-    if (
-        len(words) != _FIELDS
-        or not all(word.isdigit() for word in words[:-1])
-        or "0" in words[1:-1]
-    ):
-        return False
-    return width < _FIELDS or not any(word.lstrip("+-").isdigit() for word in before)
+def _read_sparse(lines: Lines, is_complex: bool) -> Table:
+    fields = lines.as_matrix(complex if is_complex else float)
+    if fields is not None and fields.shape[1] == FIELDS:
+        return Table(fields, lines.number_of_line)
 
-
-def _read_sparse(lines: Lines, is_complex: bool = False) -> _Entries:
-    table, read = (lines.table(complex), complex_number) if is_complex else (lines.table(), number)
-    if table is not None and table.shape[1] == _FIELDS:
-        return _Entries(table, lambda k: next(islice(lines.rest(), k, None))[0])
-    values: list[float] = []
-    places: list[int] = []
+    # The slow way also takes remarks, several entries on a line, and all of Fortran's numbers.
+    read = complex_number if is_complex else real_number
+    values = []
+    line_numbers = []
     for line, words in lines:
-        if (
-            len(words) > _FIELDS
-            and read(words[_FIELDS]) is None
-            and not words[_FIELDS][0].isdigit()
-            and not (is_complex and words[_FIELDS][0] in "+-")
-        ):
-            words = words[:_FIELDS]  # a remark
+        if len(words) > FIELDS and _begins_remark(words[FIELDS], is_complex):
+            words = words[:FIELDS]
         values += numbers(line, words, read)
-        if len(words) % _FIELDS:
+        if len(words) % FIELDS:
             raise InputError(
                 f"line {line}: an entry has five fields (matrix, block, row, column, value), "
                 f"but this line has {len(words)}"
             )
-        places += [line] * (len(words) // _FIELDS)
-    return _Entries(np.reshape(values, (-1, _FIELDS)), places.__getitem__)
+        line_numbers += [line] * (len(words) // FIELDS)
+    return Table(np.reshape(values, (-1, FIELDS)), line_numbers.__getitem__)
 
 
-def _read_dense(lines: Lines, m: int, blocks: tuple[Block, ...]) -> _Entries:
-    rows = [(line, numbers(line, words)) for line, words in lines]
-    values = np.array([value for _, row in rows for value in row])
-    starts = block_starts(blocks)
-    if len(values) != (m + 1) * starts[-1]:
+def _begins_remark(word: str, is_complex: bool) -> bool:
+    """Return whether the word after an entry is text, rather than a number or a damaged one."""
+    if word[0].isdigit():
+        return False
+    if is_complex:
+        # A sign may begin an imaginary part that a space has cut off, which must not be dropped.
+        return word[0] not in "+-" and complex_number(word) is None
+    return real_number(word) is None
+
+
+def _dense_length(header: Header) -> int:
+    """Return how many numbers a dense file has after this header."""
+    return (len(header.b) + 1) * block_starts(header.blocks)[-1]
+
+
+def _is_dense(lines: Lines, header: Header, is_named_sparse: bool) -> bool:
+    """Return whether the lines that failed as sparse entries are meant as dense matrices.
+
+    The right count of numbers could be a coincidence, so the widths of the lines count too.
+    """
+    widths = np.array([len(words) for _, words in lines])
+    has_right_count = widths.sum() == _dense_length(header)
+    looks_sparse = 2 * (widths == FIELDS).sum() >= len(widths)
+    if is_named_sparse:
+        return has_right_count and not looks_sparse
+    has_rows_of_five = any(block.size == FIELDS for block in header.blocks)
+    return len(widths) > 0 and (not looks_sparse or (has_right_count and has_rows_of_five))
+
+
+def _read_dense(lines: Lines, header: Header) -> Table:
+    values = []
+    line_numbers = []
+    for line, words in lines:
+        values += numbers(line, words)
+        line_numbers += [line] * len(words)
+    if len(values) != _dense_length(header):
         raise InputError(
-            f"line {rows[0][0]}: these are not entries of five fields, and as {m + 1} dense matrices they would be "
-            f"{(m + 1) * starts[-1]} numbers, not {len(values)}"
+            f"line {line_numbers[0]}: these are not entries of five fields, and as "
+            f"{len(header.b) + 1} dense matrices they would be {_dense_length(header)} numbers, "
+            f"not {len(values)}"
         )
-    matrix, place = np.divmod(np.arange(len(values)), starts[-1])
-    block = np.searchsorted(starts, place, side="right") - 1
-    sizes, is_matrix = _describe(blocks)
-    i, j = np.divmod(place - starts[block], sizes[block])
-    table = np.stack([matrix, block + 1, np.where(is_matrix[block], i, j) + 1, j + 1, values], 1)
-    line_of = np.repeat([line for line, _ in rows], [len(row) for _, row in rows])
-    return _Entries(table, lambda k: int(line_of[k]))
+    matrix, place = np.divmod(np.arange(len(values)), block_starts(header.blocks)[-1])
+    block, i, j = locate_entries(header.blocks, place)
+    return Table(np.stack([matrix, block + 1, i + 1, j + 1, values], 1), line_numbers.__getitem__)
 
 
-def _describe(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([block.size for block in blocks]), np.array(
-        [len(block.shape) == 2 for block in blocks]
+# From the table to a problem
+
+
+class _Indices(NamedTuple):
+    """The indices of a file's entries, all counted from 0. Matrix 0 is F₀."""
+
+    matrix: np.ndarray
+    block: np.ndarray
+    i: np.ndarray
+    j: np.ndarray
+
+
+def _build(header: Header, table: Table) -> Problem:
+    blocks = header.blocks
+    indices = _checked_indices(header, table)
+    matrix, block, i, j = indices
+    values = _upper_values(blocks, table, indices)
+
+    # Find each entry's place in both triangles. A diagonal block stores only its diagonal.
+    start = block_starts(blocks)[block]
+    stride = np.array([each.size if len(each.shape) == 2 else 0 for each in blocks])[block]
+    upper = start + np.minimum(i, j) * stride + np.maximum(i, j)
+    lower = start + np.maximum(i, j) * stride + np.minimum(i, j)
+
+    # An entry may only come again from the other triangle, and with the same value.
+    earlier = earlier_entries(matrix, upper, is_mirrored=i > j)
+    is_repeat = earlier != np.arange(len(earlier))
+    table.refuse(
+        is_repeat & (i == i[earlier]),
+        lambda k: (
+            f"line {table.line_of(earlier[k])} gives this entry too; "
+            "solvers disagree on whether to add the two or keep one"
+        ),
+    )
+    kind = "Hermitian" if np.iscomplexobj(values) else "symmetric"
+    table.refuse(
+        values != values[earlier],
+        lambda k: (
+            f"line {table.line_of(earlier[k])} gives the mirrored entry another value, "
+            f"but the matrix must be {kind}"
+        ),
     )
 
+    # List both triangles.
+    kept = np.flatnonzero(~is_repeat & (values != 0))
+    off_diagonal = kept[upper[kept] != lower[kept]]
+    matrix = np.append(matrix[kept], matrix[off_diagonal])
+    place = np.append(upper[kept], lower[off_diagonal])
+    values = np.append(values[kept], values[off_diagonal].conj())
+    in_A = matrix > 0
+    cost = SparseCost(place[~in_A], -values[~in_A])
+    return sparse_problem(blocks, cost, matrix[in_A] - 1, place[in_A], values[in_A], header.b)
 
-def _build(blocks: tuple[Block, ...], b: np.ndarray, entries: _Entries) -> Problem:
-    table, line_of = entries
-    sizes, is_matrix = _describe(blocks)
 
-    def refuse(faulty: np.ndarray | np.bool, cause: Callable[[int], str]) -> None:
-        if faulty.any():
-            first = int(faulty.argmax())
-            raise InputError(f"line {line_of(first)}: {cause(first)}")
-
-    index = table[:, :-1].real
-    values = table[:, -1]
-    refuse(~np.isfinite(table).all(1), lambda _: "every value must be finite")
-    refuse(
-        (table[:, :-1] != np.floor(index)).any(1),
-        lambda _: "matrix, block, row and column must be whole numbers",
+def _checked_indices(header: Header, table: Table) -> _Indices:
+    """Refuse an entry that is not finite or has no place in the problem, and return the indices."""
+    m = len(header.b)
+    blocks = header.blocks
+    table.refuse_unless_finite()
+    given = table.indices.real
+    table.refuse(
+        (table.indices != np.floor(given)).any(1),
+        "matrix, block, row and column must be whole numbers",
     )
-    refuse(
-        (index[:, 0] < 0) | (index[:, 0] > len(b)),
-        lambda k: f"there is no matrix {index[k, 0]:g}; they go from 0 to {len(b)}",
+    matrix, block_number, row, column = given.T
+    table.refuse(
+        (matrix < 0) | (matrix > m),
+        lambda k: f"there is no matrix {matrix[k]:g}; they go from 0 to {m}",
     )
-    refuse((index[:, 1:] < 1).any(1), lambda _: "block, row and column indices start at 1")
-    refuse(
-        index[:, 1] > len(blocks),
-        lambda k: f"there is no block {index[k, 1]:g}; the file has {len(blocks)}",
+    table.refuse(
+        (block_number < 1) | (row < 1) | (column < 1), "block, row and column indices start at 1"
     )
-    block = index[:, 1].astype(int) - 1
-    size = sizes[block]
-    refuse(
-        index[:, 2:].max(1) > size,
+    table.refuse(
+        block_number > len(blocks),
+        lambda k: f"there is no block {block_number[k]:g}; the file has {len(blocks)}",
+    )
+    block = block_number.astype(int) - 1
+    size = np.array([each.size for each in blocks])[block]
+    table.refuse(
+        np.maximum(row, column) > size,
         lambda k: f"the entry is outside block {block[k] + 1}, which is {size[k]} x {size[k]}",
     )
-    matrix = index[:, 0].astype(int)
-    i = index[:, 2].astype(int) - 1
-    j = index[:, 3].astype(int) - 1
-    refuse(
-        ~is_matrix[block] & (i != j),
+    in_diagonal_block = np.array([each.cone == "nonneg" for each in blocks])[block]
+    table.refuse(
+        in_diagonal_block & (row != column),
         lambda k: f"the entry is off the diagonal, but block {block[k] + 1} is diagonal",
     )
+    return _Indices(matrix.astype(int), block, i=row.astype(int) - 1, j=column.astype(int) - 1)
 
-    starts = block_starts(blocks)
-    stride = size * is_matrix[block]
-    low = np.minimum(i, j)
-    high = np.maximum(i, j)
-    upper = starts[block] + low * stride + high
-    lower = starts[block] + high * stride + np.where(stride, low, high)
-    if np.iscomplexobj(values):
-        is_real = (i == j) | np.array([each.cone != "hermitian" for each in blocks])[block]
-        refuse(
-            is_real & (np.abs(values.imag) > _DIAGONAL_NOISE * np.abs(values).max(initial=0)),
-            lambda _: "the value is complex, but the diagonal of a Hermitian matrix is real",
-        )
-        values = np.where(is_real, values.real, np.where(i > j, values.conj(), values))
-        values = values if any(each.cone == "hermitian" for each in blocks) else values.real
-    kind = "Hermitian" if np.iscomplexobj(values) else "symmetric"
-    before = files.earlier_entries(matrix, upper, i > j)
-    twice = before != np.arange(len(before))
-    refuse(
-        twice & (i == i[before]),
-        lambda k: (
-            f"line {line_of(before[k])} gives this entry too; solvers disagree on whether to add the two or keep one"
-        ),
-    )
-    refuse(
-        values != values[before],
-        lambda k: (
-            f"line {line_of(before[k])} gives the mirrored entry another value, but the matrix must be {kind}"
-        ),
-    )
 
-    once = np.flatnonzero(~twice & (values != 0))
-    mirrored = once[upper[once] != lower[once]]
-    both = np.concatenate([once, mirrored])
-    column = np.concatenate([upper[once], lower[mirrored]])
-    matrix, values, is_cost = (
-        matrix[both],
-        np.append(values[once], values[mirrored].conj()),
-        matrix[both] == 0,
+def _upper_values(blocks: tuple[Block, ...], table: Table, indices: _Indices) -> np.ndarray:
+    """Return each entry's value in the upper triangle. It is real unless a block is Hermitian."""
+    values = table.values
+    if not np.iscomplexobj(values):
+        return values
+    is_hermitian = np.array([each.cone == "hermitian" for each in blocks])
+    must_be_real = (indices.i == indices.j) | ~is_hermitian[indices.block]
+    table.refuse(
+        must_be_real & (np.abs(values.imag) > _DIAGONAL_NOISE * np.abs(values).max(initial=0)),
+        "the value is complex, but the diagonal of a Hermitian matrix is real",
     )
-    cost = column[is_cost], -values[is_cost]
-    return files.sparse_problem(
-        blocks, cost, matrix[~is_cost] - 1, column[~is_cost], values[~is_cost], b
-    )
+    values = np.where(indices.i > indices.j, values.conj(), values)
+    values = np.where(must_be_real, values.real, values)
+    return values if is_hermitian.any() else values.real

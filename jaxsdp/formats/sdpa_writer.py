@@ -1,4 +1,4 @@
-"""Write problems in the sparse SDPA format, and solutions in CSDP's or NumPy's. No digit is lost."""
+"""Write problems in the sparse SDPA format, and solutions in CSDP's or NumPy's, to all digits."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -6,32 +6,57 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import coo_array
 
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._data.layout import Block, block_starts
 from jaxsdp._data.low_rank import LowRankPoint, as_variables, block_parts
+from jaxsdp._data.structure import Structure, Values, list_entries
 from jaxsdp._errors import InputError
 from jaxsdp._problem import Problem, require_problem
 from jaxsdp._solution import Solution
 from jaxsdp.formats import files
+from jaxsdp.formats.entries import locate_entries
 
-_LEAST_ENTRY = 1e-30  # stands for zero, and is far from underflow
-_ROUND_OFFS = 100.0  # by which a matrix must be definite, whatever order another program sums in
+# In a solution this stands for a zero that must be positive. It is far from underflow.
+_LEAST_ENTRY = 1e-30
+# A solution's matrix is made definite by this many ε, whatever order another program sums in.
+_ROUND_OFFS = 100.0
 
 
 def write_sdpa(problem: Problem, path: files.PathLike) -> None:
-    """Write a sparse SDPA file with F₀ = −C, which `read_sdpa` and CSDP read. A name that ends in `.gz` compresses it.
+    """Write a sparse SDPA file with F₀ = −C, which `read_sdpa` and CSDP read.
 
-    Hermitian blocks get complex values, as in the `.dat-c` files of QICS.
+    A name that ends in `.gz` compresses it. Hermitian blocks get complex values, as in the `.dat-c`
+    files of QICS.
 
     Raises:
-        InputError: If the problem has what the format lacks, or the file cannot be written. The format holds "psd"
-            and "nonneg" blocks, and no Q.
+        InputError: If the problem has what the format lacks, or the file cannot be written. The
+            format holds "psd" and "nonneg" blocks, and no Q.
     """
     structure, values = require_problem(problem)
-    if (
-        structure.is_complex and ".dat-s" in str(path).lower()
-    ):  # CSDP would read the real parts without a word
+    _refuse_what_sdpa_lacks(structure, values, path)
+    C = _in_double_precision(values.C)
+    A = _in_double_precision(values.A)
+    b = _in_double_precision(values.b)
+
+    length = int(block_starts(structure.blocks)[-1])
+    if structure.cost is None:
+        F0 = coo_array(-C[None])
+    else:
+        places = structure.cost.column
+        F0 = coo_array((-C, (np.zeros_like(places), places)), shape=(1, length))
+    listed_A = A if structure.entries is None else (A, list_entries(structure))
+    matrices = scipy.sparse.vstack([F0, coo_array(listed_A, shape=(len(b), length))])
+
+    sizes = [block.size if len(block.shape) == 2 else -block.size for block in structure.blocks]
+    header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
+    files.write_whole(path, chain(header, _entry_lines(structure.blocks, matrices, first=0)))
+
+
+def _refuse_what_sdpa_lacks(structure: Structure, values: Values, path: files.PathLike) -> None:
+    # CSDP would read the real parts of such a file without a warning.
+    if structure.is_complex and ".dat-s" in str(path).lower():
         raise InputError(
             "problem is complex, but .dat-s files hold only real matrices; name the file .dat-c"
         )
@@ -42,67 +67,62 @@ def write_sdpa(problem: Problem, path: files.PathLike) -> None:
     for block in structure.blocks:
         if block.cone not in ("psd", "hermitian", "nonneg"):
             raise InputError(
-                f"problem has a {block.cone!r} block, but SDPA files hold only 'psd' and 'nonneg' blocks"
+                f"problem has a {block.cone!r} block, "
+                "but SDPA files hold only 'psd' and 'nonneg' blocks"
             )
-    if is_traced(values) or not all(np.isfinite(part).all() for part in values[:3]):
+    arrays = (values.C, values.A, values.b)
+    if is_traced(values) or not all(np.isfinite(array).all() for array in arrays):
         raise InputError("problem must have known, finite values to be written")
-    C, A, b = (np.asarray(part, np.result_type(part.dtype, float)) for part in values[:3])
-    entries = A if structure.entries is None else (A, structure.entries[:2])
-    length = int(block_starts(structure.blocks)[-1])
-    cost = (
-        -C[None]
-        if structure.cost is None
-        else (-C, (0 * structure.cost.column, structure.cost.column))
-    )
-    matrices = scipy.sparse.vstack(
-        [
-            scipy.sparse.coo_array(part, shape=(rows, length))
-            for part, rows in ((cost, 1), (entries, len(b)))
-        ]
-    )
-    sizes = [block.size if len(block.shape) == 2 else -block.size for block in structure.blocks]
-    header = [_line([len(b)]), _line([len(sizes)]), _line(sizes), _line(b.tolist())]
-    files.write_whole(path, chain(header, _entry_lines(structure.blocks, matrices, first=0)))
+
+
+def _in_double_precision(array: Any) -> np.ndarray:
+    return np.asarray(array, np.result_type(array.dtype, float))
 
 
 def write_solution(solution: Solution, path: files.PathLike) -> None:
-    """Write −y on one line, then S as matrix 1 and X as matrix 2. A vector block is written as a diagonal."""
+    """Write CSDP's format: −y on one line, and then S as matrix 1 and X as matrix 2.
+
+    A vector block is written as a diagonal.
+    """
+    blocks = solution._blocks
     X, y, S = (np.asarray(part, float) for part in as_variables(solution._Z))
-    matrices = np.stack([_inside(solution._blocks, part) for part in (S, X)])
-    entries = _entry_lines(solution._blocks, scipy.sparse.coo_array(matrices), first=1)
-    files.write_whole(path, chain([_line((-y).tolist())], entries))
+    matrices = coo_array(np.stack([_made_definite(blocks, S), _made_definite(blocks, X)]))
+    files.write_whole(path, chain([_line((-y).tolist())], _entry_lines(blocks, matrices, first=1)))
 
 
 def write_factors(solution: Solution, path: files.PathLike) -> None:
-    """Write NumPy's archive of y, and for each block from 1 its factor R or its vector x."""
+    """Write a NumPy archive of y, and for each block k from 1, its factor Rk or its vector xk."""
+    arrays: dict[str, Any] = {"y": solution.y}
+    for k, part in enumerate(_factors_or_vectors(solution), 1):
+        letter = "R" if part.ndim == 2 else "x"
+        arrays[f"{letter}{k}"] = part
+    files.write_stream(path, lambda stream: np.savez(stream, **arrays))
+
+
+def _factors_or_vectors(solution: Solution) -> list[Any]:
     if isinstance(solution._Z, LowRankPoint):
-        parts = block_parts(solution._blocks, np.asarray(solution._Z.R))  # type: ignore[arg-type]
-    else:
-        pairs = [solution.factor, solution.X]
-        parts = tuple(
-            x if R is None else R
-            for R, x in ([pairs] if solution._is_single else zip(*pairs, strict=True))
-        )
-    arrays: dict[str, Any] = {
-        f"{'R' if part.ndim == 2 else 'x'}{k}": part for k, part in enumerate(parts, 1)
-    }
-    files.write_stream(path, lambda stream: np.savez(stream, y=solution.y, **arrays))
+        R: Any = np.asarray(solution._Z.R)
+        return list(block_parts(solution._blocks, R))
+    factors = [solution.factor] if solution._is_single else solution.factor
+    blocks = [solution.X] if solution._is_single else solution.X
+    return [x if factor is None else factor for factor, x in zip(factors, blocks, strict=True)]
 
 
-def _inside(blocks: tuple[Block, ...], flat: np.ndarray) -> np.ndarray:
-    """CSDP starts only from definite matrices. So a diagonal that is not gets the least growth that makes it so."""
+def _made_definite(blocks: tuple[Block, ...], flat: np.ndarray) -> np.ndarray:
+    """Grow each block's diagonal by the least that makes it definite, as CSDP needs for a start."""
+    eps = np.finfo(float).eps
     flat = flat.copy()
     for block, start in zip(blocks, block_starts(blocks), strict=False):
         part = flat[start : start + block.length].reshape(block.shape)
         if block.cone == "nonneg":
             part[part <= 0] = _LEAST_ENTRY
         elif block.cone == "psd" and np.isfinite(part).all():
-            # Relative to the diagonal, since that is how a Cholesky factor rounds.
+            # The margin is relative to the diagonal, since that is how a Cholesky factor rounds.
             diagonal = np.abs(part.diagonal())
-            diagonal = np.maximum(diagonal, max(np.finfo(float).eps * diagonal.max(), _LEAST_ENTRY))
-            values = np.linalg.eigvalsh(part / np.sqrt(np.outer(diagonal, diagonal)))
-            margin = _ROUND_OFFS * np.finfo(float).eps * max(values[-1], 1)
-            part += np.diag(max(margin - values[0], 0) * diagonal)
+            diagonal = np.maximum(diagonal, max(eps * diagonal.max(), _LEAST_ENTRY))
+            eigenvalues = np.linalg.eigvalsh(part / np.sqrt(np.outer(diagonal, diagonal)))
+            margin = _ROUND_OFFS * eps * max(eigenvalues[-1], 1)
+            part += np.diag(max(margin - eigenvalues[0], 0) * diagonal)
     return flat
 
 
@@ -113,28 +133,27 @@ def _line(values: list) -> str:
 def _entry_lines(
     blocks: tuple[Block, ...], matrices: scipy.sparse.sparray, first: int
 ) -> Iterator[str]:
-    """The upper triangle of the Hermitian part of each row of `matrices`, numbered from `first`."""
-    starts = block_starts(blocks)
-    sizes = np.array([block.size for block in blocks])
-    is_matrix = np.array([len(block.shape) == 2 for block in blocks])
+    """Yield the entries in the upper triangles of the Hermitian parts of some matrices.
 
-    def locate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        block = np.searchsorted(starts, column, side="right") - 1
-        i, j = np.divmod(column - starts[block], sizes[block])
-        return block, np.where(is_matrix[block], i, j), j
+    Each row of `matrices` holds one matrix's flattened blocks. They are numbered from `first`.
+    """
+    entries = _hermitian_parts(blocks, matrices)
+    block, i, j = locate_entries(blocks, entries.col)
+    fields = (entries.row + first, block + 1, i + 1, j + 1, entries.data)
+    upper_fields = [field[i <= j].tolist() for field in fields]
+    for matrix, block_number, row, column, value in zip(*upper_fields, strict=True):
+        spelled = repr(value.real)
+        if blocks[block_number - 1].cone == "hermitian":
+            spelled += f"{value.imag:+}j"
+        yield f"{matrix} {block_number} {row} {column} {spelled}\n"
 
-    given = matrices.tocsr().tocoo()  # adds repeated entries
-    block, i, j = locate(given.col)
-    mirror = given.col + (j - i) * (sizes[block] - 1)
-    transposed = scipy.sparse.csr_array((given.data.conj(), (given.row, mirror)), shape=given.shape)
+
+def _hermitian_parts(blocks: tuple[Block, ...], matrices: scipy.sparse.sparray) -> coo_array:
+    given = matrices.tocsr()  # This adds up repeated entries.
+    entries = given.tocoo()
+    block, i, j = locate_entries(blocks, entries.col)
+    size = np.array([each.size for each in blocks])[block]
+    mirror = entries.col + (j - i) * (size - 1)
+    transposed = scipy.sparse.csr_array((entries.data.conj(), (entries.row, mirror)), given.shape)
     # Written this way, a symmetric matrix keeps every bit, even at the ends of the range.
-    symmetric = (given.tocsr() + (transposed / 2 - given.tocsr() / 2)).tocoo()
-    block, i, j = locate(symmetric.col)
-    fields = symmetric.row + first, block + 1, i + 1, j + 1, symmetric.data
-    for matrix, *place, value in zip(*(field[i <= j].tolist() for field in fields), strict=True):
-        spelled = (
-            f"{value.real!r}{value.imag:+}j"
-            if blocks[place[0] - 1].cone == "hermitian"
-            else repr(value.real)
-        )
-        yield f"{matrix} {place[0]} {place[1]} {place[2]} {spelled}\n"
+    return (given + (transposed / 2 - given / 2)).tocoo()

@@ -1,5 +1,8 @@
+"""Files in the Conic Benchmark Format give the problems that they state, or a clear error."""
+
 import gzip
 import json
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -7,18 +10,26 @@ import pytest
 import jaxsdp
 from tests import children
 
-# Each variable's cone has one free entry, whose best value has a closed form. The constraints repeat the cones.
-CONES = {  # name: (the entries, with None for the free one; its cost; its best value)
-    "L+": ([None], 1, 0),
-    "L-": ([None], -1, 0),
-    "L=": ([None], 1, 0),
-    "Q": ([None, 3, 4], 1, 5),
-    "QR": ([None, 2, 6], 1, 9),
-    "EXP": ([None, 2, 1], 1, 2 * np.exp(0.5)),
-    "EXP*": ([None, 3, -2], 1, 2 * np.exp(-2.5)),
-    "@0:POW": ([16, 1, None], -1, 2),
-    "@0:POW*": ([2, 2, None], -1, (2 / 0.4) ** 0.4 * (2 / 0.6) ** 0.6),
-    "SVECPSD": ([None, 3 * 2**0.5, 2], 1, 4.5),
+
+class Cone(NamedTuple):
+    """A cone in which all entries are fixed but one, whose best value has a closed form."""
+
+    entries: list  # None stands for the free entry.
+    cost: float
+    best: float
+
+
+CONES = {
+    "L+": Cone([None], cost=1, best=0),
+    "L-": Cone([None], cost=-1, best=0),
+    "L=": Cone([None], cost=1, best=0),
+    "Q": Cone([None, 3, 4], cost=1, best=5),
+    "QR": Cone([None, 2, 6], cost=1, best=9),
+    "EXP": Cone([None, 2, 1], cost=1, best=2 * np.exp(0.5)),
+    "EXP*": Cone([None, 3, -2], cost=1, best=2 * np.exp(-2.5)),
+    "@0:POW": Cone([16, 1, None], cost=-1, best=2),
+    "@0:POW*": Cone([2, 2, None], cost=-1, best=(2 / 0.4) ** 0.4 * (2 / 0.6) ** 0.6),
+    "SVECPSD": Cone([None, 3 * 2**0.5, 2], cost=1, best=4.5),
 }
 POWERS = "POWCONES\n1 2\n2\n1\n3\n\nPOW*CONES\n1 2\n2\n2\n3\n"
 
@@ -82,34 +93,31 @@ DCOORD
 """
 
 
-def section(name, lines):
-    return (
-        f"{name}\n{len(lines)}\n"
-        + "".join(" ".join(map(str, line)) + "\n" for line in lines)
-        + "\n"
-    )
+def section(name, entries):
+    lines = [" ".join(map(str, entry)) for entry in entries]
+    return "\n".join([name, str(len(lines)), *lines]) + "\n\n"
 
 
-def every_cone(on_variables):
-    entries = [entry for own, _, _ in CONES.values() for entry in own]
-    listed = "".join(f"{name} {len(own)}\n" for name, (own, _, _) in CONES.items())
-    free, fixed = (
-        [k for k, entry in enumerate(entries) if (entry is None) == side] for side in (True, False)
-    )
+def file_with_every_cone(on_variables):
+    """Return a file that has the `CONES` either as its variables or as its constraints."""
+    entries = [entry for cone in CONES.values() for entry in cone.entries]
+    free = [k for k, entry in enumerate(entries) if entry is None]
+    fixed = [k for k, entry in enumerate(entries) if entry is not None]
+    cones = f"{len(entries)} {len(CONES)}\n"
+    cones += "".join(f"{name} {len(cone.entries)}\n" for name, cone in CONES.items())
     if on_variables:
-        text = (
-            f"VAR\n{len(entries)} {len(CONES)}\n{listed}\nCON\n{len(fixed)} 1\nL= {len(fixed)}\n\n"
-        )
+        structure = f"VAR\n{cones}\nCON\n{len(fixed)} 1\nL= {len(fixed)}\n\n"
+        with_cost = free
         A = [(row, k, 1) for row, k in enumerate(fixed)]
         b = [(row, -entries[k]) for row, k in enumerate(fixed)]
     else:
-        text = f"VAR\n{len(free)} 1\nF {len(free)}\n\nCON\n{len(entries)} {len(CONES)}\n{listed}\n"
+        structure = f"VAR\n{len(free)} 1\nF {len(free)}\n\nCON\n{cones}\n"
+        with_cost = range(len(free))
         A = [(k, j, 1) for j, k in enumerate(free)]
         b = [(k, entries[k]) for k in fixed]
-        free = range(len(free))
-    cost = [(j, own) for j, (_, own, _) in zip(free, CONES.values(), strict=True)]
+    cost = [(j, cone.cost) for j, cone in zip(with_cost, CONES.values(), strict=True)]
     data = section("OBJACOORD", cost) + section("ACOORD", A) + section("BCOORD", b)
-    return f"VER\n4\n\n{POWERS}\nOBJSENSE\nMIN\n\n{text}{data}"
+    return f"VER\n4\n\n{POWERS}\nOBJSENSE\nMIN\n\n{structure}{data}"
 
 
 def read(tmp_path, content):
@@ -120,11 +128,10 @@ def read(tmp_path, content):
 @pytest.mark.parametrize("on_variables", [True, False])
 @pytest.mark.slow
 def test_every_cone_has_its_closed_form(tmp_path, on_variables):
-    solution = jaxsdp.solve(read(tmp_path, every_cone(on_variables)))
+    solution = jaxsdp.solve(read(tmp_path, file_with_every_cone(on_variables)))
     assert solution.status == jaxsdp.Status.OPTIMAL
-    assert solution.primal_objective == pytest.approx(
-        sum(cost * best for _, cost, best in CONES.values()), abs=1e-6
-    )
+    optimum = sum(cone.cost * cone.best for cone in CONES.values())
+    assert solution.primal_objective == pytest.approx(optimum, abs=1e-6)
 
 
 def test_matrix_variables_and_constraints_map_to_the_file(tmp_path):
@@ -137,35 +144,33 @@ def test_matrix_variables_and_constraints_map_to_the_file(tmp_path):
 
 def test_the_command_reports_the_files_own_objective(tmp_path):
     (tmp_path / "P.CBF.GZ").write_bytes(gzip.compress(MATRICES.encode()))
-    status, output, errors = children.finish(
-        children.start("-m", "jaxsdp", "solve", "P.CBF.GZ", "--json", cwd=tmp_path)
-    )
+    process = children.start("-m", "jaxsdp", "solve", "P.CBF.GZ", "--json", cwd=tmp_path)
+    status, output, errors = children.finish(process)
     assert status == 0, errors
     assert json.loads(output)["primal_objective"] == pytest.approx(3)
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        MATRICES.replace("\n", "\r\n").encode("utf-16"),
-        MATRICES.replace("\n", "\r").encode("latin-1"),
-        MATRICES.encode("utf-8-sig").rstrip(),
-        MATRICES.replace(" ", "\t").replace("\n", "  # remark\n").replace("-", "−"),
-        MATRICES.replace("\n\n", "\n").replace("0 1 0 -1", "0 0 1 -1.0D0").lower(),
-        MATRICES.replace("DCOORD\n3", "DCOORD\n4\n0 0 1 -2")
-        + "INT\n0\nCHANGE\nOBJACOORD\n1\n0 5\n",
-    ],
-    ids=["utf-16", "mac", "mark", "pasted", "upper-triangle", "both-triangles"],
-)
-def test_files_as_people_save_them(tmp_path, content):
-    found = read(tmp_path, content)
-    wanted = read(tmp_path, MATRICES)
-    for own, other in zip(
-        (*found.C, *found.A, found.b), (*wanted.C, *wanted.A, wanted.b), strict=True
-    ):
-        np.testing.assert_array_equal(
-            *(part.todense() if hasattr(part, "todense") else part for part in (own, other))
-        )
+SPELLINGS = {
+    "utf-16": MATRICES.replace("\n", "\r\n").encode("utf-16"),
+    "mac": MATRICES.replace("\n", "\r").encode("latin-1"),
+    "mark": MATRICES.encode("utf-8-sig").rstrip(),
+    "pasted": MATRICES.replace(" ", "\t").replace("\n", "  # remark\n").replace("-", "−"),
+    "upper triangle": MATRICES.replace("\n\n", "\n").replace("0 1 0 -1", "0 0 1 -1.0D0").lower(),
+    "both triangles": MATRICES.replace("DCOORD\n3", "DCOORD\n4\n0 0 1 -2"),
+    "later problems": MATRICES + "INT\n0\nCHANGE\nOBJACOORD\n1\n0 5\n",
+}
+
+
+def dense_arrays(problem):
+    return [*problem.C, *(block.todense() for block in problem.A), problem.b]
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_is_the_same_problem(tmp_path, spelling):
+    found = dense_arrays(read(tmp_path, SPELLINGS[spelling]))
+    expected = dense_arrays(read(tmp_path, MATRICES))
+    for found_array, expected_array in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(found_array, expected_array)
 
 
 @pytest.mark.parametrize(
@@ -199,32 +204,29 @@ def test_a_bad_file_is_refused_by_line_and_cause(tmp_path, old, new, message):
 
 
 def test_an_unknown_section_is_named_unless_it_is_empty(tmp_path):
-    for name, count in ("empty", "0"), ("full", "1\n0"):
-        (tmp_path / f"{name}.cbf").write_text(
-            MATRICES.replace("VAR\n1 1", f"PSDVARRANK1\n{count}\n\nVAR\n1 1")
-        )
-    assert len(jaxsdp.read_cbf(tmp_path / "empty.cbf").b) == 6
+    def with_section(body):
+        return MATRICES.replace("VAR\n1 1", f"PSDVARRANK1\n{body}\n\nVAR\n1 1")
+
+    assert len(read(tmp_path, with_section("0")).b) == 6
     with pytest.raises(jaxsdp.InputError, match="PSDVARRANK1 is no keyword"):
-        jaxsdp.read_cbf(tmp_path / "full.cbf")
+        read(tmp_path, with_section("1\n0"))
 
 
 def test_a_packed_matrix_is_its_lower_triangle_by_columns(tmp_path):
     """The third entry is below the diagonal there, and on it in the upper triangle."""
-    (tmp_path / "a.cbf").write_text(
-        "VER\n4\nOBJSENSE\nMIN\nVAR\n6 1\nSVECPSD 6\nOBJACOORD\n2\n2 1\n3 5\n"
-    )
-    (C,) = jaxsdp.read_cbf(tmp_path / "a.cbf").C
+    text = "VER\n4\nOBJSENSE\nMIN\nVAR\n6 1\nSVECPSD 6\nOBJACOORD\n2\n2 1\n3 5\n"
+    (C,) = read(tmp_path, text).C
     np.testing.assert_allclose((C + C.T) / 2, [[0, 0, 0.5**0.5], [0, 5, 0], [0.5**0.5, 0, 0]])
 
 
 def test_a_large_matrix_takes_the_memory_of_its_entries(tmp_path):
-    (tmp_path / "a.cbf").write_text(
-        "VER\n3\nOBJSENSE\nMIN\nPSDVAR\n1\n20000\nOBJFCOORD\n1\n0 7 3 2\n"
-    )
+    path = tmp_path / "a.cbf"
+    path.write_text("VER\n3\nOBJSENSE\nMIN\nPSDVAR\n1\n20000\nOBJFCOORD\n1\n0 7 3 2\n")
     script = f"""
 import jaxsdp, tracemalloc
 tracemalloc.start()
-jaxsdp.read_cbf({str(tmp_path / "a.cbf")!r})
-print(tracemalloc.get_traced_memory()[1])
+jaxsdp.read_cbf({str(path)!r})
+_, peak = tracemalloc.get_traced_memory()
+print(peak)
 """
     assert int(children.run("-c", script)) < 1e8

@@ -1,3 +1,5 @@
+"""SDPA files are read in every common spelling, and written without losing a digit."""
+
 import gzip
 import re
 import zlib
@@ -13,6 +15,7 @@ from jaxsdp.formats import files
 HEADER = "3\n2\n2 -2\n1.5 -2.0 4.0\n"
 ENTRIES = "0 1 1 2 3.0\n0 2 2 2 -0.5\n1 1 1 1 1.0\n2 1 1 2 0.25\n2 2 1 1 7.0\n3 1 2 2 1.0\n"
 PLAIN = HEADER + ENTRIES
+# These are the two blocks of C, the two blocks of A, and b.
 EXPECTED = (
     [[0, -3], [-3, 0]],
     [0, 0.5],
@@ -20,7 +23,15 @@ EXPECTED = (
     [[0, 0], [7, 0], [0, 0]],
     [1.5, -2, 4],
 )
-DENSE = "{{{0,3},{3,0}} {0,-0.5}}\n{{{1,0},\n{0,0}} {0,0}}\n{{{0,.25},{.25,0}} {7,0}}\n{{{0,0},{0,1}} {0,0}}\n"
+DENSE = """\
+{{{0,3},{3,0}} {0,-0.5}}
+{{{1,0},
+{0,0}} {0,0}}
+{{{0,.25},{.25,0}} {7,0}}
+{{{0,0},{0,1}} {0,0}}
+"""
+BRACED_ENTRIES = "".join("{" + line.replace(" ", ", ") + "}\n" for line in ENTRIES.splitlines())
+ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be")
 
 
 def arrays(problem):
@@ -28,8 +39,12 @@ def arrays(problem):
     return *C, *(scipy.sparse.coo_array(block).toarray() for block in A), b
 
 
+def as_bytes(content):
+    return content.encode() if isinstance(content, str) else content
+
+
 def read(tmp_path, content, name="problem.dat-s"):
-    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    (tmp_path / name).write_bytes(as_bytes(content))
     return read_sdpa(tmp_path / name)
 
 
@@ -38,18 +53,14 @@ SPELLINGS = {
     "no last line end": PLAIN.strip(),
     "old Mac": PLAIN.replace("\n", "\r"),
     "DOS": PLAIN.replace("\n", "\r\n") + "\x1a",
-    **{
-        code: PLAIN.encode(code)
-        for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be")
-    },
+    **{encoding: PLAIN.encode(encoding) for encoding in ENCODINGS},
     "code page": ('"Träger 3\n' + PLAIN).encode("cp1252"),
     "gzip": gzip.compress(PLAIN.encode("utf-16"), mtime=0),
     "comments": "* 1 2\n# note\nA title\n" + PLAIN.replace("\n", " % why\n\n", 6),
     "remarks": HEADER + ENTRIES.replace("\n", " objective\n", 1),
     "labels": "3=mDIM\n2 blocks\n(2, -2) = bLOCKsTRUCT\n{+1.5,-2,4.} = c\n" + ENTRIES,
     "one line": "3 2\n2 -2\n1.5 -2 4\n" + ENTRIES.replace("\n", " "),
-    "commas": HEADER
-    + "".join("{" + line.replace(" ", ", ") + "}\n" for line in ENTRIES.splitlines()),
+    "commas": HEADER + BRACED_ENTRIES,
     "Fortran": PLAIN.replace("0.25", "2.5D-01").replace("7.0", "0.7+001").replace("1.5", ".15d1"),
     "typography": PLAIN.replace("-", "−").replace(" ", "\xa0"),
     "lower triangle": PLAIN.replace("1 1 2 ", "1 2 1 "),
@@ -64,9 +75,8 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", ["problem.dat-s", "problem.dat"])
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_is_the_same_problem(tmp_path, spelling, name):
-    for found, expected in zip(
-        arrays(read(tmp_path, SPELLINGS[spelling], name)), EXPECTED, strict=True
-    ):
+    problem = read(tmp_path, SPELLINGS[spelling], name)
+    for found, expected in zip(arrays(problem), EXPECTED, strict=True):
         np.testing.assert_array_equal(found, expected)
 
 
@@ -117,35 +127,17 @@ def test_a_small_gzip_of_something_huge_is_refused(tmp_path):
 def test_a_mutated_file_gives_a_problem_or_an_input_error(tmp_path):
     rng = np.random.default_rng(0)
     outcomes = set()
-    originals = [
-        content.encode() if isinstance(content, str) else content for content in SPELLINGS.values()
-    ]
-    pieces = [
-        b"",
-        b" ",
-        b"\n",
-        b"-",
-        b"0",
-        b"9",
-        b".",
-        b"e",
-        b",",
-        b"{",
-        b"*",
-        b"\0",
-        b"\xff",
-        b"inf",
-        b"1e30",
-        b"-0",
-    ]
+    originals = list(map(as_bytes, SPELLINGS.values()))
+    pieces = [b"", b" ", b"\n", b"\0", b"\xff", *b"- 0 9 . e , { * inf 1e30 -0".split()]
     for _ in range(1500):
         content = bytearray(originals[rng.integers(len(originals))])
         for place in rng.integers(len(content), size=rng.integers(1, 4)):
-            content[place : place + rng.choice([0, 1, 1, 5, 999])] = pieces[
-                rng.integers(len(pieces))
-            ]
+            piece = pieces[rng.integers(len(pieces))]
+            replaced = rng.choice([0, 1, 1, 5, 999])
+            content[place : place + replaced] = piece
+        name = rng.choice(["a.dat", "a.dat-s"])
         try:
-            outcomes.add(type(read(tmp_path, bytes(content), rng.choice(["a.dat", "a.dat-s"]))))
+            outcomes.add(type(read(tmp_path, bytes(content), name)))
         except InputError:
             outcomes.add(InputError)
     assert outcomes == {Problem, InputError}
@@ -156,19 +148,17 @@ def test_writing_and_reading_loses_no_digit(tmp_path, seed):
     rng = np.random.default_rng(seed)
 
     def values(*shape):
-        return (
-            rng.standard_normal(shape)
-            * 10.0 ** rng.integers(-200, 200, shape)
-            * (rng.random(shape) < 0.6)
-        )
+        """Return random numbers of all magnitudes, of which some are zero."""
+        numbers = rng.standard_normal(shape) * 10.0 ** rng.integers(-200, 200, shape)
+        return numbers * (rng.random(shape) < 0.6)
 
     m = seed % 4
-    matrices = values(seed % 4 + 1, 3, 3)
+    matrices = values(m + 1, 3, 3)
     matrices = np.triu(matrices) + np.triu(matrices, 1).mT
     rows = scipy.sparse.coo_array(matrices[1:].reshape(m, 9)) if seed % 2 else matrices[1:]
-    problem = Problem(
-        [values(2), matrices[0], values(1, 1)], [values(m, 2), rows, values(m, 1, 1)], values(m)
-    )
+    C = [values(2), matrices[0], values(1, 1)]
+    A = [values(m, 2), rows, values(m, 1, 1)]
+    problem = Problem(C, A, values(m))
     path = tmp_path / ("problem.dat-s" if seed % 3 else "problem.dat-s.gz")
     write_sdpa(problem, path)
     assert read_sdpa(path).cones == problem.cones
@@ -194,6 +184,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+# The gap is for the value of the entry (1, 2) of F₀, which is on line 5.
 COMPLEX = "1\n2\n2 -1\n1\n0 1 1 2 {}\n0 2 1 1 -5\n1 1 1 1 1.0+0.0j\n1 1 2 2 1\n1 2 1 1 1\n"
 
 
@@ -203,11 +194,12 @@ COMPLEX = "1\n2\n2 -1\n1\n0 1 1 2 {}\n0 2 1 1 -5\n1 1 1 1 1.0+0.0j\n1 1 2 2 1\n1
 def test_complex_values_give_hermitian_blocks_and_survive_writing(tmp_path, value):
     (tmp_path / "given.dat-c").write_text(COMPLEX.format(value))
     write_sdpa(read_sdpa(tmp_path / "given.dat-c"), tmp_path / "again.dat-c.gz")
-    for name in "given.dat-c", "again.dat-c.gz":
+    for name in ("given.dat-c", "again.dat-c.gz"):
         problem = read_sdpa(tmp_path / name)
         np.testing.assert_array_equal(problem.C[0], [[0, -3 - 4j], [-3 + 4j, 0]])
         np.testing.assert_array_equal(problem.C[1], [5])
-    assert solve(problem).primal_objective == pytest.approx(-5)  # the least eigenvalue
+    least_eigenvalue = -5
+    assert solve(problem).primal_objective == pytest.approx(least_eigenvalue)
     with pytest.raises(InputError, match=r"name the file \.dat-c"):
         write_sdpa(problem, tmp_path / "real.dat-s")
 
@@ -222,16 +214,13 @@ def test_complex_values_give_hermitian_blocks_and_survive_writing(tmp_path, valu
     ],
 )
 def test_bad_complex_values_are_refused(tmp_path, value, message):
-    (tmp_path / "bad.dat-c").write_text(COMPLEX.format(value))
     with pytest.raises(InputError, match=message):
-        read_sdpa(tmp_path / "bad.dat-c")
+        read(tmp_path, COMPLEX.format(value), "bad.dat-c")
 
 
 def test_a_right_side_may_be_spelt_in_complex_numbers(tmp_path):
-    for name, side in ("real", "1.0+0j 2.5+0j"), ("complex", "1 2.5+1j"):
-        (tmp_path / f"{name}.dat-c").write_text(
-            f"2\n1\n2\n{side}\n0 1 1 2 1j\n1 1 1 1 1\n2 1 2 2 1\n"
-        )
-    np.testing.assert_array_equal(read_sdpa(tmp_path / "real.dat-c").b, [1, 2.5])
+    text = "2\n1\n2\n{b}\n0 1 1 2 1j\n1 1 1 1 1\n2 1 2 2 1\n"
+    problem = read(tmp_path, text.format(b="1.0+0j 2.5+0j"), "real.dat-c")
+    np.testing.assert_array_equal(problem.b, [1, 2.5])
     with pytest.raises(InputError, match=r"line 4: .* must be real"):
-        read_sdpa(tmp_path / "complex.dat-c")
+        read(tmp_path, text.format(b="1 2.5+1j"), "complex.dat-c")

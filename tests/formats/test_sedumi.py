@@ -1,3 +1,5 @@
+"""SeDuMi files give the problems that they state, or a clear error."""
+
 import json
 
 import numpy as np
@@ -8,8 +10,9 @@ import scipy.sparse
 from jaxsdp import InputError, cli, read_sedumi, solve
 from tests import children
 
-# The variables are f | l | q₀ q₁ q₂ | u v w | a 2 × 2 matrix. With f = −1, l = 2, q₁ = 3, q₂ = 4, v = 1, w = 2 and
-# the matrix's corner 1, the least f + l + q₀ + u + trace is −1 + 2 + 5 + 2 + 2.
+# The variables are f | l | q₀ q₁ q₂ | u v w | a 2 × 2 matrix. The rows fix f = −1, l = 2, q₁ = 3,
+# q₂ = 4, v = 1, w = 2 and the matrix's corner at 1. So the least f + l + q₀ + u + trace is
+# −1 + 2 + 5 + 2 + 2 = 10.
 A = np.eye(12)[[0, 1, 3, 4, 6, 7, 9]]
 GOOD = {
     "A": A,
@@ -20,6 +23,7 @@ GOOD = {
 
 
 def save(tmp_path, **changes):
+    """Save `GOOD` with some variables changed, and without those that are changed to None."""
     variables = {name: value for name, value in (GOOD | changes).items() if value is not None}
     scipy.io.savemat(tmp_path / "problem.mat", variables, do_compression=True)
     return tmp_path / "problem.mat"
@@ -35,9 +39,8 @@ def test_the_command_solves_every_kind_of_cone(tmp_path, capsys, changes):
 
 
 def test_empty_and_zero_fields_are_no_blocks(tmp_path):
-    assert read_sedumi(save(tmp_path, K={"f": [], "l": 12, "q": 0, "scomplex": []})).cones == (
-        "nonneg",
-    )
+    K = {"f": [], "l": 12, "q": 0, "scomplex": []}
+    assert read_sedumi(save(tmp_path, K=K)).cones == ("nonneg",)
 
 
 @pytest.mark.parametrize(
@@ -68,9 +71,8 @@ def test_other_formats_say_what_to_do(tmp_path, content, cause):
 
 
 def test_a_square_matrix_is_read_as_its_transpose(tmp_path):
-    problem = read_sedumi(
-        save(tmp_path, A=np.array([[1.0, 2], [0, 3]]), b=[1, 1], c=[1, 1], K={"l": 2})
-    )
+    square = np.array([[1.0, 2], [0, 3]])
+    problem = read_sedumi(save(tmp_path, A=square, b=[1, 1], c=[1, 1], K={"l": 2}))
     np.testing.assert_array_equal(problem.A[0].todense(), [[1, 0], [2, 3]])
 
 
@@ -83,19 +85,20 @@ def test_a_scalar_zero_stands_for_a_vector(tmp_path):
 def test_a_hermitian_block_is_stored_by_columns(tmp_path, K):
     cost = np.array([[1, 1 + 2j], [1 - 2j, -2]])
     problem = read_sedumi(save(tmp_path, A=np.eye(2).reshape(1, 4), b=1, c=cost.ravel("F"), K=K))
-    vector = np.linalg.eigh(cost)[1][:, 0]
+    _, eigenvectors = np.linalg.eigh(cost)
+    vector = eigenvectors[:, 0]
     np.testing.assert_allclose(solve(problem).X[0], np.outer(vector, vector.conj()), atol=1e-7)
 
 
 def test_complex_variables_and_rows_count_both_parts(tmp_path):
-    # The least t with t ≥ |z| and (1 + i)z = 3 + 4i.
+    """The problem asks for the least t with t ≥ |z| and (1 + i)z = 3 + 4i."""
     K = {"q": 2, "xcomplex": 2, "ycomplex": 1}
     problem = read_sedumi(save(tmp_path, A=np.array([[0, 1 + 1j]]), b=3 + 4j, c=[1, 0], K=K))
     assert solve(problem).primal_objective == pytest.approx(5 / 2**0.5, abs=1e-7)
 
 
 def test_one_changed_byte_gives_an_error_or_a_problem(tmp_path):
-    """In a child, since SciPy's reader alone would crash."""
+    """This runs in a child process, since SciPy's reader alone would crash on some files."""
     variables = {
         "A": scipy.sparse.csc_array(np.eye(2, 5)),
         "b": np.ones(2),
@@ -105,7 +108,9 @@ def test_one_changed_byte_gives_an_error_or_a_problem(tmp_path):
     scipy.io.savemat(tmp_path / "whole.mat", variables)
     script = """
 import pathlib, jaxsdp
-whole, damaged, refused = pathlib.Path("whole.mat").read_bytes(), pathlib.Path("damaged.mat"), 0
+whole = pathlib.Path("whole.mat").read_bytes()
+damaged = pathlib.Path("damaged.mat")
+refused = 0
 for place in range(116, len(whole)):
     for byte in 0, 8, 14, 255, whole[place] ^ 1:
         damaged.write_bytes(whole[:place] + bytes([byte]) + whole[place + 1:])
@@ -116,17 +121,16 @@ for place in range(116, len(whole)):
 print(refused)
 """
     status, output, errors = children.finish(children.start("-c", script, cwd=tmp_path))
-    assert status == 0 and int(output) > 500, errors
+    assert status == 0, errors
+    assert int(output) > 500
 
 
 @pytest.mark.parametrize("name", ["compressed", "uncompressed", "in_a_struct", "logical"])
-def test_files_of_octave_with_char_matrices_and_sparse_logicals(name):
+def test_octaves_char_matrices_and_sparse_logicals_are_read(name):
     problem = read_sedumi(children.ROOT / "tests/formats/octave" / f"{name}.mat")
-    assert (problem.C[0].tolist(), problem.A[0].todense().tolist(), problem.b.tolist()) == (
-        [1, 2],
-        [[1, 1]],
-        [1],
-    )
+    assert problem.C[0].tolist() == [1, 2]
+    assert problem.A[0].todense().tolist() == [[1, 1]]
+    assert problem.b.tolist() == [1]
 
 
 def test_two_structs_with_a_problem_each_are_refused(tmp_path):

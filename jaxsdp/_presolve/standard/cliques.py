@@ -1,4 +1,9 @@
-"""Cover a sparse symmetric pattern by a tree of cliques, merged until a cost model says stop."""
+"""Cover a sparse symmetric pattern by a tree of cliques.
+
+The cliques are those of a symbolic Cholesky factorisation. Small cliques make cheap blocks, but
+need many equations to agree where they overlap. So a clique is merged into its parent wherever a
+model of a step's cost says that the union is cheaper.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,121 +15,167 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from jaxsdp._schur.costs import CHOLESKY_FLOP
 from jaxsdp._schur.tree import minimum_degree
 
-# Nanoseconds of a step: for a block by its order, and for the rows that touch it by their number.
-_BLOCK_COST = 5e3, 320.0, 0.65  # the constant, square and cube terms
-_PAIR_COST = 10.0  # for each pair of rows, to form their entry of the Schur matrix
-_SPARSE_TRIPLE_COST = 0.04  # for each triple, to factor it sparsely
-_HUB = 3  # an index with this many times √n neighbours
+# A step takes this many nanoseconds for a block: a constant, and terms in its order's square and
+# cube.
+_BLOCK_COST = 5e3
+_SQUARE_COST = 320.0
+_CUBE_COST = 0.65
+# For the rows that touch a block, it takes this many to form the Schur matrix's entry for each
+# pair, and this many for each triple to factor that matrix sparsely.
+_PAIR_COST = 10.0
+_SPARSE_TRIPLE_COST = 0.04
+# A hub is an index with more than this many times √n neighbours.
+_HUB = 3
 
 
 class Clique(NamedTuple):
     own: list[int]  # the indices that no clique nearer to the root has
-    shared: list[int]  # those that it shares with its parent
-    load: int  # the rows that touch it, without the equations for `shared`
+    shared: list[int]  # the indices that it shares with its parent
     parent: int = -1
+
+    @property
+    def members(self) -> list[int]:
+        """Return the indices in the order of the clique's block."""
+        return self.shared + self.own
+
+
+class _Node(NamedTuple):
+    """A clique during the elimination. Its indices are positions in the order of elimination."""
+
+    own: list[int]
+    shared: set[int]
+    load: int  # the number of rows that touch it, without the equations for `shared`
+
+
+class _Cover(NamedTuple):
+    cliques: list[Clique]
+    cost: float
 
 
 def _block_cost(order: int) -> float:
-    return _BLOCK_COST[0] * (order > 1) + _BLOCK_COST[1] * order**2 + _BLOCK_COST[2] * order**3
+    return _BLOCK_COST * (order > 1) + _SQUARE_COST * order**2 + _CUBE_COST * order**3
 
 
 def whole_cost(order: int, rows: int) -> float:
+    """Return the nanoseconds of a step on a whole block that so many rows touch."""
     return _block_cost(order) + _PAIR_COST * rows**2 + CHOLESKY_FLOP * rows**3 / 3
 
 
-class _Costs(NamedTuple):
+class _CostModel(NamedTuple):
     is_complex: bool
 
-    def overlap(self, shared: int) -> int:
+    def equations(self, shared: int) -> int:
+        """Return how many equations make two cliques agree on so many shared indices."""
         return shared**2 if self.is_complex else shared * (shared + 1) // 2
 
-    def of(self, own: int, shared: int, load: int) -> float:
-        rows = load + self.overlap(shared)
+    def cost(self, own: int, shared: int, load: int) -> float:
+        """Return the nanoseconds of a step on a clique with so many own and shared indices."""
+        rows = load + self.equations(shared)
         return _block_cost(own + shared) + rows**2 * (_PAIR_COST + _SPARSE_TRIPLE_COST * load)
+
+    def cost_of(self, node: _Node) -> float:
+        return self.cost(len(node.own), len(node.shared), node.load)
+
+    def merged(self, parent: _Node, child: _Node) -> _Node | None:
+        """Return the union of a growing clique and its child, unless they are cheaper apart."""
+        load = parent.load + child.load - self.equations(len(child.shared))
+        own = len(parent.own)
+        shared = len(parent.shared)
+        # The parent will grow too, so it is charged its share of a clique as large as the child.
+        grown = max(own, len(child.own))
+        apart = self.cost_of(child) + self.cost(grown, shared, parent.load) * own / grown
+        is_inside_child = len(child.shared) == own + shared
+        if is_inside_child or self.cost(own + len(child.own), shared, load) <= apart:
+            return _Node(child.own + parent.own, parent.shared, load)
+        return None
 
 
 def find_cliques(
     pattern: scipy.sparse.csc_array, loads: np.ndarray, is_complex: bool, most_cost: float
 ) -> list[Clique] | None:
-    """Parents come before their children. None if they would cost more than `most_cost`.
+    """Return the cheaper cover that two orders of elimination give, with parents before children.
 
-    `loads` has the number of rows that each index brings.
+    Args:
+        loads: The number of rows of A that each index brings to its clique.
+        most_cost: If both covers would cost more than this, the result is None.
     """
     best = None
-    for ordering in minimum_degree, _banded_order:
-        if found := _merged_cliques(
-            pattern, ordering(pattern), loads, _Costs(is_complex), most_cost
-        ):
-            best, most_cost = found
+    for ordering in (minimum_degree, _banded_order):
+        cover = _cover(pattern, ordering(pattern), loads, _CostModel(is_complex), most_cost)
+        if cover is not None:
+            best = cover.cliques
+            most_cost = cover.cost
     return best
 
 
 def _banded_order(pattern: scipy.sparse.csc_array) -> np.ndarray:
-    """It gives a chain of cliques, which have only two neighbours to agree with. Hubs go last, and are in all."""
+    """Return an order that gives a chain of cliques, each with only two neighbours to agree with.
+
+    Hubs would widen the band, so they go last and are in all cliques.
+    """
     degrees = np.diff(pattern.indptr)
     is_hub = degrees > _HUB * np.sqrt(len(degrees))
-    rest = np.flatnonzero(~is_hub)
-    order = (
-        reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True) if len(rest) else rest
-    )
-    return np.append(rest[order], np.flatnonzero(is_hub))
+    others = np.flatnonzero(~is_hub)
+    if len(others):
+        others = others[reverse_cuthill_mckee(pattern[others][:, others], symmetric_mode=True)]
+    return np.append(others, np.flatnonzero(is_hub))
 
 
-def _merged_cliques(
+def _cover(
     pattern: scipy.sparse.csc_array,
     order: np.ndarray,
     loads: np.ndarray,
-    costs: _Costs,
+    model: _CostModel,
     most_cost: float,
-) -> tuple[list[Clique], float] | None:
+) -> _Cover | None:
+    """Eliminate the indices in the given order, and give up once the cost passes `most_cost`."""
     lower = scipy.sparse.csc_array(scipy.sparse.tril(pattern[order][:, order], -1))
-    rows = lower.indices.tolist()
+    later_neighbours = lower.indices.tolist()
     loads_in_order = loads[order].tolist()
-    closed = []
+    finished = []
     total = 0.0
-    waiting: dict[int, list[tuple[list[int], set[int], int]]] = {}
-    for column, (start, stop) in enumerate(pairwise(lower.indptr.tolist())):
-        children = sorted(waiting.pop(column, ()), key=lambda child: -len(child[1]))
-        reach = set(rows[start:stop]).union(*(child[1] for child in children)) - {column}
-        own = [column]
-        load = loads_in_order[column] + sum(costs.overlap(len(child[1])) for child in children)
-        for child_own, child_reach, child_load in children:
-            merged_load = load + child_load - costs.overlap(len(child_reach))
-            alone = costs.of(len(child_own), len(child_reach), child_load)
-            # The young clique will grow too, so it is charged its share of one as large as the child.
-            grown = max(len(own), len(child_own))
-            apart = alone + costs.of(grown, len(reach), load) * len(own) / grown
-            is_contained = len(child_reach) == len(own) + len(reach)
-            if (
-                is_contained
-                or costs.of(len(own) + len(child_own), len(reach), merged_load) <= apart
-            ):
-                own = child_own + own
-                load = merged_load
+    # A clique waits for its first shared index, whose clique will be its parent.
+    waiting: dict[int, list[_Node]] = {}
+    for index, (start, stop) in enumerate(pairwise(lower.indptr.tolist())):
+        children = sorted(waiting.pop(index, ()), key=lambda child: -len(child.shared))
+        neighbours = set(later_neighbours[start:stop]).union(*(child.shared for child in children))
+        equations = sum(model.equations(len(child.shared)) for child in children)
+        node = _Node(
+            own=[index], shared=neighbours - {index}, load=loads_in_order[index] + equations
+        )
+        for child in children:
+            union = model.merged(node, child)
+            if union is None:
+                finished.append(child)
+                total += model.cost_of(child)
             else:
-                closed.append((child_own, child_reach, child_load))
-                total += alone
-        if reach:
-            waiting.setdefault(min(reach), []).append((own, reach, load))
+                node = union
+        if node.shared:
+            waiting.setdefault(min(node.shared), []).append(node)
         else:
-            closed.append((own, reach, load))
-            total += costs.of(len(own), 0, load)
+            finished.append(node)
+            total += model.cost_of(node)
         if total > most_cost:
             return None
-    closed.sort(key=lambda clique: -max(clique[0]))
-    home = {index: k for k, (own, _, _) in enumerate(closed) for index in own}
+    return _Cover(_as_tree(finished, order), total)
+
+
+def _as_tree(nodes: list[_Node], order: np.ndarray) -> list[Clique]:
+    """Put parents before their children, and go back to the pattern's own indices."""
+    nodes = sorted(nodes, key=lambda node: -max(node.own))
+    owner = {index: k for k, node in enumerate(nodes) for index in node.own}
     return [
         Clique(
-            order[own].tolist(),
-            order[sorted(reach)].tolist(),
-            load,
-            home[min(reach)] if reach else -1,
+            own=order[node.own].tolist(),
+            shared=order[sorted(node.shared)].tolist(),
+            parent=owner[min(node.shared)] if node.shared else -1,
         )
-        for own, reach, load in closed
-    ], total
+        for node in nodes
+    ]
 
 
 def find_components(pattern: scipy.sparse.csc_array) -> list[Clique]:
-    labels = connected_components(pattern, directed=False)[1]
-    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-    return [Clique(own.tolist(), [], 0) for own in members]
+    """Return the connected components, as cliques that share nothing."""
+    _, labels = connected_components(pattern, directed=False)
+    components = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    return [Clique(own=indices.tolist(), shared=[]) for indices in components]

@@ -1,4 +1,9 @@
-"""The evidence for a point on the problem before its rewritings, in NumPy and on the places that are in use."""
+"""Measure a point on the problem as it was before a rewriting, in NumPy.
+
+The residuals are A(X) − b and A*y + S − C − Q∘X.
+"""
+
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -24,73 +29,105 @@ def original_evidence(
     structure: Structure,
     values: Values,
     Z: Variables,
-    support: np.ndarray | None,
-    offset: Numeric | None,
+    support: np.ndarray | None = None,
+    offset: Numeric | None = None,
 ) -> Evidence:
+    """Return the point's residuals and gaps, with the sizes that the judge compares them to.
+
+    Args:
+        support: The sorted places outside which C, A and S are zero. Only these are read, which
+            saves most of the work on a large sparse block. By default all places are read.
+        offset: The constant in a model's objective.
+    """
     places = np.arange(len(values.C)) if support is None else support
     mirror = np.searchsorted(places, transposed_places(structure.blocks, places, ("psd",)))
     row, column = list_entries(structure)
     column = np.searchsorted(places, column)
-    A = np.ravel(values.A)
     b = np.asarray(values.b)
-    y = np.asarray(Z.y)
-    C, X, S = (np.asarray(part)[places] for part in (values.C, Z.X, Z.S))
 
     def symmetric(x: np.ndarray) -> np.ndarray:
         return (x + x[mirror]) / 2
 
-    def adjoint(terms: np.ndarray) -> np.ndarray:
+    def row_sums(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(row, terms, len(b))
+
+    def column_sums(terms: np.ndarray) -> np.ndarray:
         return symmetric(np.bincount(column, terms, len(places)))
 
-    C = symmetric(C)
-    curvature = 0 * X
-    if values.Q is not None:
-        curvature = symmetric(np.append(values.Q, 0)[weight_places(structure)[places]]) * X
-    primal = np.bincount(row, A * X[column], len(b)) - b
-    dual = adjoint(A * y[row]) + S - C - curvature
-    row_terms = np.abs(b) + np.bincount(row, np.abs(A * X[column]), len(b))
-    column_terms = np.abs(C) + np.abs(S) + np.abs(curvature) + adjoint(np.abs(A * y[row]))
-    objectives = np.array([C @ X + curvature @ X / 2, b @ y - curvature @ X / 2])
-    row_units, usual_X = row_sizes(np.bincount(row, A * A, len(b)) ** 0.5, b)
+    A = np.ravel(values.A)
+    C = symmetric(np.asarray(values.C)[places])
+    X = np.asarray(Z.X)[places]
+    y = np.asarray(Z.y)
+    S = np.asarray(Z.S)[places]
+    if values.Q is None:
+        QX = 0 * X
+    else:
+        QX = symmetric(np.append(values.Q, 0)[weight_places(structure)[places]]) * X
+
+    row_terms = np.abs(b) + row_sums(np.abs(A * X[column]))
+    column_terms = np.abs(C) + np.abs(S) + np.abs(QX) + column_sums(np.abs(A * y[row]))
+    row_units, usual_X = row_sizes(row_sums(A * A) ** 0.5, b)
     usual_C = usual_size(C)
+    primal = Equations(
+        residual=row_sums(A * X[column]) - b,
+        terms=row_terms,
+        units=row_units,
+        weights=np.abs(y),
+        data_size=1 + np.abs(b).max(initial=0),
+    )
+    dual = Equations(
+        residual=column_sums(A * y[row]) + S - C - QX,
+        terms=column_terms,
+        units=usual_C,
+        weights=np.abs(X),
+        data_size=1 + np.abs(C).max(),
+    )
+    primal_objective = C @ X + QX @ X / 2
+    dual_objective = b @ y - QX @ X / 2
+    objective_terms = column_terms @ np.abs(X) + row_terms @ np.abs(y)
     return Evidence(
-        Equations(primal, row_terms, row_units, np.abs(y), 1 + np.abs(b).max(initial=0)),
-        Equations(dual, column_terms, usual_C, np.abs(X), 1 + np.abs(C).max()),
-        objectives,
-        gaps=np.abs([objectives[0] - objectives[1], X @ S]),
-        gap_terms=np.array(
-            [column_terms @ np.abs(X) + row_terms @ np.abs(y), np.abs(X) @ np.abs(S)]
-        ),
+        primal,
+        dual,
+        objectives=np.array([primal_objective, dual_objective]),
+        gaps=np.abs([primal_objective - dual_objective, X @ S]),
+        gap_terms=np.array([objective_terms, np.abs(X) @ np.abs(S)]),
         gap_unit=usual_X * usual_C,
         offset=offset,
     )
 
 
 def judged_again(structure: Structure, request: Request, Z: Variables, answer: Answer) -> Answer:
-    """A rewritten problem's answer with this point, whose evidence alone gives the status.
+    """Return the original problem's answer at the point Z, with the status that Z earns there.
 
-    Neither its certificates nor the check of its derivatives carry over.
+    Of the rewritten problem's `answer`, neither a certificate nor the check of the derivatives
+    carries over. Its status stays only if its input was invalid, or if it ran out of steps and Z
+    misses the tolerance.
     """
-    evidence = original_evidence(structure, request.values, Z, None, None)
-    errors = dimacs_errors(
-        evidence, on_host(call(_violations, (), structure.geometry.layout, Z.X, Z.S))
-    )
+    evidence = original_evidence(structure, request.values, Z)
+    violations = on_host(call(_violations, (), structure.geometry.layout, Z.X, Z.S))
+    errors = dimacs_errors(evidence, violations)
     error = np.nan_to_num(np.max([status_error(evidence, request.tol), *errors]), nan=np.inf)
-    status = on_host(answer.status)
-    earned = demoted(np.asarray(Status.OPTIMAL), error, request.tol)
-    earned = (
-        status
-        if status == Status.INVALID_INPUT or (status == Status.MAX_STEPS and error > request.tol)
-        else earned
-    )
-    primal, dual, errors, error = (
-        np.asarray(part, Z.y.dtype) for part in (*evidence.objectives, errors, error)
-    )
-    fields = Z, primal, dual, errors, np.asarray(earned, np.int32), error, np.asarray(False)
-    return Answer(*fields, answer.steps, answer.history, cause=answer.cause)  # type: ignore[arg-type]
+
+    status: Numeric = on_host(answer.status)
+    ran_out_of_steps = status == Status.MAX_STEPS and error > request.tol
+    if not (status == Status.INVALID_INPUT or ran_out_of_steps):
+        status = demoted(np.asarray(Status.OPTIMAL), error, request.tol)
+
+    dtype = Z.y.dtype
+    primal_objective, dual_objective = evidence.objectives
+    verdict: dict[str, Any] = {
+        "primal_objective": np.asarray(primal_objective, dtype),
+        "dual_objective": np.asarray(dual_objective, dtype),
+        "errors": np.asarray(errors, dtype),
+        "status": np.asarray(status, np.int32),
+        "error": np.asarray(error, dtype),
+        "centered": np.asarray(False),
+    }
+    return Answer(Z, **verdict, steps=answer.steps, history=answer.history, cause=answer.cause)
 
 
 def _violations(layout: Layout, X: Array, S: Array) -> tuple[Array, Array]:
-    return layout.space.violation(layout.pack(X), dual=False), layout.space.violation(
-        layout.pack(S), dual=True
-    )
+    """Return how far X is outside its cone, and how far S is outside the dual cone."""
+    X_outside = layout.space.violation(layout.pack(X), dual=False)
+    S_outside = layout.space.violation(layout.pack(S), dual=True)
+    return X_outside, S_outside

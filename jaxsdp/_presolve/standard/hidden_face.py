@@ -8,13 +8,13 @@ changes too much when the answer is moved onto the face, the status becomes STAL
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from jaxsdp._backend.threads import fewer_blas_threads
-from jaxsdp._backend.tracing import Numeric, on_host
+from jaxsdp._backend.tracing import on_host
 from jaxsdp._cones import MATRIX_WORDS
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.layout import block_starts, runs, transposed_places
@@ -27,15 +27,19 @@ from jaxsdp._presolve.standard.reduction import LEAST_LENGTH, smallest_face
 from jaxsdp._presolve.standard.vanishing import locate
 
 _SEARCHED_WORDS = (*MATRIX_WORDS, "nonneg")
-_MOST_WORK = 1e7  # products in one Newton step of the search, so that it takes well under a second
-_ROUND_OFFS = 30.0  # An equation's round-off is taken as this many ε times the size of its terms.
+# One Newton step of the search may take this many products, which is well under a second.
+_MOST_WORK = 1e7
+# An equation's round-off is taken as this many ε times the size of its terms.
+_ROUND_OFFS = 30.0
 # X + S counts as well conditioned if its extreme eigenvalues have a ratio above ε to this power.
 # That is what two square roots make of a residual that is all round-off.
 _REGULAR_POWER = 1 / 4
-_EQUILIBRATIONS = 8  # rounds of Ruiz's method; each halves the logarithm of the imbalance
+# Ruiz's method runs for this many rounds. Each halves the logarithm of the imbalance.
+_EQUILIBRATIONS = 8
 
 
 def _is_affordable(structure: Structure, rows: int) -> bool:
+    """Return whether a search among so many rows stays within `_MOST_WORK`."""
     blocks = runs(structure.blocks)
     order = sum(count * block.size for block, count in blocks if block.cone in _SEARCHED_WORDS)
     entries = max(order**2, sum(count * block.length for block, count in blocks))
@@ -52,7 +56,11 @@ def may_hide_face(structure: Structure) -> bool:
 
 
 class _Entries:
-    """Where the caller's entries lie in one block-diagonal Hermitian matrix."""
+    """Where the caller's entries lie in one block-diagonal Hermitian matrix.
+
+    That matrix holds the matrix blocks and the nonnegative variables, which are the *searched*
+    entries. All methods work on the last axis of their arrays.
+    """
 
     def __init__(self, structure: Structure) -> None:
         places = np.arange(block_starts(structure.blocks)[-1])
@@ -72,13 +80,15 @@ class _Entries:
         return (x.astype(float) + x[..., self.real_mirror]) / 2
 
     def as_matrix(self, x: np.ndarray) -> np.ndarray:
+        """Return the Hermitian matrix of the searched entries of a stored x."""
         matrix = np.zeros((*x.shape[:-1], self._order, self._order))
         matrix[..., self._i, self._j] = x[..., self.is_searched]
-        if "hermitian" in self.word:  # P + iR is stored as P + R
+        if "hermitian" in self.word:
             return (matrix + matrix.mT) / 2 + 1j * (matrix - matrix.mT) / 2
         return matrix
 
     def with_matrix(self, x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """Return a copy of x whose searched entries are those of the matrix."""
         x = x.copy()
         x[..., self.is_searched] = (matrix.real + matrix.imag)[..., self._i, self._j]
         return x
@@ -127,7 +137,7 @@ class HiddenFaceCheck(Rewriting):
         if not (is_solved(status) or is_ray):
             return answer
         request = on_host(request)
-        values = with_dense_cost(self._structure, request.values)[1]
+        _, values = with_dense_cost(self._structure, request.values)
         Z = on_host(as_variables(answer.Z))
         entries = self._structure.planned(_Entries)
         if status == Status.OPTIMAL and centered and _is_regular(entries, values, Z):
@@ -143,11 +153,7 @@ class HiddenFaceCheck(Rewriting):
         return _withdrawn(answer, np.maximum(error, square).astype(error.dtype), is_ray)
 
     def _sides(
-        self,
-        entries: _Entries,
-        values: Values,
-        Z: Variables,
-        is_ray: bool,
+        self, entries: _Entries, values: Values, Z: Variables, is_ray: bool
     ) -> Iterator[_Side]:
         """Yield the primal and then the dual as a `_Side`, in units that equilibrate A.
 
@@ -157,7 +163,7 @@ class HiddenFaceCheck(Rewriting):
         A = np.zeros((structure.m, len(entries.word)), values.A.dtype)
         np.add.at(A, list_entries(structure), np.ravel(values.A))
         A, C, X, S = (entries.stored(np.asarray(part)) for part in (A, values.C, Z.X, Z.S))
-        if values.Q is not None:
+        if values.Q is not None:  # The objective's gradient at X stands in for the cost.
             C += entries.stored(np.append(values.Q, 0)[weight_places(structure)] * X)
         row_units, column_units = _equilibrating_units(entries, A)
         A = A / row_units[:, None] / column_units
@@ -167,19 +173,36 @@ class HiddenFaceCheck(Rewriting):
         S = S / column_units
         X = X * column_units
 
-        if not (is_ray and self._answers_with_y):
-            target = b * (not is_ray)
-            misses = np.abs(A @ X - target) + self._round_off * (np.abs(A) @ np.abs(X))
-            yield _Side(A, b, C, X, is_ray, ~entries.is_searched, np.eye(len(b)), misses)
-
-        if (self._answers_with_y or not is_ray) and _is_affordable(structure, _dimension(entries)):
-            target = C * (not is_ray)
+        has_primal = not (is_ray and self._answers_with_y)
+        has_dual = not is_ray or self._answers_with_y
+        if has_primal:
+            target = np.zeros_like(b) if is_ray else b
+            yield _Side(
+                rows=A,
+                sides=b,
+                cost=C,
+                point=X,
+                is_ray=is_ray,
+                must_cancel=~entries.is_searched,
+                equations=np.eye(len(b)),
+                misses=np.abs(A @ X - target) + self._round_off * (np.abs(A) @ np.abs(X)),
+            )
+        if has_dual and _is_affordable(structure, _dimension(entries)):
+            target = np.zeros_like(C) if is_ray else C
             terms = np.abs(y) @ np.abs(A) + np.abs(target)
-            misses = np.abs(y @ A + S - target) + self._round_off * terms
             rows = _null_rows(entries, A)
-            must_cancel = ~entries.is_searched & (entries.word != "free")
-            cost = np.linalg.lstsq(A, b)[0]
-            yield _Side(rows, rows @ C, cost, S, is_ray, must_cancel, rows, misses)
+            # For any X₀ with A(X₀) = b, the dual objective bᵀy is a constant minus X₀·S.
+            X0 = np.linalg.lstsq(A, b)[0]
+            yield _Side(
+                rows=rows,
+                sides=rows @ C,
+                cost=X0,
+                point=S,
+                is_ray=is_ray,
+                must_cancel=~entries.is_searched & (entries.word != "free"),
+                equations=rows,
+                misses=np.abs(y @ A + S - target) + self._round_off * terms,
+            )
 
     def _reliance(self, entries: _Entries, side: _Side) -> float:
         """Return the relative change of the objective when the point is moved onto the face.
@@ -187,11 +210,11 @@ class HiddenFaceCheck(Rewriting):
         It is 0 if no face is found, and 1 if the face shows that this side is infeasible.
         """
         size = float(np.linalg.norm(side.sides))
-        if size == 0 and not side.is_ray:  # then zero is feasible, and it lies on every face
-            return 0.0
+        if size == 0 and not side.is_ray:
+            return 0.0  # Zero is feasible, and it lies on every face.
         # Make the equations homogeneous: each matrix gets a corner entry for its right-hand side.
         matrices = _bordered(entries.as_matrix(side.rows), -side.sides * _share(1.0, size))
-        point = _bordered(entries.as_matrix(side.point), size * (not side.is_ray))
+        point = _bordered(entries.as_matrix(side.point), 0.0 if side.is_ray else size)
 
         def is_within_misses(weights: np.ndarray, W: np.ndarray) -> bool:
             """Return whether the point's residuals can explain its inner product with W.
@@ -216,22 +239,26 @@ class HiddenFaceCheck(Rewriting):
         if side.is_ray:
             return _share(abs(side.cost @ move), objective)
         if projector[-1, -1].real < 1 / 2:
-            return 1.0
+            return 1.0  # The corner must vanish, but the equations need it to be positive.
+        # Within the face, make up for what the move has done to the equations.
         move -= np.linalg.lstsq(on_face(side.rows), side.rows @ move, LEAST_LENGTH)[0]
         return _share(abs(side.cost @ move), objective + size * np.linalg.norm(side.cost))
 
 
 def _bordered(matrices: np.ndarray, corners: np.ndarray | float) -> np.ndarray:
+    """Give each matrix a last row and column, which are zero but for the corner."""
     bordered = np.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + [(0, 1), (0, 1)])
     bordered[..., -1, -1] = corners
     return bordered
 
 
-def _withdrawn(answer: Answer, error: Numeric, is_ray: bool) -> Answer:
-    if is_ray:  # it has no value
-        unknown = np.full_like(error, np.nan)
-        answer = answer._replace(primal_objective=unknown, dual_objective=unknown)  # type: ignore[arg-type]
-    return answer.with_status(np.asarray(Status.STALLED, np.int32), error)  # type: ignore[arg-type]
+def _withdrawn(answer: Answer, error: Any, is_ray: bool) -> Answer:
+    """Return the answer as STALLED. A ray that is withdrawn leaves no objective to report."""
+    if is_ray:
+        unknown: Any = np.full_like(error, np.nan)
+        answer = answer._replace(primal_objective=unknown, dual_objective=unknown)
+    stalled: Any = np.asarray(Status.STALLED, np.int32)
+    return answer.with_status(stalled, error)
 
 
 def _is_regular(entries: _Entries, values: Values, Z: Variables) -> bool:
@@ -240,13 +267,16 @@ def _is_regular(entries: _Entries, values: Values, Z: Variables) -> bool:
     A point that is far off its face fails this test. Either it is huge, or it has small eigenvalues
     near the square root, the fourth root and so on of its residuals.
     """
-    C, A, b = (float(np.abs(part).max(initial=0)) for part in values[:3])
-    total = _share(A, b) * np.asarray(Z.X) + _share(1.0, C) * np.asarray(Z.S)
+    C_size = float(np.abs(values.C).max(initial=0))
+    A_size = float(np.abs(values.A).max(initial=0))
+    b_size = float(np.abs(values.b).max(initial=0))
+    total = _share(A_size, b_size) * np.asarray(Z.X) + _share(1.0, C_size) * np.asarray(Z.S)
     spectrum = np.linalg.eigvalsh(entries.as_matrix(entries.stored(total)))
     return bool(spectrum[0] > np.finfo(total.dtype).eps ** _REGULAR_POWER * spectrum[-1])
 
 
 def _share(part: float, whole: float) -> float:
+    """Return part / whole, or zero if the whole is zero."""
     return part / whole if whole > 0 else 0.0
 
 
@@ -267,11 +297,13 @@ def _equilibrating_units(entries: _Entries, A: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:
+    """Return the rows' lengths, with 1 for an empty row."""
     lengths = np.linalg.norm(rows, axis=1)
     return np.where(lengths > 0, lengths, 1)
 
 
 def _dimension(entries: _Entries) -> int:
+    """Return the number of independent entries of X, which bounds the dual side's rows."""
     return int(np.count_nonzero(entries.real_mirror >= np.arange(len(entries.word))))
 
 

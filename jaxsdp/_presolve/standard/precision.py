@@ -1,4 +1,4 @@
-"""Solve in another precision than the caller's."""
+"""Solve in another precision than the caller's, and convert the answer back."""
 
 from dataclasses import dataclass
 
@@ -13,12 +13,12 @@ from jaxsdp._presolve.rewriting import Rewriting
 
 @dataclass(frozen=True)
 class Precision(Rewriting):
-    given: np.dtype
-    working: np.dtype
+    given: np.dtype  # the type of the caller's data
+    working: np.dtype  # the type that the solve runs in
 
     @property
     def is_wide(self) -> bool:
-        """Whether the solve needs 64-bit mode while the caller has it off."""
+        """Return whether the solve needs 64-bit mode while the caller has it off."""
         return self.working != jax.dtypes.canonicalize_dtype(self.working)
 
     def forward(self, request: Request) -> Request:

@@ -1,11 +1,16 @@
-"""Solve without the indices at which every feasible X vanishes.
+"""Solve without the indices at which every feasible X vanishes (see `vanishing`).
 
-With them the problem is ill-posed: a residual of 1e-12 can move its value by 1. Their entries leave
-A and C, and their diagonal gets a cost, so the problem keeps its shape and its compiled programs.
+With them the problem is ill-posed: a residual of 1e-12 can move its value by 1. Their entries are
+cleared in A and C, and their diagonal gets a cost, which drives it to zero. So the problem keeps
+its shape and its compiled programs.
 
-The dual that is solved asks nothing of S at those indices. Multiples of the rows that showed them
-may bring S into its cone. If a moderate one does not, the answer is marked as `on_face`.
+On the way back X is zero at those entries, and S = C − A*y there. The dual that was solved asks
+nothing of these entries, so S may be outside its cone. The rows that showed the indices have b = 0,
+so a multiple of them can be added to S without changing the dual objective. If no moderate multiple
+brings S into its cone, the answer is marked as `on_face`.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,21 +28,23 @@ from jaxsdp._data.residual import Variables, pack
 from jaxsdp._data.status import Status, is_solved
 from jaxsdp._data.structure import Geometry, Structure, Values
 from jaxsdp._presolve.rewriting import Rewriting
+from jaxsdp._presolve.standard.selection import S_OUTSIDE
 from jaxsdp._presolve.standard.vanishing import Vanishing, locate
 
-# The multiples that are tried, as powers of the tolerance and in units of S. Where the dual is not
-# attained, S is outside its cone by their inverse. So only the last one comes near the tolerance.
+# After zero, these multiples are tried, as powers of the tolerance and in units of S. Where the
+# dual is not attained, S is outside its cone by their inverse. So only the last comes near the
+# tolerance, and the ones before it are the moderate ones.
 _MULTIPLE_POWERS = np.array([0, -0.375, -0.75])
 
 
 def plan_sieve(structure: Structure, vanishing: Vanishing, answers_with_y: bool) -> "Sieve":
-    """Calls that find the same indices get one rewriting, so that they share their programs."""
+    """Return the rewriting. Calls that find the same indices share it and its programs."""
     key = np.concatenate([vanishing.indices, vanishing.signs, [answers_with_y]])
     return structure.remembered("sieve", key, lambda: Sieve(structure, vanishing, answers_with_y))
 
 
 class Sieve(Rewriting):
-    """For a problem with a dense cost.
+    """The rewriting of the module's docstring, for a problem with a dense cost.
 
     Args:
         answers_with_y: Whether y holds a model's variables. An answer is then of no use unless S is
@@ -51,10 +58,10 @@ class Sieve(Rewriting):
         first, second, _ = locate(structure, np.arange(block_starts(structure.blocks)[-1]))
         self._is_gone = np.isin(first, vanishing.indices) | np.isin(second, vanishing.indices)
         self._gets_cost = self._is_gone & (first == second)
-        entries = structure.entries
-        self._is_gone_from_A = (
-            self._is_gone[None] if entries is None else self._is_gone[entries.column]
-        )
+        if structure.entries is None:
+            self._is_gone_from_A = self._is_gone[None]
+        else:
+            self._is_gone_from_A = self._is_gone[structure.entries.column]
 
     def _cleared(self, values: Values) -> Values:
         C, A, b, Q = on_host(values)
@@ -63,6 +70,7 @@ class Sieve(Rewriting):
         return Values.of(C, A, b, Q)
 
     def values(self, old: Values) -> Values:
+        """Return the new problem's values."""
         new = self._cleared(old)
         cost = usual_size(without_derivatives(new.C)).astype(new.C.dtype)
         return new._replace(C=arrays_of(new.C).where(self._gets_cost, cost, new.C))
@@ -71,38 +79,60 @@ class Sieve(Rewriting):
         return request._replace(values=self.values(request.values))
 
     def direction(self, request: Request, change: Values | None) -> Values | None:
-        return change and self._cleared(change)
+        return None if change is None else self._cleared(change)
 
     def back(self, request: Request, answer: Answer) -> Answer:
-        # The multipliers of a model are worth more to it small than nearly feasible.
+        count = len(_MULTIPLE_POWERS)
         is_model = request.offset is not None
-        count = len(_MULTIPLE_POWERS) - (is_model and not self._answers_with_y)
-        masks = self._is_gone, self._signs.astype(request.tol.dtype)
-        found = as_variables(answer.Z), answer.status
-        given = self._structure.geometry, request.values, request.tol
-        Z, errors, is_attained = call(_completed, (count,), *given, *masks, *found)
+        if is_model and not self._answers_with_y:
+            # y holds the model's multipliers, which are worth more small than nearly feasible.
+            count -= 1
+        Z, errors, is_attained = call(
+            _extended,
+            (count,),
+            self._structure.geometry,
+            request.values,
+            request.tol,
+            self._is_gone,
+            self._signs.astype(request.tol.dtype),
+            as_variables(answer.Z),
+            answer.status,
+        )
         answer = answer._replace(Z=Z, errors=errors)
-        return marked(answer, is_attained, request.tol, self._answers_with_y)
+        return marked_on_face(answer, is_attained, request.tol, self._answers_with_y)
 
     def __str__(self) -> str:
         count = np.count_nonzero(self._gets_cost)
         return f"Presolve found that X vanishes at {count} of its indices."
 
 
-def marked(answer: Answer, is_attained: Numeric, tol: Numeric, answers_with_y: bool) -> Answer:
-    """An answer that was found on a face, with the status that it has for the whole problem."""
+def marked_on_face(
+    answer: Answer, is_attained: Numeric, tol: Numeric, answers_with_y: bool
+) -> Answer:
+    """Give an answer that was found on a face the status that it has for the whole problem.
+
+    Unless the whole problem's dual `is_attained`, an optimum or a proof of infeasibility holds only
+    on the face. Such an optimum is NEAR_OPTIMAL. If y is what the caller wants, the status is
+    STALLED for such a proof, and for an optimum whose S is far outside its cone.
+    """
     status, errors, is_attained, tol = on_host((answer.status, answer.errors, is_attained, tol))
     xp = arrays_of(status, errors)
     is_infeasible = status == Status.PRIMAL_INFEASIBLE.value
     on_face = ((is_solved(status) | is_infeasible) & ~is_attained) | answer.holds_only_on_face
     status = xp.where(on_face & is_solved(status), Status.NEAR_OPTIMAL.value, status)
     if answers_with_y:
-        is_useless = is_infeasible | ~(errors[3] <= xp.sqrt(tol))
+        is_useless = is_infeasible | ~(errors[S_OUTSIDE] <= xp.sqrt(tol))
         status = xp.where(on_face & is_useless, Status.STALLED.value, status)
     return answer._replace(on_face=on_face).with_status(status.astype(np.int32), answer.error)
 
 
-def _completed(
+class _Extended(NamedTuple):
+    Z: Variables
+    errors: Array  # the six DIMACS errors on the whole problem
+    is_attained: Array  # whether a moderate multiple has brought S into its cone
+
+
+def _extended(
     count: int,
     geometry: Geometry,
     values: Values,
@@ -111,11 +141,10 @@ def _completed(
     signs: Array,
     found: Variables,
     status: Numeric,
-) -> tuple[Variables, Array, Array]:
-    """Extend a point or a certificate to the indices that were left out, by `count` multiples.
+) -> _Extended:
+    """Extend a point or a certificate to the indices that were left out.
 
-    Returns:
-        The point, its six errors, and whether a moderate multiple has brought S into its cone.
+    The multiple is the first of zero and `count` others that brings S into its cone.
     """
     data = geometry.bind(values)
     layout = geometry.layout
@@ -124,27 +153,30 @@ def _completed(
     is_proof = status == Status.PRIMAL_INFEASIBLE.value
     is_ray = status == Status.DUAL_INFEASIBLE.value
     X = jnp.where(is_gone, 0, X)
-    S = jnp.where(is_gone, jnp.where(is_proof | is_ray, 0, data.C) - data.A.adjoint(y), S)
+    cost = jnp.where(is_proof | is_ray, 0, data.C)  # A certificate does not involve C.
+    S = jnp.where(is_gone, cost - data.A.adjoint(y), S)
 
+    # Add up the rows that showed the indices, each with its sign and with a trace of the size of S.
     size = lax.stop_gradient(jnp.abs(S).max())
-    weights = divide(signs, data.A.absolute().apply(data.space.identity(tol.dtype)))
-    weights = lax.stop_gradient(size * weights)
-    push = data.A.adjoint(weights)
+    traces = data.A.absolute().apply(data.space.identity(tol.dtype))
+    weights = lax.stop_gradient(size * divide(signs, traces))
+    W = data.A.adjoint(weights)
+
+    # Choose its multiple.
     multiples = jnp.append(0, tol ** _MULTIPLE_POWERS[:count].astype(tol.dtype))
-    candidates = lax.stop_gradient(S[None] + multiples[:, None] * push[None])
+    candidates = lax.stop_gradient(S[None] + multiples[:, None] * W[None])
     outside = lax.map(lambda S: data.space.violation(S, dual=True), candidates)
     allowed = jnp.where(is_proof, certificate_tolerance(tol.dtype), tol)
-    holds = outside <= allowed * jnp.minimum(or_one(lax.stop_gradient(jnp.abs(data.C).max())), 1)
-    # A large multiple that leaves S far outside would only spoil y.
-    helps = outside <= jnp.sqrt(tol) * size
-    chosen = jnp.where(
-        holds.any(),
-        jnp.argmax(holds),
-        jnp.argmin(jnp.where(helps, outside, jnp.inf)),
-    )
+    cost_size = jnp.minimum(or_one(lax.stop_gradient(jnp.abs(data.C).max())), 1)
+    is_inside = outside <= allowed * cost_size
+    # If none does, take the nearest. But one that leaves S far outside would only spoil y.
+    is_near = outside <= jnp.sqrt(tol) * size
+    nearest = jnp.argmin(jnp.where(is_near, outside, jnp.inf))
+    chosen = jnp.where(is_inside.any(), jnp.argmax(is_inside), nearest)
     multiple = lax.stop_gradient(multiples[chosen])
 
-    Z = Variables(X, y - multiple * weights, S + multiple * push)
+    Z = Variables(X, y - multiple * weights, S + multiple * W)
     errors = errors_as_given(layout, *lax.stop_gradient((data, Z)))
-    is_attained = holds[: len(_MULTIPLE_POWERS)].any() | (is_proof & holds.any())
-    return Variables(layout.unpack(Z.X), Z.y, layout.unpack(Z.S)), errors, is_attained
+    # Zero comes first, so this slice leaves out the last multiple. A proof may take any.
+    is_attained = is_inside[: len(_MULTIPLE_POWERS)].any() | (is_proof & is_inside.any())
+    return _Extended(Variables(layout.unpack(Z.X), Z.y, layout.unpack(Z.S)), errors, is_attained)
