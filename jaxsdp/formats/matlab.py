@@ -26,6 +26,7 @@ from jaxsdp.formats import files
 _HEADER_BYTES = 128
 _TAG_BYTES = 8
 _FLAGS_BYTES = 8
+_DIMENSION_BYTES = 4
 # These are the types of elements. The plain ones hold numbers or text.
 _ARRAY = 14
 _COMPRESSED = 15
@@ -205,6 +206,9 @@ class _Cursor:
         parts = [shape, name, *data]
         are_plain = all(part.type in _PLAIN_TYPES for part in (flags_element, *parts))
         if not are_plain or len(flags_element.whole) != _TAG_BYTES + _FLAGS_BYTES:
+            raise ValueError(_MISFIT)
+        # No class has the number 0, and SciPy crashes on a char array that has no dimensions.
+        if array_class == 0 or len(shape.body) < _DIMENSION_BYTES:
             raise ValueError(_MISFIT)
 
         pieces: list[bytes | memoryview] = [flags_element.whole[:_TAG_BYTES]]

@@ -103,7 +103,7 @@ def test_one_changed_byte_gives_an_error_or_a_problem(tmp_path):
         "A": scipy.sparse.csc_array(np.eye(2, 5)),
         "b": np.ones(2),
         "c": np.ones(5),
-        "K": {"l": 1, "s": 2},
+        "K": {"l": 1, "s": 2, "remark": "text"},
     }
     scipy.io.savemat(tmp_path / "whole.mat", variables)
     script = """
