@@ -52,8 +52,7 @@ class PrimalForm:
         tied = np.append(ties.direct, ties.indirect)
         folded_rows = G.row[ties.folded]
 
-        # Lay out u: the squares that are not folded, the inequalities, the cones, the free
-        # variables.
+        # u holds the squares that are not folded, the inequalities, the cones and the free x.
         squares = np.setdiff1d(program.square_rows, folded_rows)
         slack_rows = np.append(squares, np.arange(program.first_inequality, count))
         free = np.setdiff1d(np.arange(len(program.c)), G.column[tied])

@@ -44,8 +44,7 @@ from jaxsdp._presolve.standard.vanishing import LEAST_EIGENVALUE, MOST_ORDER, co
 _MOST_ENTRIES = 2**25
 # A value is put down to round-off below ε to this power, beside the largest eigenvalue or term.
 _ZERO_POWER = 0.8
-# The multiple of W is tried over this many decades. Past that, its round-off outweighs any
-# tolerance.
+# Multiples of W are tried over this many decades. Past that, round-off outweighs any tolerance.
 _DECADES = 12
 # The multipliers of a model get fewer, since the model's own rows would not bear out more.
 _MODEL_DECADES = 4
@@ -233,8 +232,7 @@ class Face(Rewriting):
 
     def forward(self, request: Request) -> Request:
         values = on_host(request.values)
-        # If a row reads 0 = b on the face, only that proof is wanted. Without a cost there is no
-        # ray.
+        # If a row reads 0 = b on the face, only that proof is wanted. A zero cost rules out a ray.
         C = values.C @ self._spread * (not self._is_infeasible)
         return request._replace(values=Values.of(C, self._new_A, values.b[self._kept_rows]))
 

@@ -32,8 +32,7 @@ _LEAST_GAP = 3.0
 # next round's rows can enter W with weights as large as that root.
 _LEAST_EIGENVALUE = 10.0
 
-# A function that says whether to use W, given the rows' weights and W, their sum's semidefinite
-# part.
+# This says whether to use W. It gets the rows' weights, and the semidefinite part W of their sum.
 Confirms = Callable[[np.ndarray, np.ndarray], bool]
 
 
