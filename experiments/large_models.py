@@ -1,7 +1,8 @@
 """Models at the sizes that people bring, as a JAX user first writes them.
 
-Each function takes a size, a seed and a weight that its model closes over, which may be traced. It returns a `Case` of
-`convex_models`: the three arguments of `jaxsdp.minimize`, and a function that builds the same model in CVXPY.
+Each function takes a size, a seed and a weight that its model closes over, which may be traced.
+It returns a `Case` of `convex_models`: the three arguments of `jaxsdp.minimize`, and a function
+that builds the same model in CVXPY.
 """
 
 import itertools
@@ -100,7 +101,7 @@ def deblurring(n=128, seed=0, weight=1.0):
 
 
 def state_estimate(n=64, seed=0, weight=1.0):
-    """The likeliest real density matrix, from n² measurements. Its Hessian is dense, and its `psd` is active."""
+    """The likeliest real density matrix, from n² measurements. Its `psd` is active."""
     rng = np.random.default_rng(seed)
     X = cp.Variable((n, n), PSD=True)
     E = rng.standard_normal((n * n, n)) / n**0.5
@@ -213,7 +214,7 @@ def polynomial_bound(n=12, seed=0, weight=1.0):
 
 
 def lipschitz_bound(n=200, seed=0, weight=1.0):
-    """The squared Lipschitz constant of a network with n hidden units, written with dense selection matrices."""
+    """The squared Lipschitz constant of a network with n hidden units, by dense selections."""
     rng = np.random.default_rng(seed)
     square = cp.Variable()
     T = cp.Variable(n)
@@ -243,7 +244,7 @@ def lipschitz_bound(n=200, seed=0, weight=1.0):
 
 
 def local_tomography(qubits=7, seed=0, weight=1.0):
-    """The likeliest state, from four outcomes on each qubit. It is complex, and its `psd` is active."""
+    """The likeliest state, from four outcomes on each qubit. It is complex, and its `psd` active."""
     rng = np.random.default_rng(seed)
     order = 2**qubits
     kets = np.array(

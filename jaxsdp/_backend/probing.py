@@ -18,7 +18,8 @@ def probed_diagonal(product: Map, like: Array, size: int) -> Array:
     """Return the rows' estimated lengths, scaled so that their sum is the estimated trace.
 
     That is exact for a diagonal matrix, and never negative, as a direct estimate could be. But
-    lengths depend on the units of the other variables, so a first round of products finds those units.
+    the lengths depend on the units of the other variables, so a first round of products finds those
+    units.
 
     Args:
         product: Multiplies by the matrix.
@@ -39,7 +40,7 @@ def probed_diagonal(product: Map, like: Array, size: int) -> Array:
 
 
 def _beyond_noise(values: Array) -> Array:
-    """The values over their geometric mean, each moved towards 1 by as much as may be noise."""
+    """Divide by the geometric mean, and move each value towards 1 by as much as may be noise."""
     logs = jnp.log(or_one(values))
     logs -= divide(logs.sum(), (values > 0).sum(dtype=values.dtype))
     return jnp.where(values > 0, jnp.exp(logs - jnp.clip(logs, -_LOG_NOISE, _LOG_NOISE)), 1)

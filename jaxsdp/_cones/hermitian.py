@@ -1,4 +1,8 @@
-"""Complex semidefinite matrices. P + iR is stored as the real matrix P + R, which keeps inner products."""
+"""The cone of complex semidefinite matrices.
+
+P + iR has a symmetric P and an antisymmetric R. It is stored as the real matrix P + R, which keeps
+inner products.
+"""
 
 from collections.abc import Callable
 

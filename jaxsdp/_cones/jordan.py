@@ -1,4 +1,7 @@
-"""What the symmetric cones share. Each of them supplies its Jordan product and its spectral decomposition."""
+"""What the symmetric cones share.
+
+Each of them supplies its Jordan product and its spectral decomposition, and the rest follows here.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -18,15 +21,15 @@ PairWeight = Callable[[Array, Array], Array]
 
 class Spectrum(NamedTuple):
     values: Array
-    basis: Array | None  # None stands for the coordinate basis
+    basis: Array | None  # None stands for the coordinate basis.
 
 
 class JordanCone(Cone):
-    """Its frames are those of Nesterov and Todd, and their centers are spectra."""
+    """A symmetric cone. Its frames are those of Nesterov and Todd, with spectra as centers."""
 
     @abstractmethod
     def product(self, u: Array, v: Array) -> Array:
-        """The Jordan product u∘v."""
+        """Return the Jordan product u∘v."""
 
     @abstractmethod
     def decompose(self, w: Array) -> Spectrum: ...
@@ -42,7 +45,7 @@ class JordanCone(Cone):
         return jnp.maximum(-self.decompose(x).values.min(), 0)
 
     def complementarity(self, tau: Array, x: Array, s: Array) -> Array:
-        """The smoothed Fischer–Burmeister function."""
+        """Return the smoothed Fischer–Burmeister function x + s − √(x² + s² + 2τ²e)."""
         square = self.product(x, x) + self.product(s, s) + 2 * tau**2 * self.identity(x.dtype)
         values, basis = self.decompose(lax.stop_gradient(square))
         roots = jnp.sqrt(jnp.maximum(values, 2 * lax.stop_gradient(tau) ** 2))
@@ -59,19 +62,19 @@ class JordanCone(Cone):
 
     def lift_slope(self, w: Spectrum, tau: Array, dw: Array) -> Array:
         def slope(a: Array, b: Array) -> Array:
-            return (
-                1 + divide(a + b, jnp.sqrt(a**2 + 4 * tau**2) + jnp.sqrt(b**2 + 4 * tau**2))
-            ) / 2
+            """Return the divided difference of `smoothed_plus`, without cancellation."""
+            roots = jnp.sqrt(a**2 + 4 * tau**2) + jnp.sqrt(b**2 + 4 * tau**2)
+            return (1 + divide(a + b, roots)) / 2
 
         return self.reweigh(w, slope, dw)
 
     def margins(self, w: Spectrum) -> tuple[Array, Array]:
-        return jnp.where(w.values > 0, w.values, 1).min(initial=1), jnp.where(
-            w.values < 0, -w.values, 1
-        ).min(initial=1)
+        x_margin = jnp.where(w.values > 0, w.values, 1).min(initial=1)
+        s_margin = jnp.where(w.values < 0, -w.values, 1).min(initial=1)
+        return x_margin, s_margin
 
     def scaling_point(self, w: Spectrum, tau: Array) -> Spectrum:
-        """The Nesterov–Todd point of a lifted pair, x/τ."""
+        """Return the Nesterov–Todd point of a lifted pair, which is x/τ."""
         return Spectrum(smoothed_plus(w.values, tau) / tau, w.basis)
 
     # Unless a cone says otherwise, its scaling is the spectrum of its Nesterov–Todd point.
@@ -100,17 +103,16 @@ class JordanCone(Cone):
         return self.relative_range(frame.center, jnp.stack([u, v]))[0]
 
     def lowest_of_predictor(self, frame: Frame, v: Array) -> Array:
-        (low,), (high,) = self.relative_range(
-            frame.center, v[None]
-        )  # one spectrum serves both sides
+        # Relative to the center the two steps add up to −1, so one spectrum serves both.
+        (low,), (high,) = self.relative_range(frame.center, v[None])
         return jnp.stack([-1 - high, low])
 
     def relative(self, center: Spectrum, step: Array) -> Array:
-        """The step under the congruence that takes the center to the identity."""
+        """Return the step under the congruence that takes the center to the identity."""
         return self.reweigh(Spectrum(lax.rsqrt(center.values), center.basis), jnp.multiply, step)
 
     def relative_range(self, center: Spectrum, steps: Array) -> tuple[Array, Array]:
-        """For each step along the first axis, its lowest and highest eigenvalue relative to the center."""
+        """Return each step's lowest and highest eigenvalue, relative to the center."""
         values = jax.vmap(lambda step: self.decompose(self.relative(center, step)).values)(steps)
         return values.min((1, 2)), values.max((1, 2))
 
@@ -121,14 +123,15 @@ def _inverse_mean(a: Array, b: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _square_root(cone: JordanCone, square: Array, root: Spectrum) -> Array:
-    """The root of `square`, whose spectrum is given."""
+    """Return the root of `square`, from the root's spectrum."""
     return cone.compose(root)
 
 
 @_square_root.defjvp
 @usual_promotion()
 def _square_root_jvp(cone: JordanCone, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # The derivative of eigh divides by differences of eigenvalues, which vanish. Solving 2E∘dE = d(E²) divides by sums.
+    # The derivative of eigh divides by differences of eigenvalues, which may vanish. Solving
+    # 2E∘dE = d(E²) for the root E divides only by their sums.
     square, spectrum = primals
     root = _square_root(cone, square, spectrum)
     change = lax.custom_linear_solve(

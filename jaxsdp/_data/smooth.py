@@ -1,9 +1,9 @@
-"""The optional smooth part of a problem: a convex g(y) in the dual's objective, and concave terms r(y) in its slack.
+"""The optional smooth part of a problem: a convex g(y), and concave terms r(y) in the slack.
 
     maximise −g(y)  subject to  S = C − A*(y) + r(y)  in the cones
 
-At one y this is a conic problem to first order, with b = −∇g, and with the slopes of r in A. What is left is the
-Hessian of the Lagrangian g − X•r. All derivatives come from autodiff.
+At one y this is a conic problem to first order, with b = −∇g, and with the slopes of r added to A.
+What is left is the Hessian of the Lagrangian g − X•r. All derivatives come from autodiff.
 """
 
 from collections.abc import Callable
@@ -26,14 +26,18 @@ T = TypeVar("T")
 
 
 class SmoothForm(Protocol):
-    """The functions, in the units and the order of the standard form. It is part of the compiled program."""
+    """The functions g and r, in the units and the order of the standard form.
+
+    It holds no values, since it is part of the compiled program.
+    """
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        """The caller's, that it evaluates."""
+        """The caller's functions that it evaluates."""
 
     @property
-    def curvature(self) -> Curvature: ...
+    def curvature(self) -> Curvature:
+        """The pattern of the Hessian."""
 
     @property
     def has_rows(self) -> bool:
@@ -41,56 +45,58 @@ class SmoothForm(Protocol):
 
     @property
     def probed(self) -> "SmoothForm":
-        """The same functions, with an estimate of its diagonal in place of the Hessian."""
+        """The same functions, with an estimate of the Hessian's diagonal in its place."""
 
     @property
-    def is_probed(self) -> bool: ...
+    def is_probed(self) -> bool:
+        """Whether this form is the result of `probed`."""
 
     @property
     def largest_array(self) -> int:
         """The entries of the functions' largest intermediate result."""
 
     def evaluate(self, closure: PyTree, y: Array) -> tuple[Array, Array | None]:
-        """g and r."""
+        """Return g and r."""
 
     def slopes(self, closure: PyTree, y: Array) -> Array:
-        """What r adds to the values of A."""
+        """Return what the slopes of r add to the values of A."""
 
     def hessian(self, product: Callable[[Array], Array], y: Array) -> Hessian:
-        """From its products."""
+        """Assemble the Hessian from products with it."""
 
 
 class SmoothValues(NamedTuple):
-    start: Array  # a y in the functions' domains
+    start: Array  # This y lies in the functions' domains.
     closure: PyTree
 
 
 class Survey(NamedTuple):
     """What the solver knows of the smooth part at its answer, in the caller's units."""
 
-    y: Array  # the answer, or the point whose tangents prove that there is none
-    inside: Array  # the first feasible point on the way, or y if there was none
-    size: Array  # of the objective's terms
-    lengths: Array  # for each variable, a change that would move the objective by about that size
-    downhill: Array  # a direction in which the Hessian seems to be negative, or zeros
-    proof_size: Array  # −C•X with the tangents at y, which a proof must have as 1
+    y: Array  # It is the answer, or the point whose tangents prove that there is none.
+    inside: Array  # This is the first feasible point on the way, or y if there was none.
+    size: Array  # This is the size of the objective's terms.
+    lengths: Array  # Moving a variable this far would change the objective by about that size.
+    downhill: Array  # The Hessian seems to be negative along it, unless it is zero.
+    proof_size: Array  # This is −C•X with the tangents at y. A proof is scaled to make it 1.
 
 
 @pytree
 class SmoothPart:
-    """In scaled units and the solver's order."""
+    """A smooth form with its values, in scaled units and in the solver's order."""
 
     form: SmoothForm = static()
     closure: PyTree
     geometry: Geometry
     scaling: Scaling
-    weight: Array | None = None  # of g, which restoration makes zero
+    weight: Array | None = None  # It multiplies g. Restoration makes it zero.
 
     def _unscaled(self, y: Array) -> Array:
         return y * self.scaling.rows * self.scaling.dual
 
     def evaluate(self, y: Array) -> tuple[Array, Array | None]:
-        (value, rows) = self.form.evaluate(self.closure, self._unscaled(y))
+        """Return g and r."""
+        value, rows = self.form.evaluate(self.closure, self._unscaled(y))
         scaling = self.scaling
         value = value / scaling.primal / scaling.dual * (1 if self.weight is None else self.weight)
         if rows is None:
@@ -99,8 +105,10 @@ class SmoothPart:
         return value, layout.space.symmetrize(layout.pack(rows)) * scaling.columns / scaling.dual
 
     def _lagrangian(self, y: Array, X: Array) -> tuple[Array, tuple[Array, Array | None]]:
-        value, rows = found = self.evaluate(y)
-        return value if rows is None else value - dot(X, rows), found
+        """Return g − X•r, and then g and r."""
+        value, rows = self.evaluate(y)
+        lagrangian = value if rows is None else value - dot(X, rows)
+        return lagrangian, (value, rows)
 
     def _gradient(self, y: Array, X: Array) -> Array:
         return jax.grad(self._lagrangian, has_aux=True)(y, X)[0]
@@ -110,16 +118,16 @@ class SmoothPart:
         return value, replace(data, b=-gradient, C=data.C if rows is None else data.C + rows)
 
     def frozen(self, data: Data, Z: Variables) -> Data:
-        """The conic problem whose residuals at Z are those of this one. It has derivatives."""
+        """Return the conic problem whose residuals at Z are those of this one. It has derivatives."""
         return self._with_data(data, Z)[1]
 
     def residuals(self, data: Data, Z: Variables) -> tuple[Array, Array, Array]:
-        """g, and the primal and the dual residual."""
+        """Return g, and the primal and the dual residual."""
         value, frozen = self._safely(SmoothPart._with_data, data, Z)
         return value, *feasibility(frozen, Z)
 
     def linearised(self, data: Data, y: Array) -> tuple[Array, Data]:
-        """g, and the conic problem that agrees with this one to first order."""
+        """Return g, and the conic problem that agrees with this one to first order."""
         return self._safely(SmoothPart._linearised, data, y)
 
     def _linearised(self, data: Data, y: Array) -> tuple[Array, Data]:
@@ -128,9 +136,8 @@ class SmoothPart:
             return value, replace(data, b=-gradient)
         slopes = self.form.slopes(self.closure, self._unscaled(y))
         nothing = jnp.zeros(len(self.geometry.layout.unpack(rows)), y.dtype)
-        A = self.geometry.bind(Values(nothing, slopes, y)).A.scaled(
-            self.scaling.rows, self.scaling.columns
-        )
+        unscaled = self.geometry.bind(Values(nothing, slopes, y)).A
+        A = unscaled.scaled(self.scaling.rows, self.scaling.columns)
         return value, replace(
             data,
             b=-gradient,
@@ -139,10 +146,14 @@ class SmoothPart:
         )
 
     def hessian_times(self, Z: Variables) -> Callable[[Array], Array]:
-        """The product with the Hessian. Near a pole it keeps digits that the formed matrix would lose."""
+        """Return the product with the Hessian. Near a pole the matrix would lose digits."""
         if self._may_batch:
-            return jax.linearize(lambda y: self._gradient(y, Z.X), Z.y)[1]
+            return self._linear_product(Z.y, Z.X)
         return lambda dy: self._safely(SmoothPart._product, Z.y, Z.X, dy)
+
+    def _linear_product(self, y: Array, X: Array) -> Callable[[Array], Array]:
+        """Linearise the gradient once, for many products."""
+        return jax.linearize(lambda y: self._gradient(y, X), y)[1]
 
     def _product(self, y: Array, X: Array, dy: Array) -> Array:
         return jax.jvp(lambda y: self._gradient(y, X), (y,), (dy,))[1]
@@ -151,16 +162,16 @@ class SmoothPart:
         return self._safely(SmoothPart._hessian, Z.y, Z.X)
 
     def _hessian(self, y: Array, X: Array) -> Hessian:
-        return self.form.hessian(jax.linearize(lambda y: self._gradient(y, X), y)[1], y)
+        return self.form.hessian(self._linear_product(y, X), y)
 
     @property
     def _may_batch(self) -> bool:
-        return BATCHES_ARE_SAFE or not any(
-            function.calls_lapack for function in self.form.functions
-        )
+        """Whether `vmap` may batch the functions. Older jaxlib can hang in batched LAPACK calls."""
+        calls_lapack = any(function.calls_lapack for function in self.form.functions)
+        return BATCHES_ARE_SAFE or not calls_lapack
 
     def _safely(self, compute: Callable[..., T], *arguments: object) -> T:
-        """Under `vmap` the caller's own factorisations go one member at a time on a CPU, as ours do."""
+        """Call a method, under `vmap` for one member at a time if a batch could hang."""
         if self._may_batch:
             return compute(self, *arguments)
         leaves, tree = jax.tree.flatten((self, *arguments))

@@ -1,4 +1,4 @@
-"""The Schur matrix as a dense one, factored by Cholesky or by QR."""
+"""Factor the Schur matrix as a dense one, by Cholesky's method or by QR."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,16 +8,17 @@ from jax import Array
 
 from jaxsdp._backend.linalg import epsilon, matmul
 from jaxsdp._backend.tracing import pytree, static, when
-from jaxsdp._backend.triangle import Triangle, shifted_cholesky, shifted_gram_factor
+from jaxsdp._backend.triangle import Shifted, ShiftedMatrix, Triangle, shifted_gram_factor
 from jaxsdp._cones import Metrics, Space
+from jaxsdp._cones.space import entry_weights
 from jaxsdp._operators import Operator
+from jaxsdp._schur.branching import is_straight
 from jaxsdp._schur.curvature import Placement
 from jaxsdp._schur.protocol import Shift
 from jaxsdp._schur.terms import DenseTerm, Term, add_terms
 
-_QR_SHIFT_POWER = (
-    1.6  # of ε; a smaller shift lets round-off through where constraints are dependent
-)
+# QR's least shift is ε to this power. A smaller one lets round-off through along dependent rows.
+_QR_SHIFT_POWER = 1.6
 
 
 @pytree
@@ -31,13 +32,17 @@ class DenseFactor:
 
 @pytree
 class DenseFactoring:
+    """The two ways to form the matrix, of which either may be missing.
+
+    `terms` add their parts to it in the quickest way. `accurate` take each row of A into the frame,
+    so that the matrix is the Gram matrix of those rows, and QR can factor it.
+    """
+
     m: int = static()
     terms: tuple[Term, ...]
-    accurate: tuple[
-        DenseTerm, ...
-    ]  # of all stacks or of none; if there are no other terms, these give the matrix too
-    placement: Placement | None  # of a Hessian
-    A: Operator | None = None  # if there are `terms`
+    accurate: tuple[DenseTerm, ...]  # There is one for each stack, or none at all.
+    placement: Placement | None  # It adds a smooth part's Hessian.
+    A: Operator | None = None  # It is kept only beside `terms`.
 
     @property
     def borders_free(self) -> bool:
@@ -48,24 +53,13 @@ class DenseFactoring:
         return bool(self.terms and self.accurate)
 
     def bind(self, A: Operator, space: Space) -> "DenseFactoring":
-        """Beside other terms the accurate ones are seldom needed, so their dense copy of A waits until they are."""
-        if self.terms:
-            return replace(
-                self, terms=tuple(term.bind(A, space.cones[term.stack]) for term in self.terms), A=A
-            )
-        return replace(
-            self, accurate=tuple(term.bind(A, space.cones[term.stack]) for term in self.accurate)
-        )
+        def bound(terms: tuple) -> tuple:
+            return tuple(term.bind(A, space.cones[term.stack]) for term in terms)
 
-    def _uncancelled(self, metrics: Metrics, like: Array) -> Array:
-        """The diagonal if none of its terms cancelled. A row's round-off is in proportion to this, not to the diagonal.
-
-        With no interior the two differ by up to ten digits, and a shift by the diagonal would rise as far on all rows.
-        """
-        assert self.A is not None
-        return self.A.squared().apply(
-            jnp.concatenate([metric.entry_sizes(like).ravel() for metric in metrics])
-        )
+        if not self.terms:
+            return replace(self, accurate=bound(self.accurate))
+        # The accurate terms are then seldom needed, so their dense copy of A waits until they are.
+        return replace(self, terms=bound(self.terms), A=A)
 
     def factor(
         self,
@@ -74,41 +68,69 @@ class DenseFactoring:
         uses_qr: Array | None,
         amend: Callable[[Array], Array] | None = None,
     ) -> DenseFactor:
-        """`amend` changes the matrix before it is factored, which rules out `uses_qr`."""
-        fine, coarse = (
-            jnp.maximum(least.relative, epsilon(least.relative) ** power)
-            for power in (_QR_SHIFT_POWER, 1)
-        )
-        zeros = jnp.zeros((self.m, self.m), coarse.dtype)
+        """Form and factor the matrix. `amend` changes it in between, which rules out QR."""
+        eps = epsilon(least.relative)
+        cholesky_shift = jnp.maximum(least.relative, eps)
+        # A factor that has no QR to fall back on takes the accurate terms at once.
+        takes_rows = self.accurate and (uses_qr is None or not self.terms)
+        rows = self._framed_rows(metrics) if takes_rows else None
 
-        def framed_rows() -> Array:
-            terms = (
-                term.bind(self.A, metrics[term.stack].cone) if self.A else term
-                for term in self.accurate
-            )
-            return jnp.hstack([term.framed(metrics[term.stack]) for term in terms])
+        def by_cholesky() -> Shifted:
+            return self._matrix(metrics, least, rows, amend).factor(cholesky_shift)
 
-        # A factor with no second chance takes the accurate terms at once.
-        rows = framed_rows() if self.accurate and (uses_qr is None or not self.terms) else None
-
-        def by_cholesky() -> tuple[Triangle, Array]:
-            matrix = add_terms(self.terms, metrics, zeros) if rows is None else matmul(rows, rows.T)
-            matrix = matrix if amend is None else amend(matrix)
-            matrix = (
-                self.placement.add_to(matrix, least.hessian)
-                if self.placement and least.hessian
-                else matrix
-            )
-            sizes = self._uncancelled(metrics, coarse) if rows is None and self.terms else None
-            return shifted_cholesky(matrix, coarse, least.proximal, sizes, least.floor)
-
-        def by_qr() -> tuple[Triangle, Array]:
-            return Triangle.of(
-                shifted_gram_factor(framed_rows() if rows is None else rows, fine, least.proximal)
-            ), fine
+        def by_qr() -> Shifted:
+            framed = self._framed_rows(metrics) if rows is None else rows
+            shift = jnp.maximum(least.relative, eps**_QR_SHIFT_POWER)
+            return shifted_gram_factor(framed, shift, least.proximal)
 
         if uses_qr is None or not self.accurate:
             return DenseFactor(*by_cholesky())
-        return DenseFactor(
-            *when(uses_qr, by_qr, when(~uses_qr, by_cholesky, (Triangle.of(zeros), coarse)))
-        )
+
+        if not is_straight((metric.cone for metric in metrics), self.m):
+            placeholder = Shifted(
+                Triangle.of(jnp.zeros((self.m, self.m), least.relative.dtype)), cholesky_shift
+            )
+            return DenseFactor(*when(uses_qr, by_qr, when(~uses_qr, by_cholesky, placeholder)))
+
+        # A straight step always tries Cholesky's method once, so one branch holds both remedies.
+        matrix = self._matrix(metrics, least, rows, amend)
+        first = matrix.try_shift(cholesky_shift)
+
+        def remedy() -> Shifted:
+            return when(uses_qr, by_qr, matrix.retried(first))
+
+        return DenseFactor(*when(uses_qr | first.needs_more_shift, remedy, first))
+
+    def _framed_rows(self, metrics: Metrics) -> Array:
+        """Return the rows of A in the frame."""
+        parts = []
+        for term in self.accurate:
+            metric = metrics[term.stack]
+            bound = term if self.A is None else term.bind(self.A, metric.cone)
+            parts.append(bound.framed(metric))
+        return jnp.hstack(parts)
+
+    def _matrix(
+        self,
+        metrics: Metrics,
+        least: Shift,
+        rows: Array | None,
+        amend: Callable[[Array], Array] | None,
+    ) -> ShiftedMatrix:
+        """Form the matrix, from the framed rows if they are given."""
+        sizes = None
+        if rows is not None:
+            matrix = matmul(rows, rows.T)
+        else:
+            zeros = jnp.zeros((self.m, self.m), least.relative.dtype)
+            matrix = add_terms(self.terms, metrics, zeros)
+            if self.A is not None:
+                # A row's round-off follows what its diagonal entry would be if no terms cancelled.
+                # With no interior that is up to ten digits more than the entry, and a shift by the
+                # entries would rise as far on all rows.
+                sizes = self.A.squared().apply(entry_weights(metrics, least.relative))
+        if amend is not None:
+            matrix = amend(matrix)
+        if self.placement is not None and least.hessian is not None:
+            matrix = self.placement.add_to(matrix, least.hessian)
+        return ShiftedMatrix.of(matrix, least.proximal, sizes, least.floor)

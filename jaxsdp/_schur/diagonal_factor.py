@@ -16,6 +16,7 @@ from jaxsdp._backend.linalg import divide, epsilon, or_one
 from jaxsdp._backend.tracing import pytree, static
 from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 from jaxsdp._cones import Metrics, Space
+from jaxsdp._cones.space import entry_weights
 from jaxsdp._operators import Operator, SparsePattern
 from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.curvature import Placement
@@ -23,14 +24,14 @@ from jaxsdp._schur.protocol import LOW_RANK_SHIFT_POWER, WOODBURY_PASSES, Offer,
 from jaxsdp._schur.term_plan import plan_gram
 from jaxsdp._schur.terms import Gram
 
-_SOLVES = 8  # in a step, each with two products with F
+_SOLVES = 8  # A step takes so many, each with two products with F.
 
 
 @pytree
 class Entries:
     """Some entries of A."""
 
-    number: Array  # in A's list
+    number: Array  # This is their position in A's list of values.
     row: Array
     place: Array
 
@@ -39,11 +40,11 @@ class Entries:
 class DiagonalFactor:
     diagonal: Array
     shift: Array
-    row: Array  # of each entry of F
+    row: Array  # These three list the entries of F.
     column: Array
     values: Array
-    inverse_weights: Array  # of F's columns
-    capacitance: Triangle | None
+    inverse_weights: Array  # This is the diagonal of W⁻¹.
+    capacitance: Triangle | None  # It factors W⁻¹ + FᵀD⁻¹F, unless F is empty.
 
     def solve(self, rows: Array) -> Array:
         if self.capacitance is None:
@@ -57,22 +58,20 @@ class DiagonalFactor:
             misses = add_at(misses, self.column, values * take(solution, self.row))
             change = self.capacitance.solve(misses.T).T
             multipliers += change
-            solution -= (
-                add_at(jnp.zeros_like(solution), self.row, values * take(change, self.column))
-                / diagonal
-            )
+            pushed = add_at(jnp.zeros_like(solution), self.row, values * take(change, self.column))
+            solution -= pushed / diagonal
         return solution.T
 
 
 @pytree
 class DiagonalFactoring:
     m: int = static()
-    bounds: Entries
-    others: Entries  # those of F
-    column: Array  # of F, for each of those
-    places: Array  # of F's columns
+    bounds: Entries  # Each of these is alone in its column of A, and so adds to D.
+    others: Entries  # These are the entries of F,
+    column: Array  # and their columns there.
+    places: Array  # F's columns lie at these places of a point.
     gram: Gram | None
-    placement: Placement  # of the Hessian
+    placement: Placement  # It places the Hessian.
     values: Array | None = None
 
     @property
@@ -88,7 +87,7 @@ class DiagonalFactoring:
 
     def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> DiagonalFactor:
         assert self.values is not None and least.hessian is not None
-        weights = jnp.concatenate([metric.entry_sizes(self.values).ravel() for metric in metrics])
+        weights = entry_weights(metrics, self.values)
         squares = self.values**2
 
         def add_squares(diagonal: Array, entries: Entries, share: float) -> Array:
@@ -96,14 +95,12 @@ class DiagonalFactoring:
             return add_at(diagonal, entries.row, share * terms)
 
         diagonal = jnp.broadcast_to(least.proximal, (self.m,))
-        diagonal = add_at(
-            diagonal, self.placement.row, jnp.abs(take(least.hessian.listed, self.placement.kept))
-        )
+        hessian = jnp.abs(take(least.hessian.listed, self.placement.kept))
+        diagonal = add_at(diagonal, self.placement.row, hessian)
         diagonal = add_squares(diagonal, self.bounds, 1.0)
         # A variable that only F holds would have no diagonal at all.
-        floor = add_squares(
-            jnp.zeros_like(diagonal), self.others, epsilon(weights) ** LOW_RANK_SHIFT_POWER
-        )
+        floor_share = epsilon(weights) ** LOW_RANK_SHIFT_POWER
+        floor = add_squares(jnp.zeros_like(diagonal), self.others, floor_share)
         diagonal = jnp.where(diagonal > 0, diagonal, or_one(floor))
 
         values = take(self.values, self.others.number)
@@ -137,8 +134,15 @@ def offer_diagonal(
 
     def build() -> DiagonalFactoring:
         gram = plan_gram(count, column, row[~is_bound]) if count else None
-        lists = indices(column), indices(places), gram, placement
-        return DiagonalFactoring(m, entries(is_bound), entries(~is_bound), *lists)
+        return DiagonalFactoring(
+            m=m,
+            bounds=entries(is_bound),
+            others=entries(~is_bound),
+            column=indices(column),
+            places=indices(places),
+            gram=gram,
+            placement=placement,
+        )
 
     pairs = np.bincount(row[~is_bound]).astype(float) ** 2
     by_pairs = pairs * (3 * prices.gather + prices.scatter)

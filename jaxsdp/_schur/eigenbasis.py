@@ -26,19 +26,19 @@ class RotatedDiagonal:
     space: Space = static()
     stack: int = static()
     A: Operator
-    inverse_squares: (
-        Array  # of A's rows in this stack, which are orthogonal, and zero for other rows
-    )
+    # A's rows in this stack are orthogonal. These are 1 over their squares, and 0 for other rows.
+    inverse_squares: Array
     basis: Array
     diagonal: Array
 
     def into(self, vector: Array) -> Array:
+        """Take a vector with an entry for each variable into the eigenbasis."""
         cone = self.space.cones[self.stack]
         matrices = self.space.split(self.A.adjoint(self.inverse_squares * vector))[self.stack]
         return cone.compact(cone.into(self.basis, matrices)).ravel()
 
     def out(self, rotated: Array) -> Array:
-        """The adjoint of `into`."""
+        """Apply the adjoint of `into`."""
         cone = self.space.cones[self.stack]
         span = self.space.spans[self.stack]
         matrices = cone.out(self.basis, cone.expand(rotated.reshape(cone.count, -1)))
@@ -46,14 +46,14 @@ class RotatedDiagonal:
         return self.inverse_squares * self.A.apply(padded)
 
     def solve(self, vector: Array) -> Array:
-        """The result is zero in the other variables."""
+        """Solve with the diagonal. The result is zero in the variables outside the matrix."""
         return self.out(self.into(vector) / self.diagonal)
 
 
 def rotated_diagonal(
     space: Space, stack: int, A: Operator, metric: Metric, hessian: UnformedHessian
 ) -> RotatedDiagonal:
-    """Return the barrier's exact diagonal plus the Hessian's probed one. `metric` is that of the stack."""
+    """Return the barrier's exact diagonal plus the Hessian's probed one, for this stack."""
     in_stack = jnp.zeros(space.size, hessian.diagonal.dtype).at[space.spans[stack]].set(1)
     inverse_squares = divide(1.0, A.squared().apply(in_stack))
     # G is RRᵀ. Its condition nears 1/ε, so its eigenvectors must come from R itself.
@@ -65,9 +65,8 @@ def rotated_diagonal(
     def product(rotated: Array) -> Array:
         return barrier.into(hessian.product(barrier.out(rotated)))
 
-    return replace(
-        barrier, diagonal=diagonal + probed_diagonal(product, diagonal, hessian.largest_array)
-    )
+    probed = probed_diagonal(product, diagonal, hessian.largest_array)
+    return replace(barrier, diagonal=diagonal + probed)
 
 
 def is_matrix_variable(space: Space, pattern: SparsePattern, stack: int) -> bool:

@@ -26,7 +26,7 @@ from jaxsdp._schur.protocol import Factor, Factoring, Offer, Shift
 class EntrywiseFactoring:
     """Factors the problem in which the entries of those blocks are nonnegative variables."""
 
-    space: Space = static()  # of that problem
+    space: Space = static()  # This and the pattern are those of that problem.
     pattern: SparsePattern
     inner: Factoring
 
@@ -39,9 +39,8 @@ class EntrywiseFactoring:
         return False
 
     def bind(self, A: Operator, space: Space) -> "EntrywiseFactoring":
-        return replace(
-            self, inner=self.inner.bind(SparseOperator(self.pattern, A.values), self.space)
-        )
+        entrywise = SparseOperator(self.pattern, A.values)
+        return replace(self, inner=self.inner.bind(entrywise, self.space))
 
     def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> Factor:
         pairs = zip(metrics, self.space.cones, strict=True)
@@ -53,6 +52,7 @@ class EntrywiseFactoring:
 
 
 def _diagonal(metric: Metric, like: Array) -> Metric:
+    """Return the metric of nonnegative variables that has the diagonal of this one."""
     sizes = metric.entry_sizes(like)
     if metric.cone.has_mirror:  # A value of A is shared between an entry and its mirror image.
         sizes *= (1 + jnp.eye(metric.cone.size, dtype=like.dtype)) / 2
@@ -63,7 +63,7 @@ def _diagonal(metric: Metric, like: Array) -> Metric:
 def offer_entrywise(
     space: Space, pattern: SparsePattern, curvature: Curvature, large: list[int], prices: Prices
 ) -> Offer:
-    """Return the best offer for the problem with nonnegative entries in place of the `large` stacks."""
+    """Return the best offer for the problem whose `large` stacks are nonnegative entries."""
     cones = list(space.cones)
     mirror = np.array(pattern.mirror)
     place = np.asarray(pattern.place)

@@ -1,4 +1,4 @@
-"""A preconditioner for a model with few constraints, besides perhaps one on a large matrix variable.
+"""A preconditioner for a model with few constraints, besides perhaps `psd` on a matrix variable.
 
 It begins with a diagonal, which for that variable is the one of `eigenbasis`. The inequalities are
 added as dense rows by Woodbury's identity, and the equations border the result.
@@ -13,6 +13,7 @@ from jaxsdp._backend.linalg import epsilon, matmul, or_one
 from jaxsdp._backend.tracing import in_chunks, pytree, static
 from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 from jaxsdp._cones import Metrics, Space
+from jaxsdp._cones.space import entry_weights
 from jaxsdp._operators import Operator
 from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.eigenbasis import RotatedDiagonal, rotated_diagonal
@@ -21,18 +22,18 @@ from jaxsdp._schur.terms import DenseTerm
 
 # A variable with no curvature gets as its diagonal ε to this power, times its constraints' weights.
 _FLOOR_POWER = 0.5
-_SVD_PRICE = 3  # in eigendecompositions
-_COPIES = 3  # of the dense rows
+_SVD_PRICE = 3  # An SVD costs so many eigendecompositions.
+_COPIES = 3  # The factor holds the dense rows so many times.
 
 
 @pytree
 class FewRowsFactor:
     rotated: RotatedDiagonal | None
-    inverse_diagonal: Array  # of the other variables, and zero for those of the matrix
+    inverse_diagonal: Array  # It is zero for the variables of the matrix.
     shift: Array
-    inequalities: Array | None = None  # as rows, in their frames
-    solved: Array | None = None  # the same after `_solve_diagonal`
-    capacitance: Triangle | None = None
+    inequalities: Array | None = None  # These are their rows, in their frames,
+    solved: Array | None = None  # and the same rows after `_solve_diagonal`.
+    capacitance: Triangle | None = None  # It factors the inner matrix of Woodbury's identity.
 
     def _solve_diagonal(self, rows: Array) -> Array:
         rotated = self.rotated
@@ -82,13 +83,15 @@ class FewRowsFactoring:
 
     def factor(self, metrics: Metrics, least: Shift, uses_qr: Array | None) -> FewRowsFactor:
         assert self.A is not None and least.unformed is not None
-        bends = least.unformed.diagonal
-        eps = epsilon(bends)
-        weights = jnp.concatenate([metric.entry_sizes(bends).ravel() for metric in metrics])
+        hessian_diagonal = least.unformed.diagonal
+        eps = epsilon(hessian_diagonal)
+        weights = entry_weights(metrics, hessian_diagonal)
         floor = eps**_FLOOR_POWER * self.A.squared().apply(weights)
-        inverse_diagonal = 1 / or_one(jnp.where(bends > 0, bends, floor) + least.proximal)
+        diagonal = jnp.where(hessian_diagonal > 0, hessian_diagonal, floor) + least.proximal
+        inverse_diagonal = 1 / or_one(diagonal)
         rotated = None
-        if (stack := self.matrix_stack) is not None:
+        stack = self.matrix_stack
+        if stack is not None:
             rotated = rotated_diagonal(self.space, stack, self.A, metrics[stack], least.unformed)
             inverse_diagonal = jnp.where(rotated.inverse_squares > 0, 0, inverse_diagonal)
         factor = FewRowsFactor(rotated, inverse_diagonal, jnp.maximum(least.relative, eps))
@@ -99,7 +102,7 @@ class FewRowsFactoring:
 
 
 def other_rows(space: Space, matrix_stack: int | None) -> int:
-    """The entries of all stacks but that one."""
+    """Count the entries of all stacks but that of the matrix."""
     return sum(
         span.stop - span.start for stack, span in enumerate(space.spans) if stack != matrix_stack
     )

@@ -13,7 +13,7 @@ from jaxsdp._schur.term_plan import stack_entries
 # The barrier of a matrix block couples all variables that it holds. Up to so many, its dense factor
 # costs no more than a few products.
 _MOST_COUPLED = 500
-# With the preconditioner of `eigenbasis`, each row outside the matrix takes one solve in every step.
+# With the preconditioner of `eigenbasis`, each row outside the matrix takes a solve in every step.
 # This many rows cost as much as CG itself.
 _MOST_OTHER_ROWS = 500
 
@@ -21,7 +21,10 @@ _MOST_OTHER_ROWS = 500
 def offer_preconditioner(
     space: Space, pattern: SparsePattern | None, m: int, curvature: Curvature, prices: Prices
 ) -> Offer:
-    """`curvature` is the diagonal that stands in for the Hessian. A dense A has no pattern."""
+    """Return the preconditioner that suits these constraints.
+
+    `curvature` is the diagonal that stands in for the Hessian. A dense A has no pattern.
+    """
     if pattern is None:
         return offer_few_rows(space, m, None, prices)
     stacks = stack_entries(space, pattern)

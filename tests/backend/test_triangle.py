@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxsdp._backend.devices import tracing_for
 from jaxsdp._backend.tracing import usual_promotion
 from jaxsdp._backend.triangle import Triangle, shifted_cholesky
 
@@ -12,8 +13,9 @@ ORDERS = 40, 1003  # in one piece, and in panels of unlike widths
 @jax.jit
 @usual_promotion()
 def solved(matrix, rows):
-    triangle, shift = shifted_cholesky(matrix, jax.numpy.asarray(EPSILON), floor=0.0)
-    return triangle.solve(rows), shift
+    with tracing_for((jax.default_backend(),)):
+        triangle, shift = shifted_cholesky(matrix, jax.numpy.asarray(EPSILON), floor=0.0)
+        return triangle.solve(rows), shift
 
 
 def with_eigenvalues(values):
@@ -38,7 +40,11 @@ def test_an_indefinite_matrix_gets_about_the_shift_that_it_needs(order):
     np.testing.assert_allclose(x @ (matrix + shift * np.diag(matrix.diagonal())), rows, atol=1e-8)
 
 
-def test_a_whole_factor_is_cut_into_panels():
+def test_for_a_cpu_a_whole_factor_is_cut_into_panels():
     matrix, rows = with_eigenvalues(np.linspace(1, 2, ORDERS[1]))
-    x = jax.jit(lambda upper: Triangle.of(upper).solve(rows))(np.linalg.cholesky(matrix).T)
+    upper = np.linalg.cholesky(matrix).T
+    with tracing_for(("cpu",)):
+        triangle = Triangle.of(upper)
+    assert len(triangle.corners) > 1
+    x = jax.jit(Triangle.solve)(triangle, rows)
     np.testing.assert_allclose(np.asarray(x) @ matrix, rows, atol=1e-12)

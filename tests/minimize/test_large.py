@@ -123,7 +123,7 @@ def test_a_batch_of_sparse_precision_matrices_has_its_gradients_under_jit(monkey
 
 @slow
 def test_a_state_of_low_rank_is_found_with_its_multipliers(capsys):
-    """The answer is planted: the loss is least there, and a linear term balances each constraint."""
+    """The loss is least at a planted answer, and a linear term balances each constraint."""
     order = 40
     rng = np.random.default_rng(0)
     probes, square = (
@@ -189,7 +189,7 @@ def test_the_factor_takes_over_from_cg(capsys):
 @slow
 @pytest.mark.parametrize("links", [0, 2999])
 def test_active_dense_rows_get_their_multipliers(links, capsys):
-    """With no links between neighbours the preconditioner is a diagonal one, and with them sparse."""
+    """Links between neighbours make the preconditioner sparse, and otherwise it is diagonal."""
     count = 3000
     rng = np.random.default_rng(1)
     scores = rng.normal(size=(60, count))

@@ -34,9 +34,8 @@ def through_a_layer(C):
 
 
 def through_minimize(C):
-    return minimize(lambda X: jnp.vdot(C, X) - spectral.entropy(X), Symmetric(np.eye(3)), psd).x[
-        0, 1
-    ]
+    found = minimize(lambda X: jnp.vdot(C, X) - spectral.entropy(X), Symmetric(np.eye(3)), psd)
+    return found.x[0, 1]
 
 
 @slow
@@ -45,9 +44,8 @@ def through_minimize(C):
 )
 def test_a_gradients_program_stays_within_its_budget(function, budget):
     """Each operation is one that every user waits for. An export has them as they were traced."""
-    text = jax.export.export(jax.jit(jax.grad(function)), platforms=["cuda"])(
-        COSTS[0]
-    ).mlir_module()
+    export = jax.export.export(jax.jit(jax.grad(function)), platforms=["cuda"])
+    text = export(COSTS[0]).mlir_module()
     assert budget / 2 < len(re.findall(r'= "?stablehlo\.(?!constant)', text)) <= budget
 
 
@@ -121,7 +119,9 @@ jax.config.update("jax_enable_x64", True)
 from jaxsdp import Problem, solve
 costs = np.random.default_rng(0).standard_normal((6, 150, 150))
 costs += costs.mT
-lowest = lambda C: solve(Problem(C @ C.T, np.eye(150)[None], np.ones(1)), method="factored", inline=False).X
+def lowest(C):
+    problem = Problem(C @ C.T, np.eye(150)[None], np.ones(1))
+    return solve(problem, method="factored", inline=False).X
 every = jax.jit(lambda *costs: [(C @ C.T * lowest(C)).sum() for C in costs])
 np.testing.assert_allclose(every(*costs), np.linalg.eigvalsh(costs @ costs)[:, 0], atol=1e-6)
 """

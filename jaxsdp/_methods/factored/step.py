@@ -1,300 +1,216 @@
-"""One interior step of the factored method: Mehrotra's target, the Newton direction and its lengths.
+"""One step of the factored method on a conic problem.
 
-In the self-dual embedding b and C are multiplied by a variable t, and κ + C•X − bᵀy = 0 is one more equation. The point
-is kept divided by t. A relative change δ of t then only rescales the point and shifts the right-hand side:
-the direction is δ·Z plus the ordinary direction that removes the share η + δ of the residuals, with U + V less 2δΛ.
+The Nesterov–Todd frame of a point is the change of variables under which X and S are the same
+matrix Λ. A Newton direction for H_τ solves
+
+    A dX + K dy       = p      K is a proximal term, plus the Hessian of any smooth part.
+    A*dy + dS − Q∘dX  = d
+    U + V             = r      U and V are dX and dS in the frame, and r is the target.
+
+Here p and d are the parts of the primal and the dual residual that the step removes. The target
+comes from the last row of H_τ, and to first order it is σμΛ⁻¹ − Λ.
+
+Let W be the map from a dual step to the primal step that it causes, which is V ↦ GVG for the
+Nesterov–Todd point G, and let out(r) take r out of the frame. Then dX = out(r) − W(d − A*dy), and
+what is left are the normal equations
+
+    (A W A* + K) dy = p − A(out(r) − W d).
+
+Their matrix is the Schur matrix M. Free variables have no U or V, and their part z of dX borders
+these equations.
+
+An interior step chooses its right side by Mehrotra's predictor. Restoration does the same in the
+embedding of `embedding.py`. A step of the finish has r = 0 and a length of 1. All three are this
+one program.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.linalg import divide, dot, epsilon, norm
-from jaxsdp._backend.tracing import iterate, select, when
-from jaxsdp._cones import Space
-from jaxsdp._core.steps import Point
-from jaxsdp._data.accuracy import Goal, allowed_gap
-from jaxsdp._methods.factored import matrix_free
-from jaxsdp._methods.factored.newton import Direction, NewtonSystem
-
-_SHORT_FRACTION = (
-    0.9  # of the way to the boundary, after a short predictor step (Toh, Todd and Tütüncü, 1999)
-)
-_FULL_FRACTION = 0.99  # the same after a full one
-_CENTERING_AFTER_REJECTION = 0.5
-_TRUSTED_PRODUCTS = 2  # with no more CG iterations than these, the factor was good enough
-_MOST_GROWTH = 1e4  # of a side past the scaled data; it leaves twelve digits to the residuals
-_MOST_FAR_GROWTH = (
-    10.0  # times y, so that the primal residual's part in the gap stays below a tenth
-)
-# An entry of a residual matters, however large the others are, if it is past the round-off of its terms, and past
-# that of the scaled data or this share of the tolerance in the caller's units. So does one that shows in the gap.
-_TERM_ROUND_OFFS = 8.0  # in ε times the entry's terms
-_ROUND_OFFS = 1000.0  # in ε, beside the scaled data's norm of 1
-_UNSEEN = 0.01  # of the tolerance
+from jaxsdp._backend.linalg import dot, epsilon, norm
+from jaxsdp._backend.tracing import when
+from jaxsdp._core.steps import Point, Proposal
+from jaxsdp._data.accuracy import allowed_gap, allowed_primal_residual
+from jaxsdp._methods.dense.task import Task
+from jaxsdp._methods.factored import embedding, newton, tuning
+from jaxsdp._methods.factored.newton import NewtonSystem, Solved
+from jaxsdp._methods.factored.predictor import mehrotra_side
+from jaxsdp._methods.factored.right_side import DUAL, PRIMAL, Residuals, RightSide
+from jaxsdp._methods.factored.state import Candidate, Phase, Schedule, iterate_of, tau_of
+from jaxsdp._schur.branching import is_straight, only_when
+from jaxsdp._schur.protocol import Shift
 
 
-class DualResidual(NamedTuple):
-    """The dual residual as the normal equations see it."""
+def take_step(task: Task, point: Point, schedule: Schedule, step_share: Array) -> Proposal:
+    """Propose the next point. `step_share` multiplies its lengths, and halves at each rejection."""
+    data = task.data
+    detail = point.detail
+    iterate = iterate_of(point)
+    is_finishing = detail.is_lifted
+    is_embedded = schedule.phase == Phase.RESTORATION.value
 
-    plain: Array
-    weighed: Array  # G·residual·G
+    # Factor the Schur matrix in the point's frame.
+    least_shift = Shift(relative=schedule.shift / tuning.SHIFT_DECAY, proximal=detail.proximal)
+    system = newton.factor(task, detail.frames, least_shift, schedule.uses_qr)
+
+    # Predict: choose the right side.
+    residuals = _residuals(task, system, point)
+    least_mu = _least_mu(task, point, is_embedded, schedule.finish_below)
+
+    def predict() -> RightSide:
+        solve = system.normal.solve
+        return mehrotra_side(system, solve, iterate, residuals, is_embedded, step_share, least_mu)
+
+    side = only_when(data, ~is_finishing, predict, RightSide.full_newton(point.Z.X))
+
+    # Correct: solve the Newton equations for that side.
+    allowed = allowed_primal_residual(data, task.goal, point.Z, point.primal)
+    worth_removing = jnp.maximum(norm(point.primal), tuning.CG_FORCING * allowed)
+    side, solved = _correct(task, system, point, residuals, side, is_embedded, worth_removing)
+    direction = side.completed(system, residuals, solved.direction)
+
+    # Find the step lengths. A solve that has amplified round-off gets a shorter step.
+    amplification = solved.missed / (tuning.AMPLIFICATION * worth_removing)
+
+    def interior_lengths() -> Array:
+        inside = side.lengths(system, residuals, solved.direction, detail.kappa, is_embedded)
+        return inside * jnp.minimum(1, tuning.MOST_AMPLIFICATION / amplification)
+
+    full_lengths = jnp.ones_like(side.removed)
+    lengths = step_share * only_when(data, ~is_finishing, interior_lengths, full_lengths)
+
+    # Move, and decide whether the finish begins at the new point.
+    predicted_shares = _predicted_shares(side, lengths)
+    begins_finish = _begins_finish(task, point, schedule, side, lengths, predicted_shares)
+    shift = system.normal.factor.shift * jnp.where(amplification <= 1, 1, tuning.SHIFT_RISE)
+    candidate = Candidate(
+        iterate.moved(side, direction, lengths),
+        is_embedded,
+        is_lifted=is_finishing | begins_finish,
+        last_residual=jnp.where(is_finishing, point.infeasibility, jnp.inf),
+        proximal_share=jnp.where(is_finishing, detail.proximal_share, 1),
+        shift=jnp.minimum(shift, epsilon(shift) ** tuning.LARGEST_SHIFT_POWER),
+        is_live=jnp.array(True),
+    )
+    return Proposal(
+        candidate,
+        before=point.h,
+        predicted=point.h * predicted_shares,
+        products=solved.products,
+        # The first lift moves the point in a way that the linear model does not see.
+        tested=is_finishing | ~begins_finish,
+        counted=jnp.array(True),
+    )
 
 
-def dual_residual(system: NewtonSystem, point: Point, goal: Goal) -> DualResidual:
-    """A residual that is only round-off counts as zero, which spares two products."""
-    space = system.data.space
+def _residuals(task: Task, system: NewtonSystem, point: Point) -> Residuals:
+    """Weigh the dual residual. If it is only round-off it counts as zero, which spares products."""
     zero = jnp.zeros_like(point.dual)
-    if system.row_scales is not None:  # then no norm tells what matters
-        return DualResidual(point.dual, space.weigh(system.metrics, point.dual))
-    matters = norm(point.dual) > 4 * epsilon(zero) * (1 + norm(point.Z.S) + norm(point.Z.y))
-    terms = jnp.abs(point.Z.S) + system.data.A.absolute().adjoint(jnp.abs(point.Z.y))
-    unseen = jnp.minimum(
-        _ROUND_OFFS * epsilon(zero), _UNSEEN * goal.tol * goal.scaling.columns / goal.scaling.dual
-    )
-    matters |= (jnp.abs(point.dual) > _TERM_ROUND_OFFS * epsilon(zero) * terms + unseen).any()
-    matters |= jnp.abs(dot(point.Z.X, point.dual)) > _UNSEEN * allowed_gap(
-        system.data, goal, point.Z
-    )
-    return when(
-        matters,
-        lambda: DualResidual(point.dual, space.weigh(system.metrics, point.dual)),
-        DualResidual(zero, zero),
+    return only_when(
+        task.data,
+        ~_is_dual_round_off(task, point),
+        lambda: Residuals(point.primal, point.dual, system.weigh(point.dual)),
+        Residuals(point.primal, zero, zero),
     )
 
 
-class RightSide(NamedTuple):
-    """The right-hand side of a step."""
+def _is_dual_round_off(task: Task, point: Point) -> Array:
+    """Whether the dual residual shows neither in its norm, nor in any entry, nor in the gap."""
+    goal = task.goal
+    X, y, S = point.Z
+    eps = epsilon(y)
+    shows = norm(point.dual) > tuning.NORM_ROUND_OFFS * eps * (1 + norm(S) + norm(y))
 
-    target: Array  # U + V, and below the same out of the frame
-    target_out: Array
-    removed: Array  # the share of the primal and of the dual residual that a full step removes
-    delta: Array
-    d_kappa: Array
-    sigma: Array  # the share of μ that a full step leaves
-    fraction: Array  # of the way to the boundary, that a step may go
+    terms = jnp.abs(S) + task.data.A.absolute().adjoint(jnp.abs(y))
+    scaled_tol = goal.tol * goal.scaling.columns / goal.scaling.dual
+    unseen = jnp.minimum(tuning.DATA_ROUND_OFFS * eps, tuning.UNSEEN_SHARE * scaled_tol)
+    shows |= (jnp.abs(point.dual) > tuning.TERM_ROUND_OFFS * eps * terms + unseen).any()
+
+    unseen_gap = tuning.UNSEEN_SHARE * allowed_gap(task.data, goal, point.Z)
+    shows |= jnp.abs(dot(X, point.dual)) > unseen_gap
+    return ~shows
 
 
-def full_newton_side(like: Array) -> RightSide:
-    """Remove the residuals and keep XS as it is."""
-    zero = jnp.zeros((), like.dtype)
-    one = jnp.ones((), like.dtype)
-    return RightSide(
-        jnp.zeros_like(like), jnp.zeros_like(like), jnp.stack([one, one]), zero, zero, one, one
+def _least_mu(task: Task, point: Point, is_embedded: Array, finish_below: Array) -> Array:
+    """Return the μ below which a step would gain no accuracy, or with smoothing the final μ."""
+    goal = task.goal
+    X, y, S = point.Z
+    residuals_gap = jnp.where(is_embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
+    allowed = jnp.minimum(allowed_gap(task.data, goal, point.Z), goal.tol)
+    # The error at which the next finish begins may be below the tolerance.
+    allowed = jnp.where(finish_below > 0, jnp.minimum(allowed, finish_below), allowed)
+    least_gap = jnp.maximum(
+        tuning.RESIDUAL_GAP_SHARE * residuals_gap, tuning.ALLOWED_GAP_SHARE * allowed
     )
+    least_mu = jnp.minimum(least_gap, dot(X, S)) / max(task.data.space.degree, 1)
+    return jnp.where(goal.tau > 0, goal.tau**2, least_mu)
 
 
-def _lengths(
-    space: Space,
-    lowest: Array,
-    delta: Array,
-    kappa_change: Array,
-    embedded: Array,
-    fraction: Array | float,
-) -> Array:
-    """The primal and dual lengths that stay within `fraction` of the way to the boundary."""
-    common = jnp.minimum(
-        lowest.min(), jnp.minimum(delta, kappa_change)
-    )  # the embedding needs one for both
-    return fraction / jnp.maximum(
-        -jnp.where(embedded | space.needs_one_length, common, lowest), fraction
-    )
-
-
-def mehrotra_side(
+def _correct(
+    task: Task,
     system: NewtonSystem,
     point: Point,
-    residual: DualResidual,
-    kappa: Array,
-    embedded: Array,
-    radius: Array,
-    least_mu: Array,
-) -> RightSide:
-    data, frames, _, normal, *_ = system
-    space = data.space
-    (X, _, S) = point.Z
-    primal = point.primal
-    dual = residual.plain
-    center = space.center(frames)
-    dual_free = residual.plain[normal.border]
-    gap = dot(X, S)
-    weight = embedded.astype(X.dtype)
-    X = (
-        space.without_free(X)
-        if data.Q is None
-        else space.out(frames, system.quadratic_resolvent(center))
-    )  # the step for U + V = Λ
-    count = jnp.maximum(space.degree + weight, 1)
-    mu = (gap + weight * kappa) / count
-
-    # Three solutions of the normal equations: for the residuals, for U + V = −Λ, and for the gap equation.
-    dual_rows = data.A.apply(residual.weighed)
-    X_rows = data.A.apply(X)
-    right = jnp.stack([-primal - dual_rows, X_rows, primal - dual_rows])
-    free = jnp.stack([-dual_free, 0 * dual_free, -dual_free])
-    solved = (
-        matrix_free.predict(system, right, free, embedded)
-        if system.most_products
-        else normal.solve(right, free)
-    )
-    (y_residual, y_center, y_gap), (*_, z_gap) = solved
-
-    # The change of C•X − bᵀy is linear in the right-hand side, so the gap equation gives δ from inner products.
-    residual_gap = dot(y_gap, right[0]) - dot(z_gap, dual_free) - dot(residual.weighed, dual)
-    center_gap = gap - dot(y_gap, X_rows) - dot(dual, X)
-
-    def embedding(eta: Array | float, complement: Array, target_gap: Array) -> tuple[Array, Array]:
-        """δ and dκ, given the right-hand side of κδ + dκ."""
-        slope = kappa - gap - residual_gap + 2 * center_gap
-        delta = jnp.where(
-            embedded, divide(complement + eta * (kappa + gap + residual_gap) + target_gap, slope), 0
-        )
-        return delta, weight * (complement - kappa * delta)
-
-    # The predictor aims at μ = 0. There U + V = −Λ.
-    delta, d_kappa = embedding(1.0, -kappa, -center_gap)
-    dy = (1 + delta) * y_residual + (1 + 2 * delta) * y_center
-    V = space.into(frames, space.without_free(-(1 + delta) * dual - data.A.adjoint(dy)))
-    if data.Q is not None:
-        V = system.quadratic_resolvent(V + (1 + 2 * delta) * center) - (1 + 2 * delta) * center
-    V += delta * center
-    U = -center - V
-    reach = _lengths(
-        space, space.lowest_of_predictor(frames, V), delta, d_kappa / kappa, embedded, 1.0
-    )
-    left = dot(center + reach[0] * U, center + reach[1] * V)
-    left += weight * (1 + reach[0] * delta) * (kappa + reach[1] * d_kappa)
-
-    # The corrector centers in proportion to what the predictor would leave.
-    shortest = reach.min()
-    sigma = jnp.clip(divide(left, count * mu), 0, 1) ** jnp.where(
-        embedded, 3, jnp.maximum(1, 3 * shortest**2)
-    )
-    sigma = jnp.where(radius < 1, jnp.maximum(sigma, _CENTERING_AFTER_REJECTION), sigma)
-    sigma = jnp.maximum(sigma, divide(least_mu, mu))
-    second_order = jnp.where(
-        2 * least_mu > mu, 0, radius**2
-    )  # the predictor says nothing about a step that holds μ
-    target = space.target(frames, sigma * mu, U, V, second_order)
-    target_out = space.out(frames, system.quadratic_resolvent(target))
-    eta = 1 - weight * jnp.minimum(sigma, 1)
-    target_gap = dot(center, target) - dot(y_gap, data.A.apply(target_out)) - dot(dual, target_out)
-    delta, d_kappa = embedding(eta, sigma * mu - kappa - second_order * delta * d_kappa, target_gap)
-    fraction = _SHORT_FRACTION + (_FULL_FRACTION - _SHORT_FRACTION) * shortest
-    removed = jnp.where(embedded, eta + delta, _worth_removing(space, point, sigma, gap))
-    return RightSide(
-        target - 2 * delta * center,
-        target_out - 2 * delta * X,
-        removed,
-        delta,
-        d_kappa,
-        sigma,
-        fraction,
-    )
-
-
-def _worth_removing(space: Space, point: Point, sigma: Array, gap: Array) -> Array:
-    """Where one side has no interior, the other grows as the gap over that side's residual, and the digits go.
-
-    So a residual that is far ahead of the gap falls only as fast as the gap. Linear semidefinite problems start far
-    out, and y is held to that size. Their dual residual goes at once, since it costs four products in every step.
-    """
-    growth = _MOST_FAR_GROWTH * (1 + norm(point.Z.y)) if space.is_linear_sdp else _MOST_GROWTH
-    shares = 1 - jnp.minimum(sigma, 1) * jnp.minimum(divide(gap / growth, point.h[:2]), 1)
-    return shares.at[1].set(1) if space.is_linear_sdp else shares
-
-
-def particular_direction(
-    system: NewtonSystem, side: RightSide, residual: DualResidual
-) -> Direction:
-    """The direction with dy = 0 that meets the dual row and the target."""
-    return Direction(
-        side.target_out + side.removed[1] * residual.weighed,
-        jnp.zeros_like(system.data.b),
-        system.quadratic_resolvent(side.target),
-    )
-
-
-def step_lengths(
-    system: NewtonSystem, side: RightSide, U: Array, dual: Array, kappa: Array, embedded: Array
-) -> Array:
-    """The lengths of the corrector. `U` lacks the dual residual's part, which only V needs in the frame."""
-    space = system.data.space
-    frames = system.frames
-    V = (
-        side.target
-        - U
-        + when(norm(dual) > 0, lambda: system.quadratic_resolvent(space.into(frames, dual)), dual)
-    )
-    growth = side.delta * space.center(frames)
-    lowest = space.lowest(frames, side.target - V + growth, V + growth)
-    return _lengths(space, lowest, side.delta, side.d_kappa / kappa, embedded, side.fraction)
-
-
-def solve_with_gap(
-    solve: Callable[[RightSide], tuple[Direction, Array, Array]],
-    system: NewtonSystem,
-    point: Point,
+    residuals: Residuals,
     side: RightSide,
-    kappa: Array,
-    embedded: Array,
-) -> tuple[RightSide, Direction, Array, Array]:
-    """Hold the embedding's gap equation where the factor is poor. `solve` also gives its products and what it misses.
+    is_embedded: Array,
+    worth_removing: Array,
+) -> tuple[RightSide, Solved]:
+    """Solve the Newton equations, by CG where the factor alone misses too much.
 
-    δ comes from solves with the factor alone. If CG then corrects the direction, the two no longer agree, and near a
-    certificate the step is useless. The direction is affine in δ, so a second solve gives the δ that is right.
+    `worth_removing` is the norm of the primal residual, or more if that hardly matters. The side
+    is returned too, since the embedding may correct it.
     """
-    data = system.data
-    (X, y, _) = point.Z
-    center = data.space.center(system.frames)
-    cost = data.with_curvature(data.C, 2 * X)
-    gap = jnp.subtract(*data.objectives(X, y))
-    X_step = (
-        data.space.without_free(X)
-        if data.Q is None
-        else data.space.out(system.frames, system.quadratic_resolvent(center))
+    is_finishing = point.detail.is_lifted
+    floor = jnp.where(
+        is_finishing,
+        tuning.FINISH_CG_FORCING * point.infeasibility,
+        tuning.CG_FORCING * worth_removing,
+    )
+    has_matrix = any(cone.is_matrix for cone in task.data.space.cones)
+    limit = jnp.where(
+        is_finishing & (task.goal.tau == 0),
+        tuning.FINISH_CG_LIMIT,
+        tuning.CG_LIMIT if has_matrix else tuning.VECTOR_CG_LIMIT,
     )
 
-    def moved(share: Array) -> RightSide:
-        """Towards the δ that removes no residual."""
-        change = -share * side.removed[0]
-        return side._replace(
-            target=side.target - 2 * change * center,
-            target_out=side.target_out - 2 * change * X_step,
-            removed=side.removed + change,
-            delta=side.delta + change,
-            d_kappa=side.d_kappa - kappa * change,
-        )
+    def solve(own: RightSide) -> Solved:
+        return newton.solve_by_cg(system, own.equations(system, residuals), floor, limit)
 
-    def turn(state: tuple) -> tuple:
-        count, share, first, first_miss, products, missed, _ = state
-        own = moved(count.astype(share.dtype))
-        direction, more, left = solve(own)
-        change = own.d_kappa + own.delta * gap + dot(cost, direction.dX) - dot(data.b, direction.dy)
-        miss = change + (own.removed[0] - own.delta) * (kappa + gap)
-        share = first_miss / (first_miss - miss)
-        share = jnp.where((count > 0) & jnp.isfinite(share), share, 0)
-        mixed = select(
-            count > 0, jax.tree.map(lambda a, b: a + share * (b - a), first, direction), direction
-        )
-        missed = jnp.where(count > 0, jnp.abs(1 - share) * missed + jnp.abs(share) * left, left)
-        return (
-            count + 1,
-            share,
-            mixed,
-            miss,
-            products + more,
-            missed,
-            (count == 0) & embedded & (more > _TRUSTED_PRODUCTS),
-        )
+    def by_cg() -> tuple[RightSide, Solved]:
+        holds_gap = is_embedded & ~is_finishing
+        return embedding.solve_with_gap(solve, system, iterate_of(point), side, holds_gap)
 
-    zero = 0 * kappa
-    none = jnp.int32(0)
-    start = none, zero, Direction(X, y, X), zero, none, zero, jnp.array(True)
-    _, share, direction, _, products, missed, _ = iterate(
-        lambda state: state[-1], turn, start, like=side
-    )
-    return moved(share), direction, products, missed
+    if not is_straight(task.data.space.cones, len(task.data.b)):
+        return by_cg()
+    # CG's first iterate usually suffices. Taking it outside the loops spares their overhead.
+    direct = newton.solve_by_factor(system, side.equations(system, residuals))
+    return when(direct.missed > floor, by_cg, (side, direct))
+
+
+def _predicted_shares(side: RightSide, lengths: Array) -> Array:
+    """Return the share of each part of h that the linear model expects the step to leave."""
+    residuals_left = 1 - (side.removed - side.delta) * lengths
+    shortest = lengths.min()
+    mu_left = 1 - shortest * (1 - side.sigma)
+    return jnp.stack([residuals_left[PRIMAL], residuals_left[DUAL], 1 - shortest, mu_left**0.5])
+
+
+def _begins_finish(
+    task: Task,
+    point: Point,
+    schedule: Schedule,
+    side: RightSide,
+    lengths: Array,
+    predicted_shares: Array,
+) -> Array:
+    """Whether the new point is so near the answer that Newton's method should converge from it."""
+    smoothing = task.goal.tau
+    primal_left, dual_left, _, tau_left = predicted_shares
+    error_left = jnp.maximum(jnp.maximum(primal_left, dual_left), tau_left**2)
+    growth = 1 + lengths[PRIMAL] * side.delta
+    is_nearly_solved = error_left / growth * point.distances.scaled_error <= schedule.finish_below
+
+    only_centers = (lengths.min() >= 1) & (side.sigma > tuning.SMOOTHED_SIGMA)
+    is_near_smoothing = tau_of(point) < tuning.NEAR_SMOOTHING * smoothing
+    is_nearly_smoothed = (schedule.phase != Phase.RESTORATION.value) & only_centers
+    return jnp.where(smoothing > 0, is_nearly_smoothed & is_near_smoothing, is_nearly_solved)

@@ -13,16 +13,7 @@ from jaxsdp._backend.krylov import Map, steihaug
 from jaxsdp._backend.linalg import divide, dot, epsilon, noise, norm, or_one
 from jaxsdp._backend.tracing import iterate
 from jaxsdp._data.structure import Data
-
-_NOISE_POWER = (
-    0.35  # of ε: the relative error that is allowed to a Hessian, whose code may use series
-)
-_FLOOR_POWER = (
-    0.5  # of ε, beside the objective's terms: the curvature that terms which cancel leave
-)
-_RADIUS = 1e3  # times the longest solution that a Hessian with no negative curvature could have
-_PROJECTION_POWER = 0.7  # of ε: the share by which a direction may break the equations
-_PROJECTION_STEPS = 500
+from jaxsdp._methods.factored.smooth import tuning
 
 
 class _Search(NamedTuple):
@@ -45,32 +36,34 @@ def find_downhill(
         limit: The most products that one search takes.
     """
     eps = epsilon(size)
-    floor = eps**_FLOOR_POWER * size / lengths**2
+    floor = eps**tuning.CURVATURE_FLOOR_POWER * size / lengths**2
     scale = lax.rsqrt(diagonal + floor)
-    shift = eps**_NOISE_POWER
+    shift = eps**tuning.HESSIAN_NOISE_POWER
     has_equations = data.space.free.stop > data.space.free.start
     right = noise(0, scale.shape, scale.dtype)
 
     def shifted(direction: Array) -> Array:
+        """Multiply by the Hessian, scaled to a unit diagonal and shifted by its round-off."""
         return scale * (product(scale * direction) + floor * scale * direction) + shift * direction
 
     def search(last: _Search) -> _Search:
         # Most Hessians have no negative curvature at all, so the first turn spares the projection.
         project = _projection(data, scale, is_on=last.turn > 0) if has_equations else lambda v: v
-        direction = steihaug(shifted, right, _RADIUS * norm(right) / shift, shift, limit, project).x
+        radius = tuning.SEARCH_RADIUS * norm(right) / shift
+        direction = steihaug(shifted, right, radius, shift, limit, project).x
         return _Search(last.turn + 1, direction, dot(direction, shifted(direction)))
 
     def goes_on(last: _Search) -> Array:
         return (last.turn < 2) & (last.curvature < 0)
 
-    first = _Search(jnp.int32(0), right, -size)
+    first = _Search(turn=jnp.int32(0), direction=right, curvature=-size)
     found = iterate(goes_on, search, first, like=scale) if has_equations else search(first)
     length = jnp.sqrt(divide(size, shift * dot(found.direction, found.direction) - found.curvature))
     return jnp.where(found.curvature < 0, length * scale * found.direction, 0)
 
 
 def _projection(data: Data, scale: Array, is_on: Array) -> Map:
-    """The orthogonal projection on the scaled directions that keep the equations."""
+    """Return the orthogonal projection on the scaled directions that keep the equations."""
     free = data.space.free
     weights = lax.rsqrt(or_one(data.A.squared().adjoint(scale**2)[free]))
 
@@ -81,8 +74,8 @@ def _projection(data: Data, scale: Array, is_on: Array) -> Map:
         return scale * data.A.apply(jnp.zeros_like(data.C).at[free].set(weights * multipliers))
 
     def project(direction: Array) -> Array:
-        limit = jnp.where(is_on, _PROJECTION_STEPS, 1)
-        forcing = epsilon(scale) ** _PROJECTION_POWER
+        limit = jnp.where(is_on, tuning.PROJECTION_STEPS, 1)
+        forcing = epsilon(scale) ** tuning.PROJECTION_POWER
         solved = steihaug(
             lambda v: equations(transposed(v)), equations(direction), jnp.inf, forcing, limit
         )

@@ -1,0 +1,1 @@
+"""The factored method on a problem with a smooth part. Begin reading at `step.py`."""
