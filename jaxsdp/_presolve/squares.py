@@ -12,7 +12,7 @@ the same way, since its root has no derivative either. This gives first derivati
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,6 +160,7 @@ def _dense_factor(n: int, entries: Numeric, is_symmetric: bool = False) -> Numer
     diagonal = xp.diagonal(matrix)
     scales = xp.sqrt(xp.where(diagonal > eps**2 * diagonal.max(), diagonal, 1))
     scaled = matrix / scales / scales[:, None]
+    eigenvectors: Any
     multiply: Callable
     if xp is np:
         eigenvalues, as_columns = np.linalg.eigh(scaled)
