@@ -86,7 +86,7 @@ def final_tau(task: Task, Z: Variables) -> Array:
 def lift(space: Space, W: Array, resolved: Resolved, tau: Array) -> Array:
     """Return X as a differentiable function of W, at a fixed τ.
 
-    `resolved` is `space.resolve(W, tau)`. Only the first derivative is right.
+    `resolved` must be `space.resolve(W, tau)`.
     """
     return space.lift(resolved, tau)
 

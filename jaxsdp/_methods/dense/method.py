@@ -118,7 +118,7 @@ class DenseMethod(ABC, Generic[P, W]):
             Z, is_warm = select(refits, (found_Z, refits), (Z, is_warm))
 
         task = self._task(geometry, request, scaling)
-        task = task._replace(workspace=self.prepare(task.data, tables.own), budget=start.budget)
+        task = self._with_workspace(task._replace(workspace=tables.own, budget=start.budget))
         Z = from_caller(task, Z)
         point, control = self.start(task, Z, is_warm & all_finite(Z))
         state = loop.start(point, control._replace(gave_up=~task.is_valid), max_steps, like=task)
@@ -264,7 +264,7 @@ class DenseMethod(ABC, Generic[P, W]):
         return self.linearise(self._with_workspace(task), Z, tau)
 
     def _with_workspace(self, task: Task) -> Task:
-        """Prepare the workspace of a task from `_at_solution`."""
+        """Prepare the workspace of a task that still holds the method's tables in its place."""
         return task._replace(workspace=self.prepare(task.data, task.workspace))
 
     def probe(
