@@ -78,8 +78,6 @@ class SparseOperator:
         column = jnp.stack([self.pattern.place, self.pattern.mirror]) - span.start
         inside = (column >= 0) & (column < width)
         matrix = jnp.zeros((self.pattern.shape[0], width), self.values.dtype)
-        return add_at(
-            matrix,
-            (self.pattern.row, jnp.where(inside, column, 0)),
-            jnp.where(inside, self.values / 2, 0),
-        )
+        # The other entries get an index out of range and are dropped, so that no address is crowded.
+        column = jnp.where(inside, column, width)
+        return matrix.at[self.pattern.row, column].add(self.values / 2, mode="drop")

@@ -71,7 +71,7 @@ class LowRank(Steps):
         is_warm = jnp.array(False)
         spent = jnp.zeros((), data.b.dtype)
         if earlier is not None:  # at an error past 1 its y has run away
-            is_usable = earlier.distances.error < 1
+            is_usable = (earlier.distances.error < 1) | (self.pinned > 0)
             warm = (
                 *earlier.Z[:2],
                 jnp.where(is_usable, Status.OPTIMAL.value, Status.STALLED.value),
@@ -91,6 +91,8 @@ class LowRank(Steps):
         goal = accuracy.Goal.of(data, request.tol, request.offset)
         most_work = jnp.asarray(budget.most, y.dtype)
         task = Task(data, goal, most_work, valid, self.prepare(data))
+        if earlier is not None:
+            R = self.widened(task, R, y, earlier.Z.R.shape[1])
         point, control = self.start(task, R, y, is_warm, spent)
         return task, loop.start(point, control._replace(gave_up=~valid), max_steps, like=task)
 

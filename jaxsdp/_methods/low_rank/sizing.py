@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from jaxsdp._data.structure import CostEntries, Structure, Values
 from jaxsdp._errors import InputError
 from jaxsdp._methods.low_rank.quadratics import Pattern, plan_pattern
+from jaxsdp._methods.low_rank.sparse_slack import level_sizes
 
 _COVERED = "psd", "hermitian", "nonneg", "free"
 _MOST_DENSITY = 0.2  # of a dense C whose zeros are worth leaving out
@@ -60,11 +61,14 @@ def widths(
             f"rank={rank} does not fit in memory, which holds {fitting} columns for this problem"
         )
     most = min(rank or min(math.isqrt(2 * structure.m) + 2, fitting), largest + 1)
-    first = (
-        min(_SPHERE_SHARE * structure.m**0.5, _COLUMNS_AT_TOLERANCE * tol ** (-1 / 3))
-        if pinned == 1
-        else 2 * pinned
-    )
+    first: float = 2 * pinned
+    if pinned == 1:
+        first = min(_SPHERE_SHARE * structure.m**0.5, structure.m**0.4)
+        loose = _COLUMNS_AT_TOLERANCE * tol ** (-1 / 3)
+        # On a random graph one distance from a row holds a large share of all rows.
+        if loose < first and structure.planned(level_sizes).max() > 0.1 * rows:
+            loose = 2 / tol
+        first = min(first, loose)
     if (
         separator is not None and pinned == 1
     ):  # the same bound holds for the rows that separate a thin graph

@@ -36,25 +36,34 @@ _LEVER = 100.0  # times as many with free rows, whose lengths grow with the dist
 _MOST_SHIFT = 1e8  # in a row's weights: past it only the free rows can be at fault
 
 
+class Placement(NamedTuple):
+    """Where the entries of a vector go in a factor's store."""
+
+    source: Array | None  # the entries that have an address, or None if all have
+    address: Array
+
+    def add(self, store: Array, vector: Array) -> Array:
+        values = vector if self.source is None else take(vector, self.source)
+        return add_at(store, self.address, values)
+
+
 class Slots(NamedTuple):
     """Where the places of the two graphs lie in a factor's store."""
 
     sweeps: Sweeps
-    cost: Array
-    constraints: Array
-    rows: Array | None = (
-        None  # of S, if it covers only some. The places of the others lie in the store's spare row.
-    )
+    diagonal: Placement
+    cost: Placement
+    constraints: Placement
+    rows: Array | None = None  # of S, if it covers only some
     components: Array | None = None  # for each row of S, its component in the graph of those rows
 
     def store(self, data: Quadratics, y: Array) -> Array:
         """Of S = C − A*(y)."""
         store = jnp.zeros(store_size(self.sweeps), y.dtype)
         order = data.pattern.graph.order
-        for addresses, vector in (self.cost, data.C), (self.constraints, -data.adjoint(y)):
-            store = add_at(
-                store, addresses, jnp.where(jnp.arange(len(vector)) < order, vector, vector / 2)
-            )
+        for placement, vector in (self.cost, data.C), (self.constraints, -data.adjoint(y)):
+            entries = jnp.where(jnp.arange(len(vector)) < order, vector, vector / 2)
+            store = placement.add(store, entries)
         return store
 
     def definite(
@@ -66,7 +75,7 @@ class Slots(NamedTuple):
             state: tuple[SparseTriangle, Array, Array],
         ) -> tuple[SparseTriangle, Array, Array]:
             shift = jnp.where(state[2] > 0, growth * state[1], state[1])
-            shifted = add_at(store, self.cost[: len(diagonal)], shift * diagonal)
+            shifted = self.diagonal.add(store, shift * diagonal)
             no_weights = jnp.zeros(len(self.sweeps.slots), store.dtype)  # see `usable_pivot`
             triangle = factor_panels(self.sweeps, shifted, no_weights)
             return triangle, shift, jnp.where(triangle.has_failed(), state[2] + 1, -1)
@@ -155,8 +164,13 @@ def plan_free_slots(structure: Structure) -> Slots:
 def _slots(pattern: Pattern, elimination: Elimination, number: np.ndarray) -> Slots:
     """`number` has each row's place in the eliminated matrix, or −1."""
     sweeps, address = lay_out(elimination)
-    ends = (
-        np.hstack([[number] * 2, number[graph.ends]])
-        for graph in (pattern.cost_graph, pattern.graph)
-    )
-    return Slots(sweeps, *(indices(address(*pair)) for pair in ends))
+
+    def place(ends: np.ndarray) -> Placement:
+        is_covered = (ends >= 0).all(0)
+        source = None if is_covered.all() else indices(np.flatnonzero(is_covered))
+        return Placement(source, indices(address(*ends[:, is_covered])))
+
+    diagonal = np.stack([number, number])
+    cost = np.hstack([diagonal, number[pattern.cost_graph.ends]])
+    constraints = np.hstack([diagonal, number[pattern.graph.ends]])
+    return Slots(sweeps, place(diagonal), place(cost), place(constraints))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.krylov import steihaug
+from jaxsdp._backend.krylov import chebyshev, steihaug
 from jaxsdp._backend.linalg import (
     divide,
     dot,
@@ -56,6 +56,11 @@ _CORRECTION = Effort(0.03, 20)
 # constraints, where it also keeps a few rows from turning further than the model holds.
 _DAMPINGS = 0.1, 1.0
 _FIRST_RADIUS = 0.3  # of R's length
+_WORST_RATIO = -1.0  # below it a step is shortened before it is judged
+_MOST_SHORTENINGS = 3
+_FILTER_DEGREE = 40
+_FILTER_CUTOFF = 4e-3
+_WIDENED_SHARE = 0.3
 _POOR_RATIO = 0.25  # of actual to predicted decrease, below which the radius shrinks
 _GOOD_RATIO = 0.6  # the same, above which it grows
 _PATIENCE = 30  # idle steps that make a stall; the gradient may rise for many while the merit falls
@@ -96,8 +101,7 @@ class Candidate(NamedTuple):
     y: Array  # the merit's, and so without the penalty's part
     sigma: Array
     last_residual: Array  # at the last move of y
-    is_worse: Array  # the merit has clearly risen
-    length: Array  # of the step, over that of R
+    radius: Array  # for the next step
     shift: Array  # that made the last preconditioner definite
 
 
@@ -142,6 +146,28 @@ class Steps:
         """A cold start, from a random one."""
         return R
 
+    def widened(self, task: Task, R: Array, y: Array, old_width: int) -> Array:
+        """Turn the random columns past `old_width` towards the lowest eigenvectors of S."""
+        if not self.pinned:
+            return R
+        old = R[:, :old_width]
+        new = R[:, old_width:]
+        slack = task.data.slack(y)
+        diagonal, others = task.data.slack_sizes(y)
+        inverse_sizes = divide(1.0, jnp.abs(diagonal) + others)[:, None]
+
+        def product(V: Array) -> Array:
+            return inverse_sizes * slack(V)
+
+        one = jnp.ones((), R.dtype)
+        new -= product(
+            chebyshev(product, new, _FILTER_CUTOFF * one, one, jnp.int32(_FILTER_DEGREE))
+        )
+        ratios = divide(jnp.abs(new).mean(1), jnp.abs(old).mean(1))
+        usual = jnp.exp(jnp.log(jnp.where(ratios > 0, ratios, 1)).mean(where=ratios > 0))
+        scale = jnp.fmin(_WIDENED_SHARE / usual, divide(1.0, ratios))
+        return jnp.hstack([old, scale[:, None] * new])
+
     def bounded(self, task: Task, V: Array) -> Array:
         """Without any rows that follow from the others."""
         return V
@@ -154,16 +180,7 @@ class Steps:
         """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
         if self.pinned:
             # As if each row were scaled to the length that the constraints give it.
-            squares = data._replace(A=jnp.ones_like(data.A)).adjoint(
-                divide(jnp.abs(data.b), data.row_squares() ** 0.5)
-            )
-            lengths = jnp.sqrt(
-                jnp.where(
-                    (squares := squares[: data.pattern.graph.order]) > 0,
-                    squares,
-                    usual_size(squares),
-                )
-            )
+            lengths = _nominal_lengths(data)
             scaled = data._replace(C=data.C * data.pattern.cost_graph.sample(lengths[:, None]))
             diagonal, others = scaled.slack_sizes(0 * y)
             sizes = 2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal)
@@ -193,13 +210,12 @@ class Steps:
             jnp.where(is_warm, y, 0),
             sigma,
             last_residual=one * jnp.inf,
-            is_worse=no,
-            length=one,
+            radius=_FIRST_RADIUS * one,
             shift=0 * one,
         )
         detail = Detail(at, escape=0 * R[:, 0], column=0 * R[0], is_full=no, stationary_error=one)
         point = unmeasured(Iterate(R, at.y, one * jnp.inf), y, one, detail)
-        return point, Control.first(_FIRST_RADIUS * one, Course(spent, is_entering=~no))
+        return point, Control.first(at.radius, Course(spent, is_entering=~no))
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
         (_, is_entering) = control.detail
@@ -207,7 +223,7 @@ class Steps:
         no = jnp.array(False)
         moves = is_entering | (detail.escape != 0).any()
         moved = detail.at._replace(
-            R=point.Z.R + detail.escape[:, None] * detail.column, is_worse=no
+            R=point.Z.R + detail.escape[:, None] * detail.column, radius=control.radius
         )
         stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
         stay = when(
@@ -233,53 +249,64 @@ class Steps:
                 R, eigh(matmul(R.T, R))[1].T
             )  # on its principal axes, weak columns get weights of their own
             y = at.y - at.sigma * penalties * point.primal
-        move_from = self._corrected_move if self.pinned and self.corrects else self._move
-        (new, found) = move_from(task, at, R, y, radius)
+        find_step = self._corrected_step if self.pinned and self.corrects else self.model_step
+        step, found = find_step(task, at, R, y, radius, _FULL)
         slack = data.holding(self.held(task)).slack(y)
+        gradient = 2 * slack(R)
+        slope = -dot(gradient, step)
 
-        # The change of the merit, in terms that do not cancel.
-        move = new - R
-        rows_change = 0 * y if self.pinned else curvature.slope(data, R + move / 2, move)
-        gain = (
-            -dot(move, 2 * slack(R) + slack(move)) - at.sigma * dot(penalties, rows_change**2) / 2
+        def shorten(state: tuple) -> tuple:
+            count, share, _, _ = state
+            share = jnp.where(count > 0, share / 3, share)
+            new = self.feasible(task, R + share * step)
+            # The change of the merit, in terms that do not cancel.
+            move = new - R
+            gain = -dot(move, gradient + slack(move))
+            if not self.pinned:
+                change = curvature.slope(data, R + move / 2, move)
+                gain -= at.sigma * dot(penalties, change**2) / 2
+            predicted = share * (1 - share) * slope + share**2 * found.predicted
+            return count + 1, share, new, divide(gain, predicted)
+
+        one = jnp.ones_like(radius)
+        count, share, new, ratio = iterate(
+            lambda s: (s[3] < _WORST_RATIO) & (s[0] <= _MOST_SHORTENINGS),
+            shorten,
+            (jnp.int32(0), one, R, -jnp.inf * one),
+            like=step,
         )
-        ratio = divide(gain, found.predicted)
-        candidate = at._replace(R=new, is_worse=ratio < -1, length=found.length, shift=found.shift)
-        return Proposal(
-            candidate, point.h, point.h, found.products + 3, jnp.array(True), jnp.array(True), ratio
-        )
+        length = share * found.length
+        grown = jnp.where(ratio > _GOOD_RATIO, jnp.maximum(radius, 2 * length), radius)
+        grown = jnp.minimum(grown, 1) if self.pinned else grown
+        grown = jnp.where(share < 1, length, grown)
+        radius = jnp.where(ratio >= _POOR_RATIO, grown, length / 3)
+        candidate = at._replace(R=new, radius=radius, shift=found.shift)
+        yes = jnp.array(True)
+        return Proposal(candidate, point.h, point.h, found.products + 2 + count, yes, yes, ratio)
 
-    def _move(
-        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort = _FULL
-    ) -> tuple[Array, Move]:
-        step, found = self.model_step(task, at, R, y, radius, effort)
-        return self.feasible(task, R + step), found
-
-    def _corrected_move(
-        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array
+    def _corrected_step(
+        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
     ) -> tuple[Array, Move]:
         """The step and its correction are turns of one loop, so that CG is compiled once."""
         data = task.data
         zero = 0 * radius
 
         def turn(state: tuple[Array, Array, Move]) -> tuple[Array, Array, Move]:
-            count, R, first = state
-            own = when(
-                count > 0, lambda: self._least_squares_multipliers(data, R, data.cost_times(R)), y
-            )
-            effort = Effort(
-                *(jnp.where(count > 0, *pair) for pair in zip(_CORRECTION, _FULL, strict=True))
-            )
-            R, found = self._move(task, at, R, own, radius, effort)
-            return (
-                count + 1,
-                R,
-                select(
-                    count > 0, first._replace(products=first.products + found.products + 2), found
-                ),
-            )
+            count, step, first = state
 
-        start = jnp.int32(0), R, Move(zero, zero, jnp.int32(0), zero)
+            def arrive() -> tuple[Array, Array]:
+                end = self.feasible(task, R + step)
+                return end, self._least_squares_multipliers(data, end, data.cost_times(end))
+
+            base, own = when(count > 0, arrive, (R, y))
+            limits = Effort(
+                *(jnp.where(count > 0, *pair) for pair in zip(_CORRECTION, effort, strict=True))
+            )
+            step, found = self.model_step(task, at, base, own, radius, limits)
+            both = first._replace(products=first.products + found.products + 2)
+            return count + 1, (base - R) + step, select(count > 0, both, found)
+
+        start = jnp.int32(0), jnp.zeros_like(R), Move(zero, zero, jnp.int32(0), zero)
         return iterate(lambda s: s[0] < 1 + (s[2].products > _LONG_STEP), turn, start, like=data)[
             1:
         ]
@@ -289,7 +316,8 @@ class Steps:
     ) -> tuple[Array, Move]:
         data = task.data
         scale = lax.rsqrt(weights := self.weights(data, R, y, at.sigma))
-        gradient = 2 * scale * data.slack(y)(R)
+        SR = data.slack(y)(R)
+        gradient = 2 * scale * SR
         reach = norm(R / scale)
         size = norm(gradient)
         inner = (
@@ -297,6 +325,8 @@ class Steps:
             if self.pinned
             else at.sigma * self.penalties(data)
         )
+        if self.pinned:
+            data = data.holding(_row_damping(data, y, SR))
         quadratic = curvature.Hessian(
             data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach
         )
@@ -368,14 +398,12 @@ class Steps:
             )
             return bound.above, escape, basis[0], is_saddle & ~is_spare
 
-        is_checked = (error <= jnp.maximum(_CHECK_BELOW, goal.tol)) & ~candidate.is_worse
+        is_checked = error <= jnp.maximum(_CHECK_BELOW, goal.tol)
         unchecked = _gershgorin(data, y, shifts), 0 * R[:, 0], 0 * R[0], jnp.array(False)
         outside, escape, column, is_full = when(is_checked, check, unchecked)
         zero = 0 * error
         never = jnp.full_like(error, jnp.inf)
-        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero]) + jnp.where(  # type: ignore[arg-type]
-            candidate.is_worse, never, 0
-        )
+        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero])  # type: ignore[arg-type]
         distances = Distances(
             jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never
         )
@@ -411,15 +439,7 @@ class Steps:
         self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback
     ) -> Control:
         detail = point.detail
-        length = proposal.candidate.length
-        grown = jnp.where(
-            feedback.ratio > _GOOD_RATIO, jnp.maximum(control.radius, 2 * length), control.radius
-        )
-        radius = jnp.where(
-            proposal.tested,
-            jnp.where(feedback.ratio < _POOR_RATIO, length / 3, grown),
-            control.radius,
-        )
+        length = radius = proposal.candidate.radius
         is_narrow = detail.is_full & (self.may_widen | (detail.stationary_error <= task.goal.tol))
         is_stuck = (feedback.idle >= _PATIENCE) | ~(radius > epsilon(radius))
         is_lost = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
@@ -430,6 +450,20 @@ class Steps:
         return Control.first(radius, Course(work, is_entering=jnp.array(False)))._replace(
             gave_up=gave_up
         )
+
+
+def _nominal_lengths(data: Quadratics) -> Array:
+    squares = data._replace(A=jnp.ones_like(data.A)).adjoint(
+        divide(jnp.abs(data.b), data.row_squares() ** 0.5)
+    )[: data.pattern.graph.order]
+    return jnp.sqrt(jnp.where(squares > 0, squares, usual_size(squares)))
+
+
+def _row_damping(data: Quadratics, y: Array, SR: Array) -> Array:
+    """What each diagonal entry of S would gain if its row alone turned to its best place."""
+    order = data.pattern.graph.order
+    diagonal = data.C[:order] - data.adjoint(y)[:order]
+    return jnp.hypot(jnp.sqrt(short_sum(SR * SR, 1)) / _nominal_lengths(data), diagonal) - diagonal
 
 
 def _gershgorin(data: Quadratics, y: Array, shifts: Array) -> Array:

@@ -147,6 +147,9 @@ class WithFactor(ProvedByFactor):
             2, lambda _, R: task.workspace.best(_held_data(task), R), R, like=task.data
         )  # one refinement
 
+    def widened(self, task: Task, R: Array, y: Array, old_width: int) -> Array:
+        return R
+
     def bounded(self, task: Task, V: Array) -> Array:
         return jnp.where(pinned_rows(task.data), V, 0) if self.has_free_rows else V
 
