@@ -1,4 +1,4 @@
-"""The linear map A, dense or sparse: its products and its Schur matrix."""
+"""The linear map A in its dense and sparse forms, and sparse matrices for the low-rank method."""
 
 from jaxsdp._operators.dense import DenseOperator
 from jaxsdp._operators.protocol import Operator

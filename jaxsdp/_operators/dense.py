@@ -10,6 +10,8 @@ from jaxsdp._backend.tracing import pytree
 
 @pytree
 class DenseOperator:
+    """An `Operator` that also has the products with AAᵀ of a `TabledOperator`."""
+
     values: Array
 
     def apply(self, x: Array) -> Array:
@@ -19,9 +21,11 @@ class DenseOperator:
         return matmul(y, self.values)
 
     def gram(self, y: Array) -> Array:
+        """Return AAᵀy."""
         return self.apply(self.adjoint(y))
 
     def weighted_gram(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map y ↦ A diag(weights) Aᵀy."""
         return lambda y: self.apply(weights * self.adjoint(y))
 
     def scaled(self, rows: Array, columns: Array) -> "DenseOperator":

@@ -1,4 +1,4 @@
-"""What the solver asks of the map A. Its vectors are in the solver's order, with symmetric matrices."""
+"""What the solver asks of the map A."""
 
 from typing import Protocol, Self
 
@@ -6,23 +6,29 @@ from jax import Array
 
 
 class Operator(Protocol):
+    """A linear map on flat vectors in the solver's order, whose matrix blocks are symmetric."""
+
     @property
-    def values(self) -> Array: ...
+    def values(self) -> Array:
+        """Return the stored numbers."""
 
-    def apply(self, x: Array) -> Array: ...
+    def apply(self, x: Array) -> Array:
+        """Return Ax."""
 
-    def adjoint(self, y: Array) -> Array: ...
+    def adjoint(self, y: Array) -> Array:
+        """Return Aᵀy."""
 
     def scaled(self, rows: Array, columns: Array) -> Self:
-        """diag(rows) A diag(columns)."""
+        """Return diag(rows) A diag(columns)."""
 
-    def with_values(self, values: Array) -> Self: ...
+    def with_values(self, values: Array) -> Self:
+        """Return the map with the same pattern and these stored numbers."""
 
     def absolute(self) -> Self:
-        """The map whose entries are the sizes of these."""
+        """Return the map with the absolute value of each entry."""
 
     def squared(self) -> Self:
-        """The map whose entries are the squares of these."""
+        """Return the map with the square of each entry."""
 
     def columns(self, span: slice) -> Array:
-        """Some columns as a dense matrix."""
+        """Return a range of columns as a dense matrix."""

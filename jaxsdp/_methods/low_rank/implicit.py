@@ -1,8 +1,14 @@
-"""Derivatives of R and y, by implicit differentiation of SR = 0 and A(RRᵀ) = b."""
+"""Derivatives of R and y, by implicit differentiation of 2SR = 0 and b − A(RRᵀ) = 0.
+
+These equations are the gradient of the Lagrangian, so their Jacobian is symmetric. It is singular
+along the rotations of R, and a derivative of R may have any part along those. The solvers work on
+one vector z, which holds R and then y. `shape` is always the shape of R.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,44 +17,46 @@ from jax import Array, lax
 from jaxsdp._backend.krylov import minres
 from jaxsdp._backend.linalg import divide, dot, epsilon, norm
 from jaxsdp._backend.tracing import repeat
-from jaxsdp._methods.low_rank import curvature
+from jaxsdp._methods.low_rank import curvature, tuning
 from jaxsdp._methods.low_rank.quadratics import Quadratics
 
-_TANGENT_POWER = 0.7  # of ε: the least noise of the Jacobian
-_RESIDUAL_MULTIPLE = 3.0  # its noise, in relative residuals of the point
-_MOST_NOISE = 1e-3  # so that a rough point still gets three digits
-_NEWTON_FORCING = 1e-3  # of the probe's Newton step, which must reach the ill-conditioned part of the point's error
-_LEAST_RESPONSE = (
-    0.01  # of the change of the cost: what a derivative that is nearly zero is measured against
-)
-_MOST_ITERATIONS = 20_000  # bounds the time where no derivative exists
-
-
-Solver = Callable[
-    [Array, Array | float], Array
-]  # of the Jacobian, for a right-hand side and a share of it to leave
-MakeSolver = Callable[[tuple[int, ...], Quadratics, Array, Array], Solver]  # as `diagonal_solver`
+# A solver of the Jacobian takes a right-hand side, and the share of it that may be left.
+Solver = Callable[[Array, Array | float], Array]
+# Its maker has the arguments of `diagonal_solver`.
+MakeSolver = Callable[[tuple[int, ...], Quadratics, Array, Array], Solver]
 
 
 @dataclass(frozen=True)
 class Stationary:
-    """The conditions on R and y. The derivative of R may have any part along the rotations."""
+    """The equations on R and y, in the form that `root` takes."""
 
     make_solver: MakeSolver
 
     def residual(self, data: Quadratics, point: tuple[Array, Array]) -> tuple[Array, Array]:
-        return split(point[0].shape, _equations(point[0].shape, data, jnp.append(*point)))
+        R, y = point
+        return split(R.shape, _equations(R.shape, data, jnp.append(R, y)))
 
     def solvers(self, data: Quadratics, point: tuple[Array, Array]) -> tuple[Callable, Callable]:
-        at = point[0].shape, data, jnp.append(*point)
+        """Return solvers for the Jacobian and for its transpose, which are the same."""
+        R, y = point
+        shape = R.shape
+        z = jnp.append(R, y)
 
         def solve(right: tuple[Array, Array]) -> tuple[Array, Array]:
-            return split(at[0], self.make_solver(*at, _noise(*at))(jnp.append(*right), 0.0))
+            solver = self.make_solver(shape, data, z, _noise_level(shape, data, z))
+            return split(shape, solver(jnp.append(*right), 0.0))
 
-        return solve, solve  # the Jacobian is symmetric
+        return solve, solve
+
+
+def lagrangian(data: Quadratics, point: tuple[Array, Array]) -> Array:
+    R, y = point
+    cost = dot(data.C, data.pattern.cost_graph.sample(R, is_transposable=True))
+    return cost + dot(y, data.b - data.rows(R, is_transposable=True))
 
 
 def split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
+    """Return the parts R and y of z."""
     size = shape[0] * shape[1]
     return z[:size].reshape(shape), z[size:]
 
@@ -56,79 +64,94 @@ def split(shape: tuple[int, ...], z: Array) -> tuple[Array, Array]:
 def _equations(
     shape: tuple[int, ...], data: Quadratics, z: Array, is_transposable: bool = True
 ) -> Array:
-    """The gradient of the Lagrangian, so its Jacobian is symmetric."""
     R, y = split(shape, z)
     return jnp.concatenate([2 * data.slack(y)(R).ravel(), data.b - data.rows(R, is_transposable)])
 
 
-def _jacobian(shape: tuple[int, ...], data: Quadratics, z: Array, dz: Array) -> Array:
+def _jacobian_times(shape: tuple[int, ...], data: Quadratics, z: Array, dz: Array) -> Array:
     return jax.jvp(partial(_equations, shape, data, is_transposable=False), (z,), (dz,))[1]
 
 
 def _scale(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
-    """It gives the Jacobian rows of about unit length."""
+    """Return the diagonal scaling that gives the Jacobian's rows a length of about 1."""
     R, y = split(shape, z)
     diagonal, others = data.slack_sizes(y)
     weights = curvature.floored(jnp.abs(diagonal) + others)[:, None]
-    rows = jnp.sqrt(divide(1.0, curvature.gram_diagonal(data, R, weights)))
-    return jnp.concatenate([jnp.repeat(lax.rsqrt(weights), shape[1]), rows])
+    of_y = jnp.sqrt(divide(1.0, curvature.gram_diagonal(data, R, weights)))
+    return jnp.concatenate([jnp.repeat(lax.rsqrt(weights), shape[1]), of_y])
 
 
-def _noise(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
-    """How well the scaled Jacobian is known. Past that, the rotations of R would no longer count as a null space."""
+def _noise_level(shape: tuple[int, ...], data: Quadratics, z: Array) -> Array:
+    """Estimate the error of the scaled Jacobian, from the residual of the point.
+
+    A solver must stop at that level, past which the rotations of R are no null space.
+    """
     scale = _scale(shape, data, z)
     size = shape[0] * shape[1]
-    left = divide(norm(scale * _equations(shape, data, z)), norm(z[:size] / scale[:size]))
-    return jnp.clip(_RESIDUAL_MULTIPLE * left, epsilon(z) ** _TANGENT_POWER, _MOST_NOISE)
+    residual = divide(norm(scale * _equations(shape, data, z)), norm(z[:size] / scale[:size]))
+    least = epsilon(z) ** tuning.LEAST_NOISE_POWER
+    return jnp.clip(tuning.NOISE_MULTIPLE * residual, least, tuning.MOST_NOISE)
 
 
-def diagonal_solver(shape: tuple[int, ...], data: Quadratics, z: Array, noise: Array) -> Solver:
+def diagonal_solver(
+    shape: tuple[int, ...], data: Quadratics, z: Array, noise_level: Array
+) -> Solver:
+    """Return a solver for the Jacobian at z, by MINRES with a diagonal scaling."""
     scale = _scale(shape, data, z)
 
     def product(dz: Array) -> Array:
-        return scale * _jacobian(shape, data, z, lax.optimization_barrier(scale * dz))
+        return scale * _jacobian_times(shape, data, z, lax.optimization_barrier(scale * dz))
 
-    return lambda right, forcing: (
-        scale * minres(product, scale * right, forcing, _MOST_ITERATIONS, noise)
-    )
+    def solve(right: Array, forcing: Array | float) -> Array:
+        limit = tuning.MOST_MINRES_PRODUCTS
+        return scale * minres(product, scale * right, forcing, limit, noise_level)
+
+    return solve
+
+
+class _Probe(NamedTuple):
+    z: Array
+    dX: Array  # the last derivative of X, at the places of C
+    residual: Array  # the largest relative residual of a derivative so far
+    change: Array  # the relative difference between the last two derivatives
 
 
 def probe(
     make_solver: MakeSolver, data: Quadratics, R: Array, y: Array, change: Quadratics
 ) -> tuple[Array, Array]:
-    """As for dense points: a derivative at the answer and after one more Newton step. dX is compared on C's pattern."""
-    shape = R.shape
-    sample = data.pattern.cost_graph.sample
-    start = jnp.concatenate([R.ravel(), y])
-    noise = _noise(shape, data, start)
+    """Differentiate along a change of the data, at the answer and after one more Newton step.
 
-    def turn(
-        k: Array, state: tuple[Array, Array, Array, Array]
-    ) -> tuple[Array, Array, Array, Array]:
-        z, last_dX, worst, _ = state
-        scale = _scale(shape, data, z)
+    Returns:
+        The larger relative residual of the two derivatives, and their relative difference.
+    """
+    shape = R.shape
+    answer = jnp.concatenate([R.ravel(), y])
+    noise_level = _noise_level(shape, data, answer)
+
+    def differentiate_and_step(turn: Array, state: _Probe) -> _Probe:
+        z = state.z
         right = -_equations(shape, change, z)
-        rights = jnp.stack([right, jnp.where(k == 0, -_equations(shape, data, z), 0)])
-        solve = make_solver(shape, data, z, noise)
-        dz, step = lax.map(
-            lambda pair: solve(*pair), (rights, jnp.array([0, _NEWTON_FORCING], y.dtype))
-        )
-        missed = divide(norm(scale * (_jacobian(shape, data, z, dz) - right)), norm(scale * right))
-        X, dX = jax.jvp(sample, (split(shape, z)[0],), (split(shape, dz)[0],))
-        least = _LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
-        return (
-            z + step,
-            dX,
-            jnp.maximum(worst, missed),
-            divide(norm(dX - last_dX), norm(dX) + least),
+        newton_right = jnp.where(turn == 0, -_equations(shape, data, z), 0)
+        solve = make_solver(shape, data, z, noise_level)
+        # One loop runs both solves, so that the solver is compiled once.
+        forcings = jnp.array([0, tuning.PROBE_FORCING], y.dtype)
+        dz, step = lax.map(lambda pair: solve(*pair), (jnp.stack([right, newton_right]), forcings))
+
+        scale = _scale(shape, data, z)
+        missed = scale * (_jacobian_times(shape, data, z, dz) - right)
+        residual = divide(norm(missed), norm(scale * right))
+        R, _ = split(shape, z)
+        dR, _ = split(shape, dz)
+        X, dX = jax.jvp(data.pattern.cost_graph.sample, (R,), (dR,))
+        least = tuning.LEAST_RESPONSE * norm(X) * divide(norm(change.C), norm(data.C))
+        return _Probe(
+            z=z + step,
+            dX=dX,
+            residual=jnp.maximum(state.residual, residual),
+            change=divide(norm(dX - state.dX), norm(dX) + least),
         )
 
     zero = jnp.zeros((), y.dtype)
-    return repeat(2, turn, (start, jnp.zeros_like(data.C), zero, zero), like=data)[2:]
-
-
-def lagrangian(data: Quadratics, point: tuple[Array, Array]) -> Array:
-    R, y = point
-    return dot(data.C, data.pattern.cost_graph.sample(R, True)) + dot(
-        y, data.b - data.rows(R, True)
-    )
+    start = _Probe(z=answer, dX=jnp.zeros_like(data.C), residual=zero, change=zero)
+    found = repeat(2, differentiate_and_step, start, like=data)
+    return found.residual, found.change

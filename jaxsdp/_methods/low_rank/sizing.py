@@ -1,4 +1,4 @@
-"""What the low-rank method covers, and how many columns it takes."""
+"""What the low-rank method covers, and how many columns it gives R."""
 
 import math
 from functools import partial
@@ -8,36 +8,35 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxsdp._data.structure import CostEntries, Structure, Values
 from jaxsdp._errors import InputError
+from jaxsdp._methods.low_rank import tuning
 from jaxsdp._methods.low_rank.quadratics import Pattern, plan_pattern
 from jaxsdp._methods.low_rank.sparse_slack import level_sizes
 
-_COVERED = "psd", "hermitian", "nonneg", "free"
-_MOST_DENSITY = 0.2  # of a dense C whose zeros are worth leaving out
-_FEW_ENTRIES = 20_000  # of R, below which more columns cost less than compiling again would
-_SPHERE_SHARE = 0.4  # of √m; cuts of random sparse graphs have a rank of about a third of that root
-_COLUMNS_AT_TOLERANCE = 1.5  # times tol^(-1/3): a loose tolerance needs fewer columns on grids
-_FIRST_WIDTH = 8  # columns; fewer would not fill a vector register
-_WIDENING = 2  # of the columns from one attempt to the next
-_COPIES_OF_R = 16  # a solve holds about 13, beside the point that it was widened from
-_NARROW_BAND = 16  # a block that fits in such a band is better split into cliques, since CG moves one link at a time
+_COVERED_CONES = "psd", "hermitian", "nonneg", "free"
 
 
 def uncovered(structure: Structure, has_smoothing: bool) -> str | None:
-    """The name of something that the method cannot take."""
+    """Name a part of the problem that the method cannot take, or return None."""
     if any(structure.quadratics):
         return "a quadratic objective"
-    word = next((block.cone for block in structure.blocks if block.cone not in _COVERED), None)
-    return f"{word!r} blocks" if word else "smoothing" if has_smoothing else None
+    for block in structure.blocks:
+        if block.cone not in _COVERED_CONES:
+            return f"{block.cone!r} blocks"
+    return "smoothing" if has_smoothing else None
 
 
 def with_listed_cost(structure: Structure, constants: Values) -> Structure | None:
-    """The structure of a dense cost's nonzeros, unless they are too many."""
-    if np.count_nonzero(constants.C) > _MOST_DENSITY * len(constants.C):
+    """Return the structure with only the nonzeros of its dense cost, or None if they are many."""
+    if np.count_nonzero(constants.C) > tuning.MOST_COST_DENSITY * len(constants.C):
         return None
     column = np.flatnonzero(constants.C)
-    return structure.remembered(
-        "listed", column, partial(structure.with_cost, CostEntries(column, (), ()))
-    )
+    make = partial(structure.with_cost, CostEntries(column, (), ()))
+    return structure.remembered("listed", column, make)
+
+
+def largest_order(structure: Structure) -> int:
+    """Return the order of the largest matrix block, or 1 if there is none."""
+    return max(block.size if len(block.shape) == 2 else 1 for block in structure.blocks)
 
 
 def widths(
@@ -48,45 +47,62 @@ def widths(
     most_entries: float,
     separator: int | None,
 ) -> list[int]:
-    """The columns of R in each attempt. With more than √(2m), a least point in R is a solution for almost all costs."""
+    """Return the number of R's columns in each attempt.
+
+    Args:
+        pinned: the result of `pinned_order`.
+        rank: the caller's limit on the columns.
+        most_entries: how many numbers fit in memory.
+        separator: how many rows cut the graph in two, if it is thin.
+    """
     if rank is not None and rank < pinned:
         raise InputError(
             f"rank must be at least {pinned}, since the constraints fix a block of X of that rank"
         )
     rows = structure.planned(plan_pattern).rows
-    largest = max(block.size if len(block.shape) == 2 else 1 for block in structure.blocks)
-    fitting = max(int(most_entries / (_COPIES_OF_R * rows)), pinned, 1)
-    if rank is not None and min(rank, largest + 1) > fitting:
+    useful = largest_order(structure) + 1
+    fitting = max(int(most_entries / (tuning.COPIES_OF_R * rows)), pinned, 1)
+    if rank is None:
+        # With more than √(2m) columns, a local minimum in R is a solution for almost all costs.
+        most = min(math.isqrt(2 * structure.m) + 2, fitting, useful)
+    else:
+        most = min(rank, useful)
+    if most > fitting:
         raise InputError(
             f"rank={rank} does not fit in memory, which holds {fitting} columns for this problem"
         )
-    most = min(rank or min(math.isqrt(2 * structure.m) + 2, fitting), largest + 1)
-    first: float = 2 * pinned
-    if pinned == 1:
-        first = min(_SPHERE_SHARE * structure.m**0.5, structure.m**0.4)
-        loose = _COLUMNS_AT_TOLERANCE * tol ** (-1 / 3)
-        # On a random graph one distance from a row holds a large share of all rows.
-        if loose < first and structure.planned(level_sizes).max() > 0.1 * rows:
-            loose = 2 / tol
-        first = min(first, loose)
-    if (
-        separator is not None and pinned == 1
-    ):  # the same bound holds for the rows that separate a thin graph
-        first = min(first, separator**0.5)
-    found = [
-        min(max(_FIRST_WIDTH, _FEW_ENTRIES // rows * (not pinned), 4 * math.ceil(first / 4)), most)
-    ]
+
+    expected = _columns_of_a_cut(structure, tol, separator) if pinned == 1 else 2 * pinned
+    first = max(tuning.LEAST_WIDTH, 4 * math.ceil(expected / 4))
+    if not pinned:
+        first = max(first, tuning.FEW_ENTRIES // rows)
+    found = [min(first, most)]
     while found[-1] < most:
-        found.append(min(_WIDENING * found[-1], most))
+        found.append(min(tuning.WIDENING * found[-1], most))
     return found
 
 
+def _columns_of_a_cut(structure: Structure, tol: float, separator: int | None) -> float:
+    """Estimate the columns that a certificate needs, where the constraints only fix lengths."""
+    columns = min(tuning.RANK_SHARE_OF_ROOT * structure.m**0.5, structure.m**tuning.RANK_POWER)
+    if separator is not None:
+        # The bound of a square root holds for the rows that separate a thin graph, too.
+        columns = min(columns, separator**0.5)
+    on_a_grid = tuning.GRID_COLUMNS * tol ** (-1 / 3)
+    if on_a_grid >= columns:
+        return columns
+    rows = structure.planned(plan_pattern).rows
+    is_random = structure.planned(level_sizes).max() > tuning.RANDOM_LEVEL_SHARE * rows
+    return min(columns, tuning.RANDOM_COLUMNS / tol) if is_random else on_a_grid
+
+
 def is_banded(structure: Structure) -> bool:
+    """Return whether an ordering of the rows puts all entries of C and A in a narrow band."""
     pattern: Pattern = structure.planned(plan_pattern)
-    if not (links := pattern.links()).nnz:
+    links = pattern.links()
+    if not links.nnz:
         return True
     position = np.argsort(reverse_cuthill_mckee(links))
-    (i, j) = links.nonzero()
-    return bool(
-        np.abs(position[i] - position[j]).max() <= min(_NARROW_BAND, pattern.rows / _NARROW_BAND)
-    )
+    i, j = links.nonzero()
+    bandwidth = np.abs(position[i] - position[j]).max()
+    return bool(bandwidth <= min(tuning.NARROW_BAND, pattern.rows / tuning.NARROW_BAND))

@@ -1,7 +1,17 @@
-"""Trust-region CG steps in R, after Burer and Monteiro (Math. Programming 95, 2003).
+"""Trust-region steps in R, after Burer and Monteiro (Math. Programming 95, 2003).
 
-The merit is C•RRᵀ − yᵀr + ½ Σ σ_i r_i² for r = A(RRᵀ) − b, and y moves whenever that is nearly least. Where the
-constraints are pinned, R stays on them and needs no σ (Boumal, Voroninski and Bandeira, NeurIPS 2016).
+The merit is the augmented Lagrangian
+
+    C•RRᵀ − yᵀr + ½ σ Σ w_i r_i²,    where r = A(RRᵀ) − b and w_i = 1/‖A_i‖².
+
+Its gradient is 2SR, where S = C − A*(y − σwr). y moves whenever the merit is nearly least. Pinned
+constraints need no σ: R stays on them, and y comes from least squares (Boumal, Voroninski and
+Bandeira, NeurIPS 2016).
+
+A point with r = 0 and SR = 0 is optimal if S is semidefinite. Otherwise it is a saddle point. R
+leaves it by a spare column, and if there is none, another attempt goes on with more columns.
+
+Each turn of the outer loop calls `propose`, `measure` and `respond`.
 """
 
 from dataclasses import dataclass
@@ -11,354 +21,271 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.krylov import chebyshev, steihaug
-from jaxsdp._backend.linalg import (
-    divide,
-    dot,
-    eigh,
-    epsilon,
-    in_precision,
-    matmul,
-    noise,
-    norm,
-    short_sum,
-)
+from jaxsdp._backend.krylov import steihaug
+from jaxsdp._backend.linalg import divide, dot, eigh, epsilon, in_precision, matmul, noise, norm
 from jaxsdp._backend.tracing import PyTree, iterate, select, when
 from jaxsdp._core.filter import MOST_GROWTH
 from jaxsdp._core.loop import TOLERANCE_MARGIN
 from jaxsdp._core.steps import Control, Feedback, Point, Proposal, Verdict, unmeasured
 from jaxsdp._data.accuracy import Distances
-from jaxsdp._data.judge import status_error, usual_size
-from jaxsdp._methods.low_rank import curvature
-from jaxsdp._methods.low_rank.accuracy import (
-    SHIFT_SHARE,
-    Goal,
-    allowed_gap,
-    allowed_shifts,
-    gather_evidence,
-)
+from jaxsdp._methods.low_rank import accuracy, curvature, pinned, tuning
 from jaxsdp._methods.low_rank.quadratics import Quadratics
-from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum
+from jaxsdp._methods.low_rank.spectrum import Bound, bound_spectrum, gershgorin_shift
+from jaxsdp._methods.low_rank.state import (
+    Candidate,
+    Detail,
+    Effort,
+    Escape,
+    Iterate,
+    ModelStep,
+    Progress,
+    Task,
+)
+
+_FULL_EFFORT = Effort(tuning.FORCING, tuning.CG_LIMIT)
 
 
-class Effort(NamedTuple):
-    forcing: Array | float  # of the gradient, that CG may leave
-    limit: Array | int  # of its products
+class _Correction(NamedTuple):
+    turns: Array
+    found: ModelStep
 
 
-CG_LIMIT = 1000
-_FULL = Effort(0.1, CG_LIMIT)
-# A long step follows a curved valley, and leaves it at second order. A short correction brings it back before it is
-# judged, since the way back is steep and CG finds it at once.
-_LONG_STEP = 30  # products
-_CORRECTION = Effort(0.03, 20)
-# Times the gradient's length over R's, since the Hessian is singular along rotations. The second is for pinned
-# constraints, where it also keeps a few rows from turning further than the model holds.
-_DAMPINGS = 0.1, 1.0
-_FIRST_RADIUS = 0.3  # of R's length
-_WORST_RATIO = -1.0  # below it a step is shortened before it is judged
-_MOST_SHORTENINGS = 3
-_FILTER_DEGREE = 40
-_FILTER_CUTOFF = 4e-3
-_WIDENED_SHARE = 0.3
-_POOR_RATIO = 0.25  # of actual to predicted decrease, below which the radius shrinks
-_GOOD_RATIO = 0.6  # the same, above which it grows
-_PATIENCE = 30  # idle steps that make a stall; the gradient may rise for many while the merit falls
-_LEAST_DIAGONAL = 0.1  # C's diagonal mostly goes into y, but a row may have nothing else
+class _Trial(NamedTuple):
+    """The end of a share of a step."""
 
-_INNER_SHARE = 0.5  # y moves once the gradient is below this share of what the move adds to it
-_WANTED_RATE = 0.4  # of the residual from one move of y to the next; a slower one raises σ
-_PENALTY_GROWTH = 2.0  # no more, since σ spoils the condition of the steps
-
-_CHECK_BELOW = 1e-3  # the error from which the spectrum of S is bounded
-_GRADIENT_SLACK = 10.0  # in gaps that the tolerance allows: the first-order change of the objective as rows of R turn
-_WEAK = 0.02  # a column this small beside a typical one is spare
-_SADDLE = 3.0  # an eigenvalue this many times below what the gradient explains needs a new column
-
-
-class Task(NamedTuple):
-    data: Quadratics
-    goal: Goal
-    most_work: Array  # nanoseconds after which it gives up, for all its attempts together
-    is_valid: Array
-    workspace: PyTree  # from `prepare`
-
-
-class Iterate(NamedTuple):
+    count: Array  # of the shares that were tried
+    share: Array
     R: Array
-    y: Array
-    outside: Array  # S plus this times the identity is known to be semidefinite
-    held: Array | None = None  # see `Steps.held`; only an ending has it
+    ratio: Array  # of the actual to the predicted decrease of the merit
 
 
-class Course(NamedTuple):
-    work: Array
-    is_entering: Array
+class _Spectrum(NamedTuple):
+    """What the spectrum of S says about a point. `Iterate` and `Detail` explain the fields."""
 
-
-class Candidate(NamedTuple):
-    R: Array
-    y: Array  # the merit's, and so without the penalty's part
-    sigma: Array
-    last_residual: Array  # at the last move of y
-    radius: Array  # for the next step
-    shift: Array  # that made the last preconditioner definite
-
-
-class Move(NamedTuple):
-    predicted: Array  # decrease of the merit
-    length: Array
-    products: Array
-    shift: Array
-
-
-class Detail(NamedTuple):
-    at: Candidate
-    escape: Array  # times `column`, a move that leaves a saddle point, or zero
-    column: Array
-    is_full: Array  # it is a saddle point, and no column is spare
-    stationary_error: Array
+    violation: Array
+    escape: Escape
+    is_full: Array
 
 
 @dataclass(frozen=True)
 class Steps:
-    corrects: ClassVar[bool] = True  # whether a second model step costs little
-    pinned: int  # see `pinned_order`
-    width: int
+    """The part of the method that runs in the outer loop, with a diagonal preconditioner."""
+
+    corrects: ClassVar[bool] = True  # whether a second run of CG in a step costs little
+    pinned: int  # from `pinned_order`, and so 0 for an augmented Lagrangian
+    width: int  # the columns of R
     may_widen: bool  # whether an attempt with more columns follows
     mesh: tuple[tuple[str, int], ...] = ()  # the axes that R's rows are spread over
-    is_heavy: bool = False  # see `Cost`
+    is_heavy: bool = False  # as in `Cost`
     filter_growth: float = MOST_GROWTH
 
     def tolerance(self, task: Task) -> Array:
         return task.goal.tol
 
-    def spread(self, R: Array) -> Array:
-        return lax.with_sharding_constraint(R, jax.P(tuple(dict(self.mesh)))) if self.mesh else R
-
-    def prepare(self, data: Quadratics) -> PyTree:
-        """What all steps share."""
-
-    def held(self, task: Task) -> Array | None:
-        """An addition to C's diagonal that picks one of several solutions."""
-
-    def first(self, task: Task, R: Array) -> Array:
-        """A cold start, from a random one."""
-        return R
-
-    def widened(self, task: Task, R: Array, y: Array, old_width: int) -> Array:
-        """Turn the random columns past `old_width` towards the lowest eigenvectors of S."""
-        if not self.pinned:
-            return R
-        old = R[:, :old_width]
-        new = R[:, old_width:]
-        slack = task.data.slack(y)
-        diagonal, others = task.data.slack_sizes(y)
-        inverse_sizes = divide(1.0, jnp.abs(diagonal) + others)[:, None]
-
-        def product(V: Array) -> Array:
-            return inverse_sizes * slack(V)
-
-        one = jnp.ones((), R.dtype)
-        new -= product(
-            chebyshev(product, new, _FILTER_CUTOFF * one, one, jnp.int32(_FILTER_DEGREE))
-        )
-        ratios = divide(jnp.abs(new).mean(1), jnp.abs(old).mean(1))
-        usual = jnp.exp(jnp.log(jnp.where(ratios > 0, ratios, 1)).mean(where=ratios > 0))
-        scale = jnp.fmin(_WIDENED_SHARE / usual, divide(1.0, ratios))
-        return jnp.hstack([old, scale[:, None] * new])
-
-    def bounded(self, task: Task, V: Array) -> Array:
-        """Without any rows that follow from the others."""
-        return V
-
-    def penalties(self, data: Quadratics) -> Array:
-        """For σ = 1, so that each row counts as if it had length 1."""
-        return divide(1.0, data.row_squares())
-
-    def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
-        """About the diagonal of the Hessian. Where the constraints are pinned, it is one column."""
-        if self.pinned:
-            # As if each row were scaled to the length that the constraints give it.
-            lengths = _nominal_lengths(data)
-            scaled = data._replace(C=data.C * data.pattern.cost_graph.sample(lengths[:, None]))
-            diagonal, others = scaled.slack_sizes(0 * y)
-            sizes = 2 * others + _LEAST_DIAGONAL * jnp.abs(diagonal)
-            return (curvature.floored(sizes) / lengths**2)[:, None]
-        diagonal = data.slack_sizes(y)[0][:, None]
-        return curvature.floored(
-            2 * jnp.abs(diagonal)
-            + curvature.penalty_diagonal(data, R, sigma * self.penalties(data))
-        )
-
     def start(
         self, task: Task, R: Array, y: Array, is_warm: Array, spent: Array
     ) -> tuple[Point, Control]:
+        """Return the loop's first point and control. Unless the start is warm, R is random."""
         data = task.data
-        R = self.spread(R)
-        no = jnp.array(False)
         one = jnp.ones_like(task.goal.tol)
-        penalties = self.penalties(data)
+        no = jnp.array(False)
+        penalties = curvature.unit_penalties(data)
+
+        # A random R is scaled so that A(RRᵀ) is as long as b.
+        R = self.spread(R)
         size = divide(dot(penalties, data.b**2), dot(penalties, data.rows(R) ** 2), 1.0) ** 0.25
-        R = when(~is_warm, lambda: self.first(task, R * jnp.where(size == 0, 1, size)), R)
+        R = when(~is_warm, lambda: self.cold_start(task, R * jnp.where(size == 0, 1, size)), R)
+
+        # The first penalty has as much curvature as the cost.
         cost = data.pattern.cost_graph.row_sums(jnp.abs(data.C)).mean()
-        sigma = divide(
-            jnp.where(cost > 0, cost, 1), curvature.penalty_diagonal(data, R, penalties).mean(), 1.0
-        )
-        at = Candidate(
-            one,
-            jnp.where(is_warm, y, 0),
-            sigma,
+        penalty = curvature.penalty_diagonal(data, R, penalties).mean()
+        parameters = Candidate(
+            R=one,
+            y=jnp.where(is_warm, y, 0),
+            sigma=divide(jnp.where(cost > 0, cost, 1), penalty, 1.0),
             last_residual=one * jnp.inf,
-            radius=_FIRST_RADIUS * one,
+            radius=tuning.FIRST_RADIUS * one,
             shift=0 * one,
         )
-        detail = Detail(at, escape=0 * R[:, 0], column=0 * R[0], is_full=no, stationary_error=one)
-        point = unmeasured(Iterate(R, at.y, one * jnp.inf), y, one, detail)
-        return point, Control.first(at.radius, Course(spent, is_entering=~no))
+        detail = Detail(parameters, _no_escape(R), is_full=no, stationary_error=one)
+        point = unmeasured(Iterate(R, parameters.y, violation=one * jnp.inf), y, one, detail)
+        return point, Control.first(parameters.radius, Progress(work=spent, is_entering=~no))
 
     def propose(self, task: Task, point: Point, control: Control) -> Proposal:
-        (_, is_entering) = control.detail
-        detail = point.detail
-        no = jnp.array(False)
-        moves = is_entering | (detail.escape != 0).any()
-        moved = detail.at._replace(
-            R=point.Z.R + detail.escape[:, None] * detail.column, radius=control.radius
+        """Propose a step, unless the loop must first measure the start or leave a saddle point."""
+        is_entering = control.detail.is_entering
+        escape = point.detail.escape
+        jumps = is_entering | (escape.direction != 0).any()
+        target = point.detail.parameters._replace(
+            R=point.Z.R + escape.direction[:, None] * escape.column, radius=control.radius
         )
-        stay = Proposal(moved, point.h, point.h, jnp.int32(0), no, ~is_entering, 0 * control.radius)
-        stay = when(
-            moves,
-            lambda: stay._replace(candidate=moved._replace(R=self.feasible(task, moved.R))),
-            stay,
-        )
-        return when(
-            ~moves & ~control.gave_up, lambda: self._step(task, point, control.radius), stay
+        untested = Proposal(
+            target,
+            before=point.h,
+            predicted=point.h,
+            products=jnp.int32(0),
+            tested=jnp.array(False),
+            counted=~is_entering,
+            ratio=0 * control.radius,
         )
 
-    def feasible(self, task: Task, R: Array) -> Array:
-        return self.spread(curvature.retract(task.data, R, self.pinned) if self.pinned else R)
+        def jump() -> Proposal:
+            return untested._replace(candidate=target._replace(R=self.retract(task, target.R)))
+
+        untested = when(jumps, jump, untested)
+        takes_step = ~jumps & ~control.gave_up
+        return when(takes_step, lambda: self._step(task, point, control.radius), untested)
 
     def _step(self, task: Task, point: Point, radius: Array) -> Proposal:
-        data = task.data
-        (R, y, *_) = point.Z
-        at = point.detail.at
-        penalties = self.penalties(data)
+        """Take one trust-region step from the point."""
+        R = point.Z.R
+        y = point.Z.y
+        parameters = point.detail.parameters
+        penalties = curvature.unit_penalties(task.data)
+
+        # 1. Update the augmented Lagrangian. R turns to its principal axes, so that the
+        # preconditioner gives its weak columns weights of their own.
         if not self.pinned:
-            at = _moved_multipliers(data, point, penalties)
-            R = matmul(
-                R, eigh(matmul(R.T, R))[1].T
-            )  # on its principal axes, weak columns get weights of their own
-            y = at.y - at.sigma * penalties * point.primal
-        find_step = self._corrected_step if self.pinned and self.corrects else self.model_step
-        step, found = find_step(task, at, R, y, radius, _FULL)
-        slack = data.holding(self.held(task)).slack(y)
-        gradient = 2 * slack(R)
-        slope = -dot(gradient, step)
+            parameters = _update_multipliers(task.data, point, penalties)
+            y = parameters.y - parameters.sigma * penalties * point.primal
+            _, axes = eigh(matmul(R.T, R))
+            R = matmul(R, axes.T)
 
-        def shorten(state: tuple) -> tuple:
-            count, share, _, _ = state
-            share = jnp.where(count > 0, share / 3, share)
-            new = self.feasible(task, R + share * step)
-            # The change of the merit, in terms that do not cancel.
-            move = new - R
-            gain = -dot(move, gradient + slack(move))
-            if not self.pinned:
-                change = curvature.slope(data, R + move / 2, move)
-                gain -= at.sigma * dot(penalties, change**2) / 2
-            predicted = share * (1 - share) * slope + share**2 * found.predicted
-            return count + 1, share, new, divide(gain, predicted)
+        # 2. Minimise the quadratic model within the radius.
+        if self.pinned and self.corrects:
+            found = self._corrected_step(task, parameters, R, y, radius)
+        else:
+            found = self.model_step(task, parameters, R, y, radius, _FULL_EFFORT)
 
-        one = jnp.ones_like(radius)
-        count, share, new, ratio = iterate(
-            lambda s: (s[3] < _WORST_RATIO) & (s[0] <= _MOST_SHORTENINGS),
-            shorten,
-            (jnp.int32(0), one, R, -jnp.inf * one),
-            like=step,
-        )
-        length = share * found.length
-        grown = jnp.where(ratio > _GOOD_RATIO, jnp.maximum(radius, 2 * length), radius)
-        grown = jnp.minimum(grown, 1) if self.pinned else grown
-        grown = jnp.where(share < 1, length, grown)
-        radius = jnp.where(ratio >= _POOR_RATIO, grown, length / 3)
-        candidate = at._replace(R=new, radius=radius, shift=found.shift)
+        # 3. Go to the end of the step, or less far if the merit clearly rises there.
+        trial = self._backtrack(task, R, y, parameters.sigma, penalties, found)
+
+        # 4. Choose the next radius. The outer loop accepts or rejects the point.
+        radius = self._next_radius(radius, trial, trial.share * found.length)
         yes = jnp.array(True)
-        return Proposal(candidate, point.h, point.h, found.products + 2 + count, yes, yes, ratio)
-
-    def _corrected_step(
-        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
-    ) -> tuple[Array, Move]:
-        """The step and its correction are turns of one loop, so that CG is compiled once."""
-        data = task.data
-        zero = 0 * radius
-
-        def turn(state: tuple[Array, Array, Move]) -> tuple[Array, Array, Move]:
-            count, step, first = state
-
-            def arrive() -> tuple[Array, Array]:
-                end = self.feasible(task, R + step)
-                return end, self._least_squares_multipliers(data, end, data.cost_times(end))
-
-            base, own = when(count > 0, arrive, (R, y))
-            limits = Effort(
-                *(jnp.where(count > 0, *pair) for pair in zip(_CORRECTION, effort, strict=True))
-            )
-            step, found = self.model_step(task, at, base, own, radius, limits)
-            both = first._replace(products=first.products + found.products + 2)
-            return count + 1, (base - R) + step, select(count > 0, both, found)
-
-        start = jnp.int32(0), jnp.zeros_like(R), Move(zero, zero, jnp.int32(0), zero)
-        return iterate(lambda s: s[0] < 1 + (s[2].products > _LONG_STEP), turn, start, like=data)[
-            1:
-        ]
+        return Proposal(
+            parameters._replace(R=trial.R, radius=radius, shift=found.shift),
+            before=point.h,
+            predicted=point.h,
+            products=found.products + 2 + trial.count,  # two gradients, and each trial
+            tested=yes,
+            counted=yes,
+            ratio=trial.ratio,
+        )
 
     def model_step(
-        self, task: Task, at: Candidate, R: Array, y: Array, radius: Array, effort: Effort
-    ) -> tuple[Array, Move]:
+        self, task: Task, parameters: Candidate, R: Array, y: Array, radius: Array, effort: Effort
+    ) -> ModelStep:
+        """Minimise the quadratic model by Steihaug's CG, in the variables √weights·R."""
         data = task.data
-        scale = lax.rsqrt(weights := self.weights(data, R, y, at.sigma))
+        weights = self.weights(data, R, y, parameters.sigma)
+        scale = lax.rsqrt(weights)
         SR = data.slack(y)(R)
         gradient = 2 * scale * SR
-        reach = norm(R / scale)
-        size = norm(gradient)
-        inner = (
-            divide(1.0, curvature.gram_diagonal(data, R, weights))
-            if self.pinned
-            else at.sigma * self.penalties(data)
-        )
+        gradient_norm = norm(gradient)
+        R_norm = norm(R / scale)
+
         if self.pinned:
-            data = data.holding(_row_damping(data, y, SR))
-        quadratic = curvature.Hessian(
-            data, R, y, scale, inner, _DAMPINGS[self.pinned > 0] * size / reach
-        )
-        # The step is solved roughly, and float32 halves the memory traffic. The next gradient is exact.
-        rough = quadratic, gradient * divide(1.0, size), radius * reach / size
-        quadratic, unit, bound = in_precision(rough, jnp.float32)
-        step, left, products, _ = steihaug(
-            quadratic.products(self.pinned > 0), self.spread(unit), bound, *effort
-        )
-        predicted = size**2 * dot(step, left - unit).astype(R.dtype) / 2
-        length = norm(step).astype(R.dtype)
-        return size * scale * step.astype(R.dtype), Move(
-            predicted, size * length / reach, products, at.shift
+            row_factors = divide(1.0, curvature.gram_diagonal(data, R, weights))
+            damping = tuning.PINNED_DAMPING * gradient_norm / R_norm
+            data = data.plus_diagonal(pinned.row_damping(data, y, SR))
+        else:
+            row_factors = parameters.sigma * curvature.unit_penalties(data)
+            damping = tuning.PENALTY_DAMPING * gradient_norm / R_norm
+        hessian = curvature.Hessian(data, R, y, scale, row_factors, damping)
+
+        # The step may be rough, since the next gradient is exact. So CG runs in float32, which
+        # halves the memory traffic, on a gradient of length 1.
+        model = hessian, gradient * divide(1.0, gradient_norm), radius * R_norm / gradient_norm
+        hessian, unit, bound = in_precision(model, jnp.float32)
+        product = hessian.products(is_pinned=self.pinned > 0)
+        found = steihaug(product, self.spread(unit), bound, effort.forcing, effort.limit)
+        return ModelStep(
+            step=gradient_norm * scale * found.x.astype(R.dtype),
+            predicted=gradient_norm**2 * dot(found.x, found.residual - unit).astype(R.dtype) / 2,
+            length=gradient_norm * norm(found.x).astype(R.dtype) / R_norm,
+            products=found.iterations,
+            shift=parameters.shift,
         )
 
-    def prove(self, task: Task, y: Array, shifts: Array, shift: Array) -> Bound:
-        """A bound on S + diag(shifts), in which the largest of those is raised to `shift` at least."""
-        (diagonal, others) = task.data.slack_sizes(y)
-        slack = task.data.slack(y)
-        least = shifts.max()
-        shifts = jnp.where(
-            jnp.abs(diagonal) + others > 0, shifts, least
-        )  # an empty row of S needs no proof
-        return bound_spectrum(
-            lambda v: slack(v[:, None])[:, 0] + (shifts - least) * v,
-            jnp.abs(diagonal) + others + (shifts - least),
-            noise(0, shifts.shape, y.dtype),
-            shift,
-            _gershgorin(task.data, y, shifts),
+    def _corrected_step(
+        self, task: Task, parameters: Candidate, R: Array, y: Array, radius: Array
+    ) -> ModelStep:
+        """Return a model step, and if that is long, add a short second one from its end.
+
+        A long step follows a curved valley, and leaves it at second order. The correction brings
+        it back before it is judged. Both are turns of one loop, so that CG is compiled once.
+        """
+        data = task.data
+
+        def turn(state: _Correction) -> _Correction:
+            is_correction = state.turns > 0
+
+            def end_of_step() -> tuple[Array, Array]:
+                end = self.retract(task, R + state.found.step)
+                return end, self._least_squares_multipliers(data, end, data.cost_times(end))
+
+            base, base_y = when(is_correction, end_of_step, (R, y))
+            effort = Effort(
+                forcing=jnp.where(is_correction, tuning.CORRECTION_FORCING, tuning.FORCING),
+                limit=jnp.where(is_correction, tuning.CORRECTION_LIMIT, tuning.CG_LIMIT),
+            )
+            found = self.model_step(task, parameters, base, base_y, radius, effort)
+            found = found._replace(step=(base - R) + found.step)
+            # The corrected step keeps the prediction and the length of the first.
+            products = state.found.products + found.products + 2
+            corrected = state.found._replace(step=found.step, products=products)
+            return _Correction(state.turns + 1, select(is_correction, corrected, found))
+
+        def needs_turn(state: _Correction) -> Array:
+            is_long = state.found.products > tuning.LONG_STEP
+            return state.turns < 1 + is_long
+
+        zero = 0 * radius
+        none = ModelStep(
+            step=jnp.zeros_like(R), predicted=zero, length=zero, products=jnp.int32(0), shift=zero
         )
+        return iterate(needs_turn, turn, _Correction(jnp.int32(0), none), like=data).found
+
+    def _backtrack(
+        self, task: Task, R: Array, y: Array, sigma: Array, penalties: Array, found: ModelStep
+    ) -> _Trial:
+        """Try the whole step, and then shorter ones for as long as the merit clearly rises."""
+        data = task.data
+        slack = data.plus_diagonal(self.anchors(task)).slack(y)
+        gradient = 2 * slack(R)
+        descent = -dot(gradient, found.step)
+
+        def try_share(last: _Trial) -> _Trial:
+            share = jnp.where(last.count > 0, last.share / tuning.SHRINKAGE, last.share)
+            end = self.retract(task, R + share * found.step)
+            # This is the exact decrease of the merit, in terms that do not cancel.
+            move = end - R
+            gain = -dot(move, gradient + slack(move))
+            if not self.pinned:
+                rows_change = curvature.slope(data, R + move / 2, move)
+                gain -= sigma * dot(penalties, rows_change**2) / 2
+            # Along the step the model is a parabola, with the slope `descent` at its start.
+            predicted = share * (1 - share) * descent + share**2 * found.predicted
+            return _Trial(count=last.count + 1, share=share, R=end, ratio=divide(gain, predicted))
+
+        def is_too_long(trial: _Trial) -> Array:
+            return (trial.ratio < tuning.WORST_RATIO) & (trial.count <= tuning.MOST_SHORTENINGS)
+
+        one = jnp.ones_like(sigma)
+        untried = _Trial(count=jnp.int32(0), share=one, R=R, ratio=-jnp.inf * one)
+        return iterate(is_too_long, try_share, untried, like=found.step)
+
+    def _next_radius(self, radius: Array, trial: _Trial, length: Array) -> Array:
+        is_good = trial.ratio > tuning.GOOD_RATIO
+        radius = jnp.where(is_good, jnp.maximum(radius, tuning.RADIUS_GROWTH * length), radius)
+        if self.pinned:
+            radius = jnp.minimum(radius, tuning.MOST_PINNED_RADIUS)
+        radius = jnp.where(trial.share < 1, length, radius)
+        return jnp.where(trial.ratio >= tuning.POOR_RATIO, radius, length / tuning.SHRINKAGE)
 
     def measure(self, task: Task, candidate: Candidate) -> Point:
+        """Find the candidate's y and its error, and near a stationary point examine S."""
         data = task.data
         goal = task.goal
         R = candidate.R
@@ -366,119 +293,181 @@ class Steps:
         if self.pinned:
             y = self._least_squares_multipliers(data, R, CR)
         else:
-            y = candidate.y - candidate.sigma * self.penalties(data) * (data.rows(R) - data.b)
+            penalties = candidate.sigma * curvature.unit_penalties(data)
+            y = candidate.y - penalties * (data.rows(R) - data.b)
         SR = CR - data.pull(y, R)
-        evidence = gather_evidence(data, goal, R, y, SR)
-        cost_size = jnp.minimum(goal.C_size, 2 * goal.cost_unit)
-        lengths = jnp.sqrt(
-            short_sum(SR * SR, 1) * short_sum((own := self.bounded(task, R)) ** 2, 1)
+
+        evidence = accuracy.gather_evidence(data, goal, R, y, SR)
+        bounded = self.without_free_rows(task, R)
+        stationary_error = accuracy.stationary_error(goal, evidence, bounded, SR)
+
+        shifts = accuracy.allowed_shifts(data, goal, evidence, R, is_pinned=self.pinned > 0)
+        allowed = shifts.max()
+        no = jnp.array(False)
+        spectrum = when(
+            stationary_error <= jnp.maximum(tuning.CHECK_BELOW, goal.tol),
+            lambda: self._examine(task, bounded, y, SR, shifts, allowed, stationary_error),
+            _Spectrum(gershgorin_shift(data, y, shifts), _no_escape(R), is_full=no),
         )
-        # The gap is of second order in the gradient, and the distance from the solution of first order.
-        first_order = goal.tol * lengths.sum() / (_GRADIENT_SLACK * allowed_gap(goal, evidence))
-        stationarity = jnp.maximum(first_order, divide(norm(SR), norm(own)) / cost_size)
-        error = jnp.maximum(status_error(evidence, goal.tol), stationarity)
-        shifts = allowed_shifts(data, goal, evidence, R, self.pinned > 0)
-        least = shifts.max()
+        spectral_error = tuning.SHIFT_SHARE * goal.tol * spectrum.violation / allowed
+        error = jnp.maximum(stationary_error, spectral_error)
 
-        def check() -> tuple[Array, Array, Array, Array]:
-            squares, basis = eigh(matmul(own.T, own))
-            typical = jnp.sqrt(squares.mean())
-            weakest = jnp.sqrt(jnp.maximum(squares[0], 0))
-            explained = jnp.maximum(
-                _SADDLE * divide(norm(SR), jnp.maximum(weakest, _WEAK * typical)), least
-            )
-            bound = self.prove(
-                task, y, shifts, jnp.where(error <= TOLERANCE_MARGIN * goal.tol, least, explained)
-            )
-            is_saddle = bound.below >= explained
-            is_spare = weakest <= _WEAK * typical
-            length = norm(self.bounded(task, bound.direction[:, None]))
-            escape = jnp.where(
-                is_saddle & is_spare, bound.direction * (_WEAK * typical / length), 0
-            )
-            return bound.above, escape, basis[0], is_saddle & ~is_spare
-
-        is_checked = error <= jnp.maximum(_CHECK_BELOW, goal.tol)
-        unchecked = _gershgorin(data, y, shifts), 0 * R[:, 0], 0 * R[0], jnp.array(False)
-        outside, escape, column, is_full = when(is_checked, check, unchecked)
         zero = 0 * error
-        never = jnp.full_like(error, jnp.inf)
-        h = jnp.stack([norm(evidence.primal.residual), norm(SR), zero, zero])  # type: ignore[arg-type]
-        distances = Distances(
-            jnp.maximum(error, SHIFT_SHARE * goal.tol * outside / least), error, never, never
-        )
-        detail = Detail(candidate._replace(R=zero), escape, column, is_full, error)
+        never = jnp.full_like(error, jnp.inf)  # the loop finds no certificate
+        residual = jnp.asarray(evidence.primal.residual)
+        h = jnp.stack([norm(residual), norm(SR), zero, zero])
         return Point(
-            Iterate(R, y, outside),
-            evidence.primal.residual,  # type: ignore[arg-type]
-            h[1],
-            distances,
-            h,
-            distances.error <= goal.tol,
-            detail,
+            Z=Iterate(R, y, spectrum.violation),
+            primal=residual,
+            dual=h[1],
+            distances=Distances(error, stationary_error, never, never),
+            h=h,
+            has_settled=error <= goal.tol,
+            detail=Detail(
+                parameters=candidate._replace(R=zero),
+                escape=spectrum.escape,
+                is_full=spectrum.is_full,
+                stationary_error=stationary_error,
+            ),
         )
+
+    def _examine(
+        self, task: Task, R: Array, y: Array, SR: Array, shifts: Array, allowed: Array, error: Array
+    ) -> _Spectrum:
+        """Bound the lowest eigenvalue of S, and decide whether R is a saddle point.
+
+        Args:
+            R: the point, without its free rows.
+            shifts: what the tolerance lets a proof add to each diagonal entry of S.
+            allowed: the largest of the shifts.
+            error: the error of the point without the spectrum.
+        """
+        squares, axes = eigh(matmul(R.T, R))
+        weakest = jnp.sqrt(jnp.maximum(squares[0], 0))
+        spare_length = tuning.SPARE_SHARE * jnp.sqrt(squares.mean())
+
+        # Within the span of R, the gradient allows S an eigenvalue of −‖SR‖/weakest. Further steps
+        # remove such an eigenvalue, so only a lower one shows a saddle point.
+        explained = divide(norm(SR), jnp.maximum(weakest, spare_length))
+        threshold = jnp.maximum(tuning.SADDLE_FACTOR * explained, allowed)
+        may_end = error <= TOLERANCE_MARGIN * task.goal.tol
+        bound = self.bound_slack(task, y, shifts, jnp.where(may_end, allowed, threshold))
+
+        is_saddle = bound.below >= threshold
+        has_spare = weakest <= spare_length
+        length = norm(self.without_free_rows(task, bound.direction[:, None]))
+        direction = jnp.where(is_saddle & has_spare, bound.direction * (spare_length / length), 0)
+        return _Spectrum(bound.above, Escape(direction, axes[0]), is_full=is_saddle & ~has_spare)
 
     def _least_squares_multipliers(self, data: Quadratics, R: Array, CR: Array) -> Array:
-        """They make the gradient tangent in the metric of the steps."""
+        """Return the y that makes the gradient tangent to pinned constraints, in the weights."""
         weights = self.weights(data, R, 0 * data.b, 0 * data.b[0])
-        pulled = 2 * CR / weights
-        return divide(
-            curvature.slope(data, R, lax.optimization_barrier(pulled)),
-            curvature.gram_diagonal(data, R, weights),
-        )
-
-    def needs_columns(self, point: Point, control: Control) -> Array:
-        """At a saddle point. Or where the constraints are out of reach with all columns in use."""
-        if self.pinned:
-            return point.detail.is_full
-        squares = eigh(matmul(point.Z.R.T, point.Z.R))[0]
-        is_stuck = control.gave_up & (point.detail.stationary_error > _CHECK_BELOW)
-        return point.detail.is_full | (is_stuck & ~(squares[0] <= _WEAK**2 * squares.mean()))
+        scaled_gradient = lax.optimization_barrier(2 * CR / weights)
+        gram = curvature.gram_diagonal(data, R, weights)
+        return divide(curvature.slope(data, R, scaled_gradient), gram)
 
     def respond(
         self, task: Task, point: Point, control: Control, proposal: Proposal, feedback: Feedback
     ) -> Control:
-        detail = point.detail
-        length = radius = proposal.candidate.radius
-        is_narrow = detail.is_full & (self.may_widen | (detail.stationary_error <= task.goal.tol))
-        is_stuck = (feedback.idle >= _PATIENCE) | ~(radius > epsilon(radius))
-        is_lost = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
-        work = control.detail.work + proposal.products.astype(
-            length.dtype
-        ) * task.data.pattern.product_cost(self.width)
-        gave_up = is_narrow | is_stuck | is_lost | (work > task.most_work)
-        return Control.first(radius, Course(work, is_entering=jnp.array(False)))._replace(
-            gave_up=gave_up
+        """Take over the proposal's radius, count the work, and decide whether to give up."""
+        radius = proposal.candidate.radius
+        product_cost = task.data.pattern.product_cost(self.width)
+        work = control.detail.work + proposal.products.astype(radius.dtype) * product_cost
+
+        # The last width goes on to a stationary point, which is the best answer that it can give.
+        is_stationary = point.detail.stationary_error <= task.goal.tol
+        is_too_narrow = point.detail.is_full & (self.may_widen | is_stationary)
+        is_stuck = (feedback.idle >= tuning.PATIENCE) | ~(radius > epsilon(radius))
+        jump_failed = ~proposal.tested & (feedback.verdict == Verdict.REJECTED.value)
+        gave_up = is_too_narrow | is_stuck | jump_failed | (work > task.most_work)
+        progress = Progress(work=work, is_entering=jnp.array(False))
+        return Control.first(radius, progress)._replace(gave_up=gave_up)
+
+    def needs_columns(self, point: Point, control: Control) -> Array:
+        """Return whether a wider R would help, at the last point of a solve.
+
+        It would at a saddle point, and where the constraints are out of reach, if every column is
+        in use.
+        """
+        if self.pinned:
+            return point.detail.is_full
+        squares, _ = eigh(matmul(point.Z.R.T, point.Z.R))
+        has_spare = squares[0] <= tuning.SPARE_SHARE**2 * squares.mean()
+        is_stuck = control.gave_up & (point.detail.stationary_error > tuning.CHECK_BELOW)
+        return point.detail.is_full | (is_stuck & ~has_spare)
+
+    def spread(self, R: Array) -> Array:
+        """Spread the rows of R over the devices of the mesh, if there is one."""
+        if not self.mesh:
+            return R
+        axis_names = tuple(name for name, _ in self.mesh)
+        return lax.with_sharding_constraint(R, jax.P(axis_names))
+
+    # The variants in `with_factor` override `model_step` and the methods below.
+
+    def prepare(self, data: Quadratics) -> PyTree:
+        """Compute what all steps share."""
+        return None
+
+    def anchors(self, task: Task) -> Array | None:
+        """Return an addition to C's diagonal that picks one of several solutions, if any."""
+        return None
+
+    def cold_start(self, task: Task, R: Array) -> Array:
+        """Make a starting point from a random R."""
+        return R
+
+    def without_free_rows(self, task: Task, V: Array) -> Array:
+        """Zero the rows whose values follow from those of the others."""
+        return V
+
+    def retract(self, task: Task, R: Array) -> Array:
+        """Return R to the constraints, if those are pinned."""
+        if self.pinned:
+            R = pinned.retract(task.data, R, self.pinned)
+        return self.spread(R)
+
+    def weights(self, data: Quadratics, R: Array, y: Array, sigma: Array) -> Array:
+        """Estimate the diagonal of the Hessian. Pinned constraints get one weight for each row."""
+        if self.pinned:
+            return pinned.row_weights(data, y)
+        diagonal, _ = data.slack_sizes(y)
+        penalty = curvature.penalty_diagonal(data, R, sigma * curvature.unit_penalties(data))
+        return curvature.floored(2 * jnp.abs(diagonal[:, None]) + penalty)
+
+    def bound_slack(self, task: Task, y: Array, shifts: Array, first_shift: Array) -> Bound:
+        """Bound the spectrum of S, by raising the shifts until S + diag(shifts) is definite.
+
+        The bound states the largest of the shifts, and the search begins with that at
+        `first_shift`.
+        """
+        diagonal, others = task.data.slack_sizes(y)
+        slack = task.data.slack(y)
+        largest = shifts.max()
+        # An empty row of S needs no proof.
+        shifts = jnp.where(jnp.abs(diagonal) + others > 0, shifts, largest)
+        return bound_spectrum(
+            lambda v: slack(v[:, None])[:, 0] + (shifts - largest) * v,
+            sizes=jnp.abs(diagonal) + others + (shifts - largest),
+            noise=noise(0, shifts.shape, y.dtype),
+            shift=first_shift,
+            most=gershgorin_shift(task.data, y, shifts),
         )
 
 
-def _nominal_lengths(data: Quadratics) -> Array:
-    squares = data._replace(A=jnp.ones_like(data.A)).adjoint(
-        divide(jnp.abs(data.b), data.row_squares() ** 0.5)
-    )[: data.pattern.graph.order]
-    return jnp.sqrt(jnp.where(squares > 0, squares, usual_size(squares)))
+def _no_escape(R: Array) -> Escape:
+    return Escape(direction=0 * R[:, 0], column=0 * R[0])
 
 
-def _row_damping(data: Quadratics, y: Array, SR: Array) -> Array:
-    """What each diagonal entry of S would gain if its row alone turned to its best place."""
-    order = data.pattern.graph.order
-    diagonal = data.C[:order] - data.adjoint(y)[:order]
-    return jnp.hypot(jnp.sqrt(short_sum(SR * SR, 1)) / _nominal_lengths(data), diagonal) - diagonal
-
-
-def _gershgorin(data: Quadratics, y: Array, shifts: Array) -> Array:
-    diagonal, others = data.slack_sizes(y)
-    return jnp.maximum((others - diagonal - shifts).max(), 0) + shifts.max()
-
-
-def _moved_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
-    at = point.detail.at
-    (R, y, *_) = point.Z
+def _update_multipliers(data: Quadratics, point: Point, penalties: Array) -> Candidate:
+    """Move y if the merit is nearly least, and then raise σ if the residual falls too slowly."""
+    old = point.detail.parameters
     residual = jnp.sqrt(dot(penalties, point.primal**2))
-    moves = point.h[1] <= _INNER_SHARE * norm(data.pull(y - at.y, R))
-    is_slow = moves & (residual > _WANTED_RATE * at.last_residual)
-    return at._replace(
-        y=jnp.where(moves, y, at.y),
-        sigma=jnp.where(is_slow, _PENALTY_GROWTH, 1) * at.sigma,
-        last_residual=jnp.where(moves, residual, at.last_residual),
+    added_gradient = norm(data.pull(point.Z.y - old.y, point.Z.R))
+    moves = point.h[1] <= tuning.INNER_SHARE * added_gradient
+    is_slow = moves & (residual > tuning.WANTED_RATE * old.last_residual)
+    return old._replace(
+        y=jnp.where(moves, point.Z.y, old.y),
+        sigma=jnp.where(is_slow, tuning.PENALTY_GROWTH, 1) * old.sigma,
+        last_residual=jnp.where(moves, residual, old.last_residual),
     )
