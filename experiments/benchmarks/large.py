@@ -1,6 +1,7 @@
-"""Problems from arrays whose size is the point: the nearest correlation matrix, banded costs and Hermitian blocks."""
+"""Time large problems: the nearest correlation matrix, banded costs and Hermitian blocks."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,65 +11,73 @@ import scipy.sparse
 import jaxsdp
 from experiments import families, models
 from experiments.benchmarks import measure
+from experiments.large_families import entry_rows
 
 
 def _with_unit_diagonal(C: np.ndarray, **options: Any) -> jaxsdp.Problem:
     n = len(C)
-    A = scipy.sparse.coo_array(
-        (np.ones(n), (np.arange(n), np.arange(n) * (n + 1))), shape=(n, n * n)
-    )
-    return jaxsdp.Problem(C, A, np.ones(n), **options)
+    nodes = np.arange(n)
+    return jaxsdp.Problem(C, entry_rows(n, nodes, nodes), np.ones(n), **options)
 
 
 def correlation(n: int) -> jaxsdp.Problem:
+    """Return the search for the correlation matrix that is nearest to a noisy one."""
     return _with_unit_diagonal(-models.noisy_correlation(np.random.default_rng(0), n), Q=1.0)
 
 
 def banded(n: int) -> jaxsdp.Problem:
+    """Return a cut whose cost is a dense array with five bands on each side of its diagonal."""
     rng = np.random.default_rng(0)
-    upper = scipy.sparse.diags_array(
-        [rng.standard_normal(n - k) for k in range(1, 6)], offsets=range(1, 6)
-    )
+    offsets = range(1, 6)
+    upper = scipy.sparse.diags_array([rng.standard_normal(n - k) for k in offsets], offsets=offsets)
     return _with_unit_diagonal((upper + upper.T).toarray())
 
 
 def real(n: int) -> jaxsdp.Problem:
+    """Return a cut with a dense random cost."""
     return _with_unit_diagonal(families.random_symmetric(np.random.default_rng(0), n))
 
 
 def hermitian(n: int) -> jaxsdp.Problem:
+    """Return the complex form of `real`."""
     return _with_unit_diagonal(np.random.default_rng(0).standard_normal((n, 2 * n)).view(complex))
 
 
-def run(name: str, n: int) -> tuple:
+_PROBLEMS = (
+    (correlation, 1000),
+    (banded, 1000),
+    (banded, 10_000),
+    (hermitian, 200),
+    (real, 400),
+)
+_MODELS = (("nearest_correlation", 1000, "SCS"), ("banded_inequality", 3000, "jaxsdp"))
+
+
+def run(make_problem: Callable[[int], jaxsdp.Problem], n: int) -> tuple:
+    """Solve a problem from arrays, and return the cells of its row from the status on."""
     jax.config.update("jax_enable_x64", True)
-    problem = globals()[name](n)
+    problem = make_problem(n)
 
     def solve() -> tuple[str, str]:
         solution = jaxsdp.solve(problem)
         return solution.status.name.lower(), f"{np.max(solution.errors):.0e}"
 
-    result, first, warm = measure.first_and_warm(solve)
-    return *result, f"{first:.1f}", f"{warm:.2f}", f"{measure.peak_gigabytes():.1f}"
+    (status, error), first, warm = measure.first_and_warm(solve)
+    return status, error, f"{first:.1f}", f"{warm:.2f}", f"{measure.peak_gigabytes():.1f}"
 
 
 def run_model(name: str, n: int, solver: str) -> tuple:
+    """Solve a CVXPY model, and return the same cells as `run`."""
     from jaxsdp.cvxpy import JaxSDP
 
     model = getattr(models, name)(n)
-    options = (
-        {"solver": JaxSDP()}
-        if solver == "jaxsdp"
-        else {"solver": "SCS", "eps_abs": 1e-8, "eps_rel": 1e-8}
-    )
+    if solver == "jaxsdp":
+        options = {"solver": JaxSDP()}
+    else:
+        options = {"solver": "SCS", "eps_abs": 1e-8, "eps_rel": 1e-8}
     _, first = measure.once(lambda: model.solve(**options))
-    return (
-        model.status,
-        "",
-        f"{first:.1f}",
-        f"{model.solver_stats.solve_time:.2f} in the solver",
-        f"{measure.peak_gigabytes():.1f}",
-    )
+    in_solver = f"{model.solver_stats.solve_time:.2f} in the solver"
+    return model.status, "", f"{first:.1f}", in_solver, f"{measure.peak_gigabytes():.1f}"
 
 
 def main() -> None:
@@ -77,22 +86,12 @@ def main() -> None:
     limit = parser.parse_args().limit
     print(measure.machine())
     measure.header("Problem", "Order", "Solver", "Status", "Error", "First s", "Warm s", "GB")
-    for name, n in (
-        ("correlation", 1000),
-        ("banded", 1000),
-        ("banded", 10_000),
-        ("hermitian", 200),
-        ("real", 400),
-    ):
-        measure.row(
-            name, n, "jaxsdp", *measure.in_fresh_process(run, name, n, limit=limit) or ["no answer"]
-        )
-    for name, n, solver in (
-        ("nearest_correlation", 1000, "SCS"),
-        ("banded_inequality", 3000, "jaxsdp"),
-    ):
-        result = measure.in_fresh_process(run_model, name, n, solver, limit=limit)
-        measure.row(name, n, f"{solver} through CVXPY", *result or [f"none in {limit:g} s"])
+    for make_problem, n in _PROBLEMS:
+        cells = measure.in_fresh_process(run, make_problem, n, limit=limit)
+        measure.row(make_problem.__name__, n, "jaxsdp", *(cells or ["no answer"]))
+    for name, n, solver in _MODELS:
+        cells = measure.in_fresh_process(run_model, name, n, solver, limit=limit)
+        measure.row(name, n, f"{solver} through CVXPY", *(cells or [f"none in {limit:g} s"]))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,14 @@
-"""Large problems with no method named, in a fresh process with an empty cache. Reading and compiling count."""
+"""Time large problems whose solutions have low rank, with no method named.
+
+Each runs in a fresh process with an empty cache, so reading and compiling count in its first time.
+The steps and products are those of the attempt that gave the answer.
+"""
 
 import argparse
 import subprocess
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -10,7 +16,7 @@ import jaxsdp
 from experiments import hard_cases, large_families
 from experiments.benchmarks import measure
 
-_USUAL = (
+_USUAL_PROBLEMS = (
     "cut:10000",
     "completion:10000",
     "rotations:2000",
@@ -18,42 +24,58 @@ _USUAL = (
     "pose_laps:3000",
     "torus_cut:100",
 )
-_REPEATED = 60  # seconds, below which a solve is timed warm too
-_CSDP_PATIENCE = 10  # times our own seconds, after which CSDP is stopped
+# A solve that takes fewer seconds than this is also timed warm.
+_REPEAT_BELOW = 60
+# CSDP is stopped after this multiple of our own time.
+_CSDP_PATIENCE = 10
 
 
-def run(name: str, tol: float, limit: float | None) -> tuple:
+class Result(NamedTuple):
+    cells: dict[str, object]  # by the heading of their column
+    seconds: float
+
+
+def _is_file(name: str) -> bool:
+    return ":" not in name
+
+
+def run(name: str, tol: float, limit: float | None) -> Result:
+    """Solve an SDPA file, or a member of a family such as "cut:10000"."""
     jax.config.update("jax_enable_x64", True)
-    family, *sizes = name.split(":")
-    data = (
-        (getattr(large_families, family, None) or getattr(hard_cases, family))(*map(int, sizes))
-        if sizes
-        else None
-    )
+    if _is_file(name):
+        make_problem = partial(jaxsdp.read_sdpa, name)
+    else:
+        family, *sizes = name.split(":")
+        module = large_families if hasattr(large_families, family) else hard_cases
+        make_problem = partial(jaxsdp.Problem, *getattr(module, family)(*map(int, sizes)))
 
     def solve() -> jaxsdp.Solution:
-        return jaxsdp.solve(
-            jaxsdp.Problem(*data) if data else jaxsdp.read_sdpa(name), tol, time_limit=limit
-        )
+        return jaxsdp.solve(make_problem(), tol, time_limit=limit)
 
     solution, seconds = measure.once(solve)
-    warm = f"{measure.once(solve)[1]:.1f}" if seconds < _REPEATED else ""
-    columns = jax.tree.leaves(solution.factor)[0].shape[1]
-    cells = (
-        solution.status.name.lower(),
-        f"{solution.primal_objective:.7g}",
-        f"{solution.errors.max():.0e}",
-        columns,
-        int(solution.history.products.sum()),
-    )
-    return *cells, seconds, warm, measure.peak_gigabytes()
+    warm = f"{measure.once(solve)[1]:.1f}" if seconds < _REPEAT_BELOW else ""
+    cells = {
+        "Status": solution.status.name.lower(),
+        "Objective": f"{solution.primal_objective:.7g}",
+        "Error": f"{solution.errors.max():.0e}",
+        "Columns": jax.tree.leaves(solution.factor)[0].shape[1],
+        "Steps": int(solution.steps),
+        "Products": int(solution.history.products.sum()),
+        "First s": f"{seconds:.1f}",
+        "Warm s": warm,
+        "GB": f"{measure.peak_gigabytes():.1f}",
+    }
+    return Result(cells, seconds)
 
 
 def time_csdp(path: str, limit: float) -> str:
+    """Return CSDP's seconds on a file, as a cell of the table."""
+    command = partial(subprocess.run, ["csdp", path], capture_output=True, timeout=limit)
     try:
-        return f"{measure.once(lambda: subprocess.run(['csdp', path], capture_output=True, timeout=limit))[1]:.0f}"
+        _, seconds = measure.once(command)
     except subprocess.TimeoutExpired:
         return f"over {limit:.0f}"
+    return f"{seconds:.0f}"
 
 
 def main() -> None:
@@ -61,31 +83,19 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="*",
-        default=_USUAL,
-        help="FAMILY:SIZE[:SEED…], or an SDPA file, for CSDP too",
+        default=_USUAL_PROBLEMS,
+        help="FAMILY:SIZE[:SEED…], or an SDPA file, which CSDP solves too",
     )
     parser.add_argument("--tol", type=float, default=1e-6)
     parser.add_argument("--limit", type=float, help="seconds of steps")
     options = parser.parse_args()
     print(measure.machine())
-    measure.header(
-        "Problem",
-        "Status",
-        "Objective",
-        "Error",
-        "Columns",
-        "Products",
-        "First s",
-        "Warm s",
-        "GB",
-        "CSDP s",
-    )
-    for name in options.names:
-        *cells, seconds, warm, memory = measure.in_fresh_process(
-            run, name, options.tol, options.limit
-        )
-        peer = "" if ":" in name else time_csdp(name, _CSDP_PATIENCE * seconds)
-        measure.row(Path(name).stem, *cells, f"{seconds:.1f}", warm, f"{memory:.1f}", peer)
+    for k, name in enumerate(options.names):
+        result = measure.in_fresh_process(run, name, options.tol, options.limit)
+        if k == 0:
+            measure.header("Problem", *result.cells, "CSDP s")
+        peer = time_csdp(name, _CSDP_PATIENCE * result.seconds) if _is_file(name) else ""
+        measure.row(Path(name).stem, *result.cells.values(), peer)
 
 
 if __name__ == "__main__":

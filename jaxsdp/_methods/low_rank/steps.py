@@ -53,7 +53,7 @@ class _Correction(NamedTuple):
 class _Trial(NamedTuple):
     """The end of a share of a step."""
 
-    count: Array  # of the shares that were tried
+    tries: Array  # how many shares were tried
     share: Array
     R: Array
     ratio: Array  # of the actual to the predicted decrease of the merit
@@ -167,7 +167,7 @@ class Steps:
             parameters._replace(R=trial.R, radius=radius, shift=found.shift),
             before=point.h,
             predicted=point.h,
-            products=found.products + 2 + trial.count,  # two gradients, and each trial
+            products=found.products + 2 + trial.tries,  # two gradients, and each trial
             tested=yes,
             counted=yes,
             ratio=trial.ratio,
@@ -257,7 +257,7 @@ class Steps:
         descent = -dot(gradient, found.step)
 
         def try_share(last: _Trial) -> _Trial:
-            share = jnp.where(last.count > 0, last.share / tuning.SHRINKAGE, last.share)
+            share = jnp.where(last.tries > 0, last.share / tuning.SHRINKAGE, last.share)
             end = self.retract(task, R + share * found.step)
             # This is the exact decrease of the merit, in terms that do not cancel.
             move = end - R
@@ -267,13 +267,13 @@ class Steps:
                 gain -= sigma * dot(penalties, rows_change**2) / 2
             # Along the step the model is a parabola, with the slope `descent` at its start.
             predicted = share * (1 - share) * descent + share**2 * found.predicted
-            return _Trial(count=last.count + 1, share=share, R=end, ratio=divide(gain, predicted))
+            return _Trial(tries=last.tries + 1, share=share, R=end, ratio=divide(gain, predicted))
 
         def is_too_long(trial: _Trial) -> Array:
-            return (trial.ratio < tuning.WORST_RATIO) & (trial.count <= tuning.MOST_SHORTENINGS)
+            return (trial.ratio < tuning.WORST_RATIO) & (trial.tries <= tuning.MOST_SHORTENINGS)
 
         one = jnp.ones_like(sigma)
-        untried = _Trial(count=jnp.int32(0), share=one, R=R, ratio=-jnp.inf * one)
+        untried = _Trial(tries=jnp.int32(0), share=one, R=R, ratio=-jnp.inf * one)
         return iterate(is_too_long, try_share, untried, like=found.step)
 
     def _next_radius(self, radius: Array, trial: _Trial, length: Array) -> Array:
