@@ -1,0 +1,1 @@
+"""Check jaxsdp on the device that JAX finds, and time it there."""
