@@ -1,20 +1,23 @@
-"""What a CPU can prove about other devices."""
+"""Check on a CPU what can be checked of other devices, precisions and meshes."""
 
 import json
 import re
-import socket
+from types import SimpleNamespace
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
+import scipy.special
 
-from experiments import families, judge
+from experiments import families, judge, layer_models
 from experiments.benchmarks import batches
 from experiments.examples import distributed
 from jaxsdp import InputError, Problem, Status, Symmetric, minimize, psd, read_sdpa, solve, spectral
+from jaxsdp._run import planner
 from jaxsdp.cvxpy import CvxpyLayer
 from tests import children
 from tests.problems import METHODS, every_cone, relative
@@ -29,21 +32,27 @@ def float32():
         yield
 
 
+@pytest.fixture
+def planned_for_an_accelerator(monkeypatch):
+    """Make the planner take the device at hand for a GPU. The programs still run where they are."""
+    gpu = SimpleNamespace(platform="gpu")
+    monkeypatch.setattr("jaxsdp._run.attempts.current_device", lambda: gpu)
+    monkeypatch.setattr("jaxsdp._run.attempts.device_memory", lambda: 100e9)
+
+
 def value_and_gradient(problem, method, dtype=None):
-    """A function of the problem's plain arrays."""
+    """Return a jitted function of the problem's arrays, which gives |X|² and its gradient."""
 
     def loss(*leaves):
-        solution = solve(
-            jax.tree.unflatten(jax.tree.structure(problem), leaves),
-            method=method,
-            dtype=dtype,
-        )
+        rebuilt = jax.tree.unflatten(jax.tree.structure(problem), leaves)
+        solution = solve(rebuilt, method=method, dtype=dtype)
         return sum((block**2).sum() for block in judge.as_list(solution.X))
 
     return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
 
 
 def assert_fit_for(platform, function, *arguments):
+    """Check that the function lowers with no CPU routine, and in the right precision."""
     text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\S*(lapack|callback)", text)
     assert ("f64" in text) == (platform == "cuda")
@@ -57,12 +66,10 @@ def assert_fit_for(platform, function, *arguments):
 def test_solve_and_gradient_lower_for_accelerators(platform, method):
     with jax.enable_x64(platform == "cuda"):
         sparse = Problem(*families.lovasz_theta(families.random_graph(60, 0.2)))
-        for problem in [every_cone()[0], sparse][method == "low_rank" :]:
-            assert_fit_for(
-                platform,
-                value_and_gradient(problem, method, PRECISIONS[platform]),
-                *jax.tree.leaves(problem),
-            )
+        problems = [sparse] if method == "low_rank" else [every_cone()[0], sparse]
+        for problem in problems:
+            function = value_and_gradient(problem, method, PRECISIONS[platform])
+            assert_fit_for(platform, function, *jax.tree.leaves(problem))
 
 
 @pytest.mark.slow
@@ -70,9 +77,8 @@ def test_solve_and_gradient_lower_for_accelerators(platform, method):
 def test_minimize_and_a_layer_lower_for_accelerators(platform):
     X = cp.Variable((3, 3), PSD=True)
     target = cp.Parameter((3, 3))
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1]), [target], [X]
-    )
+    model = cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1])
+    layer = CvxpyLayer(model, [target], [X])
 
     def loss(S):
         def objective(P):
@@ -94,9 +100,11 @@ jax.config.update("jax_num_cpu_devices", 2)
 from jaxsdp import Problem, minimize, solve
 from jaxsdp._backend import executables
 C = jax.device_put(np.diag([1.0, 3]), jax.devices()[1])
-results = solve(Problem(C, np.eye(2)[None], np.ones(1))).X, minimize(lambda X: ((X - C) ** 2).sum(), np.eye(2)).x
-assert all(result.devices() == C.devices() for result in results)
-assert {device for routine, device, *_ in executables._KEPT if routine.label == "advance"} == C.devices()
+solution = solve(Problem(C, np.eye(2)[None], np.ones(1)))
+minimum = minimize(lambda X: ((X - C) ** 2).sum(), np.eye(2))
+assert solution.X.devices() == minimum.x.devices() == C.devices()
+loops = {device for routine, device, *_ in executables._KEPT if routine.label == "advance"}
+assert loops == C.devices()
 """
     children.run("-c", script)
 
@@ -112,8 +120,10 @@ def test_an_exported_solver_runs_without_jaxsdp(tmp_path):
     script = """
 import sys, pathlib, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-jax.numpy.linalg.eigh(np.eye(2))  # JAX loads LAPACK on first use, but not for an exported program
-value, gradients = jax.export.deserialize(pathlib.Path("solver").read_bytes()).call(*np.load("data.npz").values())
+# JAX loads LAPACK on first use, but not for an exported program.
+jax.numpy.linalg.eigh(np.eye(2))
+solver = jax.export.deserialize(pathlib.Path("solver").read_bytes())
+value, gradients = solver.call(*np.load("data.npz").values())
 assert "jaxsdp" not in sys.modules
 np.savez("answer.npz", value, *gradients)
 """
@@ -129,10 +139,8 @@ def test_float32_is_optimal_when_judged_in_float64(float32, n, m):
         C, A, b = families.dense(n, m, seed)
         solution = solve(Problem(C, A, b), dtype="float32")
         assert solution.status == Status.OPTIMAL and solution.X.dtype == np.float32
-        assert (
-            judge.dimacs(([C], [A.reshape(m, -1)], b), solution.X, solution.y, solution.S).max()
-            <= 1e-4
-        )
+        errors = judge.dimacs(([C], [A.reshape(m, -1)], b), solution.X, solution.y, solution.S)
+        assert errors.max() <= 1e-4
 
 
 @pytest.mark.parametrize("name", ["mcp100", "theta1"])
@@ -175,7 +183,7 @@ def test_float32_gradients_are_near_the_float64_ones_unless_flagged():
     with jax.enable_x64(False):
         rough, centered = jax.device_get(gradients(*data))
     errors = np.array(list(map(relative, zip(*rough, strict=True), zip(*exact, strict=True))))
-    # Nearly degenerate members cannot be finished in float32. They must say so, and they must be few.
+    # Nearly degenerate members cannot be finished in float32. They must say so, and be few.
     assert errors[centered].max() < 2e-2 and centered.mean() >= 0.75
 
 
@@ -191,9 +199,14 @@ from jaxsdp import Problem, solve
 
 # X is b times the projection on the lowest eigenvector.
 sides = np.arange(1.0, 9)
-losses = jax.vmap(lambda C, b: solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum(), (None, 0))
-spread = jax.shard_map(losses, mesh=Mesh(np.array(jax.devices()), "i"), in_specs=(P(), P("i")), out_specs=P("i"))
-in_C, in_b = jax.jit(jax.grad(lambda C, b: spread(C, b).sum(), (0, 1)))(np.diag([1.0, 3]), sides)
+def loss(C, b):
+    return solve(Problem(C, np.eye(2)[None], b[None])).X[0].sum()
+
+mesh = Mesh(np.array(jax.devices()), "i")
+batched = jax.vmap(loss, (None, 0))
+losses = jax.shard_map(batched, mesh=mesh, in_specs=(P(), P("i")), out_specs=P("i"))
+gradient = jax.jit(jax.grad(lambda C, b: losses(C, b).sum(), (0, 1)))
+in_C, in_b = gradient(np.diag([1.0, 3]), sides)
 print(len(in_b.devices()), max(abs(in_b - 1).max(), abs(in_C + 9 * (1 - np.eye(2))).max()))
 """
     devices, difference = children.run("-W", "error::DeprecationWarning", "-c", script).split()
@@ -202,20 +215,11 @@ print(len(in_b.devices()), max(abs(in_b - 1).max(), abs(in_C + 9 * (1 - np.eye(2
 
 @pytest.mark.slow
 def test_two_processes_share_a_batch():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = (
-        "-m",
-        "experiments.examples.distributed",
-        "--coordinator",
-        address,
-        "--processes",
-        2,
-        "--rank",
-    )
+    with children.free_address() as address:
+        script = "-m", "experiments.examples.distributed"
+        arguments = *script, "--coordinator", address, "--processes", 2
     processes = [
-        children.start(*common, rank, JAX_PLATFORMS="cpu", **children.quick_xla())
+        children.start(*arguments, "--rank", rank, JAX_PLATFORMS="cpu", **children.quick_xla())
         for rank in range(2)
     ]
     try:
@@ -232,20 +236,44 @@ def test_two_processes_share_a_batch():
 
 
 def test_a_sparse_factor_lowers_without_the_loops_of_a_cpu():
-    n = 3000
-    problem = Problem(
-        np.ones(n + 1),
-        scipy.sparse.eye_array(n, n + 1) + scipy.sparse.eye_array(n, n + 1, k=1),
-        np.ones(n),
-    )
+    m = 3000
+    chain = scipy.sparse.eye_array(m, m + 1) + scipy.sparse.eye_array(m, m + 1, k=1)
+    problem = Problem(np.ones(m + 1), chain, np.ones(m))
     function = jax.jit(lambda b: solve(problem.with_values(b=b)).X)
-    cpu, cuda = (
-        jax.export.export(function, platforms=[each])(problem.b).mlir_module()
-        for each in ("cpu", "cuda")
-    )
-    one_row = re.compile(r"dynamic_update_slice.*tensor<1x4xf64>")
-    assert (
-        one_row.search(cpu)
-        and not one_row.search(cuda)
-        and not re.search(r"custom_call @\S*(lapack|callback)", cuda)
-    )
+    with jax.default_device(jax.devices("cpu")[0]):  # An accelerator would plan a dense factor.
+        cpu = jax.export.export(function, platforms=["cpu"])(problem.b).mlir_module()
+        cuda = jax.export.export(function, platforms=["cuda"])(problem.b).mlir_module()
+    writes_one_row = re.compile(r"dynamic_update_slice.*tensor<1x4xf64>")
+    assert writes_one_row.search(cpu)
+    assert not writes_one_row.search(cuda)
+    assert not re.search(r"custom_call @\S*(lapack|callback)", cuda)
+
+
+@pytest.mark.slow
+def test_splitting_arrives_within_its_budget_on_an_accelerator(
+    planned_for_an_accelerator, monkeypatch
+):
+    def only_the_trial(route, trial):
+        """Leave out the factored method, which would take a CPU minutes and gigabytes."""
+        first = next(plan_methods(route, trial))
+        assert np.isfinite(first.budget.most)
+        yield first
+
+    plan_methods = planner._plan_methods
+    monkeypatch.setattr(planner, "_plan_methods", only_the_trial)
+    problem = Problem(*families.table1(300, 20_000))
+    solution = solve(problem)
+    assert solution.status == Status.OPTIMAL
+    assert judge.error(problem, solution) <= 1e-8
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_planned_for_an_accelerator_has_the_closed_form(planned_for_an_accelerator):
+    """The answer is the logistic function of the scores, shifted so that it has the right sum."""
+    model, parameters, variables, (scores,) = layer_models.soft_top_k(n=30, batch=4)
+    (found,) = CvxpyLayer(model, parameters, variables)(scores)
+    for x, row in zip(found, scores, strict=True):
+        shift = scipy.optimize.brentq(
+            lambda t, row=row: scipy.special.expit(row - t).sum() - 6, -20, 20
+        )
+        np.testing.assert_allclose(x, scipy.special.expit(row - shift), atol=1e-7)
