@@ -1,4 +1,4 @@
-"""Compare `minimize` with Clarabel on random convex models, in other units and from awkward starts.
+"""Compare `minimize` with Clarabel on random convex models, in odd units and from odd starts.
 
 Each run of 50 seeds shares one *form*: its functions, their spellings and JAX's mode. So a form is
 compiled once, and each seed draws its data, units, weights and start. With `--concave` each model
@@ -30,11 +30,14 @@ _DIFFERENCE = 2.0**-10
 _ALLOWED_SLOPE = 1e-3
 _BLAME = "not concave", "not convex", "wrong sign"
 _SAMPLES = 20_000
+_SPELLINGS = [(atom, spelling) for atom in ATOMS for spelling in atom.spellings]
 
 
 class Form(NamedTuple):
-    atoms: list[int]
-    spellings: list[Callable]
+    """What all models of one compiled program have in common."""
+
+    peers: list[Callable]  # the three convex terms in CVXPY
+    spellings: list[Callable]  # the same in JAX
     takes_maximum: bool  # of the objective's two terms, and not their sum
     box_has_kink: bool
     has_equation: bool
@@ -44,33 +47,26 @@ class Form(NamedTuple):
 
 
 def draw_form(number: int, is_concave: bool) -> Form:
+    """The first forms take the spellings in turn, so that few reach them all. Then they are drawn."""
     rng = np.random.default_rng([number, 0])
-    # The first atom goes round, so that few forms reach them all.
-    atoms = [number % len(ATOMS), *rng.integers(len(ATOMS), size=2)]
-    spellings = [rng.choice(ATOMS[k].spellings) for k in atoms]
-    takes_maximum, box_has_kink, has_equation, is_concave_in_row = rng.random(4) < (
-        0.25,
-        0.5,
-        0.3,
-        0.3,
-    )
-    concave = CONCAVE_TERMS[number % len(CONCAVE_TERMS)] if is_concave else None
-    is_64_bit = number % 3 > 0
+    places = 3 * number + np.arange(3)
+    places = np.where(places < len(_SPELLINGS), places, rng.integers(len(_SPELLINGS), size=3))
+    terms = [_SPELLINGS[k] for k in rng.permutation(places)]
     return Form(
-        atoms,
-        spellings,
-        takes_maximum,
-        box_has_kink,
-        has_equation,
-        is_64_bit,
-        concave,
-        is_concave_in_row,
+        peers=[atom.peer for atom, _ in terms],
+        spellings=[spelling for _, spelling in terms],
+        takes_maximum=rng.random() < 0.25,
+        box_has_kink=rng.random() < 0.5,
+        has_equation=rng.random() < 0.3,
+        is_64_bit=number % 3 > 0,
+        concave=CONCAVE_TERMS[number % len(CONCAVE_TERMS)] if is_concave else None,
+        is_concave_in_row=rng.random() < 0.3,
     )
 
 
 @dataclass(frozen=True)
 class Model:
-    """In the variables v = x / units it has the size 1. The point `inside` is feasible."""
+    """A model whose data have the size 1 in the variables v = x / units."""
 
     form: Form
     G: np.ndarray
@@ -78,12 +74,10 @@ class Model:
     weights: np.ndarray
     c: np.ndarray
     normal: np.ndarray
-    inside: np.ndarray
+    inside: np.ndarray  # a feasible point
     level: float
     units: np.ndarray
-    row_units: (
-        np.ndarray
-    )  # of the objective, the bound, the equation, and then each side of the box
+    row_units: np.ndarray  # of the objective, the bound, the equation and each side of the box
     start: np.ndarray
 
     def argument(self, term: int, v):
@@ -130,16 +124,17 @@ class Model:
         )
 
     def least(self) -> float:
-        """The optimal value by Clarabel, which is infinite if there is none."""
+        """Return the optimal value by Clarabel, which is infinite if there is none."""
         v = cp.Variable(_VARIABLES)
         first, second, bound = (
-            ATOMS[atom].peer(cp.reshape(G @ v + h, (_SIDE, _SIDE), "C"))
-            for atom, G, h in zip(self.form.atoms, self.G, self.h, strict=False)
+            peer(cp.reshape(G @ v + h, (_SIDE, _SIDE), "C"))
+            for peer, G, h in zip(self.form.peers, self.G, self.h, strict=False)
         )
         parts = self.weights[0] * first, self.weights[1] * second
         cost = (cp.maximum(*parts) if self.form.takes_maximum else sum(parts)) + self.c @ v
         rules = [bound <= self.level, cp.abs(v) <= 2]
-        rules += [self.normal @ (v - self.inside) == 0] * bool(self.form.has_equation)
+        if self.form.has_equation:
+            rules.append(self.normal @ (v - self.inside) == 0)
         return cp.Problem(cp.Minimize(cost), rules).solve(cp.CLARABEL)
 
 
@@ -175,6 +170,7 @@ def draw_model(form: Form, seed: int) -> Model:
 
 
 def judge_convex(model: Model, checks_derivatives: bool) -> str:
+    """Compare the status, the value and the feasibility of a solve with Clarabel's answer."""
     found = model.solve()
     least = model.least()
     if found.status == Status.PRIMAL_INFEASIBLE and least == np.inf:
@@ -186,9 +182,8 @@ def judge_convex(model: Model, checks_derivatives: bool) -> str:
     v = np.asarray(found.x, float) / model.units
     with jax.enable_x64(True):
         misses = [model.cost(v) - least, float(found.value) / model.row_units[0] - least]
-        miss = max(
-            np.abs(misses).max() / (1 + abs(least)), model.violation(v) / (1 + abs(model.level))
-        )
+        violation = model.violation(v) / (1 + abs(model.level))
+        miss = max(np.abs(misses).max() / (1 + abs(least)), violation)
     if not miss <= _ALLOWED[found.status]:
         return "VALUE"
     if found.status == Status.NEAR_OPTIMAL:
@@ -216,7 +211,7 @@ def judge_derivative(model: Model, found) -> str:
 
 
 def judge_concave(model: Model) -> str:
-    """An optimum must be feasible, and no sample near it may be better. One far away is counted."""
+    """Check that an optimum is feasible and that no sample near it is better."""
     found = model.solve()
     if found.status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
         return found.status.name
@@ -228,24 +223,19 @@ def judge_concave(model: Model) -> str:
     with jax.enable_x64(True):
         if not model.violation(v) <= allowed:
             return "VALUE"
-        for word, radius in (
-            ("BEATEN NEARBY", 0.01),
-            ("only a local optimum", 0.3),
-            ("only a local optimum", 2),
-        ):
+        for radius in 0.01, 0.3, 2:
             points = np.clip(v + radius * moves, -2, 2)
             if model.form.has_equation:
-                points -= np.outer((points - model.inside) @ model.normal, model.normal) / (
-                    model.normal @ model.normal
-                )
+                unit = model.normal / np.linalg.norm(model.normal)
+                points -= np.outer((points - model.inside) @ unit, unit)
             is_feasible = jax.vmap(model.violation)(points) <= 1e-12
             if (is_feasible & (jax.vmap(model.cost)(points) < model.cost(v) - 10 * allowed)).any():
-                return word
+                return "BEATEN NEARBY" if radius < 0.1 else "only a local optimum"
     return "solved"
 
 
 def verdict(seed: int, is_concave: bool = False, checks_derivatives: bool = True) -> str:
-    """What happened, in capitals if it is false."""
+    """Solve one model and return what happened, in capitals if the result is false."""
     form = draw_form(seed // SEEDS_OF_A_FORM, is_concave)
     with jax.enable_x64(True):
         model = draw_model(form, seed)

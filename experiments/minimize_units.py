@@ -1,4 +1,7 @@
-"""A model for `minimize` with a known answer, in other units and from other starts. `experiments.units` runs it."""
+"""Models for `minimize` with known answers, in other units and from other starts.
+
+`experiments.units` runs them.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,23 +10,23 @@ from jaxsdp import Status, minimize, nonneg, zero
 
 FAMILIES = "squares", "entropy"
 CHANGES = "none", "variables", "objective", "start", "all"
-_ORDERS = {"float64": 9, "float32": 3}
-_ALLOWED = {
-    "float64": (1e-6, 1e-2),
-    "float32": (1e-2, 3e-1),
-}  # in the value, for OPTIMAL and for NEAR_OPTIMAL
+_ORDERS = {"float64": 9, "float32": 3}  # of magnitude, by which a unit may differ from 1
+# The errors in the value that OPTIMAL and NEAR_OPTIMAL allow.
+_ALLOWED = {"float64": (1e-6, 1e-2), "float32": (1e-2, 3e-1)}
 _SIZE = 6
 
 
 def verdict(family: str, change: str, seed: int, dtype: str) -> str:
-    """The status, or in capitals what is false."""
+    """Solve one model. Return its status, or in capitals what is false."""
     rng = np.random.default_rng(seed)
-    units, weight, start = (
-        (10 ** (rng.uniform(-1, 1, size) * _ORDERS[dtype] * (change in (name, "all")))).astype(
-            dtype
-        )
-        for name, size in (("variables", _SIZE), ("objective", ()), ("start", _SIZE))
-    )
+
+    def draw_scale(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        orders = _ORDERS[dtype] if change in (name, "all") else 0
+        return (10 ** (rng.uniform(-1, 1, shape) * orders)).astype(dtype)
+
+    units = draw_scale("variables", (_SIZE,))
+    weight = draw_scale("objective", ())
+    start = draw_scale("start", (_SIZE,))
     c = rng.standard_normal(_SIZE).astype(dtype)
     if family == "squares":
         found = minimize(

@@ -15,6 +15,8 @@ from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, epsilon, noise
 from jaxsdp._data.judge import own_terms_error
+from jaxsdp._minimize.epigraphs import States
+from jaxsdp._minimize.kinks import Operands
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._minimize.samples import Samples, margins_of, nearby_point
 from jaxsdp._minimize.screening import chosen_arguments, largest
@@ -29,6 +31,7 @@ class Lifting(NamedTuple):
     errors: Array  # by how much those are worse than the solver took them to be
     is_misread: Array  # They differ from the model whose kinks are tight.
     slacks: Array  # for each epigraph, the largest gap between a variable and its kink, relatively
+    drifts: Array | None  # the same gap for the states of a loop that no kink drives, and zero for the rest
 
 
 class _Way(NamedTuple):
@@ -86,19 +89,24 @@ def lifting_errors(
     variables = model.variables(y)
 
     def evaluate(way: _Way) -> tuple[list[Array], Array]:
-        slacks = []
+        gaps = []
 
-        def lift(number: int, u: Array, *dropped: Array) -> Array:
+        def lift(number: int, operands: Operands) -> Array:
             epigraph = model.epigraphs[number]
             value = epigraph.value(variables[number])
-            exact = epigraph.exact(u)
+            exact = epigraph.exact(operands)
+            if epigraph.kind.is_of_loop:
+                gaps.append(divide(largest(value - exact), largest(value)))
+                # A row in the states has no part that is due to kinks alone, and NaN says so.
+                chosen = jnp.where(way.lowers_those_above, exact, value)
+                return jnp.where(way.keeps_kinks, chosen, np.nan)
             slack = epigraph.kind.sign * (value - exact)
-            slacks.append(jnp.where(is_idle[number], 0, slack / (1 + jnp.abs(exact))).max())
+            gaps.append(jnp.where(is_idle[number], 0, slack / (1 + jnp.abs(exact))).max())
             is_moved = jnp.where(slack < 0, way.lifts_those_below, way.lowers_those_above)
             return jnp.where(way.keeps_kinks, jnp.where(is_moved, exact, value), 0)
 
         value, arguments = model.run(given, way.point, lift)
-        return [*margins_of(model.outline.rules, arguments), -value], jnp.stack(slacks)
+        return [*margins_of(model.outline.rules, arguments), -value], jnp.stack(gaps)
 
     x = y[: model.own_length]
     yes = jnp.array(True)
@@ -109,7 +117,7 @@ def lifting_errors(
         "tight nearby": _Way(nearby_point(x, lengths), yes, yes, yes),
         "without kinks": _Way(x, yes, yes, ~yes),
     }
-    found, slacks = lax.map(evaluate, _Way(*map(jnp.stack, zip(*ways.values(), strict=True))))
+    found, gaps = lax.map(evaluate, _Way(*map(jnp.stack, zip(*ways.values(), strict=True))))
 
     own = ([*sample.margins, -sample.value] for sample in (samples.answer, samples.nearby))
     all_terms = [*samples.answer_terms.margins, samples.answer_terms.value]
@@ -123,13 +131,13 @@ def lifting_errors(
         for read, written in (tight, here), (tight_nearby, nearby):
             is_misread |= (jnp.abs(read - written) > epsilon(y) ** 0.5 * size).any()
         is_rule = k < len(model.outline.rules)
-        if is_rule:  # A variable that has run away gives a row so much room that its round-off would excuse anything.
+        if is_rule:
+            # A variable that has run away gives a row so much room that its round-off would excuse
+            # anything. So room counts for nothing.
             solved = jnp.minimum(solved, 0)
-            covered = jnp.minimum(covered, 0)
         # The solver's judge has accepted the residuals of its rows, and those of the epigraphs.
-        accepted = (
-            jnp.abs(covered - solved) + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
-        )
+        residual = jnp.maximum(solved - covered, 0)
+        accepted = residual + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
         # The terms are too large where the variables' units differ by many digits. The kinks' own part is not.
         terms = jnp.fmin(terms, jnp.abs(without_kinks - tight) + jnp.abs(here))
         if is_rule:
@@ -139,4 +147,12 @@ def lifting_errors(
             errors.append(
                 divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size)
             )
-    return Lifting(jnp.stack(errors), is_misread, slacks[list(ways).index("covered")])
+    gaps = gaps[list(ways).index("covered")]
+    is_kink = np.array([not each.kind.is_of_loop for each in model.epigraphs])
+    is_exact = np.array([isinstance(e, States) and not e.is_relaxed for e in model.epigraphs])
+    return Lifting(
+        errors=jnp.stack(errors),
+        is_misread=is_misread,
+        slacks=jnp.where(is_kink, gaps, 0),
+        drifts=jnp.where(is_exact, gaps, 0) if is_exact.any() else None,
+    )

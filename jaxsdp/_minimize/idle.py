@@ -15,21 +15,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._backend.linalg import divide, dot, epsilon, noise
+from jaxsdp._minimize.kinks import Kink, Operands
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._presolve.rows import NO_BOUND
 
 
 def find_idle(model: LiftedModel, given: Closures, y: Array) -> list[Array]:
-    """For each value of each epigraph, whether the objective and the caller's rules ignore it."""
+    """Return for each value of each epigraph whether the objective and all rules ignore it."""
 
     def generic_lagrangian(values: list[Array]) -> Array:
-        def lift(number: int, u: Array, *dropped: Array) -> Array:
+        dynamics = []
+
+        def lift(number: int, operands: Operands) -> Array:
+            epigraph = model.epigraphs[number]
+            if epigraph.kind is Kink.DYNAMICS:
+                dynamics.append([operands.argument])
+            if epigraph.kind.is_of_loop:
+                return values[number]
             # A kink inside another is held down by that one's variable, unless that is idle too.
-            inner = model.epigraphs[number].gather(_generic_sum(u))
+            inner = epigraph.gather(_generic_sum(operands.argument), operands)
+            if epigraph.kind is Kink.RUNNING_MAX:
+                inner = inner.cumsum(-1)
             return values[number] + (inner - lax.stop_gradient(inner))
 
         value, arguments = model.run(given, y[: model.own_length], lift)
-        return value - sum(_generic_sum(part).sum() for own in arguments for part in own)
+        parts = [part for own in (*arguments, *dynamics) for part in own]
+        return value - sum(_generic_sum(part).sum() for part in parts)
 
     # A slope may also underflow at a far start, as those of `logsumexp` do. So it is taken twice.
     # The second point may be outside a domain, and NaN there counts as zero.
@@ -37,7 +48,10 @@ def find_idle(model: LiftedModel, given: Closures, y: Array) -> list[Array]:
     at_start = [epigraph.value(own) for epigraph, own in variables]
     both = [jnp.stack([value, jnp.full_like(value, epsilon(y) ** 0.5)]) for value in at_start]
     slopes = lax.map(jax.grad(generic_lagrangian), both)
-    return [(first == 0) & ~(jnp.abs(second) > 0) for first, second in slopes]
+    return [
+        epigraph.widen_use((first == 0) & ~(jnp.abs(second) > 0))
+        for epigraph, (first, second) in zip(model.epigraphs, slopes, strict=True)
+    ]
 
 
 def _generic_sum(array: Array) -> Array:
@@ -63,10 +77,13 @@ def _with_idle_kinks(
     assert given.is_idle is not None
     is_idle = given.is_idle
 
-    def change(number: int, value: Array, u: Array, dropped: Array | None = None) -> Array:
+    def change(number: int, value: Array, operands: Operands) -> Array:
         epigraph = model.epigraphs[number]
-        value = jnp.where(is_idle[number] & (share > 0), epigraph.exact(u), value)
-        return value if dropped is None else value + share * epigraph.dropped_part(u, dropped)
+        if epigraph.kind.is_of_loop:
+            return value
+        value = jnp.where(is_idle[number] & (share > 0), epigraph.exact(operands), value)
+        dropped = epigraph.dropped_part(operands)
+        return value if dropped is None else value + share * dropped
 
     return model.lagrangian(given._replace(cost=None), y, z, change)
 

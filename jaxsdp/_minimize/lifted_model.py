@@ -1,4 +1,4 @@
-"""A model as functions of one vector y: the caller's variables, and then those of the epigraphs."""
+"""A model as functions of one vector y: the caller's variables x, then those of the epigraphs."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -9,245 +9,236 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.functions import Closure, Function
-from jaxsdp._backend.internals import aval_of
 from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.tracing import Numeric
 from jaxsdp._minimize.arrays import Packing, unpack_all
 from jaxsdp._minimize.constraints import ORDER, Rule
-from jaxsdp._minimize.epigraphs import Epigraph
-from jaxsdp._minimize.kinked import Choice, Reading, from_magnitude, to_magnitude
+from jaxsdp._minimize.kinked import Kinked, Lift
+from jaxsdp._minimize.kinks import Operands
 
-# It gives the value that stands for a kink, from its epigraph's number, its argument, and for a
-# weighted norm the `dropped` part of its square.
-Lift = Callable[..., Array]
 Arguments = list[list[Array]]  # of each rule
+# It takes an epigraph's number, the value of its variables and the kink's operands, and returns
+# what stands for the kink.
+Change = Callable[[int, Array, Operands], Array]
 
 
 class Closures(NamedTuple):
-    """The values of a request. `idle.py` and `shifts.py` explain the last three."""
+    """The values of a request.
+
+    Attributes:
+        start: The caller's x0, or after `start.prepared` a start for all of y.
+        objective: What the objective closes over.
+        constraints: What the constraints close over.
+        is_idle: For each epigraph, which of its values have the weight zero. See `idle.py`.
+        cost: A linear term in y that is added to the objective. See `idle.py` and `shifts.py`.
+        shift: A change of the constants in the affine rows. See `shifts.py`.
+    """
 
     start: Array
     objective: Closure
     constraints: Closure
-    is_idle: list[Array] | None = None  # for the values of each epigraph
-    cost: Array | None = None  # a linear term in y
-    shift: Array | None = None  # of the constants in the affine rows
+    is_idle: list[Array] | None = None
+    cost: Array | None = None
+    shift: Array | None = None
 
 
 class Outline(NamedTuple):
-    """Everything about a model but its values."""
+    """Everything about a model but its values.
+
+    Attributes:
+        variables: How each of the caller's arrays is packed into the vector x.
+        objective: The objective as a function of x.
+        constraints: A function of x that returns the arguments of all rules, one after another.
+        rules: The caller's constraints.
+        dtype: The working precision.
+        objective_kinks: The objective's kinks, or None if it cannot have any.
+        constraint_kinks: The same for the constraints.
+    """
 
     variables: tuple[Packing, ...]
-    objective: Function  # of the vector of variables
-    constraints: Function  # It gives the arguments of all rules, one after another.
+    objective: Function
+    constraints: Function
     rules: tuple[Rule, ...]
     dtype: np.dtype
-    readings: tuple[Reading | None, ...]  # of either function's kinks
+    objective_kinks: Kinked | None
+    constraint_kinks: Kinked | None
 
 
 class _Part:
     """One of the caller's two functions. Its epigraphs have the numbers from `first` on."""
 
-    def __init__(self, function: Function, reading: Reading | None, first: int) -> None:
+    def __init__(self, function: Function, kinked: Kinked | None, first: int) -> None:
         self._function = function
         self._first = first
-        self._kinked = None
-        self._choice = Choice((), {}, ())
-        self.epigraphs: list[Epigraph] = []
-        self.lifted_names: list[str] = []
-        self.kept_names: list[str] = []
-        if reading is None:
-            return
-        kinked = reading.kinked
-        self._choice = kinked.choose(reading.partners)
-        self.lifted_names = list(map(kinked.name, self._choice.lifted))
-        self.kept_names = list(map(kinked.name, self._choice.kept))
-        for number in self._choice.lifted:
-            value, argument = map(aval_of, kinked.eqns[number].invars[:2])
-            is_complex = argument.dtype.kind == "c"
-            self.epigraphs.append(
-                Epigraph(kinked.kind(number), value.shape, argument.shape, is_complex)
-            )
+        self.epigraphs = [] if kinked is None else kinked.epigraphs
+        self.lifted_names = [] if kinked is None else kinked.lifted_names
+        self.kept_names = [] if kinked is None else kinked.kept_names
         # A squared norm is no kink, but as the caller wrote it, it has no derivative at zero.
-        if self.epigraphs or kinked.has_norm:
-            self._kinked = kinked
+        is_rewritten = kinked is not None and (bool(self.epigraphs) or kinked.has_norm)
+        self._kinked = kinked if is_rewritten else None
 
     def __getstate__(self) -> dict[str, object]:
-        """It is only ever pickled to name a stored program."""
-        wiring = self._kinked and self._kinked.wiring
-        return {"parts": (self._function, self._choice, self.epigraphs, wiring)}
+        """Describe the function. It is only ever pickled to name a stored program."""
+        return {"parts": (self._function, self._kinked, bool(self.kept_names))}
 
     def run(self, closure: Closure, x: Array, lift: Lift) -> list[Array]:
-        if (kinked := self._kinked) is None:
+        if self._kinked is None:
             return self._function(closure, x)
-        lifted, shared, _ = self._choice
-        seen: dict[int, tuple[Array, Array]] = {}
-
-        def replace(number: int, u: Array, *dropped: Array) -> Array:
-            if number in shared:
-                magnitude = to_magnitude(kinked.kind(shared[number]), *seen[shared[number]])
-                shape = aval_of(kinked.eqns[number].outvars[0]).shape
-                value = from_magnitude(kinked.kind(number), u, magnitude.reshape(shape))
-            else:
-                value = lift(self._first + lifted.index(number), u, *dropped)
-            seen[number] = u, value
-            return value
-
-        return kinked.run(closure, x, [*lifted, *shared], replace)
+        return self._kinked.run(closure, x, lambda k, operands: lift(self._first + k, operands))
 
 
 class LiftedModel:
-    """The caller's functions with each lifted kink replaced by a variable, and the epigraphs' rules.
+    """The caller's functions with each lifted kink replaced by variables, and the added rules.
 
     Attributes:
-        rules: The caller's and the epigraphs', in the order of their rows.
+        epigraphs: Those of the objective's kinks, and then those of the constraints' kinks.
+        objective_epigraphs: How many of them are the objective's.
+        rules: The caller's rules and the epigraphs', in the order of their rows.
         numbers: For each of those, its number among the caller's rules and then the epigraphs.
-        starts: The first row of each, and then the count of rows.
-        objective_epigraphs: How many of the epigraphs, which come first, are the objective's.
+        starts: The first row of each rule, and then the count of rows.
+        own_length: The length of x.
+        length: The length of y.
         detaches_idle: Whether the variable of an idle kink is cut off from the kink's argument.
     """
 
     def __init__(self, outline: Outline, detaches_idle: bool = False) -> None:
         self.outline = outline
-        self._objective = _Part(outline.objective, outline.readings[0], first=0)
-        self._constraints = _Part(
-            outline.constraints, outline.readings[1], len(self._objective.epigraphs)
-        )
+        self._objective = _Part(outline.objective, outline.objective_kinks, first=0)
         self.objective_epigraphs = len(self._objective.epigraphs)
+        self._constraints = _Part(
+            outline.constraints, outline.constraint_kinks, first=self.objective_epigraphs
+        )
         self.epigraphs = self._objective.epigraphs + self._constraints.epigraphs
         listed = [*outline.rules, *(epigraph.rule for epigraph in self.epigraphs)]
         self.numbers = sorted(range(len(listed)), key=lambda k: ORDER.index(listed[k].kind))
         self.rules = tuple(listed[k] for k in self.numbers)
         self.starts = np.cumsum([0, *(rule.length for rule in self.rules)])
-        self._added = tuple(
-            packing for epigraph in self.epigraphs for packing in epigraph.variables
-        )
+        self._added = tuple(packing for each in self.epigraphs for packing in each.variables)
         self.own_length = sum(packing.length for packing in outline.variables)
         self.length = self.own_length + sum(packing.length for packing in self._added)
         self.detaches_idle = detaches_idle and self.has_kinks
 
     def __getstate__(self) -> dict[str, object]:
-        """It is only ever pickled to name a stored program."""
-        return {
-            "parts": (self.outline[:-1], self._objective, self._constraints, self.detaches_idle)
-        }
+        """Describe the model. It is only ever pickled to name a stored program."""
+        outline = self.outline._replace(objective_kinks=None, constraint_kinks=None)
+        return {"parts": (outline, self._objective, self._constraints, self.detaches_idle)}
 
     @property
     def has_kinks(self) -> bool:
-        """Whether any are lifted."""
+        """Whether any kink is lifted."""
         return bool(self.epigraphs)
 
     @property
     def lifted_names(self) -> tuple[str, ...]:
+        """What a message calls the kink of each epigraph."""
         return *self._objective.lifted_names, *self._constraints.lifted_names
 
     @property
     def kept_names(self) -> tuple[str, ...]:
-        """Of the kinks and jumps that the solver takes for smooth."""
+        """What a message calls the kinks and jumps that the solver takes for smooth."""
         return tuple(dict.fromkeys(self._objective.kept_names + self._constraints.kept_names))
 
     @property
     def largest_array(self) -> int:
-        return max(
-            self.outline.objective.largest_array,
-            self.outline.constraints.largest_array,
-            self.length,
-        )
+        """The count of entries in the largest array that an evaluation makes."""
+        functions = self.outline.objective, self.outline.constraints
+        return max(self.length, *(function.largest_array for function in functions))
 
     @cached_property
     def own_places(self) -> list[int]:
-        """Where each of the caller's rules is among `rules`."""
+        """The place of each of the caller's rules among `rules`."""
         return np.argsort(self.numbers)[: len(self.outline.rules)].tolist()
 
     def own_outputs(self, y: Numeric, z: Numeric) -> tuple[Numeric]:
-        """What `centered` speaks of."""
+        """Return the part of an answer whose derivatives `centered` vouches for."""
         return (y[: self.own_length],)
 
     def own_multipliers(self, z: Array) -> list[Array]:
+        """Return the multipliers of each of the caller's rules."""
         return [z[self.starts[k] : self.starts[k + 1]] for k in self.own_places]
 
     def own_value(self, given: Closures, x: Array) -> Array:
-        """The objective as the caller wrote it."""
+        """Evaluate the objective as the caller wrote it."""
         return jnp.asarray(self.outline.objective(given.objective, x)[0], x.dtype)
 
     def own_arguments(self, given: Closures, x: Array) -> Arguments:
-        """The constraints as the caller wrote them."""
-        return _typed(self.outline.rules, self.outline.constraints(given.constraints, x), x.dtype)
+        """Evaluate the constraints as the caller wrote them."""
+        return _by_rule(self.outline.rules, self.outline.constraints(given.constraints, x), x.dtype)
 
     def variables(self, y: Array) -> list[list[Array]]:
-        """Those of each epigraph."""
-        parts = iter(unpack_all(self._added, y[self.own_length :]))
-        return [[next(parts) for _ in epigraph.variables] for epigraph in self.epigraphs]  # type: ignore[misc]
+        """Return the variables of each epigraph."""
+        parts = map(jnp.asarray, unpack_all(self._added, y[self.own_length :]))
+        return [[next(parts) for _ in epigraph.variables] for epigraph in self.epigraphs]
 
     def joined(self, x: Array, variables: list[list[Array]]) -> Array:
-        """The y with these parts."""
+        """Return the y that holds x and the variables of each epigraph."""
         flat = [part for own in variables for part in own]
         return jnp.concatenate([x, *map(Packing.pack, self._added, flat)]).astype(x.dtype)
 
     def run(self, given: Closures, x: Array, lift: Lift) -> tuple[Array, Arguments]:
-        """The objective and the caller's rules, with what `lift` gives in the place of each kink."""
+        """Evaluate the objective and the caller's rules, with `lift` giving each kink's value."""
         (value,) = self._objective.run(given.objective, x, lift)
         arguments = self._constraints.run(given.constraints, x, lift)
-        return jnp.asarray(value, x.dtype), _typed(self.outline.rules, arguments, x.dtype)
+        return jnp.asarray(value, x.dtype), _by_rule(self.outline.rules, arguments, x.dtype)
 
     def evaluate(
-        self, given: Closures, y: Array, change: Lift | None = None
+        self, given: Closures, y: Array, change: Change | None = None
     ) -> tuple[Array, Arguments]:
-        """The objective, and the arguments of all rules.
+        """Return the objective and the arguments of all rules.
 
-        With `change`, a kink's place is taken by `change(number, value, argument, *dropped)`, where
-        the value is that of its variables.
+        The value of a kink's variables stands for the kink, unless `change` gives another.
         """
         variables = self.variables(y)
         added: Arguments = []
 
-        def lift(number: int, u: Array, *dropped: Array) -> Array:
+        def lift(number: int, operands: Operands) -> Array:
             epigraph = self.epigraphs[number]
-            held = u
+            own = variables[number]
             if self.detaches_idle and given.is_idle is not None:
-                held = jnp.where(epigraph.spread(given.is_idle[number]), 0, u)
-            added.append(epigraph.arguments(variables[number], held))
-            value = epigraph.value(variables[number])
-            return value if change is None else change(number, value, u, *dropped)
+                added.append(epigraph.detached_arguments(own, operands, given.is_idle[number]))
+            else:
+                added.append(epigraph.arguments(own, operands))
+            value = epigraph.value(own)
+            return value if change is None else change(number, value, operands)
 
         value, own = self.run(given, y[: self.own_length], lift)
         if given.cost is not None:
             value += dot(given.cost, y)
         listed = [*own, *added]
-        return value, _typed(
-            self.rules, [part for k in self.numbers for part in listed[k]], y.dtype
-        )
+        ordered = [part for k in self.numbers for part in listed[k]]
+        return value, _by_rule(self.rules, ordered, y.dtype)
 
     def objective(self, given: Closures, y: Array) -> Array:
-        """The first result of `evaluate`, without tracing the constraints."""
+        """Return the first result of `evaluate`, without tracing the constraints."""
         variables = self.variables(y)
 
-        def lift(number: int, *arguments: Array) -> Array:
+        def lift(number: int, operands: Operands) -> Array:
             return self.epigraphs[number].value(variables[number])
 
         (value,) = self._objective.run(given.objective, y[: self.own_length], lift)
         return jnp.asarray(value, y.dtype) + (0 if given.cost is None else dot(given.cost, y))
 
-    def rows(self, given: Closures, y: Array, change: Lift | None = None) -> list[Array]:
-        """The rows of each rule, and then the objective."""
+    def rows(self, given: Closures, y: Array, change: Change | None = None) -> list[Array]:
+        """Return the rows of each rule, and then the objective as one more row."""
         value, arguments = self.evaluate(given, y, change)
         rows = [rule.rows(*own) for rule, own in zip(self.rules, arguments, strict=True)]
-        return [*rows, value[None]]  # type: ignore[list-item]
+        return [*rows, value[None]]
 
-    def lagrangian(self, given: Closures, y: Array, z: Array, change: Lift | None = None) -> Array:
+    def lagrangian(
+        self, given: Closures, y: Array, z: Array, change: Change | None = None
+    ) -> Array:
+        """Return the objective less the rows times their multipliers z."""
         *rows, value = self.rows(given, y, change)
         slacks = jnp.concatenate([value[:0], *rows])
         return value[0] - dot(z, jnp.where(jnp.isinf(slacks), 0, slacks))
 
 
-def _typed(rules: tuple[Rule, ...], flat: list[Array], dtype: np.dtype) -> Arguments:
+def _by_rule(rules: tuple[Rule, ...], flat: list[Array], dtype: np.dtype) -> Arguments:
     """Group the arguments by rule, and give them the working precision."""
     parts = iter(flat)
     complex_type = np.promote_types(dtype, np.complex64)
-    return [
-        [
-            jnp.asarray(next(parts), complex_type if own.is_complex else dtype)
-            for own in rule.packings
-        ]
-        for rule in rules
-    ]
+
+    def take_next(packing: Packing) -> Array:
+        return jnp.asarray(next(parts), complex_type if packing.is_complex else dtype)
+
+    return [list(map(take_next, rule.packings)) for rule in rules]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +32,11 @@ from jaxsdp._errors import InputError
 from jaxsdp._minimize import choice
 from jaxsdp._minimize.arrays import Packing, read_start, unpack_all
 from jaxsdp._minimize.constraints import Listing, Rule, list_constraints
+from jaxsdp._minimize.eigenvalue_bounds import with_matrix_inequalities
 from jaxsdp._minimize.kinked import read_kinks
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
 from jaxsdp._minimize.minimum import Minimum, Names
+from jaxsdp._minimize.monotonicity import Sense
 from jaxsdp._minimize.rows import NotAffine
 from jaxsdp._minimize.screening import Fault
 from jaxsdp._presolve.chain import ModelResult
@@ -43,7 +46,6 @@ from jaxsdp._solve import placed_with, warn_of_derivatives
 
 MOST_VARIABLES = 1_000_000
 _INSTEAD = {
-    "psd": "bound an eigenvalue in nonneg, as in nonneg(jnp.linalg.eigvalsh(M)[0]), or use a Schur complement",
     "zero": "a curved equation is not convex, but its convex side fits in nonneg",
     "soc": "only t may be curved; write nonneg(t - jnp.linalg.norm(v))",
 }
@@ -186,10 +188,11 @@ def _trace(
             )
         return jnp.asarray(found, y.dtype)
 
-    def arguments(y: Array) -> list[list[Array]]:
-        listing, arrays = list_constraints(
-            None if constraints is None else constraints(unpacked(y))
-        )
+    def returned(y: Array) -> PyTree:
+        return None if constraints is None else constraints(unpacked(y))
+
+    def arguments(restate: Callable[[Array], PyTree], y: Array) -> list[list[Array]]:
+        listing, arrays = list_constraints(restate(y))
         listings.append(listing)
         return arrays
 
@@ -198,12 +201,31 @@ def _trace(
     like = jax.ShapeDtypeStruct((sum(packing.length for packing in variables),), written)
     with usual_promotion() if written != precision.given else nullcontext():
         cost, first = Function.trace(value, like, dtype=precision.working)
-        rows, second = Function.trace(arguments, like, dtype=precision.working)
+        rows, second = Function.trace(partial(arguments, returned), like, dtype=precision.working)
+        if _may_bound_eigenvalues(listings[0].rules, rows):
+            restated = partial(arguments, partial(with_matrix_inequalities, returned))
+            traced = Function.trace(restated, like, dtype=precision.working)
+            if listings[1].rules != listings[0].rules:
+                rows, second = traced
+                del listings[0]
     rules = listings[0].rules
     senses = tuple(sense for rule in rules for sense in rule.senses)
-    readings = read_kinks(cost, first, (1,)), read_kinks(rows, second, senses)
+    outline = Outline(
+        variables=variables,
+        objective=cost,
+        constraints=rows,
+        rules=rules,
+        dtype=precision.working,
+        objective_kinks=read_kinks(cost, first, (Sense.CONVEX,)),
+        constraint_kinks=read_kinks(rows, second, senses),
+    )
     closures = (narrowed(first), narrowed(second)) if precision.is_wide else (first, second)
-    return Outline(variables, cost, rows, rules, precision.working, readings), listings[0], closures
+    return outline, listings[0], closures
+
+
+def _may_bound_eigenvalues(rules: tuple[Rule, ...], constraints: Function) -> bool:
+    has_vector = any(rule.kind == "nonneg" and rule.length > 1 for rule in rules)
+    return has_vector and bool(constraints.sources({"eigh"}))
 
 
 def _read_warm_start(
@@ -216,7 +238,7 @@ def _read_warm_start(
             f"warm_start must be the result of an earlier minimize, got {type(start).__name__}"
         )
     found = [[np.shape(leaf) for leaf in jax.tree.leaves(part)] for part in (start.x, start.duals)]
-    duals = sorted(packing.shape for rule in outline.rules for packing in rule.packings)
+    duals = sorted(shape for rule in outline.rules for shape in rule.dual_shapes)
     if found[0] != [packing.shape for packing in outline.variables] or sorted(found[1]) != duals:
         raise InputError(
             "warm_start comes from a model with other variables or constraints, or from a batch"

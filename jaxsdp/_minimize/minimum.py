@@ -10,6 +10,7 @@ from jaxsdp._backend.tracing import Numeric, PyTree, are_known, pytree, static
 from jaxsdp._core.deferred import Deferred
 from jaxsdp._core.results import Warm
 from jaxsdp._data.status import MESSAGES, Cause, Status, explain, named, tally
+from jaxsdp._minimize.kinks import Kink
 from jaxsdp._minimize.screening import decoded
 
 _MESSAGES = {
@@ -24,6 +25,10 @@ _MESSAGES = {
 _NOT_ATTAINED = (
     " The constraints force part of a matrix to vanish. x and the value are right, but the dual's "
     "optimum is not attained by any duals that were found."
+)
+_DRIFT = (
+    "the {} amplifies round-off, so its states differ from those that were solved for; stabilise "
+    "it by feedback, or make the states variables and the dynamics a zero constraint"
 )
 _CAUSES = {
     Cause.NEGATIVE_CURVATURE: "the model is not convex: it shows negative curvature at a feasible point",
@@ -54,9 +59,8 @@ class Names:
     def describe(self, code: int) -> str:
         cause, number = decoded(code)
         if cause is Cause.WRONG_SIGN:
-            return _CAUSES[cause].format(
-                self.lifted[number] if number < len(self.lifted) else "kink"
-            )
+            name = self.lifted[number] if number < len(self.lifted) else "kink"
+            return (_DRIFT if name.startswith(Kink.STATES.value) else _CAUSES[cause]).format(name)
         functions = *self.rules, "the objective", "the objective or a constraint"
         return _CAUSES[cause].format(functions[number])
 

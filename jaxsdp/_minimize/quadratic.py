@@ -37,35 +37,15 @@ from jaxsdp._backend.jaxprs import (
 from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
-from jaxsdp._minimize.signs import LINEAR
+from jaxsdp._minimize.operations import MULTILINEAR, is_square, names
 
 # None of these jumps or hides a derivative, so where their derivative is constant they are affine.
-_SMOOTH = {
-    *LINEAR,
-    *CALLS,
-    *(
-        "complex",
-        "conj",
-        "conv_general_dilated",
-        "custom_linear_solve",
-        "div",
-        "dot_general",
-        "fft",
-    ),
-    *("imag", "mul", "neg", "reduce_window_sum", "scan", "sub", "triangular_solve"),
-}
+_SMOOTH = MULTILINEAR | names(
+    "complex conj conv_general_dilated custom_linear_solve fft imag reduce_window_sum scan "
+    "triangular_solve"
+)
 # An array is called even if all its entries are equal. These give even results from even inputs.
-_EVEN = {
-    "add",
-    "add_any",
-    "broadcast_in_dim",
-    "convert_element_type",
-    "div",
-    "mul",
-    "neg",
-    "reshape",
-    "sub",
-}
+_EVEN = names("add add_any broadcast_in_dim convert_element_type div mul neg reshape sub")
 
 # Takes the number of a square and its argument, and returns the array that replaces the square.
 StandIn = Callable[[int, Array], Array]
@@ -230,7 +210,9 @@ def _split(
         if _is_square(eqn, inputs) and not holds_square:
             arguments.append(moving[0].array)
             square = stand_in(len(arguments) - 1, moving[0].array)
-            return [_Moving(square.sum() if eqn.primitive.name == "dot_general" else square, True)]
+            if eqn.primitive.name == "dot_general":
+                square = square.sum(eqn.params["dimension_numbers"][0][0])
+            return [_Moving(square, holds_square=True)]
         if not _is_smooth(eqn):
             raise _NotSquares
         return [
@@ -256,15 +238,13 @@ def _is_square(eqn: JaxprEqn, inputs: list[Any]) -> bool:
     if aval_of(eqn.outvars[0]).dtype.kind != "f":
         return False
     if name == "dot_general":
-        left, right = eqn.params["dimension_numbers"][0]
-        return (
-            inputs[0] is inputs[1]
-            and tuple(left) == tuple(right)
-            and not aval_of(eqn.outvars[0]).shape
-        )
+        (summed, other_summed), (batch, other_batch) = eqn.params["dimension_numbers"]
+        keeps_batch = len(batch) == aval_of(eqn.outvars[0]).ndim and list(batch) == sorted(batch)
+        is_aligned = summed == other_summed and batch == other_batch
+        return inputs[0] is inputs[1] and is_aligned and keeps_batch
     if name == "mul":
         return inputs[0] is inputs[1]
-    return name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)
+    return is_square(eqn)
 
 
 def _is_smooth(eqn: JaxprEqn) -> bool:

@@ -142,7 +142,7 @@ def _curved(model: LiftedModel, like: Closures, y: jax.ShapeDtypeStruct) -> list
     flags = iter(found)
     curved = [[next(flags) for _ in rule.packings] for rule in model.rules]
     for rule, number, own in zip(model.rules, model.numbers, curved, strict=True):
-        if number < len(model.outline.rules) and rule.kind != "nonneg" and own[-1]:
+        if number < len(model.outline.rules) and rule.kind in ("zero", "soc") and own[-1]:
             raise NotAffine(number)
     return [*map(any, curved), found[-1]]
 

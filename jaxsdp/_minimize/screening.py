@@ -46,6 +46,10 @@ def chosen_arguments(model: LiftedModel, given: Closures, flags: list[bool], y: 
     return [parts if flag else [] for parts, flag in zip([*arguments, [value]], flags, strict=True)]
 
 
+def _is_skew(M: Array) -> Array:
+    return largest(M - M.conj().mT) > epsilon(M) ** 0.5 * largest(M)
+
+
 def find_fault(
     model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bool, given: Closures
 ) -> Array:
@@ -60,13 +64,19 @@ def find_fault(
 
     if checks_start and not all(is_affine):
         curved = partial(chosen_arguments, model, given, [not flag for flag in is_affine])
-        for number, parts, slopes in zip(
-            numbers, *jax.jvp(curved, (given.start,), (point,)), strict=True
-        ):
-            if parts:
-                value = jnp.minimum(parts[0].real, 0) if number < own else parts[0]
-                is_fine = all_finite((value, slopes)) | (fault > 0)
-                fault = jnp.where(is_fine, fault, code(Cause.NOT_FINITE_AT_START, number))
+        at_start, changes = jax.jvp(curved, (given.start,), (point,))
+        for kind, number, parts, slopes in zip(kinds, numbers, at_start, changes, strict=True):
+            if not parts:
+                continue
+            value = jnp.minimum(parts[0], 0) if kind in ("nonneg", "soc") else parts[0]
+            is_fine = all_finite((value, slopes)) | (fault > 0)
+            fault = jnp.where(is_fine, fault, code(Cause.NOT_FINITE_AT_START, number))
+
+    for place, kind, number in zip(range(len(kinds)), kinds, numbers, strict=True):
+        if kind == "psd" and number < own and not is_affine[place]:
+            is_chosen = [k == place for k in range(len(kinds))]
+            (M,) = chosen_arguments(model, given, is_chosen, point)[place]
+            fault = jnp.where(_is_skew(M), code(Cause.NOT_SYMMETRIC, number), fault)
 
     affine = partial(chosen_arguments, model, given, list(is_affine))
     at_zero, changes = jax.jvp(affine, (jnp.zeros_like(point),), (point,))
@@ -87,6 +97,5 @@ def find_fault(
         )
         if kind == "psd" and number < own:
             for M in sides[0], slopes[0]:
-                is_skew = largest(M - M.conj().mT) > slack * largest(M)
-                fault = jnp.where(is_skew, code(Cause.NOT_SYMMETRIC, number), fault)
+                fault = jnp.where(_is_skew(M), code(Cause.NOT_SYMMETRIC, number), fault)
     return fault

@@ -10,17 +10,11 @@ from jaxsdp._backend.internals import AnyJaxpr, JaxprEqn, Literal, Var, aval_of,
 from jaxsdp._backend.jaxprs import is_inexact
 from jaxsdp._backend.tracing import is_traced, without_derivatives
 from jaxsdp._minimize.kinks import KINK, Kink
+from jaxsdp._minimize.operations import LINEAR, names
 
-# These are linear in their inexact inputs, with no negative coefficient.
-LINEAR = {
-    *("add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy"),
-    *("cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "real", "reduce_sum"),
-    *("reshape", "rev", "scatter", "scatter-add", "select_n", "slice", "split", "squeeze"),
-    *("stack", "tile", "transpose", "unstack"),
-}
-_NEVER_NEGATIVE = {"abs", "exp", "exp2", "sqrt", "rsqrt", "logistic", "square", "cosh", "iota"}
-_SIGN_OF_FIRST = {"pow", "reduce_max", "reduce_min", "gather", "dynamic_slice", "stop_gradient"}
-_NORMS = Kink.ABSOLUTE, Kink.LENGTH, Kink.TRACE_NORM, Kink.NUCLEAR_NORM
+_NEVER_NEGATIVE = names("abs cosh exp exp2 iota logistic rsqrt sqrt square")
+_SIGN_OF_FIRST = names("cumprod dynamic_slice gather pow reduce_max reduce_min stop_gradient")
+_NORMS = Kink.FORM, Kink.ABSOLUTE, Kink.LENGTH, Kink.TRACE_NORM, Kink.NUCLEAR_NORM
 
 
 class Sign(enum.IntEnum):

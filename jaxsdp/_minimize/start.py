@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxsdp._backend.linalg import epsilon, noise, or_one
 from jaxsdp._backend.tracing import blank, iterate, select
 from jaxsdp._minimize import idle
+from jaxsdp._minimize.kinks import Operands
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 
 _MARGIN = 0.1  # of a kink's size: how far above it its variable starts
@@ -48,9 +49,9 @@ def _try(model: LiftedModel, given: Closures, in_objective: Array, in_rules: Arr
     """Start the variables of the objective's kinks, and of the constraints', with these margins."""
     variables = []
 
-    def lift(number: int, u: Array, *dropped: Array) -> Array:
+    def lift(number: int, operands: Operands) -> Array:
         margin = in_objective if number < model.objective_epigraphs else in_rules
-        variables.append(model.epigraphs[number].start(u, margin))
+        variables.append(model.epigraphs[number].start(operands, margin))
         return model.epigraphs[number].value(variables[-1])
 
     value, arguments = model.run(given, given.start, lift)

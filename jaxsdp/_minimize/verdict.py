@@ -36,6 +36,7 @@ from jaxsdp._minimize.start import prepared
 
 _FAR_POWER = -0.4  # of ε: a point that is this many times as large as the start has run away
 _STILL_FALLING = 3.0  # in √tol. A point that is accurate but not central has an error of 2√tol.
+_DRIFT_POWER = 0.75  # of tol: a loop's states that differ by more from the caller's have drifted
 _START_SLACK = 100.0  # in tolerances: a start that breaks no row by more is feasible
 
 
@@ -245,6 +246,10 @@ def _by_agreement(
         )
         verdict = verdict._replace(cause=jnp.where(has_run_away, wrong_sign, verdict.cause))
         verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
+        if lifting.drifts is not None:
+            drift = code(Cause.WRONG_SIGN, lifting.drifts.argmax())
+            has_drifted = is_gross & (lifting.drifts.max() > tol**_DRIFT_POWER)
+            verdict = verdict.unless(is_solved(claim.status) & has_drifted, Status.STALLED, drift)
         has_claim = claims_descent | (claim.status == Status.PRIMAL_INFEASIBLE.value)
         verdict = verdict.unless(
             has_claim & lifting.is_misread, Status.INVALID_INPUT, code(Cause.MISREAD)

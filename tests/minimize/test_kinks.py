@@ -9,7 +9,7 @@ import optax
 import pytest
 
 from experiments import convex_models
-from jaxsdp import InputError, Status, minimize, nonneg, soc
+from jaxsdp import Status, minimize, nonneg, soc
 from jaxsdp._backend.tracing import usual_promotion
 from tests.problems import relative
 
@@ -55,12 +55,6 @@ def test_a_kink_of_the_wrong_sign_is_named_with_its_line():
         lambda x: [nonneg(1 - x), nonneg(1 + x)],
     )
     assert found.status != Status.OPTIMAL and "test_kinks.py:" in found.message
-
-
-def test_an_unknown_kink_is_named_before_anything_compiles(compilations):
-    with pytest.raises(InputError, match=r"sort at .*test_kinks.py:\d+"):
-        minimize(lambda x: jnp.sort(x)[-2:].sum(), np.zeros(4), nonneg)
-    assert not any("advance" in name or "parameters" in name for name in compilations)
 
 
 @slow

@@ -59,28 +59,20 @@ def test_kinks_that_cancel_are_solved_from_a_start_on_them():
 
 
 @slow
-def test_an_answer_on_half_of_a_cancelling_pair_is_not_optimal():
-    """The second kink is inside a loop, so only the first is lifted."""
-    messages = []
-    for seed in range(12):
+def test_kinks_cancel_between_a_loop_and_the_rest():
+    for seed in range(4):
         X, y = labelled_points(seed, 0)
 
         def loss(w, X=X, y=y):
-            tail = jax.lax.scan(
-                lambda total, z: (total + jnp.log1p(jnp.exp(-abs(z))), None), 0.0, X @ w
-            )[0]
+            def add(total, z):
+                return total + jnp.log1p(jnp.exp(-abs(z))), None
+
+            tail = jax.lax.scan(add, 0.0, X @ w)[0]
             return (jnp.maximum(X @ w, 0) - y * (X @ w)).sum() + tail + 0.01 * abs(w[1:]).sum()
 
-        found = minimize(loss, np.random.default_rng(seed).normal(size=4))
-        if found.status in VERDICTS:
-            w = cp.Variable(4)
-            assert_value(
-                found, least(cp.sum(cp.logistic(X @ w)) - y @ X @ w + 0.01 * cp.norm1(w[1:]))
-            )
-        else:
-            messages.append(found.message)
-    assert any("only one side" in message for message in messages)
-    assert all("abs at" in message for message in messages)
+        w = cp.Variable(4)
+        expected = least(cp.sum(cp.logistic(X @ w)) - y @ X @ w + 0.01 * cp.norm1(w[1:]))
+        assert_value(minimize(loss, np.random.default_rng(seed).normal(size=4)), expected)
 
 
 @slow
@@ -97,18 +89,13 @@ def test_a_huber_loss_does_not_hide_a_penalty_on_the_same_variables():
 
 
 @slow
-@pytest.mark.parametrize(
-    "kink",
-    [
-        lambda x: jnp.where(x > 0, x, -x).sum(),
-        lambda x: jax.lax.scan(lambda total, u: (total + abs(u), None), 0.0, x)[0],
-        lambda x: jax.lax.cond(x[1] > 9, jnp.sum, lambda x: abs(x).sum(), x),
-    ],
-)
-def test_a_kink_that_is_not_lifted_is_named(kink):
-    found = minimize(lambda x: ((x - 0.1) ** 2).sum() + kink(x), np.ones(2))
+def test_a_kink_that_is_not_lifted_is_named():
+    def loss(x):
+        return ((x - 0.1) ** 2).sum() + jax.lax.cond(x[1] > 9, jnp.sum, lambda x: abs(x).sum(), x)
+
+    found = minimize(loss, np.ones(2))
     assert found.status == Status.STALLED
-    assert f"test_verdict.py:{kink.__code__.co_firstlineno}:" in found.message
+    assert f"test_verdict.py:{loss.__code__.co_firstlineno + 1}:" in found.message
 
 
 def test_a_small_curved_row_holds_by_its_own_terms():
@@ -321,7 +308,7 @@ def test_a_misread_kink_gets_no_verdict(monkeypatch):
 
     monkeypatch.setattr(naming, "is_from_library", lambda jaxpr: True)
     found = minimize(lambda x: hypot(*x) + ((x - 4) ** 2).sum() + x[0], np.ones(2))
-    kinked._kinked.cache_clear()
+    kinked._name_kinks.cache_clear()
     assert found.status == Status.INVALID_INPUT and "read as another function" in found.message
 
 
@@ -345,6 +332,11 @@ NOT_CONVEX = {
         lambda x: (x**2).sum() + 1.4 * (x[1:] * x[:-1]).sum(),
         np.zeros(40),
         lambda x: zero(x[:3].sum()),
+    ),
+    "concave where": (
+        lambda x: ((x + 0.2) ** 2).sum() - jnp.where(x > 0, 2 * x, 0).sum(),
+        -np.ones(2),
+        None,
     ),
     "jump": (lambda x: ((x - 1) ** 2).sum() + 10 * (x > 0.5).sum(), np.zeros(2), None),
 }
