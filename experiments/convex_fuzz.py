@@ -47,7 +47,7 @@ class Form(NamedTuple):
 
 
 def draw_form(number: int, is_concave: bool) -> Form:
-    """The first forms take the spellings in turn, so that few reach them all. Then they are drawn."""
+    """Draw a form. The first forms take the spellings in turn, so that few reach them all."""
     rng = np.random.default_rng([number, 0])
     places = 3 * number + np.arange(3)
     places = np.where(places < len(_SPELLINGS), places, rng.integers(len(_SPELLINGS), size=3))

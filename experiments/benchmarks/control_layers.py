@@ -108,7 +108,7 @@ def control_loss(horizon: int, peer: Peer | None) -> Callable:
         return jaxsdp.minimize(cost, jnp.zeros(horizon), limits).x
 
     # The variables are the controls u, bounds t on their sizes, and for Moreau the states.
-    # The rows are ±u ≤ t ≤ 1, and the dynamics are `links @ states = inputs @ (u, t) + (Ax₀, 0, …)`.
+    # The rows are ±u ≤ t ≤ 1, and the dynamics `links @ states = inputs @ (u, t) + (Ax₀, 0, …)`.
     bounds = np.kron([[1, -1], [-1, -1], [0, 1]], np.eye(horizon))
     sides = np.repeat([0.0, 0, 1], horizon)
     prices = np.repeat([0.0, 1], horizon)
@@ -182,7 +182,9 @@ def compare(name: str, build: Callable[[Peer | None], Callable], batch: np.ndarr
         timed = measure.first_and_warm(lambda layer=layer: layer(batch))
         values, gradients = map(np.asarray, timed.result)
         loss_error = (abs(values[: len(checked)] - losses) / (1 + abs(losses))).max()
-        slope_error = (abs(gradients[: len(checked)] @ direction - slopes) / (1 + abs(slopes))).max()
+        slope_error = (
+            abs(gradients[: len(checked)] @ direction - slopes) / (1 + abs(slopes))
+        ).max()
         failures = int((~np.isfinite(values + gradients.sum(1))).sum())
         times[solver] = timed.warm if loss_error <= _RIGHT else np.nan
         figures = f"{timed.compile:.1f}", f"{1e3 * timed.warm:.1f}"

@@ -1,7 +1,7 @@
-"""Whether the model that the solver saw is the caller's, at the answer.
+"""Check that the model which the solver saw agrees with the caller's, at the answer.
 
-It is not where a function that looks affine jumps or hides a derivative, where a kink was misread,
-or where a lifted kink has the wrong sign. The errors here are on the solver's scale, to be compared
+They differ if a function that looks affine jumps or hides a derivative, if a kink was misread,
+or if a lifted kink has the wrong sign. The errors here are on the solver's scale, to be compared
 with the tolerance. A list has one for each of the caller's rules, and a last one for the objective.
 """
 
@@ -26,12 +26,19 @@ _VALUE_SLACK = 10.0  # As in the judge, an error in the objective counts as this
 
 
 class Lifting(NamedTuple):
-    """What the lifted kinks do to the caller's functions."""
+    """What the lifted kinks do to the caller's functions.
 
-    errors: Array  # by how much those are worse than the solver took them to be
-    is_misread: Array  # They differ from the model whose kinks are tight.
-    slacks: Array  # for each epigraph, the largest gap between a variable and its kink, relatively
-    drifts: Array | None  # the same gap for the states of a loop that no kink drives, and zero for the rest
+    Attributes:
+        errors: By how much each function is worse than the solver took it to be.
+        is_misread: Whether any differs from the model whose variables lie on their kinks.
+        slacks: For each epigraph, the largest relative gap between a variable and its kink.
+        drifts: The same gap for the states of each loop that no kink drives, if there is one.
+    """
+
+    errors: Array
+    is_misread: Array
+    slacks: Array
+    drifts: Array | None
 
 
 class _Way(NamedTuple):
@@ -44,29 +51,30 @@ class _Way(NamedTuple):
 
 
 def _worst(misses: Array, sizes: Array) -> Array:
-    """The largest miss as a share of its size."""
+    """Return the largest miss as a share of its size."""
     return jnp.where(misses > 0, misses / sizes, 0).max(initial=0)
 
 
 def affine_errors(
     model: LiftedModel, is_affine: tuple[bool, ...], given: Closures, y: Array
 ) -> Array:
-    """What the solver saw of an affine function is its tangent at zero. This compares the two at y."""
+    """Compare each affine function at y with its tangent at zero, which the solver saw."""
     affine = partial(chosen_arguments, model, given, list(is_affine))
     sizes = jnp.abs(y) + epsilon(y) ** 0.5 * largest(y, given.start)
-    directions = jnp.stack(
-        [y, sizes * (2 + noise(0, y.shape, y.dtype)), sizes * noise(1, y.shape, y.dtype)]
-    )
-    at_zero, changes = jax.vmap(
-        lambda v: jax.jvp(affine, (jnp.zeros_like(y),), (v,)), out_axes=(None, 0)
-    )(directions)
+    positive = sizes * (2 + noise(0, y.shape, y.dtype))
+    signed = sizes * noise(1, y.shape, y.dtype)
+
+    def tangent(direction: Array) -> tuple:
+        return jax.jvp(affine, (jnp.zeros_like(y),), (direction,))
+
+    at_zero, changes = jax.vmap(tangent, out_axes=(None, 0))(jnp.stack([y, positive, signed]))
     at_y = affine(y)
     errors = []
     for k in [*model.own_places, -1]:
         misses = []
         for side, change, whole in zip(at_zero[k], changes[k], at_y[k], strict=True):
             terms = jnp.abs(change).max(0)
-            # The entries of one array may be sums whose terms cancel, as a Hermitian product's are.
+            # Some entries may be sums whose terms cancel, as those of a Hermitian product are.
             floor = epsilon(y) ** 0.5 * terms.max(initial=0)
             misses.append(_worst(jnp.abs(whole - side - change[0]), jnp.abs(side) + terms + floor))
         errors.append(reduce(jnp.maximum, misses) if misses else np.zeros((), y.dtype))
@@ -74,7 +82,7 @@ def affine_errors(
 
 
 def curved_error(is_curved: list[bool], samples: Samples) -> Array:
-    """By how much the worst curved row is broken, beside its own terms and no floor."""
+    """Return by how much the worst curved row is broken, relative to its own terms alone."""
     rules = zip(is_curved, samples.answer.margins, samples.answer_terms.margins, strict=True)
     misses = [_worst(-margins, terms) for flag, margins, terms in rules if flag]
     return own_terms_error(reduce(jnp.maximum, misses))
@@ -123,9 +131,8 @@ def lifting_errors(
     all_terms = [*samples.answer_terms.margins, samples.answer_terms.value]
     errors = []
     is_misread = jnp.array(False)
-    for k, (in_each_way, here, nearby, terms) in enumerate(
-        zip(found, *own, all_terms, strict=True)
-    ):
+    functions = zip(found, *own, all_terms, strict=True)
+    for k, (in_each_way, here, nearby, terms) in enumerate(functions):
         solved, covered, tight, tight_nearby, without_kinks = in_each_way
         size = largest(terms, here, nearby)
         for read, written in (tight, here), (tight_nearby, nearby):
@@ -138,15 +145,15 @@ def lifting_errors(
         # The solver's judge has accepted the residuals of its rows, and those of the epigraphs.
         residual = jnp.maximum(solved - covered, 0)
         accepted = residual + jnp.abs(tight - here) + _ROUND_OFFS * epsilon(y) * terms
-        # The terms are too large where the variables' units differ by many digits. The kinks' own part is not.
+        # The terms are too large if the variables' units differ by many digits. The part that is
+        # due to the kinks is not.
         terms = jnp.fmin(terms, jnp.abs(without_kinks - tight) + jnp.abs(here))
         if is_rule:
             errors.append(own_terms_error(_worst(solved - here - accepted, terms)))
         else:
             value_size = jnp.abs(here) + jnp.minimum(terms, 1)
-            errors.append(
-                divide(jnp.maximum(solved - here - accepted, 0), _VALUE_SLACK * value_size)
-            )
+            miss = jnp.maximum(solved - here - accepted, 0)
+            errors.append(divide(miss, _VALUE_SLACK * value_size))
     gaps = gaps[list(ways).index("covered")]
     is_kink = np.array([not each.kind.is_of_loop for each in model.epigraphs])
     is_exact = np.array([isinstance(e, States) and not e.is_relaxed for e in model.epigraphs])

@@ -48,9 +48,8 @@ _FEW_VARIABLES = 300
 _FEW_COEFFICIENTS = 2**18  # the like limit on the count of the constraints' coefficients
 # Fixing zeros and ones, or reading squares, must divide the order of the normal equations by this.
 _LEAST_SHRINKING = 2
-_MOSTLY = (
-    0.9  # the share of zeros from which a list of the other coefficients is several times as fast
-)
+# With this share of zeros, a list of the other coefficients is several times as fast.
+_MOSTLY = 0.9
 # A conic program lists the coefficients of each squared expression as a row, and the normal
 # equations take a product for each pair in a row. With rows longer than this, the caller's own
 # dense products give the Hessian sooner.
@@ -122,10 +121,11 @@ def find_candidates(
     indices = _known_indices(outline, given)
     found = []
     for rows in _ways_to_read(outline, like, is_smoothed, is_wide):
-        general = pattern = _pattern(rows, like, _spelt(indices), is_wide)
+        general = _pattern(rows, like, _by_bytes(indices), is_wide)
+        pattern = general
         if general.value.entry_count > _FEW_COEFFICIENTS:
             known = _with_known_zeros(indices, given, _may_fix_values(request))
-            special = _pattern(rows, like, _spelt(known), is_wide)
+            special = _pattern(rows, like, _by_bytes(known), is_wide)
             if special.value.entry_count <= (1 - _MOSTLY) * general.value.entry_count:
                 pattern = special
         if rows.quadratic is None or _squares_are_worthwhile(pattern, is_smoothed):
@@ -150,11 +150,11 @@ def plan(
         way = _Way(number, sizes, _is_last(candidate.reader, request, warm, options))
         reader = _for_this_call(candidate, request, options)
         context = Context.of(request, None if warm is None else way.warm(warm))
-        if isinstance(form := reader.form, Model):
+        form = reader.form
+        if isinstance(form, Model):
             attempts = plan_model(partial(form.chain, is_smoothed), options, context, (way, reader))
-            yield from (
-                attempts if reader.rows.quadratic is None else map(_with_own_derivatives, attempts)
-            )
+            has_squares = reader.rows.quadratic is not None
+            yield from map(_with_own_derivatives, attempts) if has_squares else attempts
         else:
             yield from plan_smooth(*form, options, context, (way, reader))
         if way.is_last:
@@ -183,10 +183,9 @@ def _is_last(
     quadratic = reader.rows.quadratic
     if quadratic is None:
         return True
-    is_wide = options.precision.is_wide
-    return is_compiled_whole((request, warm)) and quadratic.is_known_convex(
-        request.values.objective, is_wide
-    )
+    if not is_compiled_whole((request, warm)):
+        return False
+    return quadratic.is_known_convex(request.values.objective, options.precision.is_wide)
 
 
 def _may_fix_values(request: Request[Closures]) -> bool:
@@ -213,14 +212,16 @@ def _for_this_call(candidate: Candidate, request: Request[Closures], options: Op
 
 
 def _shapes_of(given: Closures, dtype: np.dtype) -> Closures:
-    like = jax.tree.map(
-        lambda part: jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype)),
-        given,
-    )
+    """Return the shapes and types of the closures, with a start in the working precision."""
+
+    def shape_of(part: Numeric) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(part.shape, jax.dtypes.canonicalize_dtype(part.dtype))
+
+    like = jax.tree.map(shape_of, given)
     return like._replace(start=jax.ShapeDtypeStruct(given.start.shape, dtype))
 
 
-def _spelt(known: Known) -> _Keyed[Known]:
+def _by_bytes(known: Known) -> _Keyed[Known]:
     """Wrap the known entries with their bytes as the key, so that a cache can hash them."""
     return _Keyed(tuple(None if part is None else part.tobytes() for part in known), known)
 
@@ -286,12 +287,9 @@ def _known_indices(outline: Outline, given: Closures) -> Known:
     own = _own_indices(outline.variables)
 
     def known(part: Numeric, is_index: bool) -> np.ndarray | None:
-        is_known = (
-            is_index
-            and not is_traced(part)
-            and (is_large or np.asarray(part, np.int32).tobytes() in own)
-        )
-        return np.asarray(part) if is_known else None
+        if not is_index or is_traced(part):
+            return None
+        return np.asarray(part) if is_large or np.asarray(part, np.int32).tobytes() in own else None
 
     found: Known = []
     for closure, function in (
@@ -330,15 +328,13 @@ def _at_values(reader: Reader, request: Request[Closures], options: Options) -> 
     if not (may_shrink or reader.coefficient_count > _FEW_COEFFICIENTS):
         return None
     with in_64_bits(options.precision.is_wide):
-        parameters = np.asarray(
-            reader.parameters_of(options.precision.forward(without_derivatives(request)))[0]
-        )
+        fixed = options.precision.forward(without_derivatives(request))
+        parameters = np.asarray(reader.posed(fixed).parameters)
     if reader.zero_count(parameters) > max(_MOSTLY * reader.coefficient_count, _FEW_COEFFICIENTS):
         return reader.at(parameters)
     if not may_shrink:
         return None
     special = reader.at(parameters)
-    before, after = (
-        each.chain(options.smoothing is not None).structure.m for each in (reader, special)
-    )
+    is_smoothed = options.smoothing is not None
+    before, after = (each.chain(is_smoothed).structure.m for each in (reader, special))
     return special if _LEAST_SHRINKING * after < before else None

@@ -1,11 +1,14 @@
 """Walk and evaluate parts of a jaxpr in which the kinks are named and the calls are opened."""
 
 from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxsdp._backend.functions import curved_results
 from jaxsdp._backend.internals import (
     AnyJaxpr,
     ClosedJaxpr,
@@ -38,6 +41,17 @@ def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
 def trace_like(function: Callable[..., object], jaxpr: AnyJaxpr) -> ClosedJaxpr:
     """Trace a function that has the same arguments as a jaxpr."""
     return jax.make_jaxpr(function)(*shapes_of(open_jaxpr(jaxpr)[0].invars))
+
+
+def curved_outputs(
+    function: Callable[[Any, Array], Sequence[Array]], data: Any, y: jax.ShapeDtypeStruct
+) -> list[bool]:
+    """Return whether each result of `function(data, y)` is curved in y, from shapes alone."""
+    found: list[bool] = []
+    jax.eval_shape(
+        lambda data, y: found.extend(curved_results(partial(function, data), y)), data, y
+    )
+    return found
 
 
 class Values(dict[Var, Any]):

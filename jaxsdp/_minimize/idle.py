@@ -1,4 +1,4 @@
-"""Kinks whose weights are zero.
+"""Handle the kinks whose weights are zero.
 
 Nothing holds the variable of such an *idle* kink down, so a barrier would push it away for ever. A
 cost on it would move x. So where the solver needs a central path, the variable is cut off from the
@@ -32,7 +32,7 @@ def find_idle(model: LiftedModel, given: Closures, y: Array) -> list[Array]:
                 dynamics.append([operands.argument])
             if epigraph.kind.is_of_loop:
                 return values[number]
-            # A kink inside another is held down by that one's variable, unless that is idle too.
+            # A kink inside another is held down by the outer variable, unless that is idle too.
             inner = epigraph.gather(_generic_sum(operands.argument), operands)
             if epigraph.kind is Kink.RUNNING_MAX:
                 inner = inner.cumsum(-1)
@@ -61,7 +61,7 @@ def _generic_sum(array: Array) -> Array:
 
 
 def holding_cost(model: LiftedModel, is_idle: list[Array], y: Array, total: Array) -> Array:
-    """A cost on the detached variables, which comes to `total` at y. It only sets where they rest."""
+    """Return a cost that holds the detached variables down, and comes to `total` at y."""
     pairs = zip(model.epigraphs, is_idle, strict=True)
     levels = [
         epigraph.with_level(epigraph.kind.sign * mask.astype(y.dtype)) for epigraph, mask in pairs
@@ -73,7 +73,7 @@ def holding_cost(model: LiftedModel, is_idle: list[Array], y: Array, total: Arra
 def _with_idle_kinks(
     model: LiftedModel, given: Closures, share: Array | float, y: Array, z: Array
 ) -> Array:
-    """The Lagrangian. With a `share` of 1, it has the kinks that the lifted model leaves out."""
+    """Return the Lagrangian. With a `share` of 1, it has the kinks that lifting leaves out."""
     assert given.is_idle is not None
     is_idle = given.is_idle
 
@@ -89,14 +89,14 @@ def _with_idle_kinks(
 
 
 def full_lagrangian(model: LiftedModel, given: Closures, point: tuple[Array, Array]) -> Array:
-    """The Lagrangian whose derivative in the closures is that of the optimal value."""
+    """Return the Lagrangian whose derivative in the closures is that of the optimal value."""
     if not model.has_kinks:
         return model.lagrangian(given._replace(cost=None), *point)
     return _with_idle_kinks(model, given, 1.0, *point)
 
 
 def missing_slope(model: LiftedModel, given: Closures, y: Array, z: Array) -> Array:
-    """What the lifted model leaves out of the Lagrangian's gradient. It is zero but for its derivative."""
+    """Return what lifting omits of the Lagrangian's gradient. Only its derivative is not zero."""
     gradient = jax.grad(partial(_with_idle_kinks, model, given), argnums=1)
     lifted, full = lax.map(lambda share: gradient(share, y, z), jnp.arange(2, dtype=y.dtype))
     return full - lifted

@@ -9,17 +9,16 @@ from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._backend.functions import Closure, Function, curved_results
+from jaxsdp._backend.functions import Closure, Function
 from jaxsdp._backend.internals import Literal, aval_of, eval_context
 from jaxsdp._backend.precision import in_64_bits, is_wide
 from jaxsdp._backend.tracing import usual_promotion, without_derivatives
 from jaxsdp._errors import InputError
 from jaxsdp._minimize.epigraphs import Epigraph, epigraph_of
-from jaxsdp._minimize.graph import Atom, Graph, shapes_of
+from jaxsdp._minimize.graph import Atom, Graph, curved_outputs, shapes_of
 from jaxsdp._minimize.kinks import Kink, Operands, kind_of
 from jaxsdp._minimize.monotonicity import Paths, Sense
 from jaxsdp._minimize.naming import suspects, with_kinks_named
@@ -93,11 +92,13 @@ class Kinked:
         driving = self._graph.ancestors(
             eqns[k].invars[1] for k in self._lifted if kind_of(eqns[k]) is Kink.DYNAMICS
         )
-        is_relaxed = any(k in self._lifted and not eqns[k].params["kind"].is_of_loop for k in driving)
+        is_relaxed = any(
+            k in self._lifted and not eqns[k].params["kind"].is_of_loop for k in driving
+        )
         return epigraph_of(eqns[number], is_relaxed)
 
     def _with_affine_loops(self, kinks: list[int], dynamics: list[int]) -> list[int]:
-        """Return the numbers of all that is lifted: these kinks, and the loops with affine dynamics.
+        """Return all that is lifted, which is these kinks and the loops with affine dynamics.
 
         Any other loop stays a scan, so the kinks between its old and its new states stay too.
         """
@@ -118,7 +119,6 @@ class Kinked:
 
     def _curved_dynamics(self, lifted: list[int], dynamics: list[int]) -> list[int]:
         """Return those dynamics that are not affine once all of `lifted` are variables."""
-        is_curved: list[bool] = []
 
         def new_states(closure: Sequence[Array], x: Array) -> list[Array]:
             found = {}
@@ -131,10 +131,8 @@ class Kinked:
             self._evaluate([*closure, x], lifted, lift)
             return [found[number] for number in dynamics]
 
-        def examine(*inputs: Array) -> None:
-            is_curved.extend(curved_results(lambda x: new_states(inputs[:-1], x), inputs[-1]))
-
-        jax.eval_shape(examine, *shapes_of(self._graph.jaxpr.invars))
+        *closure, x = shapes_of(self._graph.jaxpr.invars)
+        is_curved = curved_outputs(new_states, closure, x)
         return [number for number, flag in zip(dynamics, is_curved, strict=True) if flag]
 
     @property

@@ -1,4 +1,4 @@
-"""`minimize`: trace the two functions, plan, run, and answer in their pytrees."""
+"""`minimize` traces the two functions, plans and runs a solve, and answers in their pytrees."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -67,15 +67,18 @@ def minimize(
 ) -> Minimum:
     """Minimise a convex function under convex constraints.
 
-    The result is differentiable in everything that the two functions close over, and in `smoothing`.
+    The result is differentiable in everything that the functions close over, and in `smoothing`.
 
     Args:
-        objective: A convex JAX function from the variables to a real scalar. It may have kinks, as `abs` has.
-        x0: A pytree of arrays, of which some may be wrapped in `Symmetric` or `Hermitian`. It gives the shapes and the
-            type of the results. It lies in the functions' domains, and need not be feasible.
-        constraints: A JAX function from the variables to any pytree of `psd`, `nonneg`, `zero` and `soc`. The argument
-            of `nonneg` and the t of `soc` are concave, and the others affine.
-        tol: As in `solve`, like the options below.
+        objective: A convex JAX function from the variables to a real scalar. It may have kinks, as
+            `abs` has.
+        x0: A pytree of arrays, of which some may be wrapped in `Symmetric` or `Hermitian`. It gives
+            the shapes and the type of the results. It lies in the functions' domains, and need not
+            be feasible.
+        constraints: A JAX function from the variables to any pytree of `psd`, `nonneg`, `zero` and
+            `soc`. The argument of `nonneg` and the t of `soc` are concave, the argument of `psd` is
+            matrix-concave, and the others are affine.
+        tol: The tolerance on the relative error, as in `solve`.
         max_steps: The most steps that an attempt takes.
         warm_start: The result of a nearby model of the same shapes.
         smoothing: A τ > 0, to ask for the point where each slack times its multiplier is τ².
@@ -89,12 +92,13 @@ def minimize(
         The best point seen or a certificate, with a status that says which.
 
     Raises:
-        InputError: If an argument cannot be used. The message names a constraint by its path in the pytree, and a kink
-            by its file and line.
+        InputError: If an argument cannot be used. The message names a constraint by its path in the
+            pytree, and a kink by its file and line.
     """
     refuse_if_forked()
     arrays, variables, tree = read_start(x0)
-    if (count := sum(packing.length for packing in variables)) > MOST_VARIABLES:
+    count = sum(packing.length for packing in variables)
+    if count > MOST_VARIABLES:
         raise InputError(f"x0 has {count:,} real variables, and minimize takes {MOST_VARIABLES:,}")
     given = _type_of(arrays)
     options = check_options(
@@ -102,16 +106,12 @@ def minimize(
     )
     outline, listing, closures = _trace(objective, constraints, variables, tree, options)
     with on_device_of((x0, closures)):
-        start = (
-            call(_pack, (variables, given), arrays)
-            if is_traced(arrays)
-            else _pack(variables, given, arrays)
-        )
-        request = Request(
-            Closures(without_derivatives(start), *closures),
-            options.tol,
-            options.smoothing,  # type: ignore[arg-type]
-        )
+        if is_traced(arrays):
+            start = call(_pack, (variables, given), arrays)
+        else:
+            start = _pack(variables, given, arrays)
+        values = Closures(without_derivatives(start), *closures)
+        request = Request(values, options.tol, options.smoothing)  # type: ignore[arg-type]
         warm = _read_warm_start(warm_start, outline, given)
         try:
             candidates = choice.find_candidates(outline, request, options)
@@ -128,12 +128,10 @@ def minimize(
         except Fault as fault:
             raise InputError(Names(listing.names, (), ()).describe(*fault.args)) from None
         names = Names(listing.names, model.lifted_names, model.kept_names)
-        result = placed_with(
-            _as_minimum(answer, model, tree, listing, names, options), (x0, closures)
-        )
-        for function, closure in zip(
-            (outline.objective, outline.constraints), closures, strict=True
-        ):
+        result = _as_minimum(answer, model, tree, listing, names, options)
+        result = placed_with(result, (x0, closures))
+        functions = outline.objective, outline.constraints
+        for function, closure in zip(functions, closures, strict=True):
             if function.prints:
                 function.print_at(closure, answer.Z.x[:count])
     warn_of_derivatives(result.x, answer.status, answer.centered)
@@ -143,6 +141,7 @@ def minimize(
 
 
 def _type_of(arrays: list[Numeric]) -> np.dtype:
+    """Return the real type of the results."""
     if wants_float64():
         return np.dtype(np.float64)
     return working_type([array for array in arrays if array.dtype.kind not in "iub"])
@@ -150,12 +149,17 @@ def _type_of(arrays: list[Numeric]) -> np.dtype:
 
 @usual_promotion()
 def _pack(variables: tuple[Packing, ...], dtype: np.dtype, arrays: list[Numeric]) -> Numeric:
+    """Join the arrays of x0 into one real vector of this type."""
     xp = arrays_of(*arrays)
-    kinds = (
-        np.promote_types(dtype, np.complex64) if packing.is_complex else dtype
-        for packing in variables
-    )
+    complex_type = np.promote_types(dtype, np.complex64)
+    kinds = [complex_type if packing.is_complex else dtype for packing in variables]
     return xp.concatenate(list(map(Packing.pack, variables, map(xp.asarray, arrays, kinds))))
+
+
+def _check_callable(name: str, function: object) -> None:
+    if not callable(function):
+        kind = type(function).__name__
+        raise InputError(f"{name} must be a function of the variables, got {kind}")
 
 
 def _trace(
@@ -165,11 +169,10 @@ def _trace(
     tree: jax.tree_util.PyTreeDef,
     options: Options,
 ) -> tuple[Outline, Listing, tuple[Closure, Closure]]:
-    for name, function in ("objective", objective), ("constraints", constraints):
-        if not callable(function) and (name, function) != ("constraints", None):
-            raise InputError(
-                f"{name} must be a function of the variables, got {type(function).__name__}"
-            )
+    """Trace both functions of the packed variables, read their kinks, and return their closures."""
+    _check_callable("objective", objective)
+    if constraints is not None:
+        _check_callable("constraints", constraints)
     precision = options.precision
     listings = []
 
@@ -231,34 +234,38 @@ def _may_bound_eigenvalues(rules: tuple[Rule, ...], constraints: Function) -> bo
 def _read_warm_start(
     start: Minimum | None, outline: Outline, dtype: np.dtype
 ) -> choice.Warms | None:
+    """Check that an earlier result fits this model, and return its state in this type."""
     if start is None:
         return None
     if not isinstance(start, Minimum):
         raise InputError(
             f"warm_start must be the result of an earlier minimize, got {type(start).__name__}"
         )
-    found = [[np.shape(leaf) for leaf in jax.tree.leaves(part)] for part in (start.x, start.duals)]
-    duals = sorted(shape for rule in outline.rules for shape in rule.dual_shapes)
-    if found[0] != [packing.shape for packing in outline.variables] or sorted(found[1]) != duals:
+    x_shapes = list(map(np.shape, jax.tree.leaves(start.x)))
+    dual_shapes = sorted(map(np.shape, jax.tree.leaves(start.duals)))
+    x_fits = x_shapes == [packing.shape for packing in outline.variables]
+    duals_fit = dual_shapes == sorted(shape for rule in outline.rules for shape in rule.dual_shapes)
+    if not (x_fits and duals_fit):
         raise InputError(
             "warm_start comes from a model with other variables or constraints, or from a batch"
         )
-    return (
-        start._state
-        if start._state[0].Z.y.dtype == dtype
-        else in_precision(on_host(start._state), dtype)
-    )
+    if start._state[0].Z.y.dtype == dtype:
+        return start._state
+    return in_precision(on_host(start._state), dtype)
 
 
 @usual_promotion()
 def _results(model: LiftedModel, x: Numeric, z: Numeric, status: Numeric) -> tuple:
-    """An unfinished solve gives its point without derivatives."""
+    """Unpack the variables and the duals. An unfinished solve gives them without derivatives."""
     xp = arrays_of(x, status)
     is_infeasible = status == Status.PRIMAL_INFEASIBLE.value
-    x, z = (
-        xp.where(is_solved(status), part, xp.where(is_shown, without_derivatives(part), np.nan))
-        for part, is_shown in ((x, has_point(status)), (z, has_point(status) | is_infeasible))
-    )
+
+    def shown(part: Numeric, exists: Numeric) -> Numeric:
+        unfinished = xp.where(exists, without_derivatives(part), np.nan)
+        return xp.where(is_solved(status), part, unfinished)
+
+    x = shown(x, has_point(status))
+    z = shown(z, has_point(status) | is_infeasible)
     duals = map(Rule.dual, model.outline.rules, model.own_multipliers(z))
     return unpack_all(model.outline.variables, x), list(duals)
 
@@ -271,23 +278,23 @@ def _as_minimum(
     names: Names,
     options: Options,
 ) -> Minimum:
-    static = (model,)
     point = answer.Z.x, answer.Z.z, answer.status
-    x, duals = (
-        call(_results, static, *point) if is_traced(point) else _results(*static, *on_host(point))
-    )
+    if is_traced(point):
+        x, duals = call(_results, (model,), *point)
+    else:
+        x, duals = _results(model, *on_host(point))
     return Minimum(
-        jax.tree.unflatten(tree, x),
-        answer.primal_objective,
-        jax.tree.unflatten(listing.tree, [duals[k] for k in np.argsort(listing.places)]),
-        answer.steps,
-        answer.status,
-        answer.error,
-        answer.deferred.code(answer.centered, answer.status),
-        answer.deferred.tied_to(answer.error),
-        without_derivatives(answer.Z.state),  # type: ignore[arg-type]
-        answer.cause,  # type: ignore[arg-type]
-        answer.holds_only_on_face,
-        names,
+        x=jax.tree.unflatten(tree, x),
+        value=answer.primal_objective,
+        duals=jax.tree.unflatten(listing.tree, [duals[k] for k in np.argsort(listing.places)]),
+        steps=answer.steps,
+        _status=answer.status,
+        _error=answer.error,
+        _centered=answer.deferred.code(answer.centered, answer.status),
+        _deferred=answer.deferred.tied_to(answer.error),
+        _state=without_derivatives(answer.Z.state),  # type: ignore[arg-type]
+        _cause=answer.cause,  # type: ignore[arg-type]
+        _on_face=answer.holds_only_on_face,
+        _names=names,
         _time_limit=options.clock.limit if options.clock.has_run_out else None,
     )

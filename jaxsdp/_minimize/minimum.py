@@ -1,4 +1,4 @@
-"""What `minimize` returns."""
+"""The result of `minimize`, and its messages."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,10 +15,13 @@ from jaxsdp._minimize.screening import decoded
 
 _MESSAGES = {
     Status.PRIMAL_INFEASIBLE: (
-        "No x meets the constraints. The duals are the proof: their inner products with the constraints' arguments add "
-        "up to -1 or less at every x. Their large entries point to the constraints that conflict."
+        "No x meets the constraints. The duals are the proof: their inner products with the "
+        "constraints' arguments add up to -1 or less at every x. Their large entries point to the "
+        "constraints that conflict."
     ),
-    Status.DUAL_INFEASIBLE: "The objective has no lower bound if any x is feasible. Look for a missing constraint.",
+    Status.DUAL_INFEASIBLE: (
+        "The objective has no lower bound if any x is feasible. Look for a missing constraint."
+    ),
     Status.STALLED: "Progress ended at an error of {error:.1e}.",
     Status.INVALID_INPUT: "A traced tol or smoothing is out of range. Nothing was solved.",
 }
@@ -31,32 +34,50 @@ _DRIFT = (
     "it by feedback, or make the states variables and the dynamics a zero constraint"
 )
 _CAUSES = {
-    Cause.NEGATIVE_CURVATURE: "the model is not convex: it shows negative curvature at a feasible point",
-    Cause.NOISY_HESSIAN: "the functions are too ill-conditioned for this precision, and round-off spoils their Hessian",
-    Cause.NOT_FINITE_AT_START: "{} is not finite at x0, or its gradient is not; x0 must lie inside its domain",
-    Cause.FALLS_WITHOUT_BOUND: "the objective keeps falling as x runs away, so it seems to have no lower bound",
+    Cause.NEGATIVE_CURVATURE: (
+        "the model is not convex: it shows negative curvature at a feasible point"
+    ),
+    Cause.NOISY_HESSIAN: (
+        "the functions are too ill-conditioned for this precision, and round-off spoils their "
+        "Hessian"
+    ),
+    Cause.NOT_FINITE_AT_START: (
+        "{} is not finite at x0, or its gradient is not; x0 must lie inside its domain"
+    ),
+    Cause.FALLS_WITHOUT_BOUND: (
+        "the objective keeps falling as x runs away, so it seems to have no lower bound"
+    ),
     Cause.NO_FEASIBLE_POINT: "no point was found that meets {}",
     Cause.NOT_FINITE: "{} holds NaN or infinity; only a bound in nonneg may be infinite",
-    Cause.NOT_SYMMETRIC: "{} is not symmetric or Hermitian; mark a matrix variable with Symmetric or Hermitian",
-    Cause.DISAGREES: "{} is not affine, although its derivative is constant; it has a jump or hides a derivative",
-    Cause.WRONG_SIGN: "the {} has the wrong sign; write a convex model so that each of its kinks is convex too",
+    Cause.NOT_SYMMETRIC: (
+        "{} is not symmetric or Hermitian; mark a matrix variable with Symmetric or Hermitian"
+    ),
+    Cause.DISAGREES: (
+        "{} is not affine, although its derivative is constant; it has a jump or hides a derivative"
+    ),
+    Cause.WRONG_SIGN: (
+        "the {} has the wrong sign; write a convex model so that each of its kinks is convex too"
+    ),
     Cause.MISREAD: "a kink was read as another function; write it as the manual lists it",
     Cause.ON_A_KINK: "the point lies on a kink of which the solver saw only one side",
     Cause.ABOVE_CHORD: "the model is not convex: its values between two feasible points show that",
     Cause.BEATEN: "a feasible point is better, so the model is not convex or hides a derivative",
-    Cause.FALSE_PROOF: "no feasible point was found, but a constraint is not concave, so there may be one",
+    Cause.FALSE_PROOF: (
+        "no feasible point was found, but a constraint is not concave, so there may be one"
+    ),
 }
 
 
 @dataclass(frozen=True)
 class Names:
-    """What a message may name. The kinks are not compared, so that results of like models have one pytree structure."""
+    """What a message may name. None is compared, so like models give one pytree structure."""
 
     rules: tuple[str, ...] = field(compare=False)
     lifted: tuple[str, ...] = field(compare=False)
     kept: tuple[str, ...] = field(compare=False)  # the kinks and jumps that were taken for smooth
 
     def describe(self, code: int) -> str:
+        """Put a cause and its culprit into words."""
         cause, number = decoded(code)
         if cause is Cause.WRONG_SIGN:
             name = self.lifted[number] if number < len(self.lifted) else "kink"
@@ -65,7 +86,7 @@ class Names:
         return _CAUSES[cause].format(functions[number])
 
     def messages(self, status: Status, code: int) -> dict[Status, str]:
-        """The templates for `explain`."""
+        """Return the templates for `explain`."""
         cause = decoded(code)[0]
         messages = MESSAGES | _MESSAGES
         if _explains(cause, status):
@@ -85,16 +106,13 @@ def _escaped(text: str) -> str:
 
 
 def _explains(cause: Cause, status: Status) -> bool:
-    """Whether a cause that the evidence suggests is worth telling."""
+    """Return whether a cause that the evidence suggests is worth telling."""
     if status is Status.NEAR_OPTIMAL:
         return cause is Cause.NOISY_HESSIAN
     if status is Status.MAX_STEPS and cause in (Cause.NO_FEASIBLE_POINT, Cause.NOISY_HESSIAN):
         return False  # More steps may mend these.
-    return cause is not Cause.UNKNOWN and status in (
-        Status.MAX_STEPS,
-        Status.STALLED,
-        Status.INVALID_INPUT,
-    )
+    has_failed = status in (Status.MAX_STEPS, Status.STALLED, Status.INVALID_INPUT)
+    return has_failed and cause is not Cause.UNKNOWN
 
 
 def _may_be_due_to_a_kink(cause: Cause, status: Status) -> bool:
@@ -105,13 +123,16 @@ def _may_be_due_to_a_kink(cause: Cause, status: Status) -> bool:
 
 @pytree
 class Minimum:
-    """The best point seen, or a certificate of infeasibility. Under `vmap` every field gains the batch axes.
+    """The best point seen, or a certificate of infeasibility.
+
+    Under `vmap` every field gains the batch axes.
 
     Attributes:
-        x: The variables, in the pytree of `x0`. They are NaN if the model is infeasible, unbounded or invalid.
+        x: The variables, in the pytree of `x0`. They are NaN if the model is infeasible, unbounded
+            or invalid.
         value: The objective at x, or ±∞. Its derivative needs no linear solve.
-        duals: The multipliers, in the pytree of the constraints, with a pair for `soc`. The Lagrangian is the objective
-            less their inner products with the constraints' arguments.
+        duals: The multipliers, in the pytree of the constraints, with a pair for `soc`. The
+            Lagrangian is the objective minus their inner products with the constraints' arguments.
         steps: The number of steps.
     """
 
@@ -141,7 +162,10 @@ class Minimum:
 
     @property
     def centered(self) -> Numeric:
-        """Whether the derivatives of x can be trusted. After a plain call, reading it runs that check."""
+        """Whether the derivatives of x can be trusted.
+
+        After a call outside any transformation, reading this runs the check.
+        """
         return self._deferred.read(self._centered, self._error)
 
     @property
@@ -150,18 +174,13 @@ class Minimum:
         if not are_known(self._status, self._error, self.steps, self._cause):
             return explain(self._status, self._error, self.steps, self._time_limit)
         fields = self._status, self._error, self.steps, self._cause, self._on_face
-        members = zip(*map(np.ravel, fields), strict=True)
-        return "\n".join(
-            explain(
-                status,
-                error,
-                steps,
-                self._time_limit,
-                self._names.messages(Status(status), int(cause)),
-            )
-            + _NOT_ATTAINED * bool(on_face and status == Status.NEAR_OPTIMAL)
-            for status, error, steps, cause, on_face in members
-        )
+        lines = []
+        for status, error, steps, cause, on_face in zip(*map(np.ravel, fields), strict=True):
+            messages = self._names.messages(Status(status), int(cause))
+            line = explain(status, error, steps, self._time_limit, messages)
+            is_not_attained = on_face and status == Status.NEAR_OPTIMAL
+            lines.append(line + _NOT_ATTAINED if is_not_attained else line)
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         if not are_known(self._status, self._error, self.steps, self.value):

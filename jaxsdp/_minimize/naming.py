@@ -218,7 +218,7 @@ def _only_clips(eqn: JaxprEqn) -> bool:
 
 
 def _is_hypot(eqn: JaxprEqn) -> bool:
-    """Recognise JAX's own `hypot`, which divides by its larger argument and so hides the squares."""
+    """Recognise JAX's `hypot`, which divides by its larger argument and so hides the squares."""
     if eqn.primitive.name not in CALLS or eqn.params.get("name") != "hypot":
         return False
     return is_from_library(inner_jaxprs(eqn)[0])
@@ -242,7 +242,9 @@ def _scan(eqn: JaxprEqn, inputs: list[Noted], place: _Place) -> list[Noted]:
     # A carried float may come to depend on the variables, however it starts.
     inside = list(inputs)
     carries = ScanLayout.of(eqn).carries
-    inside[carries] = [Noted(None, each.moves or is_inexact(each.array)) for each in inputs[carries]]
+    inside[carries] = [
+        Noted(None, each.moves or is_inexact(each.array)) for each in inputs[carries]
+    ]
     body = _named(inner_jaxprs(eqn)[0], inside, place)
     scan = OpenedScan(eqn, body, place.source, place.variable_count)
     results = scan.results([each.array for each in inputs], [each.moves for each in inputs])

@@ -82,7 +82,9 @@ class Pieces:
         self._senses = senses
         self._finder = TermFinder(graph)
         self._dynamics = [
-            graph.eqns[k].invars[1] for k in paths.of_kinks if kind_of(graph.eqns[k]) is Kink.DYNAMICS
+            graph.eqns[k].invars[1]
+            for k in paths.of_kinks
+            if kind_of(graph.eqns[k]) is Kink.DYNAMICS
         ]
         self._results = [*graph.jaxpr.outvars, *self._dynamics]
         self._loose = self._relevant(self._finder.loose_terms(self._results))
@@ -164,7 +166,9 @@ class Pieces:
         def matches(k: int) -> Iterator[tuple[int, int]]:
             for first in range(k):
                 for sign in 1, -1:
-                    if shapes[first] == shapes[k] and _are_equal(sign * sums[first], sums[k], sizes[k]):
+                    if shapes[first] == shapes[k] and _are_equal(
+                        sign * sums[first], sums[k], sizes[k]
+                    ):
                         yield first, sign
             yield k, 1
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._backend.compile import call
-from jaxsdp._backend.functions import Closure, curved_results
+from jaxsdp._backend.functions import Closure
 from jaxsdp._backend.internals import (
     CALLS,
     Jaxpr,
@@ -36,6 +36,7 @@ from jaxsdp._backend.jaxprs import (
 )
 from jaxsdp._backend.linalg import dot
 from jaxsdp._backend.tracing import is_traced
+from jaxsdp._minimize.graph import curved_outputs
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._minimize.operations import MULTILINEAR, is_square, names
 
@@ -86,7 +87,6 @@ class Quadratic(NamedTuple):
         `like` and `y` give only shapes and types.
         """
         shapes: list[tuple[int, ...]] = []
-        is_curved: list[bool] = []
 
         def parts(given: Closures, y: Array) -> list[Array]:
             value, arguments = _split(model, given, y, lambda _, u: jnp.broadcast_to(y[0], u.shape))
@@ -94,9 +94,7 @@ class Quadratic(NamedTuple):
             return [value, *arguments]
 
         try:
-            jax.eval_shape(
-                lambda given, y: is_curved.extend(curved_results(partial(parts, given), y)), like, y
-            )
+            is_curved = curved_outputs(parts, like, y)
         except _NotSquares:
             return None
         if any(is_curved) or not sum(map(math.prod, shapes)):
@@ -111,8 +109,11 @@ class Quadratic(NamedTuple):
         """For each entry of s, the place of its weight among the results of `weights`."""
         counts = [1 if term.is_even else math.prod(term.shape) for term in self.terms]
         firsts = np.cumsum([0, *counts])
-        steps = (np.arange(math.prod(term.shape)) * (not term.is_even) for term in self.terms)
-        return np.concatenate([first + own for first, own in zip(firsts, steps, strict=False)])
+        numbers = [
+            np.full(math.prod(term.shape), first) if term.is_even else first + np.arange(count)
+            for term, first, count in zip(self.terms, firsts, counts, strict=False)
+        ]
+        return np.concatenate(numbers)
 
     def split(self, given: Closures, y: Array) -> tuple[Array, Array]:
         """Return the objective without its squares, and the vector s of their arguments, at y."""
@@ -130,7 +131,7 @@ class Quadratic(NamedTuple):
         ]
 
     def is_known_convex(self, closure: Closure, is_wide: bool) -> bool:
-        """Whether the weights depend on nothing that is traced, and none is negative."""
+        """Return whether the weights depend on nothing that is traced, and none is negative."""
         leaves, tree = jax.tree.flatten(closure)
         sources = {k: leaves[k] for term in self.terms for k in term.sources}
         if is_traced(sources):
@@ -181,10 +182,8 @@ def _origin(jaxpr: Jaxpr, number: int) -> tuple[bool, tuple[int, ...]]:
             even.update(eqn.outvars)
     atoms = [result, *(atom for eqn in eqns for atom in eqn.invars)]
     read = {atom for atom in atoms if not isinstance(atom, Literal)}
-    is_empty = not aval_of(result).size
-    return is_even(result) and not is_empty, tuple(
-        k for k, var in enumerate(jaxpr.invars) if var in read
-    )
+    sources = tuple(k for k, var in enumerate(jaxpr.invars) if var in read)
+    return is_even(result) and aval_of(result).size > 0, sources
 
 
 def _split(
@@ -215,13 +214,11 @@ def _split(
             return [_Moving(square, holds_square=True)]
         if not _is_smooth(eqn):
             raise _NotSquares
-        return [
-            _Moving(result, holds_square) for result in apply(eqn, list(map(_array_of, inputs)))
-        ]
+        results = apply(eqn, list(map(_array_of, inputs)))
+        return [_Moving(result, holds_square) for result in results]
 
-    jaxpr, constants = open_jaxpr(
-        jax.make_jaxpr(partial(model.objective, given._replace(cost=None)))(y)
-    )
+    objective = partial(model.objective, given._replace(cost=None))
+    jaxpr, constants = open_jaxpr(jax.make_jaxpr(objective)(y))
     needed = needed_equations(jaxpr.eqns, jaxpr.outvars)
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], eqns=needed)
     (value,) = run_jaxpr(opened, [*constants, _Moving(y, False)], run)
@@ -233,7 +230,7 @@ def _array_of(value: Any) -> Array:
 
 
 def _is_square(eqn: JaxprEqn, inputs: list[Any]) -> bool:
-    """Whether an operation squares the entries of a real array, or adds up all their squares."""
+    """Return whether an operation squares the entries of a real array, or adds up such squares."""
     name = eqn.primitive.name
     if aval_of(eqn.outvars[0]).dtype.kind != "f":
         return False

@@ -16,10 +16,11 @@ from jaxsdp._data.smooth import Survey
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._minimize.samples import Sample, Samples, weighted_rows
 
-_HALVINGS = 20  # of a step along a direction of negative curvature, to a loss of 1e-12 of the terms
+# A step along negative curvature is halved so often, which leaves a loss of 1e-12 of the terms.
+_HALVINGS = 20
 _STEADY_RUN = 7  # So many halvings in a row must shrink that loss, which round-off does not do.
-_NOISE_POWER = 0.75  # of ε, beside its terms: more than the round-off of an objective
-_KINK_POWER = 0.45  # of ε: a step that crosses a kink at the answer, and hardly feels curvature
+_NOISE_POWER = 0.75  # This power of ε, times its terms, exceeds the round-off of an objective.
+_KINK_POWER = 0.45  # A step of this power of ε crosses a kink, and hardly feels curvature.
 _KINK_ROUND_OFFS = 100.0  # in ε times the objective's terms
 
 
@@ -32,21 +33,20 @@ def _second_differences(values: Array) -> Array:
 
 
 def leaves_its_chord(samples: Samples, is_curved: list[bool], size: Array, slack: Array) -> Array:
-    """Whether the objective is above a chord between feasible points, or a row below one."""
+    """Return whether the objective is above a chord between feasible points, or a row below one."""
     assert samples.segment is not None
     values = samples.segment.value
     found = (_second_differences(values) < -slack * (size + jnp.abs(values).max())).any()
     terms = samples.answer_terms.margins
     for flag, margins, own_terms in zip(is_curved, samples.segment.margins, terms, strict=True):
         if flag:
-            found |= (
-                _second_differences(margins) > slack * (own_terms + jnp.abs(margins).max(0))
-            ).any()
+            allowed = slack * (own_terms + jnp.abs(margins).max(0))
+            found |= (_second_differences(margins) > allowed).any()
     return found
 
 
 def is_behind_a_hill(samples: Samples, size: Array) -> Array:
-    """Whether the objective rose far above both ends of the way to the answer.
+    """Return whether the objective rose far above both ends of the way to the answer.
 
     Terms that cancel leave only round-off far enough out, and that may look like a minimum.
     """
@@ -56,13 +56,13 @@ def is_behind_a_hill(samples: Samples, size: Array) -> Array:
 
 
 def feasible_among(points: Sample, counts: list[bool]) -> Array:
-    """For each of several points, whether it meets the rules that count."""
+    """Return for each of several points whether it meets the rules that count."""
     margins = [part for part, flag in zip(points.margins, counts, strict=True) if flag]
     return all_of([(part >= 0).reshape(len(part), -1).all(1) for part in margins])
 
 
 def has_lower_point(samples: Samples, is_start_feasible: Array, size: Array, slack: Array) -> Array:
-    """Whether a feasible sample beats the answer."""
+    """Return whether a feasible sample beats the answer."""
     bar = samples.answer.value - slack * (size + jnp.abs(samples.answer.value))
     found = is_start_feasible & (samples.start.value < bar)
     if samples.far is None:
@@ -72,7 +72,7 @@ def has_lower_point(samples: Samples, is_start_feasible: Array, size: Array, sla
 
 
 def breaks_the_proof(model: LiftedModel, far: Sample, is_curved: list[bool]) -> Array:
-    """Whether the weighted rows, which must add up to −1 or less, are positive at a far point.
+    """Return whether the weighted rows, which a proof holds below −1, are positive somewhere.
 
     A smooth row need only be concave where the affine inequalities hold, so only such points count.
     Past a kink that was taken for smooth the tangents say nothing, so there every point does.
@@ -87,7 +87,7 @@ def breaks_the_proof(model: LiftedModel, far: Sample, is_curved: list[bool]) -> 
 def confirms_curvature(
     model: LiftedModel, given: Closures, survey: Survey, z: Array, is_proof: Array
 ) -> Array:
-    """Whether the Lagrangian is steadily above its chords along a ray from the answer.
+    """Return whether the Lagrangian is steadily above its chords along a ray from the answer.
 
     Each side of `survey.downhill` is tried alone, since a kink at the answer would hide the loss.
     Near a corner of the domain both may leave it, and the ray to another feasible point cannot.
@@ -110,14 +110,13 @@ def confirms_curvature(
     longer = losses[:, :-1]
     shorter = losses[:, 1:]
     is_steady = (shorter > 0) & (longer > 1.5 * shorter) & (longer < 5 * shorter)
-    runs = np.lib.stride_tricks.sliding_window_view(
-        np.arange(is_steady.shape[1], dtype=np.int32), _STEADY_RUN
-    )
+    places = np.arange(is_steady.shape[1], dtype=np.int32)
+    runs = np.lib.stride_tricks.sliding_window_view(places, _STEADY_RUN)
     return take(is_steady, runs, 1).all(-1).any()
 
 
 def is_on_concave_kink(model: LiftedModel, given: Closures, survey: Survey, z: Array) -> Array:
-    """Whether lifting has split kinks that cancel, and the answer lies on the part that was left.
+    """Return whether the answer lies on a concave kink whose cancelling partner was lifted.
 
     The solver then saw only one side. Across such a kink the lifted Lagrangian loses in proportion
     to the step, and not to its square.

@@ -7,7 +7,6 @@ A row is a scalar function of the variables y. The rows come in parts, in this o
 3. The objective without those squares. This part is empty if the model has a smooth part.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,8 +16,9 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxsdp._backend.functions import Closure, curved_results
+from jaxsdp._backend.functions import Closure
 from jaxsdp._errors import InputError
+from jaxsdp._minimize.graph import curved_outputs
 from jaxsdp._minimize.interactions import Interactions
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel, Outline
 from jaxsdp._minimize.quadratic import Quadratic
@@ -55,16 +55,14 @@ class Rows:
         self.is_conic = is_conic
         self.quadratic = quadratic
         self.weight_numbers = np.zeros(0, int) if quadratic is None else quadratic.weight_numbers
-        of_squares = (
-            []
-            if quadratic is None
-            else [len(self.weight_numbers), int(self.weight_numbers.max()) + 1]
-        )
+        of_squares = []
+        if quadratic is not None:
+            of_squares = [len(self.weight_numbers), int(self.weight_numbers.max()) + 1]
         self.lengths = [*np.diff(model.starts).tolist(), *of_squares, int(is_conic)]
         self.constraint_count = int(model.starts[-1]) + len(self.weight_numbers)
 
     def __getstate__(self) -> dict[str, object]:
-        """It is only ever pickled to name a stored program."""
+        """Describe the rows. They are only ever pickled to name a stored program."""
         return {"parts": (self.model, self.is_curved, self.is_conic, self.quadratic)}
 
     @property
@@ -74,19 +72,17 @@ class Rows:
 
     @property
     def is_curved_part(self) -> list[bool]:
+        """Whether each part is a curved rule."""
         return [*self.is_curved, *[False] * (len(self.lengths) - len(self.is_curved))]
 
     def parts(self, given: Closures, y: Array) -> list[Array]:
+        """Return the rows of each part at y."""
         *rules, value = self.model.rows(given, y)
         if self.quadratic is None:
             return [*rules, value]
         rest, arguments = self.quadratic.split(given, y)
-        return [
-            *rules,
-            arguments,
-            jnp.concatenate(self.quadratic.weights(given.objective)),
-            rest[None],
-        ]
+        weights = jnp.concatenate(self.quadratic.weights(given.objective))
+        return [*rules, arguments, weights, rest[None]]
 
     def affine(self, given: Closures, y: Array) -> Array:
         """Return all rows at y as one vector, with zeros for those left to the smooth part."""
@@ -106,7 +102,8 @@ def ways_to_read(outline: Outline, like: Closures, is_smoothed: bool) -> list[Ro
         NotAffine: If a rule must be affine and is not.
     """
     model = LiftedModel(outline)
-    if (count := int(model.starts[-1])) > MOST_ROWS:
+    count = int(model.starts[-1])
+    if count > MOST_ROWS:
         raise InputError(
             f"the constraints and kinks have {count:,} rows, and minimize takes {MOST_ROWS:,}"
         )
@@ -130,15 +127,12 @@ def _curved(model: LiftedModel, like: Closures, y: jax.ShapeDtypeStruct) -> list
     Raises:
         NotAffine: If a rule must be affine and is not.
     """
-    found: list[bool] = []
 
     def arguments(given: Closures, y: Array) -> list[Array]:
         value, own = model.evaluate(given, y)
         return [*(part for parts in own for part in parts), value]
 
-    jax.eval_shape(
-        lambda given, y: found.extend(curved_results(partial(arguments, given), y)), like, y
-    )
+    found = curved_outputs(arguments, like, y)
     flags = iter(found)
     curved = [[next(flags) for _ in rule.packings] for rule in model.rules]
     for rule, number, own in zip(model.rules, model.numbers, curved, strict=True):
@@ -156,6 +150,7 @@ class Pattern(NamedTuple):
 
     @staticmethod
     def of(rows: Rows, like: Closures, known: Known) -> "Pattern":
+        """Find the pattern for closures of the shapes in `like`, with these known entries."""
         model = rows.model
         if model.detaches_idle:
             masks: list = [jax.ShapeDtypeStruct(each.shape, bool) for each in model.epigraphs]
@@ -168,13 +163,12 @@ class Pattern(NamedTuple):
 
         seen = Interactions(model.length)
         y = jax.ShapeDtypeStruct((model.length,), like.start.dtype)
-        found = find_matrix(jax.make_jaxpr(parts)(like, y), model.length, seen)[
-            : len(rows.lengths) - 1
-        ]
+        found = find_matrix(jax.make_jaxpr(parts)(like, y), model.length, seen)
+        found = found[: len(rows.lengths) - 1]  # The objective's row is taken to be dense.
         return Pattern(rows, [*found, Dense(np.arange(model.length))], seen.curvature())
 
     def row_lengths(self, number: int) -> np.ndarray:
-        """How many entries each row of a part may have."""
+        """Return how many entries each row of a part may have."""
         part = self.parts[number]
         if isinstance(part, Dense):
             return np.full(self.rows.lengths[number], len(part.variables))
@@ -189,10 +183,11 @@ class Pattern(NamedTuple):
 
         An entry is NaN if its value depends on the closures or on the point.
         """
-        if (count := self.entry_count) > MOST_ENTRIES:
+        count = self.entry_count
+        if count > MOST_ENTRIES:
             raise InputError(
-                f"the constraints have up to {count:,} coefficients, and minimize takes {MOST_ENTRIES:,}; give "
-                "jaxsdp.solve a Problem with sparse data"
+                f"the constraints have up to {count:,} coefficients, and minimize takes "
+                f"{MOST_ENTRIES:,}; give jaxsdp.solve a Problem with sparse data"
             )
         rows = self.rows
         described = zip(self.parts, rows.lengths, rows.is_curved_part, strict=True)
@@ -207,6 +202,8 @@ class Pattern(NamedTuple):
 
 
 def _with_known(closures: tuple[Closure, Closure], known: Known) -> tuple[Closure, Closure]:
+    """Put the known entries into traced closures, as constants."""
+
     def merged(leaf: Array, entries: np.ndarray | None) -> Array | np.ndarray:
         if entries is None:
             return leaf

@@ -1,4 +1,4 @@
-"""The caller's own functions at and around an answer, which is all that a verdict goes by."""
+"""Evaluate the caller's own functions at and around an answer, for the verdict."""
 
 from typing import NamedTuple
 
@@ -10,36 +10,57 @@ from jaxsdp._backend.linalg import eigh, epsilon, noise
 from jaxsdp._minimize.constraints import Rule
 from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
 
-_STEP_POWER = 0.25  # of ε: the relative step of a difference that measures a function's terms
-_NEARBY = 1e-3  # in lengths: near enough to stay in most domains, and far above round-off
-_SEGMENT = 0.75, 0.5, 0.25, 0.0  # of the way from another feasible point to the answer
-_OUTSET = 1e-5, 1e-10  # the same, for an answer so far out that round-off may be all its value
-_REACHES = 0.5, -0.5, 4.0, -4.0, 30.0, -30.0  # of the far points, in sizes of the answer
+# A difference with a relative step of this power of ε measures the size of a function's terms.
+_STEP_POWER = 0.25
+# A move by this share of the lengths stays in most domains, and is far above round-off.
+_NEARBY = 1e-3
+# These are shares of the way from another feasible point to the answer.
+_SEGMENT = 0.75, 0.5, 0.25, 0.0
+_OUTSET = 1e-5, 1e-10  # They serve if the answer is so far out that its value may be round-off.
+_REACHES = 0.5, -0.5, 4.0, -4.0, 30.0, -30.0  # the far points' distances, in sizes of the answer
 
 
 class Sample(NamedTuple):
-    """The functions at one point, or with a leading axis at several."""
+    """The functions at one point, or with a leading axis at several.
+
+    Attributes:
+        value: The objective.
+        margins: For each rule, by how much each of its cones holds.
+        weighted: The rules' inner product with their multipliers, if there are far points.
+    """
 
     value: Array
-    margins: list[Array]  # by how much each cone of each rule holds
-    weighted: Array | None  # the rules' inner product with the multipliers, if there are far points
+    margins: list[Array]
+    weighted: Array | None
 
 
 class Samples(NamedTuple):
-    """A function's *terms* are what it changes by when each variable changes by its own size."""
+    """All samples of one verdict.
+
+    Attributes:
+        answer: The functions at the answer.
+        start: The functions at x0.
+        answer_terms: The size of their *terms* at the answer, which is what they change by when
+            each variable changes by its own size.
+        start_terms: The same at x0.
+        nearby: The functions at `nearby_point`, if kinks are lifted.
+        segment: The functions from the answer to another feasible point, if anything is curved.
+        outset: The objective just past that other point.
+        far: The functions at far points, if they may jump or a proof may rest on a curved row.
+    """
 
     answer: Sample
     start: Sample
     answer_terms: Sample
     start_terms: Sample
-    nearby: Sample | None  # at `nearby_point`, if kinks are lifted
-    segment: Sample | None  # from the answer to another feasible point, if anything bends
-    outset: Array | None  # the objective just past that other point
-    far: Sample | None  # if anything may jump, or a proof may rest on a row that is not concave
+    nearby: Sample | None
+    segment: Sample | None
+    outset: Array | None
+    far: Sample | None
 
 
 def margins_of(rules: tuple[Rule, ...], arguments: Arguments) -> list[Array]:
-    """By how much each cone of each rule holds."""
+    """Return by how much each cone of each rule holds."""
     return list(map(_margin, rules, arguments))
 
 
@@ -56,18 +77,17 @@ def _margin(rule: Rule, arguments: list[Array]) -> Array:
 
 
 def weighted_rows(model: LiftedModel, arguments: Arguments, z: Array) -> Array:
-    """The inner product of the caller's rules with their multipliers."""
+    """Return the inner product of the caller's rules with their multipliers."""
     total = jnp.zeros((), z.dtype)
-    for rule, own, weights in zip(
-        model.outline.rules, arguments, model.own_multipliers(z), strict=True
-    ):
+    multipliers = model.own_multipliers(z)
+    for rule, own, weights in zip(model.outline.rules, arguments, multipliers, strict=True):
         rows = rule.rows(*own)
         total += jnp.where(jnp.isinf(rows), 0, weights * rows).sum()
     return total
 
 
 def nearby_point(x: Array, lengths: Array) -> Array:
-    """A generic point near the answer, at which no kink is at zero."""
+    """Return a generic point near the answer, at which no kink is at zero."""
     return x + _NEARBY * lengths * noise(0, x.shape, x.dtype)
 
 
@@ -147,7 +167,7 @@ def _rows_of(sample: Sample, index: int | slice) -> Sample:
 
 
 def rules_that_hold(sample: Sample, terms: Sample, slack: Array) -> list[Array]:
-    """For each rule, whether it holds to within this share of its terms."""
+    """Return for each rule whether it holds to within this share of its terms."""
     pairs = zip(sample.margins, terms.margins, strict=True)
     return [
         (margins >= -slack * (sizes + slack * sizes.max(initial=0))).all()

@@ -11,22 +11,25 @@ from jaxsdp._core.results import all_finite
 from jaxsdp._data.status import Cause
 from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
 
-_PROBE_SIZE = (
-    10.3  # of the point at which the functions are checked, so that rounding and signs show
-)
+# The functions are checked at a point of this size, so that rounding and signs show.
+_PROBE_SIZE = 10.3
 _CAUSES = len(Cause)
 
 
 class Fault(Exception):
-    """Its argument is a code."""
+    """A fault of the model. The exception's argument is its `code`."""
 
 
 def code(cause: Cause, number: Array | int = 0) -> Array:
-    """A cause, with the number of a rule among the caller's and the objective, or that of a kink."""
+    """Encode a cause and its culprit as one integer.
+
+    The culprit is a lifted kink, or one of the caller's rules. The objective follows the rules.
+    """
     return jnp.asarray(cause.value + _CAUSES * number, jnp.int32)
 
 
 def decoded(found: int) -> tuple[Cause, int]:
+    """Return the cause and the culprit's number of a `code`."""
     return Cause(found % _CAUSES), found // _CAUSES
 
 
@@ -35,13 +38,13 @@ def has_cause(found: Array, cause: Cause) -> Array:
 
 
 def largest(*parts: Array) -> Array:
-    """The largest finite size in any of the arrays."""
+    """Return the largest finite size in any of the arrays."""
     sizes = (jnp.abs(jnp.where(jnp.isfinite(part), part, 0)).max(initial=0) for part in parts)
     return reduce(jnp.maximum, sizes)
 
 
 def chosen_arguments(model: LiftedModel, given: Closures, flags: list[bool], y: Array) -> Arguments:
-    """Those of each rule and then the objective, with an empty list where the flag is false."""
+    """Return the arguments of each rule and then the objective, or [] where a flag is false."""
     value, arguments = model.evaluate(given, y)
     return [parts if flag else [] for parts, flag in zip([*arguments, [value]], flags, strict=True)]
 
@@ -53,7 +56,7 @@ def _is_skew(M: Array) -> Array:
 def find_fault(
     model: LiftedModel, is_affine: tuple[bool, ...], checks_start: bool, given: Closures
 ) -> Array:
-    """The code of a fault, or zero. Without `checks_start` the solver finds a bad start by itself."""
+    """Return the code of a fault, or zero. `checks_start` also checks the curved functions."""
     own = len(model.outline.rules)
     # The objective has the number after the caller's rules, and all epigraphs have the next.
     numbers = [*(number if number < own else own + 1 for number in model.numbers), own]
@@ -81,9 +84,8 @@ def find_fault(
     affine = partial(chosen_arguments, model, given, list(is_affine))
     at_zero, changes = jax.jvp(affine, (jnp.zeros_like(point),), (point,))
     slack = epsilon(point) ** 0.5
-    for kind, number, sides, slopes, wholes in zip(
-        kinds, numbers, at_zero, changes, affine(point), strict=True
-    ):
+    described = zip(kinds, numbers, at_zero, changes, affine(point), strict=True)
+    for kind, number, sides, slopes, wholes in described:
         if not sides:
             continue
         misses = [
@@ -92,9 +94,8 @@ def find_fault(
         disagrees = largest(*misses) > slack * largest(*sides, *slopes)
         fault = jnp.where(disagrees, code(Cause.DISAGREES, number), fault)
         first = jnp.minimum(sides[0], 0) if kind == "nonneg" else sides[0]
-        fault = jnp.where(
-            all_finite((first, sides[1:], slopes)), fault, code(Cause.NOT_FINITE, number)
-        )
+        is_finite = all_finite((first, sides[1:], slopes))
+        fault = jnp.where(is_finite, fault, code(Cause.NOT_FINITE, number))
         if kind == "psd" and number < own:
             for M in sides[0], slopes[0]:
                 fault = jnp.where(_is_skew(M), code(Cause.NOT_SYMMETRIC, number), fault)

@@ -32,7 +32,7 @@ from jaxsdp._presolve.standard.precision import Precision
 
 
 def moving_rows(rows: Rows, request: Request[Closures], precision: Precision) -> np.ndarray:
-    """The numbers of the rows that change with what is being differentiated, and so need a shift."""
+    """Return the rows that change with what is being differentiated, and so need a shift."""
     moves = tuple(is_traced(leaf) and is_inexact(leaf) for leaf in jax.tree.leaves(request.values))
     with in_64_bits(precision.is_wide):
         given = precision.forward(without_derivatives(request)).values

@@ -1,4 +1,4 @@
-"""What is known of the signs of a function's arrays, before any value of the variables is."""
+"""Find the signs that a function's arrays have for all values of the variables."""
 
 import enum
 from collections.abc import Sequence
@@ -27,11 +27,12 @@ class Sign(enum.IntEnum):
 
     @staticmethod
     def of(array: object) -> "Sign":
-        """A traced weight is taken to be positive. If it is not, the verdict shows that."""
+        """Return an array's sign. A traced array counts as positive, which the verdict checks."""
         known = without_derivatives(array)
         if is_traced(known):
             return Sign.POSITIVE
-        if getattr(getattr(known, "dtype", np.dtype(float)), "kind", "") not in tuple("fiub"):
+        kind = getattr(getattr(known, "dtype", np.dtype(float)), "kind", "")  # A key has none.
+        if kind not in ("f", "i", "u", "b"):
             return Sign.MIXED
         values = np.asarray(known)
         # A root has no derivative in its exponent, so one that is differentiated stays a power.
@@ -43,7 +44,7 @@ class Sign(enum.IntEnum):
 
 
 def signs_of(closure: Closure) -> tuple[Sign, ...]:
-    """The sign of each input that a function takes from its closure."""
+    """Return the sign of each input that a function takes from its closure."""
     return tuple(map(Sign.of, [*closure.arrays, *closure.literals]))
 
 
@@ -75,21 +76,22 @@ class Ranges:
             self._signs |= dict.fromkeys(eqn.outvars, sign)
 
     def sign(self, atom: Var | Literal) -> int:
-        """1 if no entry is negative, −1 if none is positive, and 0 if neither is known."""
+        """Return 1 if no entry is negative, −1 if none is positive, and 0 if neither is known."""
         if isinstance(atom, Literal):
             return int(np.sign(Sign.of(atom.val)))
         return self._signs.get(atom, 0)
 
     def moves(self, atom: Var | Literal) -> bool:
-        """Whether an array depends on the variables."""
+        """Return whether an array depends on the variables."""
         return not isinstance(atom, Literal) and atom in self._moving
 
     def is_stepped(self, atom: Var | Literal) -> bool:
-        """Whether it depends on them only through flags and indices, as a mask does."""
+        """Return whether an array moves only through flags and indices, as a mask does."""
         return not isinstance(atom, Literal) and atom in self._stepped
 
 
 def _sign_of_result(eqn: JaxprEqn, signs: list[int]) -> int:
+    """Return the sign of an operation's results, given those of its inputs."""
     name = eqn.primitive.name
     if eqn.primitive is KINK:
         return 1 if eqn.params["kind"] in _NORMS else signs[0]

@@ -165,7 +165,9 @@ def _top_sum(vectors: Array, count: int, source: str) -> Array:
     if count == vectors.shape[-1]:
         return vectors.sum(-1)
     value = lax.top_k(vectors, count)[0].sum(-1)
-    return named_kink(Kink.TOP_SUM, f"{Kink.TOP_SUM.value} at {source}", value, vectors, count=count)
+    return named_kink(
+        Kink.TOP_SUM, f"{Kink.TOP_SUM.value} at {source}", value, vectors, count=count
+    )
 
 
 def matrix_read_by(eigh: JaxprEqn, matrix: Array) -> Array:

@@ -1,11 +1,13 @@
-"""Which entries of a function's Jacobian and Hessian can be nonzero, and which of an affine one's are always the same.
+"""Find the pattern of a function's Jacobian and Hessian, and the coefficients that are constant.
 
-The function's operations are run on sparse matrices, with a row for each entry of an array, a column for each variable
-and a last one for the constant. NaN stands for what the closure or the point decides. An operation that has no rule
-here gives a `Dense` array, which only costs speed.
+The function's operations are run on sparse matrices. Such a matrix has a row for each entry of an
+array, a column for each variable, and a last column for the constant term. NaN stands for a number
+that the closure or the point decides. An operation that has no rule here gives a `Dense` array,
+which only costs speed.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -31,6 +33,7 @@ from jaxsdp._backend.internals import (
 from jaxsdp._backend.jaxprs import all_equations, apply, inner_jaxprs, is_inexact, needed_equations
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.interactions import Interactions, support
+from jaxsdp._minimize.operations import FLAT, ScanLayout, is_entrywise, names
 
 # An array counts as dense if its matrix has more rows or entries than these.
 MOST_ROWS = 2**22
@@ -42,7 +45,7 @@ _MOST_TERMS = 2**28  # of a product, with those whose coefficients are zero
 
 
 class Closed(NamedTuple):
-    """An array that has no derivative in the variables."""
+    """An array of data, which has no derivative in the variables."""
 
     entries: np.ndarray | None = None  # if some are known, with NaN for the others
 
@@ -55,94 +58,13 @@ class Dense(NamedTuple):
 
 Value: TypeAlias = np.ndarray | Closed | csr_array | Dense
 
-_ENTRYWISE = {
-    *(
-        "abs",
-        "acos",
-        "acosh",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "cbrt",
-        "clamp",
-        "cos",
-        "cosh",
-        "digamma",
-    ),
-    *(
-        "div",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "integer_pow",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-    ),
-    *(
-        "max",
-        "min",
-        "mul",
-        "pow",
-        "rsqrt",
-        "select_n",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "tan",
-        "tanh",
-    ),
-}
-_FLAT = {
-    "stop_gradient",
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-    "eq",
-    "ne",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "is_finite",
-    "and",
-    "or",
-    "not",
-}
-_LINEAR = {
-    "cumsum",
-    "fft",
-    "scatter-add",
-    "reduce_sum",
-    "convert_element_type",
-    "reduce_window_sum",
-}
-# These only move entries. Each has the operands that it moves, and the others are indices.
-_MOVES = dict.fromkeys(
-    (
-        "broadcast_in_dim",
-        "copy",
-        "dynamic_slice",
-        "gather",
-        "reshape",
-        "rev",
-        "slice",
-        "split",
-        "squeeze",
-        "tile",
-    ),
-    slice(0, 1),
-) | {
-    "transpose": slice(0, 1),
-    "unstack": slice(0, 1),
+_LINEAR = names("convert_element_type cumsum fft reduce_sum reduce_window_sum scatter-add")
+_REARRANGEMENTS = names(
+    "broadcast_in_dim copy dynamic_slice gather reshape rev slice split squeeze tile transpose "
+    "unstack"
+)
+# These only move entries. Each has the slice of its inputs that it moves, and the rest are indices.
+_MOVES = dict.fromkeys(_REARRANGEMENTS, slice(0, 1)) | {
     "concatenate": slice(None),
     "stack": slice(None),
     "pad": slice(None),
@@ -150,7 +72,8 @@ _MOVES = dict.fromkeys(
     "dynamic_update_slice": slice(0, 2),
     "scatter": slice(0, 3, 2),
 }
-_PRODUCTS = "mul", "dot_general", "conv_general_dilated"
+_PRODUCTS = names("conv_general_dilated dot_general mul")
+# The parameters that change when a move is applied to row numbers.
 _ON_NUMBERS: dict[str, dict[str, object]] = {
     "gather": {"fill_value": 0},
     "scatter": {"update_jaxpr": None},
@@ -170,20 +93,22 @@ _SUMS: dict[str, Callable[..., csr_array]] = {
 def find_matrix(
     function: ClosedJaxpr, variables: int, seen: Interactions | None = None
 ) -> list[csr_array | Dense]:
-    """The function's last argument is the vector of variables, and the others are the closure.
+    """Return the matrix of each result of a function.
 
-    `seen` learns of the variables that meet in something that is not linear.
+    Args:
+        function: Its last argument is the vector of variables, and the others are the closure.
+        variables: The length of that vector.
+        seen: It is told which variables meet in an operation that is not linear.
     """
     jaxpr = open_jaxpr(function)[0]
     closure = [Closed()] * (len(jaxpr.invars) - 1)
     identity = scipy.sparse.eye_array(variables, variables + 1, format="csr")
     with eval_context(), np.errstate(all="ignore"):
         results = _run(function, [*closure, identity], seen or Interactions(variables))
+    shapes = [aval_of(var).shape for var in jaxpr.outvars]
     return [
-        value
-        if isinstance(value, Dense)
-        else _as_matrix(value, aval_of(var).shape, aval_of(var).shape, variables + 1)
-        for value, var in zip(results, jaxpr.outvars, strict=True)
+        value if isinstance(value, Dense) else _as_matrix(value, shape, shape, variables + 1)
+        for value, shape in zip(results, shapes, strict=True)
     ]
 
 
@@ -193,9 +118,9 @@ def _run(function: AnyJaxpr, arguments: Sequence[Value], seen: Interactions) -> 
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *arguments), strict=True))
 
     def read(atom: Any) -> Value:
-        return (
-            np.asarray(atom.val, aval_of(atom).dtype) if isinstance(atom, Literal) else values[atom]
-        )
+        if isinstance(atom, Literal):
+            return np.asarray(atom.val, aval_of(atom).dtype)
+        return values[atom]
 
     for eqn in _needed(jaxpr):
         found = _apply(eqn, list(map(read, eqn.invars)), seen)
@@ -204,16 +129,20 @@ def _run(function: AnyJaxpr, arguments: Sequence[Value], seen: Interactions) -> 
 
 
 def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """For the derivatives of the results. What only feeds a flat operation is not, and `_apply` never looks at it."""
+    """Return the operations on which the results' derivatives depend.
+
+    A flat operation loses its inputs, so whatever only feeds it is left out.
+    """
 
     def cut_off(eqn: JaxprEqn) -> JaxprEqn:
-        is_flat = eqn.primitive.name in _FLAT and any(is_inexact(var.aval) for var in eqn.invars)
+        is_flat = eqn.primitive.name in FLAT and any(is_inexact(var.aval) for var in eqn.invars)
         return eqn.replace(invars=[]) if is_flat else eqn
 
     return needed_equations(list(map(cut_off, jaxpr.eqns)), jaxpr.outvars)
 
 
 def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value]:
+    """Run one operation on known arrays, on unknown data, or on matrices."""
     name = eqn.primitive.name
     count = len(eqn.outvars)
     width = seen.variables + 1
@@ -221,34 +150,29 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
         return _run(inner_jaxprs(eqn)[0], inputs, seen)
     if name == "cond" and isinstance(inputs[0], np.ndarray):
         return _run(eqn.params["branches"][int(inputs[0])], inputs[1:], seen)
+
     results = list(map(aval_of, eqn.outvars))
     is_too_large = any(kind.size > MOST_ROWS for kind in results)
-    is_known = all(isinstance(value, np.ndarray) for value in inputs) and (
-        inputs or name not in _FLAT
-    )
-    has_numbers = all(
-        isinstance(kind.dtype, np.dtype) for kind in results
-    )  # A random key has none.
-    if is_known and has_numbers and not is_too_large and not inner_jaxprs(eqn):
+    is_cut_off = name in FLAT and not inputs
+    is_known = all(isinstance(value, np.ndarray) for value in inputs) and not is_cut_off
+    has_key = not all(isinstance(kind.dtype, np.dtype) for kind in results)
+    if is_known and not (has_key or is_too_large or inner_jaxprs(eqn)):
         return _evaluate(eqn, inputs)
     moving = [value for value in inputs if isinstance(value, csr_array | Dense)]
     if not moving or not any(map(is_inexact, results)):
         found = None if moving or is_too_large else _partly_known(eqn, inputs)
         return list(map(Closed, found or [None] * count))
-    dense = Dense(
-        reduce(
-            np.union1d,
-            (each.variables if isinstance(each, Dense) else support(each) for each in moving),
-        )
-    )
-    if name == "scan" and not is_too_large and (turned := _unrolled(eqn, inputs, seen)) is not None:
-        return [dense if each is None else each for each in turned]
+
+    dense = Dense(reduce(np.union1d, map(_variables_of, moving)))
+    if name == "scan" and not is_too_large:
+        found = _unrolled(eqn, inputs, seen)
+        if found is not None:
+            return [dense if each is None else each for each in found]
     if name in _SUMS or name in _MOVES:
         inputs = _listed_where_worthwhile(eqn, inputs, dense, width)
     is_product = name in _PRODUCTS or (name == "div" and isinstance(inputs[1], np.ndarray | Closed))
-    is_linear = (
-        name in _MOVES or name in _SUMS or name in _LINEAR or (is_product and len(moving) == 1)
-    )
+    is_scaling = is_product and len(moving) == 1
+    is_linear = name in _MOVES or name in _SUMS or name in _LINEAR or is_scaling
     has_no_pattern = is_too_large or any(isinstance(value, Dense) for value in inputs)
     found = None if has_no_pattern else _by_rule(eqn, inputs, is_linear, seen, width)
     if found is None and not is_linear:
@@ -256,32 +180,33 @@ def _apply(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value
     return [dense if each is None else each for each in found or [None] * count]
 
 
+def _variables_of(value: csr_array | Dense) -> np.ndarray:
+    return value.variables if isinstance(value, Dense) else support(value)
+
+
 def _listed_where_worthwhile(
     eqn: JaxprEqn, inputs: list[Value], together: Dense, width: int
 ) -> list[Value]:
-    """Turn the dense terms of a sum or of a joined array into matrices, if the others would lose much."""
-    pairs = list(zip(inputs, map(aval_of, eqn.invars), strict=True))
+    """Turn the dense inputs of a sum or a move into matrices, if a dense result would lose much."""
     counts = [len(value.variables) for value in inputs if isinstance(value, Dense)]
-    joins = eqn.primitive.name in ("concatenate", "stack") and any(
-        isinstance(value, csr_array) for value in inputs
-    )
+    has_matrix = any(isinstance(value, csr_array) for value in inputs)
+    joins = has_matrix and eqn.primitive.name in ("concatenate", "stack")
     if not counts or not (joins or len(together.variables) > _WIDENING * min(counts)):
         return inputs
     if aval_of(eqn.outvars[0]).size * max(counts) > MOST_ENTRIES:
         return inputs
     return [
         filled(value, kind.size, width, kind.dtype) if isinstance(value, Dense) else value
-        for value, kind in pairs
+        for value, kind in zip(inputs, map(aval_of, eqn.invars), strict=True)
     ]
 
 
 def filled(dense: Dense, rows: int, width: int, dtype: DTypeLike = float) -> csr_array:
-    """The matrix of a dense array, with a constant in each row."""
+    """Return the matrix of a dense array, with a constant term in each row."""
     columns = np.append(dense.variables, width - 1)
     starts = np.arange(rows + 1) * len(columns)
-    return csr_array(
-        (np.full(starts[-1], _unknown_number(dtype)), np.tile(columns, rows), starts), (rows, width)
-    )
+    entries = np.full(starts[-1], _unknown_number(dtype))
+    return csr_array((entries, np.tile(columns, rows), starts), (rows, width))
 
 
 def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Value | None] | None:
@@ -290,22 +215,14 @@ def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Va
     length = eqn.params["length"]
     if not 0 < length * sum(1 for _ in all_equations(body)) <= _MOST_UNROLLED:
         return None
-    # The arrays that are scanned or stacked come last, and have one more axis outside than inside.
-    inside = open_jaxpr(body)[0]
-    whole, carried = (
-        sum(aval_of(outer).ndim == aval_of(inner).ndim for outer, inner in zip(*pair, strict=True))
-        for pair in ((eqn.invars, inside.invars), (eqn.outvars, inside.outvars))
-    )
-    constants = inputs[: whole - carried]
-    carry = inputs[whole - carried : whole]
+    layout = ScanLayout.of(eqn)
+    carried = layout.carry_count
+    carry = inputs[layout.carries]
     turns = []
     entries = 0
     for turn in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-        results = _run(
-            body,
-            [*constants, *carry, *(_slice(value, turn, length) for value in inputs[whole:])],
-            seen,
-        )
+        slices = [_slice(value, turn, length) for value in inputs[layout.scanned]]
+        results = _run(body, [*inputs[layout.constants], *carry, *slices], seen)
         entries += sum(part.nnz for part in results if isinstance(part, csr_array))
         if entries > MOST_ENTRIES:
             return None
@@ -313,7 +230,7 @@ def _unrolled(eqn: JaxprEqn, inputs: list[Value], seen: Interactions) -> list[Va
         turns.append(results[carried:])
     if eqn.params["reverse"]:
         turns.reverse()
-    shapes = [aval_of(var).shape for var in inside.outvars[carried:]]
+    shapes = [aval_of(var).shape for var in open_jaxpr(body)[0].outvars[carried:]]
     stacks = zip(zip(*turns, strict=True), shapes, strict=True)
     return [*carry, *(_stacked(parts, shape, seen.variables + 1) for parts, shape in stacks)]
 
@@ -336,19 +253,15 @@ def _stacked(parts: Sequence[Value], shape: tuple[int, ...], width: int) -> Valu
 
 
 def _partly_known(eqn: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
-    """The entries of the results of an operation on real data, if it keeps some that are known."""
+    """Return the entries of the results of an operation on real data, if some stay known."""
     name = eqn.primitive.name
     kinds = list(map(aval_of, eqn.invars))
     is_real = [jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds]
-    has_indices = all(
-        flag or isinstance(value, np.ndarray) for flag, value in zip(is_real, inputs, strict=True)
-    )
-    knows_some = any(
-        flag and not _is_unknown(value) for flag, value in zip(is_real, inputs, strict=True)
-    )
-    if not (
-        has_indices and knows_some and all(aval_of(var).dtype.kind == "f" for var in eqn.outvars)
-    ):
+    reals = [value for value, flag in zip(inputs, is_real, strict=True) if flag]
+    indices = [value for value, flag in zip(inputs, is_real, strict=True) if not flag]
+    knows_indices = all(isinstance(value, np.ndarray) for value in indices)
+    gives_reals = all(aval_of(var).dtype.kind == "f" for var in eqn.outvars)
+    if not (knows_indices and gives_reals) or all(map(_is_unknown, reals)):
         return None
     arrays = [
         np.asarray(_entries(value, kind.shape), kind.dtype)
@@ -377,7 +290,7 @@ def _is_unknown(value: Value) -> bool:
 
 
 def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Those of an array of data, with NaN for what is not known."""
+    """Return the entries of an array of data, with NaN for those that are not known."""
     if not isinstance(value, Closed):
         return value
     return np.broadcast_to(np.nan, shape) if value.entries is None else value.entries
@@ -386,82 +299,55 @@ def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _by_rule(
     eqn: JaxprEqn, inputs: list[Any], is_linear: bool, seen: Interactions, width: int
 ) -> list | None:
+    """Return the matrices of an operation's results, or None if there is no rule for it."""
     name = eqn.primitive.name
     shapes = [aval_of(var).shape for var in eqn.invars]
-    shape = aval_of(eqn.outvars[0]).shape
-    sides = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
+    result = aval_of(eqn.outvars[0])
+
+    def spread(k: int) -> csr_array:
+        return _as_matrix(inputs[k], shapes[k], result.shape, width)
+
     if name in _MOVES and not (name == "select_n" and isinstance(inputs[0], Closed)):
         return _move(eqn, inputs, width)
     if name in _SUMS:
-        return [
-            _SUMS[name](
-                *(
-                    _as_matrix(value, own, shape, width)
-                    for value, own in zip(inputs, shapes, strict=True)
-                )
-            )
-        ]
+        return [_SUMS[name](*map(spread, range(len(inputs))))]
     if name == "convert_element_type":
-        return [
-            inputs[0] if aval_of(eqn.outvars[0]).dtype.kind == "c" else _SUMS["real"](inputs[0])
-        ]
+        return [inputs[0] if result.dtype.kind == "c" else inputs[0].real]
     if name == "scatter-add":
         return [_scattered(eqn, inputs, width)]
     if is_linear and name != "select_n":
         return [_product(eqn, inputs)] if name in ("reduce_sum", "div", *_PRODUCTS) else None
     if name == "dot_general":
-        halves = [
-            _product(eqn, [value if k == side else Closed() for k, value in enumerate(inputs)])
-            for side in sides
-        ]
-        if halves[0] is None or halves[1] is None:
-            return None
-        first, second = (
-            source.ravel()
-            for source in np.broadcast_arrays(*(_terms(eqn, _numbers(shapes[k]), k) for k in sides))
-        )
-        seen.pairs_of(inputs[0][first], inputs[1][second])
-        return [_unknown(halves[0] + halves[1], aval_of(eqn.outvars[0]).dtype)]
-    if not _is_entrywise(eqn):
+        return _bilinear(eqn, inputs, seen)
+    if not is_entrywise(eqn):
         return None
-    parts = [
-        _unknown(_as_matrix(inputs[k], shapes[k], shape, width), np.dtype(float)) for k in sides
-    ]
-    total = reduce(lambda a, b: a + b, parts)
+    moving = [k for k, value in enumerate(inputs) if isinstance(value, csr_array)]
+    parts = [_unknown(spread(k), np.dtype(float)) for k in moving]
+    total = reduce(operator.add, parts)
     if not is_linear:
         seen.pairs_of(*(parts if name == "mul" else (total, total)))
     return [_unknown(total, aval_of(var).dtype) for var in eqn.outvars]
 
 
-def _is_entrywise(eqn: JaxprEqn) -> bool:
-    """A function with its own derivative rule is, if all that it does is."""
-    shape = aval_of(eqn.outvars[0]).shape
-    name = eqn.primitive.name
-    if name in CALLS or name == "custom_jvp_call":
-        jaxpr = open_jaxpr(inner_jaxprs(eqn)[0])[0]
-        fits = all(aval_of(var).shape in ((), shape) for var in eqn.invars) and all(
-            aval_of(var).shape == shape for var in eqn.outvars
-        )
-        return fits and all(map(_is_entrywise, jaxpr.eqns))
-    is_spread = name == "broadcast_in_dim" and not aval_of(eqn.invars[0]).shape
-    return (
-        is_spread
-        or name in _ENTRYWISE
-        or name in _SUMS
-        or name in _FLAT
-        or name == "convert_element_type"
-    )
+def _bilinear(eqn: JaxprEqn, inputs: list[Any], seen: Interactions) -> list | None:
+    """Return the matrix of a `dot_general` whose factors both depend on the variables."""
+    left, right = inputs
+    of_left = _product(eqn, [left, Closed()])
+    of_right = _product(eqn, [Closed(), right])
+    if of_left is None or of_right is None:
+        return None
+    rows = (_terms(eqn, _numbers(aval_of(var).shape), k) for k, var in enumerate(eqn.invars))
+    left_rows, right_rows = np.broadcast_arrays(*rows)
+    seen.pairs_of(left[left_rows.ravel()], right[right_rows.ravel()])
+    return [_unknown(of_left + of_right, aval_of(eqn.outvars[0]).dtype)]
 
 
 def _unknown(matrix: csr_array, dtype: np.dtype) -> csr_array:
-    """The same places, and a constant in each row."""
+    """Return a matrix with unknown numbers in the same places, and a constant term in each row."""
     rows, width = matrix.shape
-    matrix = matrix + csr_array(
-        (np.full(rows, np.nan), np.full(rows, width - 1), np.arange(rows + 1)), matrix.shape
-    )
-    return csr_array(
-        (np.full(matrix.nnz, _unknown_number(dtype)), matrix.indices, matrix.indptr), matrix.shape
-    )
+    matrix = matrix + filled(Dense(np.zeros(0, int)), rows, width)
+    entries = np.full(matrix.nnz, _unknown_number(dtype))
+    return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _unknown_number(dtype: DTypeLike) -> complex:
@@ -477,19 +363,17 @@ def _numbers(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _as_matrix(value: Any, own: tuple[int, ...], shape: tuple[int, ...], width: int) -> csr_array:
-    """Broadcast from its own shape."""
+    """Return the matrix of an array of the shape `own`, broadcast to `shape`."""
     if isinstance(value, np.ndarray | Closed):
         entries = np.broadcast_to(_entries(value, own), shape).ravel()
         (row,) = np.nonzero(entries)
-        return csr_array(
-            (entries[row] * np.float64(1), (row, np.full(len(row), width - 1))),
-            (len(entries), width),
-        )
+        places = row, np.full(len(row), width - 1)
+        return csr_array((entries[row] * np.float64(1), places), (len(entries), width))
     return value if own == shape else value[np.broadcast_to(_numbers(own), shape).ravel()]
 
 
 def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | None]:
-    """Run the operation on the numbers of the rows. Number 0 is an entry that comes from nowhere."""
+    """Run a move on the numbers of the rows. The number 0 is an entry that comes from nowhere."""
     moved = range(len(inputs))[_MOVES[eqn.primitive.name]]
     numbered = list(inputs)
     rows = [csr_array((1, width))]
@@ -502,14 +386,15 @@ def _move(eqn: JaxprEqn, inputs: list[Value], width: int) -> list[csr_array | No
     changes = _ON_NUMBERS.get(eqn.primitive.name, {})
     stacked = scipy.sparse.vstack(rows, "csr")
     sources = [source.ravel() for source in _evaluate(eqn, numbered, **changes)]
-    fits = [
-        source.all() and np.diff(stacked.indptr)[source].sum() <= MOST_ENTRIES for source in sources
+    lengths = np.diff(stacked.indptr)
+    return [
+        stacked[source] if source.all() and lengths[source].sum() <= MOST_ENTRIES else None
+        for source in sources
     ]
-    return [stacked[source] if fit else None for source, fit in zip(sources, fits, strict=True)]
 
 
 def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
-    """An operation that multiplies one array of variables by coefficients, and adds up some of the terms."""
+    """Run an operation that multiplies one moving array by data, and adds up some of the terms."""
     name = eqn.primitive.name
     shapes = [aval_of(var).shape for var in eqn.invars]
     shape = aval_of(eqn.outvars[0]).shape
@@ -524,9 +409,8 @@ def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
         return _convolved(eqn, matrix, weights) if side == 0 else None
     if name != "dot_general":
         weights = 1 / weights if name == "div" else weights
-        return _summed(
-            matrix, *(np.broadcast_to(part, shape)[..., None] for part in (source, weights))
-        )
+        source, weights = (np.broadcast_to(part, shape)[..., None] for part in (source, weights))
+        return _summed(matrix, source, weights)
     source = _terms(eqn, source, side)
     if not _is_unknown(other):
         return _summed(matrix, source, _terms(eqn, weights, 1 - side))
@@ -544,14 +428,12 @@ def _product(eqn: JaxprEqn, inputs: list[Any]) -> csr_array | None:
 
 
 def _summed(matrix: csr_array, source: np.ndarray, weights: np.ndarray) -> csr_array | None:
-    """Weighted sums of rows. The last axis of the row numbers and of their weights is summed."""
+    """Return weighted sums of rows, along the last axis of the row numbers and their weights."""
     is_used = weights != 0
     source, weights, used = np.broadcast_arrays(source, weights, is_used)
     count = source.size * is_used.sum() // max(is_used.size, 1)
-    if (
-        source.size > _MOST_TERMS
-        or count * max(matrix.nnz / max(matrix.shape[0], 1), 1) > MOST_ENTRIES
-    ):
+    row_length = max(matrix.nnz / max(matrix.shape[0], 1), 1)
+    if source.size > _MOST_TERMS or count * row_length > MOST_ENTRIES:
         return None
     starts = np.append(0, np.cumsum(used.sum(-1)))
     shape = len(starts) - 1, matrix.shape[0]
@@ -559,14 +441,12 @@ def _summed(matrix: csr_array, source: np.ndarray, weights: np.ndarray) -> csr_a
 
 
 def _convolved(eqn: JaxprEqn, matrix: csr_array, kernel: np.ndarray) -> csr_array | None:
-    """A convolution of an array of variables."""
+    """Return the matrix of a convolution of a moving image with a kernel of data."""
     image_axes, kernel_axes, result_axes = eqn.params["dimension_numbers"]
     result_shape = aval_of(eqn.outvars[0]).shape
     kernel = kernel.transpose(kernel_axes)
-    if (
-        eqn.params["batch_group_count"] != 1
-        or math.prod(result_shape) * kernel[:1].size > MOST_ENTRIES
-    ):
+    term_count = math.prod(result_shape) * kernel[:1].size
+    if eqn.params["batch_group_count"] != 1 or term_count > MOST_ENTRIES:
         return None
     image = _numbers(aval_of(eqn.invars[0]).shape).transpose(image_axes)
     # The terms have the result's axes, then one for the channel and those of the kernel's window.
@@ -577,10 +457,8 @@ def _convolved(eqn: JaxprEqn, matrix: csr_array, kernel: np.ndarray) -> csr_arra
     index = [member, group * kernel.shape[1] + channel]
     weights = kernel[(output, channel, *offsets)]
     for axis, size in enumerate(image.shape[2:]):
-        stretched = (
-            places[axis] * eqn.params["window_strides"][axis] - eqn.params["padding"][axis][0]
-        )
-        stretched = stretched + offsets[axis] * eqn.params["rhs_dilation"][axis]
+        corner = places[axis] * eqn.params["window_strides"][axis] - eqn.params["padding"][axis][0]
+        stretched = corner + offsets[axis] * eqn.params["rhs_dilation"][axis]
         place, remainder = np.divmod(stretched, eqn.params["lhs_dilation"][axis])
         weights = np.where((remainder == 0) & (place >= 0) & (place < size), weights, 0)
         index.append(np.clip(place, 0, size - 1))
@@ -589,7 +467,7 @@ def _convolved(eqn: JaxprEqn, matrix: csr_array, kernel: np.ndarray) -> csr_arra
 
 
 def _scattered(eqn: JaxprEqn, inputs: list[Any], width: int) -> csr_array | None:
-    """A `scatter-add`. Its transpose is a gather, which tells where each update goes."""
+    """Return the matrix of a `scatter-add`. Its transpose tells where each update goes."""
     if not isinstance(inputs[1], np.ndarray):
         return None
     shape, _, own = (aval_of(var).shape for var in eqn.invars)
@@ -603,22 +481,23 @@ def _scattered(eqn: JaxprEqn, inputs: list[Any], width: int) -> csr_array | None
     gather = jax.linear_transpose(scatter, jax.ShapeDtypeStruct(own, dtype))
     targets = np.asarray(gather((_numbers(shape) + 1).astype(dtype))[0]).real.astype(int).ravel()
     (kept,) = np.nonzero(targets)
-    adding = csr_array(
-        (np.ones(len(kept)), (targets[kept] - 1, kept)), (math.prod(shape), len(targets))
-    )
-    return _as_matrix(inputs[0], shape, shape, width) + adding @ _as_matrix(
-        inputs[2], own, own, width
-    )
+    places = targets[kept] - 1, kept
+    adding = csr_array((np.ones(len(kept)), places), (math.prod(shape), len(targets)))
+    updates = _as_matrix(inputs[2], own, own, width)
+    return _as_matrix(inputs[0], shape, shape, width) + adding @ updates
 
 
 def _terms(product: JaxprEqn, array: np.ndarray, side: int) -> np.ndarray:
-    """One factor of a `dot_general`, with four axes: the batch, what either side keeps, and what is summed."""
+    """Give one factor of a `dot_general` four axes.
+
+    They are the batch, what the left factor keeps, what the right one keeps, and what is summed.
+    """
     summed, batch = product.params["dimension_numbers"]
     return np.expand_dims(_terms_last(array, batch[side], summed[side]), 2 - side)
 
 
 def _terms_last(array: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:
-    """With three axes: the batch, what is kept and what is summed."""
+    """Give an array three axes: the batch, what is kept, and what is summed."""
     groups = batch, [axis for axis in range(array.ndim) if axis not in (*batch, *summed)], summed
     sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
     return array.transpose([axis for group in groups for axis in group]).reshape(sizes)

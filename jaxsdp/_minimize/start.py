@@ -1,4 +1,4 @@
-"""From the caller's start to one for all of y."""
+"""Extend the caller's start x0 to a start for all variables y of the lifted model."""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,22 +12,30 @@ from jaxsdp._minimize import idle
 from jaxsdp._minimize.kinks import Operands
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 
-_MARGIN = 0.1  # of a kink's size: how far above it its variable starts
-_MARGIN_FACTOR = 30.0  # from one margin that is tried to the next
+_MARGIN = 0.1  # A kink's variable starts above the kink by this share of the kink's size.
+_MARGIN_FACTOR = 30.0  # the ratio of two margins that are tried in turn
 _LEAST_MARGIN = 1e-7
 _MOST_MARGIN = 1e9
-_NUDGE_POWER = 0.75  # of ε: a move that survives the round-off of a sum, and that no solve notices
+# A relative move by this power of ε survives the round-off of a sum, and no solve notices it.
+_NUDGE_POWER = 0.75
 
 
 class _Trial(NamedTuple):
+    """A start, with the margin of the constraints' kinks and the functions' values there."""
+
     margin: Array
     y: Array
-    value: Array  # of the objective
-    slacks: Array  # the arguments of the caller's rules
+    value: Array
+    slacks: Array  # the first argument of each of the caller's rules
+
+
+class _Widening(NamedTuple):
+    best: _Trial
+    has_room: Array
 
 
 def prepared(model: LiftedModel, given: Closures, tol: Array) -> Closures:
-    """Complete the start, and find the idle kinks."""
+    """Return the closures with a start for y, the idle kinks, and the cost that holds those."""
     x = lax.stop_gradient(given.start)
     nudged = _off_the_kinks(x) if model.kept_names else x
     if not model.has_kinks:
@@ -46,7 +54,7 @@ def prepared(model: LiftedModel, given: Closures, tol: Array) -> Closures:
 
 
 def _try(model: LiftedModel, given: Closures, in_objective: Array, in_rules: Array) -> _Trial:
-    """Start the variables of the objective's kinks, and of the constraints', with these margins."""
+    """Start the variables of the objective's and of the constraints' kinks at these margins."""
     variables = []
 
     def lift(number: int, operands: Operands) -> Array:
@@ -71,9 +79,8 @@ def _inside_the_domains(model: LiftedModel, given: Closures) -> _Trial:
         return ~is_finite & (last.margin > _LEAST_MARGIN)
 
     margin = jnp.asarray(_MARGIN * _MARGIN_FACTOR, given.start.dtype)
-    before_first = blank(partial(_try, model, given), margin, margin)._replace(
-        margin=margin, value=margin * jnp.nan
-    )
+    empty = blank(partial(_try, model, given), margin, margin)
+    before_first = empty._replace(margin=margin, value=margin * jnp.nan)
     return iterate(goes_on, shrink, before_first, like=given)
 
 
@@ -85,16 +92,19 @@ def _with_room(model: LiftedModel, given: Closures, first: _Trial) -> _Trial:
     """
     least_slacks = jnp.minimum(first.slacks, first.slacks / 2)
 
-    def widen(state: tuple[_Trial, Array]) -> tuple[_Trial, Array]:
-        best = state[0]
-        wider = _try(model, given, first.margin, best.margin * _MARGIN_FACTOR)
+    def widen(state: _Widening) -> _Widening:
+        wider = _try(model, given, first.margin, state.best.margin * _MARGIN_FACTOR)
         has_room = (wider.slacks >= least_slacks).all() & (wider.margin < _MOST_MARGIN)
-        return select(has_room, wider, best), has_room
+        return _Widening(select(has_room, wider, state.best), has_room)
 
-    return iterate(lambda state: state[1], widen, (first, jnp.array(True)), like=given)[0]
+    start = _Widening(best=first, has_room=jnp.array(True))
+    return iterate(lambda state: state.has_room, widen, start, like=given).best
 
 
 def _off_the_kinks(x: Array) -> Array:
-    """At a tie each operation picks its own side, and then kinks that cancel elsewhere do not."""
+    """Move the start a little, so that it lies on no kink that the solver takes for smooth.
+
+    At a tie each operation picks its own side, and then kinks that cancel elsewhere do not.
+    """
     sizes = jnp.where(x == 0, 1, jnp.abs(x))
     return x + epsilon(x) ** _NUDGE_POWER * sizes * (2 + noise(0, x.shape, x.dtype))

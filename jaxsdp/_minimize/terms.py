@@ -29,7 +29,8 @@ _PAIRS = names("abs max min")
 _SWITCHES = _PAIRS | COMPARISONS | {"sign"}
 _STEPS = names("ceil floor round")
 _LINEAR = names(
-    "add add_any broadcast_in_dim convert_element_type copy kink neg real select_n stop_gradient sub"
+    "add add_any broadcast_in_dim convert_element_type copy kink neg real select_n "
+    "stop_gradient sub"
 )
 # What these tests of floats say almost everywhere.
 _USUAL_FLAGS = {"eq": False, "is_finite": True}
@@ -203,7 +204,9 @@ class TermFinder:
     def _is_entrywise(self, eqn: JaxprEqn) -> bool:
         name = eqn.primitive.name
         kinds = map(aval_of, (*written_inputs(eqn), *eqn.outvars))
-        if len(eqn.outvars) != 1 or any(jnp.issubdtype(k.dtype, jnp.complexfloating) for k in kinds):
+        if len(eqn.outvars) != 1 or any(
+            jnp.issubdtype(k.dtype, jnp.complexfloating) for k in kinds
+        ):
             return False
         if eqn.primitive is KINK:
             return eqn.params["kind"].is_mark or self._is_pair_kink(eqn)
@@ -328,7 +331,6 @@ class TermFinder:
         switched = [var for var, flag in walk(lambda var: False)[1].items() if flag]
         classes = {alias(var).first for var in switched}
         steps, bases = walk(lambda var: var in switched or alias(var).first in classes)
-        # A base may also have been reached as a step, by a way that reads it in no switch.
         return self._checked(sorted(steps), {var: alias(var) for var in bases}, fits)
 
     def _checked(
@@ -352,9 +354,9 @@ class TermFinder:
                 spread = [var for var in inputs if self._graph.makers.get(var) not in on_flags]
                 if self._smooth_inputs(eqn) or any(aval_of(v).shape != shape for v in spread):
                     return None
-            elif eqn.primitive.name == "convert_element_type" and self._smooth_inputs(eqn):
-                if not _is_float(eqn.outvars[0]):
-                    return None
+            is_cast = eqn.primitive.name == "convert_element_type"
+            if is_cast and self._smooth_inputs(eqn) and not _is_float(eqn.outvars[0]):
+                return None
             if is_switch:
                 switches[number] = tuple(sorted(before))
                 switched.append(own)

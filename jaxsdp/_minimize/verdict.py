@@ -1,4 +1,4 @@
-"""The last word on an answer of `minimize`, which the caller's own functions have.
+"""Give the caller's own functions the last word on an answer of `minimize`.
 
 The solver has judged a model that was read from those functions, and has taken it to be convex.
 Here its status is lowered if `agreement.py` finds that the two differ, or if `refutation.py` finds
@@ -34,13 +34,20 @@ from jaxsdp._minimize.samples import Samples, rules_that_hold, take_samples
 from jaxsdp._minimize.screening import code, has_cause, largest
 from jaxsdp._minimize.start import prepared
 
-_FAR_POWER = -0.4  # of ε: a point that is this many times as large as the start has run away
-_STILL_FALLING = 3.0  # in √tol. A point that is accurate but not central has an error of 2√tol.
-_DRIFT_POWER = 0.75  # of tol: a loop's states that differ by more from the caller's have drifted
-_START_SLACK = 100.0  # in tolerances: a start that breaks no row by more is feasible
+# A point that is larger than the start by this power of ε has run away.
+_FAR_POWER = -0.4
+# An objective is still falling if the error exceeds so many √tol. A point that is accurate but not
+# central has an error of 2√tol.
+_STILL_FALLING = 3.0
+# A loop's states have drifted if they differ from the caller's by this power of tol.
+_DRIFT_POWER = 0.75
+# A start that breaks no row by more than so many tolerances is feasible.
+_START_SLACK = 100.0
 
 
 class Verdict(NamedTuple):
+    """A point, with the objective's value there and what is claimed of it."""
+
     y: Array
     value: Array
     status: Array
@@ -48,7 +55,7 @@ class Verdict(NamedTuple):
     cause: Array  # see `screening.code`
 
     def unless(self, is_refuted: Array, status: Status, cause: Array) -> "Verdict":
-        """The same verdict, or where it is refuted this status and cause."""
+        """Return this verdict, with another status and cause where it is refuted."""
         return self._replace(
             status=jnp.where(is_refuted, status.value, self.status).astype(jnp.int32),
             cause=jnp.where(is_refuted, cause, self.cause),
@@ -67,8 +74,9 @@ def judged(
     fault: Numeric,
     answer: Answer,
 ) -> Answer:
-    """The answer with the caller's value, and with a status that their own functions bear out."""
-    y, z = answer.Z[:2]
+    """Return the answer with the caller's value, and a status that their functions bear out."""
+    y = answer.Z.x
+    z = answer.Z.z
     cause: Any = np.int32(0) if answer.cause is None else answer.cause
     claim = Verdict(y, answer.primal_objective, answer.status, answer.error, cause)
     given, tol, claim, multipliers, survey = without_derivatives(
@@ -95,15 +103,14 @@ def judged(
 def _with_derivatives(
     model: LiftedModel, request: Request[Closures], value: Array, y: Array, z: Array, solved: Array
 ) -> Array:
+    """Attach to the optimal value its derivative, which is that of the Lagrangian."""
     given = moving_if(solved, request.values)
     if request.smoothing is not None:
         return with_derivatives_of(value, model.own_value(given, y[: model.own_length]), solved)
-    given = given._replace(
-        is_idle=prepared(model, *without_derivatives((given, request.tol))).is_idle
-    )
-    return with_derivatives_of(
-        value, optimal_value(partial(full_lagrangian, model), value, given, (y, z)), solved
-    )
+    is_idle = prepared(model, *without_derivatives((given, request.tol))).is_idle
+    lagrangian = partial(full_lagrangian, model)
+    moving = optimal_value(lagrangian, value, given._replace(is_idle=is_idle), (y, z))
+    return with_derivatives_of(value, moving, solved)
 
 
 def _examine(
@@ -139,16 +146,14 @@ def _examine(
     )
 
     holds = rules_that_hold(samples.answer, samples.answer_terms, tol**0.5)
-    is_start_feasible = all_of(
-        rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol)
-    )
+    holds_at_start = rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol)
+    is_start_feasible = all_of(holds_at_start)
     is_in_doubt = jnp.array(False)
     if survey is not None:
         if model.has_kinks and model.kept_names:
             is_split = refutation.is_on_concave_kink(model, completed, survey, z)
-            verdict = verdict.unless(
-                is_solved(verdict.status) & is_split, Status.STALLED, code(Cause.ON_A_KINK)
-            )
+            is_refuted = is_solved(verdict.status) & is_split
+            verdict = verdict.unless(is_refuted, Status.STALLED, code(Cause.ON_A_KINK))
         # The functions need only be convex where the constraints hold.
         is_feasible = is_solved(verdict.status) | (has_point(verdict.status) & all_of(holds))
         feasibility = _Feasibility(is_feasible, is_start_feasible)
@@ -185,22 +190,18 @@ def _by_convexity(
         verdict = verdict.unless(solved & is_beaten, Status.STALLED, code(Cause.BEATEN))
     if any(is_curved) and samples.far is not None:
         is_proof = claim.status == Status.PRIMAL_INFEASIBLE.value
-        is_broken = feasibility.of_start | refutation.breaks_the_proof(
-            model, samples.far, is_curved
-        )
+        breaks_far_out = refutation.breaks_the_proof(model, samples.far, is_curved)
+        is_broken = feasibility.of_start | breaks_far_out
         verdict = verdict.unless(is_proof & is_broken, Status.STALLED, code(Cause.FALSE_PROOF))
     is_round_off = refutation.is_behind_a_hill(samples, size)
     verdict = verdict.unless(solved & is_round_off, Status.STALLED, code(Cause.NOISY_HESSIAN))
-    is_bent = (
-        feasibility.of_answer
-        & ~is_round_off
-        & refutation.leaves_its_chord(samples, is_curved, size, slack)
-    )
+    leaves_chord = refutation.leaves_its_chord(samples, is_curved, size, slack)
+    is_bent = feasibility.of_answer & ~is_round_off & leaves_chord
     return verdict.unless(is_bent, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD))
 
 
 def _point_to_examine(claim: Verdict, start: Array, survey: Survey | None) -> Array:
-    """The answer, a point far along a ray of descent, or the point whose tangents made a proof."""
+    """Return the answer, a far point on a ray of descent, or the point that gave a proof."""
     if survey is not None:
         return jnp.where(claim.status == Status.PRIMAL_INFEASIBLE.value, survey.y, claim.y)
     reach = epsilon(start) ** _FAR_POWER * divide(1 + largest(start), largest(claim.y))
@@ -223,15 +224,13 @@ def _by_agreement(
     worst = affine_errors.max()
     if any(is_curved):
         worst = jnp.maximum(worst, agreement.curved_error(is_curved, samples))
-    lifting = (
-        agreement.lifting_errors(model, given, y, lengths, samples) if model.has_kinks else None
-    )
-    if lifting is not None:
+    lifting = None
+    if model.has_kinks:
+        lifting = agreement.lifting_errors(model, given, y, lengths, samples)
         worst = jnp.maximum(worst, lifting.errors.max())
     # NaN fails every comparison above, and the solver may not have met it.
-    is_number = all_of(
-        [~jnp.isnan(part).any() for part in (samples.answer.value, *samples.answer.margins)]
-    )
+    values = samples.answer.value, *samples.answer.margins
+    is_number = all_of([~jnp.isnan(part).any() for part in values])
     worst = jnp.where(is_number, worst, jnp.inf)
     error = jnp.where(is_solved(claim.status), jnp.maximum(claim.error, worst), claim.error)
     verdict = claim._replace(status=demoted(claim.status, error, tol), error=error)
@@ -241,9 +240,8 @@ def _by_agreement(
         is_gross = lifting.errors.max() ** 2 > tol
         wrong_sign = code(Cause.WRONG_SIGN, lifting.slacks.argmax())
         # A variable that runs away shows a wrong sign only if it also improves the model.
-        has_run_away = (
-            has_point(claim.status) & (lifting.slacks.max() > epsilon(y) ** _FAR_POWER) & is_gross
-        )
+        is_far = lifting.slacks.max() > epsilon(y) ** _FAR_POWER
+        has_run_away = has_point(claim.status) & is_far & is_gross
         verdict = verdict._replace(cause=jnp.where(has_run_away, wrong_sign, verdict.cause))
         verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
         if lifting.drifts is not None:
@@ -251,13 +249,11 @@ def _by_agreement(
             has_drifted = is_gross & (lifting.drifts.max() > tol**_DRIFT_POWER)
             verdict = verdict.unless(is_solved(claim.status) & has_drifted, Status.STALLED, drift)
         has_claim = claims_descent | (claim.status == Status.PRIMAL_INFEASIBLE.value)
-        verdict = verdict.unless(
-            has_claim & lifting.is_misread, Status.INVALID_INPUT, code(Cause.MISREAD)
-        )
+        is_misread = has_claim & lifting.is_misread
+        verdict = verdict.unless(is_misread, Status.INVALID_INPUT, code(Cause.MISREAD))
     jumps = claims_descent & (affine_errors.max() ** 2 > tol)
-    return verdict.unless(
-        jumps, Status.INVALID_INPUT, code(Cause.DISAGREES, affine_errors.argmax())
-    )
+    disagrees = code(Cause.DISAGREES, affine_errors.argmax())
+    return verdict.unless(jumps, Status.INVALID_INPUT, disagrees)
 
 
 def _explained(
@@ -277,15 +273,13 @@ def _explained(
         broken = code(Cause.NO_FEASIBLE_POINT, jnp.stack(holds).argmin())
         cause = jnp.where(all_of(holds) | is_start_feasible, cause, broken)
     # A solve that is cut short may still be on its way to a far answer.
-    reach = jnp.where(
-        verdict.status == Status.STALLED.value, epsilon(y) ** _FAR_POWER, 1 / epsilon(y)
-    )
+    has_stalled = verdict.status == Status.STALLED.value
+    reach = jnp.where(has_stalled, epsilon(y) ** _FAR_POWER, 1 / epsilon(y))
     falls = (last < first) & (jnp.abs(y[: len(start)]).max() > reach * (1 + jnp.abs(start).max()))
     falls &= all_of(holds) & (verdict.error > _STILL_FALLING * tol**0.5)
     cause = jnp.where(falls, code(Cause.FALLS_WITHOUT_BOUND), cause)
-    is_established = has_cause(verdict.cause, Cause.WRONG_SIGN) | has_cause(
-        verdict.cause, Cause.FALSE_PROOF
-    )
+    is_established = has_cause(verdict.cause, Cause.WRONG_SIGN)
+    is_established |= has_cause(verdict.cause, Cause.FALSE_PROOF)
     goes_back = is_start_feasible & ~(all_of(holds) & (last <= first))
     return verdict._replace(
         y=jnp.where(goes_back, y.at[: len(start)].set(start), y),
@@ -303,6 +297,5 @@ def _confirm(
     verdict = verdict._replace(y=jnp.where(is_confirmed & is_proof, survey.y, verdict.y))
     # A proof's point is not feasible, and there the functions need not be convex.
     verdict = verdict.unless(is_confirmed & is_proof, Status.STALLED, code(Cause.FALSE_PROOF))
-    return verdict.unless(
-        is_confirmed & ~is_proof, Status.INVALID_INPUT, code(Cause.NEGATIVE_CURVATURE)
-    )
+    is_not_convex = is_confirmed & ~is_proof
+    return verdict.unless(is_not_convex, Status.INVALID_INPUT, code(Cause.NEGATIVE_CURVATURE))

@@ -129,7 +129,7 @@ def test_a_corrected_rule_gives_the_new_answer():
 
 
 @slow
-def test_an_ill_conditioned_design_is_not_called_concave():
+def test_an_ill_conditioned_design_is_solved():
     V = np.vander(np.linspace(0, 1, 500), 10)
     found = minimize(
         lambda p: -spectral.log_det((V.T * p) @ V),
@@ -138,9 +138,9 @@ def test_an_ill_conditioned_design_is_not_called_concave():
     )
     Q = np.linalg.qr(V)[0]
     variances = np.einsum("ki,ik->k", Q, np.linalg.solve((Q.T * np.asarray(found.x)) @ Q, Q.T))
-    assert "ill-conditioned" in found.message or (
-        found.status <= Status.NEAR_OPTIMAL and variances.max() < 10.01
-    )
+    assert found.status <= Status.NEAR_OPTIMAL, found.message
+    # By the theorem of Kiefer and Wolfowitz, the largest variance of the best design is the order.
+    assert variances.max() < 10.01
 
 
 @slow

@@ -63,7 +63,7 @@ def stock(x):
 # Each has the count of lifted values, and says whether the rest of the function is affine.
 SPELLINGS = {
     "pinball": (lambda x: jnp.where(residual(x) > 0, 0.8 * residual(x), -0.2 * residual(x)), 6, 1),
-    "reversed": (lambda x: jnp.where(B >= x, B - x, 3 * (x - B)), 6, 1),
+    "reversed": (lambda x: jnp.where(x <= B, B - x, 3 * (x - B)), 6, 1),
     "mask": (lambda x: x * (0.8 - (x < 0)), 6, 1),
     "sign": (lambda x: jnp.sign(x - 1) * (x - 1), 6, 1),
     "leaky_relu": (jax.nn.leaky_relu, 6, 1),
@@ -122,7 +122,9 @@ def test_the_lifted_function_is_the_callers(name):
 
     @jax.jit
     def both(x):
-        return jax.value_and_grad(tight)(x), jax.value_and_grad(lambda x: function(closure, x)[0])(x)
+        return jax.value_and_grad(tight)(x), jax.value_and_grad(lambda x: function(closure, x)[0])(
+            x
+        )
 
     for x in 2 * RNG.standard_normal((5, 6)):
         for read, expected in zip(*both(x), strict=True):
