@@ -1,6 +1,7 @@
 """Models with smooth objectives: seven of quantum information, and five of statistics and control.
 
-Each function takes a size and a seed. `peer` builds the same model for QICS, with its special cones, or for CVXPY.
+Each function takes a size and a seed. Its `peer` builds the same model for CVXPY, or for QICS with
+that solver's special cones.
 """
 
 from collections.abc import Callable
@@ -37,7 +38,7 @@ def _density(rho: Any) -> list[Any]:
 
 
 def _column(matrix: np.ndarray) -> np.ndarray:
-    """QICS's vector for a matrix."""
+    """Return QICS's vector for a matrix."""
     return np.ascontiguousarray(matrix).reshape(-1).view(float)[:, None]
 
 
@@ -48,7 +49,7 @@ def _basis(order: int, is_complex: bool, diagonal: bool = True) -> list[np.ndarr
 
 
 def _epigraph(cones: list[Any], constant: list[Any], columns: list[list[Any]], **rest: Any) -> Any:
-    """Minimise t and any `cost`, where t, and then the constant plus a mix of the columns, lie in the cones."""
+    """Minimise t plus any `cost`. The cones hold t, and the constant plus a mix of the columns."""
     import qics
 
     h, *mixes = (
@@ -92,7 +93,10 @@ def singular_correlation(n: int = 25, seed: int = 0) -> Smooth:
 
 
 def entanglement(n: int = 4, seed: int = 0, rank: int = 3) -> Smooth:
-    """The relative entropy to the states whose partial transpose is semidefinite. Of a pure state it is known."""
+    """Minimise the relative entropy to the states whose partial transpose is semidefinite.
+
+    The answer is known for a pure state.
+    """
     rho = random_state(np.random.default_rng(seed), n * n, rank)
 
     def flipped(M: Any) -> Any:
@@ -124,7 +128,7 @@ def pure_entanglement(n: int = 4, seed: int = 0) -> Smooth:
 
 
 def key_rate(n: int = 4, seed: int = 0) -> Smooth:
-    """BB84 with n letters, and the same error rate in both bases."""
+    """Find the key rate of BB84 with n letters, at the same error rate in both bases."""
     error = np.random.default_rng(seed).uniform(0.02, 0.1)
     letters = np.eye(n)
     pairs = [
@@ -230,7 +234,7 @@ def optimal_design(n: int = 25, seed: int = 0) -> Smooth:
 
 
 def likeliest_state(n: int = 12, seed: int = 0) -> Smooth:
-    """Tomography of a state of rank two, from counts."""
+    """Estimate a state of rank two from counts."""
     rng = np.random.default_rng(seed)
     effects = np.array([random_state(rng, n, 1).conj().ravel() for _ in range(20 * n)])
     counts = rng.poisson(200 * n * (effects @ random_state(rng, n, 2).ravel()).real)
@@ -249,7 +253,7 @@ def likeliest_state(n: int = 12, seed: int = 0) -> Smooth:
 
 
 def metric_learning(n: int = 15, seed: int = 0) -> Smooth:
-    """A logistic loss on 3,000 pairs, of which only three features matter."""
+    """Fit a logistic loss on 3,000 pairs, of which only three features matter."""
     rng = np.random.default_rng(seed)
     differences = rng.standard_normal((3000, n))
     labels = np.sign((differences[:, :3] ** 2).sum(1) + rng.standard_normal(3000) - 2.5)
@@ -293,7 +297,7 @@ def soft_top_k(n: int = 40, seed: int = 0) -> Smooth:
 
 
 def invariant_ellipsoid(n: int = 8, seed: int = 0) -> Smooth:
-    """The largest one inside a box that a stable system keeps. The start is in neither."""
+    """Find the largest invariant ellipsoid in a box, from a start that meets neither condition."""
     A = np.random.default_rng(seed).standard_normal((n, n))
     A *= 0.95 / abs(np.linalg.eigvals(A)).max()
 

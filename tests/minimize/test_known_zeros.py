@@ -1,4 +1,4 @@
-"""A large model is planned from the zeros and ones of its closure, and keeps its derivatives in them."""
+"""A large model is planned from its closure's zeros and ones, and keeps its derivatives."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ SELECTION = np.eye(ROWS, N) + 0.5 * np.eye(ROWS, N, 9)
 
 @pytest.fixture
 def coefficient_counts(monkeypatch):
-    """Those of the programs that are solved. The model here is made to count as large."""
+    """Collect the count of coefficients in each program, and make the model count as large."""
     counts = []
     choose = choice._for_this_call
 

@@ -22,7 +22,7 @@ def as_users_write():
 
 
 class Planned(Exception):
-    """Its argument is the list of readers."""
+    """Stops a call once it is planned. The argument is the list of readers."""
 
 
 def readers_of(monkeypatch, *model):
@@ -60,7 +60,7 @@ def test_a_matrix_variable_keeps_only_its_equations(monkeypatch):
 
 
 def fitted(weights, units=ONES, start=0 * ONES, **options):
-    """Its entries are held at the target with these weights, and the first four together with the last."""
+    """Pull each entry towards its target, and with the last weight the first four together."""
 
     def loss(x):
         return (
@@ -74,7 +74,7 @@ def fitted(weights, units=ONES, start=0 * ONES, **options):
 
 
 def exact(weights):
-    """The point, and then the equation's multiplier."""
+    """Return the point, and then the equation's multiplier."""
     D = np.diff(np.eye(4, N), axis=0)
     hessian = 2 * (jnp.diag(weights[:-1]) + weights[-1] * D.T @ D)
     system = jnp.block([[hessian, -ONES[:, None]], [ONES, 0]])
@@ -105,7 +105,7 @@ def test_two_derivatives_in_a_weight_of_zero():
 
 @slow
 def test_traced_weights_may_be_negative_in_a_loop_that_a_plain_call_starts():
-    """With the second weight the objective is convex only on its equation, and with the third not at all."""
+    """With the second weight it is convex only on its equation, and with the third nowhere."""
 
     def step(last, weight):
         found = fitted(jnp.asarray(WEIGHTS).at[9].set(weight), warm_start=last)
