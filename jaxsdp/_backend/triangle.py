@@ -136,11 +136,13 @@ def shifted_cholesky(
     return ShiftedMatrix.of(matrix, plus, sizes, floor).factor(shift)
 
 
-def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Shifted:
-    """Factor rows·rowsᵀ + plus·I by QR, which keeps the condition, so the shift may be tiny."""
+def shifted_gram_factor(rows: Array, shift: Array, plus: Array) -> Array:
+    """Return the upper Cholesky factor of rows·rowsᵀ + plus·I, by QR.
+
+    QR does not square the condition of the rows, so the relative shift may be tiny.
+    """
     added = shift * shift_weights((rows**2).sum(1)) + plus
-    upper = qr_triangle(jnp.hstack([rows, jnp.diag(jnp.sqrt(added))]))
-    return Shifted(Triangle.of(upper), shift)
+    return qr_triangle(jnp.hstack([rows, jnp.diag(jnp.sqrt(added))]))
 
 
 def shift_weights(diagonal: Array, floor: float = SHIFT_FLOOR) -> Array:

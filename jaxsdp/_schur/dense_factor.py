@@ -81,7 +81,7 @@ class DenseFactoring:
         def by_qr() -> Shifted:
             framed = self._framed_rows(metrics) if rows is None else rows
             shift = jnp.maximum(least.relative, eps**_QR_SHIFT_POWER)
-            return shifted_gram_factor(framed, shift, least.proximal)
+            return Shifted(Triangle.of(shifted_gram_factor(framed, shift, least.proximal)), shift)
 
         if uses_qr is None or not self.accurate:
             return DenseFactor(*by_cholesky())

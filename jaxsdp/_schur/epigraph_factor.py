@@ -25,6 +25,7 @@ from jaxsdp._backend.linalg import epsilon, or_one
 from jaxsdp._backend.tracing import pytree
 from jaxsdp._cones import Metrics, Space
 from jaxsdp._cones.nonneg import Nonnegative
+from jaxsdp._cones.space import entry_weights
 from jaxsdp._operators import Operator, SparseOperator, SparsePattern
 from jaxsdp._schur.costs import Prices
 from jaxsdp._schur.curvature import Curvature
@@ -124,7 +125,7 @@ class EpigraphFactoring:
         assert self.values is not None
         B = self.coupling
         eps = epsilon(self.values)
-        weights = jnp.concatenate([metric.entry_sizes(self.values).ravel() for metric in metrics])
+        weights = entry_weights(metrics, self.values)
         proximal = jnp.broadcast_to(least.proximal, B.places.shape)
         own = take(self.values, self.own.number)
         weighed = own * take(weights, self.own.place)
