@@ -32,6 +32,7 @@ from jaxsdp._minimize.lifted_model import Closures, Outline
 from jaxsdp._minimize.reader import NeedsDualForm, Reader
 from jaxsdp._minimize.rows import Known, Pattern, Rows, ways_to_read
 from jaxsdp._minimize.shifts import moving_rows
+from jaxsdp._minimize.start import Preparing
 from jaxsdp._presolve.chain import cold_start
 from jaxsdp._presolve.model import Model
 from jaxsdp._presolve.rewriting import Rewriting
@@ -150,13 +151,14 @@ def plan(
         way = _Way(number, sizes, _is_last(candidate.reader, request, warm, options))
         reader = _for_this_call(candidate, request, options)
         context = Context.of(request, None if warm is None else way.warm(warm))
+        rewritings = way, Preparing(reader.lifted), reader
         form = reader.form
         if isinstance(form, Model):
-            attempts = plan_model(partial(form.chain, is_smoothed), options, context, (way, reader))
+            attempts = plan_model(partial(form.chain, is_smoothed), options, context, rewritings)
             has_squares = reader.rows.quadratic is not None
             yield from map(_with_own_derivatives, attempts) if has_squares else attempts
         else:
-            yield from plan_smooth(*form, options, context, (way, reader))
+            yield from plan_smooth(*form, options, context, rewritings)
         if way.is_last:
             return
 
@@ -329,7 +331,7 @@ def _at_values(reader: Reader, request: Request[Closures], options: Options) -> 
         return None
     with in_64_bits(options.precision.is_wide):
         fixed = options.precision.forward(without_derivatives(request))
-        parameters = np.asarray(reader.posed(fixed).parameters)
+        parameters = np.asarray(reader.posed(Preparing(reader.lifted).forward(fixed)).parameters)
     if reader.zero_count(parameters) > max(_MOSTLY * reader.coefficient_count, _FEW_COEFFICIENTS):
         return reader.at(parameters)
     if not may_shrink:

@@ -26,9 +26,10 @@ class Closures(NamedTuple):
     """The values of a request.
 
     Attributes:
-        start: The caller's x0, or after `start.prepared` a start for all of y.
+        start: The caller's x0, or after `start.Preparing` a start for all of y.
         objective: What the objective closes over.
         constraints: What the constraints close over.
+        x0: The caller's x0, once `start` differs from it.
         is_idle: For each epigraph, which of its values have the weight zero. See `idle.py`.
         cost: A linear term in y that is added to the objective. See `idle.py` and `shifts.py`.
         shift: A change of the constants in the affine rows. See `shifts.py`.
@@ -37,9 +38,15 @@ class Closures(NamedTuple):
     start: Array
     objective: Closure
     constraints: Closure
+    x0: Array | None = None
     is_idle: list[Array] | None = None
     cost: Array | None = None
     shift: Array | None = None
+
+    @property
+    def own_start(self) -> Array:
+        """The caller's x0."""
+        return self.start if self.x0 is None else self.x0
 
 
 class Outline(NamedTuple):

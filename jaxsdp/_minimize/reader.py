@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import epsilon, noise
-from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host, without_derivatives
+from jaxsdp._backend.tracing import Numeric, arrays_of, is_traced, on_host
 from jaxsdp._core.implicit import moving_if, with_derivatives_of
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.judge import usual_size
@@ -27,7 +27,6 @@ from jaxsdp._minimize.curved_part import CurvedPart
 from jaxsdp._minimize.lifted_model import Closures
 from jaxsdp._minimize.rows import Rows
 from jaxsdp._minimize.shifts import shift_and_slope
-from jaxsdp._minimize.start import prepared
 from jaxsdp._presolve.affine import Affine, Symbols
 from jaxsdp._presolve.chain import Chain, Inputs, Reading
 from jaxsdp._presolve.direct import DirectChain
@@ -49,13 +48,12 @@ class NeedsDualForm(Exception):
 
 
 class _Posed(NamedTuple):
-    """A program's parameters, the prepared closures, and the code of a fault or zero.
+    """A program's parameters, and the code of a fault or zero.
 
     The last parameter is NaN if there is a fault, so that a traced solve ends at once.
     """
 
     parameters: Array
-    given: Closures
     fault: Array
 
 
@@ -197,17 +195,15 @@ class Reader(Rewriting):
         of_rules = arrays_of(z).concatenate([z[:first], z[first + len(self._square_rows) :]])
         return answer._replace(Z=answer.Z._replace(z=of_rules))
 
-    def parameters(self, checks_start: bool, given: Closures, tol: Array) -> _Posed:
+    def parameters(self, checks_start: bool, given: Closures) -> _Posed:
         """Compute the program's parameters, and screen the model for faults.
 
         Args:
             checks_start: Whether to check that the curved functions are finite at the start. The
                 solver of a smooth part finds that out by itself.
-            given: The caller's start and closures.
-            tol: The tolerance.
+            given: The prepared start and closures.
         """
         model = self.lifted
-        given = prepared(model, given, tol)
 
         def rows(y: Array) -> Array:
             found = self.rows.affine(given, y)
@@ -232,7 +228,7 @@ class Reader(Rewriting):
         fault = screening.find_fault(model, self.rows.is_affine, checks_start, fixed)
         values = self._without_noise(values)
         poison = jnp.where(fault > 0, np.nan, 0).astype(values.dtype)
-        return _Posed(parameters=jnp.append(values, poison), given=given, fault=fault)
+        return _Posed(parameters=jnp.append(values, poison), fault=fault)
 
     def _without_noise(self, values: Array) -> Array:
         """Set to zero the imaginary part of an equation such as tr(HX) = 1, if it is round-off.
@@ -267,15 +263,15 @@ class Reader(Rewriting):
             Fault: If the values are known and faulty. The solver has not been compiled by then.
         """
         is_known = not is_traced(request)
-        posed = call(Reader.parameters, (self, is_known), request.values, request.tol)
+        posed = call(Reader.parameters, (self, is_known), request.values)
         if not is_traced(posed.fault) and on_host(posed.fault):
             raise screening.Fault(int(posed.fault))
         return posed
 
     def forward(self, request: Request) -> Request:
-        posed = self.posed(request)
-        smooth = None if self.rows.is_conic else SmoothValues(posed.given.start, posed.given)
-        return request._replace(values=Inputs(posed.parameters), smooth=smooth)
+        given = request.values
+        smooth = None if self.rows.is_conic else SmoothValues(given.start, given)
+        return request._replace(values=Inputs(self.posed(request).parameters), smooth=smooth)
 
     def back(self, request: Request[Closures], answer: Answer) -> Answer:
         fault = self.posed(request).fault if is_traced(request) else np.zeros((), np.int32)
@@ -292,8 +288,7 @@ class Reader(Rewriting):
             return request
         found = self._without_squares(answer())
         solved = is_solved(found.status)
-        is_idle = prepared(model, *without_derivatives((request.values, request.tol))).is_idle
-        given = moving_if(solved, request.values)._replace(is_idle=is_idle)
+        given = moving_if(solved, request.values)
 
         def only_derivative(array: Array) -> Array:
             return with_derivatives_of(jnp.zeros_like(array), array, solved)
@@ -305,6 +300,8 @@ class Reader(Rewriting):
             revised = revised._replace(shift=only_derivative(shift))
             slopes.append(slope)
         cost = only_derivative(sum(slopes[1:], slopes[0]))
+        if revised.cost is not None:
+            cost += revised.cost
         return request._replace(values=revised._replace(cost=cost))
 
     def direction(self, request: Request[Closures], change: object) -> Numeric | None:

@@ -72,8 +72,9 @@ class Rows:
 
     @property
     def is_curved_part(self) -> list[bool]:
-        """Whether each part is a curved rule."""
-        return [*self.is_curved, *[False] * (len(self.lengths) - len(self.is_curved))]
+        """Whether each part is left to the smooth part."""
+        of_squares = [False] * (len(self.lengths) - len(self.is_curved) - 1)
+        return [*self.is_curved, *of_squares, not self.is_conic]
 
     def parts(self, given: Closures, y: Array) -> list[Array]:
         """Return the rows of each part at y."""
@@ -86,9 +87,8 @@ class Rows:
 
     def affine(self, given: Closures, y: Array) -> Array:
         """Return all rows at y as one vector, with zeros for those left to the smooth part."""
-        is_held = [*(not flag for flag in self.is_curved_part[:-1]), self.is_conic]
-        pairs = zip(self.parts(given, y), is_held, strict=True)
-        return jnp.concatenate([part if flag else jnp.zeros_like(part) for part, flag in pairs])
+        pairs = zip(self.parts(given, y), self.is_curved_part, strict=True)
+        return jnp.concatenate([jnp.zeros_like(part) if flag else part for part, flag in pairs])
 
 
 def ways_to_read(outline: Outline, like: Closures, is_smoothed: bool) -> list[Rows]:

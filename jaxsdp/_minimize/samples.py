@@ -105,7 +105,7 @@ def take_samples(
     `lengths` has a natural size for each variable, which stands in where its value is zero.
     `inside` is another feasible point.
     """
-    start = given.start[: model.own_length]
+    start = given.own_start
     step = epsilon(x) ** _STEP_POWER
     # With two directions, the terms of a row hardly ever cancel in both.
     directions = noise(1, (2, len(x)), x.dtype)

@@ -1,16 +1,20 @@
 """Extend the caller's start x0 to a start for all variables y of the lifted model."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsdp._backend.compile import call
 from jaxsdp._backend.linalg import epsilon, noise, or_one
-from jaxsdp._backend.tracing import blank, iterate, select
+from jaxsdp._backend.tracing import blank, iterate, select, without_derivatives
+from jaxsdp._core.results import Answer, Request
 from jaxsdp._minimize import idle
 from jaxsdp._minimize.kinks import Operands
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
+from jaxsdp._presolve.rewriting import Rewriting
 
 _MARGIN = 0.1  # A kink's variable starts above the kink by this share of the kink's size.
 _MARGIN_FACTOR = 30.0  # the ratio of two margins that are tried in turn
@@ -34,23 +38,47 @@ class _Widening(NamedTuple):
     has_room: Array
 
 
-def prepared(model: LiftedModel, given: Closures, tol: Array) -> Closures:
-    """Return the closures with a start for y, the idle kinks, and the cost that holds those."""
-    x = lax.stop_gradient(given.start)
-    nudged = _off_the_kinks(x) if model.kept_names else x
+@dataclass(frozen=True)
+class Preparing(Rewriting):
+    """The rewriting that completes the start and finds the idle kinks, for all later stages."""
+
+    model: LiftedModel
+
+    def forward(self, request: Request[Closures]) -> Request[Closures]:
+        given = request.values
+        if not (self.model.has_kinks or self.model.kept_names):
+            return request
+        found = call(_prepare, (self.model,), *without_derivatives((given, request.tol)))
+        prepared = given._replace(
+            start=found.start, x0=given.start, is_idle=found.is_idle, cost=found.cost
+        )
+        return request._replace(values=prepared)
+
+    def back(self, request: Request[Closures], answer: Answer) -> Answer:
+        return answer
+
+
+class _Prepared(NamedTuple):
+    """The fields of `Closures` that `Preparing` fills in."""
+
+    start: Array
+    is_idle: list[Array] | None = None
+    cost: Array | None = None
+
+
+def _prepare(model: LiftedModel, given: Closures, tol: Array) -> _Prepared:
+    x = _off_the_kinks(given.start) if model.kept_names else given.start
     if not model.has_kinks:
-        return given._replace(start=nudged)
-    fixed = lax.stop_gradient(given)
-    found = _inside_the_domains(model, fixed)
+        return _Prepared(x)
+    found = _inside_the_domains(model, given)
     if model.detaches_idle and len(model.epigraphs) > model.objective_epigraphs:
-        found = _with_room(model, fixed, found)
-    y = found.y.at[: len(x)].set(nudged)
-    is_idle = idle.find_idle(model, fixed, y)
-    given = given._replace(start=y, is_idle=is_idle)
+        found = _with_room(model, given, found)
+    y = found.y.at[: len(x)].set(x)
+    is_idle = idle.find_idle(model, given, y)
     if not model.detaches_idle:
-        return given
+        return _Prepared(y, is_idle)
     cost = idle.holding_cost(model, is_idle, y, tol * or_one(jnp.abs(found.value)))
-    return given._replace(cost=cost if given.cost is None else cost + given.cost)
+    return _Prepared(y, is_idle, cost)
 
 
 def _try(model: LiftedModel, given: Closures, in_objective: Array, in_rules: Array) -> _Trial:

@@ -32,7 +32,6 @@ from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._minimize.refutation import all_of
 from jaxsdp._minimize.samples import Samples, rules_that_hold, take_samples
 from jaxsdp._minimize.screening import code, has_cause, largest
-from jaxsdp._minimize.start import prepared
 
 # A point that is larger than the start by this power of ε has run away.
 _FAR_POWER = -0.4
@@ -107,9 +106,8 @@ def _with_derivatives(
     given = moving_if(solved, request.values)
     if request.smoothing is not None:
         return with_derivatives_of(value, model.own_value(given, y[: model.own_length]), solved)
-    is_idle = prepared(model, *without_derivatives((given, request.tol))).is_idle
     lagrangian = partial(full_lagrangian, model)
-    moving = optimal_value(lagrangian, value, given._replace(is_idle=is_idle), (y, z))
+    moving = optimal_value(lagrangian, value, given, (y, z))
     return with_derivatives_of(value, moving, solved)
 
 
@@ -129,10 +127,9 @@ def _examine(
     `fault` is the code of what `screening.py` found before the solve, or zero.
     """
     own = model.own_length
-    completed = prepared(model, given, tol)
-    y = _point_to_examine(claim, completed.start, survey)
+    y = _point_to_examine(claim, given.start, survey)
     if survey is None:
-        lengths = jnp.full(own, jnp.maximum(largest(y[:own], given.start), 1))
+        lengths = jnp.full(own, jnp.maximum(largest(y[:own], given.own_start), 1))
     else:
         lengths = survey.lengths[:own]
     is_curved = [not is_affine[k] for k in model.own_places]
@@ -141,9 +138,7 @@ def _examine(
     samples = take_samples(model, given, y[:own], z, lengths, inside, looks_far)
 
     verdict = claim._replace(value=samples.answer.value)
-    verdict = _by_agreement(
-        model, is_affine, is_curved, completed, tol, verdict, y, lengths, samples
-    )
+    verdict = _by_agreement(model, is_affine, is_curved, given, tol, verdict, y, lengths, samples)
 
     holds = rules_that_hold(samples.answer, samples.answer_terms, tol**0.5)
     holds_at_start = rules_that_hold(samples.start, samples.start_terms, _START_SLACK * tol)
@@ -151,7 +146,7 @@ def _examine(
     is_in_doubt = jnp.array(False)
     if survey is not None:
         if model.has_kinks and model.kept_names:
-            is_split = refutation.is_on_concave_kink(model, completed, survey, z)
+            is_split = refutation.is_on_concave_kink(model, given, survey, z)
             is_refuted = is_solved(verdict.status) & is_split
             verdict = verdict.unless(is_refuted, Status.STALLED, code(Cause.ON_A_KINK))
         # The functions need only be convex where the constraints hold.
@@ -163,7 +158,7 @@ def _examine(
         rests_on_tangents = (verdict.status == Status.PRIMAL_INFEASIBLE.value) & any(is_curved)
         is_in_doubt = (survey.downhill != 0).any() & (is_feasible | rests_on_tangents)
 
-    explained = _explained(verdict, tol, y, given.start, samples, holds, is_start_feasible)
+    explained = _explained(verdict, tol, y, given.own_start, samples, holds, is_start_feasible)
     verdict = select(has_point(verdict.status), explained, verdict)
     # The solver cannot tell which function is not finite, and the last number stands for any.
     no_start = code(Cause.NOT_FINITE_AT_START, len(model.outline.rules) + 1)
