@@ -131,7 +131,7 @@ ATOMS = [
         lambda U: cp.sum(cp.max(U, axis=1)),
         [
             lambda U: jax.ops.segment_max(U().ravel(), _ROWS, 3).sum(),
-            lambda U: lax.fori_loop(0, 3, lambda i, total: total + U()[i].max(), 0.0),
+            lambda U: lax.fori_loop(0, 3, lambda i, total: total + jnp.asarray(U())[i].max(), 0.0),
         ],
     ),
     Atom(

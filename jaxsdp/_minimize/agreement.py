@@ -22,6 +22,7 @@ from jaxsdp._minimize.samples import Samples, margins_of, nearby_point
 from jaxsdp._minimize.screening import chosen_arguments, largest
 
 _ROUND_OFFS = 100.0  # in ε times the terms of a function
+_LEAST_STATE = 1e-3  # States that are all near zero count as this share of the variables' lengths.
 _VALUE_SLACK = 10.0  # As in the judge, an error in the objective counts as this much less.
 
 
@@ -104,7 +105,8 @@ def lifting_errors(
             value = epigraph.value(variables[number])
             exact = epigraph.exact(operands)
             if epigraph.kind.is_of_loop:
-                gaps.append(divide(largest(value - exact), largest(value)))
+                size = largest(value, _LEAST_STATE * lengths)
+                gaps.append(divide(largest(value - exact), size))
                 # A row in the states has no part that is due to kinks alone, and NaN says so.
                 chosen = jnp.where(way.lowers_those_above, exact, value)
                 return jnp.where(way.keeps_kinks, chosen, np.nan)

@@ -139,6 +139,14 @@ class Kinked:
     def has_norm(self) -> bool:
         return any(kind_of(eqn) in (Kink.LENGTH, Kink.FORM) for eqn in self._graph.eqns)
 
+    @cached_property
+    def largest_array(self) -> int:
+        """The count of entries in the largest array. An opened loop holds all its turns at once."""
+        graph = self._graph
+        operands = [atom for number in self._lifted for atom in graph.eqns[number].invars[1:]]
+        needed = graph.ancestors([*graph.jaxpr.outvars, *operands])
+        return max((aval_of(var).size for k in needed for var in graph.eqns[k].outvars), default=1)
+
     def run(self, closure: Closure, x: Array, lift: Lift) -> list[Array]:
         """Evaluate the function, with `lift` giving the value of each lifted kink in turn.
 

@@ -88,6 +88,11 @@ class _Part:
         """Describe the function. It is only ever pickled to name a stored program."""
         return {"parts": (self._function, self._kinked, bool(self.kept_names))}
 
+    @property
+    def largest_array(self) -> int:
+        read = 1 if self._kinked is None else self._kinked.largest_array
+        return max(self._function.largest_array, read)
+
     def run(self, closure: Closure, x: Array, lift: Lift) -> list[Array]:
         if self._kinked is None:
             return self._function(closure, x)
@@ -148,8 +153,7 @@ class LiftedModel:
     @property
     def largest_array(self) -> int:
         """The count of entries in the largest array that an evaluation makes."""
-        functions = self.outline.objective, self.outline.constraints
-        return max(self.length, *(function.largest_array for function in functions))
+        return max(self.length, self._objective.largest_array, self._constraints.largest_array)
 
     @cached_property
     def own_places(self) -> list[int]:

@@ -135,7 +135,9 @@ def _apply(eqn: JaxprEqn, inputs: list[Noted], place: _Place) -> list[Noted]:
     """Run one operation, and return its results with their notes."""
     name = eqn.primitive.name
     arrays = [each.array for each in inputs]
-    moves = name != "stop_gradient" and any(each.moves for each in inputs)
+    moves = any(each.moves for each in inputs)
+    if moves and name == "stop_gradient":
+        return [Noted(apply(eqn, arrays)[0], moves=False, frozen=arrays[0])]
     if moves and _is_hypot(eqn):
         terms = jnp.stack(jnp.broadcast_arrays(*arrays), -1)
         return [_kink(Kink.LENGTH, place.source, apply(eqn, arrays)[0], terms)]
@@ -145,6 +147,8 @@ def _apply(eqn: JaxprEqn, inputs: list[Noted], place: _Place) -> list[Noted]:
         return _apply_to_data(eqn, inputs)
     if name == "select_n" and isinstance(arrays[0], np.ndarray) and not arrays[0].shape:
         return [inputs[1 + int(arrays[0])]]
+    if name == "select_n" and not inputs[0].moves:
+        arrays = _without_frozen_copies(inputs)
     if name == "scan" and _is_worth_opening(eqn, place):
         return _scan(eqn, inputs, place)
     if name == "cond" and (inputs[0].moves or _holds(eqn, _MAY_BE_KINKS)):
@@ -272,6 +276,20 @@ def _cond(eqn: JaxprEqn, inputs: list[Noted], place: _Place) -> list[Noted]:
         own = [shielded(number, each) for each in operands] if needs_shield else operands
         found.append([result.array for result in _run(branch, own, place)])
     return [Noted(lax.select_n(index.array, *cases)) for cases in zip(*found, strict=True)]
+
+
+def _without_frozen_copies(inputs: list[Noted]) -> list[Any]:
+    """Return the arrays of a selection, with ones for a frozen copy of another case.
+
+    Under `vmap`, a `cond` shields the operands of the branch that is not taken by such a copy. In
+    the argument of a lifted kink, that would be a function whose derivative is hidden.
+    """
+    return [
+        jnp.ones_like(each.array)
+        if any(each.frozen is other.array for other in inputs)
+        else each.array
+        for each in inputs
+    ]
 
 
 # What cannot be lifted.

@@ -28,6 +28,7 @@ class Noted(NamedTuple):
         root_of: The array of which it is the square root.
         magnitude_of: The array of which it is the absolute value.
         conjugate_of: The array of which it is the complex conjugate.
+        frozen: The moving array of which it is the `stop_gradient`.
         image: The array as a linear function of another.
         factors: The two arrays of which it is the entrywise product.
         sorted: The array as some sorted entries or eigenvalues of another.
@@ -40,6 +41,7 @@ class Noted(NamedTuple):
     root_of: "Noted | None" = None
     magnitude_of: Array | None = None
     conjugate_of: Array | None = None
+    frozen: Array | None = None
     image: Image | None = None
     factors: "tuple[Noted, Noted] | None" = None
     sorted: Sorted | None = None

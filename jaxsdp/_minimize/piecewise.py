@@ -92,7 +92,10 @@ class Pieces:
         self._probes: dict[tuple, Callable] = {}
 
     def _is_doubtful(self, term: Term) -> bool:
-        return term.compares or any(map(self._paths.may_be_concave, term.kinks))
+        """Return whether lifting a term's own kinks might not give a convex model."""
+        inner = [self._paths.of_kinks.get(k, Path(0)) for k in term.kinks[:-1]]
+        is_unsure = any(Path.UNSURE in path for path in inner)  # as in abs(x - clip(x, 0, 1))
+        return term.compares or is_unsure or any(map(self._paths.may_be_concave, term.kinks))
 
     def _relevant(self, terms: list[Term]) -> list[Term]:
         """Keep the doubtful terms, and those that might share a breakpoint with one."""

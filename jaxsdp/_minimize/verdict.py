@@ -24,6 +24,7 @@ from jaxsdp._backend.tracing import (
 )
 from jaxsdp._core.implicit import moving_if, optimal_value, with_derivatives_of
 from jaxsdp._core.results import Answer, Request
+from jaxsdp._data.judge import own_terms_error
 from jaxsdp._data.smooth import Survey
 from jaxsdp._data.status import Cause, Status, demoted, has_point, is_solved, shown_value
 from jaxsdp._minimize import agreement, refutation
@@ -38,8 +39,6 @@ _FAR_POWER = -0.4
 # An objective is still falling if the error exceeds so many √tol. A point that is accurate but not
 # central has an error of 2√tol.
 _STILL_FALLING = 3.0
-# A loop's states have drifted if they differ from the caller's by this power of tol.
-_DRIFT_POWER = 0.75
 # A start that breaks no row by more than so many tolerances is feasible.
 _START_SLACK = 100.0
 
@@ -223,6 +222,8 @@ def _by_agreement(
     if model.has_kinks:
         lifting = agreement.lifting_errors(model, given, y, lengths, samples)
         worst = jnp.maximum(worst, lifting.errors.max())
+        if lifting.drifts is not None:  # An unstable loop has terms so large that they excuse all.
+            worst = jnp.maximum(worst, own_terms_error(lifting.drifts.max()))
     # NaN fails every comparison above, and the solver may not have met it.
     values = samples.answer.value, *samples.answer.margins
     is_number = all_of([~jnp.isnan(part).any() for part in values])
@@ -241,7 +242,7 @@ def _by_agreement(
         verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
         if lifting.drifts is not None:
             drift = code(Cause.WRONG_SIGN, lifting.drifts.argmax())
-            has_drifted = is_gross & (lifting.drifts.max() > tol**_DRIFT_POWER)
+            has_drifted = own_terms_error(lifting.drifts.max()) ** 2 > tol
             verdict = verdict.unless(is_solved(claim.status) & has_drifted, Status.STALLED, drift)
         has_claim = claims_descent | (claim.status == Status.PRIMAL_INFEASIBLE.value)
         is_misread = has_claim & lifting.is_misread

@@ -129,18 +129,23 @@ def test_a_corrected_rule_gives_the_new_answer():
 
 
 @slow
-def test_an_ill_conditioned_design_is_solved():
-    V = np.vander(np.linspace(0, 1, 500), 10)
+@pytest.mark.parametrize("order", [6, 10])
+def test_an_ill_conditioned_design_is_right_or_has_no_verdict_and_is_not_blamed(order):
+    """The information matrix has a condition of about 1e7 at order 6, and 1e13 at order 10."""
+    V = np.vander(np.linspace(0, 1, 500), order)
     found = minimize(
         lambda p: -spectral.log_det((V.T * p) @ V),
         np.full(500, 0.002),
         lambda p: [nonneg(p), zero(p.sum() - 1)],
     )
+    assert "not convex" not in found.message
+    if order == 10 and found.status in (Status.STALLED, Status.MAX_STEPS):
+        return
+    assert found.status in (Status.OPTIMAL, Status.NEAR_OPTIMAL)
+    # By the theorem of Kiefer and Wolfowitz, the largest variance of the best design is the order.
     Q = np.linalg.qr(V)[0]
     variances = np.einsum("ki,ik->k", Q, np.linalg.solve((Q.T * np.asarray(found.x)) @ Q, Q.T))
-    assert found.status <= Status.NEAR_OPTIMAL, found.message
-    # By the theorem of Kiefer and Wolfowitz, the largest variance of the best design is the order.
-    assert variances.max() < 10.01
+    assert variances.max() < 1.001 * order
 
 
 @slow

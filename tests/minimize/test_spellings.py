@@ -58,6 +58,23 @@ def test_predictive_control_over_a_long_horizon():
     assert found.duals[2].sum() == pytest.approx(speed.dual_value.sum(), rel=1e-5)
 
 
+def test_an_unstable_loop_gets_no_false_optimum():
+    def cost(controls, growth):
+        def step(x, u):
+            x = growth * x + u
+            return x, x * x + u * u
+
+        return lax.scan(step, 1.0, controls)[1].sum()
+
+    for growth in 0.9, 1.05, 1.2, 1.3:
+        found = minimize(lambda u, growth=growth: cost(u, jnp.asarray(growth)), np.zeros(200))
+        (riccati,) = scipy.linalg.solve_discrete_are(growth, 1, 1, 1).ravel()
+        if growth < 1.1:
+            assert_value(found, riccati - 1)
+        else:
+            assert found.status in (Status.STALLED, Status.MAX_STEPS), found.message
+
+
 def test_derivatives_of_a_piecewise_loss_in_its_slope_and_its_threshold():
     def point(numbers):
         slope, threshold = numbers
