@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._backend.linalg import divide, epsilon, noise
+from jaxsdp._backend.linalg import divide, epsilon, noise, or_one
 from jaxsdp._data.judge import own_terms_error
 from jaxsdp._minimize.epigraphs import States
 from jaxsdp._minimize.kinks import Operands
@@ -22,7 +22,8 @@ from jaxsdp._minimize.samples import Samples, margins_of, nearby_point
 from jaxsdp._minimize.screening import chosen_arguments, largest
 
 _ROUND_OFFS = 100.0  # in ε times the terms of a function
-_LEAST_STATE = 1e-3  # States that are all near zero count as this share of the variables' lengths.
+# States that are all near zero count as this share of their size at the start, or of 1.
+_LEAST_STATE = 1e-3
 _VALUE_SLACK = 10.0  # As in the judge, an error in the objective counts as this much less.
 
 
@@ -105,7 +106,8 @@ def lifting_errors(
             value = epigraph.value(variables[number])
             exact = epigraph.exact(operands)
             if epigraph.kind.is_of_loop:
-                size = largest(value, _LEAST_STATE * lengths)
+                at_start = or_one(largest(*model.variables(given.start)[number], y[:0]))
+                size = largest(value, _LEAST_STATE * jnp.minimum(at_start, 1))
                 gaps.append(divide(largest(value - exact), size))
                 # A row in the states has no part that is due to kinks alone, and NaN says so.
                 chosen = jnp.where(way.lowers_those_above, exact, value)

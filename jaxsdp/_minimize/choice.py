@@ -253,7 +253,8 @@ def _reader(pattern: _Keyed[Pattern]) -> Reader:
 def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool:
     """Return whether reading the objective as squares makes the normal equations much smaller.
 
-    If they stay of about the same size, the route with a smooth part is just as quick.
+    If they stay of about the same size, the route with a smooth part is just as quick. But a long
+    loop makes a chain of equations, which the conic route solves more accurately.
     """
     rows = pattern.value.rows
     lengths = pattern.value.row_lengths(len(rows.is_curved))
@@ -263,7 +264,8 @@ def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool
         size = _reader(pattern).chain(is_smoothed).structure.m
     except NeedsDualForm:
         return False
-    return _LEAST_SHRINKING * size < rows.model.length
+    has_loop = any(epigraph.kind.is_of_loop for epigraph in rows.model.epigraphs)
+    return has_loop or _LEAST_SHRINKING * size < rows.model.length
 
 
 @lru_cache(_KEPT_MODELS)

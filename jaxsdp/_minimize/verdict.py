@@ -24,7 +24,6 @@ from jaxsdp._backend.tracing import (
 )
 from jaxsdp._core.implicit import moving_if, optimal_value, with_derivatives_of
 from jaxsdp._core.results import Answer, Request
-from jaxsdp._data.judge import own_terms_error
 from jaxsdp._data.smooth import Survey
 from jaxsdp._data.status import Cause, Status, demoted, has_point, is_solved, shown_value
 from jaxsdp._minimize import agreement, refutation
@@ -222,8 +221,10 @@ def _by_agreement(
     if model.has_kinks:
         lifting = agreement.lifting_errors(model, given, y, lengths, samples)
         worst = jnp.maximum(worst, lifting.errors.max())
-        if lifting.drifts is not None:  # An unstable loop has terms so large that they excuse all.
-            worst = jnp.maximum(worst, own_terms_error(lifting.drifts.max()))
+        # An unstable loop has terms so large that they excuse anything. At a stationary point the
+        # objective loses the square of the states' drift.
+        if lifting.drifts is not None:
+            worst = jnp.maximum(worst, lifting.drifts.max() ** 2)
     # NaN fails every comparison above, and the solver may not have met it.
     values = samples.answer.value, *samples.answer.margins
     is_number = all_of([~jnp.isnan(part).any() for part in values])
@@ -242,7 +243,7 @@ def _by_agreement(
         verdict = verdict.unless(claims_descent & is_gross, Status.INVALID_INPUT, wrong_sign)
         if lifting.drifts is not None:
             drift = code(Cause.WRONG_SIGN, lifting.drifts.argmax())
-            has_drifted = own_terms_error(lifting.drifts.max()) ** 2 > tol
+            has_drifted = lifting.drifts.max() ** 2 > tol**0.5
             verdict = verdict.unless(is_solved(claim.status) & has_drifted, Status.STALLED, drift)
         has_claim = claims_descent | (claim.status == Status.PRIMAL_INFEASIBLE.value)
         is_misread = has_claim & lifting.is_misread
