@@ -13,7 +13,7 @@ import pytest
 import jaxsdp
 import jaxsdp.cvxpy
 from jaxsdp import spectral
-from jaxsdp.cli.command import _parser
+from jaxsdp.cli.arguments import parse
 from jaxsdp.cvxpy._details import Details
 from tests import children
 
@@ -148,4 +148,4 @@ def test_the_reference_has_every_option_of_the_command():
     for spellings, default, _ in table_under("The command"):
         option = re.search(r"--([a-z-]+)", spellings)[1]
         documented[option.replace("-", "_")] = documented_default(default)
-    assert vars(_parser().parse_args(["demo"])) == {"command": "demo", **documented}
+    assert vars(parse(["demo"])) == {"command": "demo", **documented}

@@ -13,7 +13,7 @@ from jaxsdp._backend.tracing import is_traced, setting
 T = TypeVar("T")
 
 # JAX keys its caches by this setting, so a trace for a CPU is never reused for another device.
-_IS_FOR_CPU = jax.make_user_context(False)
+_PLATFORMS = jax.make_user_context(())
 
 
 def current_device() -> jax.Device:
@@ -34,12 +34,21 @@ def tracing_for(platforms: tuple[str, ...]) -> AbstractContextManager:
 
     With no platform given, as outside any such context, the trace may run anywhere.
     """
-    return _IS_FOR_CPU(platforms == ("cpu",))
+    return _PLATFORMS(platforms)
 
 
 def is_for_cpu() -> bool:
     """Tell whether what is being traced will run on one CPU."""
-    return _IS_FOR_CPU.value
+    return _PLATFORMS.value == ("cpu",)
+
+
+def is_for_accelerator() -> bool:
+    """Tell whether what is being traced should be shaped for an accelerator.
+
+    This decides only its speed. So where no platform is promised, the default device decides.
+    """
+    platforms = _PLATFORMS.value or (current_device().platform,)
+    return platforms != ("cpu",)
 
 
 def _sole_device(array: object) -> jax.Device | None:

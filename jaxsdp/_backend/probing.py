@@ -7,7 +7,7 @@ from jaxsdp._backend.krylov import Map
 from jaxsdp._backend.linalg import divide, noise, or_one
 from jaxsdp._backend.tracing import in_chunks, repeat
 
-PROBES = 8  # These give the length of a dense row to about a quarter.
+PROBES = 8  # So many estimate a dense row's norm to about 25%.
 ROUNDS = 2
 # The first round rescales only the variables whose estimates are further than e² from the usual
 # one. The others would only take on its noise.

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._backend.devices import is_for_cpu
+from jaxsdp._backend.devices import is_for_accelerator
 from jaxsdp._backend.linalg import (
     back_solve,
     cholesky_solve,
@@ -161,7 +161,7 @@ def _flattened(factor: Shifted) -> Shifted:
 
 def _panels(order: int) -> list[tuple[int, int]]:
     """Return the start and the stop of each panel's columns."""
-    if order < _PANEL_ORDER or not is_for_cpu():
+    if order < _PANEL_ORDER or is_for_accelerator():
         return [(0, order)]
     count = min(int(order**0.5 / _PANEL_WIDTH), _MOST_PANELS)
     rows_below = [order * later // count // _TILE * _TILE for later in reversed(range(count))]

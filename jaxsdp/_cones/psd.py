@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsdp._backend.chebyshev_bound import lowest_eigenvalue
-from jaxsdp._backend.devices import is_for_cpu
+from jaxsdp._backend.devices import is_for_accelerator
 from jaxsdp._backend.indexing import indices, take
 from jaxsdp._backend.lanczos import spectrum_ends
 from jaxsdp._backend.linalg import (
@@ -36,8 +36,9 @@ _CPU_PRODUCTS_ORDER = 8
 _ACCELERATOR_PRODUCTS_ORDER = 512
 # No step goes less than 0.9 of the way to the boundary, so eigenvalues above this do not matter.
 _CEILING = -0.88
-# These rounds of products give a corrector's length to half a percent. A larger block needs one
-# more. The predictor only sets σ, and needs one fewer.
+# These rounds of products give a corrector's length to about half a percent, unless it would grow
+# the point a thousandfold. A larger block needs one more. The predictor only sets σ, and needs one
+# fewer.
 _ROUNDS = 4
 _ORDER_FOR_MORE_ROUNDS = 64
 # These give a length to about 1%. The loop rejects a step that is too long all the same.
@@ -172,7 +173,8 @@ class Semidefinite(JordanCone):
 
     @property
     def _bounds_by_products(self) -> bool:
-        return self.size <= (_CPU_PRODUCTS_ORDER if is_for_cpu() else _ACCELERATOR_PRODUCTS_ORDER)
+        largest = _ACCELERATOR_PRODUCTS_ORDER if is_for_accelerator() else _CPU_PRODUCTS_ORDER
+        return self.size <= largest
 
     def _lowest_by_products(self, frame: Frame, u: Array, v: Array, rounds: int) -> Array:
         relative = self._rough_relative(frame.center, jnp.stack([u, v]))
@@ -202,7 +204,7 @@ def _geometric_means(values: Array) -> Array:
 def _eigh_to_few_digits(matrices: Array) -> tuple[Array, Array]:
     """Decompose positive definite matrices, in float32 if that is quicker and keeps two digits."""
     rough_type = jnp.complex64 if jnp.iscomplexobj(matrices) else jnp.float32
-    is_quicker = is_for_cpu() and matrices.shape[-1] >= _ROUGH_FRAME_ORDER
+    is_quicker = not is_for_accelerator() and matrices.shape[-1] >= _ROUGH_FRAME_ORDER
     if not is_quicker or matrices.dtype == rough_type:
         return eigh(matrices)
     values, basis = eigh(matrices.astype(rough_type))

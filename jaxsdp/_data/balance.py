@@ -30,7 +30,7 @@ _CG_LIMIT = 30
 _CG_FORCING = 1e-5
 # The scales may leave at most this share of the squared spread of log|b| and log|C|.
 _LEFT_SHARE = 0.5
-# Beyond that, they must remove as much as one entry adds that is off by this factor.
+# They must also lower it by as much as one entry adds to it when that entry is off by this factor.
 _LEAST_GAIN = 1e3
 
 

@@ -17,7 +17,7 @@ _POINT_SEED = 2**8
 
 
 def merge_twins(program: Program) -> Rewritten | None:
-    """Merge twins that are only in inequalities, in two or more and with constant coefficients."""
+    """Merge twins that occur only in inequalities, at least two, with constant coefficients."""
     G = program.G
     n = len(program.c)
     is_simple = program.is_inequality(G.row) & G.values.is_constant

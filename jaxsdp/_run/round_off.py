@@ -27,9 +27,9 @@ _ALLOWED_CHANGE = 8 * float(np.finfo(np.float32).eps)
 _SMALL_SIDE = 1e-3
 _SMALL_SIDE_WEIGHT = 100.0
 _NO_CONTRADICTION = 1e-13  # A relative residual this small is float64's own.
-_OUTSIDE_RANGE = 1e-6  # A residual counts as outside the range once this share of it is inside.
+_OUTSIDE_RANGE = 1e-6  # A residual is outside the range once less than this share of it is inside.
 _MOST_ITERATIONS = 500  # They cost about as much as a few interior steps.
-_PEELING_ROUNDS = 50  # The equations that are left after them are only checked in vain.
+_PEELING_ROUNDS = 50  # Equations left after so many rounds stay suspects, which only costs time.
 
 
 class Suspects(NamedTuple):

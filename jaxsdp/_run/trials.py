@@ -1,6 +1,6 @@
 """Decide whether a method that may fail is worth a trial before a surer one, and set its budget.
 
-With the chance p that the trial arrives, it is made if
+With the chance p that the trial reaches the tolerance, it is made if
 
     p · (time of the surer method)  >  (1 − p) · (time of a failed trial) + (time of compiling).
 
@@ -27,10 +27,11 @@ _USUAL_STEPS = 18  # of a factored solve
 _TRACED_CALLS = 10  # share the compilation of a traced call, since it is traced to be repeated
 _TRIAL_SHARE = 0.12  # of the surer method's time, which a trial may spend whatever its progress
 
-# The chance that splitting arrives, from the public problems and the models of the benchmarks.
+# The chance that splitting reaches the tolerance, from the public problems and the benchmarks.
 _SHORT_ROWS_CHANCE = 0.93  # where the rows are nearly coordinates, or are dense
 _BARRIER_CHANCE = 0.75  # the same with exponential or power cones
-_LONG_ROWS_CHANCE = 0.2  # Sparse long rows mostly match coefficients, and leave no interior.
+# Long sparse rows usually equate polynomials' coefficients, and such problems have no interior.
+_LONG_ROWS_CHANCE = 0.2
 _LONG_ROW = 5  # entries of the upper triangle, in the mean
 # A row's piece in one block is short up to this many entries. That is one entry of a complex matrix
 # that is written as a real one.
@@ -43,7 +44,7 @@ _CHAIN_PRODUCTS = 300  # along chains and grids, where it moves one link at a ti
 
 
 class _LowRankOdds(NamedTuple):
-    chance: float  # that the trial arrives
+    chance: float  # that the trial reaches the tolerance
     share: float  # of the dense method's time, which the trial may spend
     products: int  # that the trial needs in order to show its rate
 
@@ -67,18 +68,18 @@ def splitting_trial(structure: Structure, context: Context) -> Budget | None:
     prices = context.prices.per_member(context.members)
     factored = _USUAL_STEPS * work.factored_step(structure, prices=prices)
     chance = structure.planned(_splitting_chance)
-    free = _TRIAL_SHARE * factored
-    if not _is_worth_a_trial(chance, factored, free, prices, context):
+    unconditional = _TRIAL_SHARE * factored
+    if not _is_worth_a_trial(chance, factored, unconditional, prices, context):
         return None
     # The problems for which a CPU takes a sparse factor are the chains and the grids.
     is_chain = not work.factor_offer(structure, prices=CPU).dense_order
     product = work.splitting_product(structure, prices)
-    if free < (_CHAIN_PRODUCTS if is_chain else _SPLITTING_PRODUCTS) * product:
+    if unconditional < (_CHAIN_PRODUCTS if is_chain else _SPLITTING_PRODUCTS) * product:
         return None
     # The budget buys as many steps at a CPU's prices as it does at the device's.
     in_cpu_prices = work.splitting_product(structure, CPU) / product
     # However well the trial seems to go, it may spend no more than it is likely to save.
-    return Budget(free=in_cpu_prices * free, most=in_cpu_prices * chance * factored)
+    return Budget(free=in_cpu_prices * unconditional, most=in_cpu_prices * chance * factored)
 
 
 def _splitting_chance(structure: Structure) -> float:

@@ -3,7 +3,8 @@
 An accelerator waits for the host at every branch, and at every test of a loop. So a step that is
 cheap on its device is *straight*: it does all its stages and selects among their results. It then
 reads five predicates: one of the outer loop, one to tell a step from an entry, and one each for a
-factor that failed, a solve that needs CG, and a point that is lifted.
+factor that failed, a solve that needs CG, and a point that is lifted. Free variables add one for
+their own factor.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,7 +12,7 @@ from typing import Protocol, TypeVar
 
 from jax import Array
 
-from jaxsdp._backend.devices import is_for_cpu
+from jaxsdp._backend.devices import is_for_accelerator
 from jaxsdp._backend.tracing import select, when
 from jaxsdp._cones import Cone, Space
 
@@ -42,7 +43,7 @@ def is_straight(cones: Iterable[Cone], m: int) -> bool:
     for cone in cones:
         each = 4 * cone.size**3 if cone.is_matrix else _OPERATIONS_OF_AN_ENTRY * cone.size
         operations += cone.count * each
-    return operations <= (_CPU_OPERATIONS if is_for_cpu() else _ACCELERATOR_OPERATIONS)
+    return operations <= (_ACCELERATOR_OPERATIONS if is_for_accelerator() else _CPU_OPERATIONS)
 
 
 def only_when(data: _Sized, condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -97,7 +97,8 @@ class DenseFactoring:
         first = matrix.try_shift(cholesky_shift)
 
         def remedy() -> Shifted:
-            return when(uses_qr, by_qr, matrix.retried(first))
+            retried = when(~uses_qr, lambda: matrix.retried(first), first)
+            return when(uses_qr, by_qr, retried)
 
         return DenseFactor(*when(uses_qr | first.needs_more_shift, remedy, first))
 

@@ -56,6 +56,7 @@ def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Ar
     run_of_update = jnp.repeat(run_numbers, run_lengths, total_repeat_length=len(plan.targets))
 
     def one_turn(turn: Array, old: _Progress) -> _Progress:
+        # Invert the pivot blocks of this turn's strips.
         strip, is_real = _window(plan.strip_windows, turn)
         slots = _four_from(STRIP * strip)
         blocks = take(old.store, take(plan.pivots, slots))
@@ -63,15 +64,19 @@ def factor_strips(store: Array, weights: Array, plan: Strips) -> tuple[Array, Ar
         slots = _dropped_unless(is_real[:, None], slots, old.inverses)
         inverses = old.inverses.at[slots].set(triangles, mode="drop")
 
+        # Divide the rows below each pivot block by it.
         row, is_real = _window(plan.row_windows, turn)
         triangles = take(inverses, _four_from(take(plan.read, row) % len(weights)))
         divided = (triangles * take(old.store, row)[:, None]).sum(2)
         factor = old.factor.at[_dropped_unless(is_real, row, old.factor)].set(divided, mode="drop")
 
+        # Subtract the products of those rows from the later strips.
         update, is_real = _window(plan.update_windows, turn)
         runs = take(plan.runs, take(run_of_update, update))
-        columns = take(factor, runs[:, 3:])
-        products = (columns * take(factor, update - runs[:, 2])[:, None]).sum(2)
+        row_offsets = runs[:, 2]
+        column_rows = runs[:, 3:]
+        columns = take(factor, column_rows)
+        products = (columns * take(factor, update - row_offsets)[:, None]).sum(2)
         targets = _dropped_unless(is_real, take(plan.targets, update), old.store)
         updated = old.store.at[targets].add(-products, mode="drop")
         return _Progress(inverses=inverses, factor=factor, store=updated)

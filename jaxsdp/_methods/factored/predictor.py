@@ -49,7 +49,8 @@ def mehrotra_side(
     pairs = jnp.maximum(space.degree + kappa_weight, 1)
     mu = (gap + kappa_weight * kappa) / pairs
 
-    # Solve the normal equations for the residuals, for the target −Λ, and for the gap equation.
+    # Solve the normal equations for the residuals, for the target −Λ, and for the row that dy has
+    # in the gap equation. The last solution matters only in the embedding.
     dual_rows = data.A.apply(residuals.weighed_dual)
     center_rows = data.A.apply(center_step)
     residual_rows = -residuals.primal - dual_rows
@@ -66,11 +67,12 @@ def mehrotra_side(
         center_change=gap - dot(y_gap, center_rows) - dot(residuals.dual, center_step),
     )
 
-    # The predictor removes all the residuals and aims at μ = 0, which is the target −Λ.
+    # The predictor removes all the residuals and aims at μ = 0, which is the target −Λ. In the
+    # embedding that becomes 1 + δ times the residuals and 1 + 2δ times the target. Outside δ = 0.
     delta, d_kappa = gap_equation.solve(1.0, -kappa, -gap_equation.center_change)
     dy = (1 + delta) * y_residual + (1 + 2 * delta) * y_center
     V = system.into_frame(space.without_free(-(1 + delta) * residuals.dual - data.A.adjoint(dy)))
-    if data.Q is not None:
+    if data.Q is not None:  # Then V also holds Q∘dX, which U + V = −(1 + 2δ)Λ eliminates.
         V = system.quadratic_resolvent(V + (1 + 2 * delta) * center) - (1 + 2 * delta) * center
     V += delta * center
     U = -center - V
@@ -86,11 +88,10 @@ def mehrotra_side(
     shortest = lengths.min()
     power = jnp.where(is_embedded, 3, jnp.maximum(1, 3 * shortest**2))
     sigma = jnp.clip(divide(gap_left, pairs * mu), 0, 1) ** power
-    sigma = jnp.where(step_share < 1, jnp.maximum(sigma, tuning.SIGMA_AFTER_REJECTION), sigma)
     sigma = jnp.maximum(sigma, divide(least_mu, mu))
 
-    # The corrector aims at σμ, less the predictor's term of second order. The predictor says
-    # nothing about a step that holds μ, so such a step leaves that term out.
+    # The corrector aims at σμ, less the predictor's term UV, which a shortened step has only in
+    # part. The predictor says nothing about a step that may not even halve μ, so that has none.
     second_order = jnp.where(2 * least_mu > mu, 0, step_share**2)
     target = space.target(frames, sigma * mu, U, V, second_order)
     target_step = system.out_of_frame(system.quadratic_resolvent(target))
@@ -104,7 +105,7 @@ def mehrotra_side(
     side = RightSide(
         target,
         target_step,
-        removed=jnp.where(is_embedded, eta, _worth_removing(space, point, residuals, sigma)),
+        removed=jnp.where(is_embedded, eta, _shares_to_remove(space, point, residuals, sigma)),
         delta=jnp.zeros_like(delta),
         d_kappa=d_kappa,
         sigma=sigma,
@@ -113,7 +114,7 @@ def mehrotra_side(
     return embedding.with_more_delta(system, point.Z.X, side, delta)
 
 
-def _worth_removing(space: Space, point: Iterate, residuals: Residuals, sigma: Array) -> Array:
+def _shares_to_remove(space: Space, point: Iterate, residuals: Residuals, sigma: Array) -> Array:
     """Return the shares of the two residuals that a step outside the embedding should remove.
 
     Where one side has no interior, the other grows as the gap over that side's residual, and digits
@@ -121,9 +122,9 @@ def _worth_removing(space: Space, point: Iterate, residuals: Residuals, sigma: A
     """
     X, y, S = point.Z
     # Linear semidefinite problems start far out, so y is held to the size that it has.
-    growth = tuning.MOST_FAR_GROWTH * (1 + norm(y)) if space.is_linear_sdp else tuning.MOST_GROWTH
+    growth = tuning.MOST_FAR_GROWTH * (1 + norm(y)) if space.is_linear_sdp else tuning.LARGEST_SIDE
     norms = jnp.stack([norm(residuals.primal), norm(residuals.dual)])
     lead = jnp.minimum(divide(dot(X, S) / growth, norms), 1)
     shares = 1 - jnp.minimum(sigma, 1) * lead
-    # Their dual residual goes at once, since it costs four matrix products in every step.
+    # A linear SDP removes its dual residual at once, since that costs four products in every step.
     return shares.at[DUAL].set(1) if space.is_linear_sdp else shares

@@ -1,13 +1,14 @@
 """One step of the factored method on a conic problem.
 
-The Nesterov–Todd frame of a point is the change of variables under which X and S are the same
-matrix Λ. A Newton direction for H_τ solves
+The residual H_τ of `_data/residual.py` vanishes on the central path at μ = τ². The Nesterov–Todd
+*frame* of a point is the change of variables under which X and S are the same matrix Λ. A Newton
+direction for H_τ solves
 
     A dX + K dy       = p      K is a proximal term, plus the Hessian of any smooth part.
     A*dy + dS − Q∘dX  = d
     U + V             = r      U and V are dX and dS in the frame, and r is the target.
 
-Here p and d are the parts of the primal and the dual residual that the step removes. The target
+Here −p and −d are the parts of the primal and the dual residual that the step removes. The target
 comes from the last row of H_τ, and to first order it is σμΛ⁻¹ − Λ.
 
 Let W be the map from a dual step to the primal step that it causes, which is V ↦ GVG for the
@@ -19,9 +20,12 @@ what is left are the normal equations
 Their matrix is the Schur matrix M. Free variables have no U or V, and their part z of dX borders
 these equations.
 
-An interior step chooses its right side by Mehrotra's predictor. Restoration does the same in the
-embedding of `embedding.py`. A step of the finish has r = 0 and a length of 1. All three are this
-one program.
+This one program takes three kinds of step.
+
+- An *interior* step chooses its right side by Mehrotra's predictor.
+- *Restoration* does the same in the embedding of `embedding.py`, once interior steps are blocked.
+- The *finish* is Newton's method near the answer, with r = 0 and a length of 1. After each of its
+  steps the point is *lifted*: X and S become the pair with the same X − S and XS = τ²I.
 """
 
 import jax.numpy as jnp
@@ -55,7 +59,7 @@ def take_step(task: Task, point: Point, schedule: Schedule, step_share: Array) -
 
     # Predict: choose the right side.
     residuals = _residuals(task, system, point)
-    least_mu = _least_mu(task, point, is_embedded, schedule.finish_below)
+    least_mu = _least_mu(task, point, is_embedded)
 
     def predict() -> RightSide:
         solve = system.normal.solve
@@ -65,12 +69,12 @@ def take_step(task: Task, point: Point, schedule: Schedule, step_share: Array) -
 
     # Correct: solve the Newton equations for that side.
     allowed = allowed_primal_residual(data, task.goal, point.Z, point.primal)
-    worth_removing = jnp.maximum(norm(point.primal), tuning.CG_FORCING * allowed)
-    side, solved = _correct(task, system, point, residuals, side, is_embedded, worth_removing)
+    residual_scale = jnp.maximum(norm(point.primal), tuning.CG_FORCING * allowed)
+    side, solved = _correct(task, system, point, residuals, side, is_embedded, residual_scale)
     direction = side.completed(system, residuals, solved.direction)
 
     # Find the step lengths. A solve that has amplified round-off gets a shorter step.
-    amplification = solved.missed / (tuning.AMPLIFICATION * worth_removing)
+    amplification = solved.missed / (tuning.AMPLIFICATION * residual_scale)
 
     def interior_lengths() -> Array:
         inside = side.lengths(system, residuals, solved.direction, detail.kappa, is_embedded)
@@ -104,14 +108,15 @@ def take_step(task: Task, point: Point, schedule: Schedule, step_share: Array) -
 
 
 def _residuals(task: Task, system: NewtonSystem, point: Point) -> Residuals:
-    """Weigh the dual residual. If it is only round-off it counts as zero, which spares products."""
+    """Weigh the dual residual. A large step takes mere round-off for zero, and spares that."""
+
+    def weighed() -> Residuals:
+        return Residuals(point.primal, point.dual, system.weigh(point.dual))
+
+    if is_straight(task.data.space.cones, len(task.data.b)):
+        return weighed()
     zero = jnp.zeros_like(point.dual)
-    return only_when(
-        task.data,
-        ~_is_dual_round_off(task, point),
-        lambda: Residuals(point.primal, point.dual, system.weigh(point.dual)),
-        Residuals(point.primal, zero, zero),
-    )
+    return when(~_is_dual_round_off(task, point), weighed, Residuals(point.primal, zero, zero))
 
 
 def _is_dual_round_off(task: Task, point: Point) -> Array:
@@ -131,19 +136,13 @@ def _is_dual_round_off(task: Task, point: Point) -> Array:
     return ~shows
 
 
-def _least_mu(task: Task, point: Point, is_embedded: Array, finish_below: Array) -> Array:
+def _least_mu(task: Task, point: Point, is_embedded: Array) -> Array:
     """Return the μ below which a step would gain no accuracy, or with smoothing the final μ."""
-    goal = task.goal
     X, y, S = point.Z
     residuals_gap = jnp.where(is_embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
-    allowed = jnp.minimum(allowed_gap(task.data, goal, point.Z), goal.tol)
-    # The error at which the next finish begins may be below the tolerance.
-    allowed = jnp.where(finish_below > 0, jnp.minimum(allowed, finish_below), allowed)
-    least_gap = jnp.maximum(
-        tuning.RESIDUAL_GAP_SHARE * residuals_gap, tuning.ALLOWED_GAP_SHARE * allowed
-    )
-    least_mu = jnp.minimum(least_gap, dot(X, S)) / max(task.data.space.degree, 1)
-    return jnp.where(goal.tau > 0, goal.tau**2, least_mu)
+    least_gap = jnp.minimum(tuning.RESIDUAL_GAP_SHARE * residuals_gap, dot(X, S))
+    smoothing = task.goal.tau
+    return jnp.where(smoothing > 0, smoothing**2, least_gap / max(task.data.space.degree, 1))
 
 
 def _correct(
@@ -153,22 +152,23 @@ def _correct(
     residuals: Residuals,
     side: RightSide,
     is_embedded: Array,
-    worth_removing: Array,
+    residual_scale: Array,
 ) -> tuple[RightSide, Solved]:
     """Solve the Newton equations, by CG where the factor alone misses too much.
 
-    `worth_removing` is the norm of the primal residual, or more if that hardly matters. The side
+    `residual_scale` is the norm of the primal residual, or more if that hardly matters. The side
     is returned too, since the embedding may correct it.
     """
     is_finishing = point.detail.is_lifted
     floor = jnp.where(
         is_finishing,
         tuning.FINISH_CG_FORCING * point.infeasibility,
-        tuning.CG_FORCING * worth_removing,
+        tuning.CG_FORCING * residual_scale,
     )
     has_matrix = any(cone.is_matrix for cone in task.data.space.cones)
+    is_smoothed = task.goal.tau > 0
     limit = jnp.where(
-        is_finishing & (task.goal.tau == 0),
+        is_finishing & ~is_smoothed,
         tuning.FINISH_CG_LIMIT,
         tuning.CG_LIMIT if has_matrix else tuning.VECTOR_CG_LIMIT,
     )

@@ -65,19 +65,17 @@ TRUSTED_PRODUCTS = 2
 # share after a full one (Toh, Todd and Tütüncü, 1999).
 SHORT_FRACTION = 0.9
 FULL_FRACTION = 0.99
-# After a rejected step, σ is at least this, so that the next one centers more.
-SIGMA_AFTER_REJECTION = 0.5
-# X•S is kept above these shares of the residuals' part in the gap, and of the gap that the
-# tolerance allows. Below them the frame loses digits and the error gains none.
+# X•S is kept above this share of the residuals' part in the gap. Below it the frame loses digits,
+# and the error gains none.
 RESIDUAL_GAP_SHARE = 0.1
-ALLOWED_GAP_SHARE = 0.02
 # Where one side has no interior, the other may grow to this size. That leaves twelve digits to the
 # residuals.
-MOST_GROWTH = 1e4
+LARGEST_SIDE = 1e4
 # From a far start y may grow by this factor, so that the primal residual's part in the gap stays
 # below a tenth.
 MOST_FAR_GROWTH = 10.0
-# The dual residual counts as round-off if its norm is below this many ε of the point's, and
+# A large step spares four matrix products if the dual residual is only round-off. It counts as that
+# if its norm is below this many ε of the point's, and
 NORM_ROUND_OFFS = 4.0
 # each entry is below this many ε of its own terms, plus
 TERM_ROUND_OFFS = 8.0

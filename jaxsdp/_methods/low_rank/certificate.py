@@ -110,7 +110,7 @@ def _is_semidefinite(data: Quadratics, weights: Array, y: Array, allowed: Array)
     scale = jnp.sqrt(squares)[:, None]
     diagonal, others = data.slack_sizes(y)
     slack = data.slack(y)
-    # Gershgorin's bound may spare the test, and the upper limit ends it after one shift.
+    # The test is skipped if Gershgorin's bound is within `allowed`, and otherwise tries one shift.
     enough = jnp.clip((squares * (others - diagonal)).max(), allowed, 2 * allowed)
     bound = bound_spectrum(
         lambda v: (scale * slack(scale * v[:, None]))[:, 0],

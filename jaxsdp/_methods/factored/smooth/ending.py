@@ -20,10 +20,13 @@ from jaxsdp._methods.factored.smooth.convexity import find_downhill
 from jaxsdp._methods.factored.smooth.state import (
     Expansion,
     Schedule,
+    gradient_terms,
+    hessian_diagonal,
     in_phase,
     linearised,
     objective_terms,
     smooth_part,
+    value_unit,
 )
 from jaxsdp._schur.curvature import Hessian
 
@@ -44,8 +47,8 @@ def end(task: Task, state: State) -> Ending[ScaledPoint]:
 
     # A derivative is judged in units in which the objective's terms are 1.
     found = ScaledPoint(
-        Z=best.Z._replace(X=best.Z.X / expansion.terms),
-        scaling=goal.scaling._replace(primal=goal.scaling.primal * expansion.terms),
+        Z=best.Z._replace(X=best.Z.X / expansion.size),
+        scaling=goal.scaling._replace(primal=goal.scaling.primal * expansion.size),
         is_too_small=jnp.array(False),
     )
     ending = Ending.of(state._replace(best=best), found, goal.tol, task.is_valid & has_begun)
@@ -68,13 +71,13 @@ def _survey(
     form = smooth_part(task).form
     hessian = schedule.kept.hessian
     data = linearised(task, expansion.data).data
-    diagonal = jnp.abs(form.curvature.diagonal(hessian, len(Z.y)))
+    diagonal = hessian_diagonal(task, hessian)
 
     # Find the size of the objective, and how far each variable must move to change it that much.
     proof_size = -dot(data.C, Z.X)
     size = jnp.where(is_proof, proof_size, objective_terms(data, Z.y, diagonal))
-    size = or_one(jnp.maximum(size, epsilon(size) ** 0.5 * expansion.terms * ~is_proof))
-    slopes = jnp.abs(data.b) + data.A.absolute().apply(jnp.abs(Z.X))
+    size = or_one(jnp.maximum(size, epsilon(size) ** 0.5 * expansion.size * ~is_proof))
+    slopes = gradient_terms(data, Z.X)
     lengths = divide(1.0, jnp.sqrt(diagonal / size) + slopes / size)
     lengths = jnp.where(lengths > 0, lengths, 1 + jnp.abs(Z.y))
 
@@ -88,12 +91,11 @@ def _survey(
 
     scaling = task.goal.scaling
     y_unit = scaling.rows * scaling.dual
-    value_unit = scaling.primal * scaling.dual
     return Survey(
         y=y_unit * Z.y,
         inside=y_unit * jnp.where(jnp.isnan(schedule.first_feasible), Z.y, schedule.first_feasible),
-        size=value_unit * size,
+        size=value_unit(task) * size,
         lengths=y_unit * lengths,
         downhill=y_unit * downhill,
-        proof_size=value_unit * proof_size,
+        proof_size=value_unit(task) * proof_size,
     )

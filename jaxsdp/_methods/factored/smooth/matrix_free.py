@@ -78,7 +78,7 @@ class MatrixFree:
 
     def tangent(self, system: NewtonSystem, equations: Equations, known: Array) -> Direction:
         right = equations.residual(system)
-        forcing = epsilon(right) ** tuning.TANGENT_POWER
+        forcing = epsilon(right) ** tuning.DERIVATIVE_POWER
         enough = (tuning.CORRECTION_GAIN * forcing) ** 2 * known
         found = _solve(system, right, equations.free, forcing, self.most_products, enough=enough)
         return equations.start.plus(_move(system, found))

@@ -21,6 +21,7 @@ from jaxsdp._methods.factored.smooth.state import (
     in_phase,
     objective_terms,
     smooth_part,
+    value_unit,
 )
 
 
@@ -54,7 +55,7 @@ def measure(task: Task, candidate: Candidate) -> Point:
     # their size keeps a little of the largest that they have had.
     terms = objective_terms(data, Z.y, record.diagonal)
     largest_terms = jnp.maximum(record.largest_terms, terms + jnp.abs(value))
-    least_size = epsilon(value) ** 0.5 * jnp.minimum(largest_terms, 1 / _value_unit(task))
+    least_size = epsilon(value) ** 0.5 * jnp.minimum(largest_terms, 1 / value_unit(task))
     size = or_one(jnp.maximum(terms + jnp.abs(value), least_size))
     # A constant in the objective must not loosen the gap.
     objective = jnp.minimum(jnp.abs(value), terms)
@@ -68,7 +69,8 @@ def measure(task: Task, candidate: Candidate) -> Point:
     is_near_twice = jnp.maximum(distance, record.last_distance) <= near
     has_settled = record.is_trusted & ((distance <= near**2) | is_near_twice)
 
-    # A smoothed answer must be central. An error that cannot be trusted earns no status.
+    # A smoothed answer must be central. An error that cannot be trusted is raised past √tol, where
+    # NEAR_OPTIMAL ends.
     proved = jnp.maximum(error, jnp.where((goal.tau > 0) & ~has_settled, distance, 0))
     proved = jnp.where(record.is_trusted, proved, jnp.maximum(proved, 2 * goal.tol**0.5))
     no_proof = jnp.full_like(error, jnp.inf)
@@ -78,11 +80,6 @@ def measure(task: Task, candidate: Candidate) -> Point:
     record = record._replace(largest_terms=largest_terms, last_distance=distance)
     detail = Detail(iterate.kappa, iterate.t, frames, expansion, record)
     return Point(Z, primal, dual, distances, h, has_settled, detail)
-
-
-def _value_unit(task: Task) -> Array:
-    """Return the caller's value of a scaled objective of 1."""
-    return task.goal.scaling.primal * task.goal.scaling.dual
 
 
 def _error(
@@ -99,7 +96,7 @@ def _error(
     The decrement stands in for the primal residual, and counts as part of the gap.
     """
     goal = linear.goal
-    unit = _value_unit(linear)
+    unit = value_unit(linear)
     excess_gap = jnp.abs(dot(Z.X, Z.S) - linear.data.space.degree * goal.tau**2)
     empty = Z.y[:0]
     evidence = gather_evidence(linear.data, goal, Z, primal, dual)._replace(
@@ -121,12 +118,12 @@ def _last_mu(
     data = linear.data
     degree = data.space.degree
     eps = epsilon(value)
-    objective_size = jnp.minimum(size, 1 / _value_unit(linear) + jnp.abs(value))
+    objective_size = jnp.minimum(size, 1 / value_unit(linear) + jnp.abs(value))
     slack_terms = dot(jnp.abs(Z.X), data.slack_terms(Z.y))
     gap = eps**tuning.LAST_GAP_POWER * (objective_size + slack_terms)
     # Where a few of many cones are active, their own round-off limits how well they are centered.
     gap = jnp.maximum(gap, degree * tuning.ROUND_OFFS * eps * norm(Z.X * Z.S))
-    mu = jnp.minimum(gap, tuning.ALLOWED_GAP_SHARE * allowed_gap) / degree
+    mu = jnp.minimum(gap, tuning.LAST_GAP_SHARE * allowed_gap) / degree
     return jnp.where(linear.goal.tau > 0, linear.goal.tau**2, jnp.maximum(mu, least_mu))
 
 

@@ -40,7 +40,7 @@ from jaxsdp._schur.protocol import Offer
 class SmoothFactored(Factored):
     smooth: SmoothForm
     most_products: int = 0  # One solve by CG alone may take so many. Zero means a factor.
-    may_hand_over: bool = False  # Another attempt follows, so this one ends at such a solve.
+    may_hand_over: bool = False  # It gives up once a solve takes that many, since a factor follows.
 
     @property
     def solver(self) -> Solver:
@@ -71,7 +71,7 @@ class SmoothFactored(Factored):
             kappa=one,
             t=one,
             frames=blank(task.data.space.frame, warm.X, warm.S, one),
-            expansion=Expansion(one, changing_part(task, task.data), terms=one, last_mu=one),
+            expansion=Expansion(one, changing_part(task, task.data), size=one, last_mu=one),
             record=StepRecord.at_entry(warm.y),
         )
         point = unmeasured(schedule.entry_point, warm.y, warm.S, detail)

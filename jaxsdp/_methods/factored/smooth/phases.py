@@ -112,7 +112,7 @@ def _cold_share(warm: Point) -> Array:
     """
     X, y, _ = warm.Z
     misses = dot(jnp.abs(warm.primal), jnp.abs(y)) + dot(jnp.abs(warm.dual), jnp.abs(X))
-    return jnp.clip(misses / warm.detail.expansion.terms, epsilon(y) ** 0.5, 1)
+    return jnp.clip(misses / warm.detail.expansion.size, epsilon(y) ** 0.5, 1)
 
 
 def _is_feasible(task: Task, point: Point) -> Array:

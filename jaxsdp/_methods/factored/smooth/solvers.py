@@ -12,6 +12,7 @@ from jaxsdp._methods.factored import newton
 from jaxsdp._methods.factored import tuning as conic_tuning
 from jaxsdp._methods.factored.newton import Direction, Equations, NewtonSystem
 from jaxsdp._methods.factored.smooth import tuning
+from jaxsdp._methods.factored.smooth.state import gradient_terms
 
 
 class Corrector(NamedTuple):
@@ -57,14 +58,12 @@ class ByFactor:
     def correct(
         self, system: NewtonSystem, equations: Equations, point: Point, sigma: Array, stretch: Array
     ) -> Corrector:
-        data = system.data
         X, y, S = point.Z
         # CG may also leave a share of the gradient's terms, which falls with the gap.
-        terms = jnp.abs(data.b) + data.A.absolute().apply(jnp.abs(X))
-        terms += point.detail.record.diagonal * jnp.abs(y)
-        share = tuning.CG_FORCING * divide(dot(X, S), point.detail.expansion.terms)
-        share = jnp.clip(share, tuning.ROUND_OFFS * epsilon(y), tuning.CG_FORCING)
-        floor = system.residual_norm(tuning.CG_FORCING * jnp.abs(point.primal) + share * terms)
+        terms = gradient_terms(system.data, X) + point.detail.record.diagonal * jnp.abs(y)
+        share = tuning.GRADIENT_FORCING * divide(dot(X, S), point.detail.expansion.size)
+        share = jnp.clip(share, tuning.ROUND_OFFS * epsilon(y), tuning.GRADIENT_FORCING)
+        floor = system.residual_norm(tuning.GRADIENT_FORCING * jnp.abs(point.primal) + share * terms)
         solved = newton.solve_by_cg(system, equations, floor, conic_tuning.CG_LIMIT)
         return Corrector(solved.direction, 0.0, solved.products, stretch)
 

@@ -41,7 +41,10 @@ class KeptHessian(NamedTuple):
         return placeholder.expired()
 
     def expired(self) -> "KeptHessian":
-        """Make the next step renew the Hessian, with nothing to compare the new one with."""
+        """Make the next step renew the Hessian.
+
+        Beside these infinities the new one seems to be escaping, so that first step is not trusted.
+        """
         endless = jnp.full_like(self.diagonal, jnp.inf)
         return self._replace(age=jnp.int32(tuning.HESSIAN_LIFE), diagonal=endless, gains=-endless)
 
@@ -77,8 +80,8 @@ class Expansion(NamedTuple):
 
     value: Array
     data: Data  # This is the result of `changing_part`.
-    terms: Array  # This is the size of the objective's terms.
-    last_mu: Array  # An answer with such terms would have this μ.
+    size: Array  # This is the size of the objective's terms.
+    last_mu: Array  # An answer of that size would have this μ.
 
 
 class Candidate(NamedTuple):
@@ -159,6 +162,21 @@ def linearised(task: Task, changing: Data) -> Task:
     if changing.A is None:
         return task._replace(data=replace(task.data, b=changing.b))
     return task._replace(data=changing, workspace=task.workspace.bind(changing.A, changing.space))
+
+
+def value_unit(task: Task) -> Array:
+    """Return the caller's value of a scaled objective of 1."""
+    return task.goal.scaling.primal * task.goal.scaling.dual
+
+
+def hessian_diagonal(task: Task, hessian: Hessian) -> Array:
+    """Return the sizes of a Hessian's diagonal entries."""
+    return jnp.abs(smooth_part(task).form.curvature.diagonal(hessian, len(task.data.b)))
+
+
+def gradient_terms(data: Data, X: Array) -> Array:
+    """Return the size of the terms in each entry of the Lagrangian's gradient."""
+    return jnp.abs(data.b) + data.A.absolute().apply(jnp.abs(X))
 
 
 def objective_terms(data: Data, y: Array, diagonal: Array) -> Array:

@@ -1,5 +1,9 @@
 """One step of the factored method on a problem with a smooth part.
 
+The caller's variables are y, as `_data/smooth.py` states. So X holds the multipliers, the primal
+residual is the gradient of the Lagrangian, and the dual residual is the amount by which the
+caller's constraints, the *rows*, are broken.
+
 At each point the problem is conic to first order, and the Hessian of its Lagrangian joins K in the
 equations of `factored/step.py`. Three things differ from a conic step.
 
@@ -99,7 +103,7 @@ def take_step(
     return Proposal(
         candidate,
         before=point.h,
-        predicted=point.h,
+        predicted=point.h,  # The line search's ratio replaces the loop's, so this is not used.
         products=corrector.products,
         tested=jnp.array(True),
         counted=jnp.array(True),
@@ -143,7 +147,8 @@ def _choose_aim(linear: Task, point: Point, decrement: Array, is_restoring: Arra
 def _is_near_path(system: NewtonSystem, decrement: Array) -> Array:
     """Whether a Newton step on X alone would remove the primal residual inside the cones.
 
-    Only then is the gap a true bound on the error.
+    Only then is the gap a true bound on the error. In the frame that step is no longer than the
+    decrement's root, which must stay below half of Λ's least eigenvalue.
     """
     stacks = zip(system.data.space.cones, system.frames, strict=True)
     lowest = [cone.center_values(frame).min() for cone, frame in stacks if cone.degree]

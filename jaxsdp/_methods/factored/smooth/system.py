@@ -15,7 +15,7 @@ from jaxsdp._methods.dense.task import Task
 from jaxsdp._methods.factored import newton
 from jaxsdp._methods.factored.newton import NewtonSystem
 from jaxsdp._methods.factored.smooth import tuning
-from jaxsdp._methods.factored.smooth.state import KeptHessian, objective_terms, smooth_part
+from jaxsdp._methods.factored.smooth.state import KeptHessian, hessian_diagonal, objective_terms, smooth_part
 from jaxsdp._schur.curvature import Hessian
 from jaxsdp._schur.protocol import Shift, UnformedHessian
 
@@ -27,12 +27,12 @@ def factor(
     space = task.data.space
     smooth = smooth_part(task)
     squares = task.data.A.squared()
-    hessian_diagonal = jnp.abs(smooth.form.curvature.diagonal(hessian, len(Z.y)))
+    curvatures = hessian_diagonal(task, hessian)
     weights = space.without_free(entry_weights(space.metrics(frames, None), Z.y))
-    diagonal = hessian_diagonal + squares.apply(weights)
+    diagonal = curvatures + squares.apply(weights)
 
     if space.free.stop:
-        equation_weights = _equation_weights(task, Z.y, hessian_diagonal, weights)
+        equation_weights = _equation_weights(task, Z.y, curvatures, weights)
         roots = space.split(jnp.sqrt(equation_weights))
         frames = tuple(
             Frame(root, None) if cone.is_free else frame
@@ -42,12 +42,12 @@ def factor(
 
     # The proximal term covers the Hessian's round-off, and limits the step of a variable that
     # nothing else holds.
-    round_off = tuning.ROUND_OFFS * epsilon(Z.y) * hessian_diagonal
+    round_off = tuning.ROUND_OFFS * epsilon(Z.y) * curvatures
     for_flat_variables = jnp.abs(primal) / (tuning.LONGEST_FLAT_STEP * (1 + jnp.abs(Z.y)))
     proximal = jnp.where(diagonal > 0, round_off, or_one(for_flat_variables))
 
     product = smooth.hessian_times(Z)
-    unformed = UnformedHessian(product, hessian_diagonal, smooth.form.largest_array)
+    unformed = UnformedHessian(product, curvatures, smooth.form.largest_array)
     shift = Shift(jnp.zeros_like(task.goal.tol), proximal, hessian, unformed)
     return newton.factor(task, frames, shift, uses_qr=None)._replace(
         curvature=lambda dy: product(dy) + proximal * dy,
@@ -55,7 +55,7 @@ def factor(
     )
 
 
-def _equation_weights(task: Task, y: Array, hessian_diagonal: Array, weights: Array) -> Array:
+def _equation_weights(task: Task, y: Array, curvatures: Array, weights: Array) -> Array:
     """Return the weight of each equation in M, from the `weights` of the inequalities.
 
     That weight does not change the step, but it must not swamp the softest of its variables.
@@ -68,9 +68,9 @@ def _equation_weights(task: Task, y: Array, hessian_diagonal: Array, weights: Ar
         stacks = zip(space.cones, space.split(weights), strict=True)
         separable = [part * float(cone.is_separable) for cone, part in stacks]
         weights = jnp.concatenate([part.ravel() for part in separable])
-    stiffness = hessian_diagonal + squares.apply(weights)
+    stiffness = curvatures + squares.apply(weights)
     softness = squares.adjoint(divide(1.0, stiffness))
-    softness += divide(data.slack_terms(y) ** 2, objective_terms(data, y, hessian_diagonal))
+    softness += divide(data.slack_terms(y) ** 2, objective_terms(data, y, curvatures))
     gain = 1 if task.workspace.borders_free else tuning.PROXIMAL_GAIN
     return gain / or_one(softness)
 
@@ -82,10 +82,12 @@ def renewed_if_old(task: Task, Z: Variables, primal: Array, old: KeptHessian) ->
 
     def renewed() -> KeptHessian:
         hessian = smooth.hessian(Z)
-        diagonal = jnp.abs(curvature.diagonal(hessian, len(Z.y)))
+        diagonal = hessian_diagonal(task, hessian)
         gains = divide(primal**2, diagonal)
-        # Near a pole the curvature falls with each step, while the gain of the next one grows.
+        # A Newton step doubles the distance from a pole. So the curvature more than halves, while the
+        # gain of the next step grows.
         is_escaping = ((2 * diagonal < old.diagonal) & (gains > old.gains)).any()
+        # The first Hessian only seems to escape, so it is not renewed early.
         is_soon_stale = is_escaping & jnp.isfinite(old.diagonal[0])
         age = jnp.where(is_soon_stale, tuning.HESSIAN_LIFE, 0).astype(jnp.int32)
         return KeptHessian(hessian, age, diagonal, gains, is_escaping, old.stretch)

@@ -1,6 +1,7 @@
 """The tuning constants of the factored method with a smooth part, with their reasons.
 
-ε is the round-off of the working precision. The constants of a conic step hold here too.
+ε is the round-off of the working precision. The predictor and the test for a stall take their
+constants from `factored/tuning.py`.
 """
 
 # The noise of a gradient, a Hessian's diagonal or an eigenvalue is this many ε of its terms.
@@ -29,7 +30,7 @@ LONGEST_FLAT_STEP = 1e3
 # An equation that only its proximal weight holds gets a weight this many times larger.
 PROXIMAL_GAIN = 1e7
 # With a factor, CG may leave this share of the gradient's residual.
-CG_FORCING = 1e-3
+GRADIENT_FORCING = 1e-3
 
 # --- The aim of a step
 
@@ -58,7 +59,7 @@ FARTHEST_POWER = -0.4
 # two digits.
 LAST_GAP_POWER = 0.85
 # Its gap is at most this share of what the tolerance allows.
-ALLOWED_GAP_SHARE = 0.05
+LAST_GAP_SHARE = 0.05
 # One more step makes this distance from the central path negligible. It is in units of τ, and well
 # above round-off.
 NEAR_PATH = 0.1
@@ -86,7 +87,7 @@ CORRECTOR_FORCING = 0.01
 # and this one in the decrement, on which a status rests. CG finds the softest directions last.
 DECREMENT_FORCING = 1e-3
 # A derivative is solved to ε to this power, or 1e-7 in float64,
-TANGENT_POWER = 0.45
+DERIVATIVE_POWER = 0.45
 # and then corrected until its error is this share of that.
 CORRECTION_GAIN = 0.1
 # No solve is asked for more than ε to this power.
