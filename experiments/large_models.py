@@ -244,7 +244,7 @@ def lipschitz_bound(n=200, seed=0, weight=1.0):
 
 
 def local_tomography(qubits=7, seed=0, weight=1.0):
-    """The likeliest state, from four outcomes on each qubit. It is complex, and its `psd` active."""
+    """The likeliest state, from four outcomes on each qubit. Its complex `psd` is active."""
     rng = np.random.default_rng(seed)
     order = 2**qubits
     kets = np.array(

@@ -10,7 +10,9 @@ ceiling.
 """
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,22 +26,33 @@ def lowest_eigenvalue(matrices: Array, ceiling: float, rounds: int) -> Array:
     """
     identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
     width = _norms(matrices) - ceiling
-    polynomial = identity - 2 * (matrices - ceiling * identity) / width.astype(matrices.dtype)
-
-    # The polynomial is held divided by exp(log_scale), since it would overflow.
-    log_scale = jnp.zeros_like(width)
+    x = identity - 2 * (matrices - ceiling * identity) / width.astype(matrices.dtype)
+    polynomial = _Polynomial(scaled=x, log_scale=jnp.zeros_like(width))
     for _ in range(rounds):
-        for _ in range(2):
-            log_scale *= 2
-            scaled_one = jnp.exp(-log_scale).astype(matrices.dtype)
-            polynomial = 2 * matmul(polynomial, polynomial) - scaled_one * identity
-        # A norm below 1 cannot come from below the ceiling, and needs no scaling.
-        scale = jnp.maximum(_norms(polynomial), jnp.exp(-log_scale))
-        polynomial /= scale.astype(matrices.dtype)
-        log_scale += jnp.log(scale)
-
-    angle = (log_scale + math.log(2)) / 4**rounds  # since arccosh z < log 2z
+        polynomial = _with_fourfold_degree(polynomial)
+    angle = (polynomial.log_scale + math.log(2)) / 4**rounds  # This uses arccosh z < log 2z.
     return (ceiling - width * jnp.sinh(angle / 2) ** 2)[..., 0, 0]
+
+
+class _Polynomial(NamedTuple):
+    """The matrix scaled·exp(log_scale), which by itself would overflow."""
+
+    scaled: Array
+    log_scale: Array
+
+
+@jax.jit
+def _with_fourfold_degree(polynomial: _Polynomial) -> _Polynomial:
+    """Double the degree twice, and scale the result to a norm of at most 1."""
+    scaled, log_scale = polynomial
+    identity = jnp.eye(scaled.shape[-1], dtype=scaled.dtype)
+    for _ in range(2):
+        log_scale *= 2
+        scaled_one = jnp.exp(-log_scale)
+        scaled = 2 * matmul(scaled, scaled) - scaled_one.astype(scaled.dtype) * identity
+    # A polynomial whose norm is below 1 has no eigenvalue below the ceiling, and counts as 1.
+    scale = jnp.maximum(_norms(scaled), scaled_one)
+    return _Polynomial(scaled / scale.astype(scaled.dtype), log_scale + jnp.log(scale))
 
 
 def _norms(matrices: Array) -> Array:

@@ -118,7 +118,7 @@ class SmoothPart:
         return value, replace(data, b=-gradient, C=data.C if rows is None else data.C + rows)
 
     def frozen(self, data: Data, Z: Variables) -> Data:
-        """Return the conic problem whose residuals at Z are those of this one. It has derivatives."""
+        """Return the conic problem with the same residuals at Z. It has derivatives."""
         return self._with_data(data, Z)[1]
 
     def residuals(self, data: Data, Z: Variables) -> tuple[Array, Array, Array]:

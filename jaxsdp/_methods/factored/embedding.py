@@ -95,19 +95,26 @@ class GapEquation(NamedTuple):
         return delta, d_kappa
 
 
-def center_step(system: NewtonSystem, X: Array) -> Array:
-    """Return the dX that meets the target Λ while dy and dS are zero. Without a Q it is X."""
-    space = system.data.space
-    if system.data.Q is None:
-        return space.without_free(X)
-    return system.out_of_frame(system.quadratic_resolvent(space.center(system.frames)))
+class Center(NamedTuple):
+    """The point in its frame, as the target of a step."""
+
+    target: Array  # This is Λ.
+    step: Array  # This is the dX that meets that target while dy and dS are zero.
+
+    @staticmethod
+    def of(system: NewtonSystem, X: Array) -> "Center":
+        space = system.data.space
+        target = space.center(system.frames)
+        if system.data.Q is None:
+            return Center(target, step=space.without_free(X))
+        return Center(target, step=system.out_of_frame(system.quadratic_resolvent(target)))
 
 
-def with_more_delta(system: NewtonSystem, X: Array, side: RightSide, change: Array) -> RightSide:
+def with_more_delta(side: RightSide, center: Center, change: Array) -> RightSide:
     """Shift the target and the residuals' shares for a δ that is larger by `change`."""
     return side._replace(
-        target=side.target - 2 * change * system.data.space.center(system.frames),
-        target_step=side.target_step - 2 * change * center_step(system, X),
+        target=side.target - 2 * change * center.target,
+        target_step=side.target_step - 2 * change * center.step,
         removed=side.removed + change,
         delta=side.delta + change,
     )
@@ -139,6 +146,7 @@ def solve_with_gap(
     """
     data = system.data
     X, y, _ = point.Z
+    center = Center.of(system, X)
     cost = data.with_curvature(data.C, 2 * X)
     primal_objective, dual_objective = data.objectives(X, y)
     gap = primal_objective - dual_objective
@@ -146,7 +154,7 @@ def solve_with_gap(
     def side_at(share: Array) -> RightSide:
         """Move δ this share of the way to the value at which no residual is removed."""
         change = -share * side.removed[PRIMAL]
-        moved = with_more_delta(system, X, side, change)
+        moved = with_more_delta(side, center, change)
         return moved._replace(d_kappa=side.d_kappa - point.kappa * change)
 
     def gap_miss(own: RightSide, direction: Direction) -> Array:

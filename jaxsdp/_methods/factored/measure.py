@@ -37,8 +37,8 @@ def measure(task: Task, candidate: Candidate) -> Point:
     framed = when(is_lifted & candidate.is_live, lambda: _lifted(task, candidate), interior)
 
     primal, dual, distances = examine(task, framed.Z)
-    # A smoothed answer must be on the central path, which only a lifted point is known to be. Adding
-    # 1 to the error of any other keeps it from earning a status.
+    # A smoothed answer must be on the central path, which only a lifted point is known to be.
+    # Adding 1 to the error of any other keeps it from earning a status.
     is_smoothed = task.goal.tau > 0
     may_be_off_path = is_smoothed & ~is_lifted
     distances = distances._replace(error=distances.error + may_be_off_path)

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxsdp._backend.linalg import divide, dot, norm
 from jaxsdp._cones import Space
-from jaxsdp._methods.factored import embedding, tuning
-from jaxsdp._methods.factored.embedding import GapEquation, Iterate
+from jaxsdp._methods.factored import tuning
+from jaxsdp._methods.factored.embedding import Center, GapEquation, Iterate, with_more_delta
 from jaxsdp._methods.factored.newton import NewtonSystem
 from jaxsdp._methods.factored.right_side import (
     DUAL,
@@ -42,8 +42,7 @@ def mehrotra_side(
     space = data.space
     frames = system.frames
     kappa = point.kappa
-    center = space.center(frames)
-    center_step = embedding.center_step(system, point.Z.X)
+    center, center_step = Center.of(system, point.Z.X)
     gap = dot(point.Z.X, point.Z.S)
     kappa_weight = is_embedded.astype(gap.dtype)  # t and κ count as one more pair.
     pairs = jnp.maximum(space.degree + kappa_weight, 1)
@@ -111,7 +110,7 @@ def mehrotra_side(
         sigma=sigma,
         fraction=tuning.SHORT_FRACTION + (tuning.FULL_FRACTION - tuning.SHORT_FRACTION) * shortest,
     )
-    return embedding.with_more_delta(system, point.Z.X, side, delta)
+    return with_more_delta(side, Center(center, center_step), delta)
 
 
 def _shares_to_remove(space: Space, point: Iterate, residuals: Residuals, sigma: Array) -> Array:

@@ -64,8 +64,8 @@ def search_line(
             is_off_diagonal = linear.space.identity(y.dtype) == 0
             is_near_tangent &= ((off_tangent <= terms) | is_off_diagonal).all()
 
-        # Once the gap is small, the models predict a fall of half the step's energy. Missing no more
-        # than half of that still makes the objective fall.
+        # Once the gap is small, the models predict a fall of half the step's energy. Missing no
+        # more than half of that still makes the objective fall.
         step_energy = y_length**2 * jnp.abs(dot(direction.y, curvature))
         allowed = dot(Z.X, Z.S) + lag + (decrement + step_energy) / 4
         ratio = 1 - (1 - ETA_1) * jnp.sqrt((missed + rows_missed) / allowed)

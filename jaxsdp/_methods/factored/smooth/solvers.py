@@ -63,7 +63,9 @@ class ByFactor:
         terms = gradient_terms(system.data, X) + point.detail.record.diagonal * jnp.abs(y)
         share = tuning.GRADIENT_FORCING * divide(dot(X, S), point.detail.expansion.size)
         share = jnp.clip(share, tuning.ROUND_OFFS * epsilon(y), tuning.GRADIENT_FORCING)
-        floor = system.residual_norm(tuning.GRADIENT_FORCING * jnp.abs(point.primal) + share * terms)
+        floor = system.residual_norm(
+            tuning.GRADIENT_FORCING * jnp.abs(point.primal) + share * terms
+        )
         solved = newton.solve_by_cg(system, equations, floor, conic_tuning.CG_LIMIT)
         return Corrector(solved.direction, 0.0, solved.products, stretch)
 

@@ -15,7 +15,12 @@ from jaxsdp._methods.dense.task import Task
 from jaxsdp._methods.factored import newton
 from jaxsdp._methods.factored.newton import NewtonSystem
 from jaxsdp._methods.factored.smooth import tuning
-from jaxsdp._methods.factored.smooth.state import KeptHessian, hessian_diagonal, objective_terms, smooth_part
+from jaxsdp._methods.factored.smooth.state import (
+    KeptHessian,
+    hessian_diagonal,
+    objective_terms,
+    smooth_part,
+)
 from jaxsdp._schur.curvature import Hessian
 from jaxsdp._schur.protocol import Shift, UnformedHessian
 
@@ -84,8 +89,8 @@ def renewed_if_old(task: Task, Z: Variables, primal: Array, old: KeptHessian) ->
         hessian = smooth.hessian(Z)
         diagonal = hessian_diagonal(task, hessian)
         gains = divide(primal**2, diagonal)
-        # A Newton step doubles the distance from a pole. So the curvature more than halves, while the
-        # gain of the next step grows.
+        # A Newton step doubles the distance from a pole. So the curvature more than halves, while
+        # the gain of the next step grows.
         is_escaping = ((2 * diagonal < old.diagonal) & (gains > old.gains)).any()
         # The first Hessian only seems to escape, so it is not renewed early.
         is_soon_stale = is_escaping & jnp.isfinite(old.diagonal[0])
