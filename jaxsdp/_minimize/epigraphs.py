@@ -315,7 +315,7 @@ class _GroupMax(Epigraph):
         """Return the place of each entry's group among the flattened values."""
         assert operands.detail is not None
         firsts = np.arange(0, math.prod(self.shape), self.shape[-1], dtype=np.int32)
-        return firsts.reshape(*self.shape[:-1], 1) + operands.detail
+        return operands.detail + firsts.reshape(*self.shape[:-1], 1)
 
     def spread(self, values: Array, operands: Operands) -> Array:
         return jnp.take(values.ravel(), self._places(operands), mode="clip")

@@ -164,7 +164,7 @@ class LiftedModel:
         """Return the part of an answer whose derivatives `centered` vouches for."""
         return (y[: self.own_length],)
 
-    def own_multipliers(self, z: Array) -> list[Array]:
+    def own_multipliers(self, z: Numeric) -> list[Numeric]:
         """Return the multipliers of each of the caller's rules."""
         return [z[self.starts[k] : self.starts[k + 1]] for k in self.own_places]
 

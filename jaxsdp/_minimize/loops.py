@@ -88,7 +88,7 @@ class OpenedScan:
         carries = list(
             map(_Carry, body.invars[layout.carries], body.outvars, inputs[layout.carries])
         )
-        last = {}
+        last: dict[Var, Array] = {}
         for group in self._groups(carries):
             last.update(zip([each.old for each in group], self._follow(group), strict=True))
         self._compute(self._inner_dynamics)
@@ -266,7 +266,7 @@ class OpenedScan:
             self._set_stacked(carry.old, jnp.concatenate([carry.first[None], history[:-1]]))
         if has_states:
             for carry, history in zip(group, histories, strict=True):
-                nothing = np.zeros((), history.dtype)
+                nothing = jnp.zeros((), history.dtype)
                 named_kink(Kink.DYNAMICS, self._name, nothing, self._stack(carry.new), history)
         for carry, history in zip(group, histories, strict=True):
             if recurrence and isinstance(carry.new, Var) and carry.new in self._graph.makers:

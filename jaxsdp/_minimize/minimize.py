@@ -110,8 +110,8 @@ def minimize(
             start = call(_pack, (variables, given), arrays)
         else:
             start = _pack(variables, given, arrays)
-        values = Closures(without_derivatives(start), *closures)
-        request = Request(values, options.tol, options.smoothing)  # type: ignore[arg-type]
+        values = Closures(without_derivatives(start), *closures)  # type: ignore[arg-type]
+        request = Request(values, options.tol, options.smoothing)
         warm = _read_warm_start(warm_start, outline, given)
         try:
             candidates = choice.find_candidates(outline, request, options)

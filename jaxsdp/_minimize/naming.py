@@ -374,7 +374,7 @@ def _follow_sorted(
     note = first.sorted
     if note is None:
         return None
-    if name == "abs" and note.of is not Of.ENTRIES and note.numbers.shape[-1:] == (note.count,):
+    if name == "abs" and note.of is not Of.ENTRIES and note.numbers.shape[-1:] == (note.length,):
         of = Of.ABSOLUTE_EIGENVALUES if note.of is Of.EIGENVALUES else note.of
         return [Noted(results[0], sorted=note._replace(of=of))]
     if name == "convert_element_type" and is_inexact(results[0]):

@@ -141,7 +141,7 @@ class Pieces:
         # Positive points lie in the domains of logarithms.
         points = [scale * x for scale in _SCALES for x in (signed, np.abs(signed))]
         draws = [False, True] if tries_signs and is_traced(leaves) else [False]
-        found = []
+        found: list[Any] = []
         for is_signed in draws:
             for x in points:
                 seeds = len(leaves) * len(found) + np.arange(len(leaves))
@@ -190,14 +190,14 @@ class Pieces:
         """Add up the results with generic weights, after adding a shift to each term."""
         graph = self._graph
         values = graph.values(inputs)
-        ends = {term.steps[-1]: pair for term, *pair in zip(terms, terms, shifts, strict=True)}
+        ends = {term.steps[-1]: k for k, term in enumerate(terms)}
         rising = [k for k in self._paths.of_kinks if graph.eqns[k].params["kind"].is_rising]
         for number in sorted({*ends, *rising}):
             eqn = graph.eqns[number]
             if number in ends:
-                term, shift = ends[number]
+                term = terms[ends[number]]
                 graph.evaluate(values, term.inputs)
-                value = term.as_written(values) + shift
+                value = term.as_written(values) + shifts[ends[number]]
                 leak = _outer_pieces(term, values) if term.is_linear else 0.0
             else:
                 value, argument = graph.evaluate(values, eqn.invars[:2])

@@ -79,13 +79,13 @@ class Sorted(NamedTuple):
         return self.stack.shape[-1:] if self.of is Of.ENTRIES else self.stack.shape[-2:]
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         """How many values each member of the stack has."""
         return min(self._member_shape)
 
     def _members(self, numbers: np.ndarray) -> Array:
         """Return the vector or matrix to which each of these values belongs."""
-        places = numbers // self.count
+        places = numbers // self.length
         leading = self.stack.shape[: -len(self._member_shape)]
         if np.array_equal(places, np.arange(math.prod(leading)).reshape(leading)):
             return self.stack
@@ -109,8 +109,8 @@ class Sorted(NamedTuple):
         """Name `value` as a kink if all its entries are from the same end of their members."""
         if not self.numbers.size or self.of is Of.ABSOLUTE_EIGENVALUES:
             return None
-        ranks = self.numbers % self.count
-        for how, rank in ("max", self.count - 1), ("min", 0):
+        ranks = self.numbers % self.length
+        for how, rank in ("max", self.length - 1), ("min", 0):
             if (ranks == rank).all():
                 return self._kink(how, value, self.numbers, source)
         return None
@@ -121,9 +121,9 @@ class Sorted(NamedTuple):
         if not numbers.size:
             return None
         taken = numbers.shape[-1]
-        ranks = numbers - numbers[..., :1] // self.count * self.count
+        ranks = numbers - numbers[..., :1] // self.length * self.length
         are_lowest = (ranks == np.arange(taken)).all()
-        are_highest = (ranks == np.arange(self.count - taken, self.count)).all()
+        are_highest = (ranks == np.arange(self.length - taken, self.length)).all()
         if self.of is Of.ENTRIES and how == "sum" and (are_lowest or are_highest):
             vectors = self._members(numbers[..., 0])
             if are_highest:
