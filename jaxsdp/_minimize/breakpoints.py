@@ -140,7 +140,13 @@ class Breakpoints:
         left, right = self._tangents
         jumps = right.slope - left.slope
         jumps = jnp.where(self._is_first & jnp.isfinite(jumps), jumps, 0)
-        is_noise = jnp.abs(jumps) <= SAME_SLOPE * (jnp.abs(left.slope) + jnp.abs(right.slope))
+        # A breakpoint is known only to round-off, and the slope of a curved piece changes by that.
+        noise = SAME_SLOPE * (jnp.abs(left.slope) + jnp.abs(right.slope))
+        if not self._term.is_linear:
+            step = 4 * _ROUND_OFFS * epsilon(jumps) * (jnp.abs(self._roots) + self._room)
+            before, after = self._beside(jnp.concatenate([self._roots - step, self._roots + step]))
+            noise += jnp.abs(before.slope - left.slope) + jnp.abs(after.slope - right.slope)
+        is_noise = jnp.abs(jumps) <= noise
         return jumps - lax.stop_gradient(jnp.where(is_noise, jumps, 0))
 
     def is_broken(self, is_strict: bool) -> Array:

@@ -81,6 +81,7 @@ SPELLINGS = {
     "huber": (lambda x: huber(residual(x)), 0, 0),
     "huber and l1": (lambda x: huber(residual(x)) + abs(x), 6, 0),
     "huber by optax and l1": (lambda x: optax.huber_loss(x) + abs(x), 6, 0),
+    "huber by squares": (lambda x: (x - B) ** 2 - jax.nn.relu(abs(x - B) - 0.1) ** 2, 0, 0),
     "reverse huber": (lambda x: jnp.where(abs(x) < 1, abs(x), (x * x + 1) / 2), 6, 0),
     "logistic": (lambda x: logistic(residual(x)), 0, 0),
     "logistic and l1": (lambda x: logistic(residual(x)) + 0.1 * abs(residual(x)).sum(), 6, 0),
