@@ -257,8 +257,8 @@ def _reader(pattern: _Keyed[Pattern]) -> Reader:
 def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool:
     """Return whether reading the objective as squares makes the normal equations much smaller.
 
-    If they stay of about the same size, the route with a smooth part is just as quick. But it is slow
-    on a very long loop.
+    If they stay of about the same size, the route with a smooth part is just as quick. But it
+    is slow on a very long loop.
     """
     rows = pattern.value.rows
     lengths = pattern.value.row_lengths(len(rows.is_curved))
