@@ -28,7 +28,6 @@ from jaxsdp._core.results import Answer, Request, Warm
 from jaxsdp._data.status import Status
 from jaxsdp._methods.splitting import Splitting
 from jaxsdp._minimize.arrays import Packing, unpack_all
-from jaxsdp._minimize.kinks import Kink
 from jaxsdp._minimize.lifted_model import Closures, Outline
 from jaxsdp._minimize.reader import NeedsDualForm, Reader
 from jaxsdp._minimize.rows import Known, Pattern, Rows, ways_to_read
@@ -56,9 +55,6 @@ _MOSTLY = 0.9
 # equations take a product for each pair in a row. With rows longer than this, the caller's own
 # dense products give the Hessian sooner.
 _SHORT_ROW = 32
-# The smooth route holds many equations by weights alone. It then converges slowly on the chain of
-# a loop with more turns than this, whose condition grows with a power of their count.
-_MANY_TURNS = 256
 _KEPT_MODELS = 32
 
 
@@ -257,8 +253,7 @@ def _reader(pattern: _Keyed[Pattern]) -> Reader:
 def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool:
     """Return whether reading the objective as squares makes the normal equations much smaller.
 
-    If they stay of about the same size, the route with a smooth part is just as quick. But it
-    is slow on a very long loop.
+    If they stay of about the same size, the route with a smooth part is just as quick.
     """
     rows = pattern.value.rows
     lengths = pattern.value.row_lengths(len(rows.is_curved))
@@ -268,9 +263,7 @@ def _squares_are_worthwhile(pattern: _Keyed[Pattern], is_smoothed: bool) -> bool
         size = _reader(pattern).chain(is_smoothed).structure.m
     except NeedsDualForm:
         return False
-    loops = [each for each in rows.model.epigraphs if each.kind is Kink.STATES]
-    has_long_loop = any(max(each.shape) > _MANY_TURNS for each in loops)
-    return has_long_loop or _LEAST_SHRINKING * size < rows.model.length
+    return _LEAST_SHRINKING * size < rows.model.length
 
 
 @lru_cache(_KEPT_MODELS)

@@ -121,8 +121,9 @@ def test_the_root_of_a_form_at_zero_and_its_derivative_in_the_matrix():
 
     assert_value(solve(np.full(4, 100.0)), TARGET @ TARGET / 2)
     # At S = s·I the answer is the target, shortened by √s.
-    slope = jax.jacrev(lambda s: solve(jnp.full(4, s)).x)(1.0)
-    np.testing.assert_allclose(slope, -TARGET / np.linalg.norm(TARGET) / 2, atol=1e-7)
+    for jacobian in jax.jacrev, jax.jacfwd:
+        slope = jacobian(lambda s: solve(jnp.full(4, s)).x)(1.0)
+        np.testing.assert_allclose(slope, -TARGET / np.linalg.norm(TARGET) / 2, atol=1e-7)
 
 
 def test_a_riccati_inequality():

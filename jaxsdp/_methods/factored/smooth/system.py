@@ -47,9 +47,12 @@ def factor(
 
     # The proximal term covers the Hessian's round-off, and limits the step of a variable that
     # nothing else holds.
-    round_off = tuning.ROUND_OFFS * epsilon(Z.y) * curvatures
+    eps = epsilon(Z.y)
+    gains = divide(primal**2, diagonal).sum()
+    farness = divide(gains, gains + objective_terms(task.data, Z.y, curvatures))
+    noise = tuning.ROUND_OFFS * eps + eps**tuning.FAR_NOISE_POWER * farness
     for_flat_variables = jnp.abs(primal) / (tuning.LONGEST_FLAT_STEP * (1 + jnp.abs(Z.y)))
-    proximal = jnp.where(diagonal > 0, round_off, or_one(for_flat_variables))
+    proximal = jnp.where(diagonal > 0, noise * curvatures, or_one(for_flat_variables))
 
     product = smooth.hessian_times(Z)
     unformed = UnformedHessian(product, curvatures, smooth.form.largest_array)
@@ -76,7 +79,7 @@ def _equation_weights(task: Task, y: Array, curvatures: Array, weights: Array) -
     stiffness = curvatures + squares.apply(weights)
     softness = squares.adjoint(divide(1.0, stiffness))
     softness += divide(data.slack_terms(y) ** 2, objective_terms(data, y, curvatures))
-    gain = 1 if task.workspace.borders_free else tuning.PROXIMAL_GAIN
+    gain = 1 if task.workspace.borders_free else epsilon(y) ** tuning.PROXIMAL_GAIN_POWER
     return gain / or_one(softness)
 
 

@@ -27,21 +27,29 @@ def linearise(task: Task, solver: Solver, Z: Variables, tau: Array) -> Linearisa
     system = factor(linear, Z, frames, smooth.hessian(Z), primal=jnp.zeros_like(Z.y))
 
     def solve(primal: Array, dual: Array, is_rough: Array | bool) -> Variables:
-        def refine(_: Array, found: Direction) -> Direction:
-            curvature = system.curvature(found.dy)
-            equations = Equations(
-                start=Direction(found.dX, jnp.zeros_like(found.dy), found.U),
-                primal=primal - curvature,
-                free=system.free_part(dual - data.A.adjoint(found.dy)),
-            )
-            step = solver.tangent(system, equations, known=jnp.abs(dot(found.dy, curvature)))
-            return found._replace(dX=step.dX, dy=found.dy + step.dy)
+        """Solve twice, the second time for what the first has left.
 
-        # The start is 1/τ² times too large. A second solve removes its round-off, and what the
-        # first has left of the equations.
-        start = Direction(-system.weigh(dual), jnp.zeros_like(primal), jnp.zeros_like(dual))
-        dX, dy, _ = repeat(2, refine, start, like=primal)
-        return Variables(dX, dy, space.without_free(dual - data.A.adjoint(dy)))
+        The first solve starts from a dX that is 1/τ² times too large, and so keeps a large
+        round-off. The second one therefore takes from it only dy and the equations' multipliers.
+        """
+
+        def refine(_: Array, found: Variables) -> Variables:
+            multipliers = found.X - space.without_free(found.X)
+            # Through the frame, round-off stays in the stiff directions, where it does no harm.
+            dX = multipliers - system.out_of_frame(system.into_frame(found.S))
+            curvature = system.curvature(found.y)
+            equations = Equations(
+                start=Direction(dX, jnp.zeros_like(found.y), jnp.zeros_like(dX)),
+                primal=primal - curvature,
+                free=system.free_part(found.S),
+            )
+            step = solver.tangent(system, equations, known=jnp.abs(dot(found.y, curvature)))
+            dy = found.y + step.dy
+            return Variables(step.dX, dy, dual - data.A.adjoint(dy))
+
+        start = Variables(jnp.zeros_like(dual), jnp.zeros_like(primal), dual)
+        found = repeat(2, refine, start, like=primal)
+        return found._replace(S=space.without_free(found.S))
 
     def relative_miss(primal: Array, dual: Array, step: Variables) -> Array:
         """Measure the miss in the norm of M⁻¹, where the round-off of a pole does no harm."""

@@ -25,10 +25,15 @@ MANY_VARIABLES = 50
 FEW_PRODUCTS = 4
 # So does a lower ratio of the line search than this, since the gradient has then missed its model.
 SAME_CURVATURE_RATIO = 0.97
+# Terms that cancel can leave a singular Hessian far more noise than `ROUND_OFFS`, and a step along
+# that noise may go uphill. So far from the answer its diagonal grows by ε to this power, or 1e-11.
+FAR_NOISE_POWER = 0.7
 # A variable with no curvature at all may move by this many times its size.
 LONGEST_FLAT_STEP = 1e3
-# An equation that only its proximal weight holds gets a weight this many times larger.
-PROXIMAL_GAIN = 1e7
+# An equation that only its proximal weight holds gets a weight that is larger by ε to this power,
+# or 1e11 in float64. That outweighs the condition of a chain of thousands of equations, and leaves
+# the factor five digits.
+PROXIMAL_GAIN_POWER = -0.7
 # With a factor, CG may leave this share of the gradient's residual.
 GRADIENT_FORCING = 1e-3
 
