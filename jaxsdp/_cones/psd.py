@@ -32,7 +32,7 @@ from jaxsdp._cones.protocol import Frame, Weights
 
 # A step length needs the least eigenvalue of the step. Up to these orders, a few matrix products
 # bound it sooner than the loops of Lanczos's method estimate it.
-_CPU_PRODUCTS_ORDER = 8
+_CPU_PRODUCTS_ORDER = 4
 _ACCELERATOR_PRODUCTS_ORDER = 512
 # No step goes less than 0.9 of the way to the boundary, so eigenvalues above this do not matter.
 _CEILING = -0.88

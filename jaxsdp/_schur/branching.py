@@ -18,10 +18,11 @@ from jaxsdp._cones import Cone, Space
 
 T = TypeVar("T")
 
-# A step is straight if a Cholesky factor and one change of frame take fewer operations than these,
-# which is about 0.2 ms on either device. That is a block of order 130 or 300 constraints on a CPU,
-# and ten times those sizes on an accelerator.
-_CPU_OPERATIONS = 1e7
+# A step is straight if a Cholesky factor and one change of frame take fewer operations than these.
+# A CPU branches in about a microsecond, which allows a block of order 13 or 30 constraints. A wait
+# also empties an accelerator's queue of kernels, so that may spend 0.2 ms: a block of order 1,300
+# or 3,000 constraints.
+_CPU_OPERATIONS = 1e4
 _ACCELERATOR_OPERATIONS = 1e10
 # Moving an entry of a vector through memory takes as long as this many operations of a product.
 _OPERATIONS_OF_AN_ENTRY = 500
