@@ -157,6 +157,13 @@ class Breakpoints:
         share = _ROUND_OFFS * epsilon(size) if is_strict else SAME_SLOPE
         return self._is_first & ~(jnp.abs(right.value - left.value) <= share * size)
 
+    def may_step(self) -> Array:
+        """Return whether the value jumps between two numbers, unlike a guard's or a barrier's."""
+        left, right = self._tangents
+        gap = jnp.abs(right.value - left.value)
+        is_steep = ~jnp.isfinite(left.slope + right.slope) & (gap > 0)
+        return jnp.isfinite(gap) & (self.is_broken(is_strict=False) | (self._is_first & is_steep))
+
     def is_at_an_edge(self) -> Array:
         """Return whether a piece is undefined past the breakpoint, as in log(maximum(x, 1e-9))."""
         reach = 2 * self._reach

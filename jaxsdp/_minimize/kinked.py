@@ -17,6 +17,7 @@ from jaxsdp._backend.internals import Literal, aval_of, eval_context
 from jaxsdp._backend.precision import in_64_bits, is_wide
 from jaxsdp._backend.tracing import usual_promotion, without_derivatives
 from jaxsdp._errors import InputError
+from jaxsdp._minimize.comparisons import Comparisons
 from jaxsdp._minimize.epigraphs import Epigraph, epigraph_of
 from jaxsdp._minimize.graph import Atom, Graph, curved_outputs, shapes_of
 from jaxsdp._minimize.kinks import Kink, Operands, kind_of
@@ -38,12 +39,21 @@ class Kinked:
         epigraphs: One for each lifted kink.
         lifted_names: What a message calls each lifted kink.
         kept_names: The same for the kinks and jumps that the solver takes for smooth.
+        comparisons: The comparisons at which the function may jump.
 
     Raises:
         InputError: If the results depend on a kink that can neither be lifted nor kept.
     """
 
-    def __init__(self, function: Function, graph: Graph, paths: Paths, plan: Plan | None) -> None:
+    def __init__(
+        self,
+        function: Function,
+        graph: Graph,
+        paths: Paths,
+        plan: Plan | None,
+        comparisons: Comparisons,
+    ) -> None:
+        self.comparisons = comparisons
         self._function = function
         self._graph = graph
         self._plan = plan
@@ -207,7 +217,8 @@ def _name_kinks(
 
 @lru_cache(_KEPT_FUNCTIONS)
 def _choose(named: _Named, plan: Plan | None) -> Kinked:
+    comparisons = named.pieces.comparisons(plan)
     if plan is None:
-        return Kinked(named.function, named.graph, named.paths, plan)
+        return Kinked(named.function, named.graph, named.paths, plan, comparisons)
     graph = Graph(named.pieces.rewritten(plan))
-    return Kinked(named.function, graph, Paths(graph, named.signs, named.senses), plan)
+    return Kinked(named.function, graph, Paths(graph, named.signs, named.senses), plan, comparisons)

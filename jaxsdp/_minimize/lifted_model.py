@@ -80,18 +80,25 @@ class _Part:
         self.epigraphs = [] if kinked is None else kinked.epigraphs
         self.lifted_names = [] if kinked is None else kinked.lifted_names
         self.kept_names = [] if kinked is None else kinked.kept_names
+        self._comparisons = None if kinked is None else kinked.comparisons
+        self.comparison_names = [] if kinked is None else kinked.comparisons.names
         # A squared norm is no kink, but as the caller wrote it, it has no derivative at zero.
         is_rewritten = kinked is not None and (bool(self.epigraphs) or kinked.has_norm)
         self._kinked = kinked if is_rewritten else None
 
     def __getstate__(self) -> dict[str, object]:
         """Describe the function. It is only ever pickled to name a stored program."""
-        return {"parts": (self._function, self._kinked, bool(self.kept_names))}
+        return {"parts": (self._function, self._kinked, bool(self.kept_names), self._comparisons)}
 
     @property
     def largest_array(self) -> int:
         read = 1 if self._kinked is None else self._kinked.largest_array
         return max(self._function.largest_array, read)
+
+    def differences(self, closure: Closure, x: Array) -> list[Array]:
+        if self._comparisons is None or not self.comparison_names:
+            return []
+        return self._comparisons.differences(closure, x)
 
     def run(self, closure: Closure, x: Array, lift: Lift) -> list[Array]:
         if self._kinked is None:
@@ -149,6 +156,16 @@ class LiftedModel:
     def kept_names(self) -> tuple[str, ...]:
         """What a message calls the kinks and jumps that the solver takes for smooth."""
         return tuple(dict.fromkeys(self._objective.kept_names + self._constraints.kept_names))
+
+    @property
+    def comparison_names(self) -> tuple[str, ...]:
+        """What a message calls each comparison at which a function may jump."""
+        return *self._objective.comparison_names, *self._constraints.comparison_names
+
+    def differences(self, given: Closures, x: Array) -> list[Array]:
+        """Return for each of those comparisons the vector whose signs it reads."""
+        of_objective = self._objective.differences(given.objective, x)
+        return of_objective + self._constraints.differences(given.constraints, x)
 
     @property
     def largest_array(self) -> int:

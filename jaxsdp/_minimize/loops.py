@@ -96,7 +96,7 @@ class OpenedScan:
         return [*(last[each.old] for each in carries), *stacked]
 
     def _in_order_of_turns(self, array: Array) -> Array:
-        return jnp.flip(array, 0) if self._is_reversed else array
+        return lax.rev(array, (0,)) if self._is_reversed else array
 
     def _set_stacked(self, var: Var, array: Array) -> None:
         self._values[var] = array

@@ -126,8 +126,8 @@ def minimize(
                 f"{listing.names[number]} is not affine in the variables; {advice}"
             ) from None
         except Fault as fault:
-            raise InputError(Names(listing.names, (), ()).describe(*fault.args)) from None
-        names = Names(listing.names, model.lifted_names, model.kept_names)
+            raise InputError(Names(listing.names, (), (), ()).describe(*fault.args)) from None
+        names = Names(listing.names, model.lifted_names, model.kept_names, model.comparison_names)
         result = _as_minimum(answer, model, tree, listing, names, options)
         result = placed_with(result, (x0, closures))
         functions = outline.objective, outline.constraints

@@ -33,6 +33,17 @@ _DRIFT = (
     "the {} amplifies round-off, so its states differ from those that were solved for; stabilise "
     "it by feedback, or make the states variables and the dynamics a zero constraint"
 )
+_JUMP = "the model is not convex: its values jump or bend downwards at the {}"
+_MANUAL = 'the manual lists it (docs/minimize.md, "What may be written")'
+# This advice is for the operations that were taken for smooth, by the first word of their names.
+_ADVICE = {
+    "argmax": "Write max(v) for v[argmax(v)].",
+    "argmin": "Write min(v) for v[argmin(v)].",
+    "eigh": (
+        "Bound all eigenvalues by one scalar, as in nonneg(eigvalsh(X) - t), and not by a vector, "
+        "or write psd(X - t * eye(n))."
+    ),
+}
 _CAUSES = {
     Cause.NEGATIVE_CURVATURE: (
         "the model is not convex: it shows negative curvature at a feasible point"
@@ -58,7 +69,7 @@ _CAUSES = {
     Cause.WRONG_SIGN: (
         "the {} has the wrong sign; write a convex model so that each of its kinks is convex too"
     ),
-    Cause.MISREAD: "a kink was read as another function; write it as the manual lists it",
+    Cause.MISREAD: f"a kink was read as another function; write it as {_MANUAL}",
     Cause.ON_A_KINK: "the point lies on a kink of which the solver saw only one side",
     Cause.ABOVE_CHORD: "the model is not convex: its values between two feasible points show that",
     Cause.BEATEN: "a feasible point is better, so the model is not convex or hides a derivative",
@@ -75,6 +86,7 @@ class Names:
     rules: tuple[str, ...] = field(compare=False)
     lifted: tuple[str, ...] = field(compare=False)
     kept: tuple[str, ...] = field(compare=False)  # the kinks and jumps that were taken for smooth
+    comparisons: tuple[str, ...] = field(compare=False)  # those at which a function may jump
 
     def describe(self, code: int) -> str:
         """Put a cause and its culprit into words."""
@@ -82,22 +94,31 @@ class Names:
         if cause is Cause.WRONG_SIGN:
             name = self.lifted[number] if number < len(self.lifted) else "kink"
             return (_DRIFT if name.startswith(Kink.STATES.value) else _CAUSES[cause]).format(name)
+        if cause is Cause.ABOVE_CHORD and number:
+            is_named = number <= len(self.comparisons)
+            return _JUMP.format(self.comparisons[number - 1] if is_named else "comparison")
         functions = *self.rules, "the objective", "the objective or a constraint"
         return _CAUSES[cause].format(functions[number])
 
     def messages(self, status: Status, code: int) -> dict[Status, str]:
         """Return the templates for `explain`."""
-        cause = decoded(code)[0]
+        cause, number = decoded(code)
         messages = MESSAGES | _MESSAGES
         if _explains(cause, status):
             lead = "Stopped after {steps} steps at an error of {error:.1e}"
             lead = "Nothing was solved" if status is Status.INVALID_INPUT else lead
             messages[status] = f"{lead}: {_escaped(self.describe(code))}."
-        if self.kept and _may_be_due_to_a_kink(cause, status):
+        forms = [name for name in self.lifted if name.startswith(Kink.FORM.value)]
+        if forms and (cause is Cause.MISREAD or status is Status.STALLED):
+            roots = _escaped(" and the ".join(dict.fromkeys(forms)))
+            messages[status] += f" Check that the {roots} has a positive semidefinite matrix."
+        names_a_jump = cause is Cause.ABOVE_CHORD and number > 0
+        if self.kept and not names_a_jump and _may_be_due_to_a_kink(cause, status):
             kinks = _escaped(" or the ".join(self.kept))
-            messages[status] += (
-                f" If the {kinks} makes a kink or a jump, write it as the manual lists it."
-            )
+            messages[status] += f" If the {kinks} makes a kink or a jump, write it as {_MANUAL}."
+            for operation, advice in _ADVICE.items():
+                if f"{operation} at " in kinks:
+                    messages[status] += f" {advice}"
         return messages
 
 

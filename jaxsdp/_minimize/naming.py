@@ -72,7 +72,8 @@ _MOST_FORM_ENTRIES = 2**20
 
 _INSTEAD_OF_ORDERING = (
     "only the sum or the mean of the k largest or smallest entries is convex or concave, so write "
-    "lax.top_k(v, k)[0].sum() or jnp.sort(v)[-k:].sum(), or a weighted sum of several of those"
+    "lax.top_k(v, k)[0].sum() or jnp.sort(v)[-k:].sum(), or a weighted sum of several of those; "
+    "apply any function of the entries before sorting, as in lax.top_k(v**2, k)[0].sum()"
 )
 _INSTEAD_OF_WHILE = "give the loop a fixed length, with lax.scan or a fori_loop with Python bounds"
 
@@ -470,7 +471,9 @@ def _group_max(
     fetch = jax.linear_transpose(add_up, jax.ShapeDtypeStruct(updates.shape, updates.dtype))
     (fetched,) = fetch(np.arange(1, old.size + 1, dtype=old.dtype).reshape(old.shape))
     targets = fetched.astype(np.int32).ravel() - 1
-    kept = jnp.where(targets < 0, -np.inf, signed(updates).ravel())
+    # `jnp.where` would leave a call in the jaxpr, which hides that the entries pass unchanged.
+    offered = signed(updates).ravel()
+    kept = lax.select(targets < 0, jnp.full_like(offered, -np.inf), offered)
     entries = jnp.concatenate([signed(old).ravel(), kept])
     groups = jnp.concatenate([np.arange(old.size, dtype=np.int32), jnp.maximum(targets, 0)])
     kink = named_kink(Kink.GROUP_MAX, name, signed(result).ravel(), entries, groups)

@@ -25,6 +25,7 @@ from jaxsdp._backend.jaxprs import is_inexact
 from jaxsdp._backend.linalg import noise
 from jaxsdp._backend.tracing import is_traced
 from jaxsdp._minimize.breakpoints import SAME_SLOPE, Breakpoints, facets_of
+from jaxsdp._minimize.comparisons import Comparisons, unsettled_comparisons
 from jaxsdp._minimize.graph import Graph, Values, trace_like
 from jaxsdp._minimize.kinks import Kink, kind_of, marked
 from jaxsdp._minimize.monotonicity import Path, Paths, Sense
@@ -49,12 +50,14 @@ class Plan(NamedTuple):
         rewritten: The numbers of the terms whose own kinks must not be lifted.
         groups: The breakpoints that are lifted. Those of one group share a kink.
         lines: The terms of which only a linear function remains.
+        continuous: The terms whose values have no finite jump.
     """
 
     aliases: tuple[tuple[int, int], ...]
     rewritten: tuple[int, ...]
     groups: tuple[tuple[Member, ...], ...]
     lines: tuple[int, ...]
+    continuous: tuple[int, ...]
 
 
 class _Evidence(NamedTuple):
@@ -66,6 +69,7 @@ class _Evidence(NamedTuple):
     size: Any  # the same sum of absolute values
     is_broken: Any  # The value jumps.
     is_inexact: Any  # It jumps, if only by a little more than round-off.
+    may_step: Any  # It jumps from one finite number to another.
     is_at_an_edge: Any
     is_irregular: Any  # The other arguments make the value jump, or change the jump of the slope.
 
@@ -129,7 +133,19 @@ class Pieces:
         # A negative threshold would spoil a smooth loss, but may reveal a piece of a linear term.
         tries_signs = not any(map(self._bends, doubtful))
         evidence = self._at_probes(self._probes[aliases], closure, tries_signs)
-        return self._decide(aliases, terms, evidence)
+        plan = self._decide(aliases, terms, evidence)
+        # The probes give traced integers and flags only one value, which may hide a jump.
+        if any(is_traced(leaf) and not is_inexact(leaf) for leaf in jax.tree.leaves(closure)):
+            return plan._replace(continuous=())
+        return plan
+
+    def comparisons(self, plan: Plan | None) -> Comparisons:
+        """Return the comparisons at which the function may jump."""
+        continuous = []
+        if plan is not None:
+            continuous = [self._terms_with(plan.aliases)[k] for k in plan.continuous]
+        marks = unsettled_comparisons(self._graph, self._results, continuous)
+        return Comparisons(self._function, self._graph, marks)
 
     # The probes.
 
@@ -235,7 +251,13 @@ class Pieces:
             for k in sorted(rewritten - with_kinks_left)
             if terms[k].is_linear and not evidence[k].is_inexact.any()
         ]
-        return Plan(aliases, tuple(sorted(rewritten)), tuple(map(tuple, lifted)), tuple(lines))
+        return Plan(
+            aliases=aliases,
+            rewritten=tuple(sorted(rewritten)),
+            groups=tuple(map(tuple, lifted)),
+            lines=tuple(lines),
+            continuous=tuple(k for k in regular if not evidence[k].may_step.any()),
+        )
 
     def _is_lifted(self, group: list[Member], terms: list[Term], evidence: list[_Evidence]) -> bool:
         """Return whether a group's jumps make a kink that the solver must not take for smooth."""
@@ -322,6 +344,7 @@ def _evidence(term: Term, values: Values, slope: Array) -> _Evidence:
         size=sum_each(jnp.abs(slope * found.jumps)),
         is_broken=anywhere(found.is_broken(is_strict=False)),
         is_inexact=anywhere(found.is_broken(is_strict=True)),
+        may_step=anywhere(found.may_step()),
         is_at_an_edge=anywhere(found.is_at_an_edge()),
         is_irregular=is_irregular,
     )

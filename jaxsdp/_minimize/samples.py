@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsdp._backend.linalg import eigh, epsilon, noise
 from jaxsdp._minimize.constraints import Rule
+from jaxsdp._minimize.kinks import Kink
 from jaxsdp._minimize.lifted_model import Arguments, Closures, LiftedModel
 
 # A difference with a relative step of this power of ε measures the size of a function's terms.
@@ -18,6 +19,7 @@ _NEARBY = 1e-3
 _SEGMENT = 0.75, 0.5, 0.25, 0.0
 _OUTSET = 1e-5, 1e-10  # They serve if the answer is so far out that its value may be round-off.
 _REACHES = 0.5, -0.5, 4.0, -4.0, 30.0, -30.0  # the far points' distances, in sizes of the answer
+_ROOT_ROUND_OFFS = 30.0  # The root of a form that vanishes is off by so many √ε times its terms.
 
 
 class Sample(NamedTuple):
@@ -142,6 +144,21 @@ def take_samples(
     def terms(values: Array) -> Array:
         changes = jnp.abs(values[1:] - values[0])
         return jnp.where(jnp.isfinite(changes), changes, 0).max(0) / step
+
+    def without_round_off(written: Array, read: Array) -> Array:
+        """Put the value that was read in the place of a root of round-off, which may be NaN."""
+        mended = written.at[0].set(read)
+        allowed = _ROOT_ROUND_OFFS * epsilon(x) ** 0.5 * terms(mended)
+        is_round_off = ~(jnp.abs(written[0] - read) > allowed) & jnp.isfinite(mended).all(0)
+        return jnp.where(is_round_off, mended, written)
+
+    if any(epigraph.kind is Kink.FORM for epigraph in model.epigraphs):
+        value, arguments = model.run(given, x, lambda k, parts: model.epigraphs[k].exact(parts))
+        margins = margins_of(model.outline.rules, arguments)
+        found["answer"] = found["answer"]._replace(
+            value=without_round_off(found["answer"].value, value),
+            margins=list(map(without_round_off, found["answer"].margins, margins)),
+        )
 
     segment = None
     if inside is not None:

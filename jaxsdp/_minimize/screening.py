@@ -24,6 +24,7 @@ def code(cause: Cause, number: Array | int = 0) -> Array:
     """Encode a cause and its culprit as one integer.
 
     The culprit is a lifted kink, or one of the caller's rules. The objective follows the rules.
+    For `ABOVE_CHORD` it is a comparison, counted from 1, or 0 if none is known.
     """
     return jnp.asarray(cause.value + _CAUSES * number, jnp.int32)
 

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._backend.internals import JaxprEqn, Var, aval_of
-from jaxsdp._backend.jaxprs import apply
+from jaxsdp._backend.jaxprs import apply, inner_jaxprs
 from jaxsdp._minimize.graph import Graph, Values, variables_among, written_inputs
 from jaxsdp._minimize.kinks import KINK, Kink, kind_of
 from jaxsdp._minimize.operations import COMPARISONS, FLAT, is_entrywise, names
@@ -121,7 +121,7 @@ class Term:
             )
         for number in self.steps:
             eqn = self.graph.eqns[number]
-            if number in self.on_flags or eqn.primitive.name == "custom_jvp_call":
+            if number in self.on_flags or inner_jaxprs(eqn):
                 own.run_as_written(eqn)
                 continue
             inputs = [jnp.broadcast_to(own.read(atom), self.shape) for atom in written_inputs(eqn)]
@@ -297,7 +297,7 @@ class TermFinder:
         def fits(eqn: JaxprEqn) -> bool:
             if not self._is_entrywise(eqn):
                 return False
-            if eqn.primitive.name == "custom_jvp_call":  # Its jaxpr takes no other shapes.
+            if inner_jaxprs(eqn):  # Its jaxpr takes no other shapes.
                 return all(aval_of(var).shape == shape for var in self._varying_inputs(eqn))
             return _broadcasts_to(aval_of(eqn.outvars[0]).shape, shape)
 

@@ -26,7 +26,7 @@ from jaxsdp._core.implicit import moving_if, optimal_value, with_derivatives_of
 from jaxsdp._core.results import Answer, Request
 from jaxsdp._data.smooth import Survey
 from jaxsdp._data.status import Cause, Status, demoted, has_point, is_solved, shown_value
-from jaxsdp._minimize import agreement, refutation
+from jaxsdp._minimize import agreement, jumps, refutation
 from jaxsdp._minimize.idle import full_lagrangian
 from jaxsdp._minimize.lifted_model import Closures, LiftedModel
 from jaxsdp._minimize.refutation import all_of
@@ -155,6 +155,12 @@ def _examine(
         )
         rests_on_tangents = (verdict.status == Status.PRIMAL_INFEASIBLE.value) & any(is_curved)
         is_in_doubt = (survey.downhill != 0).any() & (is_feasible | rests_on_tangents)
+
+    if model.comparison_names:
+        origins = jnp.stack([y[:own], given.own_start if inside is None else inside])
+        culprit = jumps.find_jump(model, given, origins, samples, tol, is_smoothed)
+        is_refuted = is_solved(verdict.status) & (culprit > 0)
+        verdict = verdict.unless(is_refuted, Status.INVALID_INPUT, code(Cause.ABOVE_CHORD, culprit))
 
     explained = _explained(verdict, tol, y, given.own_start, samples, holds, is_start_feasible)
     verdict = select(has_point(verdict.status), explained, verdict)

@@ -96,6 +96,10 @@ SPELLINGS = {
     "mapped cond": (lambda x: jax.vmap(lambda b, u: lax.cond(b > 0, abs, jnp.sum, u))(B, x), 6, 1),
     "segment_max": (lambda x: jax.ops.segment_max(residual(x), GROUPS, 3), 3, 1),
     "segment_min": (lambda x: -jax.ops.segment_min(x * A, GROUPS, 3), 18, 1),
+    "segment_max of abs": (lambda x: jax.ops.segment_max(abs(x - B), GROUPS, 3), 9, 1),
+    "scattered where": (lambda x: jnp.zeros(3).at[GROUPS].max(jax.nn.leaky_relu(x - B)), 9, 1),
+    "cummax of abs": (lambda x: lax.cummax(abs(x - B), reverse=True), 12, 1),
+    "reversed scan of abs": (lambda x: total(lambda u: 2 * u, abs(x), reverse=True), 6, 1),
     "mean of top_k": (lambda x: lax.top_k(abs(x), 2)[0].mean(), 7, 1),
     "negated sort": (lambda x: (-jnp.sort(-x))[:3].sum(), 1, 1),
     "smallest of columns": (lambda x: -jnp.sort(x * A, axis=0)[:2].sum(), 6, 1),
@@ -142,6 +146,24 @@ def test_a_traced_threshold_leaves_a_smooth_loss_alone():
     jax.eval_shape(read, 1.0)
 
 
+@pytest.mark.parametrize(
+    ("written", "count"),
+    [
+        (lambda x, a: jnp.where(x >= 1, a, 10.0) * x, 1),
+        (lambda x, a: x**2 + jnp.where(x > 1, -a, 0.0), 1),
+        (huber, 0),
+        (lambda x, a: jnp.where(x > 0, a * x * jnp.log(x), 0), 0),
+        (lambda x, a: jnp.where(x > 0, a * x**2, np.inf), 0),
+    ],
+)
+def test_only_a_comparison_with_a_finite_jump_is_watched(written, count):
+    def read(a):
+        function, closure = Function.trace(lambda x: written(x, a).sum(), np.zeros(6))
+        assert len(read_kinks(function, closure, (Sense.CONVEX,)).comparisons.names) == count
+
+    jax.eval_shape(read, 1.0)
+
+
 def test_a_long_loop_takes_no_more_operations_than_a_short_one():
     def operations(length):
         function, closure = Function.trace(control, np.zeros(length))
@@ -159,6 +181,7 @@ def test_a_long_loop_takes_no_more_operations_than_a_short_one():
     ("objective", "words"),
     [
         (lambda x: jnp.median(x), "top_k"),
+        (lambda x: (lax.top_k(x, 2)[0] ** 2).sum(), "before sorting"),
         (lambda x: jnp.sort(x)[1:3].sum(), "top_k"),
         (lambda x: x[jnp.argsort(x)[-2:]].sum(), "top_k"),
         (lambda x: lax.fori_loop(0, jnp.argmax(B), lambda i, t: t + abs(x[i]), 0.0), "lax.scan"),

@@ -348,6 +348,41 @@ def test_what_its_own_values_refute_gets_no_verdict(name):
     assert minimize(*NOT_CONVEX[name]).status not in VERDICTS
 
 
+@slow
+def test_a_jump_is_named_only_if_it_lies_among_the_feasible_points():
+    def order(price, most):
+        def cost(x):
+            return jnp.where(x[0] >= 150, price, 10.0) * x[0] + 0.05 * (x[0] - 190) ** 2
+
+        return minimize(cost, np.ones(2), lambda x: [nonneg(x), zero(x.sum() - most)])
+
+    found = order(np.array(8.0), np.array(300.0))
+    assert found.status == Status.INVALID_INPUT
+    assert "jump" in found.message and "comparison at" in found.message
+    assert "test_verdict.py:" in found.message
+    found = order(np.array(8.0), np.array(120.0))
+    assert found.status == Status.OPTIMAL
+    np.testing.assert_allclose(found.x[0], 90, rtol=1e-6)
+
+
+@slow
+def test_the_root_of_a_singular_form_may_vanish_at_the_answer():
+    def hedge(S, target):
+        return minimize(
+            lambda w: jnp.sqrt(w @ S @ w), np.ones(6), lambda w: zero(w[2:] - target[2:])
+        )
+
+    for seed in range(6):
+        factor = np.random.default_rng(seed).normal(size=(2, 6))
+        target = np.linalg.svd(factor)[2][-1]
+        found = hedge(factor.T @ factor, target)
+        assert found.status == Status.OPTIMAL and abs(found.value) < 1e-7
+        np.testing.assert_allclose(found.x, target, atol=1e-6)
+    found = hedge(factor.T @ factor - 0.01 * np.eye(6), target)
+    assert found.status not in VERDICTS
+    assert "test_verdict.py:" in found.message and "semidefinite" in found.message
+
+
 def test_too_many_kinks_are_refused_before_they_are_read(compilations):
     with pytest.raises(InputError, match="50,000,000 rows"):
         minimize(lambda x: abs(x[:, None] - x).sum(), np.zeros(5000))
