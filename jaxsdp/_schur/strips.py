@@ -128,7 +128,7 @@ def plan_strips(
         pivots=indices(np.flatnonzero(is_pivot)),
         # One more run and one more target keep these arrays from being empty.
         runs=indices(np.pad(runs, ((0, 1), (0, 0)))),
-        targets=indices(np.append(_plan_targets(first, stop, slots, address), 0)),
+        targets=indices(np.pad(_plan_targets(first, stop, slots, address), (0, 1))),
         written=indices(np.where(is_pivot, slots + slot_count, slots)),
         read=indices(np.where(is_pivot, 0, slot_count) + STRIP * strip),
         strip_windows=_windows(turns),

@@ -59,7 +59,7 @@ def take_step(task: Task, point: Point, schedule: Schedule, step_share: Array) -
 
     # Predict: choose the right side.
     residuals = _residuals(task, system, point)
-    least_mu = _least_mu(task, point, is_embedded)
+    least_mu = _least_mu(task, point, is_embedded, schedule.finish_below)
 
     def predict() -> RightSide:
         solve = system.normal.solve
@@ -136,13 +136,19 @@ def _is_dual_round_off(task: Task, point: Point) -> Array:
     return ~shows
 
 
-def _least_mu(task: Task, point: Point, is_embedded: Array) -> Array:
+def _least_mu(task: Task, point: Point, is_embedded: Array, finish_below: Array) -> Array:
     """Return the μ below which a step would gain no accuracy, or with smoothing the final μ."""
     X, y, S = point.Z
     residuals_gap = jnp.where(is_embedded, 0, jnp.abs(dot(y, point.primal) - dot(X, point.dual)))
-    least_gap = jnp.minimum(tuning.RESIDUAL_GAP_SHARE * residuals_gap, dot(X, S))
+    allowed = jnp.minimum(allowed_gap(task.data, task.goal, point.Z), task.goal.tol)
+    # The error at which the next finish begins may be below the tolerance.
+    allowed = jnp.where(finish_below > 0, jnp.minimum(allowed, finish_below), allowed)
+    least_gap = jnp.maximum(
+        tuning.RESIDUAL_GAP_SHARE * residuals_gap, tuning.ALLOWED_GAP_SHARE * allowed
+    )
+    least_mu = jnp.minimum(least_gap, dot(X, S)) / max(task.data.space.degree, 1)
     smoothing = task.goal.tau
-    return jnp.where(smoothing > 0, smoothing**2, least_gap / max(task.data.space.degree, 1))
+    return jnp.where(smoothing > 0, smoothing**2, least_mu)
 
 
 def _correct(

@@ -65,9 +65,10 @@ TRUSTED_PRODUCTS = 2
 # share after a full one (Toh, Todd and Tütüncü, 1999).
 SHORT_FRACTION = 0.9
 FULL_FRACTION = 0.99
-# X•S is kept above this share of the residuals' part in the gap. Below it the frame loses digits,
-# and the error gains none.
+# X•S is kept above these shares of the residuals' part in the gap, and of the gap that the
+# tolerance allows. Below them the frame loses digits, and the error gains none.
 RESIDUAL_GAP_SHARE = 0.1
+ALLOWED_GAP_SHARE = 0.02
 # Where one side has no interior, the other may grow to this size. That leaves twelve digits to the
 # residuals.
 LARGEST_SIDE = 1e4
