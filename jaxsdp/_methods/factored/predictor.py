@@ -55,7 +55,8 @@ def mehrotra_side(
     residual_rows = -residuals.primal - dual_rows
     dual_free = system.free_part(residuals.dual)
     rights = jnp.stack([residual_rows, center_rows, residuals.primal - dual_rows])
-    frees = jnp.stack([-dual_free, jnp.zeros_like(dual_free), -dual_free])
+    # A constant zero would not share the sharding of the other two rows.
+    frees = jnp.stack([-dual_free, 0 * dual_free, -dual_free])
     (y_residual, y_center, y_gap), (_, _, z_gap) = solve(rights, frees)
     dual_energy = dot(residuals.weighed_dual, residuals.dual)
     gap_equation = GapEquation(
